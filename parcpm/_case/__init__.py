@@ -1,0 +1,1 @@
+"""What the user wrote: schema, formulas and data files. No MPI, no PETSc."""

@@ -1,0 +1,13 @@
+"""The ways in which a run ends early. Each has an exit code of its own on the command line."""
+
+
+class InputError(ValueError):
+    """Bad input. The message gives the file, the key or line, the cause and the remedy."""
+
+
+class SolverError(RuntimeError):
+    """A solver or the system failed."""
+
+
+class Interrupted(RuntimeError):
+    """A signal or the time limit stopped the run; it can be resumed from its checkpoint."""

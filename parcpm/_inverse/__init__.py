@@ -1,0 +1,1 @@
+"""Parameters, misfit, the Levenberg-Marquardt driver, conditioning and error bars."""

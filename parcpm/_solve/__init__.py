@@ -1,0 +1,1 @@
+"""The PETSc side: matrices, time stepping, sensitivities and groups of ranks."""

@@ -1,0 +1,1 @@
+"""The Chebyshev grid, the operator and its kernels. Arrays in, arrays out."""
