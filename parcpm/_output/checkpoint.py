@@ -1,0 +1,173 @@
+"""The state of a run on disk, with enough of its case to refuse to resume another.
+
+A checkpoint is a NumPy archive, whose members carry checksums. The one before it is kept too.
+"""
+
+import json
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parcpm._case.setup import Setup
+from parcpm._errors import InputError
+from parcpm._output.claim import Claim, flush
+from parcpm._solve.faults import on_root
+from parcpm._solve.watch import Watch
+from parcpm._types import Array, Comm
+
+FORMAT = 1
+LATEST = "checkpoint.npz"
+PREVIOUS = "checkpoint-previous.npz"
+DAMAGED = "checkpoint.damaged"
+NAMES = (LATEST, PREVIOUS, DAMAGED)
+_AFRESH = "leave out --resume to start afresh"
+
+
+def identify(command: str, setup: Setup, scheme: str | None = None) -> dict[str, Any]:
+    """All that a run's answer depends on, as JSON data. `scheme` is PETSc's -ts_type, if given."""
+    keys = {
+        key: value
+        for key, value in _flatten(setup.tables)
+        if not key.startswith("solver.") and key != "inverse.max_iterations"
+    }
+    if scheme not in (None, "cn"):
+        keys["-ts_type"] = scheme
+    identity = {"command": command, "keys": keys, "checksums": dict(setup.checksums)}
+    return json.loads(json.dumps(identity, default=str))
+
+
+class Checkpoints:
+    """The checkpoints of one run. Rank 0 holds the folder; the other ranks have no `claim`."""
+
+    def __init__(
+        self,
+        claim: Claim | None,
+        identity: Mapping[str, Any],
+        comm: Comm,
+        watch: Watch,
+        *,
+        resume: bool,
+    ) -> None:
+        self._claim = claim
+        self._identity = identity
+        self._comm = comm
+        self._watch = watch
+        self._resume = resume
+        self.saved = False
+        """Whether the folder has a checkpoint that this run wrote or resumed from."""
+
+    def load(self) -> dict[str, Array] | None:
+        """The state to go on from; None if the run starts afresh. Collective."""
+        if not self._resume:
+            return None
+        state = on_root(self._comm, self._load)
+        self.saved = state is not None
+        return state
+
+    def write(self, state: Mapping[str, Array]) -> None:
+        """Store rank 0's `state`. The last checkpoint survives a failure. Collective."""
+        on_root(self._comm, lambda: self._write(state))
+        self.saved = True
+
+    def _load(self) -> dict[str, Array] | None:
+        claim = self._claim
+        assert claim is not None
+        for path in (claim.folder / LATEST, claim.folder / PREVIOUS):
+            if not path.exists():
+                continue
+            content = _read(path)
+            if content is None:
+                with claim.writing():
+                    claim.retire(path.name, DAMAGED)
+                self._watch.say(f"warning: {path} is damaged; it is set aside as {DAMAGED}")
+                continue
+            identity, state = content
+            _refuse_changes(path, identity, self._identity)
+            self._watch.say(f"resuming from {path}")
+            return state
+        self._watch.say(f"no checkpoint to resume from in {claim.folder}: starting afresh")
+        return None
+
+    def _write(self, state: Mapping[str, Array]) -> None:
+        claim = self._claim
+        assert claim is not None
+        header = {"format": FORMAT, "identity": self._identity, "names": list(state)}
+        members: dict[str, Any] = {f"state/{name}": value for name, value in state.items()}
+        members["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+        new = claim.scratch / LATEST
+        with claim.writing():
+            with new.open("wb") as file:
+                np.savez(file, **members)
+            flush(new)
+            # An earlier run's checkpoint must not become the one to fall back on.
+            if self.saved:
+                claim.retire(LATEST, PREVIOUS)
+            else:
+                claim.retire(PREVIOUS)
+            new.replace(claim.folder / LATEST)
+            flush(claim.folder)
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, Array]] | None:
+    """A checkpoint's identity and state; None if the file is damaged."""
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if archive.testzip() is not None:
+                    return None
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as members:
+                header = json.loads(members["header"].tobytes())
+                if header["format"] == FORMAT:
+                    state = {name: members[f"state/{name}"] for name in header["names"]}
+                    return header["identity"], state
+        except MemoryError:
+            raise
+        except Exception:  # damage can raise nearly anything from zipfile, zlib and NumPy
+            return None
+    raise InputError(
+        f"{path}: is of checkpoint format {header['format']}, and this parcpm reads format "
+        f"{FORMAT}. Resume with the release that wrote it, or {_AFRESH}"
+    )
+
+
+def _refuse_changes(path: Path, then: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+    if then["command"] != now["command"]:
+        raise InputError(
+            f"{path}: cannot resume: it is from `parcpm {then['command']}`, not from "
+            f"`parcpm {now['command']}`. Name another folder, or {_AFRESH}"
+        )
+    changes = [
+        f"{key} was {_show(then['keys'].get(key))} and is now {_show(now['keys'].get(key))}"
+        for key in then["keys"] | now["keys"]
+        if then["keys"].get(key) != now["keys"].get(key)
+    ] + [
+        f"the data in {name} have changed"
+        for name, checksum in now["checksums"].items()
+        if then["checksums"].get(name, checksum) != checksum
+    ]
+    if changes:
+        more = f"; and {len(changes) - 5} more" if len(changes) > 5 else ""
+        raise InputError(
+            f"{path}: cannot resume: {'; '.join(changes[:5])}{more}. Undo the change, or {_AFRESH}"
+        )
+
+
+def _flatten(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    """The leaves of nested tables, under their dotted keys."""
+    if isinstance(value, Mapping):
+        for name, inner in value.items():
+            yield from _flatten(inner, f"{key}.{name}" if key else name)
+    elif isinstance(value, list) and value and isinstance(value[0], Mapping):
+        for number, inner in enumerate(value, 1):
+            yield from _flatten(inner, f"{key}[{number}]")
+    else:
+        yield key, value
+
+
+def _show(value: Any) -> str:
+    text = "left out" if value is None else json.dumps(value, ensure_ascii=False)
+    return text if len(text) <= 80 else f"{text[:38]} ... {text[-38:]}"

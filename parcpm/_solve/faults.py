@@ -1,0 +1,117 @@
+"""Failures on some ranks, turned into a failure of all: no rank is left waiting."""
+
+import contextlib
+import pickle
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+from parcpm._errors import InputError, Interrupted, SolverError
+from parcpm._types import Comm
+
+T = TypeVar("T")
+
+GRACE = 3.0
+"""Seconds for which a rank that has failed waits for the others to fail too."""
+
+
+def exit_code(error: BaseException) -> int:
+    if isinstance(error, InputError):
+        return 2
+    if isinstance(error, Interrupted | KeyboardInterrupt):
+        return 75
+    return 1
+
+
+def describe(error: BaseException) -> str:
+    """One message for a failure that is foreseen, and the traceback for any other."""
+    if isinstance(error, InputError | SolverError | Interrupted):
+        return str(error)
+    if isinstance(error, KeyboardInterrupt):
+        return "stopped by SIGINT"
+    if isinstance(error, MemoryError):
+        return "out of memory. Use a coarser mesh or more nodes; `parcpm check` estimates the need"
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    trace = "".join(traceback.format_exception(error)).rstrip()
+    return f"unexpected {type(error).__name__}\n{trace}"
+
+
+@contextlib.contextmanager
+def together(comm: Comm) -> Iterator[None]:
+    """Leave the block on all ranks in the same way, or end the job. Collective.
+
+    If every rank reaches the end of the block, with or without an exception, all raise that of
+    the lowest rank that has one. A rank that fails while others wait for it in a collective call
+    cannot be helped: it prints the cause and aborts the job.
+    """
+    if comm.size == 1:
+        yield
+        return
+    private = comm.Dup()  # the meeting must not be matched with the collective that others are in
+    error: BaseException | None = None
+    try:
+        yield
+    except BaseException as raised:
+        error = raised
+    try:
+        _meet(private, error)
+        errors = private.allgather(_portable(error))
+        private.Free()
+        first = next((each for each in errors if each is not None), None)
+        if first is not None:
+            same = type(error) is type(first) and str(error) == str(first)
+            raise error if error is not None and (same or not any(errors[: comm.rank])) else first
+    finally:
+        # An exception held by its own traceback would keep the run's arrays alive.
+        error = first = errors = None
+
+
+def on_root(comm: Comm, function: Callable[[], T]) -> T:
+    """Call `function` on rank 0; return its value, or raise its exception, on all. Collective."""
+    if comm.size == 1:
+        return function()
+    from mpi4py.util import pkl5  # sends arrays from where they lie, and of any size
+
+    channel = pkl5.Intracomm(comm)
+    if comm.rank != 0:
+        value, error = channel.bcast(None)
+        if error is not None:
+            raise error
+        return value
+    try:
+        value = function()
+    except Exception as error:
+        channel.bcast((None, _portable(error)))
+        raise
+    channel.bcast((value, None))
+    return value
+
+
+def _meet(comm: Comm, error: BaseException | None) -> None:
+    """Wait for all ranks: without limit after success, and briefly after a failure."""
+    arrival = comm.Ibarrier()
+    if error is None:
+        arrival.Wait()
+        return
+    # Higher ranks wait longer, so that of several that fail only the first is heard.
+    deadline = time.monotonic() + GRACE * (1 + comm.rank / comm.size)
+    while not arrival.Test():
+        if time.monotonic() > deadline:
+            try:
+                sys.stderr.write(f"parcpm: rank {comm.rank} of {comm.size}: {describe(error)}\n")
+                sys.stderr.flush()
+            finally:
+                comm.Abort(exit_code(error))
+        time.sleep(0.001)
+
+
+def _portable(error: BaseException | None) -> BaseException | None:
+    """A copy of the exception that can be sent to another rank."""
+    if error is None:
+        return None
+    with contextlib.suppress(Exception):
+        return pickle.loads(pickle.dumps(error))
+    return SolverError(describe(error))
