@@ -106,6 +106,8 @@ class Experiment:
     noise: Array | None
     """The deviation of one reading: of shape (), or one a sensor. None only without readings."""
     noise_estimated: bool = False
+    planned_times: Array | None = None
+    """When `synth` should take readings, from `times` or from the frames' count and rate."""
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,58 @@
+"""The case as a script sees it."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from parcpm._case.document import overridden
+from parcpm._case.files import Ledger
+from parcpm._case.load import NO_OVERRIDES, build_case, read_tables
+
+
+class Case:
+    """A checked case, with its data read. It does not change; `replace` makes another.
+
+    Each keyword is a table of the case file, as a dict:
+
+        Case(mesh={"n": 16}, time={"end": 1, "steps": 20}, material={"k": 0.1},
+             experiment={"initial": lambda x, y: x * y, "sensors": [(0.5, 0.5)]})
+
+    A field may also be an array [y, x] on Chebyshev nodes, or a function whose parameters are
+    named from t, x and y. `sensors` may be rows of (x, y) or a dict of them, `readings` a pair
+    (t, values[time, sensor]), and the `files` of `frames` an array [time, row, column]. Paths are
+    relative to the working directory. Bad input raises `InputError`.
+    """
+
+    def __init__(self, **tables: Any) -> None:
+        self._build(tables, NO_OVERRIDES, Path.cwd(), "case", None)
+
+    def _build(
+        self,
+        tables: Mapping[str, Any],
+        overrides: Mapping[str, Any],
+        folder: Path,
+        origin: str,
+        file: Path | None,
+    ) -> "Case":
+        self._setup = build_case(tables, folder, origin, overrides=overrides, file=file)
+        self._tables = overridden(tables, overrides, Ledger(folder), origin)
+        self._file = file.resolve() if file else None
+        return self
+
+    def replace(self, overrides: Mapping[str, Any]) -> "Case":
+        """A copy with some keys changed, as in `{"mesh.n": 32}`. None removes a key."""
+        folder, origin = self._setup.folder, self._setup.origin
+        return Case.__new__(Case)._build(self._tables, overrides, folder, origin, self._file)
+
+    def __repr__(self) -> str:
+        setup = self._setup
+        unknowns = f", unknowns {', '.join(setup.inverse.unknowns)}" if setup.inverse else ""
+        return f"<Case {setup.origin}: n = {setup.mesh.n}, {setup.time.steps} steps{unknowns}>"
+
+
+def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Case:
+    """Read a case file and its data. `overrides` changes keys as `Case.replace` does."""
+    file = Path(path)
+    tables = read_tables(file)
+    return Case.__new__(Case)._build(tables, overrides or {}, file.parent, str(path), file)

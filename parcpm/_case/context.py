@@ -1,0 +1,52 @@
+"""What the parts of a case need to know of each other while they are read."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parcpm._case.files import Ledger
+from parcpm._case.messages import shown
+from parcpm._case.setup import Mesh, Time
+from parcpm._errors import InputError
+from parcpm._types import Array
+
+
+@dataclass(frozen=True)
+class Context:
+    origin: str
+    constants: Mapping[str, float]
+    mesh: Mesh
+    time: Time
+    ledger: Ledger
+
+    def label(self, key: str) -> str:
+        return f"{self.origin}: {key}"
+
+    def within(self, t: Array, label: str, noun: str) -> slice:
+        """Which of some rising times lie in [0, end], but for rounding."""
+        end = self.time.end
+        first, last = np.searchsorted(t, [-1e-9 * end, (1 + 1e-9) * end])
+        if first == last:
+            raise InputError(
+                f"{label}: the times run from {t[0]:g} to {t[-1]:g}, all outside [0, {end:g}]; "
+                "set start, the time of the first of them, or change time.end"
+            )
+        if outside := t.size - (last - first):
+            self.ledger.notes.append(
+                f"{label}: {outside:,} of {t.size:,} {noun} lie outside [0, {end:g}] "
+                "and are left out"
+            )
+        return slice(int(first), int(last))
+
+
+def real_array(value: Any, dimensions: int, label: str, wanted: str) -> Array:
+    """Numbers given in the case itself, as an array of floats."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.empty(0)
+    if array.ndim != dimensions or array.dtype.kind not in "iuf" or not array.size:
+        raise InputError(f"{label}: should be {wanted}, not {shown(value)}")
+    return array if dimensions == 3 else array.astype(float)

@@ -1,0 +1,79 @@
+"""The tables [experiment]: the start, the sources, the sides, and what was measured."""
+
+import re
+from collections.abc import Sequence
+
+from parcpm._case import schema
+from parcpm._case.context import Context
+from parcpm._case.fields import constant
+from parcpm._case.measurements import make_measurements
+from parcpm._case.messages import shown
+from parcpm._case.quantities import make_field
+from parcpm._case.setup import SIDES, Experiment, Side
+from parcpm._errors import InputError
+
+_SIDE_KEYS = {"robin": ("h", "value"), "flux": ("value",), "dirichlet": ("value",), "insulated": ()}
+
+
+def make_experiments(
+    tables: Sequence[schema.Experiment], context: Context, with_readings: bool
+) -> tuple[Experiment, ...]:
+    label = context.label("experiment.name")
+    if len(tables) > 1 and any(table.name is None for table in tables):
+        raise InputError(f"{label}: missing; each of several experiments needs a name")
+    names = ["main" if table.name is None else table.name for table in tables]
+    seen = set()
+    for name in names:
+        if not re.fullmatch(r"\w([\w .+-]{0,62}[\w+-])?", name) or len(name.encode()) > 128:
+            raise InputError(
+                f"{label}: {shown(name)} cannot name a file; use up to 64 letters, digits, "
+                "spaces and _ . + -, starting and ending with a letter or digit"
+            )
+        if name.casefold() in seen:
+            raise InputError(f"{label}: two experiments are named {name!r}; rename one")
+        seen.add(name.casefold())
+    keys = [f"experiment.{name}" for name in names] if len(names) > 1 else ["experiment"]
+    return tuple(
+        _experiment(table, name, key, context, with_readings)
+        for table, name, key in zip(tables, names, keys, strict=True)
+    )
+
+
+def _experiment(
+    table: schema.Experiment, name: str, key: str, context: Context, with_readings: bool
+) -> Experiment:
+    left, right, bottom, top = (_side(getattr(table, s), f"{key}.{s}", context) for s in SIDES)
+    source = make_field(table.source, f"{key}.source", context)
+    loss = table.loss or schema.Loss.model_construct(h=0.0)
+    loss_h = make_field(loss.h, f"{key}.loss.h", context)
+    loss_value = make_field(loss.value, f"{key}.loss.value", context)
+    measured = make_measurements(table, key, context, with_readings)
+    return Experiment(
+        name=name,
+        initial=measured.initial or make_field(table.initial, f"{key}.initial", context),
+        source=source,
+        loss_h=loss_h,
+        loss_value=loss_value,
+        sides=(left, right, bottom, top),
+        layout=measured.layout,
+        readings=measured.readings,
+        noise=measured.noise,
+        noise_estimated=measured.noise_estimated,
+        planned_times=measured.planned_times,
+    )
+
+
+def _side(table: schema.Side | None, key: str, context: Context) -> Side:
+    kind = table.type if table else "insulated"
+    made = {}
+    for name in ("h", "value"):
+        label, value = context.label(f"{key}.{name}"), getattr(table, name, None)
+        if value is None and name in _SIDE_KEYS[kind]:
+            needed = " and ".join(_SIDE_KEYS[kind])
+            raise InputError(f"{label}: missing; a {kind} side needs {needed}")
+        if value is not None and name not in _SIDE_KEYS[kind]:
+            raise InputError(f'{label}: type "{kind}" takes no {name}; drop it or change the type')
+        made[name] = (
+            constant(0.0, label) if value is None else make_field(value, f"{key}.{name}", context)
+        )
+    return Side("flux" if kind == "insulated" else kind, **made)

@@ -1,0 +1,148 @@
+"""The fields that are not formulas: numbers, functions, and values to interpolate."""
+
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from parcpm._case.messages import suggestion
+from parcpm._case.setup import Field
+from parcpm._errors import InputError
+from parcpm._types import Array, Scalars
+
+Weights = Callable[[Array, Array], Array]
+"""From nodes and points to the matrix [point, node] that interpolates between them."""
+
+
+class _Constant(Field):
+    def __init__(self, value: float, label: str) -> None:
+        self.label, self.names, self._value = label, frozenset(), float(value)
+
+    def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
+        return self._value
+
+
+def constant(value: float, label: str) -> Field:
+    return _Constant(value, label)
+
+
+class Function(Field):
+    """A Python callable. Its parameters say what it depends on."""
+
+    def __init__(self, function: Callable[..., Any], label: str, known: Collection[str]) -> None:
+        try:
+            parameters = inspect.signature(function).parameters.values()
+        except (TypeError, ValueError):
+            raise InputError(
+                f"{label}: the function's parameters have no names; wrap it, as in lambda x: f(x)"
+            ) from None
+        self._positional: list[str] = []
+        self._keywords: list[str] = []
+        for parameter in parameters:
+            if parameter.name in known:
+                positional = parameter.kind is parameter.POSITIONAL_ONLY
+                (self._positional if positional else self._keywords).append(parameter.name)
+            elif parameter.default is parameter.empty and parameter.kind != parameter.VAR_KEYWORD:
+                raise InputError(
+                    f"{label}: the function's parameter {parameter.name!r} is not t, x or y; "
+                    f"{suggestion(parameter.name, known)}"
+                )
+        self.label, self._function = label, function
+        self.names = frozenset(self._positional + self._keywords)
+
+    def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
+        arguments = [values[name] for name in self._positional]
+        shape = np.broadcast_shapes(*(np.shape(values.get(name, 0)) for name in "xy"))
+        try:
+            with np.errstate(all="ignore"):
+                result = self._function(*arguments, **{key: values[key] for key in self._keywords})
+            answer = np.asarray(result).astype(float, casting="same_kind", copy=False)
+            np.broadcast_to(answer, shape or (1, 1))
+        except Exception as error:
+            raise InputError(
+                f"{self.label}: the function failed ({type(error).__name__}: {error}); it must "
+                "take x as a row and y as a column, and return real numbers that broadcast to both"
+            ) from error
+        return answer if answer.ndim else float(answer)
+
+
+def chebyshev_nodes(degree: int, length: float) -> Array:
+    return length * (1 - np.cos(np.pi * np.arange(degree + 1) / degree)) / 2
+
+
+def polynomial_weights(nodes: Array, points: Array) -> Array:
+    """The barycentric formula on Chebyshev nodes; exact at a point that is a node."""
+    signs = (-1.0) ** np.arange(nodes.size)
+    signs[[0, -1]] /= 2
+    distance = points[:, None] - nodes
+    at_node = np.abs(distance) <= 1e-14 * (nodes[-1] - nodes[0])
+    terms = signs / np.where(at_node, 1.0, distance)
+    terms = np.where(at_node.any(axis=1, keepdims=True), at_node, terms)
+    return terms / terms.sum(axis=1, keepdims=True)
+
+
+def linear_weights(nodes: Array, points: Array) -> Array:
+    """Straight lines between rising nodes, level beyond the outermost."""
+    position = np.interp(points, nodes, np.arange(nodes.size))
+    return np.maximum(1 - np.abs(position[:, None] - np.arange(nodes.size)), 0)
+
+
+class Grid(Field):
+    """Values [y, x] on a tensor grid."""
+
+    def __init__(self, x: Array, y: Array, values: Array, weights: Weights, label: str) -> None:
+        self.label, self.names = label, frozenset("xy")
+        self._x, self._y, self._values, self._weights = x, y, values, weights
+        self._latest: tuple[tuple[bytes, bytes], Array] | None = None
+
+    def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
+        x, y = (np.asarray(values[name], dtype=float).ravel() for name in "xy")
+        key = (x.tobytes(), y.tobytes())
+        if self._latest is None or self._latest[0] != key:
+            self._latest = key, self._interpolate(x, y)
+        return self._latest[1].copy()
+
+    def _interpolate(self, x: Array, y: Array) -> Array:
+        return self._weights(self._y, y) @ self._values @ self._weights(self._x, x).T
+
+
+class PositiveGrid(Grid):
+    """Positive values on Chebyshev nodes. If their polynomial dips to 0, their log's is used."""
+
+    def _interpolate(self, x: Array, y: Array) -> Array:
+        plain = super()._interpolate(x, y)
+        if (plain > 0).all() or (self._values <= 0).any():
+            return plain
+        along_x, along_y = self._weights(self._x, x), self._weights(self._y, y)
+        return np.exp(along_y @ np.log(self._values) @ along_x.T)
+
+
+class Curve(Field):
+    """Straight lines between values along one of t, x and y."""
+
+    def __init__(self, variable: str, nodes: Array, values: Array, label: str) -> None:
+        self.label, self.names = label, frozenset(variable)
+        self._variable = variable
+        self._nodes, self._values = np.ascontiguousarray(nodes), np.ascontiguousarray(values)
+
+    def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
+        return np.interp(values[self._variable], self._nodes, self._values)
+
+
+class Scaled(Field):
+    """Tabulated values times a formula."""
+
+    def __init__(self, table: Field, scale: Field) -> None:
+        self.label, self.names = table.label, table.names | scale.names
+        self._table, self._scale = table, scale
+
+    def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
+        with np.errstate(all="ignore"):
+            return self._table(values) * self._scale(values)
+
+    def derivative(self, name: str, values: Mapping[str, Scalars]) -> Scalars:
+        if name not in self.names:
+            return 0.0
+        with np.errstate(all="ignore"):
+            return self._table(values) * self._scale.derivative(name, values)

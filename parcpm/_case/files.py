@@ -1,0 +1,99 @@
+"""Finding, decoding and recording the files that a case names."""
+
+import codecs
+import hashlib
+import os
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from parcpm._case import limits
+from parcpm._case.messages import suggestion
+from parcpm._errors import InputError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+@dataclass
+class Ledger:
+    """What was read for one case, and what the user should hear of it."""
+
+    folder: Path
+    checksums: dict[str, str] = field(default_factory=dict)
+    inputs: list[Path] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    descriptions: list[str] = field(default_factory=list)
+
+    def locate(self, written: str) -> Path:
+        """Where a path points, also if it was typed on Windows."""
+        path = self.folder / os.path.expanduser(written)
+        if "\\" in written and not os.path.exists(path):
+            return self.folder / written.replace("\\", "/")
+        return path
+
+    def find(self, written: str, label: str) -> Path:
+        return existing(self.locate(written), label)
+
+    def record(self, written: str, *paths: Path) -> None:
+        """Enter files after they were read, so that one past a limit is never summed."""
+        digest = hashlib.sha256()
+        for path in paths:
+            self.inputs.append(path.resolve())
+            with path.open("rb") as stream:
+                while block := stream.read(limits.MIB):
+                    digest.update(block)
+        self.checksums[written] = digest.hexdigest()
+
+
+def existing(path: Path, label: str) -> Path:
+    """The path, if it is a regular file that can be read."""
+    prefix = f"{label}: " if label else ""
+    if os.path.isfile(path):
+        if not os.access(path, os.R_OK):
+            raise InputError(f"{prefix}{path} cannot be read; check its permissions")
+        return path
+    if os.path.exists(path):
+        raise InputError(f"{prefix}{path} is not a regular file; give the path of a file")
+    advice = "check the path" + (", which is relative to the case file" if label else "")
+    if os.path.isdir(path.parent) and os.access(path.parent, os.R_OK):
+        hint = suggestion(path.name, os.listdir(path.parent)[:2000])
+        advice = hint if hint.endswith("?") else advice
+    raise InputError(f"{prefix}no such file: {str(path)[:300]!r}; {advice}")
+
+
+def check_size(path: Path, limit: int) -> None:
+    if (size := path.stat().st_size) > limit:
+        raise InputError(
+            f"{path}: the file has {size / limits.MIB:,.0f} MiB and the limit is "
+            f"{limit // limits.MIB} MiB; check that it is the right file, or shorten it"
+        )
+
+
+def detect_encoding(path: Path) -> str:
+    """By byte-order mark or the zeros of UTF-16; else UTF-8 if valid, else Windows-1252."""
+    with path.open("rb") as stream:
+        head = stream.read(4096)
+        for mark, encoding in _MARKS.items():
+            if head.startswith(mark):
+                return encoding
+        if b"\0" in head:
+            for encoding, zeros in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+                if 2 * zeros.count(0) > len(zeros) and b"\0\0\0" not in head:
+                    return encoding
+        if re.search(rb"[\0-\x08]", head.rstrip(b"\0")) or head.startswith(b"\0"):
+            raise InputError(f"{path}: this is not a text file; save it as text, in UTF-8")
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        try:
+            while head:
+                decoder.decode(head)
+                head = stream.read(limits.MIB)
+            decoder.decode(b"", final=True)
+        except UnicodeDecodeError:
+            return "cp1252"
+    return "utf-8"

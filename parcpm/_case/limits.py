@@ -1,0 +1,25 @@
+"""How large an input may be. Each limit is checked before the memory is spent."""
+
+MIB = 2**20
+
+CASE_BYTES = 4 * MIB
+CASE_NESTING = 20
+FORMULA_LENGTH = 1_000_000
+FORMULA_NESTING = 100
+DEGREE = 4096
+STEPS = 10_000_000
+EXPERIMENTS = 1000
+
+TABLE_BYTES = 512 * MIB
+TABLE_CELLS = 50_000_000
+TABLE_COLUMNS = 100_000
+LINE_LENGTH = 4 * MIB
+HEADER_LINES = 1000
+WORKBOOK_BYTES = 256 * MIB
+WORKBOOK_STRINGS_BYTES = 32 * MIB
+
+FRAMES = 100_000
+FRAME_PIXELS = 2**24
+FILM_VALUES = 2**29
+DOUBLE_FILM_VALUES = 2**23
+"""A film with more values than this is held in single precision."""

@@ -1,0 +1,100 @@
+"""From a case file, or the same tables in code, to a checked `Setup`."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+from parcpm._case import schema
+from parcpm._case.context import Context
+from parcpm._case.document import Tables, overridden, parse_override, read_toml, recorded
+from parcpm._case.experiment import make_experiments
+from parcpm._case.files import Ledger, existing
+from parcpm._case.material import make_constants, make_material, make_truth
+from parcpm._case.setup import Mesh, Setup, Solver, Time
+from parcpm._case.unknowns import make_inverse
+from parcpm._case.validation import validate
+from parcpm._errors import InputError
+
+__all__ = ["NO_OVERRIDES", "build_case", "parse_override", "read_case", "read_tables"]
+
+NO_OVERRIDES: Mapping[str, Any] = MappingProxyType({})
+
+
+def read_tables(path: str | os.PathLike[str]) -> Tables:
+    """A case file's tables as written, unchecked."""
+    return read_toml(existing(Path(path), ""))
+
+
+def read_case(
+    path: str | os.PathLike[str],
+    overrides: Mapping[str, Any] = NO_OVERRIDES,
+    *,
+    readings: bool = True,
+) -> Setup:
+    """Read and check a case file. With `readings` false, measured temperatures are not needed."""
+    file = Path(path)
+    return build_case(
+        read_tables(file), file.parent, str(path), overrides=overrides, readings=readings, file=file
+    )
+
+
+def build_case(
+    tables: Mapping[str, Any],
+    folder: Path = Path(),
+    origin: str = "case",
+    *,
+    overrides: Mapping[str, Any] = NO_OVERRIDES,
+    readings: bool = True,
+    file: Path | None = None,
+) -> Setup:
+    """Check a case's tables and read the files they name. `file` is where the tables came from."""
+    ledger = Ledger(Path(folder), inputs=[file.resolve()] if file else [])
+    try:
+        return _assemble(overridden(tables, overrides, ledger, origin), ledger, origin, readings)
+    except MemoryError:
+        raise InputError(
+            f"{origin}: its data do not fit in memory; shorten them, or set every or crop"
+        ) from None
+    except OSError as error:
+        raise InputError(f"{origin}: a file could not be read ({error}); check it") from None
+
+
+def _assemble(tables: Tables, ledger: Ledger, origin: str, readings: bool) -> Setup:
+    if isinstance(version := tables.get("format"), int) and version > schema.FORMAT:
+        raise InputError(
+            f"{origin}: format: the case has format {version} and this parcpm reads up to "
+            f"{schema.FORMAT}; upgrade parcpm"
+        )
+    case = validate(schema.Case, tables, f"{origin}: ")
+    (width, height), (nx, ny) = case.mesh.size, case.mesh.n
+    startup = None if case.time.startup is None else min(case.time.startup, case.time.steps)
+    context = Context(
+        origin=origin,
+        constants=make_constants(case.constants, origin),
+        mesh=Mesh((width, height), (nx, ny), case.mesh.closure),
+        time=Time(case.time.end, case.time.steps, startup),
+        ledger=ledger,
+    )
+    material = make_material(case.material, case.inverse.unknowns if case.inverse else [], context)
+    truth = make_truth(case.truth, material, context) if case.truth else None
+    experiments = make_experiments(case.experiment, context, readings)
+    inverse = make_inverse(case.inverse, material, experiments, context) if case.inverse else None
+    return Setup(
+        origin=origin,
+        constants=context.constants,
+        mesh=context.mesh,
+        time=context.time,
+        material=material,
+        experiments=experiments,
+        inverse=inverse,
+        solver=Solver(**dict(case.solver or schema.Solver.model_construct())),
+        truth=truth,
+        tables=recorded(tables),
+        folder=ledger.folder.resolve(),
+        checksums=ledger.checksums,
+        inputs=tuple(dict.fromkeys(ledger.inputs)),
+        notes=tuple(dict.fromkeys(ledger.notes)),
+        descriptions=tuple(dict.fromkeys(ledger.descriptions)),
+    )

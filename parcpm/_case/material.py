@@ -1,0 +1,80 @@
+"""The tables [constants], [material] and [truth]."""
+
+import copy
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from parcpm._case import schema
+from parcpm._case.context import Context
+from parcpm._case.formula import NAME, VARIABLES, Formula
+from parcpm._case.messages import shown, suggestion
+from parcpm._case.quantities import make_field
+from parcpm._case.setup import Field, Material, Truth
+from parcpm._case.validation import number
+from parcpm._errors import InputError
+
+_PROPERTIES = tuple(schema.Material.model_fields)
+
+
+def make_constants(table: Mapping[str, Any], origin: str) -> dict[str, float]:
+    for name in table:
+        if name in (*VARIABLES, "pi"):
+            raise InputError(f"{origin}: constants.{name}: formulas use this name; choose another")
+        if not re.fullmatch(NAME, name):
+            raise InputError(
+                f"{origin}: constants: {shown(name)} cannot stand in a formula; "
+                "use letters, digits and _, with a letter first"
+            )
+    return {name: _constant(value, f"{origin}: constants.{name}") for name, value in table.items()}
+
+
+def _constant(value: Any, label: str) -> float:
+    """A number, or a formula of numbers such as pi/6."""
+    return number(float(Formula(value, label, ())({})) if isinstance(value, str) else value, label)
+
+
+def make_material(table: schema.Material, unknowns: list[str], context: Context) -> Material:
+    given = {key: value for key, value in table if value is not None}
+    if "k" not in given and not {"k11", "k22"} <= given.keys():
+        missing = "k" if not {"k11", "k22"} & given.keys() else "k22" if "k11" in given else "k11"
+        raise InputError(
+            f"{context.label('material')}.{missing}: missing; "
+            "give k11 and k22, or k alone for an isotropic plate"
+        )
+    material = Material(**_properties(given, "material", context))
+    if material.k11 is material.k22 and {"k11", "k22"} & set(unknowns):
+        return replace(material, k22=copy.copy(material.k22))
+    return material
+
+
+def make_truth(table: Mapping[str, Any], material: Material, context: Context) -> Truth:
+    constants, properties = dict(context.constants), {}
+    for key, value in table.items():
+        if key in _PROPERTIES and not (key == "capacity" and key in constants):
+            properties[key] = value
+        elif key in constants:
+            constants[key] = _constant(value, context.label(f"truth.{key}"))
+        else:
+            hint = suggestion(key, [*_PROPERTIES, *constants])
+            raise InputError(f"{context.label('truth')}.{key[:60]}: unknown key; {hint}")
+    true_material = replace(material, **_properties(properties, "truth", context))
+    return Truth(true_material, constants, frozenset(table))
+
+
+def _properties(table: Mapping[str, Any], name: str, context: Context) -> dict[str, Field]:
+    if "k" in table and {"k11", "k22"} & table.keys():
+        raise InputError(
+            f"{context.label(name)}.k: given beside k11 or k22; "
+            "keep k alone for an isotropic plate, or else k11 and k22"
+        )
+    made = {
+        key: make_field(value, f"{name}.{key}", context, positive=key != "theta")
+        for key, value in table.items()
+    }
+    if "capacity" in made and "t" in made["capacity"].names:
+        raise InputError(f"{made['capacity'].label}: may not depend on t; use x and y only")
+    if "k" in made:
+        made["k11"] = made["k22"] = made.pop("k")
+    return made

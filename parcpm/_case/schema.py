@@ -1,0 +1,203 @@
+"""The keys of a case, their types and their ranges."""
+
+import math
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+from parcpm._case import limits
+
+FORMAT = 1
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _auto(value: Any) -> Any:
+    return None if isinstance(value, str) and value == "auto" else _whole(value)
+
+
+def _twice(value: Any) -> Any:
+    return value if isinstance(value, list) else [value, value]
+
+
+def _wrapped(key: str) -> Callable[[Any], Any]:
+    """Let a path or an array stand for a table with that one key."""
+    return lambda value: value if isinstance(value, dict) else {key: value}
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _rising_pairs(values: list[Any]) -> list[Any]:
+    if not all(low < high for low, high in zip(values[::2], values[1::2], strict=True)):
+        raise ValueError("each lower end should come before, and be less than, its upper end")
+    return values
+
+
+def _from_the_beginning(value: Any) -> Any:
+    return value if isinstance(value, list) else [-math.inf, value]
+
+
+Number = Annotated[float, Field(allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0)]
+Whole = Annotated[int, BeforeValidator(_whole)]
+Natural = Annotated[Whole, Field(ge=0, le=10**9)]
+Count = Annotated[Whole, Field(ge=1, le=10**9)]
+Degree = Annotated[Whole, Field(ge=0, le=limits.DEGREE)]
+MeshDegree = Annotated[Whole, Field(ge=2, le=limits.DEGREE)]
+TWO = Field(min_length=2, max_length=2)
+FOUR = Field(min_length=4, max_length=4)
+RISING = AfterValidator(_rising_pairs)
+Interval = Annotated[list[float], TWO, RISING]
+Rectangle = Annotated[list[Number], FOUR, RISING]
+Period = Annotated[Interval, BeforeValidator(_from_the_beginning)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
+
+
+class TextOptions(Table):
+    """What overrides the detection of a data file's form."""
+
+    encoding: str | None = None
+    separator: Literal[",", ";", "\t", "tab", " ", "space", "|"] | None = None
+    decimal: Literal[".", ","] | None = None
+    skip: Natural | None = None
+    sheet: str | None = None
+    missing: Annotated[list[Any], BeforeValidator(_as_list)] = []
+
+
+class TimeOptions(TextOptions):
+    """How a table's rows get their times."""
+
+    time: Any = None
+    time_unit: Literal["us", "ms", "s", "min", "h"] | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    rate: Positive | None = None
+    start: Number | None = None
+
+
+class SensorFile(TextOptions):
+    file: str
+    scale: Positive | None = None
+
+
+class ReadingsFile(TimeOptions):
+    file: Any
+    columns: Any = None
+    rest: Period | None = None
+    every: Count = 1
+
+
+class FieldFile(TimeOptions):
+    file: str
+    column: Any = None
+    along: Literal["t", "x", "y", "xy"] | None = None
+    extent: Rectangle | None = None
+    dataset: str | None = None
+    at: Number | None = None
+    scale: Any = None
+
+
+class Frames(TextOptions):
+    files: Any = None
+    dataset: str | None = None
+    rate: Positive | None = None
+    start: Number = 0.0
+    extent: Rectangle | None = None
+    crop: Annotated[list[Natural], FOUR, RISING] | None = None
+    mask: Any = None
+    dead: list[Annotated[list[Natural], TWO]] = []
+    valid: Interval | None = None
+    scale: Positive = 1.0
+    offset: Number = 0.0
+    rest: Period | None = None
+    every: Count = 1
+    shape: Annotated[list[Count], TWO] | None = None
+    count: Annotated[Whole, Field(ge=1, le=limits.FRAMES)] | None = None
+
+
+class Mesh(Table):
+    size: Annotated[list[Positive], TWO, BeforeValidator(_twice)] = [1.0, 1.0]
+    n: Annotated[list[MeshDegree], TWO, BeforeValidator(_twice)]
+    closure: Literal["penalty", "substitution"] = "penalty"
+
+
+class Time(Table):
+    end: Positive
+    steps: Annotated[Whole, Field(ge=1, le=limits.STEPS)]
+    startup: Annotated[Natural | None, BeforeValidator(_auto)] = None
+
+
+class Material(Table):
+    k: Any = None
+    k11: Any = None
+    k22: Any = None
+    theta: Any = 0.0
+    capacity: Any = 1.0
+
+
+class Side(Table):
+    type: Literal["robin", "flux", "dirichlet", "insulated"]
+    h: Any = None
+    value: Any = None
+
+
+class Loss(Table):
+    h: Any
+    value: Any = 0.0
+
+
+class Experiment(Table):
+    name: str | None = None
+    initial: Any
+    source: Any = 0.0
+    loss: Loss | None = None
+    left: Side | None = None
+    right: Side | None = None
+    bottom: Side | None = None
+    top: Side | None = None
+    sensors: Any = None
+    readings: Annotated[ReadingsFile, BeforeValidator(_wrapped("file"))] | None = None
+    frames: Frames | None = None
+    noise: Any = None
+    times: Any = None
+
+
+class Inverse(Table):
+    unknowns: Annotated[list[str], Field(min_length=1), BeforeValidator(_as_list)]
+    method: Literal["lm", "bayes"] = "lm"
+    scaling: Literal["first", "second", "identity"] = "first"
+    tau: Positive = 1.1
+    max_iterations: Natural = 50
+    degree: Annotated[list[Degree], TWO, BeforeValidator(_twice)] | None = None
+    theta_degree: Degree | None = None
+    bounds: dict[str, Interval] = {}
+
+
+class Solver(Table):
+    operator: Literal["auto", "assembled", "matrix-free"] = "auto"
+    preconditioner: Literal["auto", "diagonalisation", "elements"] = "auto"
+    jacobian: Literal["auto", "columns", "rows", "products"] = "auto"
+    ranks_per_solve: Annotated[Count | None, BeforeValidator(_auto)] = None
+
+
+class Case(Table):
+    format: Count = FORMAT
+    constants: dict[str, Any] = {}
+    mesh: Mesh
+    time: Time
+    material: Material
+    experiment: Annotated[
+        list[Experiment],
+        Field(min_length=1, max_length=limits.EXPERIMENTS),
+        BeforeValidator(_as_list),
+    ]
+    inverse: Inverse | None = None
+    solver: Solver | None = None
+    truth: dict[str, Any] | None = None

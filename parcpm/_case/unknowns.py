@@ -1,0 +1,115 @@
+"""The table [inverse]: whether the case can determine what it asks for."""
+
+from collections.abc import Sequence
+
+from parcpm._case import schema
+from parcpm._case.context import Context
+from parcpm._case.messages import shown, suggestion
+from parcpm._case.setup import FIELD_UNKNOWNS, Experiment, Field, Inverse, Material
+from parcpm._errors import InputError
+
+_FUNCTIONS = (*FIELD_UNKNOWNS, "theta")
+
+
+def make_inverse(
+    table: schema.Inverse, material: Material, experiments: Sequence[Experiment], context: Context
+) -> Inverse:
+    label = context.label("inverse.unknowns")
+    _check_names(table.unknowns, label, context)
+    _check_functions(table.unknowns, material, label)
+    _check_constants_matter(table.unknowns, material, experiments, label)
+    _check_bounds(table, context)
+    return Inverse(
+        unknowns=tuple(table.unknowns),
+        method=table.method,
+        scaling=table.scaling,
+        tau=table.tau,
+        max_iterations=table.max_iterations,
+        degree=None if table.degree is None else (table.degree[0], table.degree[1]),
+        theta_degree=table.theta_degree,
+        bounds={name: (low, high) for name, (low, high) in table.bounds.items()},
+    )
+
+
+def _check_names(unknowns: list[str], label: str, context: Context) -> None:
+    seen = set()
+    for name in unknowns:
+        if name in seen:
+            raise InputError(f"{label}: {name} is listed twice; list it once")
+        seen.add(name)
+        if name in _FUNCTIONS and name in context.constants:
+            raise InputError(
+                f"{label}: {name} could mean the field or the constant of that name; "
+                f"rename the constant, to {name}_0 for instance"
+            )
+        if name not in _FUNCTIONS and name not in context.constants:
+            raise InputError(
+                f"{label}: {shown(name)} is neither k, k11, k22, theta nor a name under "
+                f"[constants] ({suggestion(name, [*_FUNCTIONS, *context.constants])}); "
+                "define it there and use it in a formula"
+            )
+
+
+def _check_functions(unknowns: list[str], material: Material, label: str) -> None:
+    isotropic = material.k11 is material.k22
+    if "k" in unknowns and {"k11", "k22"} & set(unknowns):
+        raise InputError(f"{label}: k stands for both k11 and k22; list either k or those")
+    if "k" in unknowns and not isotropic:
+        raise InputError(
+            f"{label}: k needs material.k as its first guess; give that, or list k11 and k22"
+        )
+    if "theta" in unknowns and isotropic:
+        raise InputError(
+            f"{label}: theta has no effect on an isotropic plate; give k11 and k22 in place of k"
+        )
+    if "theta" in unknowns and material.theta.names & {"x", "y"}:
+        raise InputError(
+            f"{material.theta.label}: an unknown theta is a function of t alone, so its first "
+            "guess may not depend on x or y; to fit a pattern in space, write it with constants"
+        )
+    for name, guess in (("k11", material.k11), ("k22", material.k22)):
+        if {"k", name} & set(unknowns) and "t" in guess.names:
+            raise InputError(
+                f"{guess.label}: an unknown conductivity is a function of x and y, "
+                "so its first guess may not depend on t"
+            )
+
+
+def _check_constants_matter(
+    unknowns: list[str], material: Material, experiments: Sequence[Experiment], label: str
+) -> None:
+    replaced = set(unknowns) | ({"k11", "k22"} if "k" in unknowns else set())
+    if material.k11 is material.k22:
+        replaced.add("theta")
+    used: list[Field] = [material.capacity]
+    used += [getattr(material, key) for key in ("k11", "k22", "theta") if key not in replaced]
+    for each in experiments:
+        used += [each.initial, each.source, each.loss_h, each.loss_value]
+        used += [field for side in each.sides for field in (side.h, side.value)]
+    idle = set(unknowns).difference(_FUNCTIONS, *(field.names for field in used))
+    for name in sorted(idle):
+        place = "in no formula"
+        if name in material.k11.names | material.k22.names | material.theta.names:
+            place = "only in the first guess of an unknown field"
+            if name in material.theta.names and "theta" not in unknowns:
+                place = "only in theta, which has no effect on an isotropic plate"
+        raise InputError(
+            f"{label}: {name} appears {place}, so the readings say nothing of it; "
+            "use it in a formula or take it off the list"
+        )
+
+
+def _check_bounds(table: schema.Inverse, context: Context) -> None:
+    constants = [name for name in table.unknowns if name not in _FUNCTIONS]
+    for name, (low, high) in table.bounds.items():
+        label = context.label(f"inverse.bounds.{name[:60]}")
+        if name not in context.constants:
+            hint = suggestion(name, constants)
+            raise InputError(f"{label}: only unknown constants take bounds; {hint}")
+        if name not in constants:
+            raise InputError(f"{label}: {name} is not unknown; list it or drop its bounds")
+        if not low <= context.constants[name] <= high:
+            raise InputError(
+                f"{label}: the first guess, constants.{name} = {context.constants[name]:g}, "
+                f"lies outside [{low:g}, {high:g}]; move it or widen the bounds"
+            )
