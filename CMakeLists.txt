@@ -1,0 +1,29 @@
+cmake_minimum_required(VERSION 3.18)
+project(parcpm LANGUAGES C)
+
+if(NOT CMAKE_BUILD_TYPE)
+  set(CMAKE_BUILD_TYPE Release)
+endif()
+set(CMAKE_C_STANDARD 11)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+
+# The kernels take plain buffers and link neither Python nor PETSc. They are compiled once for each
+# instruction set, and the copy to run is chosen on the machine that runs it.
+set(sources ${PROJECT_SOURCE_DIR}/parcpm/_spectral/c)
+add_library(_kernels MODULE ${sources}/dispatch.c)
+set_target_properties(_kernels PROPERTIES PREFIX "" SUFFIX ".so")
+
+function(add_variant name)
+  add_library(${name} OBJECT ${sources}/tensor.c ${sources}/dense.c)
+  target_compile_definitions(${name} PRIVATE VARIANT=${name})
+  target_compile_options(${name} PRIVATE -O3 -ffp-contract=fast -Wall -Wextra ${ARGN})
+  target_link_libraries(_kernels PRIVATE ${name})
+endfunction()
+
+add_variant(portable)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  add_variant(avx2 -mavx2 -mfma)
+  add_variant(avx512 -mavx512f -mavx512vl -mfma)
+  target_compile_definitions(_kernels PRIVATE HAVE_X86_VARIANTS)
+endif()
+install(TARGETS _kernels DESTINATION parcpm/_spectral)

@@ -1,0 +1,103 @@
+/* The assembled route: the matrix's rows, substitution on a block, and the block's next step. */
+#include "vector.h"
+
+/* The mixed terms sign (Ox k1 Iy + Oy k2 Ix), which fill the matrix, for the nodes of grid rows
+ * first..last-1, stored by columns. The x matrices come transposed. */
+void KERNEL(mixed_terms)(count nx, count ny, count first, count last, const double *inner_xt,
+                      const double *inner_y, const double *outer_xt, const double *outer_y,
+                      const double *k, double sign, double *restrict out) {
+    const double *k1 = k + nx * ny, *k2 = k1 + nx * ny;
+    for (count fj = 0; fj < ny; fj++)
+        for (count fi = 0; fi < nx; fi++)
+            for (count j = first; j < last; j++, out += nx) {
+                double a = sign * k1[j * nx + fi] * inner_y[j * ny + fj];
+                double b = sign * outer_y[j * ny + fj];
+                for (count i = 0; i < nx; i++)
+                    out[i] = a * outer_xt[fi * nx + i] + b * k2[fj * nx + i] * inner_xt[fi * nx + i];
+            }
+}
+
+/* Strips of TILE_ROWS rows, each stored column by column and padded with zeros. */
+void KERNEL(pack)(count n, const double *matrix, count row_step, count column_step, double *strips) {
+    count padded = round_up(n, TILE_ROWS);
+    enum { BLOCK = 48 };
+    for (count start = 0; start < padded; start += BLOCK)
+        for (count top = 0; top < padded; top += TILE_ROWS)
+            for (count k = start; k < start + BLOCK && k < padded; k++)
+                for (count r = 0; r < TILE_ROWS; r++)
+                    strips[top * padded + k * TILE_ROWS + r] =
+                        k < n && top + r < n ? matrix[(top + r) * row_step + k * column_step] : 0;
+}
+
+/* One strip of a triangular solve on a panel x[padded, vectors * LANES], upwards or downwards. */
+INLINE void substitute_strip(int vectors, int upper, count padded, count top, const double *strip,
+                             const double *scale, double *x) {
+    count width = vectors * LANES, from = upper ? top + TILE_ROWS : 0;
+    tile sum = {0};
+    tile_product(sum, TILE_ROWS, vectors, upper ? padded - from : top, strip + from * TILE_ROWS, 1,
+                 TILE_ROWS, x + from * width, width);
+#pragma GCC unroll 6
+    for (int step = 0; step < TILE_ROWS; step++) {
+        int r = upper ? TILE_ROWS - 1 - step : step;
+#pragma GCC unroll 4
+        for (int v = 0; v < vectors; v++) {
+            vector *entry = (vector *)(x + (top + r) * width) + v;
+            vector solved = *entry = (*entry - sum[r][v]) * scale[top + r];
+#pragma GCC unroll 6
+            for (int later = 0; later < TILE_ROWS; later++)
+                if (upper ? later < r : later > r)
+                    sum[later][v] += strip[(top + r) * TILE_ROWS + later] * solved;
+        }
+    }
+}
+
+INLINE void substitute_panel(int vectors, count padded, const double *strips, const double *scales,
+                             double *x) {
+    for (count top = 0; top < padded; top += TILE_ROWS)
+        substitute_strip(vectors, 0, padded, top, strips + top * padded, scales, x);
+    for (count top = padded - TILE_ROWS; top >= 0; top -= TILE_ROWS)
+        substitute_strip(vectors, 1, padded, top, strips + top * padded, scales + padded, x);
+}
+
+/* out[:, scatter] = (L U)^-1 rhs[:, gather] for rhs[fields, n]. L and U share the packed strips;
+ * scales[2, padded] holds the reciprocals of their diagonals; work has 32 * padded entries. */
+void KERNEL(substitute)(count n, const double *strips, const double *scales, const count *gather,
+                        const count *scatter, count fields, const double *rhs, double *out,
+                        double *work) {
+    count padded = round_up(n, TILE_ROWS);
+    for (count taken; fields > 0; fields -= taken, rhs += taken * n, out += taken * n) {
+        taken = fields < TILE_COLUMNS ? fields : TILE_COLUMNS;
+        count width = round_up(taken, LANES);
+        if (taken < width) memset(work, 0, n * width * sizeof(double));
+        memset(work + n * width, 0, (padded - n) * width * sizeof(double));
+        for (count i = 0; i < n; i++)
+            for (count c = 0; c < taken; c++) work[i * width + c] = rhs[c * n + gather[i]];
+        switch (width / LANES) {
+        case 1: substitute_panel(1, padded, strips, scales, work); break;
+        case 2: substitute_panel(2, padded, strips, scales, work); break;
+#if TILE_VECTORS == 4
+        case 3: substitute_panel(3, padded, strips, scales, work); break;
+        case 4: substitute_panel(4, padded, strips, scales, work); break;
+#endif
+        }
+        for (count i = 0; i < n; i++)
+            for (count c = 0; c < taken; c++) out[c * n + scatter[i]] = work[i * width + c];
+    }
+}
+
+/* For columns first..first+fields-1, with (j, i) = divmod(column, modes_x):
+ * rhs = mass s + keep rhs + basis_y[j] along_x[i] + basis_x[i] along_y[j], each [ny, nx]. */
+void KERNEL(advance)(count nx, count ny, count modes_x, count first, count fields,
+                     const double *mass, double keep, const double *basis_x, const double *basis_y,
+                     const double *along_x, const double *along_y, const double *s,
+                     double *restrict rhs) {
+    for (count column = first; column < first + fields; column++) {
+        count j = column / modes_x, i = column % modes_x;
+        const double *bx = basis_x + i * nx, *ax = along_x + i * nx * ny, *ay = along_y + j * nx * ny;
+        for (count y = 0; y < ny; y++, s += nx, rhs += nx) {
+            double by = basis_y[j * ny + y];
+            for (count x = 0, at = y * nx; x < nx; x++, at++)
+                rhs[x] = mass[at] * s[x] + keep * rhs[x] + by * ax[at] + bx[x] * ay[at];
+        }
+    }
+}

@@ -1,0 +1,212 @@
+/* The operator and its preconditioner, one field at a time so that it stays in cache.
+ *
+ * Both work on a field's even and odd parts about the middle of each axis, which halves the flops.
+ * A part is a [rows, width] array, its rows padded with zeros. */
+#include "vector.h"
+
+INLINE void product_tile(int rows, int vectors, count depth, const double *a, count a_row,
+                         const double *b, count b_row, double *c, count c_row, int add) {
+    tile sum = {0};
+    tile_product(sum, rows, vectors, depth, a, a_row, 1, b, b_row);
+#pragma GCC unroll 6
+    for (int r = 0; r < rows; r++)
+#pragma GCC unroll 4
+        for (int v = 0; v < vectors; v++) {
+            vector *target = (vector *)(c + r * c_row) + v;
+            *target = add ? *target + sum[r][v] : sum[r][v];
+        }
+}
+
+INLINE void product_panel(int vectors, count rows, count depth, const double *a, count a_row,
+                          const double *b, count b_row, double *c, count c_row, int add) {
+#define ROWS(n) \
+    product_tile(n, vectors, depth, a + r * a_row, a_row, b, b_row, c + r * c_row, c_row, add)
+    count r = 0;
+    for (; r + TILE_ROWS <= rows; r += TILE_ROWS) ROWS(TILE_ROWS);
+    switch (rows - r) {
+    case 5: ROWS(5); break;
+    case 4: ROWS(4); break;
+    case 3: ROWS(3); break;
+    case 2: ROWS(2); break;
+    case 1: ROWS(1); break;
+    }
+#undef ROWS
+}
+
+/* c[rows, width] = or += a[rows, depth] b[depth, width]; the rows of a are a_row apart. */
+static void product(count rows, count width, count depth, const double *a, count a_row,
+                    const double *b, double *c, int add) {
+    enum { DEPTH = 136 }; /* a panel of b this deep stays in the first-level cache */
+    double panel[DEPTH * TILE_COLUMNS] __attribute__((aligned(64)));
+    count slices = (depth + DEPTH - 1) / DEPTH, slice = (depth + slices - 1) / slices;
+    for (count k = 0; k < depth; k += slice, add = 1) {
+        count deep = depth - k < slice ? depth - k : slice;
+        for (count i = 0, vectors; i < width; i += vectors * LANES) {
+            count left = (width - i) / LANES, b_row = width;
+            /* Two middling panels keep more sums in flight than a wide and a narrow one. */
+            vectors = left <= TILE_VECTORS ? left : TILE_VECTORS - (left == 5 || left == 6);
+            const double *from = b + k * width + i;
+            if (width > 80) {
+                for (count m = 0; m < deep; m++)
+                    for (count v = 0; v < vectors; v++)
+                        ((vector *)panel)[m * vectors + v] = ((const vector *)(from + m * width))[v];
+                from = panel, b_row = vectors * LANES;
+            }
+#define PANEL(n) product_panel(n, rows, deep, a + k, a_row, from, b_row, c + i, width, add)
+            switch (vectors) {
+            case 1: PANEL(1); break;
+            case 2: PANEL(2); break;
+#if TILE_VECTORS == 4
+            case 3: PANEL(3); break;
+            case 4: PANEL(4); break;
+#endif
+            }
+#undef PANEL
+        }
+    }
+}
+
+/* How a field of ny by nx nodes splits: along an axis into 2 parts, or into 1 and so not at all. */
+typedef struct {
+    count nx, ny, parts_x, parts_y, columns, rows, width, height, size;
+} split;
+
+INLINE split split_of(count nx, count ny, count parts_x, count parts_y) {
+    split s = {nx, ny, parts_x, parts_y, (nx + parts_x - 1) / parts_x, (ny + parts_y - 1) / parts_y,
+               0, 0, 0};
+    s.width = round_up(s.columns, PADDING), s.height = round_up(s.rows, PADDING);
+    s.size = s.rows * s.width;
+    return s;
+}
+
+INLINE void butterfly(double *a, double *b) {
+    double sum = *a + *b;
+    *b = *a - *b, *a = sum;
+}
+
+/* Between the values at a node's four mirror images and the four parts; its own inverse, times 4. */
+INLINE void mix(double v[4], int in_x, int in_y) {
+    if (in_x) butterfly(v, v + 1), butterfly(v + 2, v + 3);
+    if (in_y) butterfly(v, v + 2), butterfly(v + 1, v + 3);
+}
+
+#define EACH_IMAGE(p) \
+    _Pragma("GCC unroll 4") for (int p = 0; p < 4; p++) if ((in_x || !(p & 1)) && (in_y || p < 2))
+#define IMAGE(p) ((p & 2 ? s.ny - 1 - j : j) * s.nx + (p & 1 ? s.nx - 1 - i : i))
+#define PART(p) (p * s.size + j * s.width + i)
+
+/* parts = the parts of u, or of weight * u. */
+INLINE void fold(split s, int in_x, int in_y, const double *u, int weigh, const double *weight,
+                 double *parts) {
+    for (count j = 0; j < s.rows; j++)
+#pragma GCC ivdep
+        for (count i = 0; i < s.columns; i++) {
+            double v[4] = {0};
+            EACH_IMAGE(p) v[p] = weigh ? u[IMAGE(p)] * weight[IMAGE(p)] : u[IMAGE(p)];
+            mix(v, in_x, in_y);
+            EACH_IMAGE(p) parts[PART(p)] = v[p];
+        }
+}
+
+/* out = the field with these parts: times weight, or times sign and plus weight * u with add. */
+INLINE void unfold(split s, int in_x, int in_y, const double *parts, const double *weight,
+                   int add, const double *u, double sign, double *out) {
+    for (count j = 0; j < s.rows; j++)
+#pragma GCC ivdep
+        for (count i = 0; i < s.columns; i++) {
+            double v[4] = {0};
+            EACH_IMAGE(p) v[p] = parts[PART(p)];
+            mix(v, in_x, in_y);
+            EACH_IMAGE(p)
+            out[IMAGE(p)] = add ? sign * v[p] + weight[IMAGE(p)] * u[IMAGE(p)] : weight[IMAGE(p)] * v[p];
+        }
+}
+
+typedef struct {
+    count nx, ny;
+    const double *inner_x, *inner_y, *outer_x, *outer_y; /* [2, half, padded half]; x transposed */
+    const double *k, *diagonal;                          /* [4, ny, nx] and [ny, nx] */
+    double sign, *work;                                  /* 12 parts, zero at first */
+} diffusion;
+
+/* The parts of the gradient become those of the flux. */
+static void conduct(split s, const double *k, double *gx, double *gy) {
+    const int in_x = 1, in_y = 1;
+    count nodes = s.nx * s.ny;
+    for (count j = 0; j < s.rows; j++)
+#pragma GCC ivdep
+        for (count i = 0; i < s.columns; i++) {
+            double x[4], y[4], qx[4], qy[4];
+            EACH_IMAGE(p) x[p] = gx[PART(p)], y[p] = gy[PART(p)];
+            mix(x, 1, 1), mix(y, 1, 1);
+            EACH_IMAGE(p) {
+                qx[p] = k[IMAGE(p)] * x[p] + k[nodes + IMAGE(p)] * y[p];
+                qy[p] = k[2 * nodes + IMAGE(p)] * x[p] + k[3 * nodes + IMAGE(p)] * y[p];
+            }
+            mix(qx, 1, 1), mix(qy, 1, 1);
+            EACH_IMAGE(p) gx[PART(p)] = qx[p], gy[PART(p)] = qy[p];
+        }
+}
+
+/* out = diagonal u + sign (Ox (k0 Ix u + k1 Iy u) + Oy (k2 Ix u + k3 Iy u)) for each field. */
+void KERNEL(diffuse)(const diffusion *d, count fields, const double *u, double *out) {
+    split s = split_of(d->nx, d->ny, 2, 2);
+    double *parts = d->work, *gx = parts + 4 * s.size, *gy = gx + 4 * s.size;
+    count block_x = s.columns * s.width, block_y = s.rows * s.height;
+    for (; fields--; u += s.nx * s.ny, out += s.nx * s.ny) {
+        fold(s, 1, 1, u, 0, NULL, parts);
+        for (int p = 0; p < 4; p++) { /* a derivative turns even into odd, and odd into even */
+            product(s.rows, s.width, s.columns, parts + p * s.size, s.width,
+                    d->inner_x + (p & 1) * block_x, gx + (p ^ 1) * s.size, 0);
+            product(s.rows, s.width, s.rows, d->inner_y + (p >> 1) * block_y, s.height,
+                    parts + p * s.size, gy + (p ^ 2) * s.size, 0);
+        }
+        conduct(s, d->k, gx, gy);
+        for (int p = 0; p < 4; p++) {
+            product(s.rows, s.width, s.columns, gx + (p ^ 1) * s.size, s.width,
+                    d->outer_x + (~p & 1) * block_x, parts + p * s.size, 0);
+            product(s.rows, s.width, s.rows, d->outer_y + (~p >> 1 & 1) * block_y, s.height,
+                    gy + (p ^ 2) * s.size, parts + p * s.size, 1);
+        }
+        unfold(s, 1, 1, parts, d->diagonal, 1, u, d->sign, out);
+    }
+}
+
+typedef struct {
+    count nx, ny, parts_x, parts_y;
+    const double *into_x, *into_y, *back_x, *back_y; /* [parts, size, padded size]; x transposed */
+    const double *gain;                              /* [parts_y * rows, parts_x * columns] */
+    const double *before, *after;                    /* [ny, nx] */
+    double *work;                                    /* 5 parts, zero at first */
+} diagonalisation;
+
+INLINE void filter_field(const diagonalisation *d, split s, int in_x, int in_y, const double *r,
+                         double *out) {
+    double *half = d->work + 4 * s.size;
+    fold(s, in_x, in_y, r, 1, d->before, d->work);
+    for (count py = 0; py <= in_y; py++)
+        for (count px = 0; px <= in_x; px++) {
+            double *part = d->work + (2 * py + px) * s.size;
+            count x = px * s.columns * s.width, y = py * s.rows * s.height;
+            product(s.rows, s.width, s.columns, part, s.width, d->into_x + x, half, 0);
+            product(s.rows, s.width, s.rows, d->into_y + y, s.height, half, part, 0);
+            for (count j = 0; j < s.rows; j++) {
+                const double *gain = d->gain + ((py * s.rows + j) * s.parts_x + px) * s.columns;
+                for (count i = 0; i < s.columns; i++) part[j * s.width + i] *= gain[i];
+            }
+            product(s.rows, s.width, s.rows, d->back_y + y, s.height, part, half, 0);
+            product(s.rows, s.width, s.columns, half, s.width, d->back_x + x, part, 0);
+        }
+    unfold(s, in_x, in_y, d->work, d->after, 0, NULL, 1, out);
+}
+
+/* out = after Back (gain Into (before r)) for each field. */
+void KERNEL(filter)(const diagonalisation *d, count fields, const double *r, double *out) {
+    split s = split_of(d->nx, d->ny, d->parts_x, d->parts_y);
+    for (; fields--; r += s.nx * s.ny, out += s.nx * s.ny) {
+        if (s.parts_x == 2 && s.parts_y == 2) filter_field(d, s, 1, 1, r, out);
+        else if (s.parts_x == 2) filter_field(d, s, 1, 0, r, out);
+        else if (s.parts_y == 2) filter_field(d, s, 0, 1, r, out);
+        else filter_field(d, s, 0, 0, r, out);
+    }
+}

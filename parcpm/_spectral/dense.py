@@ -1,0 +1,98 @@
+"""The hot loops of the assembled route. Each runs compiled, or else as its NumPy twin."""
+
+import numpy as np
+
+from parcpm._spectral.library import address, aligned_zeros, compiled
+from parcpm._types import Array
+
+_STRIP = 6
+_PANEL = 32
+
+
+def mixed_terms(
+    inner: tuple[Array, Array],
+    outer: tuple[Array, Array],
+    k: Array,
+    sign: float,
+    rows: slice,
+    out: Array,
+) -> None:
+    """out[from y, from x, y in rows, x] = sign (Ox k1 Iy + Oy k2 Ix)."""
+    ix, ox = (np.ascontiguousarray(matrices[0].T) for matrices in (inner, outer))
+    iy, oy = (np.ascontiguousarray(matrices[1]) for matrices in (inner, outer))
+    if kernel := compiled("mixed_terms"):
+        arrays = map(address, (ix, iy, ox, oy, k))
+        kernel(len(ix), len(iy), rows.start, rows.stop, *arrays, sign, address(out))
+        return
+    np.multiply((sign * iy[rows].T[:, None] * k[1, rows].T)[..., None], ox[:, None], out=out)
+    out += sign * oy[rows].T[:, None, :, None] * (k[2][:, None] * ix)[:, :, None]
+
+
+def advance(
+    rhs: Array,
+    s: Array,
+    mass: Array,
+    keep: float,
+    first: int,
+    basis: tuple[Array, Array],
+    along: tuple[Array, Array],
+) -> None:
+    """rhs = mass s + keep rhs + basis_y[j] along_x[i] + basis_x[i] along_y[j], in place.
+
+    Field c of the block has (j, i) = divmod(first + c, modes in x). The pairs are (x, y), with
+    basis[mode, node] and along[mode, ny, nx].
+    """
+    if kernel := compiled("advance"):
+        arrays = [np.ascontiguousarray(array) for array in (mass, *basis, *along)]
+        sizes = (*mass.shape[::-1], len(basis[0]), first, len(rhs))
+        kernel(*sizes, address(arrays[0]), keep, *map(address, (*arrays[1:], s, rhs)))
+        return
+    j, i = np.divmod(first + np.arange(len(rhs)), len(basis[0]))
+    rhs *= keep
+    rhs += mass * s
+    rhs += basis[1][j, :, None] * along[0][i]
+    rhs += basis[0][i, None, :] * along[1][j]
+
+
+class Factors:
+    """A[order] = L U, laid out for solves with A or with its transpose on blocks of fields.
+
+    All of it lies in the one array `data`, so that one message hands it to another rank.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._padded = n = -(-size // _STRIP) * _STRIP
+        self.data = aligned_zeros(n * n + 4 * n)
+        self._strips, self._scales = self.data[: n * n], self.data[n * n : -2 * n].reshape(2, n)
+        self._gather, self._scatter = self.data[-2 * n :].view(np.int64).reshape(2, n)[:, :size]
+        self._work = aligned_zeros(n * _PANEL)
+
+    def set_triangles(self, lu: Array, transposed: bool) -> None:
+        """Copy L and U from LAPACK's storage by columns: lu[column, row]."""
+        n = self.size
+        self._scales[:, :n] = 1
+        self._scales[int(not transposed), :n] = 1 / np.diagonal(lu)
+        if kernel := compiled("pack"):
+            kernel(n, address(lu), *((n, 1) if transposed else (1, n)), address(self._strips))
+        else:
+            self._strips[: n * n].reshape(n, n)[:] = lu.T if transposed else lu
+
+    def set_order(self, order: Array, transposed: bool) -> None:
+        same = np.arange(self.size)
+        self._gather[:], self._scatter[:] = (same, order) if transposed else (order, same)
+
+    def solve(self, rhs: Array, out: Array) -> None:
+        n = self.size
+        if kernel := compiled("substitute"):
+            plan = map(address, (self._strips, self._scales, self._gather, self._scatter))
+            kernel(n, *plan, len(rhs), address(rhs), address(out), address(self._work))
+            return
+        from scipy.linalg.blas import dtrsm
+
+        matrix = self._strips[: n * n].reshape(n, n).T
+        block = rhs.reshape(-1, n).take(self._gather, axis=1).T
+        for lower, scale in zip((True, False), self._scales[:, :n], strict=True):
+            unit = bool((scale == 1).all())
+            block = dtrsm(1.0, matrix, block, lower=lower, diag=unit, overwrite_b=True)
+        out.reshape(-1, n)[:, self._scatter] = block.T

@@ -1,0 +1,101 @@
+"""Fast diagonalisation: the exact inverse of the step matrix for the plate's mean diagonal tensor."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from parcpm._spectral.kernels import Filter
+from parcpm._spectral.operator import Closure, Line, Terms
+from parcpm._spectral.parity import Blocks
+from parcpm._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """Eigenvalues of minus the second derivative on a line, and the maps to and from its modes."""
+
+    values: Array
+    into: Blocks
+    back: Blocks
+
+
+def _eigenpairs(matrix: Array, free: Array) -> tuple[Array, Array, Array]:
+    """Of the rows and columns in `free`; the other nodes get modes that are zero."""
+    values, into, back = np.ones(len(matrix)), np.zeros_like(matrix), np.zeros_like(matrix)
+    if free.any():
+        inside = np.ix_(free, free)
+        found, vectors = np.linalg.eig(matrix[inside])
+        values[free] = np.abs(found)
+        # Rounding can split a double eigenvalue into a complex pair; this spans the same plane.
+        back[inside] = vectors.real + vectors.imag
+        into[inside] = np.linalg.inv(back[inside])
+    return values, into, back
+
+
+@lru_cache(maxsize=8)
+def _modes(line: Line, biot: tuple[float, float], transposed: bool) -> Modes:
+    size = line.axis.degree + 1
+    matrix = -line.divergence() @ line.axis.derivative
+    free = np.ones(size, bool)
+    for end in (0, 1):
+        matrix[:, -end] += line.lift(end) * biot[end] / line.axis.length
+        free[-end] = not line.dirichlet[end]
+    if biot[0] == biot[1] and free[0] == free[-1]:
+        half = (size + 1) // 2
+        middle = np.arange(half) == size // 2
+        twice = np.where(middle, 1.0, 2.0)  # nodes that an entry of a part stands for
+        even, odd = 2 * Blocks.of(matrix).matrices
+        parts = [_eigenpairs(even, free[:half]), _eigenpairs(odd, free[:half] & ~middle)]
+    else:
+        parts = [_eigenpairs(matrix, free)]
+    values, into, back = map(np.stack, zip(*parts, strict=True))
+    if transposed:
+        into, back = back.swapaxes(1, 2), into.swapaxes(1, 2)
+    if len(parts) == 2:
+        into, back = (into * twice / 2, back / twice[:, None]) if transposed else (into / 2, back)
+    return Modes(values.ravel(), Blocks(into), Blocks(back))
+
+
+def _biot(line: Line, h: list[float], k: float) -> tuple[float, float]:
+    """h L / k at both ends, rounded so that modes are reused, and made equal if nearly so."""
+    levels = [
+        0.0 if pinned else float(np.log1p(value * line.axis.length / k))
+        for value, pinned in zip(h, line.dirichlet, strict=True)
+    ]
+    if abs(levels[0] - levels[1]) < 0.5 and not any(line.dirichlet):
+        levels = [sum(levels) / 2] * 2
+    start, end = (float(f"{max(np.expm1(level), 1e-3):.1e}") for level in levels)
+    return start, end
+
+
+class Diagonalisation:
+    """An approximate inverse of mass - M, or of its transpose.
+
+    The modes belong to `typical` and stay; their eigenvalues follow the mean tensor of each step.
+    """
+
+    def __init__(self, closure: Closure, typical: Terms, transposed: bool = False) -> None:
+        self.closure, self.transposed = closure, transposed
+        grid = closure.grid
+        h = [float(np.mean(side)) for side in typical.h]
+        kx, ky = grid.mean(typical.tensor[::3])
+        self.x = _modes(closure.x, _biot(closure.x, h[:2], kx), transposed)
+        self.y = _modes(closure.y, _biot(closure.y, h[2:], ky), transposed)
+        self.filter = Filter(grid.shape, (self.x.into, self.y.into), (self.x.back, self.y.back))
+        self._ones = np.ones(grid.shape)
+
+    def bind(self, terms: Terms, mass: Array) -> None:
+        grid = self.closure.grid
+        kx, ky = grid.mean(terms.tensor[::3])
+        reaction = grid.mean(mass + terms.loss)
+        gain = 1 / (reaction + kx * self.x.values + ky * self.y.values[:, None])
+        self.pin = terms.pin
+        self.filter.bind(gain, self._ones, self._ones)
+
+    def __call__(self, r: Array, out: Array) -> None:
+        """On any number of fields, in two distinct contiguous arrays of one size."""
+        self.filter(r, out)
+        for edge in self.closure.pinned:
+            shape = (-1, *self.closure.grid.shape)
+            out.reshape(shape)[edge] = r.reshape(shape)[edge] / self.pin

@@ -1,0 +1,73 @@
+"""Loads the compiled kernels, in the widest instruction set that this processor runs."""
+
+import ctypes
+import os
+from collections.abc import Callable
+from functools import cache
+from importlib.util import find_spec
+
+import numpy as np
+
+from parcpm._errors import InputError
+from parcpm._types import Array
+
+VARIANTS = ("portable", "avx2", "avx512")
+_TYPES = {"n": ctypes.c_int64, "d": ctypes.c_double, "p": ctypes.c_void_p}
+_SIGNATURES = {
+    "diffuse": "pnpp",
+    "filter": "pnpp",
+    "mixed_terms": "nnnnpppppdp",
+    "pack": "npnnp",
+    "substitute": "nppppnppp",
+    "advance": "nnnnnpdpppppp",
+}
+
+
+@cache
+def _library() -> ctypes.CDLL | None:
+    spec = find_spec(f"{__package__}._kernels")
+    return ctypes.CDLL(spec.origin) if spec and spec.origin else None
+
+
+def available() -> tuple[str, ...]:
+    """The variants that can run here, the fastest last."""
+    library = _library()
+    return VARIANTS[: library.instruction_level() + 1] if library else ()
+
+
+@cache
+def instruction_set() -> str | None:
+    """The variant in use, or None for the NumPy twins. PARCPM_KERNELS overrides the choice."""
+    choices = ("numpy", *available())
+    choice = os.environ.get("PARCPM_KERNELS") or choices[-1]
+    if choice not in choices:
+        raise InputError(f"PARCPM_KERNELS is {choice!r}; here it can be {', '.join(choices)}")
+    return None if choice == "numpy" else choice
+
+
+def compiled(name: str) -> Callable[..., None] | None:
+    variant = instruction_set()
+    return _function(name, variant) if variant else None
+
+
+@cache
+def _function(name: str, variant: str) -> Callable[..., None]:
+    function = getattr(_library(), f"{name}_{variant}")
+    function.argtypes = [_TYPES[letter] for letter in _SIGNATURES[name]]
+    function.restype = None
+    return function
+
+
+def address(array: Array) -> int:
+    """Where a contiguous array of 8-byte items starts. The caller keeps the array alive."""
+    if not array.flags.c_contiguous or array.itemsize != 8:
+        raise ValueError("a kernel needs contiguous arrays of 8-byte items")
+    return array.ctypes.data
+
+
+def aligned_zeros(*shape: int) -> Array:
+    """Zeros that start on a cache line."""
+    size = int(np.prod(shape))
+    room = np.zeros(size + 7)
+    start = -room.ctypes.data // 8 % 8
+    return room[start : start + size].reshape(shape)

@@ -1,0 +1,183 @@
+"""M u + b = Dx qx + Dy qy + sum over sides of lift (h (f - u) - q . n) + g - q (u - u_air).
+
+Sides are numbered left, right, bottom, top. A Dirichlet side's rows are `pin * (f - u)` instead,
+with no capacity.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parcpm._spectral.dense import mixed_terms
+from parcpm._spectral.grid import Axis, Grid
+from parcpm._spectral.kernels import Diffusion
+from parcpm._types import Array, Scalars
+
+ALL = slice(None)
+EDGES = ((..., ALL, 0), (..., ALL, -1), (..., 0, ALL), (..., -1, ALL))
+"""Indices of each side's nodes in a field or a block of fields."""
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The coefficients of M at one time."""
+
+    tensor: Array
+    """[4, ny, nx]: Kxx, Kxy, Kxy, Kyy."""
+    loss: Scalars
+    h: tuple[Scalars, ...]
+    """Along each side."""
+    pin: float
+    """Any positive number of the size of M's diagonal."""
+
+
+def tensor(k11: Scalars, k22: Scalars, theta: Scalars, shape: tuple[int, int]) -> Array:
+    """R(theta) diag(k11, k22) R(theta)^T as [4, ny, nx]."""
+    c, s = np.cos(theta), np.sin(theta)
+    out = np.empty((4, *shape))
+    out[0] = c * c * k11 + s * s * k22
+    out[1] = out[2] = c * s * (k11 - k22)
+    out[3] = s * s * k11 + c * c * k22
+    return out
+
+
+@dataclass(frozen=True)
+class Line:
+    """One axis with the closure of its two ends."""
+
+    axis: Axis
+    penalty: bool
+    dirichlet: tuple[bool, bool]
+
+    @property
+    def end_weight(self) -> float:
+        """The penalty: the reciprocal of an end node's weight."""
+        return self.axis.degree * (self.axis.degree + 1) / self.axis.length
+
+    def lift(self, end: int) -> Array:
+        """How a flux defect at the start (0) or the end (1) spreads along the line."""
+        if self.penalty:
+            lift = np.zeros(self.axis.degree + 1)
+            lift[-end] = self.end_weight
+            return lift
+        return self.axis.derivative[:, -end] * (2 * end - 1) * (not self.dirichlet[end])
+
+    def divergence(self) -> Array:
+        """D, with the lifts of the computed flux -q . n."""
+        matrix = self.axis.derivative.copy()
+        matrix[:, 0] += self.lift(0)
+        matrix[:, -1] -= self.lift(1)
+        return matrix
+
+
+class Closure:
+    """What the sides make of a grid: the parts of M and b that no coefficient changes."""
+
+    def __init__(self, grid: Grid, kind: str, dirichlet: Sequence[bool]) -> None:
+        self.grid, self.penalty, self.dirichlet = grid, kind == "penalty", tuple(dirichlet)
+        self.x = Line(grid.x, self.penalty, (dirichlet[0], dirichlet[1]))
+        self.y = Line(grid.y, self.penalty, (dirichlet[2], dirichlet[3]))
+        self.outer = (self.x.divergence(), self.y.divergence())
+        self.lifts = [line.lift(end) for line in (self.x, self.y) for end in (0, 1)]
+        self.pinned = [edge for edge, pinned in zip(EDGES, dirichlet, strict=True) if pinned]
+        self.open_sides = [side for side in range(4) if not dirichlet[side]]
+
+    def add_inflow(self, side: int, flux: Scalars, out: Array) -> None:
+        """Add the lift of a flux into the plate through one side."""
+        if self.penalty:
+            out[EDGES[side]] += self.lifts[side][-(side % 2)] * flux
+        elif side < 2:
+            out += np.atleast_1d(flux)[..., None] * self.lifts[side]
+        else:
+            out += np.atleast_1d(flux)[..., None, :] * self.lifts[side][:, None]
+
+    def unpin(self, fields: Array) -> Array:
+        """Zero the Dirichlet nodes, in place."""
+        for edge in self.pinned:
+            fields[edge] = 0
+        return fields
+
+    def divergence(self, qx: Array, qy: Array) -> Array:
+        """What a flux adds to M u."""
+        return self.unpin(qx @ self.outer[0].T + self.outer[1] @ qy)
+
+
+class Operator:
+    """mass + sign M, or its transpose, on whole fields."""
+
+    def __init__(self, closure: Closure, transposed: bool = False) -> None:
+        self.closure, self.transposed = closure, transposed
+        inner = (closure.grid.x.derivative, closure.grid.y.derivative)
+        # Substitution drops columns of D. That moves into k, so that D keeps its symmetry.
+        outer = closure.outer if closure.penalty else inner
+        if transposed:
+            inner, outer = (outer[0].T, outer[1].T), (inner[0].T, inner[1].T)
+        self.diffusion = Diffusion(inner, outer)
+
+    def bind(self, terms: Terms, sign: float, mass: Scalars = 0.0) -> None:
+        closure, k = self.closure, terms.tensor
+        diagonal = np.empty(closure.grid.shape)
+        diagonal[:] = mass - sign * terms.loss
+        if closure.penalty:
+            for side in closure.open_sides:
+                closure.add_inflow(side, -sign * terms.h[side], diagonal)
+        else:
+            k = k.copy()
+            for side in closure.open_sides:
+                (k[:2] if side < 2 else k[2:])[EDGES[side]] = 0
+        for edge in closure.pinned:
+            diagonal[edge] = -sign * terms.pin
+        self.terms, self.sign, self.diagonal = terms, sign, diagonal
+        self.k = k[[0, 2, 1, 3]] if self.transposed and not closure.penalty else k
+        self.diffusion.bind(self.k, diagonal, sign)
+
+    def lifted_sides(self) -> Iterator[tuple[int, Scalars]]:
+        """The sides whose Robin term is not on the diagonal, each with its factor on u."""
+        if not self.closure.penalty:
+            for side in self.closure.open_sides:
+                yield side, -self.sign * self.terms.h[side]
+
+    def __call__(self, u: Array, out: Array) -> None:
+        """On any number of fields, in two distinct contiguous arrays of one size."""
+        closure = self.closure
+        if closure.penalty and not closure.pinned:
+            self.diffusion(u, out)
+            return
+        u, out = u.reshape(-1, *closure.grid.shape), out.reshape(-1, *closure.grid.shape)
+        if self.transposed:
+            free = closure.unpin(u.copy())
+            self.diffusion(free, out)
+            for side, factor in self.lifted_sides():
+                lift = closure.lifts[side]
+                out[EDGES[side]] += factor * (free @ lift if side < 2 else lift @ free)
+            for edge in closure.pinned:
+                out[edge] += self.diagonal[edge] * (u[edge] - free[edge])
+                free[edge] = u[edge]  # a corner counts once
+            return
+        self.diffusion(u, out)
+        for side, factor in self.lifted_sides():
+            closure.add_inflow(side, factor * u[EDGES[side]], out)
+        for edge in closure.pinned:
+            out[edge] = self.diagonal[edge] * u[edge]
+
+    def assemble(self, rows: slice, out: Array) -> None:
+        """The matrix rows of the nodes on some grid rows, by columns: out[from node, to node]."""
+        closure, k, sign = self.closure, self.k, self.sign
+        ny, nx = closure.grid.shape
+        (ix, iy), (ox, oy) = self.diffusion.inner, self.diffusion.outer
+        out = out.reshape(ny, nx, rows.stop - rows.start, nx)
+        mixed_terms((ix, iy), (ox, oy), k, sign, rows, out)
+        along_x = sign * (ox * k[0, rows, None, :]) @ ix  # [y, to x, from x]
+        along_y = sign * (oy[rows] * k[3].T[:, None, :]) @ iy  # [x, to y, from y]
+        for side, factor in self.lifted_sides():
+            lift, end = closure.lifts[side], -(side % 2)
+            if side < 2:
+                along_x[:, :, end] += np.broadcast_to(factor, ny)[rows, None] * lift
+            else:
+                along_y[:, :, end] += np.broadcast_to(factor, nx)[:, None] * lift[rows]
+        np.einsum("jfjt->jtf", out[rows])[:] += along_x
+        np.einsum("fiti->itf", out)[:] += along_y
+        if closure.pinned:
+            out[:, :, closure.unpin(np.ones((ny, nx)))[rows] == 0] = 0
+        np.einsum("jiji->ji", out[rows])[:] += self.diagonal[rows]

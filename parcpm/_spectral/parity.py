@@ -1,0 +1,71 @@
+"""Matrices that act on the even and odd parts of a grid line separately, at half the flops."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from parcpm._spectral.library import aligned_zeros
+from parcpm._types import Array
+
+PADDING = 8
+
+
+def fold(lines: Array) -> tuple[Array, Array]:
+    """Twice the even and odd parts along the last axis, on its first half, the middle included."""
+    half = (lines.shape[-1] + 1) // 2
+    near, far = lines[..., :half], lines[..., ::-1][..., :half]
+    return near + far, near - far
+
+
+def unfold(even: Array, odd: Array, size: int) -> Array:
+    lines = np.empty((*even.shape[:-1], size))
+    half = even.shape[-1]
+    np.subtract(even, odd, out=lines[..., ::-1][..., :half])
+    np.add(even, odd, out=lines[..., :half])
+    return lines
+
+
+def padded(size: int) -> int:
+    return -(-size // PADDING) * PADDING
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """[part, to, from]: one matrix for the even and one for the odd part, or one for whole lines."""
+
+    matrices: Array
+
+    @staticmethod
+    def of(matrix: Array) -> "Blocks":
+        """Of a matrix that commutes or anticommutes with the reversal of a line."""
+        size = len(matrix)
+        matrices = np.stack(fold(matrix[: (size + 1) // 2])) / 2
+        if size % 2:
+            matrices[:, :, -1] /= 2  # folding counts the middle node twice
+        return Blocks(matrices)
+
+    def __call__(self, parts: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple(part @ matrix.T for part, matrix in zip(parts, self.matrices, strict=True))
+
+    def differentiate(self, lines: Array) -> Array:
+        """Apply an anticommuting matrix, which swaps the parities, along the last axis."""
+        odd, even = self(fold(lines))
+        return unfold(even, odd, lines.shape[-1])
+
+    @cached_property
+    def for_y(self) -> Array:
+        """As the compiled kernels read it, to multiply from the left."""
+        return _pad(self.matrices)
+
+    @cached_property
+    def for_x(self) -> Array:
+        """As the compiled kernels read it, to multiply from the right."""
+        return _pad(self.matrices.swapaxes(1, 2))
+
+
+def _pad(matrices: Array) -> Array:
+    parts, size, _ = matrices.shape
+    out = aligned_zeros(parts, size, padded(size))
+    out[..., :size] = matrices
+    return out
