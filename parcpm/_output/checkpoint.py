@@ -30,7 +30,7 @@ def identify(command: str, setup: Setup, scheme: str | None = None) -> dict[str,
     """All that a run's answer depends on, as JSON data. `scheme` is PETSc's -ts_type, if given."""
     keys = {
         key: value
-        for key, value in _flatten(setup.tables)
+        for key, value in leaves(setup.tables)
         if not key.startswith("solver.") and key != "inverse.max_iterations"
     }
     if scheme not in (None, "cn"):
@@ -40,11 +40,11 @@ def identify(command: str, setup: Setup, scheme: str | None = None) -> dict[str,
 
 
 class Checkpoints:
-    """The checkpoints of one run. Rank 0 holds the folder; the other ranks have no `claim`."""
+    """The checkpoints of one run. Only rank 0, which holds the folder, uses its `claim`."""
 
     def __init__(
         self,
-        claim: Claim | None,
+        claim: Claim,
         identity: Mapping[str, Any],
         comm: Comm,
         watch: Watch,
@@ -74,7 +74,6 @@ class Checkpoints:
 
     def _load(self) -> dict[str, Array] | None:
         claim = self._claim
-        assert claim is not None
         for path in (claim.folder / LATEST, claim.folder / PREVIOUS):
             if not path.exists():
                 continue
@@ -93,7 +92,6 @@ class Checkpoints:
 
     def _write(self, state: Mapping[str, Array]) -> None:
         claim = self._claim
-        assert claim is not None
         header = {"format": FORMAT, "identity": self._identity, "names": list(state)}
         members: dict[str, Any] = {f"state/{name}": value for name, value in state.items()}
         members["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
@@ -156,14 +154,14 @@ def _refuse_changes(path: Path, then: Mapping[str, Any], now: Mapping[str, Any])
         )
 
 
-def _flatten(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+def leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
     """The leaves of nested tables, under their dotted keys."""
     if isinstance(value, Mapping):
         for name, inner in value.items():
-            yield from _flatten(inner, f"{key}.{name}" if key else name)
+            yield from leaves(inner, f"{key}.{name}" if key else name)
     elif isinstance(value, list) and value and isinstance(value[0], Mapping):
         for number, inner in enumerate(value, 1):
-            yield from _flatten(inner, f"{key}[{number}]")
+            yield from leaves(inner, f"{key}[{number}]")
     else:
         yield key, value
 

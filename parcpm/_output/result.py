@@ -48,6 +48,11 @@ class Temperatures:
     """With a camera, `invert` puts a few of its pixels here; they do not go to readings.csv."""
     residuals: Residuals | None = None
 
+    @property
+    def filmed(self) -> bool:
+        """Whether the readings came from a camera."""
+        return self.residuals is not None and self.residuals.by_place.ndim == 2
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Angle:
@@ -90,5 +95,10 @@ class Result:
     """From `bayes`: eigenvalues of JᵀJ relative to the prior, falling. Above 1 the data decide."""
 
     def save(self, folder: str | PathLike[str], *, plot: bool = True) -> None:
-        """Write the output folder."""
-        raise NotImplementedError
+        """Write the output folder, in the place of an earlier result that it may hold.
+
+        This is not collective: one rank may call it, or all of them.
+        """
+        from parcpm._output.saving import save
+
+        save(self, folder, plot=plot)

@@ -13,6 +13,7 @@ from parcpm._types import Comm
 
 T = TypeVar("T")
 
+FORESEEN = (InputError, SolverError, Interrupted)
 GRACE = 3.0
 """Seconds for which a rank that has failed waits for the others to fail too."""
 
@@ -27,7 +28,7 @@ def exit_code(error: BaseException) -> int:
 
 def describe(error: BaseException) -> str:
     """One message for a failure that is foreseen, and the traceback for any other."""
-    if isinstance(error, InputError | SolverError | Interrupted):
+    if isinstance(error, FORESEEN):
         return str(error)
     if isinstance(error, KeyboardInterrupt):
         return "stopped by SIGINT"
@@ -113,5 +114,8 @@ def _portable(error: BaseException | None) -> BaseException | None:
     if error is None:
         return None
     with contextlib.suppress(Exception):
-        return pickle.loads(pickle.dumps(error))
+        copy = pickle.loads(pickle.dumps(error))
+        if not isinstance(error, FORESEEN):  # a traceback cannot be pickled
+            copy.add_note("Raised at:\n" + "".join(traceback.format_tb(error.__traceback__)))
+        return copy
     return SolverError(describe(error))

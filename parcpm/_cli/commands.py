@@ -1,0 +1,115 @@
+"""The commands that run under MPI. Only rank 0 reads, writes and prints.
+
+The solvers are imported inside each command: they import PETSc, which must be started first.
+"""
+
+import argparse
+import contextlib
+import difflib
+import shlex
+from pathlib import Path
+
+from parcpm._cli import launcher
+from parcpm._cli.job import Job
+from parcpm._cli.progress import Bar, Lines, Silent
+from parcpm._cli.solving import solve
+from parcpm._cli.stopping import Stopper
+from parcpm._errors import InputError, SolverError
+from parcpm._output.claim import Claim
+from parcpm._solve.faults import describe, exit_code, on_root, together
+from parcpm._types import Comm
+
+
+def run(args: argparse.Namespace, stopper: Stopper) -> int:
+    if args.command == "example" and not _example_chosen(args):
+        return 0
+    comm = _start(args.petsc_options)
+    kind = Silent if comm.rank else Bar if launcher.has_terminal() else Lines
+    job = Job(args, comm, kind(stopper), stopper)
+    try:
+        with together(comm), contextlib.closing(job.watch):
+            return _COMMANDS[args.command](job)
+    except Exception as error:
+        job.watch.say(f"parcpm: {describe(error)}")
+        comm.Barrier()  # the first exit ends the job, which must not be before the message
+        return exit_code(error)
+
+
+def _start(petsc_options: list[str]) -> Comm:
+    try:
+        from parcpm._solve import runtime
+
+        # PETSc's handler would take SIGTERM from ours, and abort.
+        comm = runtime.start(["-no_signal_handler", "true", *petsc_options])
+    except ImportError as error:
+        raise SolverError(f"cannot start: {error}. `parcpm doctor` names the remedy") from None
+    launcher.refuse_copies(comm.size)
+    return comm
+
+
+def _synth(job: Job) -> int:
+    from parcpm._run.synth import run_synth
+
+    setup = job.read_case(readings=False)
+    _try_folder(job, job.args.output)
+    return _announce(job, run_synth(setup, job.comm, job.watch, job.args.output, job.args.seed))
+
+
+def _check(job: Job) -> int:
+    from parcpm._run.check import run_check
+
+    job.print(run_check(job.read_case(readings=True), job.comm, job.watch).rstrip("\n"))
+    return 0
+
+
+def _example(job: Job) -> int:
+    from parcpm._run.example import write_example
+
+    folder = job.args.output or Path(job.args.name)
+    _try_folder(job, folder)
+    return _announce(job, write_example(job.args.name, job.comm, job.watch, folder))
+
+
+def _example_chosen(args: argparse.Namespace) -> bool:
+    """List the examples if none is named, and refuse a name that is unknown, without MPI."""
+    from parcpm._examples import DESCRIPTIONS
+
+    if args.name in DESCRIPTIONS:
+        return True
+    if args.name is not None or args.output is not None:
+        cause = "-o needs the NAME of an example"
+        if args.name is not None:
+            near = difflib.get_close_matches(args.name, DESCRIPTIONS, 1)
+            cause = f"there is no example {args.name!r}" + "".join(f" (is it {n}?)" for n in near)
+        raise InputError(f"{cause}. Choose from: {', '.join(DESCRIPTIONS)}")
+    if launcher.is_first():
+        width = max(map(len, DESCRIPTIONS))
+        for name, description in DESCRIPTIONS.items():
+            print(f"{name:{width}}  {description}")
+    return False
+
+
+def _try_folder(job: Job, folder: Path) -> None:
+    """Find out before the work that its output cannot be written."""
+
+    def attempt() -> None:
+        with Claim(folder):
+            pass
+
+    on_root(job.comm, attempt)
+
+
+def _announce(job: Job, case: Path) -> int:
+    job.print(str(case))
+    command = ["parcpm", "invert", str(case), "-o", str(case.parent / "out")]
+    job.watch.say(f"next: {shlex.join(command)}")
+    return 0
+
+
+_COMMANDS = {
+    "invert": solve,
+    "forward": solve,
+    "synth": _synth,
+    "check": _check,
+    "example": _example,
+}

@@ -1,0 +1,33 @@
+"""What a command that runs under MPI has in hand."""
+
+import argparse
+from dataclasses import dataclass
+
+from parcpm._case.setup import Setup
+from parcpm._cli.progress import Silent
+from parcpm._cli.stopping import Stopper
+from parcpm._solve.faults import on_root
+from parcpm._types import Comm
+
+
+@dataclass(frozen=True)
+class Job:
+    args: argparse.Namespace
+    comm: Comm
+    watch: Silent
+    stopper: Stopper
+
+    def read_case(self, *, readings: bool) -> Setup:
+        def read() -> Setup:
+            with self.stopper.at_once():
+                from parcpm._case.load import parse_override, read_case
+
+                overrides = dict(map(parse_override, self.args.overrides))
+                return read_case(self.args.case, overrides, readings=readings)
+
+        return on_root(self.comm, read)
+
+    def print(self, text: str) -> None:
+        if self.comm.rank == 0:
+            self.watch.close()
+            print(text, flush=True)

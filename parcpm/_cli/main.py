@@ -1,0 +1,33 @@
+"""The `parcpm` command. Nothing here may import NumPy before the threads are limited."""
+
+import importlib
+import os
+import sys
+import time
+from collections.abc import Sequence
+
+from parcpm._cli import launcher
+from parcpm._cli.arguments import parse
+from parcpm._cli.stopping import Stopper
+
+THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit code."""
+    started = time.monotonic()
+    if not any(os.environ.get(name) for name in THREAD_VARIABLES):
+        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    try:
+        args = parse(sys.argv[1:] if argv is None else argv)
+        if args.module:
+            return importlib.import_module(args.module).run(args)
+        stopper = Stopper(started, args.max_time)
+        from parcpm._cli.commands import run
+
+        return run(args, stopper)
+    except (Exception, KeyboardInterrupt) as error:
+        from parcpm._solve.faults import describe, exit_code
+
+        launcher.complain(describe(error))
+        return exit_code(error)

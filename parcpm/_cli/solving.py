@@ -1,0 +1,82 @@
+"""`parcpm invert` and `parcpm forward`: hold the folder, run with checkpoints, write the result."""
+
+import contextlib
+import itertools
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from parcpm._case.setup import Setup
+from parcpm._cli.job import Job
+from parcpm._errors import Interrupted
+from parcpm._output import checkpoint, saving
+from parcpm._output.checkpoint import Checkpoints
+from parcpm._output.claim import Claim
+from parcpm._output.outcome import findings, verdict
+from parcpm._output.result import Result
+from parcpm._solve.faults import on_root
+
+
+def solve(job: Job) -> int:
+    args, comm = job.args, job.comm
+    run = _solver(args.command)
+    setup = job.read_case(readings=args.command == "invert")
+    with contextlib.ExitStack() as stack:
+        claim = Claim(args.output)
+        on_root(comm, lambda: _hold(job, setup, stack.enter_context(claim)))
+        scheme = dict(itertools.pairwise(args.petsc_options)).get("-ts_type")
+        identity = checkpoint.identify(args.command, setup, scheme)
+        checkpoints = Checkpoints(claim, identity, comm, job.watch, resume=args.resume)
+        try:
+            result = run(setup, comm, job.watch, checkpoints)
+        except Interrupted as stop:
+            advice = "goes on from the checkpoint" if checkpoints.saved else "starts afresh"
+            raise Interrupted(f"{stop}. The same command with --resume {advice}") from None
+        keep = args.command == "invert" and checkpoints.saved
+        on_root(comm, lambda: _write(job, setup, claim, result, keep_checkpoint=keep))
+    return 0 if result.summary.get("succeeded", True) else 3
+
+
+def _solver(command: str) -> Callable[..., Result]:
+    if command == "forward":
+        from parcpm._run.forward import run_forward
+
+        return run_forward
+    from parcpm._run.invert import run_invert
+
+    return run_invert
+
+
+def _hold(job: Job, setup: Setup, claim: Claim) -> None:
+    """Take the folder, and find out now whether the result would replace an input."""
+    with job.stopper.at_once():
+        claim.acquire()
+    names = saving.expected_names(setup, plot=job.args.plot)
+    saving.displaced(claim.folder, [*names, *checkpoint.NAMES], _protected(setup))
+
+
+def _write(job: Job, setup: Setup, claim: Claim, result: Result, *, keep_checkpoint: bool) -> None:
+    say = job.watch.say
+    names = saving.prepare(
+        result,
+        claim,
+        plot=job.args.plot,
+        warn=lambda text: say(f"warning: {text}"),
+        started=job.stopper.started,
+    )
+    saving.replace_result(claim, names, _protected(setup))
+    if not keep_checkpoint:
+        with claim.writing():
+            for name in reversed(checkpoint.NAMES):
+                claim.retire(name)
+    for line in (*verdict(result.summary), *findings(result.summary)):
+        say(line)
+    picture = f"; the picture is {claim.folder / saving.REPORT}" if saving.REPORT in names else ""
+    say(f"the result is in {claim.folder}{picture}")
+
+
+def _protected(setup: Setup) -> list[Path]:
+    """The files that the case names. `forward` does not read its readings, yet must spare them."""
+    named = (value for _, value in checkpoint.leaves(setup.tables) if isinstance(value, str))
+    paths = (setup.folder / name for name in named)
+    return [*setup.inputs, *filter(os.path.isfile, paths)]

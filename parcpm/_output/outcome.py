@@ -1,0 +1,46 @@
+"""A summary in words, for the log and for the head of the report."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+UNTRUSTED = "The error bars cannot be trusted: the model does not explain the readings."
+
+
+def verdict(summary: Mapping[str, Any]) -> list[str]:
+    """Why an inversion ended, and whether to believe its error bars."""
+    if "stop" not in summary:
+        return []
+    steps = summary["iterations"]
+    reason = summary["reason"].rstrip(".")
+    lines = [f"Stopped after {steps} iteration{'s' * (steps != 1)} ({summary['stop']}): {reason}."]
+    return lines if summary.get("trusted", True) else [*lines, UNTRUSTED]
+
+
+def findings(summary: Mapping[str, Any]) -> list[str]:
+    """The estimated constants, and the errors against the truth."""
+    deviations = summary.get("constants_std") or {}
+    lines = [
+        f"{name} = {with_error(value, deviations[name]) if name in deviations else number(value)}"
+        for name, value in (summary.get("constants") or {}).items()
+    ]
+    return lines + errors(summary)
+
+
+def errors(summary: Mapping[str, Any]) -> list[str]:
+    parts = [f"{name} {number(error, 3)}" for name, error in (summary.get("errors") or {}).items()]
+    return [f"Errors against the truth: {', '.join(parts)}."] if parts else []
+
+
+def number(value: float | None, digits: int = 6) -> str:
+    return "undefined" if value is None else f"{value:.{digits}g}"
+
+
+def with_error(value: float, error: float | None) -> str:
+    """A value and its standard error, the value to the digit that the error's second one is at."""
+    if error is None or not math.isfinite(error):
+        return f"{number(value)} (not determined)"
+    if value == 0 or error == 0:
+        return f"{number(value)} +/- {error:.2g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+    return f"{number(value, min(max(digits, 2), 15))} +/- {float(f'{error:.2g}'):g}"

@@ -1,0 +1,220 @@
+"""The panels that show the plate."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection, LineCollection
+from matplotlib.colors import LogNorm, Normalize
+from scipy.interpolate import PchipInterpolator
+
+from parcpm._case.setup import FIELD_UNKNOWNS
+from parcpm._output.report.page import COLOURS, GREY, INK, Panel, legend
+from parcpm._output.result import Residuals, Result, Temperatures
+from parcpm._types import Array
+
+BAND = 1.96
+"""Half the width of a 95% band, in standard deviations."""
+PIXELS = 240
+MOST_MARKS = 150
+
+
+def isotropic(result: Result) -> bool:
+    return "k11" not in _unknowns(result) and np.array_equal(result.k11, result.k22)
+
+
+def components(result: Result) -> dict[str, str]:
+    """The fields to show, by their names in `Result`, with their symbols."""
+    return {"k11": "k"} if isotropic(result) else {"k11": "k₁₁", "k22": "k₂₂"}
+
+
+def estimated(result: Result) -> dict[str, str]:
+    """Those of `components` that were unknown fields."""
+    unknowns = _unknowns(result)
+    return {name: k for name, k in components(result).items() if {name, "k"} & unknowns}
+
+
+def uniform_values(result: Result) -> list[str]:
+    """The conductivities in words, if maps of them would show nothing."""
+    names = components(result)
+    if estimated(result) or not all(_uniform(getattr(result, name)) for name in names):
+        return []
+    values = (f"{k} = {getattr(result, name)[0, 0]:.5g}" for name, k in names.items())
+    return [f"{' and '.join(values)} throughout."]
+
+
+def conductivities(result: Result) -> list[list[Panel]]:
+    """The fields, then their errors, error bars and support, where the result has them."""
+    if uniform_values(result):
+        return []
+    fields, errors, bars, supports = [], [], [], []
+    doubt = "" if result.summary.get("trusted", True) else ", not to be trusted"
+    for name, symbol in components(result).items():
+        k, truth, std, support = parts(result, name)
+        fields.append(_field(result, f"Conductivity {symbol}", k, "viridis", _scale(k)))
+        if truth is not None and "stop" in result.summary:
+            error = 100 * (k / truth - 1)
+            limit = float(np.max(np.abs(error))) or 1.0
+            title = f"Error of {symbol}, % of the truth"
+            errors.append(_field(result, title, error, "RdBu_r", Normalize(-limit, limit)))
+        if std is not None and std.any():
+            bar = 100 * BAND * std / k
+            title = f"95% band of {symbol}, ± %{doubt}"
+            bars.append(_field(result, title, bar, "YlOrBr", _scale(bar)))
+        if support is not None and name in estimated(result):
+            title = f"Support of {symbol}: 0 prior, 1 data"
+            supports.append(_field(result, title, support, "Greens", Normalize(0, 1)))
+    return [pair for pair in (fields, errors, bars, supports) if pair]
+
+
+def parts(result: Result, name: str) -> list[Any]:
+    """A field with its truth, deviation and support, each of which may be None."""
+    return [getattr(result, name + part) for part in ("", "_truth", "_std", "_support")]
+
+
+def principal_axes(result: Result) -> Panel:
+    """Ellipses with the semi-axes k11 and k22 at the start, and the k11 axis as it turns."""
+    width, height = result.x[-1], result.y[-1]
+    pitch = np.sqrt(width * height) / 4
+    columns, rows = (int(np.clip(round(side / pitch), 1, 14)) for side in (width, height))
+    x, y = _centres(width, columns), _centres(height, rows)
+    centres = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+    k11, k22 = (resample(result, k, x, y).ravel() for k in (result.k11, result.k22))
+    diameter = 0.85 * min(width / columns, height / rows)
+    scale = diameter / max(k11.max(), k22.max())
+    # An axis has no sense, so it is twice the angle that is continuous.
+    angles = [
+        np.arctan2(*(resample(result, f(2 * theta), x, y).ravel() for f in (np.sin, np.cos))) / 2
+        for theta in result.axes
+    ]
+    turning = not np.allclose(result.axes, result.axes[0])
+
+    def draw(axes: Axes) -> None:
+        ellipses = EllipseCollection(
+            scale * k11,
+            scale * k22,
+            np.degrees(angles[0]),
+            units="xy",
+            offsets=centres,
+            offset_transform=axes.transData,
+            facecolors="#dcebf5",
+            edgecolors=GREY,
+            linewidths=0.5,
+        )
+        axes.add_collection(ellipses)
+        entries = []
+        moments = ("start", "middle", "end") if turning else ("",)
+        for angle, moment, colour in zip(angles, moments, COLOURS, strict=False):
+            arm = diameter / 2 * np.stack([np.cos(angle), np.sin(angle)], axis=-1)
+            lines = LineCollection(list(np.stack([centres - arm, centres + arm], 1)), colors=colour)
+            axes.add_collection(lines)
+            entries.append((lines, moment))
+        if turning:
+            legend(
+                axes,
+                entries,
+                loc="upper left",
+                bbox_to_anchor=(1, 1),
+                handlelength=0.8,
+                borderpad=0,
+            )
+        _frame(axes, result)
+
+    return Panel("Principal axes; lines along k₁₁", draw, is_map=True)
+
+
+def temperature(result: Result, experiment: Temperatures, step: int, prefix: str) -> Panel:
+    u, sensors = experiment.u[step], experiment.sensors
+
+    def draw(axes: Axes) -> Any:
+        if sensors is not None and sensors.x.size <= MOST_MARKS:
+            size = 10 if sensors.x.size <= 30 else 3
+            axes.scatter(
+                sensors.x, sensors.y, size, "white", ec=INK, lw=0.4, clip_on=False, zorder=3
+            )
+        return _paint(axes, result, u, "inferno", _linear(u))
+
+    return Panel(f"{prefix}Temperature at t = {experiment.t[step]:.4g}", draw, is_map=True)
+
+
+def misfit_by_place(result: Result, residuals: Residuals, prefix: str) -> Panel:
+    x, y, misfit = residuals.x, residuals.y, residuals.by_place
+    colours: dict[str, Any] = {
+        "cmap": "YlOrRd",
+        "norm": Normalize(0, np.max(misfit, initial=2.0, where=np.isfinite(misfit))),
+    }
+
+    def draw(axes: Axes) -> Any:
+        if misfit.ndim == 2:
+            axes.set_facecolor("#d9d9d9")
+            drawn: Any = axes.pcolormesh(x, y, misfit, shading="nearest", **colours)
+        else:
+            size = float(np.clip(6000 / x.size, 2, 60))
+            drawn = axes.scatter(
+                x, y, size, misfit, ec=INK, lw=0.3, clip_on=False, zorder=3, **colours
+            )
+        _frame(axes, result)
+        return drawn
+
+    return Panel(f"{prefix}Where: misfit / noise", draw, is_map=True)
+
+
+def resample(result: Result, values: Array, x: Array, y: Array) -> Array:
+    """A field at [y, x], by cubics that don't overshoot: a rough k must not look negative."""
+    finite = np.nan_to_num(values, posinf=np.max(values, initial=0, where=np.isfinite(values)))
+    with np.errstate(all="ignore"):
+        return PchipInterpolator(result.y, PchipInterpolator(result.x, finite, axis=1)(x))(y)
+
+
+def _field(result: Result, title: str, values: Array, cmap: str, norm: Normalize) -> Panel:
+    return Panel(title, lambda axes: _paint(axes, result, values, cmap, norm), is_map=True)
+
+
+def _paint(axes: Axes, result: Result, values: Array, cmap: str, norm: Normalize) -> Any:
+    width, height = result.x[-1], result.y[-1]
+    x, y = (_centres(side[-1], max(PIXELS, side.size)) for side in (result.x, result.y))
+    image = axes.imshow(
+        resample(result, values, x, y),
+        cmap,
+        norm,
+        aspect="auto",
+        interpolation="bilinear",
+        origin="lower",
+        extent=(0, width, 0, height),
+    )
+    _frame(axes, result)
+    return image
+
+
+def _frame(axes: Axes, result: Result) -> None:
+    axes.set_xlim(0, result.x[-1])
+    axes.set_ylim(0, result.y[-1])
+
+
+def _scale(values: Array) -> Normalize:
+    """Logarithmic for a quantity that spans more than a decade."""
+    low, high = _range(values)
+    return LogNorm(low, high) if high > 10 * low > 0 else _linear(values)
+
+
+def _linear(values: Array) -> Normalize:
+    low, high = _range(values)
+    margin = (0.05 * abs(high) or 1.0) if _uniform(np.array([low, high])) else 0.0
+    return Normalize(low - margin, high + margin)
+
+
+def _range(values: Array) -> tuple[float, float]:
+    finite = values[np.isfinite(values)]
+    return (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
+
+
+def _uniform(values: Array) -> bool:
+    return bool(np.ptp(values) <= 1e-9 * np.max(np.abs(values)))
+
+
+def _centres(length: float, count: int) -> Array:
+    return (np.arange(count) + 0.5) * length / count
+
+
+def _unknowns(result: Result) -> set[str]:
+    return set(result.summary.get("unknowns", ())) & set(FIELD_UNKNOWNS)

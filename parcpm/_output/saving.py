@@ -1,0 +1,135 @@
+"""The files of an output folder: which a result has, and which of an earlier one they displace."""
+
+import contextlib
+import dataclasses
+import json
+import os
+import time
+import warnings
+from collections.abc import Callable, Collection, Iterable, Sequence
+from pathlib import Path
+
+from parcpm._case.setup import Sensors, Setup
+from parcpm._case.writing import write_readings
+from parcpm._errors import InputError
+from parcpm._output.claim import Claim
+from parcpm._output.folder import flush_files, install, refuse_to_replace
+from parcpm._output.result import Result, SensorSeries
+from parcpm._output.store import FORMAT, RESULT, read_summary, to_json, write_result
+from parcpm._output.xdmf import write_xdmf
+
+SUMMARY = "summary.json"
+REPORT = "report.png"
+XDMF = "result.xdmf"
+
+
+def save(result: Result, folder: str | os.PathLike[str], *, plot: bool) -> None:
+    """Write an output folder. Those who save into one folder at once take turns."""
+    with Claim(folder) as claim:
+        names = prepare(result, claim, plot=plot, warn=warnings.warn)
+        claim.acquire()
+        replace_result(claim, names)
+
+
+def prepare(
+    result: Result,
+    claim: Claim,
+    *,
+    plot: bool,
+    warn: Callable[[str], None],
+    started: float | None = None,
+) -> list[str]:
+    """Write a result's files into the claim's own directory, and return their names.
+
+    With `started`, a reading of `time.monotonic`, the total time is counted from then.
+    """
+    scratch = claim.scratch
+    tables = _tables(result)
+    with claim.writing():
+        plot = plot and _draw(result, scratch / REPORT, warn)
+        for name, series in tables.items():
+            write_readings(scratch / name, series.names, series.t, series.model)
+        write_xdmf(result, scratch / XDMF)
+        names = _names(tables, plot=plot)
+        summary = {"format": FORMAT} | result.summary | {"format": FORMAT, "files": names}
+        if started is not None:
+            summary["seconds"] = result.summary["seconds"] | {"total": time.monotonic() - started}
+        write_result(dataclasses.replace(result, summary=summary), scratch / RESULT)
+        (scratch / SUMMARY).write_text(to_json(summary))
+        flush_files(scratch)
+    return names
+
+
+def replace_result(claim: Claim, names: Sequence[str], protected: Iterable[Path] = ()) -> None:
+    """Put prepared files in the place of the result in a folder that is held."""
+    install(claim, names, displaced(claim.folder, names, protected))
+
+
+def expected_names(setup: Setup, *, plot: bool) -> list[str]:
+    """The files that a run of this case is going to write."""
+    tables = [
+        _table_name(experiment.name, setup.experiments)
+        for experiment in setup.experiments
+        if isinstance(experiment.layout, Sensors)
+    ]
+    return _names(tables, plot=plot)
+
+
+def displaced(folder: Path, names: Sequence[str], protected: Iterable[Path]) -> list[str]:
+    """The files of an earlier result that these don't replace. Raises if data would be lost."""
+    inputs = [path for path in protected if path.exists()]
+    refuse_to_replace(folder, names, inputs)
+    earlier = _earlier_names(folder)
+    if earlier is None and (folder / XDMF).exists():  # a result that has lost its list of files
+        earlier = names
+    stale = []
+    for path in (*folder.glob("readings*.csv"), *folder.glob(REPORT)):
+        ours = earlier is not None and path.name in (*earlier, REPORT)
+        if path.name not in names:
+            if ours and path.is_file() and not any(map(path.samefile, inputs)):
+                stale.append(path.name)
+        elif not ours and path.name != REPORT:
+            raise InputError(
+                f"{path}: is not part of an earlier result, so it may hold measurements, and the "
+                "output would replace it. Name another output folder, or move the file"
+            )
+    return stale
+
+
+def _earlier_names(folder: Path) -> Sequence[str] | None:
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        return list(json.loads((folder / SUMMARY).read_bytes())["files"])
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError, RuntimeError):
+        return list(read_summary(folder / RESULT)["files"])
+    return None
+
+
+def _names(tables: Iterable[str], *, plot: bool) -> list[str]:
+    """summary.json is the last to come and the first to go: with it, a folder is complete."""
+    return [RESULT, XDMF, *tables, *([REPORT] if plot else []), SUMMARY]
+
+
+def _table_name(experiment: str, experiments: Collection[object]) -> str:
+    return "readings.csv" if len(experiments) == 1 else f"readings-{experiment}.csv"
+
+
+def _tables(result: Result) -> dict[str, SensorSeries]:
+    return {
+        _table_name(name, result.experiments): experiment.sensors
+        for name, experiment in result.experiments.items()
+        if experiment.sensors is not None and not experiment.filmed
+    }
+
+
+def _draw(result: Result, path: Path, warn: Callable[[str], None]) -> bool:
+    """Draw the report if that can be done: a run is not lost for want of its picture."""
+    try:
+        from parcpm._output.report import write_report
+
+        write_report(result, path)
+    except OSError:
+        raise
+    except Exception as error:
+        warn(f"{REPORT} could not be drawn ({type(error).__name__}: {error})")
+        return False
+    return True
