@@ -27,3 +27,21 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   target_compile_definitions(_kernels PRIVATE HAVE_X86_VARIANTS)
 endif()
 install(TARGETS _kernels DESTINATION parcpm/_spectral)
+
+# CTest gets one test for each file of the suite that starts several ranks.
+if(NOT SKBUILD)
+  enable_testing()
+  find_program(PARCPM_PYTHON python3 HINTS ${PROJECT_SOURCE_DIR}/.venv/bin
+               DOC "The interpreter in which parcpm and pytest are installed")
+  file(GLOB_RECURSE test_files CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/tests/test_*.py)
+  set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${test_files})
+  foreach(path IN LISTS test_files)
+    file(STRINGS ${path} marks REGEX "mark\\.mpi")
+    if(marks)
+      file(RELATIVE_PATH name ${PROJECT_SOURCE_DIR}/tests ${path})
+      add_test(NAME ${name} COMMAND ${PARCPM_PYTHON} -m pytest -m mpi ${path}
+               WORKING_DIRECTORY ${PROJECT_SOURCE_DIR})
+      set_tests_properties(${name} PROPERTIES LABELS mpi PROCESSORS 2)
+    endif()
+  endforeach()
+endif()

@@ -1,0 +1,44 @@
+# make demo    invert a built-in case on two ranks and draw the result
+# make test    run the tests
+# make lint    check style and types
+# make setup   only set up; the others do that themselves when something is missing
+#
+# PYTHON=...   an interpreter that has petsc4py; by default one is looked for
+# VENV=...     where the environment goes
+# ARGS=...     passed on to pytest
+
+PYTHON ?=
+VENV ?= .venv
+DEMO ?= out/demo
+ARGS ?=
+
+# Open MPI 4 and 5 refuse to run as root, or two ranks on one core, unless they are told to.
+MPIRUN ?= env OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
+	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe mpirun
+# The environment's own mpirun is the one that belongs to its PETSc.
+IN_VENV = PATH="$$(cd "$(VENV)" && pwd)/bin:$$PATH"
+
+.PHONY: demo test lint setup clean
+.NOTPARALLEL:
+
+demo: setup
+	"$(VENV)/bin/parcpm" example turning -o "$(DEMO)/case"
+	@echo 'mpirun -n 2 parcpm invert $(DEMO)/case/case.toml --set inverse.method=bayes -o $(DEMO)'
+	@$(IN_VENV) $(MPIRUN) -n 2 "$(VENV)/bin/parcpm" invert "$(DEMO)/case/case.toml" \
+		--set inverse.method=bayes -o "$(DEMO)"
+	@echo "The picture is $$(cd "$(DEMO)" && pwd)/report.png"
+
+test: setup
+	@$(IN_VENV) python -m pytest $(ARGS)
+
+lint:
+	@PYTHON="$(PYTHON)" scripts/setup.sh "$(VENV)" dev
+	"$(VENV)/bin/python" -m ruff check .
+	"$(VENV)/bin/python" -m ruff format --check .
+	"$(VENV)/bin/python" -m mypy
+
+setup:
+	@PYTHON="$(PYTHON)" scripts/setup.sh "$(VENV)" test
+
+clean:
+	rm -rf build dist parcpm/_spectral/_kernels.so
