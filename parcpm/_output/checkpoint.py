@@ -97,8 +97,10 @@ class Checkpoints:
         members["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
         new = claim.scratch / LATEST
         with claim.writing():
-            with new.open("wb") as file:
-                np.savez(file, **members)
+            with zipfile.ZipFile(new, "w") as archive:  # np.savez leaves it open on a full disk
+                for name, values in members.items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)
             flush(new)
             # An earlier run's checkpoint must not become the one to fall back on.
             if self.saved:

@@ -55,7 +55,7 @@ def install(claim: Claim, names: Sequence[str], stale: Iterable[str] = ()) -> No
     is replaced in one step, and is never missing.
     """
     with claim.writing():
-        for name in (*stale, *reversed(names[1:])):
+        for name in (*reversed(names[1:]), *stale):
             claim.retire(name)
         for name in names:
             target = claim.folder / name

@@ -43,4 +43,10 @@ def with_error(value: float, error: float | None) -> str:
     if value == 0 or error == 0:
         return f"{number(value)} +/- {error:.2g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
-    return f"{number(value, min(max(digits, 2), 15))} +/- {float(f'{error:.2g}'):g}"
+    return f"{rounded(value, min(max(digits, 2), 15))} +/- {rounded(error, 2)}"
+
+
+def rounded(value: float, digits: int) -> str:
+    """Like `number`, but 610 is not written as 6.1e+02."""
+    text = number(value, digits)
+    return f"{float(text):.0f}" if "e+" in text and abs(value) < 1e6 else text

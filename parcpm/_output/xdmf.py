@@ -1,57 +1,57 @@
 """result.xdmf: for each experiment, a time series of grids that points into result.h5."""
 
+from html import escape
 from pathlib import Path
-from xml.etree import ElementTree
-from xml.etree.ElementTree import Element, SubElement
 
 from parcpm._output.result import Result
 from parcpm._output.store import RESULT
 
 FIELDS = [f"{k}{part}" for part in ("", "_std", "_support", "_truth") for k in ("k11", "k22")]
 
+_GRID = """\
+<Grid Name="{name}" GridType="Uniform">
+ <Time Value="{t!r}"/>
+ <Topology TopologyType="3DRectMesh" Dimensions="{plate}"/>
+ <Geometry GeometryType="VXVYVZ">
+  {x}
+  {y}
+  <DataItem Dimensions="1" NumberType="Float" Precision="8" Format="XML">0</DataItem>
+ </Geometry>
+ <Attribute Name="u" AttributeType="Scalar" Center="Node">
+  <DataItem ItemType="HyperSlab" Dimensions="{plate}" NumberType="Float" Precision="8">
+   <DataItem Dimensions="3 3" NumberType="Int" Format="XML">{step} 0 0 1 1 1 {plate}</DataItem>
+   {u}
+  </DataItem>
+ </Attribute>
+{fields}</Grid>
+"""
+
 
 def write_xdmf(result: Result, path: Path) -> None:
-    root = Element("Xdmf", Version="2.0")
-    domain = SubElement(root, "Domain")
     rows, columns = result.k11.shape
     plate = f"1 {rows} {columns}"  # readers turn a two-dimensional grid into the y-z plane
-    for name, experiment in result.experiments.items():
-        series = SubElement(
-            domain, "Grid", Name=name, GridType="Collection", CollectionType="Temporal"
-        )
-        for step, t in enumerate(experiment.t):
-            grid = _grid(series, result, name, plate)
-            SubElement(grid, "Time", Value=repr(float(t)))
-            slab = SubElement(
-                _attribute(grid, "u"), "DataItem", ItemType="HyperSlab", Dimensions=plate
-            )
-            start_stride_count = SubElement(slab, "DataItem", Dimensions="3 3", Format="XML")
-            start_stride_count.text = f"{step} 0 0 1 1 1 {plate}"
-            _dataset(slab, f"experiments/{name}/u", f"{len(experiment.t)} {rows} {columns}")
-    ElementTree.indent(root, " ")
-    ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
-
-
-def _grid(series: Element, result: Result, name: str, plate: str) -> Element:
-    """The nodes, with the fields that don't change in time."""
-    grid = SubElement(series, "Grid", Name=name, GridType="Uniform")
-    SubElement(grid, "Topology", TopologyType="3DRectMesh", Dimensions=plate)
-    geometry = SubElement(grid, "Geometry", GeometryType="VXVYVZ")
-    _dataset(geometry, "x", str(result.x.size))
-    _dataset(geometry, "y", str(result.y.size))
-    SubElement(geometry, "DataItem", Dimensions="1", Precision="8", Format="XML").text = "0"
-    for field in FIELDS:
-        if getattr(result, field) is not None:
-            _dataset(_attribute(grid, field), field, plate)
-    return grid
-
-
-def _attribute(grid: Element, name: str) -> Element:
-    return SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
-
-
-def _dataset(parent: Element, name: str, shape: str) -> None:
-    item = SubElement(
-        parent, "DataItem", Dimensions=shape, NumberType="Float", Precision="8", Format="HDF"
+    fields = "".join(
+        f' <Attribute Name="{field}" AttributeType="Scalar" Center="Node">\n'
+        f"  {_dataset(field, plate)}\n </Attribute>\n"
+        for field in FIELDS
+        if getattr(result, field) is not None
     )
-    item.text = f"{RESULT}:/{name}"
+    x, y = _dataset("x", str(columns)), _dataset("y", str(rows))
+    with path.open("w", encoding="utf-8") as file:
+        file.write('<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="2.0">\n<Domain>\n')
+        for key, experiment in result.experiments.items():
+            name = escape(key)
+            u = _dataset(f"experiments/{key}/u", f"{experiment.t.size} {rows} {columns}")
+            parts = {"name": name, "plate": plate, "x": x, "y": y, "u": u, "fields": fields}
+            file.write(f'<Grid Name="{name}" GridType="Collection" CollectionType="Temporal">\n')
+            for step, t in enumerate(experiment.t.tolist()):
+                file.write(_GRID.format(step=step, t=t, **parts))
+            file.write("</Grid>\n")
+        file.write("</Domain>\n</Xdmf>\n")
+
+
+def _dataset(name: str, shape: str) -> str:
+    return (
+        f'<DataItem Dimensions="{shape}" NumberType="Float" Precision="8" Format="HDF">'
+        f"{RESULT}:/{escape(name)}</DataItem>"
+    )

@@ -1,4 +1,13 @@
-"""Results of every kind, made up without a solver."""
+"""Results of every kind, made up without a solver, and mishaps to write them under."""
+
+import contextlib
+import dataclasses
+import itertools
+import os
+import resource
+import signal
+import sys
+import warnings
 
 import numpy as np
 
@@ -93,3 +102,58 @@ def inversion(*, misfit=1.0, **settings):
             ),
         }
     )
+
+
+def assert_same(one, other):
+    """Equal all the way down, with NaN equal to NaN."""
+    assert type(one) is type(other)
+    if dataclasses.is_dataclass(one):
+        assert_same(vars(one), vars(other))
+    elif isinstance(one, dict):
+        assert one.keys() == other.keys()
+        for key in one:
+            assert_same(one[key], other[key])
+    else:
+        assert np.shape(one) == np.shape(other)
+        np.testing.assert_array_equal(one, other)
+
+
+def contents(folder):
+    return {path.name: path.is_file() and path.read_bytes() for path in folder.iterdir()}
+
+
+@contextlib.contextmanager
+def disk_full_after(size):
+    """No file of this process can grow beyond `size` bytes."""
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+def killed_at(moment, action):
+    """Do `action` in a child that dies by SIGKILL before its `moment`th change to a directory.
+
+    Returns False if the action had fewer, and so was finished.
+    """
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # of threads, which the child leaves be
+        child = os.fork()
+    if child == 0:
+        changes = itertools.count()
+
+        def hook(event, _):
+            if event in ("os.rename", "os.remove", "os.rmdir") and next(changes) == moment:
+                os.kill(os.getpid(), signal.SIGKILL)
+
+        try:
+            sys.addaudithook(hook)
+            action()
+            os._exit(0)
+        finally:
+            os._exit(1)
+    code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    assert code in (0, -signal.SIGKILL)
+    return code != 0

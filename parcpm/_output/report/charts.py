@@ -123,10 +123,11 @@ def sections(result: Result) -> list[Panel]:
         ).ravel()
 
     def draw(axes: Axes) -> None:
+        curves: dict[str, Any] = {}
         others: dict[str, Any] = {}
         for (name, symbol), colour in zip(maps.estimated(result).items(), COLOURS, strict=False):
             k, truth, std, _ = maps.parts(result, name)
-            axes.plot(line, cut(k), color=colour, label=symbol)
+            (curves[symbol],) = axes.plot(line, cut(k), color=colour)
             if std is not None:  # the deviation is that of log k, times k
                 factor = np.exp(np.minimum(BAND * cut(std / k), 5))
                 band = axes.fill_between(
@@ -135,10 +136,8 @@ def sections(result: Result) -> list[Panel]:
                 others.setdefault("95% band", band)
             if truth is not None:
                 others.setdefault("truth", *axes.plot(line, cut(truth), **_REFERENCE))
-        for label, artist in others.items():
-            artist.set_label(label)
         axes.set(xlabel="x" if along_x else "y", ylabel="conductivity")
-        axes.legend()
+        legend(axes, [(artist, label) for label, artist in (curves | others).items()])
 
     extras = (part for name in maps.estimated(result) for part in maps.parts(result, name)[1:3])
     if all(part is None for part in extras):
@@ -199,7 +198,7 @@ def constants(summary: Mapping[str, Any]) -> Panel:
     for name, value in summary["constants"].items():
         error = deviations.get(name)
         text = outcome.with_error(value, error) if name in deviations else outcome.number(value)
-        relative = f"{float(f'{100 * error / abs(value):.2g}'):g}%" if error and value else ""
+        relative = f"{outcome.rounded(100 * error / abs(value), 2)}%" if error and value else ""
         rows.append((shorten(name, 11), text.replace("+/-", "±"), relative))
     if len(rows) > MOST_CONSTANTS + 1:
         rows[MOST_CONSTANTS:] = [("…", "more in summary.json", "")]

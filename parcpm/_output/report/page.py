@@ -89,7 +89,7 @@ def compose(
             x = column * cell + LEFT
             caption = shorten(panel.title, int(cell * 15))
             figure.text(x - 0.4, y + 0.14, f"({next(letters)})", size=8.5, weight="bold", **words)
-            figure.text(x - 0.14, y + 0.14, caption, size=8.5, **words)
+            figure.text(x - 0.11, y + 0.14, caption, size=8.5, **words)
             axes = add_axes(x, y - height, width, height)
             colours = panel.draw(axes)
             if panel.is_map:

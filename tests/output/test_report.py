@@ -1,0 +1,99 @@
+import dataclasses
+
+import matplotlib
+import numpy as np
+import pytest
+from PIL import Image
+from samples import forward, inversion
+
+from parcpm._output import report
+from parcpm._output.outcome import with_error
+from parcpm._output.report import maps
+from parcpm._output.store import open_result
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+
+
+@pytest.fixture
+def draw(tmp_path, monkeypatch):
+    """Draw a result; return the picture's words and every text on the figure."""
+    figures = []
+    compose = report.compose
+    monkeypatch.setattr(report, "compose", lambda *a: figures.append(compose(*a)) or figures[-1])
+
+    def run(result):
+        result.save(tmp_path)
+        with Image.open(tmp_path / "report.png") as picture:
+            pixels = np.asarray(picture.convert("L"))
+            assert pixels.std() > 10
+            edges = (pixels[0], pixels[-1], pixels[:, 0], pixels[:, -1])
+            assert np.concatenate(edges).min() == 255, "something runs off the page"
+            texts = [text.get_text() for text in figures[-1].findobj(matplotlib.text.Text)]
+            return picture.info["Description"], texts
+
+    return run
+
+
+def test_a_bayesian_report_has_every_panel(draw):
+    words, texts = draw(inversion())
+    for panel in ("Conductivity k₂₂", "Error of k₁₁", "95% band", "Support", "Principal axes"):
+        assert panel in words
+    for panel in ("Readings", "Misfit / noise", "normal matrix", "4.2 numbers", "angle"):
+        assert panel in words
+    assert {"not determined", "40.123 ± 0.032", "6.7e+07 (not determined)"} <= set(texts)
+    assert "trusted" not in words
+    assert "Where" not in words
+
+
+@pytest.mark.parametrize(("size", "filmed"), [((0.1, 0.004), False), ((1, 9), True)])
+def test_a_poor_fit_shows_where_and_when_and_disowns_its_error_bars(draw, size, filmed):
+    words, _ = draw(inversion(misfit=20, size=size, filmed=filmed))
+    for part in ("Where: misfit", "When: misfit", "error bars cannot be trusted", "stalled"):
+        assert part in words
+
+
+def test_names_stay_text_whatever_the_users_own_style(draw):
+    names = (r"$\frac{$", "_hidden", "温度")
+    result = forward(names=names, experiments=(r"$\x$", "b", "c", "d"))
+    result.summary["warnings"] = [r"the mesh fails at $\x$"]
+    with matplotlib.rc_context({"text.usetex": True}):
+        words, texts = draw(result)
+    assert set(names) <= set(texts)
+    assert r"Warning: the mesh fails at $\x$" in texts
+    assert "3 of 4 experiments" in words
+
+
+def test_a_plate_on_which_nothing_varies_is_drawn(draw):
+    result = forward()
+    still = dataclasses.replace(result.experiments["main"], u=np.zeros((5, 5, 7)), sensors=None)
+    k = np.full((5, 7), 3.0)
+    words, _ = draw(dataclasses.replace(result, k11=k, k22=k, experiments={"main": still}))
+    assert "k = 3 throughout" in words
+    assert "Principal" not in words
+
+
+def test_a_rough_field_is_not_drawn_beyond_its_values():
+    k = np.where(np.random.default_rng(0).random((5, 7)) < 0.5, 1.0, 100.0)
+    fine = maps.resample(forward(), k, np.linspace(0, 2, 99), np.linspace(0, 1, 99))
+    assert fine.min() == pytest.approx(1)
+    assert fine.max() == pytest.approx(100)
+
+
+def test_a_picture_that_fails_does_not_cost_the_result(tmp_path, monkeypatch):
+    monkeypatch.setattr(report, "compose", lambda *_: 1 / 0)
+    with pytest.warns(UserWarning, match="could not be drawn"):
+        forward().save(tmp_path)
+    assert "report.png" not in open_result(tmp_path).summary["files"]
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (76.8123, 1.234, "76.8 +/- 1.2"),
+        (-0.500012, 0.00034, "-0.50001 +/- 0.00034"),
+        (612.3, 150.0, "610 +/- 150"),
+        (2.0, np.inf, "2 (not determined)"),
+    ],
+)
+def test_a_value_has_the_digits_that_its_error_allows(value, error, text):
+    assert with_error(value, error) == text
