@@ -31,7 +31,7 @@ class Context:
         if first == last:
             raise InputError(
                 f"{label}: the times run from {t[0]:g} to {t[-1]:g}, all outside [0, {end:g}]; "
-                "set start, the time of the first of them, or change time.end"
+                "set start, the time of the first of them, and check their unit and time.end"
             )
         if outside := t.size - (last - first):
             self.ledger.notes.append(

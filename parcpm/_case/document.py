@@ -120,7 +120,7 @@ def _inline_mesh(tables: Tables, ledger: Ledger, origin: str) -> None:
         path = ledger.find(written, f"{origin}: mesh")
         content = copied(read_toml(path), str(path))
         tables["mesh"] = content["mesh"] if list(content) == ["mesh"] else content
-        ledger.inputs.append(path.resolve())
+        ledger.protect(path)
 
 
 def _targets(tables: Tables, key: str, label: str) -> list[tuple[Tables, str]]:

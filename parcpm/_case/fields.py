@@ -72,7 +72,8 @@ def chebyshev_nodes(degree: int, length: float) -> Array:
 
 
 def polynomial_weights(nodes: Array, points: Array) -> Array:
-    """The barycentric formula on Chebyshev nodes; exact at a point that is a node."""
+    """The barycentric formula on Chebyshev nodes; exact at a node, level beyond the outermost."""
+    points = np.clip(points, nodes[0], nodes[-1])
     signs = (-1.0) ** np.arange(nodes.size)
     signs[[0, -1]] /= 2
     distance = points[:, None] - nodes
@@ -116,6 +117,32 @@ class PositiveGrid(Grid):
             return plain
         along_x, along_y = self._weights(self._x, x), self._weights(self._y, y)
         return np.exp(along_y @ np.log(self._values) @ along_x.T)
+
+
+def on_grid(x: Array, y: Array, values: Array, label: str, positive: bool) -> Field:
+    """A polynomial through values on Chebyshev nodes, and bilinear pieces on any other grid."""
+    for nodes in (x, y):
+        if nodes.size < 2 or not np.allclose(
+            nodes, chebyshev_nodes(nodes.size - 1, nodes[-1]), rtol=0, atol=1e-9 * abs(nodes[-1])
+        ):
+            return Grid(x, y, values, linear_weights, label)
+    return (PositiveGrid if positive else Grid)(x, y, values, polynomial_weights, label)
+
+
+class Scattered(Grid):
+    """Values at points anywhere: planes between them, and the nearest outside their hull."""
+
+    def __init__(self, x: Array, y: Array, values: Array, label: str) -> None:
+        from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator
+
+        super().__init__(x, y, values, linear_weights, label)
+        self._inside = LinearNDInterpolator((x, y), values)
+        self._outside = NearestNDInterpolator((x, y), values)
+
+    def _interpolate(self, x: Array, y: Array) -> Array:
+        points = tuple(np.meshgrid(x, y))
+        inside = self._inside(points)
+        return np.where(np.isnan(inside), self._outside(points), inside)
 
 
 class Curve(Field):

@@ -4,6 +4,9 @@ import codecs
 import hashlib
 import os
 import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -40,11 +43,15 @@ class Ledger:
     def find(self, written: str, label: str) -> Path:
         return existing(self.locate(written), label)
 
+    def protect(self, *paths: Path) -> None:
+        """Enter files that the case names, read or not, so that no output replaces them."""
+        self.inputs.extend(path.resolve() for path in paths if os.path.isfile(path))
+
     def record(self, written: str, *paths: Path) -> None:
         """Enter files after they were read, so that one past a limit is never summed."""
         digest = hashlib.sha256()
+        self.protect(*paths)
         for path in paths:
-            self.inputs.append(path.resolve())
             with path.open("rb") as stream:
                 while block := stream.read(limits.MIB):
                     digest.update(block)
@@ -73,6 +80,27 @@ def check_size(path: Path, limit: int) -> None:
             f"{path}: the file has {size / limits.MIB:,.0f} MiB and the limit is "
             f"{limit // limits.MIB} MiB; check that it is the right file, or shorten it"
         )
+
+
+@contextmanager
+def parsing(path: Path, form: str) -> Iterator[None]:
+    """Whatever a format's library raises on a damaged file becomes bad input."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{path}: cannot be read as {form} ({' '.join(str(error).split())[:200]}); "
+            "it may be damaged or cut short, so export it again"
+        ) from None
+
+
+def signature(path: Path) -> bytes:
+    with path.open("rb") as stream:
+        return stream.read(8)
 
 
 def detect_encoding(path: Path) -> str:

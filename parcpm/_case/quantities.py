@@ -1,15 +1,17 @@
 """From what the user wrote for a quantity to a field."""
 
-import math
+import re
 from typing import Any
 
 import numpy as np
 
-from parcpm._case import fields
+from parcpm._case import fields, schema
 from parcpm._case.context import Context, real_array
 from parcpm._case.formula import VARIABLES, Formula
+from parcpm._case.messages import shown
 from parcpm._case.setup import Field
-from parcpm._case.validation import number
+from parcpm._case.tabulated import read_field
+from parcpm._case.validation import number, validate
 from parcpm._errors import InputError
 
 
@@ -17,12 +19,16 @@ def make_field(value: Any, key: str, context: Context, positive: bool = False) -
     """`positive` keeps the interpolant of positive nodal values positive between the nodes."""
     label = context.label(key)
     if isinstance(value, str):
+        if re.search(r"\.(csv|tsv|txt|dat|lvm|xlsx|npy|h5|tiff?)$", value, re.IGNORECASE):
+            raise InputError(f"{label}: a file is given as {{ file = {shown(value)} }}")
         formula = Formula(value, label, [*VARIABLES, *context.constants])
-        if not formula.names and not math.isfinite(result := formula({})):
+        if not formula.names and not np.isfinite(result := formula({})):
             raise InputError(f"{label}: the formula gives {result}; it must be finite")
         return formula
     if isinstance(value, int | float):
         return fields.constant(number(value, label), label)
+    if isinstance(value, dict):
+        return _from_file(value, key, context, positive)
     if callable(value):
         return fields.Function(value, label, VARIABLES)
     values = real_array(value, 2, label, "a number, a formula in quotes or { file = ... }")
@@ -30,5 +36,12 @@ def make_field(value: Any, key: str, context: Context, positive: bool = False) -
         raise InputError(f"{label}: the array should hold a finite value for every node, as [y, x]")
     x = fields.chebyshev_nodes(values.shape[1] - 1, context.mesh.size[0])
     y = fields.chebyshev_nodes(values.shape[0] - 1, context.mesh.size[1])
-    grid = fields.PositiveGrid if positive else fields.Grid
-    return grid(x, y, values, fields.polynomial_weights, label)
+    return fields.on_grid(x, y, values, label, positive)
+
+
+def _from_file(table: dict[str, Any], key: str, context: Context, positive: bool) -> Field:
+    options = validate(schema.FieldFile, table, context.label(f"{key}."))
+    field = read_field(options, key, context, positive)
+    if options.scale is None:
+        return field
+    return fields.Scaled(field, make_field(options.scale, f"{key}.scale", context))

@@ -32,6 +32,10 @@ def _as_list(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
+def _as_texts(value: Any) -> Any:
+    return [str(item) if isinstance(item, int | float) else item for item in _as_list(value)]
+
+
 def _rising_pairs(values: list[Any]) -> list[Any]:
     if not all(low < high for low, high in zip(values[::2], values[1::2], strict=True)):
         raise ValueError("each lower end should come before, and be less than, its upper end")
@@ -69,14 +73,14 @@ class TextOptions(Table):
     decimal: Literal[".", ","] | None = None
     skip: Natural | None = None
     sheet: str | None = None
-    missing: Annotated[list[Any], BeforeValidator(_as_list)] = []
+    missing: Annotated[list[str], BeforeValidator(_as_texts)] = []
 
 
 class TimeOptions(TextOptions):
     """How a table's rows get their times."""
 
     time: Any = None
-    time_unit: Literal["us", "ms", "s", "min", "h"] | None = None
+    time_scale: Positive | None = None
     date_order: Literal["dmy", "mdy"] | None = None
     rate: Positive | None = None
     start: Number | None = None
@@ -97,7 +101,7 @@ class ReadingsFile(TimeOptions):
 class FieldFile(TimeOptions):
     file: str
     column: Any = None
-    along: Literal["t", "x", "y", "xy"] | None = None
+    along: Literal["t", "x", "y"] | None = None
     extent: Rectangle | None = None
     dataset: str | None = None
     at: Number | None = None
@@ -112,9 +116,10 @@ class Frames(TextOptions):
     extent: Rectangle | None = None
     crop: Annotated[list[Natural], FOUR, RISING] | None = None
     mask: Any = None
+    keep: str | None = None
     dead: list[Annotated[list[Natural], TWO]] = []
     valid: Interval | None = None
-    scale: Positive = 1.0
+    scale: Positive | None = None
     offset: Number = 0.0
     rest: Period | None = None
     every: Count = 1

@@ -61,7 +61,7 @@ class Material:
 
 @dataclass(frozen=True)
 class Side:
-    """An insulated side is a flux side whose value is 0. Only a Robin side has an h other than 0."""
+    """An insulated side is a flux side whose value is 0. Only a Robin side has a nonzero h."""
 
     kind: Literal["robin", "flux", "dirichlet"]
     h: Field
@@ -154,7 +154,7 @@ class Setup:
     solver: Solver
     truth: Truth | None
     tables: Mapping[str, Any]
-    """The case as run, as plain TOML data: overrides applied, a mesh file inlined, paths as written.
+    """The case as run, as TOML data: overrides applied, a mesh file inlined, paths as written.
 
     An array or callable given in code stands as a short text that holds a checksum of it.
     """
@@ -163,7 +163,7 @@ class Setup:
     checksums: Mapping[str, str] = field(default_factory=dict)
     """SHA-256 of each data file read, by its path as written; one sum for a glob of frames."""
     inputs: tuple[Path, ...] = ()
-    """Every file read, the case file included. No output may replace one."""
+    """Every file that the case names, and the case file. No output may replace one."""
     notes: tuple[str, ...] = ()
     """What the user should hear of: readings left out, a noise level estimated."""
     descriptions: tuple[str, ...] = ()

@@ -10,11 +10,9 @@ from typing import Any
 import tomli_w
 
 from parcpm._case.document import copied
+from parcpm._case.headings import FORMULA_START
 from parcpm._case.setup import Sensors
 from parcpm._types import Array
-
-FORMULA_START = re.compile(r"'*[-+=@]")
-"""A spreadsheet would run such a name, so it is written after an apostrophe, and read without."""
 
 
 def to_toml(tables: Mapping[str, Any]) -> str:
