@@ -21,12 +21,15 @@ from parcpm._output.result import Angle, Residuals, Result, SensorSeries, Temper
 FORMAT = 1
 """Of result.h5 and summary.json. It rises when a name is removed or changes its meaning."""
 RESULT = "result.h5"
+VIEWS = "views"
 
 
 def write_result(result: Result, path: Path) -> None:
     with _ForgivingFile(path, "w+") as raw, h5py.File(raw, "w") as file:
         file.attrs["format"] = FORMAT
         _write(file, vars(result) | {"summary": to_json(result.summary)})
+        for name in result.experiments:
+            _write_views(file.create_group(f"{VIEWS}/{name}"), file[f"experiments/{name}/u"])
     if raw.error:
         raise raw.error
 
@@ -44,7 +47,7 @@ def open_result(folder: str | os.PathLike[str]) -> Result:
         with raw, h5py.File(raw, "r") as file:
             version = int(file.attrs["format"])
             if version <= FORMAT:
-                return _result(_read(file))
+                return _result({name: _read(file[name]) for name in file if name != VIEWS})
     except (OSError, KeyError, TypeError, ValueError, RuntimeError, OverflowError):
         raise InputError(
             f"{path}: is damaged, or is not a result of parcpm. Run the case again"
@@ -85,6 +88,21 @@ def _write(group: h5py.Group, members: Mapping[str, Any]) -> None:
             group.create_dataset(name, data=value, dtype=h5py.string_dtype())
         elif value is not None:
             group.create_dataset(name, data=value)
+
+
+def _write_views(group: h5py.Group, u: h5py.Dataset) -> None:
+    """Each time of u as a virtual dataset, which holds no copy.
+
+    result.xdmf needs them: ParaView's Xdmf3 readers cannot take a slice of a dataset.
+    """
+    plate = (1, *u.shape[1:])
+    whole, source = h5py.h5s.create_simple(plate), u.id.get_space()
+    kind, name = u.id.get_type(), u.name.encode()
+    for step in range(len(u)):
+        source.select_hyperslab((step, 0, 0), plate)
+        layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        layout.set_virtual(whole, b".", name, source)
+        h5py.h5d.create(group.id, b"%d" % step, kind, whole, layout).close()
 
 
 def _read(node: h5py.Group | h5py.Dataset) -> Any:

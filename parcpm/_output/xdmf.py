@@ -4,7 +4,7 @@ from html import escape
 from pathlib import Path
 
 from parcpm._output.result import Result
-from parcpm._output.store import RESULT
+from parcpm._output.store import RESULT, VIEWS
 
 FIELDS = [f"{k}{part}" for part in ("", "_std", "_support", "_truth") for k in ("k11", "k22")]
 
@@ -17,37 +17,33 @@ _GRID = """\
   {y}
   <DataItem Dimensions="1" NumberType="Float" Precision="8" Format="XML">0</DataItem>
  </Geometry>
- <Attribute Name="u" AttributeType="Scalar" Center="Node">
-  <DataItem ItemType="HyperSlab" Dimensions="{plate}" NumberType="Float" Precision="8">
-   <DataItem Dimensions="3 3" NumberType="Int" Format="XML">{step} 0 0 1 1 1 {plate}</DataItem>
-   {u}
-  </DataItem>
- </Attribute>
-{fields}</Grid>
+{attributes}</Grid>
 """
 
 
 def write_xdmf(result: Result, path: Path) -> None:
     rows, columns = result.k11.shape
     plate = f"1 {rows} {columns}"  # readers turn a two-dimensional grid into the y-z plane
-    fields = "".join(
-        f' <Attribute Name="{field}" AttributeType="Scalar" Center="Node">\n'
-        f"  {_dataset(field, plate)}\n </Attribute>\n"
-        for field in FIELDS
-        if getattr(result, field) is not None
-    )
-    x, y = _dataset("x", str(columns)), _dataset("y", str(rows))
+    present = (field for field in FIELDS if getattr(result, field) is not None)
+    fields = "".join(_attribute(field, field, plate) for field in present)
+    nodes = {"plate": plate, "x": _dataset("x", str(columns)), "y": _dataset("y", str(rows))}
     with path.open("w", encoding="utf-8") as file:
         file.write('<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="2.0">\n<Domain>\n')
         for key, experiment in result.experiments.items():
             name = escape(key)
-            u = _dataset(f"experiments/{key}/u", f"{experiment.t.size} {rows} {columns}")
-            parts = {"name": name, "plate": plate, "x": x, "y": y, "u": u, "fields": fields}
             file.write(f'<Grid Name="{name}" GridType="Collection" CollectionType="Temporal">\n')
             for step, t in enumerate(experiment.t.tolist()):
-                file.write(_GRID.format(step=step, t=t, **parts))
+                u = _attribute("u", f"{VIEWS}/{key}/{step}", plate)
+                file.write(_GRID.format(name=name, t=t, attributes=u + fields, **nodes))
             file.write("</Grid>\n")
         file.write("</Domain>\n</Xdmf>\n")
+
+
+def _attribute(name: str, dataset: str, shape: str) -> str:
+    return (
+        f' <Attribute Name="{name}" AttributeType="Scalar" Center="Node">\n'
+        f"  {_dataset(dataset, shape)}\n </Attribute>\n"
+    )
 
 
 def _dataset(name: str, shape: str) -> str:

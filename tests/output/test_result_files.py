@@ -94,10 +94,8 @@ def test_the_xdmf_points_at_the_right_numbers(tmp_path):
         for collection, experiment in zip(collections, result.experiments.values(), strict=True):
             for grid, t, u in zip(collection, experiment.t, experiment.u, strict=True):
                 assert float(grid.find("Time").get("Value")) == t
-                selection, source = grid.find("Attribute[@Name='u']/DataItem")
-                start, _, count = np.array(selection.text.split(), int).reshape(3, 3)
-                dataset = file[source.text.removeprefix("result.h5:")]
-                assert np.array_equal(dataset[tuple(map(slice, start, start + count))], [u])
+                source = grid.find("Attribute[@Name='u']/DataItem").text
+                assert np.array_equal(file[source.removeprefix("result.h5:")], [u])
             for item in collection.iterfind(".//DataItem[@Format='HDF']"):
                 size = np.prod([int(n) for n in item.get("Dimensions").split()])
                 assert file[item.text.removeprefix("result.h5:")].size == size
