@@ -10,7 +10,7 @@ from parcpm._cli import launcher
 from parcpm._cli.arguments import parse
 from parcpm._cli.stopping import Stopper
 
-THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
+THREAD_VARIABLES = tuple(f"{name}_NUM_THREADS" for name in ("OPENBLAS", "OMP", "MKL", "BLIS"))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

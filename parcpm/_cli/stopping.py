@@ -39,13 +39,13 @@ class Stopper:
         finally:
             self._at_once = False
         if self.reason:
-            raise Interrupted(f"stopped by {self.reason}")
+            raise Interrupted(self.reason)
 
     def _handle(self, number: int, _frame: object) -> None:
         if number == signal.SIGINT:
             signal.signal(number, signal.SIG_DFL)  # a second Ctrl-C does not wait
         name = "the time limit" if number == signal.SIGALRM else signal.Signals(number).name
-        self.reason = self.reason or name
+        self.reason = self.reason or f"stopped by {name}"
         if self._at_once:
             self._at_once = False
             raise KeyboardInterrupt  # which no reader mistakes for a fault of its file
