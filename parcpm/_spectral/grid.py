@@ -35,7 +35,9 @@ class Axis:
         i, j = np.ogrid[: n + 1, : n + 1]
         # x_i - x_j as a product of sines, which does not cancel where the nodes crowd.
         angle = np.pi / (2 * n)
-        gaps = self.length * np.sin(np.minimum(i + j, 2 * n - i - j) * angle) * np.sin((i - j) * angle)
+        gaps = (
+            self.length * np.sin(np.minimum(i + j, 2 * n - i - j) * angle) * np.sin((i - j) * angle)
+        )
         np.fill_diagonal(gaps, np.inf)
         matrix = self._barycentric[j] / self._barycentric[i] / gaps
         np.fill_diagonal(matrix, -matrix.sum(axis=1))

@@ -15,7 +15,9 @@ __all__ = ["Diffusion", "Filter", "instruction_set"]
 def _structure(counts: str, pointers: str, *more: tuple[str, type]) -> type:
     fields: list[tuple[str, type]] = [(name, ctypes.c_int64) for name in counts.split()]
     fields += [(name, ctypes.c_void_p) for name in pointers.split()]
-    return type("Plan", (ctypes.Structure,), {"_fields_": [*fields, *more, ("work", ctypes.c_void_p)]})
+    return type(
+        "Plan", (ctypes.Structure,), {"_fields_": [*fields, *more, ("work", ctypes.c_void_p)]}
+    )
 
 
 _DiffusionPlan = _structure(

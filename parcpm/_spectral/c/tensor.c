@@ -13,7 +13,8 @@ INLINE void product_tile(int rows, int vectors, count depth, const double *a, co
 #pragma GCC unroll 4
         for (int v = 0; v < vectors; v++) {
             vector *target = (vector *)(c + r * c_row) + v;
-            *target = add ? *target + sum[r][v] : sum[r][v];
+            if (add) sum[r][v] += *target;
+            *target = sum[r][v];
         }
 }
 
@@ -168,7 +169,8 @@ void KERNEL(diffuse)(const diffusion *d, count fields, const double *u, double *
             product(s.rows, s.width, s.rows, d->outer_y + (~p >> 1 & 1) * block_y, s.height,
                     gy + (p ^ 2) * s.size, parts + p * s.size, 1);
         }
-        unfold(s, 1, 1, parts, d->diagonal, 1, u, d->sign, out);
+        /* Each derivative leaves the factor 2 of the fold along the other axis. */
+        unfold(s, 1, 1, parts, d->diagonal, 1, u, d->sign / 4, out);
     }
 }
 

@@ -1,0 +1,55 @@
+"""Ownership of PETSc objects, shells, and the outcome of a solve."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any, TypeVar
+
+from petsc4py import PETSc
+
+from parcpm._errors import SolverError
+from parcpm._types import Array, Comm
+
+T = TypeVar("T")
+Action = Callable[[Array, Array], None]
+"""Writes the image of its first array into its second."""
+
+
+class Owner(ExitStack):
+    """Destroys PETSc objects in the same order on every rank; the collector would not."""
+
+    def own(self, item: T) -> T:
+        self.callback(item.destroy)  # type: ignore[attr-defined]
+        return item
+
+    def shell(self, action: Action, sizes: tuple[int, int], comm: Comm) -> PETSc.Mat:
+        """A square matrix of (local, global) size that is known by its product."""
+        matrix = self.own(PETSc.Mat().createPython((sizes, sizes), Shell(action), comm=comm))
+        matrix.setUp()
+        return matrix
+
+
+class Shell:
+    """The context of a Python Mat or PC."""
+
+    def __init__(self, action: Action) -> None:
+        self._action = action
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._action(x.getArray(True), y.getArray())
+
+    apply = mult
+
+
+def reason_name(reasons: type, reason: int) -> str:
+    return next((name for name, value in vars(reasons).items() if value == reason), str(reason))
+
+
+def check(ksp: PETSc.KSP, what: str) -> None:
+    """PETSc raises nothing when a solve fails."""
+    reason = ksp.getConvergedReason()
+    if reason < 0:
+        raise SolverError(
+            f"{what} failed after {ksp.getIterationNumber()} iterations "
+            f"(KSP {reason_name(PETSc.KSP.ConvergedReason, reason)}). Check the PETSc options, "
+            'or try solver.operator = "assembled" or solver.preconditioner = "elements"'
+        )

@@ -1,0 +1,102 @@
+"""Chooses between the assembled matrix and the two matrix-free routes."""
+
+from dataclasses import dataclass
+from math import inf, log
+
+import numpy as np
+from petsc4py import PETSc
+
+from parcpm._case.setup import Solver
+from parcpm._solve.costs import Work
+from parcpm._solve.model import Model
+from parcpm._solve.petsc import Owner
+from parcpm._solve.ranks import Slab
+from parcpm._solve.systems import Route, open_system
+
+_PROBE_TOLERANCE = 1e-5
+_FEWEST = {"assembled": 0.0, "diagonalisation": 1.0, "elements": 6.0}
+"""Iterations that a route needs at best."""
+
+
+@dataclass(frozen=True)
+class Choice:
+    route: Route
+    seconds: float
+    """The cost model's estimate."""
+
+    def __str__(self) -> str:
+        if self.route == "assembled":
+            return "assembled, dense LU"
+        return f"matrix-free, GMRES preconditioned by {self.route}"
+
+
+def allowed(settings: Solver, work: Work) -> list[Route]:
+    """What the case and the PETSc options leave open."""
+    options = PETSc.Options("" if work.fields is None else "sensitivity_")
+    needs_entries = options.getString("pc_type", "none") not in ("none", "python")
+    needs_entries |= options.getString("ksp_type", "gmres") == "preonly"
+    if settings.operator == "assembled" or (settings.operator == "auto" and needs_entries):
+        return ["assembled"]
+    routes: list[Route] = ["diagonalisation", "elements"]
+    if settings.preconditioner != "auto":
+        routes = [settings.preconditioner]
+    return routes if settings.operator == "matrix-free" else ["assembled", *routes]
+
+
+def choose(
+    settings: Solver,
+    model: Model,
+    slab: Slab,
+    work: Work,
+    tolerance: float,
+    room: float,
+    estimate: bool = False,
+) -> Choice:
+    """The cheapest route within `room` bytes. Collective over the slab's ranks.
+
+    A route's iterations are counted in a trial solve, unless it could not win even at its best,
+    and only for as long as it still could. With one route left, only `estimate` asks for a trial.
+    """
+    routes = allowed(settings, work)
+    routes = [r for r in routes if work.bytes(r) <= room] or [min(routes, key=work.bytes)]
+    best = Choice(routes[0], inf)
+    for route in routes:
+        least = work.seconds(route, _FEWEST[route])
+        if route == "assembled" or (len(routes) == 1 and not estimate):
+            best = Choice(route, least)
+        elif least < best.seconds:
+            each = work.seconds(route, _FEWEST[route] + 1) - least
+            limit = min(_FEWEST[route] + (best.seconds - least) / each, 1000)
+            iterations = _count_iterations(model, route, slab, work, tolerance, limit)
+            if (seconds := work.seconds(route, iterations)) < best.seconds:
+                best = Choice(route, seconds)
+    return best
+
+
+def _count_iterations(
+    model: Model, route: Route, slab: Slab, work: Work, tolerance: float, limit: float
+) -> float:
+    """Of a typical solve, extrapolated from the first digits of one."""
+    grid = model.grid
+    x, y = grid.x.nodes / grid.x.length, grid.y.nodes[:, None] / grid.y.length
+    load = model.capacity * (np.exp(-30 * ((x - 0.35) ** 2 + (y - 0.7) ** 2)) + x * y / 4)
+    # The earlier steps predict the temperature's change to a few digits, a sensitivity to one.
+    digits = -log(tolerance * (300 if work.fields is None else 5))
+    with Owner() as owner:
+        system = open_system(owner, route, model, slab, _PROBE_TOLERANCE, prefix="trial_")
+        system.ksp.setTolerances(max_it=max(2, min(int(limit / 2) + 2, 50)))
+        system.ksp.setInitialGuessNonzero(False)
+        system.ksp.setConvergenceHistory()
+        system.set_step(model.typical, model.schedule.shift)
+        solution, rhs = map(owner.own, system.A.createVecs())
+        rhs.array[:] = load[slab.rows].ravel()
+        system.solve(rhs, solution)
+        norms = system.ksp.getConvergenceHistory()
+    if len(norms) < 2 or not 0 < norms[-1] < norms[0]:
+        return 1.0 if len(norms) and norms[-1] == 0 else 1e6
+    if len(norms) <= 3:
+        return max(1.0, (len(norms) - 1) * digits / log(norms[0] / norms[-1]))
+    # The first iterations gain more than the later ones.
+    half = len(norms) // 2
+    pace = max(log(norms[half - 1] / norms[-1]) / (len(norms) - half), 1e-5)
+    return max(1.0, len(norms) - 1 + (digits - log(norms[0] / norms[-1])) / pace)

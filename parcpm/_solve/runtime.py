@@ -1,0 +1,83 @@
+"""Starts MPI and PETSc. Importing this module starts neither."""
+
+import os
+import platform
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import parcpm
+from parcpm._errors import SolverError
+from parcpm._solve.bindings import locate_bindings, prepare_mpi
+from parcpm._types import Comm
+
+THREAD_VARIABLES = (
+    "OPENBLAS_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+)
+
+
+def start(petsc_options: Sequence[str] = (), comm: Comm | None = None) -> Comm:
+    """Start whatever has not been started, and return `comm`, by default the world.
+
+    PETSc's start is collective. If `comm` is a part of the world, the other ranks may never come
+    here, so each rank then starts PETSc by itself.
+    """
+    locate_bindings()
+    prepare_mpi()
+    import petsc4py
+    from mpi4py import MPI
+
+    comm = MPI.COMM_WORLD if comm is None else comm
+    if "petsc4py.PETSc" not in sys.modules:
+        whole = comm.size == MPI.COMM_WORLD.size
+        petsc4py.init(["parcpm", *petsc_options], comm=None if whole else MPI.COMM_SELF)
+    import numpy as np
+    from petsc4py import PETSc
+    from slepc4py import SLEPc  # noqa: F401  its start is collective too
+
+    if PETSc.ScalarType is not np.float64:
+        raise SolverError(
+            f"this PETSc computes in {np.dtype(PETSc.ScalarType)}, and parcpm needs real double "
+            "precision. `parcpm doctor` names the remedy"
+        )
+    return comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep each rank to one BLAS thread, unless the environment names a number."""
+    if any(name in os.environ for name in THREAD_VARIABLES):
+        yield
+        return
+    import scipy.linalg  # noqa: F401  it may bring a BLAS of its own
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1, user_api="blas"):
+        yield
+
+
+def versions() -> dict[str, str]:
+    """Of all that computed a result."""
+    import mpi4py
+    import numpy
+    import scipy
+    from mpi4py import MPI
+    from petsc4py import PETSc
+    from slepc4py import SLEPc
+
+    from parcpm._spectral.library import instruction_set
+
+    return {
+        "parcpm": parcpm.__version__,
+        "python": platform.python_version(),
+        "numpy": numpy.__version__,
+        "scipy": scipy.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "slepc": ".".join(map(str, SLEPc.Sys.getVersion())),
+        "mpi4py": mpi4py.__version__,
+        "mpi": MPI.Get_library_version().splitlines()[0].split(",")[0].strip("\0 "),
+        "kernels": instruction_set() or "numpy",
+    }

@@ -1,0 +1,156 @@
+"""Sweeps through time with a block of sensitivities, and their exact transpose.
+
+Stage i solves A_i s_i = rhs_i, where rhs_i = weight shift C s_(i-1) + keep rhs_(i-1) + source_i.
+(weight, keep) is (2, -1) for Crank-Nicolson and (1, 0) when damped: M is never applied.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from parcpm._solve.blocks import BlockSolver
+from parcpm._solve.job import EVENTS, Job
+from parcpm._solve.model import Model
+from parcpm._solve.ranks import Groups, share
+from parcpm._solve.sources import Directions, Source, Sources
+from parcpm._spectral.dense import advance
+from parcpm._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Sweeps:
+    """About one trajectory, up to the last stage that is observed. All methods are collective."""
+
+    job: Job
+    groups: Groups
+    model: Model
+    directions: Directions
+    observed: Array
+    """For each stage, whether the readings depend on it."""
+
+    @property
+    def stages(self) -> range:
+        return range(1, int(np.flatnonzero(self.observed).max(initial=0)) + 1)
+
+    def _carry(self, stage: int) -> tuple[Array, float]:
+        schedule = self.model.schedule
+        weight, keep = (1.0, 0.0) if schedule.damped(stage) else (2.0, -1.0)
+        return weight * schedule.shift * self.model.capacity[self.groups.slab.rows], keep
+
+    def _forwards(
+        self, solver: BlockSolver, start: Array, prepare: Callable[[int, Array, Array], None]
+    ) -> Iterator[tuple[int, Array]]:
+        """From my group's whole fields at the start, yield my share of them where observed."""
+        slab, count = self.groups.slab, len(start)
+        if self.observed[0]:
+            yield 0, start[share(count, slab.comm)]
+        rhs, s = np.zeros((2, count, *slab.shape))  # the first source carries the start
+        for stage, solve in zip(self.stages, solver.along(self.stages), strict=True):
+            prepare(stage, rhs, s)
+            with EVENTS["BlockSolve"]:
+                solve(rhs, s)
+            if self.observed[stage]:
+                yield stage, slab.deal(s, count)
+            self.job.tick("jacobian", stage, len(self.stages))
+
+    def columns(self, solver: BlockSolver, u: Array) -> Iterator[tuple[int, Array]]:
+        """du/dp at each observed stage, for the columns `groups.owned`. The array is reused."""
+        directions, rows, closure = self.directions, self.groups.slab.rows, self.model.closure
+        mine, modes = share(directions.count, self.groups.across), directions.modes
+        others = slice(*(max(0, end - directions.field_columns) for end in (mine.start, mine.stop)))
+        sources = Sources(self.model, u, directions, others)
+        count = mine.stop - mine.start
+        tail = slice(count - len(sources.initial), count)
+        start = np.zeros((count, *self.model.grid.shape))
+        start[tail] = sources.initial
+        bx, by = directions.basis
+        (gx, gy), free = closure.outer, closure.unpin(np.ones(closure.grid.shape))[rows]
+
+        def prepare(stage: int, rhs: Array, s: Array) -> None:
+            source, (mass, keep) = sources(stage), self._carry(stage)
+            for number, (qx, qy) in enumerate(source.fluxes):
+                first, stop = max(mine.start, number * modes), min(mine.stop, (number + 1) * modes)
+                if first < stop:
+                    # A mode's factor in y passes through Dx, and its factor in x through Dy.
+                    along = (
+                        (qx[rows] * bx[:, None]) @ gx.T * free,
+                        gy[rows] @ (qy * by[..., None]) * free,
+                    )
+                    block = slice(first - mine.start, stop - mine.start)
+                    advance(
+                        rhs[block], s[block], mass, keep, first % modes, (bx, by[:, rows]), along
+                    )
+            rhs[tail] = mass * s[tail] + keep * rhs[tail] + source.others[:, rows]
+
+        return self._forwards(solver, start, prepare)
+
+    def tangent(
+        self, solver: BlockSolver, sources: Callable[[int], Source], initial: Array, v: Array
+    ) -> Array:
+        """du/dp v as [stage, y, x], on the world's first rank; zero where not observed."""
+        directions, closure = self.directions, self.model.closure
+        bx, by = directions.basis
+        modes, others = np.split(v, [directions.field_columns])
+        fields = by.T @ modes.reshape(-1, len(by), len(bx)) @ bx
+        count = int(self.groups.across.rank == 0)
+
+        def prepare(stage: int, rhs: Array, s: Array) -> None:
+            if count:
+                source, (mass, keep) = sources(stage), self._carry(stage)
+                w = closure.divergence(*np.einsum("fji,fcji->cji", fields, source.fluxes))
+                w += np.tensordot(others, source.others, 1)
+                rhs[:] = mass * s + keep * rhs + w[self.groups.slab.rows]
+
+        out = np.zeros((len(self.observed), *closure.grid.shape))
+        start = np.tensordot(others, initial, 1)[None][:count]
+        for stage, block in self._forwards(solver, start, prepare):
+            if len(block):
+                out[stage] = block[0]
+        return out
+
+    def adjoint(
+        self,
+        solver: BlockSolver,
+        sources: Callable[[int], Source],
+        initial: Array,
+        count: int,
+        loads: Callable[[int], tuple[Array, Array]],
+    ) -> Array:
+        """Gradients of my group's `count` functionals sum_i g_i . u_i; my share, as [row, column].
+
+        `loads(i)` gives the functionals that have a g_i, and those g_i. The functionals are in the
+        order in which they first have one, from the end of the run backwards.
+        """
+        slab, directions, closure = self.groups.slab, self.directions, self.model.closure
+        (bx, by), (gx, gy) = directions.basis, closure.outer
+        hand = share(count, slab.comm)
+        out = np.zeros((hand.stop - hand.start, directions.count))
+        others = out[:, directions.field_columns :]
+        dual, solved = np.zeros((2, count, *slab.shape))
+        stages, active = self.stages[::-1], 0
+        for done, (stage, solve) in enumerate(zip(stages, solver.along(stages), strict=True), 1):
+            rows, g = loads(stage)
+            active = max(active, rows.max(initial=-1) + 1)
+            mass, keep = self._carry(stage + 1)
+            rhs = mass * dual[:active]
+            rhs[rows] += g[:, slab.rows]
+            with EVENTS["BlockSolve"]:
+                solve(rhs, solved[:active])
+            dual[:active] *= keep
+            dual[:active] += solved[:active]
+            whole = slab.deal(dual[:active], count)
+            if mine := len(whole):
+                source = sources(stage)
+                others[:mine] += np.tensordot(whole, source.others, ((1, 2), (1, 2)))
+                if directions.fields:
+                    whole = closure.unpin(whole.copy()) if closure.pinned else whole
+                    dx, dy = whole @ gx, gy.T @ whole
+                    for number, (qx, qy) in enumerate(source.fluxes):
+                        columns = slice(number * directions.modes, (number + 1) * directions.modes)
+                        out[:mine, columns] += (by @ (dx * qx + dy * qy) @ bx.T).reshape(mine, -1)
+            self.job.tick("jacobian", done, len(stages))
+        rows, g = loads(0)
+        held = (rows >= hand.start) & (rows < hand.stop)
+        others[rows[held] - hand.start] += np.tensordot(g[held], initial, ((1, 2), (1, 2)))
+        return out

@@ -1,0 +1,57 @@
+"""Bilinear elements on the collocation nodes: a sparse matrix that is spectrally close to the step's."""
+
+import itertools
+
+import numpy as np
+
+from parcpm._spectral.operator import EDGES, Closure, Line, Terms
+from parcpm._types import Array
+
+
+def _lumped_mass(line: Line) -> Array:
+    mass = line.axis.shares * line.axis.length
+    mass[[0, -1]] = 1 / line.end_weight
+    return mass
+
+
+class Elements:
+    """A symmetric nine-point matrix E, by vertex quadrature, with E ~ weights (mass - M)."""
+
+    def __init__(self, closure: Closure) -> None:
+        self.closure = closure
+        self._masses = _lumped_mass(closure.x), _lumped_mass(closure.y)
+        self.weights = np.outer(self._masses[1], self._masses[0])
+        ny, nx = closure.grid.shape
+        index = np.pad(np.arange(ny * nx).reshape(ny, nx), 1, constant_values=-1)
+        self.neighbours = np.lib.stride_tricks.sliding_window_view(index, (3, 3))
+        """[ny, nx, 3, 3]: the nodes around each node, -1 beyond the plate."""
+
+    def stencil(self, terms: Terms, mass: Array) -> Array:
+        """E's entries, in the layout of `neighbours`."""
+        closure, grid = self.closure, self.closure.grid
+        ny, nx = grid.shape
+        dx, dy = np.diff(grid.x.nodes), np.diff(grid.y.nodes)[:, None]
+        stencil = np.zeros((3, 3, ny, nx))
+        for b, a in itertools.product((0, 1), repeat=2):
+            # At this vertex of every cell, the gradient comes from the two edges that meet there.
+            kxx, kxy, _, kyy = terms.tensor[:, b : ny - 1 + b, a : nx - 1 + a]
+            along_x, along_y = [((b, 0), -1), ((b, 1), 1)], [((0, a), -1), ((1, a), 1)]
+            for weight, tests, trials in (
+                (kxx * dy / dx / 4, along_x, along_x),
+                (kxy / 4, along_x, along_y),
+                (kxy / 4, along_y, along_x),
+                (kyy * dx / dy / 4, along_y, along_y),
+            ):
+                for ((j, i), sign), ((q, p), other) in itertools.product(tests, trials):
+                    entries = stencil[1 + q - j, 1 + p - i, j : ny - 1 + j, i : nx - 1 + i]
+                    entries += sign * other * weight
+        centre = stencil[1, 1]
+        centre += self.weights * (mass + terms.loss)
+        for side in closure.open_sides:
+            centre[EDGES[side]] += terms.h[side] * self._masses[side < 2]
+        stencil = stencil.transpose(2, 3, 0, 1)
+        if closure.pinned:
+            free = closure.unpin(np.ones(grid.shape))
+            stencil *= free[..., None, None] * free.ravel()[self.neighbours]
+            centre += (1 - free) * self.weights * terms.pin
+        return stencil
