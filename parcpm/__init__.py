@@ -1,1 +1,47 @@
-"""parcpm."""
+"""Anisotropic conductivities of a plate from its temperatures, in parallel on PETSc.
+
+The public interface is `__all__`. Importing the package starts neither MPI nor PETSc.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from parcpm._errors import InputError, SolverError
+
+if TYPE_CHECKING:
+    from parcpm._api import forward, invert
+    from parcpm._case.case import Case, load
+    from parcpm._output.result import Result
+    from parcpm._output.store import open_result
+
+__version__ = "0.1.0"
+__all__ = [
+    "Case",
+    "InputError",
+    "Result",
+    "SolverError",
+    "forward",
+    "invert",
+    "load",
+    "open_result",
+]
+
+# Loaded on first use: the command line must set the BLAS threads before NumPy is imported.
+_HOMES = {
+    "Case": "_case.case",
+    "load": "_case.case",
+    "Result": "_output.result",
+    "open_result": "_output.store",
+    "forward": "_api",
+    "invert": "_api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

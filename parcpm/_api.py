@@ -1,0 +1,33 @@
+"""The two runs as functions. They print nothing: notes and warnings are in the summary."""
+
+from parcpm._case.case import Case
+from parcpm._output.result import Result
+from parcpm._solve import runtime
+from parcpm._solve.faults import together
+from parcpm._solve.watch import Watch
+from parcpm._types import Comm
+
+
+def forward(case: Case, comm: Comm | None = None) -> Result:
+    """Simulate the case with its `[material]`.
+
+    Collective over `comm`, by default the world. Every rank gets the whole result.
+    """
+    comm = runtime.start(comm=comm)
+    from parcpm._run.forward import run_forward
+
+    with runtime.one_blas_thread(), together(comm):
+        return run_forward(case._setup, comm, Watch())
+
+
+def invert(case: Case, comm: Comm | None = None) -> Result:
+    """Estimate the case's unknowns from its readings.
+
+    Collective over `comm`, by default the world. Every rank gets the whole result. One that does
+    not explain the readings is returned too, with `summary["succeeded"]` false.
+    """
+    comm = runtime.start(comm=comm)
+    from parcpm._run.invert import run_invert
+
+    with runtime.one_blas_thread(), together(comm):
+        return run_invert(case._setup, comm, Watch())

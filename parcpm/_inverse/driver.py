@@ -1,0 +1,128 @@
+"""The Levenberg-Marquardt loop. A method proposes steps; this searches along them and stops."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from parcpm._errors import SolverError
+from parcpm._inverse.normal import Normal
+from parcpm._inverse.parameters import Parameters
+from parcpm._inverse.problem import Fit, Problem
+from parcpm._inverse.uncertainty import Uncertainty
+from parcpm._solve.model import Inadmissible
+from parcpm._types import Array
+
+Stop: TypeAlias = Literal["discrepancy", "converged", "stalled", "max_iterations"]
+ARMIJO, BACKTRACK, TRIALS = 0.01, 0.7, 16
+
+
+class Proposal(ABC):
+    """A method's answer to one linearisation."""
+
+    gradient: Array
+    """Of `merit`."""
+    row: Mapping[str, float]
+    """For the history: the damping and the conditioning."""
+    converged: bool = False
+    nearly_converged: bool = False
+    """If no trial is better, that is for rounding."""
+
+    @abstractmethod
+    def trial(self, number: int) -> tuple[Array, float]:
+        """A step, more cautious with each number, and its length relative to the full one."""
+
+    def merit(self, fit: Fit) -> float:
+        return fit.squares / 2
+
+    @abstractmethod
+    def accepted(self, fit: Fit, number: int) -> tuple[Fit, Array]:
+        """The fit to go on from, and what the method remembers."""
+
+    @abstractmethod
+    def uncertainty(self) -> Uncertainty: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """All of the driver's state."""
+
+    fit: Fit
+    memory: Array
+    misfits: tuple[float, ...]
+    """Of all iterates so far."""
+    jacobians: int = 0
+    row: Mapping[str, float] = field(default_factory=dict)
+    """Of the step that led here, or of the last one proposed once there is a `stop`."""
+    stop: Stop | None = None
+    uncertainty: Uncertainty | None = None
+
+    @property
+    def number(self) -> int:
+        return len(self.misfits) - 1
+
+
+@dataclass(frozen=True)
+class Method:
+    first_memory: Callable[[Parameters], Array]
+    propose: Callable[[Fit, Normal, Array], Proposal]
+    stop: Callable[[Iterate], Stop | None]
+    """A reason to stop that needs no Jacobian."""
+    error_bars: bool
+    """Whether the last iterate must be linearised too."""
+
+
+def levenberg_marquardt(
+    problem: Problem, method: Method, iterate: Iterate, max_iterations: int
+) -> Iterator[Iterate]:
+    """Yields each new iterate, and the last one once more with its `stop`."""
+    while True:
+        stop = method.stop(iterate)
+        spent = iterate.number >= max_iterations
+        if (stop or spent) and not method.error_bars:
+            yield replace(iterate, stop=stop or "max_iterations")
+            return
+        fit = iterate.fit
+        with problem.linearised(fit) as normal, problem.job.phase("step"):
+            proposal = method.propose(fit, normal, iterate.memory)
+            iterate = replace(iterate, jacobians=iterate.jacobians + 1, row=proposal.row)
+            stop = stop or (
+                "converged" if proposal.converged else "max_iterations" if spent else None
+            )
+            found = None if stop else _search(problem, fit, proposal)
+            uncertainty = proposal.uncertainty() if method.error_bars and not found else None
+        if found is None:
+            stop = stop or ("converged" if proposal.nearly_converged else "stalled")
+            yield replace(iterate, stop=stop, uncertainty=uncertainty)
+            return
+        fit, memory, length = found
+        row = {**proposal.row, "step": length}
+        iterate = Iterate(fit, memory, (*iterate.misfits, fit.misfit), iterate.jacobians, row)
+        del normal, proposal  # or two normal matrices would be held at a time
+        yield iterate
+
+
+def _search(problem: Problem, fit: Fit, proposal: Proposal) -> tuple[Fit, Array, float] | None:
+    """Armijo's rule. A point where the model breaks down counts as no better."""
+    before = proposal.merit(fit)
+    failure: SolverError | None = None
+    for number in range(TRIALS):
+        step, length = proposal.trial(number)
+        point = np.clip(fit.point + step, *fit.parameters.bounds)
+        slope = proposal.gradient @ (point - fit.point)
+        if not slope < 0:
+            continue
+        try:
+            trial = problem.fit(fit.parameters, point)
+        except Inadmissible:
+            continue
+        except SolverError as error:
+            if failure:
+                raise
+            failure = error
+            continue
+        if problem.job.comm.bcast(proposal.merit(trial) <= before + ARMIJO * slope):
+            return *proposal.accepted(trial, number), length
+    return None

@@ -1,0 +1,228 @@
+"""The vector that the driver moves, and the material and constants that it stands for.
+
+A field is its first guess times exp(polynomial), so it stays positive and its unit drops out.
+theta is its first guess plus a polynomial in t. The polynomials are given by their values on
+Chebyshev nodes for `lm`, and by their Chebyshev coefficients for `bayes`.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from parcpm._case.setup import FIELD_UNKNOWNS, Field, Inverse, Material, Setup
+from parcpm._solve.model import Inadmissible
+from parcpm._solve.plate import Plate
+from parcpm._solve.sources import Directions
+from parcpm._spectral.grid import Axis
+from parcpm._types import Array, Scalars
+
+FIRST_DEGREE = 8
+"""Of the fields, when `bayes` is left to raise it as the data ask."""
+ANGLE_DEGREE = {"lm": 6, "bayes": 12}
+
+
+@dataclass(frozen=True)
+class Constant:
+    """An unknown constant: unit exp(p) if it must keep its sign, else unit p."""
+
+    name: str
+    guess: float
+    logarithmic: bool
+    bounds: tuple[float, float]
+
+    @property
+    def unit(self) -> float:
+        return self.guess if self.logarithmic else abs(self.guess) or 1.0
+
+    def value(self, p: float) -> float:
+        return float(np.clip(self.unit * (np.exp(p) if self.logarithmic else p), *self.bounds))
+
+    def slope(self, p: float) -> float:
+        return self.value(p) if self.logarithmic else self.unit
+
+    def parameter(self, value: float) -> float:
+        ratio = value / self.unit
+        return (float(np.log(ratio)) if ratio > 0 else -np.inf) if self.logarithmic else ratio
+
+
+class _Estimated(Field):
+    def __init__(self, guess: Field, names: set[str], function: Callable[..., Scalars]) -> None:
+        self.label, self.names, self._function = guess.label, frozenset(names), function
+
+    def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
+        return self._function(values)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How many parameters there are. Known before any array is made."""
+
+    fields: tuple[str, ...]
+    degree: tuple[int, int]
+    angle_modes: int
+    names: tuple[str, ...]
+    """Of the constants."""
+
+    @staticmethod
+    def of(setup: Setup, inverse: Inverse) -> "Layout":
+        wanted = inverse.degree or (
+            (FIRST_DEGREE,) * 2 if inverse.method == "bayes" else setup.mesh.n
+        )
+        angle = (
+            ANGLE_DEGREE[inverse.method] if inverse.theta_degree is None else inverse.theta_degree
+        )
+        return Layout(
+            fields=tuple(name for name in FIELD_UNKNOWNS if name in inverse.unknowns),
+            degree=(min(wanted[0], setup.mesh.n[0]), min(wanted[1], setup.mesh.n[1])),
+            angle_modes=(min(angle, setup.time.steps) + 1) * ("theta" in inverse.unknowns),
+            names=tuple(n for n in inverse.unknowns if n not in (*FIELD_UNKNOWNS, "theta")),
+        )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.degree[1] + 1, self.degree[0] + 1
+
+    def field(self, number: int) -> slice:
+        modes = self.shape[0] * self.shape[1]
+        return slice(number * modes, (number + 1) * modes)
+
+    @property
+    def angle(self) -> slice:
+        start = self.field(len(self.fields)).start
+        return slice(start, start + self.angle_modes)
+
+    @property
+    def constants(self) -> slice:
+        return slice(self.angle.stop, self.count)
+
+    @property
+    def count(self) -> int:
+        return self.angle.stop + len(self.names)
+
+    @property
+    def constants_alone(self) -> bool:
+        return self.angle.stop == 0
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    plate: Plate
+    layout: Layout
+    spectral: bool
+    constants: tuple[Constant, ...]
+
+    @staticmethod
+    def of(plate: Plate, inverse: Inverse) -> "Parameters":
+        layout = Layout.of(plate.setup, inverse)
+        constants = tuple(_constant(plate, name, inverse) for name in layout.names)
+        return Parameters(plate, layout, inverse.method == "bayes", constants)
+
+    def _modes(self, degree: int, length: float, points: Array) -> Array:
+        axis = Axis(degree, length)
+        return (axis.polynomials if self.spectral else axis.interpolation)(points).T.copy()
+
+    @cached_property
+    def basis(self) -> tuple[Array, Array]:
+        """[mode, node] in x and in y."""
+        x, y, degree = self.plate.grid.x, self.plate.grid.y, self.layout.degree
+        return self._modes(degree[0], x.length, x.nodes), self._modes(degree[1], y.length, y.nodes)
+
+    def angle_basis(self, t: Array) -> Array:
+        """[mode, time]."""
+        return self._modes(self.layout.angle_modes - 1, self.plate.setup.time.end, t)
+
+    @cached_property
+    def _angle_at(self) -> Callable[[float], Array]:
+        if not self.layout.angle_modes:
+            return lambda t: np.zeros(0)
+        times = np.unique(np.concatenate([model.schedule.t for model in self.plate.given]))
+        table = dict(zip(times.tolist(), self.angle_basis(times).T, strict=True))
+        return lambda t: table[t] if t in table else self.angle_basis(np.array([t]))[:, 0]
+
+    @property
+    def start(self) -> Array:
+        return np.r_[
+            np.zeros(self.layout.angle.stop), [c.parameter(c.guess) for c in self.constants]
+        ]
+
+    @cached_property
+    def bounds(self) -> Array:
+        """[2, parameter]: lower and upper."""
+        bounds = np.repeat([[-np.inf], [np.inf]], self.layout.count, axis=1)
+        for column, constant in enumerate(self.constants, self.layout.constants.start):
+            bounds[:, column] = sorted(map(constant.parameter, constant.bounds))
+        return bounds
+
+    def log_fields(self, p: Array) -> Array:
+        """[field, y, x]: the logarithm of each field over its first guess."""
+        bx, by = self.basis
+        return by.T @ p[: self.layout.angle.start].reshape(-1, *self.layout.shape) @ bx
+
+    def stride(self, step: Array) -> float:
+        """The most that a step changes a logarithm, or twice the most that it turns the axes."""
+        sizes = [np.abs(self.log_fields(step)).max(initial=0)]
+        if self.layout.angle_modes:
+            turn = step[self.layout.angle] @ self.angle_basis(self.plate.given[0].schedule.t)
+            sizes.append(2 * np.abs(turn).max())
+        changes = zip(step[self.layout.constants], self.constants, strict=True)
+        return float(max(*sizes, 0, *(abs(d) for d, constant in changes if constant.logarithmic)))
+
+    def realise(self, p: Array) -> tuple[Material, dict[str, float]]:
+        setup, layout, first = self.plate.setup, self.layout, self.plate.given[0]
+        changed: dict[str, Field] = {}
+        for name, logarithm in zip(layout.fields, self.log_fields(p), strict=True):
+            guess = setup.material.k22 if name == "k22" else setup.material.k11
+            k = first.positive(guess, 0.0) * np.exp(logarithm)
+            field = _Estimated(guess, {"x", "y"}, lambda values, k=k: k)
+            changed |= dict.fromkeys(("k11", "k22") if name == "k" else (name,), field)
+        if layout.angle_modes:
+            theta, turn = setup.material.theta, p[layout.angle]
+            changed["theta"] = _Estimated(
+                theta,
+                {"t", *theta.names & {"x", "y"}},
+                lambda values: (
+                    first.sample(theta, values["t"]) + turn @ self._angle_at(values["t"])
+                ),
+            )
+        values = {
+            c.name: c.value(q) for c, q in zip(self.constants, p[layout.constants], strict=True)
+        }
+        return replace(setup.material, **changed), {**setup.constants, **values}
+
+    def directions(self, p: Array) -> Directions:
+        layout = self.layout
+        slopes = {
+            c.name: c.slope(q) for c, q in zip(self.constants, p[layout.constants], strict=True)
+        }
+        return Directions(layout.fields, self.basis, layout.angle_modes, self._angle_at, slopes)
+
+    def with_degree(self, degree: tuple[int, int]) -> "Parameters":
+        return replace(self, layout=replace(self.layout, degree=degree))
+
+    def padded(self, p: Array, finer: "Parameters") -> Array:
+        """The same Chebyshev series as parameters of a higher degree."""
+        (rows, columns), layout = self.layout.shape, self.layout
+        fields = np.zeros((len(layout.fields), *finer.layout.shape))
+        fields[:, :rows, :columns] = p[: layout.angle.start].reshape(-1, rows, columns)
+        return np.r_[fields.ravel(), p[layout.angle.start :]]
+
+
+def _constant(plate: Plate, name: str, inverse: Inverse) -> Constant:
+    """A constant at whose 0 the model breaks down keeps its sign; one like h may reach 0."""
+    setup = plate.setup
+
+    def admissible(value: float) -> bool:
+        try:
+            for model in plate.models(setup.material, {**setup.constants, name: value}):
+                _ = model.capacity, model.terms(0.0), model.terms(setup.time.end)
+        except Inadmissible:
+            return False
+        return True
+
+    guess, (low, high) = setup.constants[name], inverse.bounds.get(name, (-np.inf, np.inf))
+    logarithmic = guess != 0 and not admissible(0.0)
+    if not logarithmic and guess >= 0 and not admissible(-1e-9 * (guess or 1.0)):
+        low = max(low, 0.0)
+    return Constant(name, guess, logarithmic, (low, high))

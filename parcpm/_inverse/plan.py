@@ -1,0 +1,84 @@
+"""How an inversion uses its ranks and its memory, settled before any large array is made."""
+
+from dataclasses import dataclass, replace
+
+from parcpm._case.setup import Inverse, Pixels, Setup
+from parcpm._errors import InputError
+from parcpm._inverse.normal import PRODUCT_DEPTH
+from parcpm._inverse.parameters import Layout
+from parcpm._solve import costs
+from parcpm._solve.budget import refuse_excess, solver_bytes, trajectory_bytes
+
+MOST_FORMED = 6000
+"""Unknowns, above which `lm` works from products. It does not depend on the number of ranks."""
+MOST_DEGREE = 40
+"""Of the fields under `bayes`; left to itself it stops at `AUTOMATIC_DEGREE`."""
+AUTOMATIC_DEGREE = 24
+KRYLOV_VECTORS = 400
+"""Of the normal equations, when they are solved from products."""
+_SHARED_FROM = 250
+"""Grid rows, below which a system solves faster on one rank than on several."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    products: bool
+    ranks_per_solve: int
+    bytes: float
+    """On each rank, apart from the matrices and their solver."""
+
+
+def plan_inversion(setup: Setup, inverse: Inverse, ranks: int, memory: float) -> Plan:
+    layout, wanted = Layout.of(setup, inverse), setup.solver.jacobian
+    bayes = inverse.method == "bayes"
+    if bayes and layout.fields and max(layout.degree) > MOST_DEGREE:
+        raise InputError(
+            f"{setup.origin}: inverse.degree: `bayes` takes a degree of at most {MOST_DEGREE}. "
+            "Lower it, or leave it out"
+        )
+    if wanted == "products" and (bayes or not layout.fields):
+        raise InputError(
+            f'{setup.origin}: solver.jacobian: "products" is for fields under method "lm"; error '
+            'bars need JᵀJ itself. Use "auto"'
+        )
+    if bayes and inverse.degree is None:
+        nx, ny = setup.mesh.n
+        layout = replace(layout, degree=(min(nx, AUTOMATIC_DEGREE), min(ny, AUTOMATIC_DEGREE)))
+    plan = _plan(setup, layout, ranks, wanted == "products")
+    if wanted == "auto" and not bayes and layout.fields:
+        fits = plan.bytes + solver_bytes(setup, plan.ranks_per_solve) <= memory
+        if layout.count > MOST_FORMED or not fits:
+            plan = _plan(setup, layout, ranks, True)
+    refuse_excess(setup, plan.bytes, plan.ranks_per_solve, memory)
+    return plan
+
+
+def ranks_for(setup: Setup, ranks: int, columns: int) -> int:
+    """Ranks share a system only if it is large and there are too few columns to keep all busy."""
+    rows = min(setup.mesh.n) + 1
+    most = min(ranks // columns, rows // 16) if rows >= _SHARED_FROM else 1
+    return max(share for share in range(1, max(most, 1) + 1) if ranks % share == 0)
+
+
+def _plan(setup: Setup, layout: Layout, ranks: int, products: bool) -> Plan:
+    nodes, count = (setup.mesh.n[0] + 1) * (setup.mesh.n[1] + 1), layout.count
+    trajectories = trajectory_bytes(setup)
+    # The accepted iterate and a trial, each with its loads.
+    need = costs.PROCESS + 4 * trajectories
+    rows = 0
+    for experiment in setup.experiments:
+        assert experiment.readings is not None
+        values = experiment.readings.values
+        need += values.nbytes * (1 if isinstance(experiment.layout, Pixels) else 3)
+        rows = max(rows, min(values[0].size, nodes))
+        if values[0].size > nodes and not products:
+            need += 4 * 8 * nodes**2
+    if products:
+        kept = 2 * len(layout.fields) + layout.angle_modes + len(layout.names) + 2
+        need += kept * trajectories + 4 * 8 * count * KRYLOV_VECTORS
+    else:
+        depth = PRODUCT_DEPTH + rows / ranks
+        need += 8 * (4 * count**2 + 2 * count * depth + 4 * nodes * (count / ranks + 1))
+        need += 8 * 3 * nodes * sum(layout.shape) * bool(layout.fields)
+    sharing = setup.solver.ranks_per_solve or ranks_for(setup, ranks, 1 if products else count)
+    return Plan(products, sharing, need)

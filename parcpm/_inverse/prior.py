@@ -1,0 +1,130 @@
+"""The Gaussian prior of `bayes`, and its smoothness from the marginal likelihood.
+
+Chebyshev coefficient (i, j) of a log field has the deviation a rx^i ry^j (i + j)^-c, and
+coefficient m of theta has a r^m. The logarithm of a deviation is thus linear in the logarithms of
+a and r and in c: the hyperparameters. The mean has a wide deviation of its own.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag, cho_solve
+from scipy.linalg.lapack import dpotrf, dpotri
+
+from parcpm._inverse.parameters import Layout
+from parcpm._types import Array
+
+MEAN_DEVIATION = 2.0
+# The hyperparameters' own centres and deviations: weak, but enough where the data are silent.
+_FIELD = np.array([[np.log(0.3), 0.4, 0.4, 0.5], [1.5, 0.5, 0.5, 1.0]])
+_ANGLE = np.array([[np.log(0.5), 0.7], [1.5, 0.5]])
+
+
+def field_features(shape: tuple[int, int]) -> Array:
+    j, i = np.indices(shape).reshape(2, -1)
+    order = i + j
+    features = np.stack([order**0, 0.5 - i, 0.5 - j, -np.log(np.maximum(order, 1))], axis=1)
+    features[0] = 0
+    return features
+
+
+class Prior:
+    """Over the parameters of the fields and of theta."""
+
+    def __init__(self, layout: Layout) -> None:
+        blocks = [field_features(layout.shape)] * len(layout.fields)
+        settings = [_FIELD] * len(layout.fields)
+        if layout.angle_modes:
+            m = np.arange(layout.angle_modes)
+            blocks.append(np.stack([m > 0, np.minimum(1 - m, 0)], axis=1))
+            settings.append(_ANGLE)
+        self.features = block_diag(*blocks)
+        self.means = ~self.features.any(axis=1)
+        self.centre, self.spread = np.concatenate(settings, axis=1)
+
+    def deviations(self, hyper: Array) -> Array:
+        return np.where(self.means, MEAN_DEVIATION, np.exp(np.clip(self.features @ hyper, -40, 3)))
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Of the linearised problem, in the unknowns z = (p - centre) / deviations."""
+
+    deviations: Array
+    matrix: Array
+    """I + the data's curvature."""
+    lower: Array
+    """Its Cholesky factor."""
+    mean: Array
+    cost: float
+    """-2 log of the marginal likelihood, but for a constant."""
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """|F + J (p - point)|², with JᵀJ and JᵀF in units of the noise as it is taken to be."""
+
+    matrix: Array
+    gradient: Array
+    offset: Array
+    """The point less the prior's centre."""
+
+    def posterior(self, deviations: Array) -> Posterior:
+        matrix = self.matrix * deviations
+        matrix *= deviations[:, None]
+        diagonal = np.einsum("ii->i", matrix)
+        diagonal += 1 + 1e-13 * diagonal  # keeps it positive under rounding
+        lower, failed = dpotrf(matrix.T, lower=True)
+        if failed:
+            raise np.linalg.LinAlgError
+        z = np.divide(self.offset, deviations, out=np.zeros_like(deviations), where=deviations > 0)
+        # The cost is summed at the mean, where its terms are small, so that nothing cancels.
+        mean = cho_solve(
+            (lower, True),
+            deviations * (self.matrix @ self.offset - self.gradient),
+            check_finite=False,
+        )
+        step = deviations * (mean - z)
+        fit = step @ (2 * self.gradient + self.matrix @ step)
+        cost = fit + mean @ mean + 2 * np.log(np.diagonal(lower)).sum()
+        return Posterior(deviations, matrix, lower, mean, float(cost))
+
+
+def inverse(lower: Array) -> Array:
+    triangle = dpotri(lower, lower=True)[0]
+    return triangle + np.tril(triangle, -1).T
+
+
+def most_likely(
+    prior: Prior, linear: Linear, others: Array, hyper: Array
+) -> tuple[Array, Posterior]:
+    """Newton's method on the hyperparameters. `others` are the constants' deviations."""
+    features = np.pad(prior.features, ((0, len(others)), (0, 0)))
+    stiffness = np.diag(2 / prior.spread**2)
+
+    def at(hyper: Array) -> tuple[Posterior, float]:
+        posterior = linear.posterior(np.r_[prior.deviations(hyper), others])
+        return posterior, posterior.cost + (((hyper - prior.centre) / prior.spread) ** 2).sum()
+
+    posterior, cost = at(hyper)
+    for _ in range(30):
+        informed, z = np.eye(len(features)) - inverse(posterior.lower), posterior.mean
+        slopes = 2 * (np.diagonal(informed) - z * z)
+        gradient = slopes @ features + stiffness @ (hyper - prior.centre)
+        fisher = 4 * features.T @ informed**2 @ features
+        weighted = features * z[:, None]
+        exact = 2 * (features.T * slopes) @ features - fisher + 8 * weighted.T @ informed @ weighted
+        curved = np.linalg.eigvalsh(exact + stiffness / 2)[0] > 0
+        step = -np.linalg.solve((exact if curved else fisher) + stiffness, gradient)
+        if -gradient @ step < 1e-3:
+            break
+        step /= max(1.0, np.abs(step / prior.spread).max())
+        for _ in range(8):
+            trial, trial_cost = at(hyper + step)
+            if trial_cost < cost:
+                break
+            step /= 2
+        else:
+            break
+        hyper, posterior, cost = hyper + step, trial, trial_cost
+    return hyper, posterior

@@ -1,0 +1,41 @@
+"""What the last linearisation says of the parameters' errors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parcpm._inverse.parameters import Parameters
+from parcpm._types import Array
+
+UNDETERMINED_ANGLE = np.radians(5)
+"""The error of a brief turn of the axes, above which the readings do not determine the angle."""
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    constants: Array
+    """The covariance of the constants' parameters."""
+    angle_information: Array
+    """JᵀJ among theta's parameters."""
+    angle: Array | None = None
+    """Their covariance."""
+    log_variance: Array | None = None
+    """[field, y, x]"""
+    support: Array | None = None
+    """[field, y, x]: the part of the prior's deviation that the readings remove."""
+    spectrum: Array | None = None
+
+    def angle_determined(self, parameters: Parameters, t: Array) -> Array:
+        """Where a turn that lasts about a tenth of the run would show in the readings."""
+        bumps = np.exp(-(((t[:, None] - t) / (0.05 * t[-1])) ** 2))
+        modes = np.linalg.lstsq(parameters.angle_basis(t).T, bumps, rcond=None)[0]
+        information = np.einsum("mt,mn,nt->t", modes, self.angle_information, modes)
+        return information * UNDETERMINED_ANGLE**2 > 1
+
+    def confusions(self, names: tuple[str, ...]) -> list[tuple[str, str, float]]:
+        """Pairs of constants that the readings cannot tell apart, with their correlation."""
+        deviations = np.sqrt(np.diagonal(self.constants))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            correlation = self.constants / deviations / deviations[:, None]
+        pairs = np.argwhere(np.triu(np.abs(correlation) > 0.9999, 1))
+        return [(names[i], names[j], float(correlation[i, j])) for i, j in pairs]

@@ -1,0 +1,174 @@
+"""The last iterate of an inversion as a result."""
+
+from typing import Any
+
+import numpy as np
+
+from parcpm._case.setup import Inverse, Sensors
+from parcpm._case.writing import to_toml
+from parcpm._inverse.driver import Iterate
+from parcpm._inverse.estimate import Comparison, Deviations, deviations_of, estimate_of, step_times
+from parcpm._inverse.observation import Observation, Probe, sampler_of
+from parcpm._inverse.problem import Problem
+from parcpm._output.result import Angle, Residuals, Result, SensorSeries, Temperatures
+from parcpm._run.record import principal_axes, resolution_warnings, summary_of
+from parcpm._solve.model import Model
+from parcpm._types import Array
+
+
+def result_of(
+    problem: Problem,
+    inverse: Inverse,
+    last: Iterate,
+    comparison: Comparison,
+    history: dict[str, Array],
+) -> Result:
+    fit, uncertainty, setup = last.fit, last.uncertainty, problem.plate.setup
+    parameters, estimate = fit.parameters, estimate_of(fit)
+    layout, truth, bayes = parameters.layout, comparison.truth(estimate), inverse.method == "bayes"
+    deviations = deviations_of(fit, estimate, uncertainty) if uncertainty else None
+    experiments, warnings = {}, _constant_warnings(last, deviations)
+    with problem.job.phase("misfit"):
+        for model, observation, u in zip(
+            fit.models, problem.observations, fit.trajectories, strict=True
+        ):
+            experiments[model.experiment.name] = found = _temperatures(model, observation, u)
+            warnings += resolution_warnings(model, found.u)
+    optional: dict[str, Any] = {}
+    for number, key in enumerate(("k11", "k22")):
+        if truth and comparison.knows(key):
+            optional[f"{key}_truth"] = truth.k[number]
+        if bayes and deviations:
+            optional[f"{key}_std"] = deviations.k[number]
+            if deviations.support is not None and {key, "k"} & set(layout.fields):
+                optional[f"{key}_support"] = deviations.support[number]
+    if layout.angle_modes and uncertainty and deviations:
+        t = step_times(fit.models[0])
+        optional["theta"] = Angle(
+            t=t,
+            value=estimate.theta,
+            determined=uncertainty.angle_determined(parameters, t),
+            std=deviations.theta,
+            truth=truth.theta if truth and comparison.knows("theta") else None,
+        )
+    summary = summary_of("invert", setup, problem.job, warnings) | _outcome(inverse, last)
+    summary["constants"] = {name: estimate.constants[name] for name in layout.names}
+    summary["constants_std"] = dict(deviations.constants) if deviations else {}
+    summary["noise"] = {e.name: e.noise.tolist() for e in setup.experiments if e.noise is not None}
+    if errors := comparison.errors(estimate):
+        summary["errors"] = errors
+    if uncertainty:
+        summary["trusted"] = summary["succeeded"]
+    if bayes and layout.fields:
+        summary["degree"] = list(layout.degree)
+    if uncertainty and (spectrum := uncertainty.spectrum) is not None:
+        summary["effective_parameters"] = float((spectrum / (1 + spectrum)).sum())
+        optional["spectrum"] = spectrum
+    return Result(
+        x=problem.plate.grid.x.nodes.copy(),
+        y=problem.plate.grid.y.nodes.copy(),
+        k11=estimate.k[0],
+        k22=estimate.k[1],
+        axes=principal_axes(fit.models[0])[2] + estimate.turned,
+        experiments=experiments,
+        summary=summary,
+        case=to_toml(setup.tables),
+        history=history,
+        **optional,
+    )
+
+
+def _outcome(inverse: Inverse, last: Iterate) -> dict[str, Any]:
+    fit, condition = last.fit, last.row.get("condition", np.nan)
+    explained = fit.misfit <= inverse.tau
+    size = f"the residual, {fit.residual:.3g}, is {fit.misfit:.3g} times the noise"
+    if last.stop == "max_iterations":
+        reason = f"the iteration has not converged, and {size}. Raise inverse.max_iterations"
+    elif explained and last.stop == "stalled":
+        reason = f"no step improves the fit, though it has not converged; {size}"
+    elif explained:
+        reason = "the readings are explained to within their noise"
+    else:
+        reason = f"the fit improves no further, and {size}"
+    if not explained:
+        reason += (
+            ". The model does not explain the readings to within their noise: check the source, "
+            "the sides, the mesh and the noise level"
+        )
+    return {
+        "method": inverse.method,
+        "unknowns": list(inverse.unknowns),
+        "stop": last.stop,
+        "reason": reason,
+        "succeeded": explained and last.stop in ("discrepancy", "converged"),
+        "iterations": last.number,
+        "jacobians": last.jacobians,
+        "misfit": fit.misfit,
+        "residual": fit.residual,
+        "tau": inverse.tau,
+        "condition": None if np.isnan(condition) else condition,
+    }
+
+
+def _constant_warnings(last: Iterate, deviations: Deviations | None) -> list[str]:
+    if not (last.uncertainty and deviations):
+        return []
+    parameters = last.fit.parameters
+    warnings = [
+        f"the readings cannot tell {first} and {second} apart (correlation {correlation:+.5f}). "
+        "Fix one of them, or add an experiment"
+        for first, second, correlation in last.uncertainty.confusions(parameters.layout.names)
+    ]
+    columns = parameters.layout.constants
+    at_bound = (last.fit.point == parameters.bounds).any(axis=0)[columns]
+    for constant, held in zip(parameters.constants, at_bound, strict=True):
+        if np.isinf(deviations.constants[constant.name]):
+            warnings.append(
+                f"{constant.name} has no effect on the readings, so it is not determined"
+            )
+        elif held:
+            warnings.append(
+                f"{constant.name} ends on a bound, where its standard error says little"
+            )
+    return warnings
+
+
+def _temperatures(model: Model, observation: Observation, u: Array) -> Temperatures:
+    """Reuses the memory of u[stage]."""
+    experiment, schedule = model.experiment, model.schedule
+    layout, readings, noise = experiment.layout, experiment.readings, experiment.noise
+    assert layout is not None and readings is not None and noise is not None
+    by_time, by_place = observation.profiles(u)
+    by_place = by_place.reshape(readings.values.shape[1:])
+    if isinstance(layout, Sensors):
+        shown, values, probe = layout, readings.values, observation.probe
+    else:
+        rows, columns = _telling_pixels(readings.values, by_place)
+        names = tuple(
+            f"row {row}, column {column}" for row, column in zip(rows, columns, strict=True)
+        )
+        shown, values = (
+            Sensors(names, layout.x[columns], layout.y[rows]),
+            readings.values[:, rows, columns],
+        )
+        probe = Probe(sampler_of(model.grid, shown), schedule, readings.t)
+    series = SensorSeries(
+        names=shown.names, x=shown.x, y=shown.y, t=readings.t, model=probe(u), readings=values
+    )
+    residuals = Residuals(
+        t=readings.t, by_time=by_time, by_place=by_place, x=layout.x, y=layout.y, noise=noise
+    )
+    return Temperatures(
+        t=step_times(model), u=schedule.whole_steps(u), sensors=series, residuals=residuals
+    )
+
+
+def _telling_pixels(film: Array, by_place: Array) -> tuple[Array, Array]:
+    """A few pixels, from the one that changes most to one that changes little."""
+    some = film[:: max(1, len(film) // 8)]
+    change = np.nan_to_num(np.fmax.reduce(some) - np.fmin.reduce(some))
+    read = np.flatnonzero(np.isfinite(by_place))
+    levels = change.flat[read].max() * np.array([1, 0.7, 0.45, 0.25, 0.1])
+    chosen = np.unique([read[np.abs(change.flat[read] - level).argmin()] for level in levels])
+    rows, columns = np.unravel_index(chosen, by_place.shape)
+    return rows, columns

@@ -1,0 +1,68 @@
+"""What the results of both runs hold."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from parcpm._case.setup import Setup
+from parcpm._solve import memory, runtime
+from parcpm._solve.job import Job
+from parcpm._solve.model import Model
+from parcpm._types import Array
+
+
+def announce(setup: Setup, job: Job) -> None:
+    for note in setup.notes:
+        job.watch.say(f"note: {note}")
+
+
+def summary_of(command: str, setup: Setup, job: Job, warnings: Sequence[str]) -> dict[str, Any]:
+    """Says the warnings too. Collective."""
+    for warning in warnings:
+        job.watch.say(f"warning: {warning}")
+    seconds = {"total": job.elapsed} | job.seconds
+    slowest = np.array(list(seconds.values()))
+    job.comm.Allreduce(MPI.IN_PLACE, slowest, MPI.MAX)
+    return {
+        "command": command,
+        "ranks": job.comm.size,
+        "seconds": dict(zip(seconds, slowest.tolist(), strict=True)),
+        "peak_memory": memory.peak(job.comm),
+        "route": job.choices,
+        "counts": dict(job.counts),
+        "versions": runtime.versions(),
+        "checksums": dict(setup.checksums),
+        "notes": list(setup.notes),
+        "warnings": list(warnings),
+    }
+
+
+def principal_axes(model: Model) -> tuple[Array, Array, Array]:
+    """k11 and k22 at the start, and theta at the start, the middle and the end."""
+    k11, k22, _ = map(model.whole, model.axes(0.0))
+    times = np.linspace(0, model.schedule.end, 3).tolist()
+    return k11, k22, np.stack([model.whole(model.axes(t)[2]) for t in times])
+
+
+def resolution_warnings(model: Model, u: Array) -> list[str]:
+    """Warns if the highest Chebyshev modes of u[t] stand out from its range and from the noise."""
+    experiment, grid = model.experiment, model.grid
+    shown = u[1 :: max(1, len(u) // 20)]
+    tails = np.sqrt((grid.unresolved(shown) ** 2).mean(axis=0))
+    span = float(np.ptp(shown))
+    least = (
+        3e-3 * span
+        if experiment.noise is None
+        else max(float(experiment.noise.mean()), 1e-4 * span)
+    )
+    least += 1e-9 * np.abs(shown).max()
+    coarse = [name for name, tail in zip("xy", tails, strict=True) if tail > least]
+    if not coarse:
+        return []
+    return [
+        f"the mesh does not resolve the temperature of experiment {experiment.name} in "
+        f"{' and '.join(coarse)}: its highest modes are as large as {tails.max():.2g}. "
+        "Raise mesh.n; `parcpm check` says by how much"
+    ]
