@@ -114,7 +114,8 @@ install_project() {
     mkdir -p "$records"
     "$venv/bin/python" "$environment" pins >"$records/constraints.txt"
     # The kernels are built below, where a change to them needs neither pip nor the network.
-    SKBUILD_WHEEL_CMAKE=false "$venv/bin/python" -m pip install --quiet --prefer-binary \
+    SKBUILD_WHEEL_CMAKE=false SKBUILD_EDITABLE_MODE=inplace \
+        "$venv/bin/python" -m pip install --quiet --prefer-binary \
         --constraint "$records/constraints.txt" --editable "${source_folder}[$extra]"
     rm -rf "$venv/build"
     echo "$state" >"$records/$extra"

@@ -1,0 +1,114 @@
+"""`parcpm gather`: the summaries of many results as one table."""
+
+import argparse
+import json
+import statistics
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from parcpm._case.listing import natural_key
+from parcpm._cli import launcher
+from parcpm._cli.table import to_columns, to_csv
+from parcpm._errors import InputError
+
+SUMMARY = "summary.json"
+VALUES = ("stop", "iterations", "jacobians", "misfit", "condition", "ranks", "peak_memory")
+TABLES = ("errors", "constants", "constants_std", "seconds")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "folders",
+        nargs="+",
+        type=Path,
+        metavar="DIR",
+        help="results, or folders with results below",
+    )
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="FILE", help="the CSV file (default: standard output)"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    if not launcher.is_first():
+        return 0
+    found = {path.resolve(): path for folder in args.folders for path in _results(folder)}
+    if not found:
+        raise InputError(
+            f"{', '.join(map(str, args.folders))}: no {SUMMARY} in or below. "
+            "Name the output folders of runs that have finished"
+        )
+    rows = [_row(folder) for folder in sorted(found.values(), key=natural_key)]
+    text = to_csv(rows).encode(errors="surrogateescape")
+    if args.output is None:
+        sys.stdout.buffer.write(text)
+    else:
+        _write(args.output, text)
+        print(args.output)
+    if spread := list(_spread(rows)):
+        print(to_columns(spread), file=sys.stderr)
+    return 0
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    path = folder / SUMMARY
+    try:
+        summary = json.loads(path.read_bytes())
+    except (OSError, ValueError, RecursionError) as error:
+        raise InputError(f"{path}: cannot be read ({error}). Run that case again") from None
+    if not isinstance(summary, dict) or not isinstance(summary.get("seconds"), dict):
+        raise InputError(f"{path}: is not the summary of a result. Leave that folder out")
+    return summary
+
+
+def _results(folder: Path) -> list[Path]:
+    """The results below a folder. Runs that left none are named, lest they bias the table."""
+    if not folder.is_dir():
+        raise InputError(f"{folder}: no such folder. Name the output folders of runs")
+    results = [path.parent for path in _visible(folder, SUMMARY)]
+    finished = {parent for result in results for parent in (result, *result.parents)}
+    begun = {
+        path.parent for name in ("case.toml", "checkpoint*") for path in _visible(folder, name)
+    }
+    for unfinished in sorted(begun - finished, key=natural_key):
+        print(f"parcpm: {unfinished} has no result, and is left out", file=sys.stderr)
+    return results
+
+
+def _visible(folder: Path, pattern: str) -> Iterator[Path]:
+    """A running job prepares its files in hidden folders."""
+    for path in folder.rglob(pattern):
+        if not any(part.startswith(".") for part in path.relative_to(folder).parts):
+            yield path
+
+
+def _row(folder: Path) -> dict[str, Any]:
+    summary = read_summary(folder)
+    row = {"folder": str(folder)} | {key: summary[key] for key in VALUES if key in summary}
+    for table in TABLES:
+        if isinstance(summary.get(table), dict):
+            row |= {f"{table}.{name}": value for name, value in summary[table].items()}
+    return row
+
+
+def _spread(rows: Sequence[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    """How the answers scatter: over noise draws, that is what the error bars should match."""
+    for name in dict.fromkeys(name for row in rows for name in row):
+        values = [row[name] for row in rows if isinstance(row.get(name), float)]
+        if len(values) > 1 and name.startswith(("misfit", "errors.", "constants")):
+            mean = statistics.fmean(values)
+            deviation = (sum((value - mean) ** 2 for value in values) / (len(values) - 1)) ** 0.5
+            yield {"quantity": name, "runs": len(values), "mean": mean, "deviation": deviation}
+
+
+def _write(path: Path, text: bytes) -> None:
+    from parcpm._output.folder import publish
+
+    if path.exists():
+        earlier = path.is_file() and path.read_bytes().startswith(b"folder,")
+        if not earlier:
+            raise InputError(f"{path}: exists, and is not an earlier table. Name another file")
+    with publish(path.parent) as staging:
+        (staging / path.name).write_bytes(text)
