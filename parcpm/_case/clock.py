@@ -43,7 +43,8 @@ def seconds(
 
     `short_is_minutes` says that a bare 12:30 is minutes and seconds.
     """
-    dates, whole, fraction = [], np.empty(len(stamps)), np.zeros(len(stamps))
+    dates: list[str] = []
+    whole, fraction = np.empty(len(stamps)), np.zeros(len(stamps))
     for index, stamp in enumerate(stamps):
         match = _STAMP.fullmatch(stamp)
         if not match or (dates and bool(match["date"]) != bool(dates[0])):

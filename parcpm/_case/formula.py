@@ -91,7 +91,7 @@ class _Parser:
 
     def _advance(self) -> str:
         passed, match = self._token, next(self._tokens, None)
-        self._token: str = match.group() if match else ""
+        self._token = match.group() if match else ""
         self._kind = match.lastgroup if match else None
         self._position = match.start() if match else len(self._text)
         return passed

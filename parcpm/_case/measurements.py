@@ -49,8 +49,9 @@ def make_measurements(
         )
     if table.noise is not None:
         made.noise = _given_noise(table.noise, made.layout, f"{label}.noise")
-    elif made.noise is None and made.readings:
-        made.noise, made.noise_estimated = _estimated_noise(made.readings, label, context), True
+    elif made.noise is None and made.readings and made.layout:
+        made.noise = _estimated_noise(made.readings, made.layout, label, context)
+        made.noise_estimated = True
     if from_frame:
         made.initial = _first_frame(made, f"{label}.initial", context)
     return made
@@ -123,17 +124,21 @@ def _given_noise(value: Any, layout: Sensors | Pixels | None, label: str) -> Arr
     return np.array([number(each, f"{label} of {name}", positive=True) for name, each in pairs])
 
 
-def _estimated_noise(readings: Readings, label: str, context: Context) -> Array:
-    noise = estimate_noise(readings.t, readings.values, context.time.steps)
+def _estimated_noise(
+    readings: Readings, layout: Sensors | Pixels, label: str, context: Context
+) -> Array:
+    noise = estimate_noise(readings, layout)
     if noise is None:
         raise InputError(
             f"{label}.noise: missing, and the readings are too few or too smooth to estimate it; "
             "give the standard deviation of one reading"
         )
+    doubt = "; they change fast between times, so it may be far less: give it if you know it"
     context.ledger.notes.append(
-        f"{label}.noise: not given; estimated from the readings as {noise:.3g}"
+        f"{label}.noise: not given; estimated from the readings as {noise.deviation:.3g}"
+        + doubt * noise.doubtful
     )
-    return np.array(noise)
+    return np.array(noise.deviation)
 
 
 def _first_frame(made: Measurements, label: str, context: Context) -> Field:

@@ -6,53 +6,79 @@ The first is taken unless the second is clearly lower, as it is with few times a
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.polynomial.chebyshev import chebvander
 
+from parcpm._case.setup import Pixels, Readings, Sensors
 from parcpm._types import Array
 
-_MOST_VALUES = 100_000
+_MOST_VALUES = 60_000
+_ORDERS = (2, 4, 6)
 _LEAST_DIFFERENCES = 8
+_MANY_TIMES = 30
 _CLIP = 3.0
 _CLIPPED_DEVIATION = 0.9848
 """Of a standard normal variable that is cut, again and again, at 3 times what is left."""
 
 
-def estimate_noise(t: Array, values: Array, steps: int) -> float | None:
-    """The deviation of one reading, or None if the readings are too few or show no scatter."""
-    if values.ndim == 3 and t.size < 4:  # too short a film: go down the columns of its pictures
-        t, values = np.arange(float(values.shape[1])), values.transpose(1, 0, 2)
-    t, matrix = _sample(t, values, steps)
-    by_order = [_from_differences(t, matrix, order) for order in (2, 3, 4)]
-    estimates = [estimate for estimate in by_order if estimate is not None]
-    spectral = _from_singular_values(matrix)
-    if spectral is not None and not (estimates and _agree(estimates, spectral)):
-        estimates.append(spectral)
+@dataclass(frozen=True)
+class Estimate:
+    deviation: float
+    doubtful: bool
+    """Nothing showed that the signal was cancelled, so the noise may be less."""
+
+
+def estimate_noise(readings: Readings, layout: Sensors | Pixels) -> Estimate | None:
+    """The noise of one reading, or None if the readings are too few or show no scatter."""
+    t, values = readings.t, readings.values
+    if isinstance(layout, Pixels) and t.size < min(_MANY_TIMES, layout.y.size):
+        # A short film is smoother down the columns of its pictures than in time.
+        t, values = -layout.y, values.transpose(1, 0, 2)
+    times, matrix, chosen = _sample(t, values)
+    estimates = _by_order(times, matrix)
+    complete = len(estimates) == len(_ORDERS)
+    spectral = None
+    if not (complete and t.size >= _MANY_TIMES and max(estimates) <= 1.03 * min(estimates)):
+        places = (layout.x[chosen], layout.y[chosen]) if isinstance(layout, Sensors) else None
+        spectral = _from_singular_values(matrix, places)
+        if spectral is not None and 1.02 * spectral < min(estimates, default=math.inf):
+            estimates.append(spectral)
     if not estimates:
         return None
+    noise = min(estimates)
+    # A fast logger's noise drifts: neighbouring rows then agree better than distant ones do.
+    if (stride := t.size // 100) >= 4:
+        distant = _by_order(*_sample(t[::stride], values[::stride])[:2])
+        if len(distant) == len(_ORDERS) and 1.4 * noise < distant[-1] > distant[0] / 1.25:
+            noise = distant[-1]
     levels = np.unique(matrix[~np.isnan(matrix)])
     resolution = np.diff(levels).min() if levels.size > 1 else 0.0
-    noise = max(min(estimates), resolution / math.sqrt(12))
-    return float(noise) if noise > 1e-14 * np.abs(levels).max() else None
+    if levels.size < matrix.size / 2:
+        noise = max(noise, resolution / math.sqrt(12))
+    if noise <= 1e-14 * np.abs(levels).max():
+        return None
+    settled = spectral is not None or (complete and estimates[1] < 1.1 * noise)
+    large = t.size < _MANY_TIMES and noise > 0.1 * np.nanstd(matrix)
+    return Estimate(float(noise), doubtful=bool(large or not settled))
 
 
-def _agree(by_order: list[float], spectral: float) -> bool:
-    """Whether the differences are free of signal: settled, or borne out by the other."""
-    settled = len(by_order) == 3 and by_order[0] < 1.03 * by_order[-1]
-    return settled or min(by_order) < 1.03 * spectral
+def _sample(t: Array, values: Array) -> tuple[Array, Array, Array]:
+    """The first times, the matrix of some sensors' readings at them, and those sensors."""
+    t, values = t[: _MOST_VALUES // 4], values[: _MOST_VALUES // 4]
+    chosen, count = np.arange(values[0].size), max(_MOST_VALUES // t.size, 16)
+    if chosen.size > count:
+        live = np.flatnonzero(~np.isnan(values[:: 1 + t.size // 16]).all(axis=0))
+        chosen = np.random.default_rng(0).permutation(live if live.size else chosen)[:count]
+    matrix = values[(slice(None), *np.unravel_index(chosen, values.shape[1:]))]
+    return t, matrix.astype(float), chosen
 
 
-def _sample(t: Array, values: Array, steps: int) -> tuple[Array, Array]:
-    """Some sensors, at times far enough apart that a fast logger's noise is not correlated."""
-    stride = max(1, t.size // max(2 * steps, 200))
-    t, values = t[::stride][:_MOST_VALUES], values[::stride][:_MOST_VALUES]
-    live = np.flatnonzero(~np.isnan(values[:: 1 + t.size // 16]).all(axis=0))
-    count = max(_MOST_VALUES // t.size, 16)
-    if values[0].size > count and live.size:
-        chosen = np.random.default_rng(0).permutation(live)[:count]
-        values = values[(slice(None), *np.unravel_index(chosen, values.shape[1:]))]
-    return t, values.reshape(t.size, -1).astype(float)
+def _by_order(t: Array, matrix: Array) -> list[float]:
+    estimates = (_from_differences(t, matrix, order) for order in _ORDERS)
+    return [estimate for estimate in estimates if estimate is not None]
 
 
 def _from_differences(t: Array, matrix: Array, order: int) -> float | None:
@@ -60,12 +86,10 @@ def _from_differences(t: Array, matrix: Array, order: int) -> float | None:
     if (np.diff(t) <= 0).any():
         t = np.arange(float(t.size))
     sensor, row = np.nonzero(~np.isnan(matrix.T))
-    if row.size <= order:
-        return None
     inside = sensor[order:] == sensor[:-order]
-    times = sliding_window_view(t[row], order + 1)[inside]
-    if len(times) < _LEAST_DIFFERENCES:
+    if inside.sum() < _LEAST_DIFFERENCES * order // 2:
         return None
+    times = sliding_window_view(t[row], order + 1)[inside]
     times = (times - times[:, :1]) / (times[:, -1:] - times[:, :1])
     weights = 1 / (times[:, :, None] - times[:, None, :] + np.eye(order + 1)).prod(axis=2)
     readings = sliding_window_view(matrix[row, sensor], order + 1)[inside]
@@ -83,22 +107,44 @@ def _clipped_deviation(samples: Array) -> float:
     return float(deviations[kept - 1]) / _CLIPPED_DEVIATION
 
 
-def _from_singular_values(matrix: Array) -> float | None:
-    """Drop the largest until the rest lie within the Marchenko-Pastur edge of their own mean."""
-    matrix = matrix[:400, ~np.isnan(matrix[:400]).all(axis=0)]
+def _from_singular_values(matrix: Array, places: tuple[Array, Array] | None) -> float | None:
+    """Without the smooth patterns in space, fewer singular values hold signal."""
     gaps = np.isnan(matrix)
-    full_rows, full_columns = matrix[~gaps.any(axis=1)], matrix[:, ~gaps.any(axis=0)]
-    matrix = max(full_rows, full_columns, key=np.size)
-    matrix = matrix[:, np.ptp(matrix, axis=0) > 0] if matrix.size else matrix
+    rows, columns = np.ones(len(matrix), bool), ~gaps.any(axis=0)
+    live = ~gaps.all(axis=0)
+    if (full := ~gaps[:, live].any(axis=1)).sum() * live.sum() > rows.sum() * columns.sum():
+        rows, columns = full, live
+    columns &= np.ptp(matrix[rows], axis=0) > 0
+    matrix = matrix[np.ix_(rows, columns)]
+    if not (places and 20 <= columns.sum() <= 1000):
+        return _noise_floor(matrix)
+    x, y = places[0][columns], places[1][columns]
+    degrees = [round(math.sqrt(2 * share * x.size) - 1.5) for share in (0.2, 0.35, 0.55)]
+    floors = [_noise_floor(matrix @ _rough_patterns(x, y, degree)) for degree in degrees]
+    # The least of three such estimates is, on average, 1.5% too low.
+    return min((1.015 * floor for floor in floors if floor), default=None)
+
+
+def _noise_floor(matrix: Array) -> float | None:
+    """Drop singular values until the rest lie within the Marchenko-Pastur edge of their mean."""
     short, long = sorted(matrix.shape)
     if short < 3:
         return None
     squares = np.linalg.svd(matrix, compute_uv=False) ** 2
     for rank in range(short - 1):
-        rows, columns = short - rank, long - rank
-        if rows * columns < 50:
+        height, width = short - rank, long - rank
+        if height * width < 50:
             break
-        variance = squares[rank:].sum() / (rows * columns)
-        if squares[rank] <= variance * (math.sqrt(rows) + math.sqrt(columns)) ** 2:
-            return math.sqrt(variance)
+        variance = squares[rank:].sum() / (height * width)
+        if squares[rank] <= variance * (math.sqrt(height - 0.5) + math.sqrt(width - 0.5)) ** 2:
+            return math.sqrt(variance) or None
     return None
+
+
+def _rough_patterns(x: Array, y: Array, degree: int) -> Array:
+    """An orthonormal basis of the patterns that are orthogonal to polynomials of that degree."""
+    across, down = (
+        chebvander(2 * (each - each.min()) / (np.ptp(each) or 1) - 1, degree) for each in (x, y)
+    )
+    smooth = [across[:, i] * down[:, j] for i in range(degree + 1) for j in range(degree + 1 - i)]
+    return np.linalg.qr(np.transpose(smooth), mode="complete")[0][:, len(smooth) :]

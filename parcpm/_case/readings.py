@@ -135,7 +135,7 @@ def _note_columns(
     if not (headings := table.headings):
         return
     notes = context.ledger.notes
-    spare = [c for c in sorted(set(range(table.width)) - set(columns)) if table.first_cell(c)]
+    spare = [c for c in sorted(set(range(table.width)) - set(columns)) if table.first_value(c)]
     timing = [column for column in spare if headings.bare[column] in TIME_NAMES]
     if options.rate and timing:
         notes.append(f"{table.path}: the times come from rate, not from {table.title(timing[0])}")

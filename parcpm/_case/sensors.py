@@ -71,7 +71,9 @@ def _checked(names: list[str], points: Array, places: Sequence[str], context: Co
     seen = set()
     for name, (x, y), inside, place in zip(names, points, on_plate, places, strict=True):
         if not name or len(name) > 200 or not "".join(name.split(" ")).isprintable():
-            raise InputError(f"{place}: {shown(name)} is no name for a sensor; give it a short one")
+            raise InputError(
+                f"{place}: {shown(name)} cannot name a sensor; use 1 to 200 printable characters"
+            )
         if name in seen:
             raise InputError(f"{place}: a second sensor is named {name!r}; rename one")
         seen.add(name)

@@ -109,27 +109,30 @@ class Table:
         return len(self.head)
 
     def _heading_row(self, start: int, expected: Collection[str]) -> int | None:
+        """The row with the most expected names, else a full row just above the data."""
         if self.is_labview:
             return labview.heading_row(self.head)
+        width = _value_width(self.head[start][1]) if start < len(self.head) else 0
         best, found = 0, None
-        words = [name for name in expected if not is_value(name)]
-        for index, (_, cells, _) in enumerate(self.head if expected else ()):
+        for index, (_, cells, _) in enumerate(self.head[: start + 100] if expected else ()):
             if index > start and all(kind_of(cell) != "text" for cell in cells[:_GLANCE]):
                 continue
-            headings = Headings(cells)
-            names = expected if index <= start else words
-            score = len({column for name in names for column in headings.matches(name)})
-            if score > best and (score > 1 or index == start - 1 or len(_trimmed(cells)) == 1):
-                best, found = score, index
-            if best == len(_trimmed(cells)) > 1 or index > start + 100:
+            headings = Headings(_trimmed(cells))
+            named = {column for name in expected for column in headings.matches(name)}
+            if any(_is_measured(cells[c]) for c in set(range(len(cells))[:_GLANCE]) - named):
+                continue
+            is_full = index <= start and len(headings.names) >= width
+            if len(named) > max(best, 0 if is_full else 1):
+                best, found = len(named), index
+            if best == len(headings.names) > 1 and index >= start:
                 break
-        if found is not None and (best > 1 or found >= start - 2):
+        if found is not None:
             return found
-        width = _value_width(self.head[start][1]) if start < len(self.head) else 0
-        above = [i for i in range(max(start - 2, 0), start) if len(self.head[i][1]) >= width]
-        if len(above) == 2 and _is_unit_row(self.head[above[1]], strictly=True):
-            return above[0]
-        return start - 1 if start - 1 in above else None
+        above = range(max(start - 2, 0), start)
+        full = [index for index in above if len(_trimmed(self.head[index][1])) >= width]
+        if len(full) == 2 and _is_unit_row(self.head[start - 1], strictly=True):
+            return start - 2
+        return start - 1 if start - 1 in full else None
 
     def _headless_width(self) -> int:
         if self._source.pads_rows:
@@ -144,10 +147,10 @@ class Table:
     def place(self, line: int) -> str:
         return f"{self.path}: {self._source.unit} {line}"
 
-    def first_cell(self, column: int) -> str:
-        """The first cell of a column that is not a gap, if the sample has one."""
+    def first_value(self, column: int) -> str:
+        """The first number or clock time in a column, if the sample has one."""
         cells = (row[column].strip() for row in self._sample_rows if column < len(row))
-        return next((cell for cell in cells if kind_of(cell) != "gap"), "")
+        return next(filter(is_value, cells), "")
 
     def find(self, wanted: Any, label: str, remedy: str = "give its number") -> int:
         """A column's index, from its name or its number counted from 1."""
@@ -219,14 +222,10 @@ class Table:
         pads = self._source.pads_rows or self.is_labview
         heading = self._heading[1] if self._heading else None
         short: list[Row] = []
-        for count, row in enumerate(rows):
+        for row in rows:
             line, cells, comment = row
             if comment or (cells == heading and not all(map(is_value, cells))):
                 continue
-            if count >= limits.TABLE_ROWS:
-                raise InputError(
-                    f"{self.path}: past the limit of {limits.TABLE_ROWS:,} rows; shorten it"
-                )
             if len(cells) < needed and not (pads and any(map(is_value, cells))):
                 short.append(row)
                 if len(short) <= 20:
@@ -268,6 +267,11 @@ def _value_width(cells: list[str]) -> int:
     return next((end for end in range(len(cells), 0, -1) if is_value(cells[end - 1])), 0)
 
 
+def _is_measured(cell: str) -> bool:
+    """A value that would not number a column."""
+    return is_value(cell) and not cell.strip().isdigit()
+
+
 def _starts_with_value(cells: list[str]) -> bool:
     kinds = (kind for kind in map(kind_of, cells) if kind != "gap")
     return next(kinds, "text") != "text"
@@ -282,4 +286,6 @@ def _is_unit_row(row: Row, strictly: bool = False) -> bool:
         bracketed = all(cell[0] in "([" for cell in cells if cell)
         return bracketed or len(set(cells)) < len(cells) or cells[0] in ("s", "ms", "min")
     words = sum(kind_of(cell) == "text" for cell in cells)
-    return words > 1 or (words == 1 and (kind_of(cells[0]) == "gap" or cells[0][0] in "(["))
+    if not words:
+        return set(cells) == {"", "-"} and not cells[0]
+    return words > 1 or kind_of(cells[0]) == "gap" or cells[0][0] in "(["

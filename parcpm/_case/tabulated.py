@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from parcpm._case import fields, limits, schema
-from parcpm._case.cells import is_value
 from parcpm._case.context import Context
 from parcpm._case.earlier import is_result, read_result_field
 from parcpm._case.frames import pixel_centres
@@ -85,7 +84,7 @@ def _value_column(
 ) -> int:
     if options.column is not None:
         return table.find(options.column, f"{label}.column")
-    free = [c for c in range(table.width) if c not in taken and is_value(table.first_cell(c))]
+    free = [c for c in range(table.width) if c not in taken and table.first_value(c)]
     if len(free) > 1 and table.headings:
         named = table.headings.matches(key.split(".")[-1]) or table.headings.matches("value")
         free = named or free

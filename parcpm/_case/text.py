@@ -28,11 +28,15 @@ class TextRows:
 
     def __init__(self, path: Path, options: schema.TextOptions) -> None:
         check_size(path, limits.TABLE_BYTES)
+        for line_end in "\n\r":
+            _check_count(path, line_end, limits.TABLE_ROWS, "rows")
         self._path, self._skip = path, options.skip or 0
         self._encoding = options.encoding or detect_encoding(path)
         self._guessed = not options.encoding and self._encoding == "cp1252"
         given = {"tab": "\t", "space": " "}.get(options.separator or "", options.separator)
         self.separator: str | None = given or self._detect_separator(options.decimal)
+        if self.separator != " ":
+            _check_count(path, self.separator, limits.TABLE_CELLS, "cells")
         self.form = f"{self._encoding}, separated by {_SEPARATORS[self.separator]}"
         self.advice = ', or set encoding (as in "cp1251")' if self._guessed else ""
 
@@ -40,7 +44,7 @@ class TextRows:
         errors = "replace" if self._guessed else "strict"
         try:
             with self._path.open(encoding=self._encoding, errors=errors) as stream:
-                for number in range(1, 2 * limits.TABLE_ROWS):
+                for number in itertools.count(1):
                     if not (line := stream.readline(limits.LINE_LENGTH + 1)):
                         return
                     if len(line) > limits.LINE_LENGTH:
@@ -55,7 +59,6 @@ class TextRows:
                 f"{self._path}: cannot be decoded as {self._encoding!r}; save it as UTF-8, "
                 'or set encoding to its own, as in "cp1252"'
             ) from None
-        raise InputError(f"{self._path}: past the limit of {limits.TABLE_ROWS:,} rows; shorten it")
 
     def _detect_separator(self, decimal: str | None) -> str:
         """Each of the last lines of a sample votes for what leaves the fewest cells of text."""
@@ -92,15 +95,16 @@ class TextRows:
                 line = line[comment.end() :]
             elif line.count('"') % 2 and unclosed.search(line):
                 line = self._complete(number, line, lines)
-            if line.count(separator) >= limits.TABLE_COLUMNS and separator != " ":
+            try:
+                cells = _split(line, separator)
+            except csv.Error as error:
+                raise InputError(f"{self._path}: line {number}: {error}; correct it") from None
+            if len(cells) > limits.TABLE_COLUMNS:
                 raise InputError(
                     f"{self._path}: line {number}: past the limit of {limits.TABLE_COLUMNS:,} "
                     "columns; give a camera's pictures as frames"
                 )
-            try:
-                yield number, _split(line, separator), comment is not None
-            except csv.Error as error:
-                raise InputError(f"{self._path}: line {number}: {error}; correct it") from None
+            yield number, cells, comment is not None
 
     def _complete(self, number: int, line: str, lines: Iterator[tuple[int, str]]) -> str:
         """Join the lines of a quoted cell."""
@@ -111,6 +115,17 @@ class TextRows:
                     return line
                 break
         raise InputError(f"{self._path}: line {number}: a quote is never closed; correct it")
+
+
+def _check_count(path: Path, character: str, limit: int, noun: str) -> None:
+    """Counting bytes refuses a table far sooner than parsing it would."""
+    if path.stat().st_size <= limit:
+        return
+    count = 0
+    with path.open("rb") as stream:
+        while block := stream.read(limits.MIB):
+            if (count := count + block.count(character.encode())) > limit:
+                raise InputError(f"{path}: past the limit of {limit:,} {noun}; shorten it")
 
 
 def _split(line: str, separator: str) -> list[str]:

@@ -40,7 +40,7 @@ def read_series(
     if not timing:
         read = table.read(columns, log=True)
         t, values = _counted_times(table, columns, options, read.lines, notes), read.numbers
-    elif kind_of(table.first_cell(timing[0])) == "stamp":
+    elif kind_of(table.first_value(timing[0])) == "stamp":
         read = table.read(columns, timing, log=True)
         t, values = _clock_times(table, read.texts, read.lines, options, context), read.numbers
     else:
@@ -48,7 +48,7 @@ def read_series(
         t, values = read.numbers[:, 0], read.numbers[:, len(timing) :]
         if not np.allclose(read.numbers[:, : len(timing)].T, t, 1e-9, 0, equal_nan=True):
             raise InputError(f"{label}: the channels have different times; choose one with time")
-        t = t * _time_scale(table, timing[0], options, label)
+        t = t * _time_scale(table, timing[0], t, options, label)
     t, values = _in_order(table, t, values, read.lines, notes)
     if options.start is not None:
         t = t - t[0] + options.start
@@ -74,15 +74,15 @@ def time_columns(
     if table.is_labview and headings:
         starts = headings.matches(labview.X_VALUE)
         found = sorted({max(start for start in starts if start <= each) for each in taken})
-        return found if table.first_cell(found[0]) else []
+        return found if table.first_value(found[0]) else []
     free = sorted(set(range(table.width)) - set(taken))
-    stamps = [column for column in free if kind_of(table.first_cell(column)) == "stamp"]
+    stamps = [column for column in free if kind_of(table.first_value(column)) == "stamp"]
     named = [column for column in free if headings and headings.bare[column] in TIME_NAMES]
     named = named or [column for column in free if _seconds_in(table, column)]
     numbers = [column for column in named if column not in stamps]
     plain = [column for column in numbers if headings and headings.names[column] == "t"]
     found = plain or numbers or stamps
-    clocks = [clock.has_clock(table.first_cell(column)) for column in found]
+    clocks = [clock.has_clock(table.first_value(column)) for column in found]
     if len(found) == 1:
         return found
     if found == stamps and sorted(clocks) == [False, True]:
@@ -103,13 +103,20 @@ def _seconds_in(table: Table, column: int) -> float | None:
     return next((size for name, size in _SECONDS_IN.items() if re.fullmatch(name, unit)), None)
 
 
-def _time_scale(table: Table, column: int, options: schema.TimeOptions, label: str) -> float:
+def _time_scale(
+    table: Table, column: int, t: Array, options: schema.TimeOptions, label: str
+) -> float:
     if options.time_scale:
         return options.time_scale
     if (size := _seconds_in(table, column)) not in (None, 1.0):
         raise InputError(
             f"{label}: in {table.path}, {table.title(column)} is not in seconds; set "
             f"time_scale = {size:g} if the case is, or time_scale = 1 if it has the same unit"
+        )
+    if size is None and t.size > 1 and 36000 < t[0] < 60000 and 0 < t[1] - t[0] < 1e-3:
+        raise InputError(
+            f"{label}: in {table.path}, {table.title(column)} looks like a spreadsheet's dates, "
+            "in days; if so set time_scale = 86400 and start = 0, else time_scale = 1"
         )
     return 1.0
 
