@@ -101,6 +101,13 @@ class Film:
             )
         if off := pixels.x.size * pixels.y.size - on_x.size * on_y.size:
             self._note(f"{counted(off, 'pixel')} of each frame off the plate, left out")
+        if self.has_data and min(pixels.x.size, pixels.y.size) > 1:
+            aspect = (pixels.x[1] - pixels.x[0]) / (pixels.y[0] - pixels.y[1])
+            if not 0.7 < aspect < 1 / 0.7:
+                self._note(
+                    f"a pixel is {aspect:.2g} times as wide as high; if the camera's are square, "
+                    "check extent and crop, and that rows run along x"
+                )
         self._full_shape = (rows, columns)
         self._window = (
             slice(top + int(on_y[0]), top + int(on_y[-1]) + 1),

@@ -1,4 +1,7 @@
-"""What an experiment measured: where, when, and with how much noise."""
+"""What an experiment measured: where, when, and with how much noise.
+
+What only some cases need is imported where it is used, which shortens the start of the others.
+"""
 
 import re
 from dataclasses import dataclass
@@ -8,10 +11,7 @@ import numpy as np
 
 from parcpm._case import limits, schema
 from parcpm._case.context import Context, real_array
-from parcpm._case.first_frame import fit_picture
-from parcpm._case.frames import Film
 from parcpm._case.messages import counted, listed, shown, suggestion
-from parcpm._case.noise import estimate_noise
 from parcpm._case.readings import make_readings
 from parcpm._case.sensors import make_sensors
 from parcpm._case.setup import Field, Pixels, Readings, Sensors
@@ -93,6 +93,8 @@ def _from_sensors(
 def _from_frames(
     options: schema.Frames, times: Array | None, label: str, context: Context, needed: bool
 ) -> Measurements:
+    from parcpm._case.frames import Film
+
     film = Film(options, times, f"{label}.frames", context, needed)
     made = Measurements(layout=film.pixels)
     if film.times is not None:
@@ -127,6 +129,8 @@ def _given_noise(value: Any, layout: Sensors | Pixels | None, label: str) -> Arr
 def _estimated_noise(
     readings: Readings, layout: Sensors | Pixels, label: str, context: Context
 ) -> Array:
+    from parcpm._case.noise import estimate_noise
+
     noise = estimate_noise(readings, layout)
     if noise is None:
         raise InputError(
@@ -142,6 +146,8 @@ def _estimated_noise(
 
 
 def _first_frame(made: Measurements, label: str, context: Context) -> Field:
+    from parcpm._case.first_frame import fit_picture
+
     if not (isinstance(made.layout, Pixels) and made.readings and made.noise is not None):
         raise InputError(f"{label}: there is no first frame without frames.files; give a formula")
     pixels, picture, start = made.layout, made.readings.values[0], made.readings.t[0]

@@ -67,8 +67,8 @@ def estimate_noise(readings: Readings, layout: Sensors | Pixels) -> Estimate | N
 
 def _sample(t: Array, values: Array) -> tuple[Array, Array, Array]:
     """The first times, the matrix of some sensors' readings at them, and those sensors."""
-    t, values = t[: _MOST_VALUES // 4], values[: _MOST_VALUES // 4]
-    chosen, count = np.arange(values[0].size), max(_MOST_VALUES // t.size, 16)
+    t, values = t[: _MOST_VALUES // 8], values[: _MOST_VALUES // 8]
+    chosen, count = np.arange(values[0].size), max(_MOST_VALUES // t.size, 8)
     if chosen.size > count:
         live = np.flatnonzero(~np.isnan(values[:: 1 + t.size // 16]).all(axis=0))
         chosen = np.random.default_rng(0).permutation(live if live.size else chosen)[:count]
@@ -91,7 +91,9 @@ def _from_differences(t: Array, matrix: Array, order: int) -> float | None:
         return None
     times = sliding_window_view(t[row], order + 1)[inside]
     times = (times - times[:, :1]) / (times[:, -1:] - times[:, :1])
-    weights = 1 / (times[:, :, None] - times[:, None, :] + np.eye(order + 1)).prod(axis=2)
+    weights = np.ones_like(times)
+    for other, unit in enumerate(np.eye(order + 1)):
+        weights /= times - times[:, other, None] + unit
     readings = sliding_window_view(matrix[row, sensor], order + 1)[inside]
     differences = (weights * (readings - readings[:, :1])).sum(axis=1)
     return _clipped_deviation(differences / np.linalg.norm(weights, axis=1))

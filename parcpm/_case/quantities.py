@@ -10,7 +10,6 @@ from parcpm._case.context import Context, real_array
 from parcpm._case.formula import VARIABLES, Formula
 from parcpm._case.messages import shown
 from parcpm._case.setup import Field
-from parcpm._case.tabulated import read_field
 from parcpm._case.validation import number, validate
 from parcpm._errors import InputError
 
@@ -40,6 +39,8 @@ def make_field(value: Any, key: str, context: Context, positive: bool = False) -
 
 
 def _from_file(table: dict[str, Any], key: str, context: Context, positive: bool) -> Field:
+    from parcpm._case.tabulated import read_field  # most cases start faster without it
+
     options = validate(schema.FieldFile, table, context.label(f"{key}."))
     field = read_field(options, key, context, positive)
     if options.scale is None:

@@ -65,6 +65,18 @@ class Table:
         self._sample_rows = [cells for _, cells, _ in body[:50]]
         self._filled_width = Counter(map(_value_width, self._sample_rows)).most_common(1)[0][0]
         self.width = len(self.headings.names) if self.headings else self._headless_width()
+        if self._heading and not (self._source.pads_rows or self.is_labview):
+            self._check_heading_width(self._heading[0])
+
+    def _check_heading_width(self, line: int) -> None:
+        """A name that holds the separator would shift every name after it."""
+        cells = max(map(len, self._sample_rows))
+        if cells >= self.width:
+            return
+        cause = f"{self.place(line)}: {self.width} names above rows of {counted(cells, 'cell')}"
+        if self._source.separator == " ":
+            raise InputError(f"{cause}; put names with spaces in quotes, or set skip and columns")
+        self.notes.append(f"{cause}; they are matched from the left")
 
     def _sample(self) -> list[Row]:
         head, cells = [], 0

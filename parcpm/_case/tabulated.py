@@ -82,8 +82,17 @@ def _from_table(
 def _value_column(
     table: Table, options: schema.FieldFile, taken: list[int], key: str, label: str
 ) -> int:
-    if options.column is not None:
-        return table.find(options.column, f"{label}.column")
+    if options.column is None:
+        column = _only_values(table, taken, key, label)
+    else:
+        column = table.find(options.column, f"{label}.column")
+    unit = table.headings.units[column].casefold() if table.headings else ""
+    if key.endswith(".theta") and unit.startswith(("deg", "\u00b0")) and options.scale is None:
+        raise InputError(f'{label}: {table.path} gives degrees; set scale = "pi/180" for radians')
+    return column
+
+
+def _only_values(table: Table, taken: list[int], key: str, label: str) -> int:
     free = [c for c in range(table.width) if c not in taken and table.first_value(c)]
     if len(free) > 1 and table.headings:
         named = table.headings.matches(key.split(".")[-1]) or table.headings.matches("value")

@@ -17,7 +17,10 @@ Row = tuple[int, list[str], bool]
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _COMMENT = re.compile(r"\s*(?:#+|%|//) +")
-_SPACED_CELL = re.compile(r'"((?:[^"]|"")*+)"|([^ \t]+)')
+_SPACED_CELL = re.compile(
+    r'"((?:[^"]|"")*+)"|([(\[][^ \t]*|[^ \t]+(?: [(\[][^\d()\[\]][^()\[\]]{0,12}[)\]])?)'
+)
+"""A quoted cell, or a word with the unit in brackets that may follow it."""
 _LINES_IN_CELL = 50
 _SAMPLE_CHARACTERS = 2 * limits.MIB
 
@@ -130,7 +133,7 @@ def _check_count(path: Path, character: str, limit: int, noun: str) -> None:
 
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
-        if '"' not in line and line.isascii():
+        if line.isascii() and not any(mark in line for mark in '"(['):
             return line.split()
         return [quoted.replace('""', '"') or bare for quoted, bare in _SPACED_CELL.findall(line)]
     if '"' not in line:

@@ -93,7 +93,8 @@ def test_pixels_are_centres_with_row_zero_on_top():
     pixels, readings, notes = film(extent=[-1, 3, 0, 3])
     assert (list(pixels.x), list(pixels.y)) == ([0.25, 0.75, 1.25, 1.75], [0.75, 0.25])
     np.testing.assert_array_equal(readings.values, FILM[:, 4:, 2:6])
-    assert "40 pixels of each frame off the plate" in notes
+    assert "40 pixels of each frame off the plate" in notes and "as wide as" not in notes
+    assert "2.7 times as wide as high" in film(files=FILM.transpose(0, 2, 1))[2]
 
 
 def test_masked_dead_stuck_and_invalid_pixels_are_left_out(tmp_path):

@@ -52,6 +52,14 @@ def test_maps_reproduce_a_plane(source, content):
     np.testing.assert_allclose(sample(source(content), [0.5, 1.5], [0.3]), [[2.4, 3.4]])
 
 
+def test_angles_in_degrees_need_a_scale(tmp_path):
+    (tmp_path / "a.csv").write_text("t,angle (deg)\n0,0\n10,180\n")
+    keys = {"material.theta": {"file": "a.csv"}}
+    assert "pi/180" in refusal(build, keys, tmp_path)
+    theta = build(keys | {"material.theta.scale": "pi/180"}, tmp_path).material.theta
+    assert theta({"t": 10}) == pytest.approx(np.pi)
+
+
 def test_profile_along_a_side(source):
     np.testing.assert_allclose(sample(source("y,u\n1,5\n0,1\n"), [0], [0.25, 1]), [[2], [5]])
 
