@@ -37,10 +37,10 @@ def run(args: argparse.Namespace, stopper: Stopper) -> int:
 
 def _start(petsc_options: list[str]) -> Comm:
     try:
-        from parcpm._solve import runtime
+        from parcpm._solve.runtime import start
 
         # PETSc's handler would take SIGTERM from ours, and abort.
-        comm = runtime.start(["-no_signal_handler", "true", *petsc_options])
+        comm = start(["-no_signal_handler", "true", *petsc_options])
     except ImportError as error:
         raise SolverError(f"cannot start: {error}. `parcpm doctor` names the remedy") from None
     launcher.refuse_copies(comm.size)
@@ -50,7 +50,10 @@ def _start(petsc_options: list[str]) -> Comm:
 def _synth(job: Job) -> int:
     from parcpm._run.synth import run_synth
 
-    setup = job.read_case(readings=False)
+    try:  # real readings lend their times and their gaps
+        setup = job.read_case(readings=True)
+    except InputError:
+        setup = job.read_case(readings=False)
     _try_folder(job, job.args.output)
     return _announce(job, run_synth(setup, job.comm, job.watch, job.args.output, job.args.seed))
 

@@ -20,8 +20,9 @@ from parcpm._types import Array
 DAMPING = 0.2
 LONGEST_STRIDE = 1.5
 FIRST_LAMBDA, LEAST_LAMBDA = 1e-2, 1e-12
-PATIENCE = 200
-"""Iterations. If the recent pace would need more to reach the noise, the run has stalled."""
+PATIENCE = 100
+"""A run has stalled if its recent pace would not reach the noise in so many more iterations, nor
+in twice `max_iterations`."""
 
 
 def lm_method(inverse: Inverse, layout: Layout) -> Method:
@@ -34,10 +35,8 @@ def lm_method(inverse: Inverse, layout: Layout) -> Method:
             return None
         if misfits[-1] <= inverse.tau:
             return "discrepancy"
-        slow = (
-            len(misfits) > 4
-            and (misfits[-4] - misfits[-1]) / 3 * PATIENCE < misfits[-1] - inverse.tau
-        )
+        pace = (misfits[-4] - misfits[-1]) / 3 if len(misfits) > 4 else np.inf
+        slow = pace * max(PATIENCE, 2 * inverse.max_iterations) < misfits[-1] - inverse.tau
         return "stalled" if slow else None
 
     propose = partial(_Step, Scaling(layout, inverse.scaling))

@@ -88,8 +88,10 @@ def _outcome(inverse: Inverse, last: Iterate) -> dict[str, Any]:
         reason = f"no step improves the fit, though it has not converged; {size}"
     elif explained:
         reason = "the readings are explained to within their noise"
+    elif last.stop == "converged":
+        reason = f"this is the best fit, and {size}"
     else:
-        reason = f"the fit improves no further, and {size}"
+        reason = f"the fit has all but stopped improving, and {size}"
     if not explained:
         reason += (
             ". The model does not explain the readings to within their noise: check the source, "

@@ -92,3 +92,17 @@ class Work:
             return 8 * (copies * n**2 + 30 * n)
         factor = 12 * 9 * n * log2(n) / self.ranks**0.5 if route == "elements" else 0
         return 8 * n * (45 + (RESTART + 20) / self.ranks) + factor
+
+
+def normal_seconds(unknowns: int, rows: int, ranks: int) -> float:
+    """From the sensitivities to JᵀJ: the all-to-all, the symmetric product and the reduction."""
+    exchanged = 8 * unknowns * rows / ranks * (2 / STREAM + (ranks > 1) / BANDWIDTH)
+    reduced = 8 * unknowns**2 * (3 / STREAM + (ranks > 1) / BANDWIDTH)
+    return rows * unknowns**2 / ranks / FLOPS + exchanged + reduced
+
+
+def step_seconds(unknowns: int, ranks: int) -> float:
+    """The shared Cholesky factorisation, and the passes over the matrix that SLEPc needs."""
+    matrix = 8 * unknowns**2
+    passes = matrix / STREAM * (45 if ranks == 1 else 30)
+    return unknowns**3 / 3 / ranks / (0.7 * FLOPS) + (ranks > 1) * matrix / BANDWIDTH + passes

@@ -26,7 +26,8 @@ class Job:
         self.counts: Counter[str] = Counter()
         self._started = time.perf_counter()
         self._flag = np.zeros(1, np.intc)
-        self._said: dict[str, str] = {}
+        self.choices: dict[str, str] = {}
+        self._said: set[str] = set()
 
     @property
     def elapsed(self) -> float:
@@ -57,10 +58,7 @@ class Job:
 
     def chose(self, what: str, choice: str) -> None:
         """Record a choice, and say it if it is new."""
-        if self._said.get(what) != choice:
-            self._said[what] = choice
-            self.watch.say(f"{what}: {choice}")
-
-    @property
-    def choices(self) -> dict[str, str]:
-        return dict(self._said)
+        self.choices[what] = choice
+        if (line := f"{what}: {choice}") not in self._said:
+            self._said.add(line)
+            self.watch.say(line)

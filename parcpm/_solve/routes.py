@@ -22,7 +22,8 @@ _FEWEST = {"assembled": 0.0, "diagonalisation": 1.0, "elements": 6.0}
 class Choice:
     route: Route
     seconds: float
-    """The cost model's estimate."""
+    bytes: float
+    """Both as the cost model has them."""
 
     def __str__(self) -> str:
         if self.route == "assembled":
@@ -59,17 +60,17 @@ def choose(
     """
     routes = allowed(settings, work)
     routes = [r for r in routes if work.bytes(r) <= room] or [min(routes, key=work.bytes)]
-    best = Choice(routes[0], inf)
+    best = Choice(routes[0], inf, inf)
     for route in routes:
         least = work.seconds(route, _FEWEST[route])
         if route == "assembled" or (len(routes) == 1 and not estimate):
-            best = Choice(route, least)
+            best = Choice(route, least, work.bytes(route))
         elif least < best.seconds:
             each = work.seconds(route, _FEWEST[route] + 1) - least
             limit = min(_FEWEST[route] + (best.seconds - least) / each, 1000)
             iterations = _count_iterations(model, route, slab, work, tolerance, limit)
             if (seconds := work.seconds(route, iterations)) < best.seconds:
-                best = Choice(route, seconds)
+                best = Choice(route, seconds, work.bytes(route))
     return best
 
 

@@ -1,0 +1,141 @@
+"""`parcpm synth`: noisy readings of `[truth]`, from a finer mesh and step than will invert them."""
+
+import copy
+import shutil
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parcpm._case.setup import Experiment, Pixels, Sensors, Setup
+from parcpm._case.writing import to_toml, write_readings, write_sensors
+from parcpm._errors import InputError
+from parcpm._inverse.observation import Probe
+from parcpm._output.folder import publish
+from parcpm._run.simulation import reading_times, refined, simulate_readings
+from parcpm._solve import memory
+from parcpm._solve.faults import on_root
+from parcpm._solve.job import Job
+from parcpm._solve.stepping import check_options
+from parcpm._solve.watch import Watch
+from parcpm._types import Array, Comm
+
+STEP_FACTOR = 4
+DEFAULT_NOISE = 1e-3
+"""Relative to the root mean square of the readings about their mean."""
+
+
+def finer_mesh(n: tuple[int, int]) -> tuple[int, int]:
+    return max(n[0] + 8, 3 * n[0] // 2), max(n[1] + 8, 3 * n[1] // 2)
+
+
+def run_synth(setup: Setup, comm: Comm, watch: Watch, folder: Path, seed: int) -> Path:
+    if setup.truth is None:
+        raise InputError(f"{setup.origin}: there is no [truth] to simulate. Add that table")
+    check_options(inverting=False)
+    available = memory.available(comm)
+    wanted = [_places_and_times(setup, experiment, available) for experiment in setup.experiments]
+    fine = refined(setup, finer_mesh(setup.mesh.n), STEP_FACTOR * setup.time.steps)
+    fine = replace(fine, material=setup.truth.material, constants=setup.truth.constants)
+    watch.say(f"simulating [truth] with mesh.n = {list(fine.mesh.n)} and {fine.time.steps} steps")
+    simulated = list(simulate_readings(fine, Job(comm, watch), wanted))
+
+    def write() -> None:
+        tables, generator = copy.deepcopy(dict(setup.tables)), np.random.default_rng(seed)
+        listed = (
+            tables["experiment"]
+            if isinstance(tables["experiment"], list)
+            else [tables["experiment"]]
+        )
+        with publish(folder, setup.inputs) as staging:
+            for table, experiment, (layout, t), (probe, u) in zip(
+                listed, setup.experiments, wanted, simulated, strict=True
+            ):
+                values, noise = _noisy(experiment, probe, u, generator)
+                if experiment.noise is None:
+                    watch.say(f"note: {experiment.name} gives no noise; {noise:.3g} is added")
+                for key in ("sensors", "readings", "frames", "times"):
+                    table.pop(key, None)
+                suffix = f"-{experiment.name}" if len(listed) > 1 else ""
+                table |= _write_data(staging, suffix, layout, t, values) | {"noise": noise.tolist()}
+            _carry_files(tables, setup.folder, staging, {})
+            (staging / "case.toml").write_text(to_toml(tables), encoding="utf-8")
+
+    on_root(comm, write)
+    return folder / "case.toml"
+
+
+def _places_and_times(
+    setup: Setup, experiment: Experiment, available: float
+) -> tuple[Sensors | Pixels, Array]:
+    layout, t = experiment.layout, reading_times(setup, experiment)
+    where = f"{setup.origin}: experiment {experiment.name}"
+    if layout is None:
+        raise InputError(f"{where} has nowhere to take readings. Give it sensors, or frames.shape")
+    size = 8 * len(t) * len(layout.x) * (len(layout.y) if isinstance(layout, Pixels) else 1)
+    if size > available / 2:
+        raise InputError(f"{where}: its readings would take {memory.in_words(size)}. Ask for fewer")
+    return layout, t
+
+
+def _noisy(
+    experiment: Experiment, probe: Probe, u: Array, generator: np.random.Generator
+) -> tuple[Array, Array]:
+    """The readings, with the gaps of any real ones, and their noise."""
+    values = np.empty((len(probe.before), probe.sampler.size))
+    for chunk in probe.chunks:
+        values[chunk] = probe.values(u, chunk)
+    noise = experiment.noise
+    if noise is None:
+        noise = np.array(float(f"{DEFAULT_NOISE * (values.std() or 1.0):.3g}"))
+    for chunk in probe.chunks:
+        values[chunk] += noise * generator.standard_normal(values[chunk].shape)
+    if experiment.readings is not None and experiment.readings.values.size == values.size:
+        values[np.isnan(experiment.readings.values).reshape(values.shape)] = np.nan
+    return values, noise
+
+
+def _write_data(
+    folder: Path, suffix: str, layout: Sensors | Pixels, t: Array, values: Array
+) -> dict[str, Any]:
+    """Gives the keys of [experiment] that name the files."""
+    if isinstance(layout, Sensors):
+        keys = {"sensors": f"sensors{suffix}.csv", "readings": f"readings{suffix}.csv"}
+        write_sensors(folder / keys["sensors"], layout)
+        write_readings(folder / keys["readings"], layout.names, t, values)
+        return keys
+    frames: dict[str, Any] = {
+        "files": f"frames{suffix}.npy",
+        "extent": [*_edges(layout.x), *_edges(layout.y)],
+    }
+    np.save(folder / frames["files"], values.reshape(len(t), len(layout.y), len(layout.x)))
+    if len(t) > 1 and np.ptp(np.diff(t)) < 1e-9 * t[-1]:
+        return {"frames": frames | {"rate": _tidy((len(t) - 1) / np.ptp(t)), "start": _tidy(t[0])}}
+    return {"frames": frames, "times": t.tolist()}
+
+
+def _tidy(value: float) -> float:
+    return float(f"{value:.13g}")
+
+
+def _edges(centres: Array) -> tuple[float, float]:
+    half = np.ptp(centres) / (len(centres) - 1) / 2 if len(centres) > 1 else 1e-9 * centres[0]
+    low, high = centres.min() - half, centres.max() + half
+    return _tidy(low) if low > 1e-12 * high else 0.0, _tidy(high)
+
+
+def _carry_files(value: Any, source: Path, folder: Path, names: dict[str, str]) -> None:
+    """Copy the tables that fields refer to, so that the new case stands alone."""
+    if isinstance(value, dict) and isinstance(written := value.get("file"), str):
+        if written not in names:
+            names[written] = f"input-{len(names) + 1}-{Path(written).name}"
+            path = source / Path(written).expanduser()
+            if path.is_dir():
+                path, names[written] = path / "result.h5", names[written] + ".h5"
+            shutil.copyfile(path, folder / names[written])
+        value["file"] = names[written]
+    for inner in (
+        value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    ):
+        _carry_files(inner, source, folder, names)
