@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+import parcpm
 from parcpm._cli import launcher
 from parcpm._errors import InputError
 
@@ -154,8 +155,6 @@ class _Parser(argparse.ArgumentParser):
 
 class _Version(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        from importlib.metadata import version
-
         if launcher.is_first():
-            print("parcpm", version("parcpm"))
+            print("parcpm", parcpm.__version__)
         parser.exit()

@@ -1,11 +1,15 @@
 """What a command that runs under MPI has in hand."""
 
 import argparse
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
 
+from parcpm._case.load import parse_override, read_case
 from parcpm._case.setup import Setup
 from parcpm._cli.progress import Silent
 from parcpm._cli.stopping import Stopper
+from parcpm._output.checkpoint import leaves
 from parcpm._solve.faults import on_root
 from parcpm._types import Comm
 
@@ -20,10 +24,9 @@ class Job:
     def read_case(self, *, readings: bool) -> Setup:
         def read() -> Setup:
             with self.stopper.at_once():
-                from parcpm._case.load import parse_override, read_case
-
                 overrides = dict(map(parse_override, self.args.overrides))
-                return read_case(self.args.case, overrides, readings=readings)
+                setup = read_case(self.args.case, overrides, readings=readings)
+            return replace(setup, inputs=(*setup.inputs, *_named_files(setup)))
 
         return on_root(self.comm, read)
 
@@ -31,3 +34,9 @@ class Job:
         if self.comm.rank == 0:
             self.watch.close()
             print(text, flush=True)
+
+
+def _named_files(setup: Setup) -> list[Path]:
+    """`forward` and `synth` don't read a case's readings, yet their output must spare them."""
+    words = (value for _, value in leaves(setup.tables) if isinstance(value, str))
+    return [path for path in map(setup.folder.joinpath, words) if os.path.isfile(path)]

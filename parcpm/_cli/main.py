@@ -1,5 +1,7 @@
 """The `parcpm` command. Nothing here may import NumPy before the threads are limited."""
 
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -16,6 +18,7 @@ THREAD_VARIABLES = tuple(f"{name}_NUM_THREADS" for name in ("OPENBLAS", "OMP", "
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
     started = time.monotonic()
+    atexit.register(gc.freeze)  # the last collections would take a tenth of a small inversion
     if not any(os.environ.get(name) for name in THREAD_VARIABLES):
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
     try:

@@ -2,9 +2,7 @@
 
 import contextlib
 import itertools
-import os
 from collections.abc import Callable
-from pathlib import Path
 
 from parcpm._case.setup import Setup
 from parcpm._cli.job import Job
@@ -52,7 +50,7 @@ def _hold(job: Job, setup: Setup, claim: Claim) -> None:
     with job.stopper.at_once():
         claim.acquire()
     names = saving.expected_names(setup, plot=job.args.plot)
-    saving.displaced(claim.folder, [*names, *checkpoint.NAMES], _protected(setup))
+    saving.displaced(claim.folder, [*names, *checkpoint.NAMES], setup.inputs)
 
 
 def _write(job: Job, setup: Setup, claim: Claim, result: Result, *, keep_checkpoint: bool) -> None:
@@ -64,7 +62,7 @@ def _write(job: Job, setup: Setup, claim: Claim, result: Result, *, keep_checkpo
         warn=lambda text: say(f"warning: {text}"),
         started=job.stopper.started,
     )
-    saving.replace_result(claim, names, _protected(setup))
+    saving.replace_result(claim, names, setup.inputs)
     if not keep_checkpoint:
         with claim.writing():
             for name in reversed(checkpoint.NAMES):
@@ -73,10 +71,3 @@ def _write(job: Job, setup: Setup, claim: Claim, result: Result, *, keep_checkpo
         say(line)
     picture = f"; the picture is {claim.folder / saving.REPORT}" if saving.REPORT in names else ""
     say(f"the result is in {claim.folder}{picture}")
-
-
-def _protected(setup: Setup) -> list[Path]:
-    """The files that the case names. `forward` does not read its readings, yet must spare them."""
-    named = (value for _, value in checkpoint.leaves(setup.tables) if isinstance(value, str))
-    paths = (setup.folder / name for name in named)
-    return [*setup.inputs, *filter(os.path.isfile, paths)]

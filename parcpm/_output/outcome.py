@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-UNTRUSTED = "The error bars cannot be trusted: the model does not explain the readings."
+UNTRUSTED = "The error bars cannot be trusted."
 
 
 def verdict(summary: Mapping[str, Any]) -> list[str]:

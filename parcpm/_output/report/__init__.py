@@ -8,7 +8,7 @@ import numpy as np
 
 from parcpm._output import outcome
 from parcpm._output.report import charts, maps
-from parcpm._output.report.page import ALARM, INK, STYLE, Panel, compose
+from parcpm._output.report.page import ALARM, INK, STYLE, Panel, compose, shorten
 from parcpm._output.result import Result, Temperatures
 
 MOST_EXPERIMENTS = 3
@@ -41,7 +41,7 @@ def _panels(result: Result) -> tuple[list[list[Panel]], list[Panel]]:
     if maps.estimated(result):
         singles += charts.sections(result)
     for name, experiment in _shown(result):
-        prefix = f"{name}: " if len(result.experiments) > 1 else ""
+        prefix = f"{shorten(name, 14)}: " if len(result.experiments) > 1 else ""
         singles += _experiment_panels(result, experiment, prefix)
     if "misfit" in result.history:
         singles += charts.convergence(result.history, summary.get("tau"))
@@ -64,7 +64,7 @@ def _experiment_panels(result: Result, experiment: Temperatures, prefix: str) ->
         return [*panels, charts.extremes(experiment, prefix)]
     tau = result.summary["tau"]
     if not result.summary["succeeded"] or _misfit(experiment) > tau:
-        panels.append(maps.misfit_by_place(result, residuals, prefix))
+        panels.append(maps.misfit_by_place(result, experiment, prefix))
         panels.append(charts.misfit_by_time(residuals, tau, prefix))
     return panels
 

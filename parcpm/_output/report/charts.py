@@ -51,9 +51,7 @@ def series(experiment: Temperatures, prefix: str) -> Panel:
         axes.set(xlabel="t", ylabel="temperature")
         legend(axes, entries)
 
-    title = (
-        "The model at sensors" if sensors.readings is None else "Readings (dots) and model (lines)"
-    )
+    title = "The model at sensors" if sensors.readings is None else "Readings (dots) and model"
     return Panel(prefix + title, draw)
 
 
@@ -103,7 +101,9 @@ def convergence(history: Mapping[str, Array], tau: float | None) -> list[Panel]:
         curve(axes, "condition", "o-", COLOURS[0], "condition number")
         curve(axes, "eigenvalue_max", "^:", COLOURS[1], "largest eigenvalue")
         curve(axes, "eigenvalue_min", "v:", COLOURS[2], "smallest eigenvalue")
-        axes.legend()
+        low, high = axes.get_ylim()
+        axes.set_ylim(top=high * (high / low) ** 0.3)  # room for the legend
+        axes.legend(loc="upper right")
 
     panels = [Panel("Misfit / noise", misfit)]
     if np.isfinite(history["condition"]).any():
@@ -216,4 +216,4 @@ def constants(summary: Mapping[str, Any]) -> Panel:
         for y in (0, 1.1, len(rows) + 0.4):
             axes.plot((-0.16, 1.01), (y, y), color=INK, linewidth=0.6, clip_on=False)
 
-    return Panel("Constants", draw, height=height)
+    return Panel("Constants", draw, height=height, shrinks=False)

@@ -9,14 +9,20 @@ from matplotlib.colors import LogNorm, Normalize
 from scipy.interpolate import PchipInterpolator
 
 from parcpm._case.setup import FIELD_UNKNOWNS
-from parcpm._output.report.page import COLOURS, GREY, INK, Panel, legend
-from parcpm._output.result import Residuals, Result, Temperatures
+from parcpm._output.report.page import COLOURS, GREY, INK, Panel, legend, shorten
+from parcpm._output.result import Result, Temperatures
 from parcpm._types import Array
 
 BAND = 1.96
 """Half the width of a 95% band, in standard deviations."""
 PIXELS = 240
-MOST_MARKS = 150
+MOST_MARKS, MOST_NAMES = 150, 20
+_LABEL: dict[str, Any] = {
+    "textcoords": "offset points",
+    "size": 6,
+    "va": "center",
+    "parse_math": False,
+}
 
 
 def isotropic(result: Result) -> bool:
@@ -137,7 +143,9 @@ def temperature(result: Result, experiment: Temperatures, step: int, prefix: str
     return Panel(f"{prefix}Temperature at t = {experiment.t[step]:.4g}", draw, is_map=True)
 
 
-def misfit_by_place(result: Result, residuals: Residuals, prefix: str) -> Panel:
+def misfit_by_place(result: Result, experiment: Temperatures, prefix: str) -> Panel:
+    residuals, sensors = experiment.residuals, experiment.sensors
+    assert residuals is not None
     x, y, misfit = residuals.x, residuals.y, residuals.by_place
     colours: dict[str, Any] = {
         "cmap": "YlOrRd",
@@ -153,6 +161,9 @@ def misfit_by_place(result: Result, residuals: Residuals, prefix: str) -> Panel:
             drawn = axes.scatter(
                 x, y, size, misfit, ec=INK, lw=0.3, clip_on=False, zorder=3, **colours
             )
+            if sensors is not None and x.size <= MOST_NAMES:
+                for name, place in zip(sensors.names, zip(x, y, strict=True), strict=True):
+                    axes.annotate(shorten(name, 10), place, (5, 0), **_LABEL)
         _frame(axes, result)
         return drawn
 

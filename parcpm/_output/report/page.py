@@ -54,6 +54,7 @@ class Panel:
     is_map: bool = False
     height: float = CHART_HEIGHT
     """Of a chart; that of a map follows from the plate."""
+    shrinks: bool = True
 
 
 def compose(
@@ -148,7 +149,17 @@ def _rows(
 
 
 def _flow(panels: Sequence[Panel], columns: int) -> list[tuple[list[Panel], int]]:
-    return [(list(panels[i : i + columns]), columns) for i in range(0, len(panels), columns)]
+    """Rows of so many panels. One that would be left alone is squeezed into the row before."""
+    rows = [(list(panels[i : i + columns]), columns) for i in range(0, len(panels), columns)]
+    last = list(panels[-COLUMNS - 1 :])
+    if (
+        len(rows) > 1
+        and len(rows[-1][0]) == 1
+        and columns == COLUMNS
+        and all(p.shrinks for p in last)
+    ):
+        rows[-2:] = [(last, COLUMNS + 1)]
+    return rows
 
 
 def _size(panel: Panel, cell: float, shape: float) -> tuple[float, float]:

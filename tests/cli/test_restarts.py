@@ -1,0 +1,96 @@
+"""Runs that are stopped, killed or failed, and then resumed."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+from parcpm._output.store import open_result
+
+pytestmark = pytest.mark.mpi
+
+
+@pytest.fixture(scope="module")
+def unbroken(parcpm, case, tmp_path_factory):
+    """The folders of runs that nothing disturbed."""
+    folder = tmp_path_factory.mktemp("unbroken")
+    for command in ("invert", "forward"):
+        job = parcpm(command, case, "-o", folder / command, "--no-plot", "--resume")
+        assert job.returncode == 0, job.stderr
+        assert "starting afresh" in job.stderr
+    assert open_result(folder / "invert").summary["iterations"] > 2
+    return folder
+
+
+def assert_same_answer(folder, reference):
+    result, expected = open_result(folder), open_result(reference)
+    np.testing.assert_allclose(result.k11, expected.k11, rtol=1e-7)
+    np.testing.assert_allclose(result.k22, expected.k22, rtol=1e-7)
+    np.testing.assert_allclose(
+        result.experiments["main"].u, expected.experiments["main"].u, atol=1e-7
+    )
+    for key in ("stop", "iterations"):
+        assert result.summary.get(key) == expected.summary.get(key)
+    if expected.history:
+        np.testing.assert_allclose(result.history["misfit"], expected.history["misfit"], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("command", "mishap", "ranks", "code", "said", "later_ranks"),
+    [
+        ("invert", "SIGTERM 1 2 3", 2, 75, "SIGTERM", 3),
+        ("invert", "SIGKILL 0 3 2", None, -9, "", None),
+        ("invert", "SIGKILL 1 2 5", 2, None, "", None),
+        ("invert", "raise 1 2 4", 2, 1, "ArithmeticError: a mishap", None),
+        ("forward", "SIGUSR1 0 0 4", 2, 75, "SIGUSR1", None),
+    ],
+)
+def test_a_broken_run_resumes_to_the_same_answer(
+    parcpm, case, unbroken, tmp_path, command, mishap, ranks, code, said, later_ranks
+):
+    line = (command, case, "-o", tmp_path, "--no-plot")
+    broken = parcpm(*line, ranks=ranks, mishap=mishap)
+    assert broken.returncode == code if code else broken.returncode != 0, broken.stderr
+    assert said in broken.stderr
+    assert not (tmp_path / "result.h5").exists()
+    resumed = parcpm(*line, "--resume", ranks=later_ranks)
+    assert resumed.returncode == 0, resumed.stderr
+    assert "resuming from" in resumed.stderr
+    assert_same_answer(tmp_path, unbroken / command)
+    assert (tmp_path / "checkpoint.npz").exists() == (command == "invert")
+    assert not list(tmp_path.glob(".*"))
+
+
+@pytest.mark.parametrize(
+    ("options", "mishap", "ranks", "said"),
+    [([], "SIGUSR1 1 0 0", 2, "SIGUSR1"), (["--max-time", "0:00"], None, None, "time limit")],
+)
+def test_a_stop_during_start_up_spares_the_earlier_result(
+    parcpm, case, unbroken, tmp_path, options, mishap, ranks, said
+):
+    shutil.copytree(unbroken / "forward", tmp_path, dirs_exist_ok=True)
+    job = parcpm("invert", case, "-o", tmp_path, *options, mishap=mishap, ranks=ranks)
+    assert job.returncode == 75, job.stderr
+    assert job.stderr.count(said) == 1
+    assert_same_answer(tmp_path, unbroken / "forward")
+
+
+def test_more_iterations_may_be_granted_but_the_case_may_not_change(
+    parcpm, case, unbroken, tmp_path
+):
+    line = ("invert", case, "-o", tmp_path, "--no-plot", "--resume")
+    assert parcpm(*line, "--set", "inverse.max_iterations=2").returncode == 3
+    refused = parcpm(*line, "--set", "experiment.noise=0.01")
+    assert refused.returncode == 2
+    assert "noise was 0.002 and is now 0.01" in refused.stderr
+    (tmp_path / "checkpoint.npz").write_bytes((tmp_path / "checkpoint.npz").read_bytes()[:-40])
+    resumed = parcpm(*line)
+    assert resumed.returncode == 0, resumed.stderr
+    assert "is damaged" in resumed.stderr
+    assert_same_answer(tmp_path, unbroken / "invert")
+
+
+def test_a_finished_inversion_resumes_to_its_own_result(parcpm, case, unbroken, tmp_path):
+    shutil.copy(unbroken / "invert/checkpoint.npz", tmp_path)
+    assert parcpm("invert", case, "-o", tmp_path, "--no-plot", "--resume").returncode == 0
+    assert_same_answer(tmp_path, unbroken / "invert")
