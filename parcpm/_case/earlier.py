@@ -56,11 +56,12 @@ def _usual_dataset(file: Any, path: Path, key: str, label: str) -> str:
         return "theta/value"
     if quantity == "k" and np.array_equal(_numbers(file, "k11", path), _numbers(file, "k22", path)):
         return "k11"
-    histories = [name for name, dimensions in known.items() if dimensions == 3]
-    own = [name for name in histories if name == f"experiments/{key[11:-8]}/u"]
+    histories = [name for name in known if name.startswith("experiments/") and name.endswith("/u")]
+    experiment = key.removeprefix("experiment.").removesuffix(".initial")
+    own = [name for name in histories if name == f"experiments/{experiment}/u"]
     if quantity == "initial" and len(own or histories) == 1:
         return (own or histories)[0]
-    choices = listed(name for name, dimensions in known.items() if dimensions > 1)
+    choices = listed([name for name in known if known[name] == 2 and "/" not in name] + histories)
     raise InputError(f"{label}: say with dataset which field of {path} to take; it has {choices}")
 
 

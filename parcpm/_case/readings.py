@@ -101,6 +101,11 @@ def _read(
     names = [name for name in wanted if isinstance(name, str)]
     table = Table(path, options, [*names, *TIME_NAMES])
     count, timed = len(wanted), not options.rate
+    if count == 1 and not timed and table.may_be_one_column():
+        raise InputError(
+            f"{path}: the comma could be a decimal mark or separate two columns; "
+            'set decimal = "," for the first or separator = "," for the second'
+        )
     if not table.headings and options.columns is None and table.width == count + timed:
         wanted = list(range(1 + timed, table.width + 1))
         if timed and options.time is None:

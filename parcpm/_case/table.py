@@ -54,7 +54,7 @@ class Table:
         self._heading: Row | None = None
         if heading is not None:
             self._heading, start = self.head[heading], heading + 1
-            while start < len(self.head) and _is_unit_row(self.head[start]):
+            while start < len(self.head) and _is_unit_row(self._blanked(self.head[start][1])):
                 start += 1
             units = self.head[heading + 1][1] if start > heading + 1 else ()
             self.headings = Headings(_trimmed(self._heading[1]), units)
@@ -98,17 +98,24 @@ class Table:
             if any(map(str.strip, row[1])):
                 yield row
 
+    def _blanked(self, cells: list[str]) -> list[str]:
+        """With the user's own marks of a gap made empty."""
+        gaps = {word.casefold() for word in self._options.missing}
+        return ["" if cell.strip().casefold() in gaps else cell for cell in cells]
+
     def _first_data_row(self) -> int:
         """The first row that starts as the last rows of the sample do, and is not a title."""
-        gaps = {word.casefold() for word in self._options.missing}
         last = [cells for _, cells, comment in self.head[-12:] if not comment]
         most = max((sum(map(is_value, cells[:_GLANCE])) for cells in last), default=0)
+        width = max((_value_width(cells[:_GLANCE]) for cells in last), default=0)
         labelled = not any(_starts_with_value(cells) for cells in last)
         for index, (_, cells, comment) in enumerate(self.head):
-            cells = ["" if cell.casefold() in gaps else cell for cell in cells[:_GLANCE]]
+            cells = self._blanked(cells[:_GLANCE])
             kinds = Counter(map(kind_of, cells))
             values = kinds["number"] + kinds["stamp"]
             if comment or (len(_trimmed(cells)) == 1 and most > 1 and len(cells) < most):
+                continue
+            if kinds["text"] > values and len(_trimmed(cells)) < width:
                 continue
             measured = sum(kind_of(c) == "number" and not c.strip().isdigit() for c in cells)
             if labelled:
@@ -142,7 +149,7 @@ class Table:
             return found
         above = range(max(start - 2, 0), start)
         full = [index for index in above if len(_trimmed(self.head[index][1])) >= width]
-        if len(full) == 2 and _is_unit_row(self.head[start - 1], strictly=True):
+        if len(full) == 2 and _is_unit_row(self.head[start - 1][1], strictly=True):
             return start - 2
         return start - 1 if start - 1 in full else None
 
@@ -151,6 +158,12 @@ class Table:
             return max(map(_value_width, self._sample_rows))
         widths = Counter(len(_trimmed(cells)) for cells in self._sample_rows)
         return widths.most_common(1)[0][0]
+
+    def may_be_one_column(self) -> bool:
+        """Whether rows like 20,5 are all there is to say that commas separate cells."""
+        settled = self.headings or self._options.separator or self._options.decimal
+        pairs = (re.fullmatch(r"-?\d+,\d+", ",".join(cells)) for cells in self._sample_rows)
+        return not settled and self._source.separator == "," and all(pairs)
 
     def title(self, column: int) -> str:
         name = self.headings.names[column] if self.headings else ""
@@ -238,7 +251,8 @@ class Table:
             line, cells, comment = row
             if comment or (cells == heading and not all(map(is_value, cells))):
                 continue
-            if len(cells) < needed and not (pads and any(map(is_value, cells))):
+            is_short = len(cells) < needed and not (pads and any(map(is_value, cells)))
+            if is_short or (log and needed > 1 and self._is_remark(cells)):
                 short.append(row)
                 if len(short) <= 20:
                     continue
@@ -252,6 +266,12 @@ class Table:
                 raise self._ragged(row, needed)
         if short:
             self.notes.append(f"{self.place(short[0][0])}: not a full row; left out from here on")
+
+    def _is_remark(self, cells: list[str]) -> bool:
+        """Text alone in its row, which a spreadsheet pads with separators."""
+        if any(cells[-1:]) or len(_trimmed(cells)) > 1:
+            return False
+        return kind_of(self._blanked(cells[:1])[0]) == "text"
 
     def _ragged(self, row: Row, width: int) -> InputError:
         return InputError(
@@ -289,9 +309,9 @@ def _starts_with_value(cells: list[str]) -> bool:
     return next(kinds, "text") != "text"
 
 
-def _is_unit_row(row: Row, strictly: bool = False) -> bool:
+def _is_unit_row(row: list[str], strictly: bool = False) -> bool:
     """Words without numbers. `strictly` asks for more: short ones that repeat, or brackets."""
-    cells = [cell.strip() for cell in _trimmed(row[1])]
+    cells = [cell.strip() for cell in _trimmed(row)]
     if any(re.search(r"(?<![m^])\d", cell) for cell in cells):
         return False
     if strictly:

@@ -61,6 +61,7 @@ def read(tmp_path):
         '"t","a","b"\n"0","20,5","-1,25"\n"1","21","1234,5"\n"2,5","22,5","3"\n',
         CLEAN + "3,23",
         CLEAN + "End of export\n",
+        CLEAN + "End of export,,\n",
         CLEAN.partition("\n")[2],
     ],
 )
@@ -225,6 +226,20 @@ def test_rate_rest_and_every(read):
     t, values, _ = read(text, rate=2, start=-1, columns=[3, 1], rest=-0.5, every=2)
     assert (t, values) == ([0, 1], [[3, 1.5], [7, 3.5]])
     assert "period given as rest" in refusal(read, text, rate=2, columns=[3, 1], rest=[8, 9])
+
+
+def test_channel_list_above_the_data(read):
+    text = "Channel,Name,Type\n101,a,K\n102,b,K\nScan,Time,101 (C),102 (C)\n1,0.5,20.5,21.5\n"
+    assert read(text, columns=[3, 4])[:2] == ([0.5], [[20.5, 21.5]])
+
+
+def test_a_first_row_of_gaps_takes_its_time(read):
+    assert read("a,b\nERR,ERR\n1,2\n", rate=1, missing="ERR")[0] == [0, 1]
+
+
+def test_one_column_with_a_decimal_comma(read):
+    assert "decimal mark or separate" in refusal(read, "20,5\n20,75\n", "a", rate=1, columns=[1])
+    assert read(None, "a", rate=1, decimal=",")[1] == [[20.5], [20.75]]
 
 
 def test_labview_times_and_segments(read):

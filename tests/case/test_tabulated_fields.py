@@ -91,7 +91,7 @@ def earlier(tmp_path):
     with h5py.File(tmp_path / "out/result.h5", "w") as file:
         file.update({"x": x, "y": y[:, 0], "k11": 1 + x**3 * y, "k22": 2 + x * y**2})
         file.update({"experiments/a/t": [0, 1.0], "experiments/a/u": [x + 0 * y, x * y]})
-        file.update({"theta/t": [0, 10.0], "theta/value": [0, 1.0]})
+        file.update({"theta/t": [0, 10.0], "theta/value": [0, 1.0], "axes": np.ones((5, 6, 3))})
     return tmp_path
 
 
