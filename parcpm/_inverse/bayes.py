@@ -7,12 +7,13 @@ import numpy as np
 from scipy.linalg import cho_solve
 
 from parcpm._case.setup import Inverse
-from parcpm._inverse.driver import BACKTRACK, Method, Proposal
-from parcpm._inverse.lm import held_by_bounds
+from parcpm._inverse.driver import BACKTRACK, Iterate, Memory, Method, Proposal
+from parcpm._inverse.lm import DampedStep, held_by_bounds
 from parcpm._inverse.normal import Normal
 from parcpm._inverse.plan import AUTOMATIC_DEGREE
 from parcpm._inverse.prior import Linear, Prior, inverse, most_likely
 from parcpm._inverse.problem import Fit
+from parcpm._inverse.scaling import Scaling
 from parcpm._inverse.spectrum import eigenpairs, extremes
 from parcpm._inverse.uncertainty import Uncertainty
 from parcpm._solve.faults import on_root
@@ -22,17 +23,28 @@ LONGEST_STRIDE = 1.0
 SETTLED = 0.1
 """The squared length of a step, in posterior deviations, below which it is not worth taking."""
 DEGREE_STEP = 4
+NEAR, MOST_DAMPED_STEPS = 3.0, 25
+"""The first steps are those of `lm`, until the misfit is `NEAR` or they cease to gain."""
 
 
 def bayes_method(settings: Inverse) -> Method:
-    propose = partial(_Step, settings.degree is None)
-    return Method(lambda parameters: Prior(parameters.layout).centre, propose, lambda _: None, True)
+    def propose(iterate: Iterate, normal: Normal) -> Proposal:
+        # Far from the answer the linearisation is poor, and a prior learnt from it would be rough.
+        far = "hyper" not in iterate.memory and iterate.fit.misfit > NEAR
+        if far and iterate.number < min(MOST_DAMPED_STEPS, settings.max_iterations):
+            step = DampedStep(Scaling(iterate.fit.parameters.layout, "spectral"), iterate, normal)
+            if step.promise > 0.01:
+                return step
+        return _Step(settings.degree is None, iterate, normal)
+
+    return Method(propose, lambda _: None, True)
 
 
 class _Step(Proposal):
-    """The memory holds the hyperparameters. The prior takes the place of the damping."""
+    """Remembers the hyperparameters. The prior takes the place of the damping."""
 
-    def __init__(self, may_refine: bool, fit: Fit, normal: Normal, memory: Array) -> None:
+    def __init__(self, may_refine: bool, iterate: Iterate, normal: Normal) -> None:
+        fit = iterate.fit
         assert normal.matrix is not None
         self._fit, self._parameters = fit, fit.parameters
         layout, comm = fit.parameters.layout, fit.parameters.plate.job.comm
@@ -46,8 +58,9 @@ class _Step(Proposal):
             fit.point - self._centre,
         )
         free = ~held_by_bounds(fit, normal.gradient)[layout.constants]
+        hyper = iterate.memory.get("hyper", prior.centre)
         self._hyper, posterior = on_root(
-            comm, lambda: most_likely(prior, linear, self._wide() * free, memory)
+            comm, lambda: most_likely(prior, linear, self._wide() * free, hyper)
         )
         self._precision = np.divide(
             1, posterior.deviations**2, out=0 * fit.point, where=posterior.deviations > 0
@@ -96,11 +109,10 @@ class _Step(Proposal):
             fit.squares / self._variance + self._precision @ (fit.point - self._centre) ** 2
         ) / 2
 
-    def accepted(self, fit: Fit, number: int) -> tuple[Fit, Array]:
+    def accepted(self, fit: Fit, number: int) -> tuple[Fit, Memory]:
         finer = self._parameters.with_degree(self._degree)
-        return replace(
-            fit, parameters=finer, point=self._parameters.padded(fit.point, finer)
-        ), self._hyper
+        point = self._parameters.padded(fit.point, finer)
+        return replace(fit, parameters=finer, point=point), {"hyper": self._hyper}
 
     def uncertainty(self) -> Uncertainty:
         return on_root(self._parameters.plate.job.comm, self._uncertainty)

@@ -17,7 +17,7 @@ from parcpm._inverse.plan import KRYLOV_VECTORS
 from parcpm._inverse.scaling import Scaling
 from parcpm._inverse.spectrum import NEAR_SINGULAR, Extremes, Map, extremes, largest
 from parcpm._solve.job import Job
-from parcpm._solve.petsc import Owner, check
+from parcpm._solve.petsc import Owner, apply_options, check
 from parcpm._types import Array
 
 STEP_TOLERANCE = 1e-3
@@ -38,7 +38,6 @@ class Damping:
 class Solution:
     step: Array
     extremes: Extremes
-    ridge: float
     inverse: Map
     """Of the damped matrix, in the unscaled unknowns."""
 
@@ -63,6 +62,7 @@ def solve_formed(normal: Normal, damping: Damping, job: Job) -> Solution:
         more = max(100 * ridge, _RIDGE * comm.bcast(largest(matrix.dot, len(matrix))))
         diagonal += more
         ridge += more
+        job.chose("near-singular normal equations", "a multiple of the identity is added")
     else:
         raise SolverError(
             "the normal equations cannot be factored: the sensitivities are not finite"
@@ -71,7 +71,7 @@ def solve_formed(normal: Normal, damping: Damping, job: Job) -> Solution:
     def inverse(v: Array) -> Array:
         return scale * factor.solve(scale * v)
 
-    return Solution(comm.bcast(inverse(-normal.gradient)), found, ridge, inverse)
+    return Solution(comm.bcast(inverse(-normal.gradient)), found, inverse)
 
 
 def solve_by_products(normal: Normal, damping: Damping, size: float, job: Job) -> Solution:
@@ -102,7 +102,7 @@ def solve_by_products(normal: Normal, damping: Damping, size: float, job: Job) -
         ksp.getPC().setType("none")
         ksp.setGMRESRestart(KRYLOV_VECTORS)
         ksp.setTolerances(rtol=1e-12, atol=STEP_TOLERANCE * size, max_it=5 * KRYLOV_VECTORS)
-        ksp.setFromOptions()
+        apply_options(ksp)
         w, rhs = map(owner.own, matrix.createVecs())
         rhs.array[:] = -scaling.rotate(scale * normal.gradient) / root
         ksp.setTolerances(atol=min(ksp.atol, 1e-2 * rhs.norm()))
@@ -115,7 +115,7 @@ def solve_by_products(normal: Normal, damping: Damping, size: float, job: Job) -
     def inverse(v: Array) -> Array:
         return scale * scaling.rotate(solve(scaling.rotate(scale * v)), back=True)
 
-    return Solution(job.comm.bcast(step), extremes(times, solve, count, job.comm), 0.0, inverse)
+    return Solution(job.comm.bcast(step), extremes(times, solve, count, job.comm), inverse)
 
 
 def _surrogate(probes: Array, images: Array, diagonal: Array) -> tuple[Map, Map]:

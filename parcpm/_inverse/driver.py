@@ -9,13 +9,14 @@ import numpy as np
 
 from parcpm._errors import SolverError
 from parcpm._inverse.normal import Normal
-from parcpm._inverse.parameters import Parameters
 from parcpm._inverse.problem import Fit, Problem
 from parcpm._inverse.uncertainty import Uncertainty
 from parcpm._solve.model import Inadmissible
 from parcpm._types import Array
 
 Stop: TypeAlias = Literal["discrepancy", "converged", "stalled", "max_iterations"]
+Memory: TypeAlias = Mapping[str, Array]
+"""What a method carries from one iteration to the next."""
 ARMIJO, BACKTRACK, TRIALS = 0.01, 0.7, 16
 
 
@@ -38,7 +39,7 @@ class Proposal(ABC):
         return fit.squares / 2
 
     @abstractmethod
-    def accepted(self, fit: Fit, number: int) -> tuple[Fit, Array]:
+    def accepted(self, fit: Fit, number: int) -> tuple[Fit, Memory]:
         """The fit to go on from, and what the method remembers."""
 
     @abstractmethod
@@ -50,9 +51,9 @@ class Iterate:
     """All of the driver's state."""
 
     fit: Fit
-    memory: Array
     misfits: tuple[float, ...]
     """Of all iterates so far."""
+    memory: Memory = field(default_factory=dict)
     jacobians: int = 0
     row: Mapping[str, float] = field(default_factory=dict)
     """Of the step that led here, or of the last one proposed once there is a `stop`."""
@@ -66,8 +67,7 @@ class Iterate:
 
 @dataclass(frozen=True)
 class Method:
-    first_memory: Callable[[Parameters], Array]
-    propose: Callable[[Fit, Normal, Array], Proposal]
+    propose: Callable[[Iterate, Normal], Proposal]
     stop: Callable[[Iterate], Stop | None]
     """A reason to stop that needs no Jacobian."""
     error_bars: bool
@@ -86,7 +86,7 @@ def levenberg_marquardt(
             return
         fit = iterate.fit
         with problem.linearised(fit) as normal, problem.job.phase("step"):
-            proposal = method.propose(fit, normal, iterate.memory)
+            proposal = method.propose(iterate, normal)
             iterate = replace(iterate, jacobians=iterate.jacobians + 1, row=proposal.row)
             stop = stop or (
                 "converged" if proposal.converged else "max_iterations" if spent else None
@@ -99,12 +99,12 @@ def levenberg_marquardt(
             return
         fit, memory, length = found
         row = {**proposal.row, "step": length}
-        iterate = Iterate(fit, memory, (*iterate.misfits, fit.misfit), iterate.jacobians, row)
+        iterate = Iterate(fit, (*iterate.misfits, fit.misfit), memory, iterate.jacobians, row)
         del normal, proposal  # or two normal matrices would be held at a time
         yield iterate
 
 
-def _search(problem: Problem, fit: Fit, proposal: Proposal) -> tuple[Fit, Array, float] | None:
+def _search(problem: Problem, fit: Fit, proposal: Proposal) -> tuple[Fit, Memory, float] | None:
     """Armijo's rule. A point where the model breaks down counts as no better."""
     before = proposal.merit(fit)
     failure: SolverError | None = None

@@ -9,9 +9,9 @@ import numpy as np
 
 from parcpm._case.setup import Inverse
 from parcpm._inverse.damped import Damping, Solution, solve_by_products, solve_formed
-from parcpm._inverse.driver import BACKTRACK, Iterate, Method, Proposal, Stop
+from parcpm._inverse.driver import BACKTRACK, Iterate, Memory, Method, Proposal, Stop
 from parcpm._inverse.normal import Normal
-from parcpm._inverse.parameters import Layout, Parameters
+from parcpm._inverse.parameters import Layout
 from parcpm._inverse.problem import Fit
 from parcpm._inverse.scaling import Scaling
 from parcpm._inverse.uncertainty import Uncertainty
@@ -26,9 +26,6 @@ in twice `max_iterations`."""
 
 
 def lm_method(inverse: Inverse, layout: Layout) -> Method:
-    def first_memory(parameters: Parameters) -> Array:
-        return np.r_[FIRST_LAMBDA, np.zeros(len(layout.names))]
-
     def stop(iterate: Iterate) -> Stop | None:
         misfits = iterate.misfits
         if layout.constants_alone:
@@ -39,8 +36,8 @@ def lm_method(inverse: Inverse, layout: Layout) -> Method:
         slow = pace * max(PATIENCE, 2 * inverse.max_iterations) < misfits[-1] - inverse.tau
         return "stalled" if slow else None
 
-    propose = partial(_Step, Scaling(layout, inverse.scaling))
-    return Method(first_memory, propose, stop, bool(layout.names or layout.angle_modes))
+    propose = partial(DampedStep, Scaling(layout, inverse.scaling))
+    return Method(propose, stop, bool(layout.names or layout.angle_modes))
 
 
 def held_by_bounds(fit: Fit, gradient: Array) -> Array:
@@ -60,24 +57,28 @@ def _block(normal: Normal, columns: slice) -> Array:
     return out[:, columns]
 
 
-class _Step(Proposal):
-    """The memory is Marquardt's lambda, then the largest curvature seen for each constant."""
+class DampedStep(Proposal):
+    """Remembers Marquardt's lambda, and the largest curvature seen for each constant."""
 
-    def __init__(self, scaling: Scaling, fit: Fit, normal: Normal, memory: Array) -> None:
+    def __init__(self, scaling: Scaling, iterate: Iterate, normal: Normal) -> None:
+        fit, memory = iterate.fit, iterate.memory
         self._scaling, self._fit, self._normal = scaling, fit, normal
         self._layout = layout = fit.parameters.layout
-        self._job, self._lambda = fit.parameters.plate.job, memory[0]
+        self._job, self._lambda = (
+            fit.parameters.plate.job,
+            float(memory.get("lambda", FIRST_LAMBDA)),
+        )
         self.gradient = normal.gradient
         self._among_constants = _block(normal, layout.constants)
         self._curvature = np.diagonal(self._among_constants)
-        self._largest = np.maximum(memory[1:], self._curvature)
+        self._largest = np.maximum(memory.get("curvature", 0.0), self._curvature)
         self._held = held_by_bounds(fit, normal.gradient)[layout.constants]
         self._mu = DAMPING * fit.squares
         self._full = self._solve(self._lambda, self._held)
         self.row = {"damping": self._lambda if layout.constants_alone else self._mu}
         self.row |= self._full.extremes.row
-        if self._full.ridge:
-            self._job.chose("near-singular normal equations", "a multiple of the identity is added")
+        self.promise = float(-normal.gradient @ self._full.step / max(fit.squares, 1e-300))
+        """The part of |F|² that the step is expected to remove, at least."""
         if layout.constants_alone:
             # What is left to gain, in squared standard errors.
             left = -normal.gradient @ self._solve(0.0, self._held).step / max(fit.misfit**2, 1e-12)
@@ -113,15 +114,15 @@ class _Step(Proposal):
     def _raised(self, number: int) -> float:
         return max(self._lambda, 1e-6) * 4**number if number else self._lambda
 
-    def accepted(self, fit: Fit, number: int) -> tuple[Fit, Array]:
+    def accepted(self, fit: Fit, number: int) -> tuple[Fit, Memory]:
         factor = 0.1 if number == 0 else 1.0
         if self._layout.constants_alone:
             step = fit.point - self._fit.point
             foreseen = -2 * self.gradient @ step - step @ self._among_constants @ step
             gain = (self._fit.squares - fit.squares) / foreseen if foreseen > 0 else 0.0
             factor = max(0.1, 1 - (2 * gain - 1) ** 3)  # Nielsen's rule, with a faster fall
-        marquardt = float(np.clip(self._raised(number) * factor, LEAST_LAMBDA, 1e6))
-        return fit, np.r_[marquardt, self._largest]
+        marquardt = np.clip(self._raised(number) * factor, LEAST_LAMBDA, 1e6)
+        return fit, {"lambda": np.array(marquardt), "curvature": self._largest}
 
     def uncertainty(self) -> Uncertainty:
         """Scaled up by the misfit, if that is above the noise."""

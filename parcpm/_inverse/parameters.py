@@ -181,7 +181,7 @@ class Parameters:
             theta, turn = setup.material.theta, p[layout.angle]
             changed["theta"] = _Estimated(
                 theta,
-                {"t", *theta.names & {"x", "y"}},
+                {"t"},
                 lambda values: (
                     first.sample(theta, values["t"]) + turn @ self._angle_at(values["t"])
                 ),

@@ -8,21 +8,33 @@ from parcpm._inverse.parameters import Layout
 from parcpm._types import Array
 
 _ORDER = {"identity": 0, "first": 1, "second": 2}
+_UNIFORM_FIELD, _UNIFORM_TURN = 0.1, 0.25
 
 
 def _line(size: int, kind: str) -> Array:
+    if kind == "spectral":  # about what first differences on the nodes make of each T_m
+        return np.diag(2.0 * np.arange(size) ** 2)
     differences = np.diff(np.eye(size), _ORDER[kind], axis=0)
     return differences.T @ differences
 
 
 class Scaling:
-    """Each field has Tx (+) Ty, theta has one such T, and the constants have nothing."""
+    """Each field has Tx (+) Ty, theta has one such T, and the constants have nothing.
+
+    Differences do not see a uniform change. Where the readings hardly do either, the step would
+    run away along it, so it has a small weight of its own.
+    """
 
     def __init__(self, layout: Layout, kind: str) -> None:
         self.layout = layout
         share = 0.5 if kind == "identity" else 1.0
         self._y, self._x = (share * _line(size, kind) for size in layout.shape)
         self._t = _line(layout.angle_modes, kind)
+        for line, weight, count in (
+            (self._x, _UNIFORM_FIELD, len(self._x) * len(self._y)),
+            (self._t, _UNIFORM_TURN, max(1, len(self._t))),
+        ):
+            line += np.eye(len(line)) * weight / (1 if kind == "spectral" else count)
 
     def add_to(self, matrix: Array, factor: float) -> None:
         layout = self.layout
@@ -38,8 +50,8 @@ class Scaling:
 
     @cached_property
     def values(self) -> Array:
-        """The eigenvalues, in the order of `rotate`; exactly 0 for what L does not see."""
-        x, y, t = (np.where(v > 1e-13, v, 0.0) for v, _ in self._eigenpairs)
+        """The eigenvalues, in the order of `rotate`."""
+        x, y, t = (values for values, _ in self._eigenpairs)
         fields = np.tile(np.add.outer(y, x).ravel(), len(self.layout.fields))
         return np.r_[fields, t, np.zeros(len(self.layout.names))]
 

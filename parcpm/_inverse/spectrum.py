@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from parcpm._errors import SolverError
-from parcpm._solve.petsc import Owner
+from parcpm._solve.petsc import Owner, apply_options
 from parcpm._types import Array, Comm
 
 Map = Callable[[Array], Array]
@@ -55,7 +55,7 @@ def largest(product: Map, size: int) -> float:
         eps = _solver(owner, matrix)
         eps.setDimensions(1, min(size, 10))
         eps.setTolerances(1e-3, 1000)
-        eps.setFromOptions()
+        apply_options(eps)
         start = owner.own(matrix.createVecRight())
         start.array[:] = np.random.default_rng(0).normal(size=size)
         eps.setInitialSpace(start)

@@ -25,12 +25,16 @@ class Uncertainty:
     """[field, y, x]: the part of the prior's deviation that the readings remove."""
     spectrum: Array | None = None
 
-    def angle_determined(self, parameters: Parameters, t: Array) -> Array:
-        """Where a turn that lasts about a tenth of the run would show in the readings."""
+    def angle_determined(self, parameters: Parameters, t: Array, leverage: Array) -> Array:
+        """Where a turn that lasts about a tenth of the run would show in the readings.
+
+        A polynomial cannot make so brief a turn, so the `leverage` at that time, the flux that a
+        turn would redirect, must not be slight either.
+        """
         bumps = np.exp(-(((t[:, None] - t) / (0.05 * t[-1])) ** 2))
         modes = np.linalg.lstsq(parameters.angle_basis(t).T, bumps, rcond=None)[0]
         information = np.einsum("mt,mn,nt->t", modes, self.angle_information, modes)
-        return information * UNDETERMINED_ANGLE**2 > 1
+        return (information * UNDETERMINED_ANGLE**2 > 1) & (leverage > 0.02 * leverage.max())
 
     def confusions(self, names: tuple[str, ...]) -> list[tuple[str, str, float]]:
         """Pairs of constants that the readings cannot tell apart, with their correlation."""

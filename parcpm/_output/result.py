@@ -56,7 +56,7 @@ class Temperatures:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Angle:
-    """The estimated theta(t), in radians; its mean over the plate if the first guess varies."""
+    """The estimated theta(t), in radians."""
 
     t: Array
     value: Array

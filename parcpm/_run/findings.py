@@ -43,11 +43,13 @@ def result_of(
             if deviations.support is not None and {key, "k"} & set(layout.fields):
                 optional[f"{key}_support"] = deviations.support[number]
     if layout.angle_modes and uncertainty and deviations:
-        t = step_times(fit.models[0])
+        t, grid = step_times(fit.models[0]), problem.plate.grid
+        slopes = sum(np.hypot(*grid.gradient(each.u)) for each in experiments.values())
+        leverage = grid.mean(slopes * np.abs(estimate.k[0] - estimate.k[1]))
         optional["theta"] = Angle(
             t=t,
             value=estimate.theta,
-            determined=uncertainty.angle_determined(parameters, t),
+            determined=uncertainty.angle_determined(parameters, t, leverage),
             std=deviations.theta,
             truth=truth.theta if truth and comparison.knows("theta") else None,
         )

@@ -8,7 +8,7 @@ import numpy as np
 from parcpm._case.setup import Inverse, Setup
 from parcpm._errors import InputError
 from parcpm._inverse.bayes import bayes_method
-from parcpm._inverse.driver import Iterate, Method, levenberg_marquardt
+from parcpm._inverse.driver import Iterate, levenberg_marquardt
 from parcpm._inverse.estimate import Comparison, estimate_of
 from parcpm._inverse.lm import lm_method
 from parcpm._inverse.parameters import Parameters
@@ -66,9 +66,13 @@ def run_invert(
         learnt = inverse.method == "bayes" and not layout.constants_alone
         method = bayes_method(inverse) if learnt else lm_method(inverse, layout)
         state = checkpoints.load() if checkpoints else None
-        iterate, history = (
-            _resumed(problem, parameters, state) if state else _first(problem, parameters, method)
-        )
+        history: History = []
+        if state:
+            iterate, history = _resumed(problem, parameters, state)
+        else:
+            fit = problem.fit(parameters, parameters.start)
+            iterate = Iterate(fit, (fit.misfit,))
+            del fit
         for row in history:
             watch.iterated(row)
         earlier = history[-1]["seconds"] if history else 0.0
@@ -76,7 +80,11 @@ def run_invert(
         def record(iterate: Iterate) -> None:
             fit = iterate.fit
             errors = comparison.errors(estimate_of(fit)) if comparison.given else {}
-            row = {"iteration": iterate.number, "misfit": fit.misfit, "residual": fit.residual}
+            row = {
+                "iteration": float(iterate.number),
+                "misfit": fit.misfit,
+                "residual": fit.residual,
+            }
             row |= {key: iterate.row.get(key, np.nan) for key in _OF_A_STEP}
             row |= {"seconds": earlier + job.elapsed} | {f"error_{k}": e for k, e in errors.items()}
             history.append(row)
@@ -93,11 +101,6 @@ def run_invert(
         return result_of(problem, inverse, iterate, comparison, _columns(history))
 
 
-def _first(problem: Problem, parameters: Parameters, method: Method) -> tuple[Iterate, History]:
-    fit = problem.fit(parameters, parameters.start)
-    return Iterate(fit, method.first_memory(parameters), (fit.misfit,)), []
-
-
 def _columns(history: History) -> dict[str, Array]:
     return {key: np.array([row[key] for row in history]) for key in history[0]}
 
@@ -106,20 +109,21 @@ def _state(iterate: Iterate, history: History) -> dict[str, Array]:
     return {
         "point": iterate.fit.point,
         "degree": np.array(iterate.fit.parameters.layout.degree),
-        "memory": iterate.memory,
         "jacobians": np.array(iterate.jacobians),
-    } | {f"history/{key}": column for key, column in _columns(history).items()}
+        **{f"memory/{key}": value for key, value in iterate.memory.items()},
+        **{f"history/{key}": column for key, column in _columns(history).items()},
+    }
 
 
 def _resumed(
     problem: Problem, parameters: Parameters, state: Mapping[str, Array]
 ) -> tuple[Iterate, History]:
-    columns = {
-        key[8:]: value.tolist() for key, value in state.items() if key.startswith("history/")
-    }
-    history = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    memory, columns = (
+        {key.removeprefix(group): value for key, value in state.items() if key.startswith(group)}
+        for group in ("memory/", "history/")
+    )
+    rows = np.transpose(list(columns.values())).tolist()
+    history = [dict(zip(columns, row, strict=True)) for row in rows]
     fit = problem.fit(parameters.with_degree(tuple(state["degree"].tolist())), state["point"])
-    last = {key: history[-1][key] for key in _OF_A_STEP}
-    return Iterate(
-        fit, state["memory"], tuple(columns["misfit"]), int(state["jacobians"]), last
-    ), history
+    misfits, last = tuple(columns["misfit"].tolist()), {k: history[-1][k] for k in _OF_A_STEP}
+    return Iterate(fit, misfits, memory, int(state["jacobians"]), last), history

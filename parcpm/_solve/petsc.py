@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from petsc4py import PETSc
 
-from parcpm._errors import SolverError
+from parcpm._errors import InputError, SolverError
 from parcpm._types import Array, Comm
 
 T = TypeVar("T")
@@ -16,6 +16,11 @@ Action = Callable[[Array, Array], None]
 
 class Owner(ExitStack):
     """Destroys PETSc objects in the same order on every rank; the collector would not."""
+
+    def __exit__(self, *raised: Any) -> None:
+        super().__exit__(*raised)
+        if isinstance(error := raised[1], PETSc.Error):
+            raise SolverError(f"PETSc failed: {_cause(error)}") from error
 
     def own(self, item: T) -> T:
         self.callback(item.destroy)  # type: ignore[attr-defined]
@@ -40,7 +45,20 @@ class Shell:
     apply = mult
 
 
-def reason_name(reasons: type, reason: int) -> str:
+def _cause(error: PETSc.Error) -> str:
+    """PETSc's own words, without its call stack."""
+    lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:]]
+    return "; ".join(line for line in lines if line and "() at " not in line) or str(error)
+
+
+def apply_options(solver: Any) -> None:
+    try:
+        solver.setFromOptions()
+    except PETSc.Error as error:
+        raise InputError(f"a PETSc option is refused: {_cause(error)}. Correct it") from None
+
+
+def _reason_name(reasons: type, reason: int) -> str:
     return next((name for name, value in vars(reasons).items() if value == reason), str(reason))
 
 
@@ -50,6 +68,6 @@ def check(ksp: PETSc.KSP, what: str) -> None:
     if reason < 0:
         raise SolverError(
             f"{what} failed after {ksp.getIterationNumber()} iterations "
-            f"(KSP {reason_name(PETSc.KSP.ConvergedReason, reason)}). Check the PETSc options, "
+            f"(KSP {_reason_name(PETSc.KSP.ConvergedReason, reason)}). Check the PETSc options, "
             'or try solver.operator = "assembled" or solver.preconditioner = "elements"'
         )

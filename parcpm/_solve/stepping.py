@@ -8,12 +8,12 @@ from petsc4py import PETSc
 
 from parcpm._errors import InputError, SolverError
 from parcpm._solve.model import Model
-from parcpm._solve.petsc import Owner, check
+from parcpm._solve.petsc import Owner, apply_options, check
 from parcpm._solve.ranks import Slab
 from parcpm._solve.systems import Route, System, open_system
 from parcpm._types import Array
 
-IMPLICIT_TYPES = ("cn", "beuler", "theta", "bdf", "arkimex", "rosw")
+IMPLICIT_TYPES = ("cn", "beuler", "theta", "bdf", "rosw")
 _FIXED_BY_THE_CASE = ("dt", "time_step", "init_time", "max_time", "final_time", "max_steps")
 _ORDER = 7
 _DIFFERENCES = np.array(
@@ -35,7 +35,7 @@ def check_options(inverting: bool) -> None:
         )
     if kind not in IMPLICIT_TYPES:
         raise InputError(
-            f"-ts_type {kind}: the equation is stiff and given in implicit form. "
+            f"-ts_type {kind}: that integrator does not take this stiff, implicit equation. "
             f"Use one of {', '.join(IMPLICIT_TYPES)}"
         )
     given = [name for name in _FIXED_BY_THE_CASE if options.hasName(name)]
@@ -103,8 +103,6 @@ class _Equation:
         self._one_stage = ts.getType() in ("cn", "beuler")
         if not self._one_stage:
             system.ksp.setInitialGuessNonzero(False)
-            if self._model.closure.pinned:
-                ts.setEquationType(ts.EquationType.DAE_IMPLICIT_INDEX1)
         self._first = self._stage = first
         state.array[:] = self._u[first, self._slab.rows].ravel()
         ts.solve(state)
@@ -167,7 +165,7 @@ def _from_options(ts: PETSc.TS) -> None:
     given = options.hasName("ts_adapt_type")
     options.setValue("ts_adapt_type", "none")
     try:
-        ts.setFromOptions()
+        apply_options(ts)
     finally:
         if not given:
             options.delValue("ts_adapt_type")

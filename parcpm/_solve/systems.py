@@ -11,7 +11,7 @@ from parcpm._errors import InputError
 from parcpm._solve.distributed import SlabDiagonalisation, SlabOperator
 from parcpm._solve.job import EVENTS
 from parcpm._solve.model import Model
-from parcpm._solve.petsc import Action, Owner, Shell
+from parcpm._solve.petsc import Action, Owner, Shell, apply_options
 from parcpm._solve.ranks import Slab
 from parcpm._spectral.diagonalisation import Diagonalisation
 from parcpm._spectral.elements import Elements
@@ -66,7 +66,7 @@ class System(ABC):
                 f"-{self._prefix}pc_type {options.getString('pc_type')} needs the matrix's entries. "
                 'Leave it out, or set solver.operator = "assembled"'
             )
-        ksp.setFromOptions()
+        apply_options(ksp)
         if ksp.getType() == "preonly" and not exact:
             raise InputError(
                 f"-{self._prefix}ksp_type preonly would take an approximate preconditioner for "
@@ -153,6 +153,8 @@ class MatrixFree(System):
         self.A = owner.shell(apply_a, self.sizes, slab.comm)
         self.ksp.getPC().setType("python")
         self.ksp.getPC().setPythonContext(Shell(precondition))
+        if route == "elements" and not closure.penalty:
+            tolerance /= 100  # they damp the highest mode and this closure does not: errors hide
         self._configure(tolerance, direct=False)
 
     def _spread(self, whole: Any, on_slab: type) -> tuple[Any, Action]:
@@ -194,7 +196,7 @@ class _ElementSolve:
             pc.setFactorSolverType("mumps")
         else:
             pc.setType("redundant")
-        pc.setFromOptions()
+        apply_options(pc)
 
     def bind(self, terms: Terms, mass: Array) -> None:
         with EVENTS["Assemble"]:

@@ -1,0 +1,171 @@
+"""JᵀJ and JᵀF against finite differences, on every way and route to them."""
+
+import numpy as np
+import pytest
+from plates import (
+    ROUTES,
+    everything_unknown,
+    lattice,
+    normal_equations,
+    opened,
+    relative,
+    turning_plate,
+)
+
+import parcpm
+
+
+def residuals(problem, parameters, point):
+    """F, written out with no condensing."""
+    fit, parts = problem.fit(parameters, point), []
+    for model, observation, u in zip(
+        fit.models, problem.observations, fit.trajectories, strict=True
+    ):
+        values = model.experiment.readings.values
+        parts.append(
+            (observation.probe(u) - values.reshape(len(values), -1)) / model.experiment.noise
+        )
+    return np.nan_to_num(np.concatenate([part.ravel() for part in parts]))
+
+
+def by_differences(case):
+    with opened(case) as (problem, fit):
+
+        def at(shift):
+            return residuals(problem, fit.parameters, fit.point + shift)
+
+        steps = 1e-3 * np.eye(len(fit.point))
+        rows = np.array([(8 * (at(h) - at(-h)) - at(2 * h) + at(-2 * h)) / 12e-3 for h in steps])
+        return rows @ rows.T, rows @ at(0)
+
+
+def assert_same(found, expected, tolerance):
+    """Column by column, so that a small one cannot hide."""
+    sizes = np.sqrt(np.diagonal(expected[0]))
+    sizes = np.maximum(sizes, 1e-4 * sizes.max())
+    assert np.abs((found[0] - expected[0]) / sizes / sizes[:, None]).max() < tolerance
+    assert relative(found[1] / sizes, expected[1] / sizes) < tolerance
+
+
+@pytest.fixture(scope="module", params=[("penalty", 0), ("penalty", 2), ("substitution", 0)])
+def reference(request):
+    return request.param, by_differences(everything_unknown(*request.param))
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("way", ["columns", "rows", "products"])
+def test_every_kind_of_unknown_on_every_way(reference, way, route):
+    settings, expected = reference
+    found = normal_equations(everything_unknown(*settings, jacobian=way, **ROUTES[route]))
+    assert_same(found, expected, 1e-5 if way == "products" and route != "assembled" else 1e-8)
+
+
+def small_case(experiment, unknowns=("k11", "k22"), **material):
+    tables = turning_plate([4, 5], 5, unknowns=list(unknowns))
+    del tables["experiment"]["sensors"]
+    tables["experiment"] |= experiment | {"noise": 0.3}
+    return parcpm.Case(**tables | ({"material": material} if material else {}))
+
+
+def film(holes):
+    pictures = np.random.default_rng(1).normal(size=(13, 9, 11))
+    if holes:
+        pictures[:, 2:5, :4] = pictures[6] = np.nan
+    return {"frames": {"files": pictures, "rate": 14.0, "start": 0.05}}
+
+
+def sensors(places):
+    times = np.linspace(0.1, 1, 17)
+    return {
+        "sensors": places,
+        "readings": (times, np.random.default_rng(2).normal(size=(17, len(places)))),
+    }
+
+
+NODES = [
+    (a, b)
+    for b in np.sin(np.arange(6) * np.pi / 10) ** 2
+    for a in np.sin(np.arange(5) * np.pi / 8) ** 2
+]
+LAYOUTS = {
+    "film": film(False),
+    "masked film": film(True),
+    "all nodes": sensors(NODES),
+    "some nodes": sensors(NODES[::-4]),
+    "lattice": sensors(lattice(3)),
+    "more sensors than nodes": sensors(np.random.default_rng(3).random((70, 2))),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_nodal_fields_for_every_layout_of_readings(layout):
+    case = small_case(LAYOUTS[layout])
+    expected = by_differences(case)
+    for way in ("auto", "columns", "products"):
+        found = normal_equations(
+            case.replace({"solver": {"jacobian": way, "operator": "assembled"}})
+        )
+        assert_same(found, expected, 1e-8)
+
+
+def test_an_isotropic_field_with_a_constant_matrix():
+    case = small_case(LAYOUTS["lattice"], ["k"], k="0.2 + 0.1*x")
+    assert_same(normal_equations(case), by_differences(case), 1e-8)
+
+
+def test_passing_gaps_in_a_film_leave_the_gradient_exact():
+    experiment = film(False)
+    experiment["frames"]["files"][3:6, 4:6, 5:8] = np.nan
+    case = small_case(experiment)
+    found, expected = normal_equations(case), by_differences(case)
+    assert relative(found[1], expected[1]) < 1e-8
+    assert relative(found[0], expected[0]) < 0.05
+
+
+def test_experiments_add_up():
+    one, two = (small_case(LAYOUTS[name])._tables["experiment"] for name in ("lattice", "film"))
+    experiments = [one | {"name": "one"}, two | {"name": "two", "noise": 2.0, "initial": "x"}]
+    case = parcpm.Case(**turning_plate([4, 5], 5) | {"experiment": experiments})
+    assert_same(normal_equations(case), by_differences(case), 1e-8)
+
+
+def test_taylor_remainder_falls_at_order_two():
+    with opened(everything_unknown()) as (problem, fit), problem.linearised(fit) as normal:
+        direction = np.random.default_rng(7).normal(size=len(fit.point))
+        remainders = [
+            abs(
+                problem.fit(fit.parameters, fit.point + h * direction).squares
+                - fit.squares
+                - 2 * h * normal.gradient @ direction
+            )
+            for h in 1e-3 / 2.0 ** np.arange(5)
+        ]
+    assert np.log2(np.divide(remainders[:-1], remainders[1:])) == pytest.approx(2, abs=0.02)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_the_adjoint_satisfies_the_dot_product_identity(route):
+    with opened(everything_unknown(jacobian="products", **ROUTES[route])) as (problem, fit):
+        from parcpm._inverse.products import Products
+        from parcpm._solve.blocks import open_blocks
+        from parcpm._solve.petsc import Owner
+        from parcpm._solve.sensitivity import Sweeps
+
+        (model,), (u,), groups = fit.models, fit.trajectories, problem.plate.groups
+        sweeps = Sweeps(
+            problem.job, groups, model, fit.parameters.directions(fit.point), np.ones(len(u), bool)
+        )
+        rng = np.random.default_rng(8)
+        v, w = rng.normal(size=len(fit.point)), rng.normal(size=u.shape)
+        with Owner() as owner:
+            products = Products(
+                sweeps,
+                u,
+                *(
+                    open_blocks(owner, route, model, groups, 1e-14, 1, back)
+                    for back in (False, True)
+                ),
+            )
+            assert np.vdot(products.tangent(v), w) == pytest.approx(
+                v @ products.adjoint(w), rel=1e-11
+            )
