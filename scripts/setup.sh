@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Set up whatever is missing: a Python with PETSc, a virtual environment on it, the kernels.
 #
-#     [PYTHON=interpreter] scripts/setup.sh [FOLDER [EXTRA]]
+#     [PYTHON=interpreter] scripts/setup.sh [FOLDER [test|dev]]
 set -euo pipefail
 
 venv=$(realpath -ms "${1:-.venv}")
@@ -118,7 +118,7 @@ install_project() {
         "$venv/bin/python" -m pip install --quiet --prefer-binary \
         --constraint "$records/constraints.txt" --editable "${source_folder}[$extra]"
     rm -rf "$venv/build"
-    echo "$state" >"$records/$extra"
+    echo "$state" | tee "$records/test" >"$records/$extra" # dev includes test
 }
 
 build_kernels() {

@@ -59,7 +59,7 @@ def tabulate(study: Study, summaries: dict[Point, dict[str, Any]]) -> list[Row]:
             row["efficiency"] = ideal * summaries[first]["seconds"]["total"] / seconds["total"]
             row[f"{_main_phase(study)}_efficiency"] = _ratio(ideal * main[first], main[point])
         row["peak_MiB"] = summary["peak_memory"] / 2**20
-        row["route"] = " ".join(f"{key}={value}" for key, value in summary["route"].items())
+        row["route"] = "; ".join(f"{key}: {value}" for key, value in summary["route"].items())
         rows.append(row)
     return rows
 

@@ -17,6 +17,7 @@ from pathlib import Path
 import pytest
 from support import mpi_env
 
+# A requeued job is held back until its credential has expired.
 CONFIGURATION = """\
 ClusterName=parcpm
 SlurmctldHost=localhost(127.0.0.1)
@@ -55,7 +56,7 @@ munged --foreground --force --key-file=munge.key --socket="$PWD/munge.socket" \
 until [ -S munge.socket ]; do sleep 0.1; done
 "$PWD/slurmctld" -D -i &
 "$PWD/slurmd" -D -N localhost -d "$PWD/slurmstepd" &
-wait
+cat  # ends with the tests, however they end
 """
 ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "NODE_FAIL")
 
@@ -86,21 +87,14 @@ class Slurm:
         lines = self.run("scontrol", "--oneliner", "show", "job", job).stdout.splitlines()
         return [dict(re.findall(r"(JobState|ExitCode|Restarts)=(\S+)", line)) for line in lines]
 
-    def hurry(self, job):
-        """As `show`, and lets a requeued job start at once: SLURM holds it back for a while."""
-        tasks = self.show(job)
-        if any(task["JobState"] == "PENDING" and task["Restarts"] != "0" for task in tasks):
-            self.run("scontrol", "update", f"JobId={job}", "StartTime=now", check=False)
-        return tasks
-
     def finish(self, job):
         def ended():
-            return all(task["JobState"] in ENDED for task in self.hurry(job))
+            return all(task["JobState"] in ENDED for task in self.show(job))
 
         self.wait_until(ended, f"the end of job {job}")
         return self.show(job)
 
-    def wait_until(self, condition, what, seconds=400):
+    def wait_until(self, condition, what, seconds=240):
         deadline = time.monotonic() + seconds
         while not condition():
             if time.monotonic() > deadline or self.holder.poll() is not None:
@@ -147,7 +141,7 @@ def private_slurm(root):
                 [*isolated, "sh", "-c", START],
                 cwd=home,
                 env=env,
-                stdin=subprocess.DEVNULL,
+                stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,
             )
@@ -160,4 +154,4 @@ def private_slurm(root):
             yield slurm
         finally:
             holder.kill()
-            holder.wait()
+            holder.communicate()

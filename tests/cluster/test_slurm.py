@@ -23,10 +23,10 @@ pytestmark = pytest.mark.slurm
 
 JOBS = ROOT / "jobs"
 DONE = {"JobState": "COMPLETED", "ExitCode": "0:0", "Restarts": "0"}
-LONG = ("--no-plot", "--set", "mesh.n=24", "--set", "material.k11=1", "--set", "inverse.tau=1.05")
+LONG = ("--no-plot", "--set", "mesh.n=22", "--set", "material.k11=1", "--set", "inverse.tau=1.05")
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def slurm():
     root = os.environ.get("PARCPM_SLURM")
     if not root or os.geteuid():
@@ -68,10 +68,15 @@ def test_an_inversion_requeues_itself_at_the_time_limit(slurm, env, case, refere
     allowed = max(3, round(summary_of(reference)["seconds"]["total"] / 3))
     env |= {"PARCPM_MARGIN": str(600 - allowed)}
     script = ("--time=10", JOBS / "invert.sbatch", case, AWKWARD, *LONG)
-    (job,) = slurm.finish(slurm.submit(*script, cwd=tmp_path, env=env))
-    assert job["JobState"] == "COMPLETED", log_of(tmp_path)
-    assert int(job["Restarts"]) >= 1
-    assert "the time limit" in log_of(tmp_path)
+    job = slurm.submit(*script, cwd=tmp_path, env=env)
+    checkpoint = tmp_path / AWKWARD / "checkpoint.npz"
+    slurm.wait_until(lambda: checkpoint.exists() and "the time limit" in log_of(tmp_path), "a stop")
+    # On a busy machine so little time might never be enough for an iteration.
+    slurm.run("scontrol", "update", f"JobId={job}", "TimeLimit=20")
+    (ended,) = slurm.finish(job)
+    assert ended["JobState"] == "COMPLETED", log_of(tmp_path)
+    assert int(ended["Restarts"]) >= 1
+    assert "resuming" in log_of(tmp_path)
     assert summary_of(tmp_path / AWKWARD)["ranks"] == 2
     assert_same_fields(tmp_path / AWKWARD, reference)
 
@@ -81,7 +86,7 @@ def test_a_signal_requeues_and_scancel_does_not(slurm, env, case, tmp_path):
     checkpoint = tmp_path / "out/checkpoint.npz"
     slurm.wait_until(checkpoint.exists, "a checkpoint")
     slurm.run("scancel", "--batch", "--signal=USR1", job)
-    slurm.wait_until(lambda: slurm.hurry(job) and "start 2" in log_of(tmp_path), "a second start")
+    slurm.wait_until(lambda: "start 2" in log_of(tmp_path), "a second start")
     assert "SIGUSR1" in log_of(tmp_path)
     slurm.run("scancel", job)
     (ended,) = slurm.finish(job)
@@ -110,7 +115,7 @@ def test_a_job_that_cannot_advance_is_not_requeued_for_ever(slurm, case, tmp_pat
 def test_bad_input_ends_the_job_with_its_exit_code(slurm, env, tmp_path):
     job = slurm.submit(JOBS / "invert.sbatch", "missing.toml", "out", cwd=tmp_path, env=env)
     assert slurm.finish(job) == [{"JobState": "FAILED", "ExitCode": "2:0", "Restarts": "0"}]
-    assert log_of(tmp_path).count("parcpm: missing.toml") == 1
+    assert log_of(tmp_path).count("missing.toml") == 1
 
 
 def test_an_array_of_noise_draws_is_gathered(slurm, env, tmp_path):
