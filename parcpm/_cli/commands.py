@@ -6,6 +6,7 @@ The solvers are imported inside each command: they import PETSc, which must be s
 import argparse
 import contextlib
 import difflib
+import os
 import shlex
 from pathlib import Path
 
@@ -14,8 +15,9 @@ from parcpm._cli.job import Job
 from parcpm._cli.progress import Bar, Lines, Silent
 from parcpm._cli.solving import solve
 from parcpm._cli.stopping import Stopper
-from parcpm._errors import InputError, SolverError
+from parcpm._errors import InputError
 from parcpm._output.claim import Claim
+from parcpm._solve import bindings, runtime
 from parcpm._solve.faults import describe, exit_code, on_root, together
 from parcpm._types import Comm
 
@@ -23,11 +25,14 @@ from parcpm._types import Comm
 def run(args: argparse.Namespace, stopper: Stopper) -> int:
     if args.command == "example" and not _example_chosen(args):
         return 0
-    comm = _start(args.petsc_options)
+    comm = _world()
     kind = Silent if comm.rank else Bar if launcher.has_terminal() else Lines
     job = Job(args, comm, kind(stopper), stopper)
     try:
         with together(comm), contextlib.closing(job.watch):
+            on_root(comm, lambda: _find_options_file(job))
+            # PETSc's handler would take SIGTERM from ours, and abort.
+            runtime.start(["-no_signal_handler", "true", *args.petsc_options])
             return _COMMANDS[args.command](job)
     except Exception as error:
         job.watch.say(f"parcpm: {describe(error)}")
@@ -35,16 +40,20 @@ def run(args: argparse.Namespace, stopper: Stopper) -> int:
         return exit_code(error)
 
 
-def _start(petsc_options: list[str]) -> Comm:
-    try:
-        from parcpm._solve.runtime import start
+def _world() -> Comm:
+    """Start MPI ahead of PETSc, whose own start can fail on some ranks only."""
+    bindings.locate_bindings()
+    bindings.prepare_mpi()
+    from mpi4py import MPI
 
-        # PETSc's handler would take SIGTERM from ours, and abort.
-        comm = start(["-no_signal_handler", "true", *petsc_options])
-    except ImportError as error:
-        raise SolverError(f"cannot start: {error}. `parcpm doctor` names the remedy") from None
-    launcher.refuse_copies(comm.size)
-    return comm
+    launcher.refuse_copies(MPI.COMM_WORLD.size)
+    return MPI.COMM_WORLD
+
+
+def _find_options_file(job: Job) -> None:
+    name = job.petsc_value("-options_file")
+    if name is not None and not os.access(name, os.R_OK):
+        raise InputError(f"-options_file {name}: cannot be read. Check its name")
 
 
 def _synth(job: Job) -> int:

@@ -1,6 +1,7 @@
 """What a command that runs under MPI has in hand."""
 
 import argparse
+import itertools
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -29,6 +30,9 @@ class Job:
             return replace(setup, inputs=(*setup.inputs, *_named_files(setup)))
 
         return on_root(self.comm, read)
+
+    def petsc_value(self, option: str) -> str | None:
+        return dict(itertools.pairwise(self.args.petsc_options)).get(option)
 
     def print(self, text: str) -> None:
         if self.comm.rank == 0:

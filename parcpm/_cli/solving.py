@@ -1,7 +1,6 @@
 """`parcpm invert` and `parcpm forward`: hold the folder, run with checkpoints, write the result."""
 
 import contextlib
-import itertools
 from collections.abc import Callable
 
 from parcpm._case.setup import Setup
@@ -22,8 +21,7 @@ def solve(job: Job) -> int:
     with contextlib.ExitStack() as stack:
         claim = Claim(args.output)
         on_root(comm, lambda: _hold(job, setup, stack.enter_context(claim)))
-        scheme = dict(itertools.pairwise(args.petsc_options)).get("-ts_type")
-        identity = checkpoint.identify(args.command, setup, scheme)
+        identity = checkpoint.identify(args.command, setup, job.petsc_value("-ts_type"))
         checkpoints = Checkpoints(claim, identity, comm, job.watch, resume=args.resume)
         try:
             result = run(setup, comm, job.watch, checkpoints)

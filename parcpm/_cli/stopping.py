@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from parcpm._errors import Interrupted
 
 SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT, signal.SIGALRM)
+LAST_SECONDS = 30
+"""For PETSc and MPI to end in. If one rank fails there, the others would wait for ever."""
 
 
 class Stopper:
@@ -21,8 +23,7 @@ class Stopper:
         for number in SIGNALS:
             signal.signal(number, self._handle)
             signal.siginterrupt(number, False)  # MPI's start-up does not expect EINTR
-            # Python restores the default before MPI ends, and a finished run would die of it.
-            atexit.register(signal.signal, number, signal.SIG_IGN)
+        atexit.register(_wind_down)
         if max_time is not None:
             left = started + max_time - time.monotonic()
             signal.setitimer(signal.ITIMER_REAL, min(max(left, 1e-6), 1e8))
@@ -49,3 +50,10 @@ class Stopper:
         if self._at_once:
             self._at_once = False
             raise KeyboardInterrupt  # which no reader mistakes for a fault of its file
+
+
+def _wind_down() -> None:
+    """Python is about to drop its handlers, and a run that is finished must not die of a signal."""
+    signal.alarm(LAST_SECONDS)
+    for number in SIGNALS:
+        signal.signal(number, signal.SIG_DFL if number == signal.SIGALRM else signal.SIG_IGN)

@@ -47,6 +47,6 @@ def with_error(value: float, error: float | None) -> str:
 
 
 def rounded(value: float, digits: int) -> str:
-    """Like `number`, but 610 is not written as 6.1e+02."""
-    text = number(value, digits)
+    """So many digits, trailing zeros included; but 610 is not written as 6.1e+02."""
+    text = f"{value:#.{digits}g}".removesuffix(".")
     return f"{float(text):.0f}" if "e+" in text and abs(value) < 1e6 else text

@@ -32,6 +32,8 @@ def describe(error: BaseException) -> str:
         return str(error)
     if isinstance(error, KeyboardInterrupt):
         return "stopped by SIGINT"
+    if isinstance(error, ImportError):
+        return f"the installation is incomplete: {error}. `parcpm doctor` names the remedy"
     if isinstance(error, MemoryError):
         return "out of memory. Use a coarser mesh or more nodes; `parcpm check` estimates the need"
     if isinstance(error, OSError) and error.strerror:

@@ -72,7 +72,7 @@ def test_an_inversion_that_falls_short_writes_its_result_and_says_why(parcpm, ca
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [("--set material.k11=-1", "k11"), ("--frob", "--frob")],
+    [("--set material.k11=-1", "k11"), ("--frob", "--frob"), ("-options_file none", "none")],
 )
 def test_bad_input_gets_one_message_on_three_ranks(parcpm, case, tmp_path, options, cause):
     (tmp_path / "result.h5").write_text("earlier")

@@ -91,6 +91,7 @@ def test_a_picture_that_fails_does_not_cost_the_result(tmp_path, monkeypatch):
     [
         (76.8123, 1.234, "76.8 +/- 1.2"),
         (-0.500012, 0.00034, "-0.50001 +/- 0.00034"),
+        (6.1998, 0.00094, "6.19980 +/- 0.00094"),
         (612.3, 150.0, "610 +/- 150"),
         (2.0, np.inf, "2 (not determined)"),
     ],

@@ -103,6 +103,7 @@ def convergence(history: Mapping[str, Array], tau: float | None) -> list[Panel]:
         curve(axes, "eigenvalue_min", "v:", COLOURS[2], "smallest eigenvalue")
         low, high = axes.get_ylim()
         axes.set_ylim(top=high * (high / low) ** 0.3)  # room for the legend
+        logarithmic(axes.yaxis)
         axes.legend(loc="upper right")
 
     panels = [Panel("Misfit / noise", misfit)]

@@ -42,6 +42,8 @@ WIDTH, COLUMNS = 9.6, 3
 LEFT, RIGHT, ABOVE, BELOW, COLOUR_BAR = 0.6, 0.15, 0.32, 0.42, 0.5
 CHART_HEIGHT, LINE = 1.8, 0.16
 MAP_HEIGHTS, LEAST_MAP_WIDTH = (0.6, 2.8), 0.5
+POINTS_BY_LETTERS = 130
+"""The font size times the number of letters that fit into an inch."""
 LONG_PLATE = 0.4
 """Below this ratio of height to width, the maps get rows of their own."""
 
@@ -88,9 +90,10 @@ def compose(
         y -= ABOVE
         for column, (panel, (width, height)) in enumerate(zip(row, sizes, strict=True)):
             x = column * cell + LEFT
-            caption = shorten(panel.title, int(cell * 15))
+            caption = shorten(panel.title, 48)
+            size = min(8.5, (cell - LEFT) * POINTS_BY_LETTERS / len(caption))
             figure.text(x - 0.4, y + 0.14, f"({next(letters)})", size=8.5, weight="bold", **words)
-            figure.text(x - 0.11, y + 0.14, caption, size=8.5, **words)
+            figure.text(x - 0.11, y + 0.14, caption, size=size, **words)
             axes = add_axes(x, y - height, width, height)
             colours = panel.draw(axes)
             if panel.is_map:
