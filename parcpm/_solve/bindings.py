@@ -60,8 +60,8 @@ def mpi_defaults(environment: Mapping[str, str]) -> dict[str, str]:
     if any(f"OMPI_MCA_{name}" in environment for name in chosen):
         return {}
     # Left to choose, Open MPI probes for Omni-Path and InfiniPath cards, whose libraries sleep
-    # for a quarter of a second. Ranks on one node talk through shared memory in any case.
-    shared_memory = {"OMPI_MCA_pml": "ob1"}
+    # for a quarter of a second, and opens TCP ports. Ranks on one node need neither.
+    shared_memory = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "^tcp,openib,uct,ofi,usnic"}
     if size := environment.get("OMPI_COMM_WORLD_SIZE"):
         return shared_memory if environment.get("OMPI_COMM_WORLD_LOCAL_SIZE") == size else {}
     if nodes := environment.get("SLURM_STEP_NUM_NODES"):

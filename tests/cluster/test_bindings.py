@@ -6,7 +6,7 @@ import pytest
 from parcpm._errors import SolverError
 from parcpm._solve import bindings
 
-SHARED_MEMORY = {"OMPI_MCA_pml": "ob1"}
+SHARED_MEMORY = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "^tcp,openib,uct,ofi,usnic"}
 ONE_NODE = {"OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_LOCAL_SIZE": "4"}
 
 
