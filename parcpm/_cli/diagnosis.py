@@ -8,8 +8,8 @@ from parcpm._cli.probe import Facts
 from parcpm._solve.bindings import HOW_TO_INSTALL
 
 OLDEST_PETSC = [3, 18]
-SLOW_DGEMM = 4.0
-"""GF/s. The reference BLAS stays below this on any processor, and tuned ones exceed it."""
+SLOW_DGEMM = 6.0
+"""GF/s. A BLAS that is not known by name is judged by this; the reference one reaches 5."""
 
 _MPI_LIBRARY = re.compile(r"/libmpi(ch|_cray|_gnu\w*|_intel|_abi)?(-[0-9a-f]+)?\.so[.\d]*$")
 _TUNED_BLAS = re.compile(r"openblas|mkl|blis|flexiblas|atlas|armpl|libsci|essl|nvpl", re.I)
@@ -41,7 +41,7 @@ def diagnose_launch(facts: Facts, mpirun: str | None, library: str) -> list[Find
     if "error" in facts:
         cause = f"MPI and PETSc did not start under {mpirun or 'Python'}: {facts['error']}"
         return [Finding(cause, f"Load the modules that they were built with, {_REBUILD}.")]
-    remedy = f"Put the mpirun of {library} first on PATH, or use `srun --mpi=pmix`."
+    remedy = f"Start parcpm with the mpirun of {library}, or with `srun --mpi=pmix`."
     if mpirun is None:
         return [Finding("there is no mpirun on PATH", remedy, fatal=False)]
     if facts["ranks"] != 2:

@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "kind",
         nargs="?",
         default="strong",
-        choices=KINDS,
+        metavar="|".join(KINDS),
         help="more ranks on one mesh (default), more ranks with equal work each, or finer meshes",
     )
     add("case", nargs="?", metavar="CASE", help="default: the built-in example `turning`")
@@ -68,6 +68,8 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("scale starts its own ranks. Run it without mpirun or srun, with --ranks")
     if args.report:
         return report(read_study(args.output), args.output)
+    if args.case is None and args.kind.endswith(".toml"):
+        args.kind, args.case = KINDS[0], args.kind
     _check(args)
     launch = _launcher(args)
     study = _plan(args)
@@ -86,6 +88,8 @@ def _counts(text: str) -> list[int]:
 
 
 def _check(args: argparse.Namespace) -> None:
+    if args.kind not in KINDS:
+        raise InputError(f"there is no study {args.kind!r}. Choose from: {', '.join(KINDS)}")
     if args.kind == "size" and len(args.ranks or ()) > 1:
         raise InputError("--ranks: a size study keeps the ranks fixed. Give one number")
     if args.kind != "size" and len(args.n or ()) > 1:

@@ -1,5 +1,6 @@
 """The table and the plot of a scaling study, from the summaries of its runs."""
 
+import itertools
 import math
 import sys
 from collections.abc import Sequence
@@ -30,7 +31,10 @@ def report(study: Study, folder: Path) -> int:
     if not fastest:
         raise SolverError(f"{folder}: no run of the study has a result yet")
     rows = tabulate(study, fastest)
-    print(to_columns(rows), flush=True)
+    print(to_columns([{key: row[key] for key in row if key != "route"} for row in rows]))
+    for route, same in itertools.groupby(rows, lambda row: row["route"]):
+        row = next(same)
+        print(f"from ranks = {row['ranks']}, n = {row['n']}: {route}", flush=True)
     with publish(folder) as staging:
         (staging / TABLE).write_text(to_csv(rows), encoding="utf-8", newline="")
         _draw(study, rows, staging / PLOT)
@@ -43,10 +47,11 @@ def tabulate(study: Study, summaries: dict[Point, dict[str, Any]]) -> list[Row]:
     rows: list[Row] = []
     points = list(summaries)
     first = points[0]
+    timed = [p for p in PHASES if any(each["seconds"].get(p) for each in summaries.values())]
     main = {point: _main_seconds(study, summary) for point, summary in summaries.items()}
     for before, point in zip([first, *points], points, strict=False):
         summary, seconds = summaries[point], summaries[point]["seconds"]
-        phases = {phase: seconds[phase] for phase in PHASES if phase in seconds}
+        phases = {phase: seconds[phase] for phase in timed}
         row = {"ranks": point.ranks, "n": point.nx, "total": seconds["total"], **phases}
         row["other"] = max(0.0, seconds["total"] - sum(phases.values()))
         if study.command == "invert":
@@ -108,7 +113,7 @@ def _draw(study: Study, rows: Sequence[Row], path: Path) -> None:
         rates.axhline(1, color="grey", linestyle=":", label="ideal")
         rates.set(title="Parallel efficiency")
     rates.set_ylim(min(0, rates.get_ylim()[0]), 1.1 * rates.get_ylim()[1])
-    rates.legend(frameon=False, loc="lower left")
+    rates.legend(frameon=False)
 
     memory.bar(places, column("peak_MiB"), 0.6, color=_COLOURS[2])
     memory.set(title="Peak memory of the largest rank", ylabel="MiB")

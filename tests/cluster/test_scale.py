@@ -68,7 +68,8 @@ def test_a_size_study_keeps_the_proportion_and_measures_the_exponent():
         (["strong", PLATE, "--repeat", "0"], "--repeat"),
         (["strong", PLATE, "--launcher", "no-such-launcher"], "no such launcher"),
         (["strong", PLATE, "--set", "mesh.m=3"], "mesh.m"),
-        (["strong", "missing.toml"], "missing.toml"),
+        (["wide", PLATE], "no study 'wide'"),
+        (["missing.toml"], "no such file"),
         (["--report"], "study.json"),
     ],
 )
