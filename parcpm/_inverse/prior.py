@@ -1,8 +1,12 @@
 """The Gaussian prior of `bayes`, and its smoothness from the marginal likelihood.
 
-Chebyshev coefficient (i, j) of a log field has the deviation a rx^i ry^j (i + j)^-c, and
-coefficient m of theta has a r^m. The logarithm of a deviation is thus linear in the logarithms of
-a and r and in c: the hyperparameters. The mean has a wide deviation of its own.
+The logarithm of the deviation of Chebyshev coefficient (i, j) of a log field is
+
+    a - b (r - 1) - c log r + d (j - i) - e [i > 0 and j > 0],        r = sqrt(i² + j²),
+
+and that of coefficient m of theta is a - b (m - 1). Each has its own hyperparameters: b for an
+analytic field, c for one with edges, d and e for one that varies along one axis or along each
+separately. The mean has a wide deviation that is not learnt.
 """
 
 from dataclasses import dataclass
@@ -16,14 +20,14 @@ from parcpm._types import Array
 
 MEAN_DEVIATION = 2.0
 # The hyperparameters' own centres and deviations: weak, but enough where the data are silent.
-_FIELD = np.array([[np.log(0.3), 0.4, 0.4, 0.5], [1.5, 0.5, 0.5, 1.0]])
+_FIELD = np.array([[np.log(0.3), 0.5, 0.5, 0.0, 0.0], [1.5, 0.8, 1.5, 0.25, 1.0]])
 _ANGLE = np.array([[np.log(0.5), 0.7], [1.5, 0.5]])
 
 
-def field_features(shape: tuple[int, int]) -> Array:
+def _field_features(shape: tuple[int, int]) -> Array:
     j, i = np.indices(shape).reshape(2, -1)
-    order = i + j
-    features = np.stack([order**0, 0.5 - i, 0.5 - j, -np.log(np.maximum(order, 1))], axis=1)
+    r = np.maximum(np.hypot(i, j), 1)
+    features = np.stack([r**0, 1 - r, -np.log(r), j - i, -np.sign(i * j)], axis=1)
     features[0] = 0
     return features
 
@@ -32,7 +36,7 @@ class Prior:
     """Over the parameters of the fields and of theta."""
 
     def __init__(self, layout: Layout) -> None:
-        blocks = [field_features(layout.shape)] * len(layout.fields)
+        blocks = [_field_features(layout.shape)] * len(layout.fields)
         settings = [_FIELD] * len(layout.fields)
         if layout.angle_modes:
             m = np.arange(layout.angle_modes)

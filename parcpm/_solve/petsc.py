@@ -18,8 +18,15 @@ class Owner(ExitStack):
     """Destroys PETSc objects in the same order on every rank; the collector would not."""
 
     def __exit__(self, *raised: Any) -> None:
-        super().__exit__(*raised)
-        if isinstance(error := raised[1], PETSc.Error):
+        error = raised[1]
+        try:
+            super().__exit__(*raised)
+        except PETSc.Error:
+            if error is None:  # otherwise an object left in mid-solve would hide the cause
+                raise
+        if isinstance(error, PETSc.Error):
+            if error.__cause__ is not None:  # newer petsc4py wraps what a callback raises
+                raise error.__cause__ from None
             raise SolverError(f"PETSc failed: {_cause(error)}") from error
 
     def own(self, item: T) -> T:

@@ -1,0 +1,81 @@
+"""Large n: forward runs up to n = 1024, and an inversion for 33,282 unknowns."""
+
+import tempfile
+from collections.abc import Iterator
+from math import log
+from pathlib import Path
+
+from common import mebibytes, summary, table, write_case
+
+SENSORS = Path(__file__).resolve().parents[1] / "meshes" / "sensors-24x24.csv"
+TRUTH = {
+    "material.k11": "0.28 + 0.14*exp(-10*((x - 0.6)**2 + (y - 0.4)**2))",
+    "material.k22": "0.09 + 0.03*cos(3*x)*sin(2.5*y)",
+}
+
+
+def forward(case: Path) -> Iterator[list[object]]:
+    before = None
+    for n in (128, 256, 512, 1024):
+        one, two = (
+            summary("forward", case, TRUTH | {"mesh.n": n, "time.steps": 20}, r) for r in (1, 2)
+        )
+        seconds = one["seconds"]["forward"]
+        power = log(seconds / before) / log(2) if before else ""
+        route = one["route"]["operator"].split()[-1]
+        each = one["counts"]["ksp_iterations"] / 20
+        yield [
+            n,
+            seconds,
+            power,
+            route,
+            each,
+            mebibytes(one["peak_memory"]),
+            seconds / two["seconds"]["forward"],
+        ]
+        before = seconds
+
+
+def inversion(case: Path, folder: Path) -> Iterator[list[object]]:
+    # A tenth of a percent of the readings' root mean square. Ten steps could not follow the
+    # example's moving spot to that, so the plate is driven more gently.
+    changes = {
+        "time.steps": 10,
+        "experiment.times": 10,
+        "experiment.sensors": str(SENSORS),
+        "experiment.source": "6*t*(1 + sin(5*x + 1)*cos(4*y))",
+        "experiment.bottom.value": "3*t**2",
+        "experiment.noise": 0.0015,
+    }
+    data = write_case("synth", case, folder / "large", changes)
+    for ranks in (1, 2):
+        run = summary("invert", data, {"mesh.n": 128}, ranks)
+        errors = ", ".join(f"{error:.3f}" for error in run["errors"].values())
+        yield [
+            ranks,
+            run["stop"],
+            run["iterations"],
+            run["counts"]["products"],
+            errors,
+            run["wall"],
+            mebibytes(run["peak_memory"]),
+        ]
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        turning = write_case("example", "turning", Path(scratch), {})
+        heads = ["ranks", "stop", "iterations", "products", "errors", "seconds", "MiB"]
+        table(
+            "invert at n = 128, 10 steps, 24 x 24 sensors", heads, inversion(turning, Path(scratch))
+        )
+        heads = [
+            "n",
+            "seconds",
+            "power of n",
+            "preconditioner",
+            "iterations a step",
+            "MiB",
+            "gain on 2 ranks",
+        ]
+        table("forward, turning axes, 20 steps", heads, forward(turning))

@@ -1,0 +1,96 @@
+"""parcpm against NGSolve and JAX on the case `rotating`, each side on the same single core.
+
+    python benchmarks/peers.py PYTHON
+
+PYTHON is an interpreter that has ngsolve and jax.
+"""
+
+import json
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from common import fastest, reference_case, run, summary, table
+
+# isort: split
+import numpy as np
+
+import parcpm
+from parcpm._solve import runtime
+from parcpm._solve.watch import Watch
+
+COMM = runtime.start()
+
+from petsc4py import PETSc  # noqa: E402
+
+from parcpm._run.invert import open_problem  # noqa: E402
+from parcpm._solve.job import Job  # noqa: E402
+
+TARGET = 3e-5
+CASE = parcpm.load(reference_case("rotating"))
+LAYOUT = CASE._setup.experiments[0].layout
+SENSORS = np.column_stack([LAYOUT.x, LAYOUT.y])
+
+
+def peer(script: str, *arguments: object) -> str:
+    core = min(os.sched_getaffinity(0))
+    return run(
+        ["taskset", "-c", core, sys.argv[1], Path(__file__).parent / "peers" / script, *arguments]
+    )
+
+
+def readings(case: parcpm.Case) -> np.ndarray:
+    return parcpm.forward(case).experiments["main"].sensors.model[4::4]
+
+
+def forward(folder: Path) -> Iterator[list[object]]:
+    true = CASE.replace({f"material.{key}": value for key, value in CASE._tables["truth"].items()})
+    reference = readings(true.replace({"mesh.n": 56}))
+
+    def error(case: parcpm.Case) -> float:
+        return float(np.sqrt(np.mean((readings(case) - reference) ** 2)))
+
+    np.savez(folder / "reference.npz", sensors=SENSORS, values=reference, target=TARGET)
+    found = json.loads(peer("ngsolve_forward.py", folder / "reference.npz"))
+    found = sorted(found, key=lambda each: each["seconds"])
+    for each in found[:2]:
+        yield [
+            f"NGSolve, {each['name']}",
+            each["error"],
+            each["seconds"],
+            found[0]["seconds"] / each["seconds"],
+        ]
+    cases = ((n, true.replace({"mesh.n": n})) for n in range(12, 40))
+    n, case = next((n, c) for n, c in cases if error(c) <= TARGET)
+    for tolerance in ("", "1e-5"):
+        if tolerance:
+            PETSc.Options()["ksp_rtol"] = tolerance
+        seconds = fastest(lambda: readings(case), 10)
+        name = f"parcpm, n = {n}, " + (f"`-ksp_rtol {tolerance}`" if tolerance else "defaults")
+        yield [name, error(case), seconds, found[0]["seconds"] / seconds]
+    PETSc.Options().delValue("ksp_rtol")
+
+
+def jacobian(folder: Path) -> Iterator[list[object]]:
+    np.save(folder / "sensors.npy", SENSORS)
+    theirs = float(peer("jax_jacobian.py", folder / "sensors.npy", folder / "normal.npy"))
+    with open_problem(CASE._setup, Job(COMM, Watch())) as (problem, parameters):
+        fit = problem.fit(parameters, parameters.start)
+        with problem.linearised(fit) as normal:
+            gap = np.abs(normal.matrix - np.load(folder / "normal.npy")).max() / normal.matrix.max()
+    yield [f"JAX, one core; its JᵀJ differs by {gap:.0e}", theirs, 1]
+    for ranks in (1, 2):
+        runs = [summary("invert", reference_case("rotating"), {}, ranks) for _ in range(3)]
+        ours = min(each["seconds"]["jacobian"] / each["jacobians"] for each in runs)
+        yield [f"parcpm, {ranks} rank{'s' * (ranks > 1)}", ours, theirs / ours]
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        heads = ["program", "rms error", "seconds", "times faster"]
+        table(
+            f"forward, to a spatial error of {TARGET} at the sensors", heads, forward(Path(scratch))
+        )
+        table("One JᵀJ", ["program", "seconds", "times faster"], jacobian(Path(scratch)))

@@ -1,0 +1,123 @@
+"""`operator = "auto"` against every route, and the cost model against the clock.
+
+Runs on as many ranks as it is started on.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from common import dgemm_rate, fastest, table
+
+# isort: split
+import numpy as np
+
+import parcpm
+from parcpm._solve import runtime
+from parcpm._solve.watch import Watch
+
+COMM = runtime.start()
+
+from parcpm._run.example import example_tables  # noqa: E402
+from parcpm._run.invert import open_problem  # noqa: E402
+from parcpm._solve import costs  # noqa: E402
+from parcpm._solve.job import Job  # noqa: E402
+from parcpm._solve.plate import open_plate  # noqa: E402
+
+ROUTES = {
+    "auto": {},
+    "assembled": {"operator": "assembled"},
+    "diagonalisation": {"operator": "matrix-free", "preconditioner": "diagonalisation"},
+    "elements": {"operator": "matrix-free", "preconditioner": "elements"},
+}
+FORWARD = [
+    (8, "turning", 3),
+    (12, "turning", 3),
+    (16, "turning", 3),
+    (32, "turning", 3),
+    (128, "turning", 3),
+]
+FORWARD += [
+    (12, "fixed", 3),
+    (20, "fixed", 3),
+    (28, "fixed", 3),
+    (40, "fixed", 3),
+    (128, "fixed", 3),
+]
+FORWARD += [(20, "turning", 1e3), (32, "turning", 1e3), (96, "turning", 1e3), (96, "fixed", 1e3)]
+JACOBIAN = [
+    (20, "turning", 0),
+    (20, "turning", 3),
+    (20, "turning", 20),
+    (32, "turning", 3),
+    (32, "turning", 7),
+]
+JACOBIAN += [
+    (32, "turning", 12),
+    (32, "fixed", 0),
+    (48, "fixed", 0),
+    (48, "fixed", 3),
+    (48, "turning", 8),
+]
+
+
+def case_of(n: int, axes: str, ratio: float, route: str, **more: Any) -> parcpm.Case:
+    tables = example_tables("turning")
+    tables["experiment"]["readings"] = np.linspace(0.05, 1, 20), np.zeros((20, 144))
+    material = {"k11": tables["truth"]["k11"], "k22": f"{3 / ratio}*({tables['truth']['k22']})"}
+    material["theta"] = 0.6 if axes == "fixed" else "pi*t/2"
+    return parcpm.Case(**tables).replace(
+        {"mesh.n": n, "material": material, "solver": ROUTES[route]} | more
+    )
+
+
+def forward(n: int, axes: str, ratio: float, route: str) -> tuple[float, float, str]:
+    """Seconds by the clock and by the model, and the route taken."""
+    setup = case_of(n, axes, ratio, route, **{"time.steps": 40})._setup
+    with open_plate(replace(setup, inverse=None), Job(COMM, Watch()), COMM.size, 1e10) as plate:
+        choice = plate.route(plate.given[0], estimate=True)
+        seconds = fastest(lambda: plate.simulate(plate.given[0]), 5 if choice.seconds < 0.3 else 2)
+    return seconds, choice.seconds, choice.route
+
+
+def jacobian(n: int, axes: str, degree: int, route: str) -> tuple[float, float, str]:
+    setup = case_of(n, axes, 3, route, **{"time.steps": 20, "inverse.degree": degree})._setup
+    with open_problem(setup, Job(COMM, Watch())) as (problem, parameters):
+        fit, count = problem.fit(parameters, parameters.start), parameters.layout.count
+        choice = problem.way(fit.models[0], problem.observations[0], count)[1]
+
+        def form() -> None:
+            with problem.linearised(fit):
+                pass
+
+        seconds = fastest(form, 5 if choice.seconds < 0.3 else 2)
+    return seconds, choice.seconds + costs.normal_seconds(count, 2880, COMM.size), choice.route
+
+
+def compare(measure: Any, cases: list[Any], slowness: float) -> Iterator[list[object]]:
+    for n, axes, third in cases:
+        routes = [route for route in ROUTES if route != "assembled" or n <= 48]
+        if measure is jacobian and third > 8:
+            routes.remove("elements")
+        found = {route: measure(n, axes, third, route) for route in routes}
+        seconds, _, chosen = found.pop("auto")
+        best = min(each[0] for each in found.values())
+        cells = [
+            f"{found[r][0]:.3g} ({slowness * found[r][1]:.3g})" if r in found else ""
+            for r in list(ROUTES)[1:]
+        ]
+        yield [n, axes, f"{third:g}", *cells, chosen, f"{seconds / best:.2f}"]
+
+
+if __name__ == "__main__":
+    slowness = costs.FLOPS / dgemm_rate()
+    for title, third, measure, cases in (
+        ("forward, 40 steps", "k11 : k22", forward, FORWARD),
+        ("JᵀJ, 20 steps, 144 sensors", "degree", jacobian, JACOBIAN),
+    ):
+        rows = compare(measure, cases, slowness)
+        if COMM.rank:
+            list(rows)
+        else:
+            heads = ["n", "axes", third, *list(ROUTES)[1:], "auto takes", "auto / best"]
+            table(f"{title}, on {COMM.size}: seconds measured (and modelled)", heads, rows)
