@@ -2,7 +2,8 @@
 
     python ngsolve_forward.py REFERENCE.npz
 
-Prints as JSON the seconds and the root mean square error at the sensors of each order, mesh and way to assemble.
+For each order, finds the coarsest mesh that reaches the target, and times two ways to assemble.
+Prints the seconds and the root mean square errors at the sensors as JSON.
 """
 
 import json

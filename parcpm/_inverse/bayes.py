@@ -1,4 +1,4 @@
-"""The `bayes` method: Gauss-Newton towards the most probable fields, under a prior that is learnt."""
+"""The `bayes` method: Gauss-Newton towards the most probable fields, under a learnt prior."""
 
 from dataclasses import replace
 from functools import partial
@@ -65,7 +65,7 @@ class _Step(Proposal):
         self._precision = np.divide(
             1, posterior.deviations**2, out=0 * fit.point, where=posterior.deviations > 0
         )
-        self._step = posterior.deviations * posterior.mean - linear.offset
+        self._step: Array = posterior.deviations * posterior.mean - linear.offset
         self.gradient = linear.gradient + self._precision * linear.offset
         solve = partial(cho_solve, (posterior.lower, True), check_finite=False)
         found = extremes(posterior.matrix.dot, solve, layout.count, comm)

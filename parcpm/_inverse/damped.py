@@ -20,7 +20,7 @@ from parcpm._solve.job import Job
 from parcpm._solve.petsc import Owner, apply_options, check
 from parcpm._types import Array
 
-STEP_TOLERANCE = 1e-3
+STEP_TOLERANCE = 1e-4
 """The error of a step from products, in the energy norm, relative to |F|."""
 _RIDGE = 10 / NEAR_SINGULAR
 

@@ -22,7 +22,7 @@ class Estimate:
     k: Array
     """[2, y, x]: k11 and k22."""
     theta: Array
-    """At every whole step; its mean over the plate."""
+    """At every whole step; its mean over the nodes."""
     constants: Mapping[str, float]
     swapped: bool = False
     turned: float = 0.0
@@ -35,12 +35,8 @@ def step_times(model: Model) -> Array:
 
 def _as_modelled(model: Model, constants: Mapping[str, float]) -> Estimate:
     k11, k22, _ = map(model.whole, model.axes(0.0))
-    field, times = model.material.theta, step_times(model).tolist()
-    angles = [model.sample(field, t) for t in times[: None if "t" in field.names else 1]]
-    means = [model.grid.mean(model.whole(a)) if np.ndim(a) else a for a in angles]
-    return Estimate(
-        np.stack([k11, k22]), np.broadcast_to(means, len(times)).astype(float), constants
-    )
+    theta = [np.mean(model.sample(model.material.theta, t)) for t in step_times(model).tolist()]
+    return Estimate(np.stack([k11, k22]), np.array(theta), constants)
 
 
 def _lone_constant(parameters: Parameters, key: str) -> str | None:

@@ -126,7 +126,7 @@ class Observation:
 
     @cached_property
     def space(self) -> tuple[Callable[[Array], Array], Array]:
-        """A map from fields to the rows of one stage, and the weights that those rows still lack."""
+        """A map from fields to the rows of one stage, and the weights that they still lack."""
         if self.condensed:
             return self.probe.sampler.condensed(self.place_weights), np.ones(1)
         return self.probe.sampler, np.sqrt(self.place_weights)

@@ -92,7 +92,7 @@ class Problem:
                 way, fields = "rows", active
         elif wanted == "rows":
             raise InputError(
-                f'{plate.setup.origin}: solver.jacobian: "rows" is for sensors, not frames. Use "auto"'
+                f'{plate.setup.origin}: solver.jacobian: "rows" needs sensors. Use "auto"'
             )
         return way, plate.route(model, max(1, fields / groups), estimate=True)
 

@@ -1,4 +1,4 @@
-"""The discretisation error at the sensors, from finer meshes and steps, and what to set if it is large."""
+"""The discretisation error at the sensors, from finer meshes and steps, and the remedy."""
 
 from math import ceil
 
@@ -11,7 +11,7 @@ from parcpm._solve.job import Job
 from parcpm._types import Array
 
 ENOUGH = 0.3
-"""Of the noise, for each of the two errors: together they then add less than a tenth to the misfit."""
+"""Of the noise, for each of the two errors: together they add under a tenth to the misfit."""
 WITHOUT_NOISE = 1e-3
 """Of the temperatures' range: the yardstick where no noise is given."""
 _MOST_PLACES, _MOST_TIMES, _MOST_MESHES = 100, 400, 5
@@ -67,8 +67,8 @@ def accuracy_lines(setup: Setup, job: Job) -> list[str]:
         return [f"no finer run can be made to compare with: {error}"]
     total = float(np.hypot(in_space, in_time))
     lines = [
-        f"mesh: the error at the sensors is {in_space:.2g} times {unit}: {mesh_advice or 'fine enough'}",
-        f"step: the error at the sensors is {in_time:.2g} times {unit}: {step_advice or 'fine enough'}",
+        f"mesh: the error is {in_space:.2g} times {unit}: {mesh_advice or 'fine enough'}",
+        f"step: the error is {in_time:.2g} times {unit}: {step_advice or 'fine enough'}",
         f"the discretisation error is {'below' if total < 1 else 'above'} {unit}",
     ]
     if total < 1 and (mesh_advice or step_advice):

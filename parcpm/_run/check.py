@@ -1,4 +1,4 @@
-"""`parcpm check`: what was read, what the run will cost, and whether mesh and step are fine enough."""
+"""`parcpm check`: what was read, what the run will cost, and whether mesh and step will do."""
 
 import time
 
@@ -29,7 +29,7 @@ def run_check(setup: Setup, comm: Comm, watch: Watch) -> str:
     lines += [f"  {line}" for line in damped]
     lines += ["", f"Cost on {comm.size} rank{'s' * (comm.size > 1)}, estimated"]
     lines += [f"  {line}" for line in cost]
-    lines += ["", "Accuracy, with [material] and [constants] as given"]
+    lines += ["", "Accuracy at the sensors, with [material] and [constants] as given"]
     lines += [f"  {line}" for line in accuracy_lines(setup, job)]
     return "\n".join(lines)
 

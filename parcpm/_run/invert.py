@@ -33,13 +33,13 @@ def settings_of(setup: Setup) -> Inverse:
     """Refuses a case that cannot be inverted."""
     if setup.inverse is None:
         raise InputError(
-            f'{setup.origin}: there is no [inverse] table. Add one, with unknowns = ["k11", "k22"] or others'
+            f"{setup.origin}: there is no [inverse] table. Add one that names the unknowns"
         )
     for experiment in setup.experiments:
         if experiment.readings is None:
             raise InputError(
-                f"{setup.origin}: experiment {experiment.name} has no readings. Give it sensors and "
-                "readings, or frames; `parcpm synth` makes them from [truth]"
+                f"{setup.origin}: experiment {experiment.name} has no readings. Give it sensors "
+                "and readings, or frames; `parcpm synth` makes them from [truth]"
             )
     return setup.inverse
 

@@ -1,4 +1,4 @@
-"""A case's temperatures at its sensors or pixels, on a mesh and with a step of the caller's choice."""
+"""A case's temperatures at its sensors or pixels, on any mesh and with any step."""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -1,7 +1,9 @@
 """`parcpm synth`: noisy readings of `[truth]`, from a finer mesh and step than will invert them."""
 
 import copy
+import hashlib
 import shutil
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -60,10 +62,33 @@ def run_synth(setup: Setup, comm: Comm, watch: Watch, folder: Path, seed: int) -
                 suffix = f"-{experiment.name}" if len(listed) > 1 else ""
                 table |= _write_data(staging, suffix, layout, t, values) | {"noise": noise.tolist()}
             _carry_files(tables, setup.folder, staging, {})
-            (staging / "case.toml").write_text(to_toml(tables), encoding="utf-8")
+            _write_case(to_toml(tables), staging, folder)
 
     on_root(comm, write)
     return folder / "case.toml"
+
+
+def _stamp(case: bytes, data: Iterable[Path]) -> bytes:
+    digest = hashlib.sha256(case)
+    for path in data:
+        with path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return f"# Simulated by parcpm. Checksum of case and data: {digest.hexdigest()[:16]}".encode()
+
+
+def _write_case(text: str, staging: Path, folder: Path) -> None:
+    """An earlier case of ours may be replaced, which its first line proves; nothing else may."""
+    names, case = sorted(path.name for path in staging.iterdir()), folder / "case.toml"
+    data = [folder / name for name in names if (folder / name).is_file()]
+    if data or case.is_file():
+        stamp, _, old = (case.read_bytes() if case.is_file() else b"").partition(b"\n")
+        if stamp != _stamp(old, data):
+            raise InputError(
+                f"{folder}: holds a case or data that parcpm did not write, or that were changed "
+                "since, and they would be replaced. Name another folder, or remove them"
+            )
+    stamp = _stamp(text.encode(), (staging / name for name in names))
+    (staging / "case.toml").write_bytes(stamp + b"\n" + text.encode())
 
 
 def _places_and_times(

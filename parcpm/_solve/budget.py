@@ -37,8 +37,8 @@ def refuse_excess(setup: Setup, held: float, ranks: int, memory: float) -> None:
             remedies.append("set inverse.degree")
         raise InputError(
             f"{setup.origin}: mesh.n = {list(setup.mesh.n)} with time.steps = {setup.time.steps} "
-            f"needs about {in_words(need)} of memory on each rank, and there is {in_words(memory)}. "
-            f"To make it fit, {', or '.join(remedies)}"
+            f"needs about {in_words(need)} of memory on each rank, and there is "
+            f"{in_words(memory)}. To make it fit, {', or '.join(remedies)}"
         )
 
 

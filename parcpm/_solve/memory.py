@@ -11,7 +11,7 @@ from parcpm._types import Comm
 
 
 def available(comm: Comm) -> float:
-    """Bytes for each rank: its share of the node, the job's cgroup and its own limit. Collective."""
+    """Bytes for each rank: its share of the node and the cgroup, within its limits. Collective."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     neighbours = node.size
     node.Free()

@@ -32,7 +32,7 @@ class Model:
         self.material, self.experiment = material, experiment
         x, y = self.grid.x.nodes[None, :], self.grid.y.nodes[:, None]
         places = [(x[:, :1], y), (x[:, -1:], y), (x, y[:1]), (x, y[-1:]), (x, y)]
-        self._values = [{**constants, "x": x, "y": y} for x, y in places]
+        self._values: list[dict[str, Scalars]] = [{**constants, "x": x, "y": y} for x, y in places]
         self._fixed: dict[tuple[int, int, float | None], Scalars] = {}
         self._latest: tuple[float, Terms] | None = None
         in_matrix = [material.k11, material.k22, material.theta, experiment.loss_h]

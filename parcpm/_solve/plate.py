@@ -59,7 +59,7 @@ class Plate:
         start: int = 0,
         reached: Callable[[int], None] = lambda stage: None,
     ) -> Array:
-        """u[stage, y, x] on every rank, going on from `start` if part of it is given. Collective."""
+        """u[stage, y, x] on every rank, going on from `start` if `u` is given. Collective."""
         job, stages = self.job, model.schedule.stages
         u = np.empty((stages + 1, *self.grid.shape)) if u is None else u
 

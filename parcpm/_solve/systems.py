@@ -48,7 +48,7 @@ class System(ABC):
             self._update_m(terms)
 
     def set_step(self, terms: Terms, shift: float) -> None:
-        """Make A = shift C - M. If it is that already, it stays untouched, and so does its factor."""
+        """Make A = shift C - M. If it is that already, it and its factor stay untouched."""
         if terms is not self._in_a or abs(shift - self._shift) > 1e-12 * shift:
             self._in_a, self._shift = terms, shift
             self._update_a(terms, shift * self.model.capacity)
@@ -63,7 +63,7 @@ class System(ABC):
         ksp.setTolerances(rtol=tolerance, atol=1e-300, divtol=1e50, max_it=3000)
         if not direct and options.getString("pc_type", "none") not in ("none", "python"):
             raise InputError(
-                f"-{self._prefix}pc_type {options.getString('pc_type')} needs the matrix's entries. "
+                f"-{self._prefix}pc_type {options.getString('pc_type')} needs a matrix. "
                 'Leave it out, or set solver.operator = "assembled"'
             )
         apply_options(ksp)
@@ -144,6 +144,7 @@ class MatrixFree(System):
         closure = model.closure
         self._m, apply_m = self._spread(Operator(closure), SlabOperator)
         self._a, apply_a = self._spread(Operator(closure, transposed), SlabOperator)
+        precondition: Action
         if route == "elements":
             self._inverse = precondition = _ElementSolve(owner, Elements(closure), slab, transposed)
         else:
@@ -222,7 +223,7 @@ def open_system(
     prefix: str = "",
     fields: int = 1,
 ) -> System:
-    """A system for up to `fields` right-hand sides at a time; its `batch` says how many it takes."""
+    """For up to `fields` right-hand sides; its `batch` says how many it takes at a time."""
     if route == "assembled":
         return Assembled(owner, model, slab, tolerance, transposed, prefix)
     batch = batch_size(route, model.grid.size // slab.comm.size, fields)

@@ -1,4 +1,4 @@
-"""Fast diagonalisation: the exact inverse of the step matrix for the plate's mean diagonal tensor."""
+"""Fast diagonalisation: the exact inverse of the step matrix for the mean diagonal tensor."""
 
 from dataclasses import dataclass
 from functools import lru_cache

@@ -1,4 +1,4 @@
-"""Bilinear elements on the collocation nodes: a sparse matrix that is spectrally close to the step's."""
+"""Bilinear elements on the same nodes: a sparse matrix spectrally close to the step's."""
 
 import itertools
 

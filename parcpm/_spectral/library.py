@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from functools import cache
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from parcpm._types import Array
 
 VARIANTS = ("portable", "avx2", "avx512")
 _TYPES = {"n": ctypes.c_int64, "d": ctypes.c_double, "p": ctypes.c_void_p}
+_BYTES: Any = ctypes.c_char * 0
 _SIGNATURES = {
     "diffuse": "pnpp",
     "filter": "pnpp",
@@ -60,9 +62,11 @@ def _function(name: str, variant: str) -> Callable[..., None]:
 
 def address(array: Array) -> int:
     """Where a contiguous array of 8-byte items starts. The caller keeps the array alive."""
-    if not array.flags.c_contiguous or array.itemsize != 8:
+    flags = array.flags
+    if not flags.c_contiguous or array.itemsize != 8:
         raise ValueError("a kernel needs contiguous arrays of 8-byte items")
-    return array.ctypes.data
+    # The first way takes a third of the time, which counts on small grids.
+    return ctypes.addressof(_BYTES.from_buffer(array)) if flags.writeable else array.ctypes.data
 
 
 def aligned_zeros(*shape: int) -> Array:

@@ -32,7 +32,7 @@ def padded(size: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """[part, to, from]: one matrix for the even and one for the odd part, or one for whole lines."""
+    """[part, to, from]: a matrix each for the even and the odd part, or one for whole lines."""
 
     matrices: Array
 

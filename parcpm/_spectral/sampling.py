@@ -66,7 +66,7 @@ class Lattice(Sampler):
     def condensed(self, weights: Array) -> Callable[[Array], Array]:
         if np.ptp(weights) > 0:
             return super().condensed(weights)
-        rx, ry = np.linalg.qr(self.px, "r"), np.linalg.qr(self.py, "r") * np.sqrt(weights[0])
+        rx, ry = (np.asarray(np.linalg.qr(p, "r")) for p in (self.px, self.py * weights[0] ** 0.5))
         return lambda fields: _both_ways(ry, fields, rx)
 
 
@@ -108,9 +108,8 @@ class Points(Sampler):
     def spread(self, values: Array) -> Array:
         lattice = self._lattice
         if self._crossing is not None:
-            crossings = np.zeros((len(values), lattice.size))
-            np.add.at(crossings, (slice(None), self._crossing), values)
-            return lattice.spread(crossings)
+            summed = [np.bincount(self._crossing, row, lattice.size) for row in values]
+            return lattice.spread(np.array(summed))
         px, py = lattice.px[self._i], lattice.py[self._j]
         return np.stack([(py.T * row) @ px for row in values])
 

@@ -76,7 +76,7 @@ def test_iterations_stay_flat_in_n(route):
 
 
 def test_anisotropy_of_a_million_does_not_leak_across_curved_field_lines():
-    """Sovinec's test: the source is constant along the lines, and u = source / k22 at the centre."""
+    """Sovinec's test: the source is constant along the lines, so k11 must have no effect."""
     psi = "sin(pi*x)*sin(pi*y)"
     cold = {"type": "dirichlet", "value": 0}
     tables = {

@@ -1,0 +1,109 @@
+"""The examples, `synth` and `check`, as a user meets them."""
+
+import json
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from support import mpi_env
+
+import parcpm
+from parcpm._examples import DESCRIPTIONS
+
+
+def command(*words, code=0):
+    job = subprocess.run(
+        [sys.executable, "-m", "parcpm", *map(str, words)],
+        env=mpi_env,
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
+    assert job.returncode == code, job.stderr
+    return job.stdout if code == 0 else job.stderr
+
+
+@pytest.mark.parametrize("name", DESCRIPTIONS)
+def test_every_example_recovers_its_truth(tmp_path, name):
+    command("example", name, "-o", tmp_path)
+    summary = parcpm.invert(parcpm.load(tmp_path / "case.toml")).summary
+    assert summary["succeeded"]
+    assert not summary["warnings"]
+    assert max(summary["errors"].values()) < (0.01 if name == "laser" else 0.05)
+
+
+@pytest.fixture
+def rod(tmp_path):
+    """u = exp(-9 pi² k t) cos(3 pi x), with a source from a table that adds t²."""
+    (tmp_path / "sensors.csv").write_text("name,x,y\na,0.1,0.5\nb,0.45,0.5\n")
+    (tmp_path / "power.csv").write_text("t,power\n0,0\n1,2\n")
+    (tmp_path / "case.toml").write_text("""
+        mesh = { n = [8, 2] }
+        time = { end = 1, steps = 4, startup = 0 }
+        material = { k = 0.05 }
+        truth = { k = 0.02 }
+        inverse = { unknowns = ["k"] }
+        [experiment]
+        initial = "cos(3*pi*x)"
+        source = { file = "power.csv" }
+        sensors = "sensors.csv"
+        times = 2000
+        noise = 0.01
+    """)
+    return tmp_path / "case.toml"
+
+
+def test_synth_adds_seeded_noise_to_a_finer_solution(rod, tmp_path):
+    drawn = []
+    for seed in (1, 1, 2):
+        command("synth", rod, "-o", tmp_path / "made", "--seed", seed)
+        drawn.append(parcpm.load(tmp_path / "made" / "case.toml")._setup.experiments[0].readings)
+    assert np.array_equal(drawn[0].values, drawn[1].values)
+    assert not np.array_equal(drawn[0].values, drawn[2].values)
+    t = drawn[0].t[:, None]
+    noise = (
+        drawn[0].values
+        - t**2
+        - np.exp(-0.02 * 9 * np.pi**2 * t) * np.cos(3 * np.pi * np.array([0.1, 0.45]))
+    )
+    assert noise.std() == pytest.approx(0.01, rel=0.04)
+    (tmp_path / "power.csv").unlink()
+    assert parcpm.forward(parcpm.load(tmp_path / "made" / "case.toml")).summary["ranks"] == 1
+
+
+@pytest.mark.parametrize("edited", ["case.toml", "readings.csv"])
+def test_synth_keeps_what_a_user_has_changed(rod, tmp_path, edited):
+    command("synth", rod, "-o", tmp_path / "made")
+    mine = tmp_path / "made" / edited
+    mine.write_text(text := mine.read_text() + "\n")
+    assert "would be replaced" in command("synth", rod, "-o", tmp_path / "made", code=2)
+    assert mine.read_text() == text
+
+
+def test_checks_advice_is_needed_and_enough(rod):
+    said = command("check", rod)
+    assert "2 sensors" in said
+    assert "error is above the noise" in said
+    advice = re.findall(r"set (mesh.n|time.steps) = (.*)", said)
+    assert [key for key, _ in advice] == ["mesh.n", "time.steps"]
+    settings = [word for pair in advice for word in ("--set", "=".join(pair))]
+    assert command("check", rod, *settings).count("fine enough") == 2
+    series = (
+        parcpm.forward(parcpm.load(rod, {key: json.loads(value) for key, value in advice}))
+        .experiments["main"]
+        .sensors
+    )
+    t = series.t[:, None]
+    exact = t**2 + np.exp(-0.05 * 9 * np.pi**2 * t) * np.cos(3 * np.pi * series.x)
+    assert np.sqrt(np.mean((series.model - exact) ** 2)) < 0.01
+
+
+def test_importing_starts_neither_mpi_nor_petsc():
+    code = "import sys, parcpm; parcpm.Case, parcpm.invert, parcpm.open_result; print(*sys.modules)"
+    modules = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    ).stdout.split()
+    assert "parcpm._api" in modules
+    assert not {"mpi4py.MPI", "petsc4py.PETSc"} & set(modules)
