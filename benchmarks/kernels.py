@@ -36,7 +36,10 @@ def operator(n: int) -> Work:
 
 def preconditioner(n: int) -> Work:
     closure, terms = _plate(n)
-    apply, (u, out) = Diagonalisation(closure, terms), RANDOM.random((2, _fields(n), n + 1, n + 1))
+    apply, (u, out) = (
+        Diagonalisation(closure, terms, terms.tensor[0]),
+        RANDOM.random((2, _fields(n), n + 1, n + 1)),
+    )
     apply.bind(terms, u[0])
     return lambda: apply(u, out)
 

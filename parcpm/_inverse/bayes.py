@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import cho_solve
 
 from parcpm._case.setup import Inverse
-from parcpm._inverse.driver import BACKTRACK, Iterate, Memory, Method, Proposal
-from parcpm._inverse.lm import DampedStep, held_by_bounds
+from parcpm._inverse.driver import BACKTRACK, Iterate, Memory, Method, Proposal, Stop
+from parcpm._inverse.lm import DampedStep, held_by_bounds, stalled
 from parcpm._inverse.normal import Normal
 from parcpm._inverse.plan import AUTOMATIC_DEGREE
 from parcpm._inverse.prior import Linear, Prior, inverse, most_likely
@@ -28,6 +28,10 @@ NEAR, MOST_DAMPED_STEPS = 3.0, 25
 
 
 def bayes_method(settings: Inverse) -> Method:
+    def stop(iterate: Iterate) -> Stop | None:
+        learnt_from = int(iterate.memory.get("learnt_from", iterate.number))
+        return "stalled" if stalled(iterate.misfits[learnt_from:], settings) else None
+
     def propose(iterate: Iterate, normal: Normal) -> Proposal:
         # Far from the answer the linearisation is poor, and a prior learnt from it would be rough.
         far = "hyper" not in iterate.memory and iterate.fit.misfit > NEAR
@@ -35,21 +39,31 @@ def bayes_method(settings: Inverse) -> Method:
             step = DampedStep(Scaling(iterate.fit.parameters.layout, "spectral"), iterate, normal)
             if step.promise > 0.01:
                 return step
-        return _Step(settings.degree is None, iterate, normal)
+        return _Step(settings, iterate, normal)
 
-    return Method(propose, lambda _: None, True)
+    return Method(propose, stop, True)
+
+
+def _noise_variance(fit: Fit, tau: float) -> float:
+    """What a reading is worth, relative to the stated noise.
+
+    An unexplained residual counts as noise, and as fewer readings if neighbours share it.
+    """
+    shared = min(max(fit.correlation, 0.0), 0.98) if fit.misfit > tau else 0.0
+    return max(1.0, fit.misfit**2) * (1 + shared) / (1 - shared)
 
 
 class _Step(Proposal):
     """Remembers the hyperparameters. The prior takes the place of the damping."""
 
-    def __init__(self, may_refine: bool, iterate: Iterate, normal: Normal) -> None:
+    def __init__(self, settings: Inverse, iterate: Iterate, normal: Normal) -> None:
+        self._learnt_from = iterate.memory.get("learnt_from", np.array(iterate.number))
         fit = iterate.fit
         assert normal.matrix is not None
         self._fit, self._parameters = fit, fit.parameters
         layout, comm = fit.parameters.layout, fit.parameters.plate.job.comm
         self._prior = prior = Prior(layout)
-        self._variance = max(1.0, fit.misfit**2)
+        self._variance = _noise_variance(fit, settings.tau)
         # Constants have no prior: theirs is wide, and moves with them.
         self._centre = np.r_[np.zeros(layout.angle.stop), fit.point[layout.constants]]
         self._linear = linear = Linear(
@@ -70,7 +84,7 @@ class _Step(Proposal):
         solve = partial(cho_solve, (posterior.lower, True), check_finite=False)
         found = extremes(posterior.matrix.dot, solve, layout.count, comm)
         self.row = {"damping": self._variance, **found.row}
-        self._degree = self._finer(posterior.lower) if may_refine else layout.degree
+        self._degree = layout.degree if settings.degree else self._finer(posterior.lower)
         left = -self.gradient @ self._step
         self.converged = bool(left < SETTLED) and self._degree == layout.degree
         self.nearly_converged = bool(left < 10 * SETTLED)
@@ -112,7 +126,8 @@ class _Step(Proposal):
     def accepted(self, fit: Fit, number: int) -> tuple[Fit, Memory]:
         finer = self._parameters.with_degree(self._degree)
         point = self._parameters.padded(fit.point, finer)
-        return replace(fit, parameters=finer, point=point), {"hyper": self._hyper}
+        memory = {"hyper": self._hyper, "learnt_from": self._learnt_from}
+        return replace(fit, parameters=finer, point=point), memory
 
     def uncertainty(self) -> Uncertainty:
         return on_root(self._parameters.plate.job.comm, self._uncertainty)

@@ -25,16 +25,20 @@ PATIENCE = 100
 in twice `max_iterations`."""
 
 
+def stalled(misfits: tuple[float, ...], inverse: Inverse) -> bool:
+    if len(misfits) < 5 or misfits[-1] <= inverse.tau:
+        return False
+    pace = (misfits[-4] - misfits[-1]) / 3
+    return pace * max(PATIENCE, 2 * inverse.max_iterations) < misfits[-1] - inverse.tau
+
+
 def lm_method(inverse: Inverse, layout: Layout) -> Method:
     def stop(iterate: Iterate) -> Stop | None:
-        misfits = iterate.misfits
         if layout.constants_alone:
             return None
-        if misfits[-1] <= inverse.tau:
+        if iterate.fit.misfit <= inverse.tau:
             return "discrepancy"
-        pace = (misfits[-4] - misfits[-1]) / 3 if len(misfits) > 4 else np.inf
-        slow = pace * max(PATIENCE, 2 * inverse.max_iterations) < misfits[-1] - inverse.tau
-        return "stalled" if slow else None
+        return "stalled" if stalled(iterate.misfits, inverse) else None
 
     propose = partial(DampedStep, Scaling(layout, inverse.scaling))
     return Method(propose, stop, bool(layout.names or layout.angle_modes))

@@ -65,6 +65,8 @@ class Mismatch:
     """The sum of ((model - reading) / noise)²."""
     raw_squares: float
     """The sum of (model - reading)²."""
+    lagged: float
+    """Like `squares`, but of each term times the next: in time, or for a film along its rows."""
     loads: Array
     """[stage, y, x]: the derivative of squares / 2 with respect to u."""
 
@@ -142,16 +144,18 @@ class Observation:
 
     def mismatch(self, u: Array) -> Mismatch:
         """Collective."""
-        sums, loads = np.zeros(2), np.zeros_like(u)
+        sums, loads = np.zeros(3), np.zeros_like(u)
         for chunk, difference in self._differences(u):
             sums[1] += np.vdot(difference, difference)
             difference *= self._inverse_noise
             sums[0] += np.vdot(difference, difference)
+            series = difference if isinstance(self.probe.sampler, Points) else difference.ravel()
+            sums[2] += np.vdot(series[1:], series[:-1])
             difference *= self._inverse_noise
             self.probe.spread(difference, chunk, loads)
         self._comm.Allreduce(MPI.IN_PLACE, loads)
-        squares, raw_squares = self._comm.allreduce(sums).tolist()
-        return Mismatch(squares, raw_squares, loads)
+        squares, raw_squares, lagged = self._comm.allreduce(sums).tolist()
+        return Mismatch(squares, raw_squares, lagged, loads)
 
     def profiles(self, u: Array) -> tuple[Array, Array]:
         """The misfit by time and by place; NaN where nothing was read. Collective."""

@@ -46,6 +46,11 @@ class Fit:
         return sqrt(self.squares / self.count)
 
     @property
+    def correlation(self) -> float:
+        """Of neighbouring residuals: near 0 for noise, and near 1 for an error of the model."""
+        return sum(each.lagged for each in self.mismatches) / (self.squares or 1.0)
+
+    @property
     def residual(self) -> float:
         """In units of temperature."""
         return sqrt(sum(each.raw_squares for each in self.mismatches) / self.count)

@@ -156,6 +156,7 @@ class _Equation:
             ts.setConvergedReason(ts.ConvergedReason.DIVERGED_NONLINEAR_SOLVE)
         else:
             self._stage += 1
+            ts.setTime(self._schedule.t[self._stage])  # so that rounding does not add up
             self._reached(self._stage)
 
 

@@ -148,7 +148,8 @@ class MatrixFree(System):
         if route == "elements":
             self._inverse = precondition = _ElementSolve(owner, Elements(closure), slab, transposed)
         else:
-            inverse = Diagonalisation(closure, model.typical, transposed)
+            mass = model.schedule.shift * model.capacity
+            inverse = Diagonalisation(closure, model.typical, mass, transposed)
             self._inverse, precondition = self._spread(inverse, SlabDiagonalisation)
         self.M = owner.shell(apply_m, self.sizes, slab.comm)
         self.A = owner.shell(apply_a, self.sizes, slab.comm)

@@ -5,8 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from parcpm._spectral.grid import Axis, Grid
 from parcpm._spectral.kernels import Filter
-from parcpm._spectral.operator import Closure, Line, Terms
+from parcpm._spectral.operator import EDGES, Closure, Line, Terms
 from parcpm._spectral.parity import Blocks
 from parcpm._types import Array
 
@@ -69,29 +70,45 @@ def _biot(line: Line, h: list[float], k: float) -> tuple[float, float]:
     return start, end
 
 
+def _row_sizes(grid: Grid, terms: Terms, mass: Array) -> Array:
+    """What mass - M makes of a mode of middling frequency, its logarithm smoothed to a cubic."""
+    x, y = (np.pi**2 * axis.degree / axis.length**2 for axis in (grid.x, grid.y))
+    logarithm = np.log(mass + terms.loss + (x + y) * (terms.tensor[0] + terms.tensor[3]) / 4)
+    bx, by = (Axis(min(3, a.degree), a.length).polynomials(a.nodes) for a in (grid.x, grid.y))
+    smooth = by @ (np.linalg.pinv(by) @ logarithm @ np.linalg.pinv(bx).T) @ bx.T
+    return np.exp(smooth - smooth.mean())
+
+
 class Diagonalisation:
     """An approximate inverse of mass - M, or of its transpose.
 
-    The modes belong to `typical` and stay; their eigenvalues follow the mean tensor of each step.
+    Each row is divided by a smooth measure of its size, which takes out a gradual contrast; a
+    rough measure would do harm. That measure and the modes belong to the `typical` step and stay.
+    The eigenvalues follow the mean tensor of each step.
     """
 
-    def __init__(self, closure: Closure, typical: Terms, transposed: bool = False) -> None:
-        self.closure, self.transposed = closure, transposed
-        grid = closure.grid
-        h = [float(np.mean(side)) for side in typical.h]
-        kx, ky = grid.mean(typical.tensor[::3])
+    def __init__(
+        self, closure: Closure, typical: Terms, mass: Array, transposed: bool = False
+    ) -> None:
+        self.closure, grid = closure, closure.grid
+        weights = 1 / _row_sizes(grid, typical, mass)
+        self._mean = (weights * np.outer(grid.y.shares, grid.x.shares)).ravel()
+        h = [float(np.mean(h * weights[edge])) for h, edge in zip(typical.h, EDGES, strict=True)]
+        kx, ky = self._conductivities(typical)
         self.x = _modes(closure.x, _biot(closure.x, h[:2], kx), transposed)
         self.y = _modes(closure.y, _biot(closure.y, h[2:], ky), transposed)
         self.filter = Filter(grid.shape, (self.x.into, self.y.into), (self.x.back, self.y.back))
-        self._ones = np.ones(grid.shape)
+        self._weights = (weights, np.ones(grid.shape))[:: -1 if transposed else 1]
+
+    def _conductivities(self, terms: Terms) -> Array:
+        return terms.tensor.reshape(4, -1)[::3] @ self._mean
 
     def bind(self, terms: Terms, mass: Array) -> None:
-        grid = self.closure.grid
-        kx, ky = grid.mean(terms.tensor[::3])
-        reaction = grid.mean(mass + terms.loss)
-        gain = 1 / (reaction + kx * self.x.values + ky * self.y.values[:, None])
+        kx, ky = self._conductivities(terms)
+        reaction = (mass + terms.loss).ravel() @ self._mean
         self.pin = terms.pin
-        self.filter.bind(gain, self._ones, self._ones)
+        gain = 1 / (reaction + kx * self.x.values + ky * self.y.values[:, None])
+        self.filter.bind(gain, *self._weights)
 
     def __call__(self, r: Array, out: Array) -> None:
         """On any number of fields, in two distinct contiguous arrays of one size."""

@@ -96,7 +96,7 @@ def test_diagonalisation_inverts_a_uniform_plate(variant, kind, pins, n, h):
     operator.bind(terms, -1.0, 4.0)
     expected = np.linalg.inv(as_matrix(operator, grid.size)[np.ix_(free, free)])
     for transposed in (False, True):
-        inverse = Diagonalisation(closure, terms, transposed)
+        inverse = Diagonalisation(closure, terms, np.full(grid.shape, 4.0), transposed)
         inverse.bind(terms, np.full(grid.shape, 4.0))
         matrix = as_matrix(inverse, grid.size)
         assert_close(matrix[np.ix_(free, free)], expected.T if transposed else expected, 1e-9)
@@ -112,7 +112,7 @@ def test_tensor_kernels_match_their_twins_at_every_tile_shape(variant, monkeypat
     u, results = rng.normal(size=(2, *grid.shape)), np.empty((2, 2, 2, *grid.shape))
     for name, (applied, inverted) in zip((variant, "numpy"), results, strict=True):
         use(name, monkeypatch)
-        operator, inverse = Operator(closure), Diagonalisation(closure, terms)
+        operator, inverse = Operator(closure), Diagonalisation(closure, terms, terms.loss)
         operator.bind(terms, -1.0, 3.0)
         inverse.bind(terms, terms.loss)
         operator(u, applied)
