@@ -17,6 +17,8 @@ MPIRUN ?= env OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
 	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe mpirun
 # The environment's own mpirun is the one that belongs to its PETSc.
 IN_VENV = PATH="$$(cd "$(VENV)" && pwd)/bin:$$PATH"
+# NumPy's types change with each release, so mypy reads those of one, which is never imported.
+STUBS = $(VENV)/share/parcpm/stubs
 
 .PHONY: demo test lint setup clean
 .NOTPARALLEL:
@@ -35,7 +37,9 @@ lint:
 	@PYTHON="$(PYTHON)" scripts/setup.sh "$(VENV)" dev
 	"$(VENV)/bin/python" -m ruff check .
 	"$(VENV)/bin/python" -m ruff format --check .
-	"$(VENV)/bin/python" -m mypy
+	@[ -d "$(STUBS)/numpy" ] || "$(VENV)/bin/python" -m pip install --quiet --no-deps --no-compile \
+		--only-binary :all: --python-version 3.11 --target "$(STUBS)" numpy==1.24.2
+	MYPYPATH="$(STUBS)" "$(VENV)/bin/python" -m mypy
 
 setup:
 	@PYTHON="$(PYTHON)" scripts/setup.sh "$(VENV)" test

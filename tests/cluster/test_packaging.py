@@ -1,7 +1,6 @@
 """Each way of installing, in a new environment outside the checkout, runs a built-in case."""
 
 import os
-import shutil
 import sys
 from importlib.util import find_spec
 from pathlib import Path
@@ -70,7 +69,8 @@ def test_pip_installs_a_working_package(source, dist, tmp_path):
 
 
 def test_make_uses_a_petsc_on_the_path_and_rebuilds_changed_kernels(dist, tmp_path):
-    shutil.unpack_archive(next(dist.glob("*.tar.gz")), tmp_path / "with space")
+    (tmp_path / "with space").mkdir()
+    execute("tar", "-xf", next(dist.glob("*.tar.gz")), "-C", tmp_path / "with space")
     (source,) = (tmp_path / "with space").iterdir()
     module = tmp_path / "module"
     make_environment(module)

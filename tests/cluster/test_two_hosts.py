@@ -46,12 +46,16 @@ def across(tmp_path):
         agent = str(write_program(tmp_path / "remote-shell", shell))
         env = {"OMPI_MCA_plm_rsh_agent": agent, "PRTE_MCA_plm_ssh_agent": agent}
 
+        hosts = ("--host", ",".join(ADDRESSES), "--map-by", "node")
+        mpirun = ("mpirun", "-n", "2", *hosts, "--wdir", work)
+        names = execute(*on(first), *mpirun, "hostname", env=env).stdout.split()
+        assert sorted(names) == ["first", "second"]
+
         def received():
             link = execute(*on(second), "ip", "-json", "-stats", "link", "show", "cable").stdout
             return json.loads(link)[0]["stats64"]["rx"]["bytes"]
 
         def run(*arguments, expect=(0,)):
-            mpirun = ("mpirun", "-n", "2", "--host", ",".join(ADDRESSES), "--wdir", work)
             before = received()
             execute(*on(first), *mpirun, *PARCPM, *arguments, env=env, expect=expect, timeout=120)
             assert execute(*on(second), "ls", "-A", work).stdout == ""
