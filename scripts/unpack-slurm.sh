@@ -14,7 +14,8 @@ source "$(dirname "$0")/debian.sh"
 as_root apt-get update -qq || true
 mapfile -t libraries < <(apt-cache depends --important "${packages[@]}" |
     sed -n 's/^ *Depends: \(lib[^ ]*\)$/\1/p' | grep -v slurm | sort -u)
-install_packages "${libraries[@]}" iproute2 util-linux
+# Debian 12's PMIx plugin opens libpmix.so, a name that only the -dev package provides.
+install_packages "${libraries[@]}" libpmix-dev iproute2 util-linux
 
 downloads=$(mktemp -d)
 trap 'rm -rf "$downloads"' EXIT
