@@ -7,7 +7,7 @@ Chebyshev nodes for `lm`, and by their Chebyshev coefficients for `bayes`.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -53,6 +53,10 @@ class _Estimated(Field):
 
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
         return self._function(values)
+
+
+def _at_rows(field: Array, nodes: Array, values: Mapping[str, Scalars]) -> Array:
+    return field[np.searchsorted(nodes, np.ravel(values["y"]))]
 
 
 @dataclass(frozen=True)
@@ -175,7 +179,7 @@ class Parameters:
         for name, logarithm in zip(layout.fields, self.log_fields(p), strict=True):
             guess = setup.material.k22 if name == "k22" else setup.material.k11
             k = first.positive(guess, 0.0) * np.exp(logarithm)
-            field = _Estimated(guess, {"x", "y"}, lambda values, k=k: k)
+            field = _Estimated(guess, {"x", "y"}, partial(_at_rows, k, first.grid.y.nodes))
             changed |= dict.fromkeys(("k11", "k22") if name == "k" else (name,), field)
         if layout.angle_modes:
             theta, turn = setup.material.theta, p[layout.angle]

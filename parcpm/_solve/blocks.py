@@ -122,9 +122,9 @@ class _Krylov:
         if not len(rhs):
             return
         system, slab = self._system, self._slab
-        system.set_step(self._model.terms(self._t), self._model.schedule.shift)
+        system.set_step(self._t, self._model.schedule.shift)
         # A batch has one tolerance, so its fields are brought to one size.
-        sizes = np.sqrt(slab.comm.allreduce(np.einsum("fji,fji->f", rhs, rhs)))[:, None, None]
+        sizes = np.sqrt(slab.sum(np.einsum("fji,fji->f", rhs, rhs)))[:, None, None]
         scales = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
         for first in range(0, len(rhs), system.batch):
             batch = slice(first, first + system.batch)

@@ -44,14 +44,15 @@ class Work:
     def seconds(self, route: Route, iterations: float = 0.0) -> float:
         n, fields = self.nodes, 1 if self.fields is None else self.fields
         matrices = 1 if self.steady else self.stages
-        fixed = self.stages * (110e-6 + 25e-9 * n + 3e-9 * n * fields / self.ranks)
+        gathered = (self.ranks > 1) * 8 * n / BANDWIDTH
+        fixed = self.stages * (110e-6 + (25e-9 + 3e-9 * fields) * n / self.ranks + gathered)
         if route == "assembled":
             return fixed + self._assembled(matrices, fields)
         batch = batch_size(route, n // self.ranks, ceil(fields))
         krylov = 0.5e-9 * n * min(iterations, RESTART) / self.ranks
         call = 14e-6 + (self.ranks > 1) * (250e-6 + 2 * LATENCY * log2(self.ranks))
         if route == "diagonalisation":
-            setup, each = 45e-6 + 10e-9 * n, 2 * self.product() + krylov
+            setup, each = 45e-6 + 10e-9 * n / self.ranks, 2 * self.product() + krylov
         else:
             setup = 600e-6 + 700e-9 * n + 9e-9 * n**1.5 / self.ranks**0.5
             each = self.product() + krylov + 8e-9 * n * log2(n) / self.ranks**0.5

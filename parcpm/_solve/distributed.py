@@ -14,61 +14,62 @@ from parcpm._types import Array, Scalars
 
 
 class SlabOperator:
-    def __init__(self, whole: Operator, slab: Slab) -> None:
-        self.whole, self.slab = whole, slab
-        closure = whole.closure
-        self._free = closure.unpin(np.ones(closure.grid.shape))[slab.rows]
+    """Like all here, it takes coefficients and fields on this rank's rows only."""
+
+    def __init__(self, operator: Operator, slab: Slab, fields: int) -> None:
+        self._operator, self._slab, self._shape = operator, slab, (fields, *slab.shape)
+        self._free = operator.closure.unpin(np.ones(slab.shape))
 
     def bind(self, terms: Terms, sign: float, mass: Scalars = 0.0) -> None:
-        whole = self.whole
-        whole.bind(terms, sign, mass)
+        closure = self._operator.closure
+        self._operator.bind(terms, sign, mass)
         self._robin = None
-        if not whole.closure.penalty:
+        if not closure.penalty:
             # Substitution puts the side's own flux, -h u . n, at the end nodes.
-            robin = np.zeros((2, *whole.closure.grid.shape))
-            for side in whole.closure.open_sides:
-                robin[side // 2][EDGES[side]] = terms.h[side] * (-1 if side % 2 else 1)
-            self._robin = robin[:, self.slab.rows]
+            self._robin = np.zeros((2, *closure.shape))
+            for side in closure.edges.keys() & closure.open_sides:
+                self._robin[side // 2][EDGES[side]] = terms.h[side] * (-1 if side % 2 else 1)
 
     def _along_y(self, matrix: Blocks, block: Array) -> Array:
-        slab = self.slab
+        slab = self._slab
         return slab.turn(matrix.differentiate(slab.turn(block, slab.ny)), slab.nx)
 
-    def __call__(self, u: Array, out: Array, fields: int) -> None:
-        whole, rows, robin = self.whole, self.slab.rows, self._robin
-        ix, iy, ox, oy = whole.diffusion.blocks
-        pinned = bool(whole.closure.pinned)
-        u, k = u.reshape(fields, *self.slab.shape), whole.k[:, rows]
-        v = u * self._free if whole.transposed and pinned else u
+    def __call__(self, u: Array, out: Array) -> None:
+        operator, robin = self._operator, self._robin
+        (ix, iy, ox, oy), transposed = operator.diffusion.blocks, operator.transposed
+        u, k, pinned = u.reshape(self._shape), operator.k, bool(operator.closure.pinned)
+        v = u * self._free if transposed and pinned else u
         ux, uy = ix.differentiate(v), self._along_y(iy, v)
         qx, qy = k[0] * ux + k[1] * uy, k[2] * ux + k[3] * uy
-        if robin is not None and not whole.transposed:
+        if robin is not None and not transposed:
             qx += robin[0] * u
             qy += robin[1] * u
         flow = ox.differentiate(qx)
         flow += self._along_y(oy, qy)
-        if robin is not None and whole.transposed:
+        if robin is not None and transposed:
             flow += robin[0] * ux + robin[1] * uy
-        flow *= whole.sign * self._free if pinned and not whole.transposed else whole.sign
-        np.add(flow, whole.diagonal[rows] * u, out=out.reshape(u.shape))
+        flow *= operator.sign * self._free if pinned and not transposed else operator.sign
+        np.add(flow, operator.diagonal * u, out=out.reshape(u.shape))
 
 
 class SlabDiagonalisation:
-    def __init__(self, whole: Diagonalisation, slab: Slab) -> None:
-        self.whole, self.slab = whole, slab
-        self._pinned = whole.closure.unpin(np.ones(whole.closure.grid.shape))[slab.rows] == 0
+    def __init__(self, whole: Diagonalisation, slab: Slab, fields: int) -> None:
+        self._whole, self._slab, self._shape = whole, slab, (fields, *slab.shape)
+        self._pinned = whole.closure.on_rows(slab.rows).pinned
+        self._before, self._after = (weights[slab.rows] for weights in whole.weights)
 
     def bind(self, terms: Terms, mass: Array) -> None:
-        self.whole.bind(terms, mass)
-        gain = self.whole.filter.gain
-        self._gain = gain[:, share(gain.shape[1], self.slab.comm)].T.copy()
+        whole, slab = self._whole, self._slab
+        means = slab.sum(whole.means(terms, mass, slab.rows))
+        self._gain = whole.gain(means, share(len(whole.x.values), slab.comm)).T.copy()
+        self._pin = terms.pin
 
-    def __call__(self, r: Array, out: Array, fields: int) -> None:
-        slab, whole, weights = self.slab, self.whole, self.whole.filter
-        r, out = r.reshape(fields, *slab.shape), out.reshape(fields, *slab.shape)
-        lines = slab.turn(analyse(whole.x.into, r * weights.before[slab.rows]), slab.ny)
-        lines = synthesise(whole.y.back, analyse(whole.y.into, lines) * self._gain, slab.ny)
-        field = synthesise(whole.x.back, slab.turn(lines, len(whole.x.values)), slab.nx)
-        np.multiply(field, weights.after[slab.rows], out=out)
-        if whole.closure.pinned:
-            out[:, self._pinned] = r[:, self._pinned] / whole.pin
+    def __call__(self, r: Array, out: Array) -> None:
+        slab, x, y = self._slab, self._whole.x, self._whole.y
+        r, out = r.reshape(self._shape), out.reshape(self._shape)
+        lines = slab.turn(analyse(x.into, r * self._before), slab.ny)
+        lines = synthesise(y.back, analyse(y.into, lines) * self._gain, slab.ny)
+        field = synthesise(x.back, slab.turn(lines, len(x.values)), slab.nx)
+        np.multiply(field, self._after, out=out)
+        for edge in self._pinned:
+            out[edge] = r[edge] / self._pin

@@ -9,7 +9,7 @@ from parcpm._case.setup import Experiment, Field, Material
 from parcpm._errors import InputError
 from parcpm._solve.ranks import cuts
 from parcpm._solve.schedule import Schedule
-from parcpm._spectral.operator import EDGES, Closure, Terms, tensor
+from parcpm._spectral.operator import Closure, Terms, tensor
 from parcpm._types import Array, Scalars
 
 
@@ -29,9 +29,10 @@ class Model:
         schedule: Schedule,
     ) -> None:
         self.closure, self.grid, self.schedule = closure, closure.grid, schedule
-        self.material, self.experiment = material, experiment
+        self.material, self.experiment, self._constants = material, experiment, constants
         x, y = self.grid.x.nodes[None, :], self.grid.y.nodes[:, None]
-        places = [(x[:, :1], y), (x[:, -1:], y), (x, y[:1]), (x, y[-1:]), (x, y)]
+        mine = y[closure.rows]
+        places = [(x[:, :1], mine), (x[:, -1:], mine), (x, y[:1]), (x, y[-1:]), (x, mine)]
         self._values: list[dict[str, Scalars]] = [{**constants, "x": x, "y": y} for x, y in places]
         self._fixed: dict[tuple[int, int, float | None], Scalars] = {}
         self._latest: tuple[float, Terms] | None = None
@@ -39,6 +40,15 @@ class Model:
         in_matrix += [side.h for side in experiment.sides]
         self.steady = not any("t" in field.names for field in in_matrix)
         """Whether M is the same at all times."""
+
+    def on_rows(self, rows: slice) -> "Model":
+        """The same model, evaluated on some grid rows only."""
+        if rows == self.closure.rows:
+            return self
+        closure = self.closure.on_rows(rows)
+        part = Model(closure, self.material, self.experiment, self._constants, self.schedule)
+        part.pin = self.pin
+        return part
 
     def sample(self, field: Field, t: float, side: int = -1, least: float | None = None) -> Scalars:
         """A field on the plate, or along one side; a number or an array that broadcasts."""
@@ -48,7 +58,9 @@ class Model:
         values = self._values[side]
         values["t"] = t
         value = field(values)
-        low, high = (value.min(), value.max()) if isinstance(value, np.ndarray) else (value, value)
+        low = high = value
+        if isinstance(value, np.ndarray):
+            low, high = (value.min(), value.max()) if value.size else (1.0, 1.0)
         if not (-np.inf < low <= high < np.inf and (least is None or low >= least)):
             raise self._refusal(field, values, value, least)
         if side >= 0 and isinstance(value, np.ndarray):
@@ -91,7 +103,7 @@ class Model:
         )
 
     def whole(self, value: Scalars) -> Array:
-        out = np.empty(self.grid.shape)
+        out = np.empty(self.closure.shape)
         out[:] = value
         return out
 
@@ -116,7 +128,7 @@ class Model:
             sides = self.experiment.sides
             h = tuple(self.sample(side.h, t, number, 0.0) for number, side in enumerate(sides))
             loss = self.sample(self.experiment.loss_h, t, least=0.0)
-            self._latest = t, Terms(tensor(*self.axes(t), self.grid.shape), loss, h, self.pin)
+            self._latest = t, Terms(tensor(*self.axes(t), self.closure.shape), loss, h, self.pin)
         return self._latest[1]
 
     def forcing(self, t: float) -> Array:
@@ -139,20 +151,20 @@ class Model:
 
     def impose(self, field: Array, values: list[Scalars], factor: float = 1.0) -> Array:
         """Overwrite the Dirichlet nodes. Where two such sides meet, bottom and top win."""
-        for side, pinned in enumerate(self.closure.dirichlet):
-            if pinned:
-                field[EDGES[side]] = factor * values[side]
+        for side, edge in self.closure.edges.items():
+            if self.closure.dirichlet[side]:
+                field[edge] = factor * values[side]
         return field
 
     @cached_property
-    def typical(self) -> Terms:
-        """Of a few times, the terms at which the axes lie most askew to the grid's."""
+    def typical_time(self) -> float:
+        """Of a few times, the one at which the axes lie most askew to the grid's."""
 
-        def skew(terms: Terms) -> float:
-            kxx, kxy, _, kyy = terms.tensor
+        def skew(t: float) -> float:
+            kxx, kxy, _, kyy = self.terms(t).tensor
             return float((kxy * kxy / (kxx * kyy)).mean())
 
-        return max(map(self.terms, self._some_times(1 if self.steady else 4)), key=skew)
+        return max(self._some_times(1 if self.steady else 4), key=skew)
 
     def validate(self) -> None:
         """Refuse at once what would otherwise fail late in the run."""

@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+from mpi4py import MPI
 
 from parcpm._types import Array, Comm
 
@@ -12,6 +14,11 @@ from parcpm._types import Array, Comm
 def cuts(count: int, parts: int) -> Array:
     """Where each of the nearly equal parts of range(count) starts, and where the last one ends."""
     return -(-np.arange(parts + 1) * count // parts)
+
+
+@cache
+def _sizes(count: int, parts: int) -> Array:
+    return np.diff(cuts(count, parts))
 
 
 def share(count: int, comm: Comm) -> slice:
@@ -34,7 +41,13 @@ class Slab:
         self.rows = share(self.ny, comm)
         self.shape = self.rows.stop - self.rows.start, self.nx
         self.size = self.shape[0] * self.nx
-        self._heights = np.diff(cuts(self.ny, comm.size))
+        self._heights = _sizes(self.ny, comm.size)
+
+    def sum(self, values: Array) -> Array:
+        """Over the slab's ranks, in place."""
+        if self.comm.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, values)
+        return values
 
     def gather(self, part: Array, whole: Array) -> None:
         """Put every rank's rows of one field into `whole`, on all ranks."""
@@ -46,7 +59,7 @@ class Slab:
     def turn(self, block: Array, length: int) -> Array:
         """From [f, my share of `length`, other] to [f, my share of other, `length`]."""
         fields, mine, other = block.shape
-        lengths, others = (np.diff(cuts(n, self.comm.size)) for n in (length, other))
+        lengths, others = _sizes(length, self.comm.size), _sizes(other, self.comm.size)
         lines = int(others[self.comm.rank])
         sizes = lines * fields * lengths
         received = exchange(self.comm, block.transpose(2, 0, 1), others * fields * mine, sizes)

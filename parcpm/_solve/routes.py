@@ -88,7 +88,7 @@ def _count_iterations(
         system.ksp.setTolerances(max_it=max(2, min(int(limit / 2) + 2, 50)))
         system.ksp.setInitialGuessNonzero(False)
         system.ksp.setConvergenceHistory()
-        system.set_step(model.typical, model.schedule.shift)
+        system.set_step(model.typical_time, model.schedule.shift)
         solution, rhs = map(owner.own, system.A.createVecs())
         rhs.array[:] = load[slab.rows].ravel()
         system.solve(rhs, solution)

@@ -1,6 +1,7 @@
 """PETSc TS on F(t, u, u') = C u' - M(t) u - b(t) = 0."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from math import comb
 
 import numpy as np
@@ -72,7 +73,7 @@ class _Equation:
     def __init__(self, model: Model, system: System, u: Array, reached: Callable[[int], None]):
         self._model, self._system, self._u, self._reached = model, system, u, reached
         self._schedule, self._slab = model.schedule, system.slab
-        self._capacity = model.capacity[self._slab.rows].ravel()
+        self._capacity = system.local.capacity.ravel()
         self._t = np.nan
         # Only our own preconditioners turn the residual's norm into one of the error in u.
         self._floor = system.iterative and not any(
@@ -117,42 +118,54 @@ class _Equation:
     def _function(self, _: PETSc.TS, t: float, u: PETSc.Vec, rate: PETSc.Vec, f: PETSc.Vec) -> None:
         t = self._schedule.snap(t)
         if t != self._t:
-            self._t, self._b = t, self._model.forcing(t)[self._slab.rows].ravel()
-            self._system.set_operator(self._model.terms(t))
+            self._t, self._b = t, self._forcing(t).ravel()
+            self._system.set_operator(t)
         self._system.M.mult(u, f)
         out = f.getArray()
         out += self._b
         np.subtract(self._capacity * rate.getArray(True), out, out=out)
 
+    def _forcing(self, t: float) -> Array:
+        """Each rank evaluates its own rows. If one finds a fault there, all go and find it."""
+        if self._slab.comm.size == 1:
+            return self._model.forcing(t)
+        b = None
+        with suppress(InputError):
+            b = self._system.local.forcing(t)
+        if self._slab.sum(np.array([b is None], float))[0] or b is None:
+            return self._model.forcing(t)[self._slab.rows]
+        return b
+
     def _jacobian(
         self, _: PETSc.TS, t: float, u: object, rate: object, shift: float, *__: object
     ) -> None:
-        self._system.set_step(self._model.terms(self._schedule.snap(t)), shift)
+        self._system.set_step(self._schedule.snap(t), shift)
         if self._system.iterative and self._one_stage:
             self._snes.getSolutionUpdate().getArray()[:] = -self._extrapolate()
 
     def _extrapolate(self) -> Array:
         """The next change of u, from as many backward differences as keep shrinking."""
         order = min(self._stage - self._first, _ORDER)
-        past = self._u[self._stage - order : self._stage + 1].reshape(order + 1, -1)
-        if self._floor:
-            size = np.sqrt(past.shape[1]) * (past[-1].max() - past[-1].min())
-            self._system.ksp.setTolerances(atol=max(1e-14 * size, 1e-300))
-        if not order:
-            return np.zeros(self._slab.size)
+        slab, stages = self._slab, slice(self._stage - order, self._stage + 1)
+        past = self._u[stages, slab.rows].reshape(order + 1, slab.size)
         differences = _DIFFERENCES[:order, _ORDER - order :] @ past
-        best = np.einsum("ij,ij->i", differences, differences).argmin()
-        first = self._slab.rows.start * self._slab.nx
-        return differences[: best + 1, first : first + self._slab.size].sum(axis=0)
+        # The last entry measures u itself, less any constant.
+        spread = past[-1] - self._u[self._stage, 0, 0]
+        squares = slab.sum(
+            np.append(np.einsum("ij,ij->i", differences, differences), spread @ spread)
+        )
+        if self._floor:
+            self._system.ksp.setTolerances(atol=max(1e-14 * squares[-1] ** 0.5, 1e-300))
+        return differences[: squares[:-1].argmin() + 1 if order else 0].sum(axis=0)
 
     def _stepped(self, ts: PETSc.TS) -> None:
         if ts.getConvergedReason() < 0:
             return
-        u = self._u[self._stage + 1]
-        self._slab.gather(ts.getSolution().getArray(True), u)
+        part = ts.getSolution().getArray(True)
+        self._slab.gather(part, self._u[self._stage + 1])
         if abs(ts.getTime() - self._schedule.t[self._stage + 1]) > 1e-3 * self._schedule.dt:
             ts.setConvergedReason(ts.ConvergedReason.DIVERGED_STEP_REJECTED)
-        elif not np.isfinite(u.sum()):
+        elif not np.isfinite(self._slab.sum(part.sum(keepdims=True))[0]):
             ts.setConvergedReason(ts.ConvergedReason.DIVERGED_NONLINEAR_SOLVE)
         else:
             self._stage += 1

@@ -1,8 +1,7 @@
 """M(t) and the step matrix A = mass - M(t) as distributed PETSc matrices, with A's KSP."""
 
 from abc import ABC, abstractmethod
-from functools import partial
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,12 +10,12 @@ from parcpm._errors import InputError
 from parcpm._solve.distributed import SlabDiagonalisation, SlabOperator
 from parcpm._solve.job import EVENTS
 from parcpm._solve.model import Model
-from parcpm._solve.petsc import Action, Owner, Shell, apply_options
+from parcpm._solve.petsc import Owner, Shell, apply_options
 from parcpm._solve.ranks import Slab
+from parcpm._solve.sparse import ElementSolve
 from parcpm._spectral.diagonalisation import Diagonalisation
 from parcpm._spectral.elements import Elements
-from parcpm._spectral.operator import Operator, Terms
-from parcpm._types import Array
+from parcpm._spectral.operator import Operator
 
 Route: TypeAlias = Literal["assembled", "diagonalisation", "elements"]
 """The matrix itself and its LU, or a shell and one of two preconditioners."""
@@ -37,21 +36,22 @@ class System(ABC):
         self.ksp = owner.own(PETSc.KSP().create(slab.comm))
         self.ksp.setOptionsPrefix(prefix or None)
         self._prefix = prefix
-        self._in_m: Terms | None = None
-        self._in_a: Terms | None = None
-        self._shift = 0.0
+        self.local = model.on_rows(slab.rows)
+        """The model on this rank's rows."""
+        self._in_m = self._in_a = self._shift = np.nan
 
-    def set_operator(self, terms: Terms) -> None:
-        """Make M that of `terms`."""
-        if terms is not self._in_m:
-            self._in_m = terms
-            self._update_m(terms)
+    def set_operator(self, t: float) -> None:
+        """Make M that at time t."""
+        if (t := 0.0 if self.model.steady else t) != self._in_m:
+            self._in_m = t
+            self._update_m(t)
 
-    def set_step(self, terms: Terms, shift: float) -> None:
-        """Make A = shift C - M. If it is that already, it and its factor stay untouched."""
-        if terms is not self._in_a or abs(shift - self._shift) > 1e-12 * shift:
-            self._in_a, self._shift = terms, shift
-            self._update_a(terms, shift * self.model.capacity)
+    def set_step(self, t: float, shift: float) -> None:
+        """Make A = shift C - M(t). If it is that already, it and its factor stay untouched."""
+        t = 0.0 if self.model.steady else t
+        if t != self._in_a or abs(shift - self._shift) > 1e-12 * shift:
+            self._in_a, self._shift = t, shift
+            self._update_a(t, shift)
 
     def _configure(self, tolerance: float, direct: bool) -> None:
         """The defaults, then the user's options."""
@@ -76,10 +76,10 @@ class System(ABC):
         ksp.setInitialGuessNonzero(self.iterative)
 
     @abstractmethod
-    def _update_m(self, terms: Terms) -> None: ...
+    def _update_m(self, t: float) -> None: ...
 
     @abstractmethod
-    def _update_a(self, terms: Terms, mass: Array) -> None: ...
+    def _update_a(self, t: float, shift: float) -> None: ...
 
     def solve(self, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
         self.ksp.solve(rhs, out)
@@ -109,17 +109,17 @@ class Assembled(System):
         if slab.comm.size > 1 and self.ksp.getPC().getType() == "lu":
             self.ksp.getPC().setType("redundant")  # PETSc has no parallel dense LU of its own
 
-    def _update_m(self, terms: Terms) -> None:
+    def _update_m(self, t: float) -> None:
         with EVENTS["Assemble"]:
-            self._operator.bind(terms, 1.0)
+            self._operator.bind(self.model.terms(t), 1.0)
             self._operator.assemble(self.slab.rows, self._m)
         self.M.assemble()
 
-    def _update_a(self, terms: Terms, mass: Array) -> None:
-        self.set_operator(terms)
+    def _update_a(self, t: float, shift: float) -> None:
+        self.set_operator(t)
         np.negative(self._m, out=self._a)
         own = self._a[self.slab.rows.start * self.slab.nx :][: self.slab.size]
-        np.einsum("ii->i", own)[:] += mass[self.slab.rows].ravel()
+        np.einsum("ii->i", own)[:] += shift * self.local.capacity.ravel()
         self.A.assemble()
 
     def solve(self, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -141,76 +141,31 @@ class MatrixFree(System):
         batch: int,
     ) -> None:
         super().__init__(owner, model, slab, batch, prefix)
-        closure = model.closure
-        self._m, apply_m = self._spread(Operator(closure), SlabOperator)
-        self._a, apply_a = self._spread(Operator(closure, transposed), SlabOperator)
-        precondition: Action
+        closure, shared = model.closure, slab.comm.size > 1
+        operators = Operator(self.local.closure), Operator(self.local.closure, transposed)
+        self._m, self._a = (SlabOperator(o, slab, batch) if shared else o for o in operators)
+        self._inverse: ElementSolve | Diagonalisation | SlabDiagonalisation
         if route == "elements":
-            self._inverse = precondition = _ElementSolve(owner, Elements(closure), slab, transposed)
+            self._inverse = ElementSolve(owner, Elements(closure), slab, transposed)
         else:
-            mass = model.schedule.shift * model.capacity
-            inverse = Diagonalisation(closure, model.typical, mass, transposed)
-            self._inverse, precondition = self._spread(inverse, SlabDiagonalisation)
-        self.M = owner.shell(apply_m, self.sizes, slab.comm)
-        self.A = owner.shell(apply_a, self.sizes, slab.comm)
+            typical, mass = model.terms(model.typical_time), model.schedule.shift * model.capacity
+            whole = Diagonalisation(closure, typical, mass, transposed)
+            self._inverse = SlabDiagonalisation(whole, slab, batch) if shared else whole
+        self._seen_by_inverse = model if route == "elements" else self.local
+        self.M, self.A = (owner.shell(each, self.sizes, slab.comm) for each in (self._m, self._a))
         self.ksp.getPC().setType("python")
-        self.ksp.getPC().setPythonContext(Shell(precondition))
+        self.ksp.getPC().setPythonContext(Shell(self._inverse))
         if route == "elements" and not closure.penalty:
             tolerance /= 100  # they damp the highest mode and this closure does not: errors hide
         self._configure(tolerance, direct=False)
 
-    def _spread(self, whole: Any, on_slab: type) -> tuple[Any, Action]:
-        if self.slab.comm.size == 1:
-            return whole, whole
-        part = on_slab(whole, self.slab)
-        return part, partial(part, fields=self.batch)
+    def _update_m(self, t: float) -> None:
+        self._m.bind(self.local.terms(t), 1.0)
 
-    def _update_m(self, terms: Terms) -> None:
-        self._m.bind(terms, 1.0)
-
-    def _update_a(self, terms: Terms, mass: Array) -> None:
-        self._a.bind(terms, -1.0, mass)
-        self._inverse.bind(terms, mass)
-
-
-class _ElementSolve:
-    """The finite-element matrix as a distributed AIJ Mat, solved by a sparse factorisation."""
-
-    def __init__(self, owner: Owner, elements: Elements, slab: Slab, transposed: bool) -> None:
-        self._elements, self._rows, self._transposed = elements, slab.rows, transposed
-        self._weights = elements.weights[slab.rows].ravel()
-        neighbours = elements.neighbours[slab.rows]
-        self._inside = neighbours >= 0
-        starts = np.r_[0, self._inside.sum(axis=(2, 3)).cumsum()]
-        self._pattern = starts.astype(PETSc.IntType), neighbours[self._inside].astype(PETSc.IntType)
-        sizes = slab.size, slab.nx * slab.ny
-        self._matrix = owner.own(
-            PETSc.Mat().createAIJ((sizes, sizes), csr=self._pattern, comm=slab.comm)
-        )
-        self._x, self._y = map(owner.own, self._matrix.createVecs())
-        self._pc = pc = owner.own(PETSc.PC().create(slab.comm))
-        pc.setOptionsPrefix("elements_")
-        pc.setOperators(self._matrix)
-        if slab.comm.size == 1:
-            pc.setType("lu")
-        elif PETSc.Sys.hasExternalPackage("mumps"):
-            pc.setType("lu")
-            pc.setFactorSolverType("mumps")
-        else:
-            pc.setType("redundant")
-        apply_options(pc)
-
-    def bind(self, terms: Terms, mass: Array) -> None:
-        with EVENTS["Assemble"]:
-            entries = self._elements.stencil(terms, mass)[self._rows][self._inside]
-            self._matrix.setValuesCSR(*self._pattern, entries)
-            self._matrix.assemble()
-        self._pc.setUp()
-
-    def __call__(self, r: Array, out: Array) -> None:
-        self._x.array[:] = r if self._transposed else self._weights * r
-        self._pc.apply(self._x, self._y)
-        out[:] = self._weights * self._y.array_r if self._transposed else self._y.array_r
+    def _update_a(self, t: float, shift: float) -> None:
+        local, seen = self.local, self._seen_by_inverse
+        self._a.bind(local.terms(t), -1.0, shift * local.capacity)
+        self._inverse.bind(seen.terms(t), shift * seen.capacity)
 
 
 def open_system(

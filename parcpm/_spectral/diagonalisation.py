@@ -7,7 +7,7 @@ import numpy as np
 
 from parcpm._spectral.grid import Axis, Grid
 from parcpm._spectral.kernels import Filter
-from parcpm._spectral.operator import EDGES, Closure, Line, Terms
+from parcpm._spectral.operator import ALL, EDGES, Closure, Line, Terms
 from parcpm._spectral.parity import Blocks
 from parcpm._types import Array
 
@@ -92,27 +92,31 @@ class Diagonalisation:
     ) -> None:
         self.closure, grid = closure, closure.grid
         weights = 1 / _row_sizes(grid, typical, mass)
-        self._mean = (weights * np.outer(grid.y.shares, grid.x.shares)).ravel()
+        self._shares = weights * np.outer(grid.y.shares, grid.x.shares)
         h = [float(np.mean(h * weights[edge])) for h, edge in zip(typical.h, EDGES, strict=True)]
-        kx, ky = self._conductivities(typical)
+        kx, ky, _ = self.means(typical, mass)
         self.x = _modes(closure.x, _biot(closure.x, h[:2], kx), transposed)
         self.y = _modes(closure.y, _biot(closure.y, h[2:], ky), transposed)
         self.filter = Filter(grid.shape, (self.x.into, self.y.into), (self.x.back, self.y.back))
-        self._weights = (weights, np.ones(grid.shape))[:: -1 if transposed else 1]
+        self.weights = (weights, np.ones(grid.shape))[:: -1 if transposed else 1]
+        """Before the modes, and after them."""
 
-    def _conductivities(self, terms: Terms) -> Array:
-        return terms.tensor.reshape(4, -1)[::3] @ self._mean
+    def means(self, terms: Terms, mass: Array, rows: slice = ALL) -> Array:
+        """Of Kxx, Kyy and mass + loss; or the part of them that some grid rows add."""
+        shares, (kxx, _, _, kyy) = self._shares[rows], terms.tensor
+        return np.array([np.vdot(field, shares) for field in (kxx, kyy, mass + terms.loss)])
+
+    def gain(self, means: Array, modes_x: slice = ALL) -> Array:
+        kx, ky, reaction = means.tolist()
+        return 1 / (reaction + kx * self.x.values[modes_x] + ky * self.y.values[:, None])
 
     def bind(self, terms: Terms, mass: Array) -> None:
-        kx, ky = self._conductivities(terms)
-        reaction = (mass + terms.loss).ravel() @ self._mean
-        self.pin = terms.pin
-        gain = 1 / (reaction + kx * self.x.values + ky * self.y.values[:, None])
-        self.filter.bind(gain, *self._weights)
+        self._pin = terms.pin
+        self.filter.bind(self.gain(self.means(terms, mass)), *self.weights)
 
     def __call__(self, r: Array, out: Array) -> None:
         """On any number of fields, in two distinct contiguous arrays of one size."""
         self.filter(r, out)
         for edge in self.closure.pinned:
             shape = (-1, *self.closure.grid.shape)
-            out.reshape(shape)[edge] = r.reshape(shape)[edge] / self.pin
+            out.reshape(shape)[edge] = r.reshape(shape)[edge] / self._pin

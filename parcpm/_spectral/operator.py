@@ -5,6 +5,7 @@ with no capacity.
 """
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -79,14 +80,28 @@ class Closure:
         self.x = Line(grid.x, self.penalty, (dirichlet[0], dirichlet[1]))
         self.y = Line(grid.y, self.penalty, (dirichlet[2], dirichlet[3]))
         self.outer = (self.x.divergence(), self.y.divergence())
-        self.lifts = [line.lift(end) for line in (self.x, self.y) for end in (0, 1)]
-        self.pinned = [edge for edge, pinned in zip(EDGES, dirichlet, strict=True) if pinned]
         self.open_sides = [side for side in range(4) if not dirichlet[side]]
+        self._cover(slice(0, grid.shape[0]))
+
+    def _cover(self, rows: slice) -> None:
+        ny, nx = self.grid.shape
+        self.rows, self.shape = rows, (rows.stop - rows.start, nx)
+        self.lifts = [self.x.lift(0), self.x.lift(1), self.y.lift(0)[rows], self.y.lift(1)[rows]]
+        held = (True, True, rows.start == 0 < rows.stop, rows.start < ny == rows.stop)
+        self.edges = {side: edge for side, edge in enumerate(EDGES) if held[side]}
+        self.pinned = [edge for side, edge in self.edges.items() if self.dirichlet[side]]
+
+    def on_rows(self, rows: slice) -> "Closure":
+        """For fields that hold only some grid rows, and perhaps not the bottom or the top."""
+        part = copy(self)
+        part._cover(rows)
+        return part
 
     def add_inflow(self, side: int, flux: Scalars, out: Array) -> None:
         """Add the lift of a flux into the plate through one side."""
         if self.penalty:
-            out[EDGES[side]] += self.lifts[side][-(side % 2)] * flux
+            if side in self.edges:
+                out[EDGES[side]] += self.lifts[side][-(side % 2)] * flux
         elif side < 2:
             out += np.atleast_1d(flux)[..., None] * self.lifts[side]
         else:
@@ -104,7 +119,7 @@ class Closure:
 
 
 class Operator:
-    """mass + sign M, or its transpose, on whole fields."""
+    """mass + sign M, or its transpose. On a closure of some rows, it can only be bound."""
 
     def __init__(self, closure: Closure, transposed: bool = False) -> None:
         self.closure, self.transposed = closure, transposed
@@ -117,20 +132,21 @@ class Operator:
 
     def bind(self, terms: Terms, sign: float, mass: Scalars = 0.0) -> None:
         closure, k = self.closure, terms.tensor
-        diagonal = np.empty(closure.grid.shape)
+        diagonal = np.empty(closure.shape)
         diagonal[:] = mass - sign * terms.loss
         if closure.penalty:
             for side in closure.open_sides:
                 closure.add_inflow(side, -sign * terms.h[side], diagonal)
         else:
             k = k.copy()
-            for side in closure.open_sides:
+            for side in closure.edges.keys() & closure.open_sides:
                 (k[:2] if side < 2 else k[2:])[EDGES[side]] = 0
         for edge in closure.pinned:
             diagonal[edge] = -sign * terms.pin
         self.terms, self.sign, self.diagonal = terms, sign, diagonal
         self.k = k[[0, 2, 1, 3]] if self.transposed and not closure.penalty else k
-        self.diffusion.bind(self.k, diagonal, sign)
+        if closure.shape == closure.grid.shape:
+            self.diffusion.bind(self.k, diagonal, sign)
 
     def lifted_sides(self) -> Iterator[tuple[int, Scalars]]:
         """The sides whose Robin term is not on the diagonal, each with its factor on u."""

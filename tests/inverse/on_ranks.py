@@ -99,3 +99,10 @@ def test_a_matrix_that_is_not_positive_fails_on_every_rank():
     matrix[400, 400] = -1
     with pytest.raises(np.linalg.LinAlgError):
         Cholesky(matrix, WORLD)
+
+
+def test_a_late_fault_on_one_ranks_rows_is_refused_on_all():
+    source = "where(y > 0.9, where(0.05 < t < 0.1, log(-1 - x), 0), 0)"
+    case = parcpm.Case(**turning_plate(8, 40)).replace({"experiment.source": source})
+    with pytest.raises(parcpm.InputError, match=r"experiment.source: is nan at .* t = 0.075"):
+        parcpm.forward(case.replace({"solver": ROUTES["diagonalisation"]}), WORLD)

@@ -53,7 +53,7 @@ def held():
 
 counts = []
 for _ in range(3):
-    for change in ({}, {"inverse.method": "bayes"}, {"solver.operator": "matrix-free", "inverse.degree": 1}):
+    for change in ({}, {"inverse.method": "bayes"}, {"solver.operator": "matrix-free"}):
         parcpm.invert(case.replace(change))
     counts.append(held())
 assert counts[0] == counts[-1], counts
