@@ -80,12 +80,10 @@ def rows() -> Iterator[list[object]]:
         "experiment.bottom.h": "b",
         "inverse.unknowns": ["k11", "k22", "power", "a", "b"],
     }
-    yield study(
-        "smooth, 3 constants unknown",
-        smooth,
-        changes,
-        {"constants.power": 35, "constants.a": 1.5, "constants.b": 1.5},
-    )
+    truth = {"constants.power": 35, "constants.a": 1.5, "constants.b": 1.5}
+    for steps in (60, 180):
+        name = f"smooth, 3 constants unknown, {steps} steps"
+        yield study(name, smooth, changes | {"time.steps": steps}, truth)
 
 
 if __name__ == "__main__":

@@ -20,6 +20,9 @@ from parcpm._types import Array, Scalars
 
 FIRST_DEGREE = 8
 """Of the fields, when `bayes` is left to raise it as the data ask."""
+PLATE_IN_SERIES = 0.8
+"""The part of its Chebyshev series' interval that the plate takes up. On the whole interval the
+prior would be roughest at the sides, just where the readings say least."""
 ANGLE_DEGREE = {"lm": 6, "bayes": 12}
 
 
@@ -123,15 +126,22 @@ class Parameters:
         constants = tuple(_constant(plate, name, inverse) for name in layout.names)
         return Parameters(plate, layout, inverse.method == "bayes", constants)
 
-    def _modes(self, degree: int, length: float, points: Array) -> Array:
+    def _modes(self, degree: int, length: float, points: Array, part: float = 1.0) -> Array:
         axis = Axis(degree, length)
-        return (axis.polynomials if self.spectral else axis.interpolation)(points).T.copy()
+        if self.spectral:
+            return axis.polynomials(length / 2 + part * (points - length / 2)).T.copy()
+        return axis.interpolation(points).T.copy()
 
     @cached_property
     def basis(self) -> tuple[Array, Array]:
         """[mode, node] in x and in y."""
-        x, y, degree = self.plate.grid.x, self.plate.grid.y, self.layout.degree
-        return self._modes(degree[0], x.length, x.nodes), self._modes(degree[1], y.length, y.nodes)
+        x, y = (
+            self._modes(degree, axis.length, axis.nodes, PLATE_IN_SERIES)
+            for degree, axis in zip(
+                self.layout.degree, (self.plate.grid.x, self.plate.grid.y), strict=True
+            )
+        )
+        return x, y
 
     def angle_basis(self, t: Array) -> Array:
         """[mode, time]."""

@@ -73,6 +73,17 @@ def accuracy_lines(setup: Setup, job: Job) -> list[str]:
     ]
     if total < 1 and (mesh_advice or step_advice):
         lines[-1] += ", but large enough to show in the misfit"
+    count = sum(e.readings.values.size for e in setup.experiments if e.readings)
+    shift, inverse = total * count**0.5, setup.inverse
+    if (
+        inverse
+        and shift > 1
+        and (inverse.method == "bayes" or setup.constants.keys() & inverse.unknowns)
+    ):
+        lines.append(
+            f"over {count:,} readings it can shift an estimate by up to {shift:.2g} standard errors, "
+            "which the error bars do not include; refine until that is near 1 if they matter"
+        )
     return lines
 
 
