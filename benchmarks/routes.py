@@ -3,8 +3,8 @@
 Runs on as many ranks as it is started on.
 """
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from common import dgemm_rate, fastest, table
@@ -24,6 +24,8 @@ from parcpm._solve import costs  # noqa: E402
 from parcpm._solve.job import Job  # noqa: E402
 from parcpm._solve.plate import open_plate  # noqa: E402
 
+Contender = tuple[Callable[[], object], float, str]
+"""The work, its seconds in the model, and the route that it takes."""
 ROUTES = {
     "auto": {},
     "assembled": {"operator": "assembled"},
@@ -48,7 +50,7 @@ FORWARD += [(20, "turning", 1e3), (32, "turning", 1e3), (96, "turning", 1e3), (9
 JACOBIAN = [
     (20, "turning", 0),
     (20, "turning", 3),
-    (20, "turning", 20),
+    (20, "turning", 8),
     (32, "turning", 3),
     (32, "turning", 7),
 ]
@@ -71,16 +73,16 @@ def case_of(n: int, axes: str, ratio: float, route: str, **more: Any) -> parcpm.
     )
 
 
-def forward(n: int, axes: str, ratio: float, route: str) -> tuple[float, float, str]:
-    """Seconds by the clock and by the model, and the route taken."""
+@contextmanager
+def forward(n: int, axes: str, ratio: float, route: str) -> Iterator[Contender]:
     setup = case_of(n, axes, ratio, route, **{"time.steps": 40})._setup
-    with open_plate(replace(setup, inverse=None), Job(COMM, Watch()), COMM.size, 1e10) as plate:
+    with open_plate(setup, Job(COMM, Watch()), COMM.size, 1e10) as plate:
         choice = plate.route(plate.given[0], estimate=True)
-        seconds = fastest(lambda: plate.simulate(plate.given[0]), 5 if choice.seconds < 0.3 else 2)
-    return seconds, choice.seconds, choice.route
+        yield lambda: plate.simulate(plate.given[0]), choice.seconds, choice.route
 
 
-def jacobian(n: int, axes: str, degree: int, route: str) -> tuple[float, float, str]:
+@contextmanager
+def jacobian(n: int, axes: str, degree: int, route: str) -> Iterator[Contender]:
     setup = case_of(n, axes, 3, route, **{"time.steps": 20, "inverse.degree": degree})._setup
     with open_problem(setup, Job(COMM, Watch())) as (problem, parameters):
         fit, count = problem.fit(parameters, parameters.start), parameters.layout.count
@@ -90,23 +92,26 @@ def jacobian(n: int, axes: str, degree: int, route: str) -> tuple[float, float, 
             with problem.linearised(fit):
                 pass
 
-        seconds = fastest(form, 5 if choice.seconds < 0.3 else 2)
-    return seconds, choice.seconds + costs.normal_seconds(count, 2880, COMM.size), choice.route
+        yield form, choice.seconds + costs.normal_seconds(count, 2880, COMM.size), choice.route
 
 
-def compare(measure: Any, cases: list[Any], slowness: float) -> Iterator[list[object]]:
+def compare(contender: Any, cases: list[Any], slowness: float) -> Iterator[list[object]]:
+    """The routes take turns, so that a slow spell of the machine hits all alike."""
     for n, axes, third in cases:
-        routes = [route for route in ROUTES if route != "assembled" or n <= 48]
-        if measure is jacobian and third > 8:
-            routes.remove("elements")
-        found = {route: measure(n, axes, third, route) for route in routes}
-        seconds, _, chosen = found.pop("auto")
-        best = min(each[0] for each in found.values())
+        with ExitStack() as stack:
+            routes = [route for route in ROUTES if route != "assembled" or n <= 48]
+            found = {r: stack.enter_context(contender(n, axes, third, r)) for r in routes}
+            _, least, chosen = found["auto"]
+            seconds = {r: fastest(work, 1) for r, (work, _, _) in found.items()}
+            close = COMM.bcast([r for r in routes if seconds[r] < 2.5 * min(seconds.values())])
+            for route in close * (9 if least < 0.3 else 2):
+                seconds[route] = min(seconds[route], fastest(found[route][0], 1))
+        auto = seconds.pop("auto")
         cells = [
-            f"{found[r][0]:.3g} ({slowness * found[r][1]:.3g})" if r in found else ""
+            f"{seconds[r]:.3g} ({slowness * found[r][1]:.3g})" if r in found else ""
             for r in list(ROUTES)[1:]
         ]
-        yield [n, axes, f"{third:g}", *cells, chosen, f"{seconds / best:.2f}"]
+        yield [n, axes, f"{third:g}", *cells, chosen, f"{auto / min(seconds.values()):.2f}"]
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ Choices rest on this model and on counted iterations, never on a clock, so that 
 from dataclasses import dataclass
 from math import ceil, log2
 
-from parcpm._solve.systems import RESTART, Route, batch_size
+from parcpm._solve.systems import Route, batch_size, restart
 
 FLOPS = 45e9
 """Of a large matrix product on the reference core."""
@@ -49,14 +49,14 @@ class Work:
         if route == "assembled":
             return fixed + self._assembled(matrices, fields)
         batch = batch_size(route, n // self.ranks, ceil(fields))
-        krylov = 0.5e-9 * n * min(iterations, RESTART) / self.ranks
+        krylov = 0.5e-9 * n * min(iterations, restart(n // self.ranks)) / self.ranks
         call = 14e-6 + (self.ranks > 1) * (250e-6 + 2 * LATENCY * log2(self.ranks))
         if route == "diagonalisation":
             setup, each = 45e-6 + 10e-9 * n / self.ranks, 2 * self.product() + krylov
         else:
-            setup = 600e-6 + 700e-9 * n + 9e-9 * n**1.5 / self.ranks**0.5
-            each = self.product() + krylov + 8e-9 * n * log2(n) / self.ranks**0.5
-        solve = (iterations + 2) * fields * (each + call / batch)
+            setup = 600e-6 + 700e-9 * n + 14e-9 * n**1.5
+            each = self.product() + krylov + 9e-9 * n * log2(n) + 2 * gathered
+        solve = 60e-6 + (iterations + 2) * fields * (each + call / batch)
         return fixed + matrices * setup + self.stages * solve
 
     def product(self) -> float:
@@ -91,8 +91,8 @@ class Work:
         if route == "assembled":
             copies = 3 if self.ranks == 1 else 3 + 2 / self.ranks
             return 8 * (copies * n**2 + 30 * n)
-        factor = 12 * 9 * n * log2(n) / self.ranks**0.5 if route == "elements" else 0
-        return 8 * n * (45 + (RESTART + 20) / self.ranks) + factor
+        factor = 12 * 9 * n * log2(n) if route == "elements" else 0
+        return 8 * n * (45 + (restart(n // self.ranks) + 20) / self.ranks) + factor
 
 
 def normal_seconds(unknowns: int, rows: int, ranks: int) -> float:

@@ -14,6 +14,10 @@ Action = Callable[[Array, Array], None]
 """Writes the image of its first array into its second."""
 
 
+class NotConverged(SolverError):
+    """A KSP gave up."""
+
+
 class Owner(ExitStack):
     """Destroys PETSc objects in the same order on every rank; the collector would not."""
 
@@ -73,8 +77,8 @@ def check(ksp: PETSc.KSP, what: str) -> None:
     """PETSc raises nothing when a solve fails."""
     reason = ksp.getConvergedReason()
     if reason < 0:
-        raise SolverError(
+        raise NotConverged(
             f"{what} failed after {ksp.getIterationNumber()} iterations "
             f"(KSP {_reason_name(PETSc.KSP.ConvergedReason, reason)}). Check the PETSc options, "
-            'or try solver.operator = "assembled" or solver.preconditioner = "elements"'
+            'or set solver.operator = "assembled"'
         )

@@ -11,11 +11,13 @@ from parcpm._errors import InputError
 from parcpm._solve.costs import Work
 from parcpm._solve.job import Job
 from parcpm._solve.model import Model
+from parcpm._solve.petsc import NotConverged
 from parcpm._solve.ranks import Groups, split
-from parcpm._solve.routes import Choice, choose
+from parcpm._solve.routes import Choice, can_assemble_instead, choose, describe
 from parcpm._solve.schedule import Schedule
 from parcpm._solve.startup import starts_with_jump
 from parcpm._solve.stepping import march
+from parcpm._solve.systems import Route
 from parcpm._spectral.grid import Grid, grid_of
 from parcpm._spectral.operator import Closure
 from parcpm._types import Array
@@ -43,12 +45,13 @@ class Plate:
     def models(self, material: Material, constants: Mapping[str, float]) -> list[Model]:
         return [Model(m.closure, material, m.experiment, constants, m.schedule) for m in self.given]
 
+    def _work(self, model: Model, fields: float | None = None) -> Work:
+        ranks, groups = self.groups.slab.comm.size, self.groups.across.size
+        return Work(self.grid.shape, model.schedule.stages, model.steady, ranks, fields, groups)
+
     def route(self, model: Model, fields: float | None = None, estimate: bool = False) -> Choice:
         """For the temperature, or for blocks of so many fields in each group. Collective."""
-        slab, groups = self.groups.slab, self.groups.across.size
-        work = Work(
-            self.grid.shape, model.schedule.stages, model.steady, slab.comm.size, fields, groups
-        )
+        work, slab = self._work(model, fields), self.groups.slab
         choice = choose(self.setup.solver, model, slab, work, self.tolerance, self.room, estimate)
         return self.job.comm.bcast(choice)
 
@@ -64,16 +67,24 @@ class Plate:
         u = np.empty((stages + 1, *self.grid.shape)) if u is None else u
 
         def tick(stage: int) -> None:
+            nonlocal start
+            start = stage
+            job.counts.update(steps=1)
             reached(stage)
             job.tick("forward", stage, stages)
 
+        def go_on(route: Route) -> None:
+            job.chose(self.named("operator", model), describe(route))
+            iterations = march(model, route, self.groups.slab, self.tolerance, u, tick, start)
+            job.counts.update(ksp_iterations=iterations)
+
         with job.phase("forward"):
-            choice = self.route(model)
-            job.chose(self.named("operator", model), str(choice))
-            iterations = march(
-                model, choice.route, self.groups.slab, self.tolerance, u, tick, start
-            )
-        job.counts.update(steps=stages - start, ksp_iterations=iterations)
+            try:
+                go_on(self.route(model).route)
+            except NotConverged:
+                if not can_assemble_instead(self.setup.solver, self._work(model), self.room):
+                    raise
+                go_on("assembled")
         return u
 
     def named(self, what: str, model: Model) -> str:

@@ -13,7 +13,7 @@ from parcpm._solve.petsc import Owner
 from parcpm._solve.ranks import Slab
 from parcpm._solve.systems import Route, open_system
 
-_PROBE_TOLERANCE = 1e-5
+_PROBE_TOLERANCE = 1e-7
 _FEWEST = {"assembled": 0.0, "diagonalisation": 1.0, "elements": 6.0}
 """Iterations that a route needs at best."""
 
@@ -26,9 +26,12 @@ class Choice:
     """Both as the cost model has them."""
 
     def __str__(self) -> str:
-        if self.route == "assembled":
-            return "assembled, dense LU"
-        return f"matrix-free, GMRES preconditioned by {self.route}"
+        return describe(self.route)
+
+
+def describe(route: Route) -> str:
+    iterative = f"matrix-free, GMRES preconditioned by {route}"
+    return "assembled, dense LU" if route == "assembled" else iterative
 
 
 def allowed(settings: Solver, work: Work) -> list[Route]:
@@ -60,7 +63,7 @@ def choose(
     """
     routes = allowed(settings, work)
     routes = [r for r in routes if work.bytes(r) <= room] or [min(routes, key=work.bytes)]
-    best = Choice(routes[0], inf, inf)
+    best = Choice(routes[0], inf, work.bytes(routes[0]))
     for route in routes:
         least = work.seconds(route, _FEWEST[route])
         if route == "assembled" or (len(routes) == 1 and not estimate):
@@ -74,6 +77,12 @@ def choose(
     return best
 
 
+def can_assemble_instead(settings: Solver, work: Work, room: float) -> bool:
+    """After GMRES has failed, unless the user asked for that solver."""
+    given = any(map(PETSc.Options().hasName, ("ksp_type", "pc_type", "ksp_max_it", "ksp_rtol")))
+    return settings.operator == "auto" and not given and work.bytes("assembled") <= room
+
+
 def _count_iterations(
     model: Model, route: Route, slab: Slab, work: Work, tolerance: float, limit: float
 ) -> float:
@@ -81,11 +90,12 @@ def _count_iterations(
     grid = model.grid
     x, y = grid.x.nodes / grid.x.length, grid.y.nodes[:, None] / grid.y.length
     load = model.capacity * (np.exp(-30 * ((x - 0.35) ** 2 + (y - 0.7) ** 2)) + x * y / 4)
-    # The earlier steps predict the temperature's change to a few digits, a sensitivity to one.
-    digits = -log(tolerance * (300 if work.fields is None else 5))
+    # Short steps predict the temperature's change to a few digits, and a sensitivity to one.
+    predicted = min(max(work.stages / 12, 1) ** 3, 300 if work.fields is None else 5)
+    digits = -log(tolerance * predicted)
     with Owner() as owner:
         system = open_system(owner, route, model, slab, _PROBE_TOLERANCE, prefix="trial_")
-        system.ksp.setTolerances(max_it=max(2, min(int(limit / 2) + 2, 50)))
+        system.ksp.setTolerances(max_it=max(2, min(int(limit) + 2, 150)))
         system.ksp.setInitialGuessNonzero(False)
         system.ksp.setConvergenceHistory()
         system.set_step(model.typical_time, model.schedule.shift)
@@ -95,9 +105,12 @@ def _count_iterations(
         norms = system.ksp.getConvergenceHistory()
     if len(norms) < 2 or not 0 < norms[-1] < norms[0]:
         return 1.0 if len(norms) and norms[-1] == 0 else 1e6
+    if route == "elements" and norms[-1] > _PROBE_TOLERANCE * norms[0]:
+        return 1e6  # once slow they grow slower, and each iteration is dear
     if len(norms) <= 3:
         return max(1.0, (len(norms) - 1) * digits / log(norms[0] / norms[-1]))
     # The first iterations gain more than the later ones.
     half = len(norms) // 2
     pace = max(log(norms[half - 1] / norms[-1]) / (len(norms) - half), 1e-5)
-    return max(1.0, len(norms) - 1 + (digits - log(norms[0] / norms[-1])) / pace)
+    count = max(1.0, len(norms) - 1 + (digits - log(norms[0] / norms[-1])) / pace)
+    return count * (1 + count / 150)  # where GMRES is slow, real steps are slower than this trial

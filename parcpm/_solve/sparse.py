@@ -29,13 +29,7 @@ class ElementSolve:
         self._pc = pc = owner.own(PETSc.PC().create(slab.comm))
         pc.setOptionsPrefix("elements_")
         pc.setOperators(self._matrix)
-        if slab.comm.size == 1:
-            pc.setType("lu")
-        elif PETSc.Sys.hasExternalPackage("mumps"):
-            pc.setType("lu")
-            pc.setFactorSolverType("mumps")
-        else:
-            pc.setType("redundant")
+        pc.setType("lu" if slab.comm.size == 1 else "redundant")
         apply_options(pc)
 
     def bind(self, terms: Terms, mass: Array) -> None:

@@ -21,7 +21,6 @@ Route: TypeAlias = Literal["assembled", "diagonalisation", "elements"]
 """The matrix itself and its LU, or a shell and one of two preconditioners."""
 
 _DIRECT = ("lu", "redundant", "svd", "qr")
-RESTART = 60
 
 
 class System(ABC):
@@ -59,7 +58,7 @@ class System(ABC):
         ksp.setOperators(self.A)
         exact = direct and options.getString("pc_type", "lu") in _DIRECT
         ksp.setType("preonly" if exact else "gmres")
-        ksp.setGMRESRestart(RESTART)
+        ksp.setGMRESRestart(restart(self.sizes[1] // self.slab.comm.size))
         ksp.setTolerances(rtol=tolerance, atol=1e-300, divtol=1e50, max_it=3000)
         if not direct and options.getString("pc_type", "none") not in ("none", "python"):
             raise InputError(
@@ -190,3 +189,8 @@ def batch_size(route: Route, nodes: int, fields: int) -> int:
     """Enough fields to hide the cost of a call from PETSc, and few enough to stay in cache."""
     most = max(1, 6000 // max(nodes, 1)) if route == "diagonalisation" else 1
     return max(1, -(-fields // max(1, -(-fields // most))))
+
+
+def restart(entries: int) -> int:
+    """Of GMRES, which stagnates under strong anisotropy if it restarts: what 400 MB can hold."""
+    return min(max(50_000_000 // max(entries, 1), 60), 300)

@@ -203,3 +203,23 @@ def test_an_unresolved_temperature_is_warned_of():
     }
     assert "in x:" in run(tables, 12, 5).summary["warnings"][0]
     assert not run(tables, [60, 4], 5).summary["warnings"]
+
+
+def test_auto_goes_on_assembled_when_gmres_fails(monkeypatch):
+    tables, exact = manufactured("x**3*y + t*y**2*x", "2", "0.1", "t")
+    run(tables, 4, 1)
+    from parcpm._solve.systems import MatrixFree
+
+    update = MatrixFree._update_a
+
+    def give_up_late(system, t, shift):
+        update(system, t, shift)
+        if t > 0.8:
+            system.ksp.setConvergenceTest(lambda *_: -3)
+
+    monkeypatch.setattr(MatrixFree, "_update_a", give_up_late)
+    monkeypatch.setattr("parcpm._solve.model.Model.typical_time", 0.5)
+    result = run(tables, 20, 10)
+    assert result.summary["route"]["operator"].startswith("assembled")
+    assert result.summary["counts"] == {"steps": 10, "ksp_iterations": 2}
+    assert final_error(result, exact) < 1e-8

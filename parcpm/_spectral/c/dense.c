@@ -59,6 +59,12 @@ INLINE void substitute_panel(int vectors, count padded, const double *strips, co
         substitute_strip(vectors, 1, padded, top, strips + top * padded, scales + padded, x);
 }
 
+INLINE void move(count lanes, const double *from, count from_step, double *to, count to_step) {
+#pragma GCC unroll 8
+    for (count c = 0; c < LANES; c++)
+        if (c < lanes) to[c * to_step] = from[c * from_step];
+}
+
 /* out[:, scatter] = (L U)^-1 rhs[:, gather] for rhs[fields, n]. L and U share the packed strips;
  * scales[2, padded] holds the reciprocals of their diagonals; work has 32 * padded entries. */
 void KERNEL(substitute)(count n, const double *strips, const double *scales, const count *gather,
@@ -70,8 +76,10 @@ void KERNEL(substitute)(count n, const double *strips, const double *scales, con
         count width = round_up(taken, LANES);
         if (taken < width) memset(work, 0, n * width * sizeof(double));
         memset(work + n * width, 0, (padded - n) * width * sizeof(double));
-        for (count i = 0; i < n; i++)
-            for (count c = 0; c < taken; c++) work[i * width + c] = rhs[c * n + gather[i]];
+        /* A few fields at a time, or their streams would evict each other from the cache. */
+        for (count c = 0; c < taken; c += LANES)
+            for (count i = 0, lanes = taken - c < LANES ? taken - c : LANES; i < n; i++)
+                move(lanes, rhs + c * n + gather[i], n, work + i * width + c, 1);
         switch (width / LANES) {
         case 1: substitute_panel(1, padded, strips, scales, work); break;
         case 2: substitute_panel(2, padded, strips, scales, work); break;
@@ -80,8 +88,9 @@ void KERNEL(substitute)(count n, const double *strips, const double *scales, con
         case 4: substitute_panel(4, padded, strips, scales, work); break;
 #endif
         }
-        for (count i = 0; i < n; i++)
-            for (count c = 0; c < taken; c++) out[c * n + scatter[i]] = work[i * width + c];
+        for (count c = 0; c < taken; c += LANES)
+            for (count i = 0, lanes = taken - c < LANES ? taken - c : LANES; i < n; i++)
+                move(lanes, work + i * width + c, 1, out + c * n + scatter[i], n);
     }
 }
 
