@@ -1,4 +1,4 @@
-"""The published method, `lm` and `bayes`, at three levels of noise. Ranks share the draws."""
+"""The published method, `lm` and `bayes` on `orthotropic`, at three noise levels. Ranks share the draws."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -15,7 +15,7 @@ from parcpm._run.invert import open_problem
 from parcpm._solve.job import Job
 from parcpm._solve.watch import Watch
 
-DRAWS, LEVELS = 10, (0.001, 0.015, 0.03)
+DRAWS, LEVELS = 20, (0.001, 0.015, 0.03)
 
 
 def published(scaling: str, case: parcpm.Case) -> list[float]:
@@ -62,8 +62,8 @@ METHODS = {f"published, L = {s}": partial(published, s) for s in ("identity", "f
 METHODS |= {f"`{method}`": partial(ours, method) for method in ("lm", "bayes")}
 
 
-def rows(name: str) -> Iterator[list[object]]:
-    case = parcpm.load(reference_case(name))
+def rows() -> Iterator[list[object]]:
+    case = parcpm.load(reference_case("orthotropic"))
     times = case._setup.experiments[0].readings.t
     clean = clean_readings(
         case, {f"material.{k}": v for k, v in case._tables["truth"].items()}, times
@@ -75,12 +75,12 @@ def rows(name: str) -> Iterator[list[object]]:
             ).mean(axis=0)
             for level in LEVELS
         ]
-        yield [f"`{name}`", label, *(f"{first:.4f}, {second:.4f}" for first, second in errors)]
+        yield [label, *(f"{first:.4f}, {second:.4f}" for first, second in errors)]
 
 
 if __name__ == "__main__":
     table(
         f"Errors of k11 and k22; with added noise, means of {DRAWS} draws",
-        ["case", "method", "the case's readings", *(f"{level:.1%}" for level in LEVELS)],
-        (row for name in ("orthotropic", "rotating") for row in rows(name)),
+        ["method", "the case's readings", *(f"{level:.1%}" for level in LEVELS)],
+        rows(),
     )

@@ -12,8 +12,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from parcpm._cli import launcher, probe, spawn
 from parcpm._cli.diagnosis import diagnose, diagnose_launch, mpi_libraries
-from parcpm._cli.main import THREAD_VARIABLES
 from parcpm._cli.probe import Facts
+from parcpm._solve.bindings import THREAD_VARIABLES
 
 PATIENCE = 120.0
 """Seconds for one probe. A first import from a cluster's file system can be slow."""

@@ -11,15 +11,14 @@ from collections.abc import Sequence
 from parcpm._cli import launcher
 from parcpm._cli.arguments import parse
 from parcpm._cli.stopping import Stopper
-
-THREAD_VARIABLES = tuple(f"{name}_NUM_THREADS" for name in ("OPENBLAS", "OMP", "MKL", "BLIS"))
+from parcpm._solve.bindings import THREAD_VARIABLES, threads_chosen
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
     started = time.monotonic()
     atexit.register(gc.freeze)  # the last collections would take a tenth of a small inversion
-    if not any(os.environ.get(name) for name in THREAD_VARIABLES):
+    if not threads_chosen():
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
     try:
         args = parse(sys.argv[1:] if argv is None else argv)

@@ -111,17 +111,13 @@ class _Step(Proposal):
         return x, y
 
     def trial(self, number: int) -> tuple[Array, float]:
-        length = (
-            BACKTRACK**number
-            * LONGEST_STRIDE
-            / max(self._parameters.stride(self._step), LONGEST_STRIDE)
-        )
+        stride = max(self._parameters.stride(self._step), LONGEST_STRIDE)
+        length = BACKTRACK**number * LONGEST_STRIDE / stride
         return length * self._step, length
 
     def merit(self, fit: Fit) -> float:
-        return (
-            fit.squares / self._variance + self._precision @ (fit.point - self._centre) ** 2
-        ) / 2
+        penalty = self._precision @ (fit.point - self._centre) ** 2
+        return (fit.squares / self._variance + penalty) / 2
 
     def accepted(self, fit: Fit, number: int) -> tuple[Fit, Memory]:
         finer = self._parameters.with_degree(self._degree)
@@ -142,9 +138,8 @@ class _Step(Proposal):
         variance = np.zeros((len(layout.fields), *self._parameters.plate.grid.shape))
         for root in roots:
             variance += self._parameters.log_fields(root) ** 2
-        shaped = np.where(self._prior.means, 0, deviations[: layout.angle.stop])[
-            : layout.angle.start
-        ]
+        fields = slice(layout.angle.start)
+        shaped = np.where(self._prior.means[fields], 0, deviations[fields])
         before = (by**2).T @ shaped.reshape(-1, *layout.shape) ** 2 @ bx**2
         constants = roots[:, layout.constants].T @ roots[:, layout.constants]
         constants[np.diag(deviations[layout.constants] == 0)] = np.inf

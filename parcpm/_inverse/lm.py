@@ -68,10 +68,8 @@ class DampedStep(Proposal):
         fit, memory = iterate.fit, iterate.memory
         self._scaling, self._fit, self._normal = scaling, fit, normal
         self._layout = layout = fit.parameters.layout
-        self._job, self._lambda = (
-            fit.parameters.plate.job,
-            float(memory.get("lambda", FIRST_LAMBDA)),
-        )
+        self._job = fit.parameters.plate.job
+        self._lambda = float(memory.get("lambda", FIRST_LAMBDA))
         self.gradient = normal.gradient
         self._among_constants = _block(normal, layout.constants)
         self._curvature = np.diagonal(self._among_constants)
@@ -132,10 +130,9 @@ class DampedStep(Proposal):
         """Scaled up by the misfit, if that is above the noise."""
         layout, variance = self._layout, max(1.0, self._fit.misfit**2)
         inverse = self._solve(0.0, np.zeros(len(layout.names), bool)).inverse
+        columns = layout.constants
         covariance = np.zeros((len(layout.names),) * 2)
         for number, row in enumerate(covariance):
-            row[:] = inverse(np.eye(1, layout.count, layout.constants.start + number)[0])[
-                layout.constants
-            ]
+            row[:] = inverse(np.eye(1, layout.count, columns.start + number)[0])[columns]
             row[number] = row[number] or np.inf
         return Uncertainty(variance * covariance, _block(self._normal, layout.angle) / variance)

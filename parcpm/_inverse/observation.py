@@ -79,9 +79,9 @@ class Observation:
     """
 
     def __init__(
-        self, probe: Probe, readings: Readings, noise: Array, nodes: int, comm: Comm
+        self, probe: Probe, readings: Readings, noise: Array, condense: bool, comm: Comm
     ) -> None:
-        self.probe, self._nodes, self._comm = probe, nodes, comm
+        self.probe, self._comm = probe, comm
         self._data = readings.values.reshape(len(readings.t), -1)
         places = self._data.shape[1]
         self._inverse_noise = np.broadcast_to(1 / noise, places)
@@ -103,7 +103,7 @@ class Observation:
         )
         self.alpha, self.beta = self._time_factor()
         self.observed = self.alpha.any(axis=1) | np.r_[False, self.beta[:-1].any(axis=1)]
-        self.condensed = self._separable and places > nodes
+        self._condensed = self._separable and condense
 
     def _time_factor(self) -> tuple[Array, Array]:
         probe = self.probe
@@ -129,7 +129,7 @@ class Observation:
     @cached_property
     def space(self) -> tuple[Callable[[Array], Array], Array]:
         """A map from fields to the rows of one stage, and the weights that they still lack."""
-        if self.condensed:
+        if self._condensed:
             return self.probe.sampler.condensed(self.place_weights), np.ones(1)
         return self.probe.sampler, np.sqrt(self.place_weights)
 

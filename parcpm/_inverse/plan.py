@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from parcpm._case.setup import Inverse, Pixels, Setup
 from parcpm._errors import InputError
 from parcpm._inverse.normal import PRODUCT_DEPTH
@@ -16,6 +18,8 @@ MOST_DEGREE = 40
 AUTOMATIC_DEGREE = 24
 KRYLOV_VECTORS = 400
 """Of the normal equations, when they are solved from products."""
+_CHEAP_FACTOR = 3000
+"""Nodes, up to which a dense factor of the readings' places takes about a second."""
 _SHARED_FROM = 250
 """Grid rows, below which a system solves faster on one rank than on several."""
 
@@ -23,6 +27,8 @@ _SHARED_FROM = 250
 @dataclass(frozen=True)
 class Plan:
     products: bool
+    condensed: tuple[bool, ...]
+    """For each experiment, whether its places are condensed to the number of nodes."""
     ranks_per_solve: int
     bytes: float
     """On each rank, apart from the matrices and their solver."""
@@ -65,14 +71,16 @@ def _plan(setup: Setup, layout: Layout, ranks: int, products: bool) -> Plan:
     trajectories = trajectory_bytes(setup)
     # The accepted iterate and a trial, each with its loads.
     need = costs.PROCESS + 4 * trajectories
-    rows = 0
+    rows, condensed = 0, []
     for experiment in setup.experiments:
         assert experiment.readings is not None
-        values = experiment.readings.values
-        need += values.nbytes * (1 if isinstance(experiment.layout, Pixels) else 3)
-        rows = max(rows, min(values[0].size, nodes))
-        if values[0].size > nodes and not products:
-            need += 4 * 8 * nodes**2
+        values, filmed = experiment.readings.values, isinstance(experiment.layout, Pixels)
+        places, dense = values[0].size, not filmed or np.isnan(values.min())
+        # Only a whole film has a factor that separates in x and y. A dense one must earn its room.
+        worth = not dense or nodes <= _CHEAP_FACTOR or count * places > nodes**2
+        condensed.append(not products and places > nodes and worth)
+        rows = max(rows, nodes if condensed[-1] else places)
+        need += values.nbytes * (1 if filmed else 3) + 4 * 8 * nodes**2 * (dense and condensed[-1])
     if products:
         kept = 2 * len(layout.fields) + layout.angle_modes + len(layout.names) + 2
         need += kept * trajectories + 4 * 8 * count * KRYLOV_VECTORS
@@ -81,4 +89,4 @@ def _plan(setup: Setup, layout: Layout, ranks: int, products: bool) -> Plan:
         need += 8 * (4 * count**2 + 2 * count * depth + 4 * nodes * (count / ranks + 1))
         need += 8 * 3 * nodes * sum(layout.shape) * bool(layout.fields)
     sharing = setup.solver.ranks_per_solve or ranks_for(setup, ranks, 1 if products else count)
-    return Plan(products, sharing, need)
+    return Plan(products, tuple(condensed), sharing, need)

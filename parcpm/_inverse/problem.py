@@ -9,6 +9,7 @@ from parcpm._errors import InputError
 from parcpm._inverse.normal import Normal, Sums, add_by_columns, add_by_rows
 from parcpm._inverse.observation import Mismatch, Observation, Probe, sampler_of
 from parcpm._inverse.parameters import Parameters
+from parcpm._inverse.plan import Plan
 from parcpm._inverse.products import Products
 from parcpm._solve.blocks import open_blocks
 from parcpm._solve.model import Model
@@ -59,17 +60,17 @@ class Fit:
 class Problem:
     """All methods are collective, and give the same on every rank."""
 
-    def __init__(self, plate: Plate, products: bool) -> None:
-        self.plate, self.job, self.products = plate, plate.job, products
+    def __init__(self, plate: Plate, plan: Plan) -> None:
+        self.plate, self.job, self.products = plate, plate.job, plan.products
         self.observations = []
         with self.job.phase("misfit"):
-            for model in plate.given:
+            for model, condense in zip(plate.given, plan.condensed, strict=True):
                 experiment, grid = model.experiment, plate.grid
                 layout, readings, noise = experiment.layout, experiment.readings, experiment.noise
                 assert layout is not None and readings is not None and noise is not None
                 probe = Probe(sampler_of(grid, layout), model.schedule, readings.t)
-                observation = Observation(probe, readings, noise, grid.size, self.job.comm)
-                if not products:
+                observation = Observation(probe, readings, noise, condense, self.job.comm)
+                if condense:
                     _ = observation.space  # condensing is the one cost that grows with the pixels
                 self.observations.append(observation)
 

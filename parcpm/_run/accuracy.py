@@ -81,8 +81,8 @@ def accuracy_lines(setup: Setup, job: Job) -> list[str]:
         and (inverse.method == "bayes" or setup.constants.keys() & inverse.unknowns)
     ):
         lines.append(
-            f"over {count:,} readings it can shift an estimate by up to {shift:.2g} standard errors, "
-            "which the error bars do not include; refine until that is near 1 if they matter"
+            f"over {count:,} readings it can shift an estimate by up to {shift:.2g} standard "
+            "errors, which the error bars do not include; if they matter, refine until that is 1"
         )
     return lines
 

@@ -52,7 +52,7 @@ def open_problem(setup: Setup, job: Job) -> Iterator[tuple[Problem, Parameters]]
     with open_plate(setup, job, plan.ranks_per_solve, available - plan.bytes, TOLERANCE) as plate:
         if plan.ranks_per_solve > 1:
             job.chose("ranks per solve", str(plan.ranks_per_solve))
-        yield Problem(plate, plan.products), Parameters.of(plate, inverse)
+        yield Problem(plate, plan), Parameters.of(plate, inverse)
 
 
 def run_invert(

@@ -73,7 +73,7 @@ class Work:
         sweep = 8 * n**2 / (STREAM * (3 if n < 700 else 1))
         if self._shared_factors:
             sharing = 1 if self.steady else self.groups
-            sent = 8 * n**2 / BANDWIDTH * log2(sharing)
+            sent = 8 * n**2 / BANDWIDTH * min(log2(sharing), 2)
             solve = max(2 * n**2 * ceil(fields / 8) * 8 / FLOPS, 2 * sweep)
             return (
                 ceil(matrices / sharing) * (factor + 6 * sweep)

@@ -1,6 +1,5 @@
 """Starts MPI and PETSc. Importing this module starts neither."""
 
-import os
 import platform
 import sys
 from collections.abc import Iterator, Sequence
@@ -8,15 +7,8 @@ from contextlib import contextmanager
 
 import parcpm
 from parcpm._errors import SolverError
-from parcpm._solve.bindings import locate_bindings, prepare_mpi
+from parcpm._solve.bindings import locate_bindings, prepare_mpi, threads_chosen
 from parcpm._types import Comm
-
-THREAD_VARIABLES = (
-    "OPENBLAS_NUM_THREADS",
-    "OMP_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-)
 
 
 def start(petsc_options: Sequence[str] = (), comm: Comm | None = None) -> Comm:
@@ -49,7 +41,7 @@ def start(petsc_options: Sequence[str] = (), comm: Comm | None = None) -> Comm:
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Keep each rank to one BLAS thread, unless the environment names a number."""
-    if any(name in os.environ for name in THREAD_VARIABLES):
+    if threads_chosen():
         yield
         return
     import scipy.linalg  # noqa: F401  it may bring a BLAS of its own

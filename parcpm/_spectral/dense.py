@@ -62,7 +62,7 @@ class Factors:
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self._padded = n = -(-size // _STRIP) * _STRIP
+        n = -(-size // _STRIP) * _STRIP
         self.data = aligned_zeros(n * n + 4 * n)
         self._strips, self._scales = self.data[: n * n], self.data[n * n : -2 * n].reshape(2, n)
         self._gather, self._scatter = self.data[-2 * n :].view(np.int64).reshape(2, n)[:, :size]

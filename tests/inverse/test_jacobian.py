@@ -169,3 +169,12 @@ def test_the_adjoint_satisfies_the_dot_product_identity(route):
             assert np.vdot(products.tangent(v), w) == pytest.approx(
                 v @ products.adjoint(w), rel=1e-11
             )
+
+
+def test_a_large_masked_film_need_not_be_condensed(monkeypatch):
+    case = small_case(film(True)).replace({"inverse.degree": 1})
+    condensed = normal_equations(case)
+    monkeypatch.setattr("parcpm._inverse.plan._CHEAP_FACTOR", 0)
+    monkeypatch.delattr("parcpm._spectral.sampling.Lattice.condensed")
+    monkeypatch.delattr("parcpm._spectral.sampling.Sampler.condensed")
+    assert_same(normal_equations(case), condensed, 1e-10)

@@ -1,0 +1,90 @@
+"""The cost model beside measured runs on 1 and 2 ranks, and what it predicts for 64 and 1,024."""
+
+import tempfile
+from collections.abc import Iterator
+from math import ceil
+from pathlib import Path
+from typing import Any
+
+from common import mebibytes, summary, table, write_case
+from jacobian import all_nodes
+from large import TRUTH
+
+from parcpm._case.load import read_case
+from parcpm._solve import runtime
+
+runtime.start()
+
+from parcpm._inverse.plan import plan_inversion  # noqa: E402
+from parcpm._solve import costs  # noqa: E402
+from parcpm._solve.budget import forward_bytes  # noqa: E402
+
+STEPS, ITERATIONS, RANKS = 20, 15, (1, 2, 64, 1024)
+
+
+def iteration(n: int, ranks: int) -> dict[str, float]:
+    """Of `lm`, with turning axes, one unknown a node and field, and all nodes observed."""
+    shape, nodes = (n + 1, n + 1), (n + 1) ** 2
+    sweep = costs.Work(shape, STEPS, False, 1, ceil(2 * nodes / ranks), ranks).seconds("assembled")
+    return {
+        "jacobian": sweep + costs.normal_seconds(2 * nodes, STEPS * nodes, ranks),
+        "step": costs.step_seconds(2 * nodes, ranks),
+        "forward": simulation(n, 1),
+    }
+
+
+def simulation(n: int, ranks: int) -> float:
+    return costs.Work((n + 1, n + 1), STEPS, False, ranks).seconds("diagonalisation", ITERATIONS)
+
+
+def measured(folder: Path) -> Iterator[list[object]]:
+    turning = write_case("example", "turning", folder / "turning", {})
+    case = all_nodes(folder, turning, STEPS)
+
+    def best(command: str, case: Path, changes: dict[str, Any], ranks: int) -> dict[str, Any]:
+        return min(
+            (summary(command, case, changes, ranks) for _ in range(3)), key=lambda r: r["wall"]
+        )
+
+    for ranks in RANKS[:2]:
+        run, model = (
+            best("invert", case, {"inverse.max_iterations": 1}, ranks),
+            iteration(32, ranks),
+        )
+        setup = read_case(case)
+        held = plan_inversion(setup, setup.inverse, ranks, 1e12).bytes
+        need = held + costs.Work((33, 33), STEPS, False).bytes("assembled")
+        memory = [mebibytes(run["peak_memory"]), mebibytes(need)]
+        yield ["JᵀJ, n = 32", ranks, run["seconds"]["jacobian"], model["jacobian"], *memory]
+        yield ["its step", ranks, run["seconds"]["step"], model["step"], "", ""]
+    for n in (128, 512):
+        for ranks in RANKS[:2]:
+            changes = TRUTH | {"mesh.n": n, "time.steps": STEPS}
+            run = best("forward", turning, changes, ranks)
+            need = forward_bytes(read_case(turning, changes), ranks, 1e12)
+            need += costs.Work((n + 1, n + 1), STEPS, False, ranks).bytes("diagonalisation")
+            memory = [mebibytes(run["peak_memory"]), mebibytes(need)]
+            yield [
+                f"forward, n = {n}",
+                ranks,
+                run["seconds"]["forward"],
+                simulation(n, ranks),
+                *memory,
+            ]
+
+
+def predicted() -> Iterator[list[object]]:
+    works = {
+        f"an iteration, n = {n}": [sum(iteration(n, r).values()) for r in RANKS] for n in (32, 52)
+    }
+    works |= {f"forward, n = {n}": [simulation(n, r) for r in RANKS] for n in (1024, 4096)}
+    for name, times in works.items():
+        pairs = zip(times, RANKS, strict=True)
+        yield [name, *(f"{seconds:.3g} ({times[0] / seconds / r:.0%})" for seconds, r in pairs)]
+
+
+if __name__ == "__main__":
+    table("Predicted seconds (and efficiency)", ["work", *map(str, RANKS)], predicted())
+    with tempfile.TemporaryDirectory() as scratch:
+        heads = ["work", "ranks", "seconds", "model", "MiB", "model"]
+        table("Measured, beside the model", heads, measured(Path(scratch)))
