@@ -1,4 +1,4 @@
-"""The published method, `lm` and `bayes` on `orthotropic`, at three noise levels. Ranks share the draws."""
+"""The published method, `lm` and `bayes` on `orthotropic`. Ranks share the noise draws."""
 
 from collections.abc import Iterator
 from functools import partial
