@@ -46,7 +46,7 @@ FORWARD += [
     (40, "fixed", 3),
     (128, "fixed", 3),
 ]
-FORWARD += [(20, "turning", 1e3), (32, "turning", 1e3), (96, "turning", 1e3), (96, "fixed", 1e3)]
+FORWARD += [(20, "turning", 1e3), (32, "turning", 1e3), (64, "fixed", 1e3)]
 JACOBIAN = [
     (20, "turning", 0),
     (20, "turning", 3),

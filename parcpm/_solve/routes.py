@@ -90,8 +90,9 @@ def _count_iterations(
     grid = model.grid
     x, y = grid.x.nodes / grid.x.length, grid.y.nodes[:, None] / grid.y.length
     load = model.capacity * (np.exp(-30 * ((x - 0.35) ** 2 + (y - 0.7) ** 2)) + x * y / 4)
-    # Short steps predict the temperature's change to a few digits, and a sensitivity to one.
-    predicted = min(max(work.stages / 12, 1) ** 3, 300 if work.fields is None else 5)
+    # Earlier steps predict the temperature's change the better the shorter they are. Sensitivities
+    # take two digits fewer than this trial does.
+    predicted = min(max(work.stages / 12, 1) ** 3, 300) if work.fields is None else 100
     digits = -log(tolerance * predicted)
     with Owner() as owner:
         system = open_system(owner, route, model, slab, _PROBE_TOLERANCE, prefix="trial_")
@@ -113,4 +114,4 @@ def _count_iterations(
     half = len(norms) // 2
     pace = max(log(norms[half - 1] / norms[-1]) / (len(norms) - half), 1e-5)
     count = max(1.0, len(norms) - 1 + (digits - log(norms[0] / norms[-1])) / pace)
-    return count * (1 + count / 150)  # where GMRES is slow, real steps are slower than this trial
+    return count * max(1, count / 70)  # where GMRES is slow, real steps are slower than this trial
