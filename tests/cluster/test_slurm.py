@@ -23,7 +23,7 @@ pytestmark = pytest.mark.slurm
 
 JOBS = ROOT / "jobs"
 DONE = {"JobState": "COMPLETED", "ExitCode": "0:0", "Restarts": "0"}
-LONG = ("--no-plot", "--set", "mesh.n=22", "--set", "material.k11=1", "--set", "inverse.tau=1.05")
+LONG = ("--no-plot", "--set", "mesh.n=26", "--set", "material.k11=1", "--set", "inverse.tau=1.05")
 
 
 @pytest.fixture
@@ -65,8 +65,12 @@ def test_the_daemons_listen_on_the_loopback_alone(slurm):
 
 
 def test_an_inversion_requeues_itself_at_the_time_limit(slurm, env, case, reference, tmp_path):
-    allowed = max(3, round(summary_of(reference)["seconds"]["total"] / 3))
-    env |= {"PARCPM_MARGIN": str(600 - allowed)}
+    # However fast the machine, the first start meets its limit of ten seconds: it is held at its
+    # first checkpoint until then.
+    held = "until [ -e */checkpoint.npz ]; do sleep 0.05; done\n"
+    held += "kill -STOP $$; sleep 10; kill -CONT $$"
+    wrapper = f'[ -z "$SLURM_RESTART_COUNT" ] && {{ ({held}) & }}\nexec {shlex.join(PARCPM)} "$@"'
+    env |= {"PARCPM": str(write_program(tmp_path / "parcpm", wrapper)), "PARCPM_MARGIN": "590"}
     script = ("--time=10", JOBS / "invert.sbatch", case, AWKWARD, *LONG)
     job = slurm.submit(*script, cwd=tmp_path, env=env)
     checkpoint = tmp_path / AWKWARD / "checkpoint.npz"
