@@ -29,13 +29,11 @@ class Estimate:
     """What the convention has added to theta."""
 
 
-def step_times(model: Model) -> Array:
-    return model.schedule.whole_steps(model.schedule.t.copy())
-
-
 def _as_modelled(model: Model, constants: Mapping[str, float]) -> Estimate:
     k11, k22, _ = map(model.whole, model.axes(0.0))
-    theta = [np.mean(model.sample(model.material.theta, t)) for t in step_times(model).tolist()]
+    theta = [
+        np.mean(model.sample(model.material.theta, t)) for t in model.schedule.step_times().tolist()
+    ]
     return Estimate(np.stack([k11, k22]), np.array(theta), constants)
 
 
@@ -144,7 +142,7 @@ def deviations_of(fit: Fit, estimate: Estimate, uncertainty: Uncertainty) -> Dev
             k[number] = np.sqrt(np.abs(np.einsum("aji,ab,bji->ji", changes, covariance, changes)))
     theta = None
     if layout.angle_modes and uncertainty.angle is not None:
-        modes = parameters.angle_basis(step_times(model))
+        modes = parameters.angle_basis(model.schedule.step_times())
         theta = np.sqrt(np.einsum("mt,mn,nt->t", modes, uncertainty.angle, modes))
     found = Deviations(
         constants, k, support if uncertainty.support is not None and layout.fields else None, theta

@@ -7,7 +7,7 @@ import numpy as np
 from parcpm._case.setup import Inverse, Sensors
 from parcpm._case.writing import to_toml
 from parcpm._inverse.driver import Iterate
-from parcpm._inverse.estimate import Comparison, Deviations, deviations_of, estimate_of, step_times
+from parcpm._inverse.estimate import Comparison, Deviations, deviations_of, estimate_of
 from parcpm._inverse.observation import Observation, Probe, sampler_of
 from parcpm._inverse.problem import Problem
 from parcpm._output.result import Angle, Residuals, Result, SensorSeries, Temperatures
@@ -43,7 +43,7 @@ def result_of(
             if deviations.support is not None and {key, "k"} & set(layout.fields):
                 optional[f"{key}_support"] = deviations.support[number]
     if layout.angle_modes and uncertainty and deviations:
-        t, grid = step_times(fit.models[0]), problem.plate.grid
+        t, grid = fit.models[0].schedule.step_times(), problem.plate.grid
         slopes = sum(np.hypot(*grid.gradient(each.u)) for each in experiments.values())
         leverage = grid.mean(slopes * np.abs(estimate.k[0] - estimate.k[1]))
         optional["theta"] = Angle(
@@ -163,7 +163,7 @@ def _temperatures(model: Model, observation: Observation, u: Array) -> Temperatu
         t=readings.t, by_time=by_time, by_place=by_place, x=layout.x, y=layout.y, noise=noise
     )
     return Temperatures(
-        t=step_times(model), u=schedule.whole_steps(u), sensors=series, residuals=residuals
+        t=schedule.step_times(), u=schedule.whole_steps(u), sensors=series, residuals=residuals
     )
 
 

@@ -35,7 +35,7 @@ def run_forward(
     experiments, warnings = {}, []
     for model, by_stage in zip(plate.given, trajectories, strict=True):
         schedule, layout = model.schedule, model.experiment.layout
-        t, u = schedule.whole_steps(schedule.t.copy()), schedule.whole_steps(by_stage)
+        t, u = schedule.step_times(), schedule.whole_steps(by_stage)
         series = None
         if isinstance(layout, Sensors):
             values = sampler_of(plate.grid, layout)(u).copy()

@@ -34,6 +34,10 @@ class Schedule:
         halves = np.r_[: 2 * self.damped_steps, 2 * self.damped_steps : 2 * self.steps + 1 : 2]
         return self.end * (halves / (2 * self.steps))
 
+    def step_times(self) -> Array:
+        """`t` without the half steps, as a new array."""
+        return self.whole_steps(self.t.copy())
+
     def damped(self, stage: int) -> bool:
         return stage <= 2 * self.damped_steps
 
