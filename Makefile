@@ -1,6 +1,6 @@
 # make demo    invert a built-in case on two ranks and draw the result
 # make test    run the tests
-# make lint    check style and types
+# make lint    check style, types and the direction of imports
 # make setup   only set up; the others do that themselves when something is missing
 #
 # PYTHON=...   an interpreter that has petsc4py; by default one is looked for
@@ -37,6 +37,7 @@ lint:
 	@PYTHON="$(PYTHON)" scripts/setup.sh "$(VENV)" dev
 	"$(VENV)/bin/python" -m ruff check .
 	"$(VENV)/bin/python" -m ruff format --check .
+	"$(VENV)/bin/lint-imports" --no-cache
 	@[ -d "$(STUBS)/numpy" ] || "$(VENV)/bin/python" -m pip install --quiet --no-deps --no-compile \
 		--only-binary :all: --python-version 3.11 --target "$(STUBS)" numpy==1.24.2
 	MYPYPATH="$(STUBS)" "$(VENV)/bin/python" -m mypy

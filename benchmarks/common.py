@@ -16,9 +16,7 @@ _ENVIRONMENT = os.environ | {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_R
 
 
 def reference_case(name: str) -> Path:
-    if not (folder := os.environ.get("PARCPM_SHARED")):
-        sys.exit("Set PARCPM_SHARED to the folder that holds the reference cases.")
-    return Path(folder).resolve() / "cases" / name / "case.toml"
+    return Path(__file__).resolve().with_name("cases") / name / "case.toml"
 
 
 def fastest(work: Callable[[], object], repeats: int = 5) -> float:

@@ -11,13 +11,13 @@ from jacobian import all_nodes
 from large import TRUTH
 
 from parcpm._case.load import read_case
-from parcpm._solve import runtime
+from parcpm._parallel import runtime
 
 runtime.start()
 
 from parcpm._inverse.plan import plan_inversion  # noqa: E402
-from parcpm._solve import costs  # noqa: E402
 from parcpm._solve.budget import forward_bytes  # noqa: E402
+from parcpm._solve.linear import costs  # noqa: E402
 
 STEPS, ITERATIONS, RANKS = 20, 15, (1, 2, 64, 1024)
 

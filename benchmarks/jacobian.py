@@ -1,5 +1,11 @@
-"""Forming JᵀJ: its rate, its gain on two ranks, its memory, and what more pixels cost."""
+"""Forming JᵀJ: its rate, its gain on two ranks, its memory, and what more pixels cost.
 
+    python benchmarks/jacobian.py [MILLING]
+
+MILLING is a folder with the milling data and their case.toml. Without it, that row is left out.
+"""
+
+import sys
 import tempfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -81,10 +87,10 @@ def pixels(folder: Path) -> Iterator[list[object]]:
         ]
 
 
-def reference_runs() -> Iterator[list[object]]:
-    for name in ("orthotropic", "rotating", "milling"):
+def reference_runs(cases: Mapping[str, Path]) -> Iterator[list[object]]:
+    for name, case in cases.items():
         run = min(
-            (summary("invert", reference_case(name), {}, 2) for _ in range(3)),
+            (summary("invert", case, {}, 2) for _ in range(3)),
             key=lambda r: r["wall"],
         )
         errors = ", ".join(f"{error:.4f}" for error in run.get("errors", {}).values())
@@ -92,6 +98,11 @@ def reference_runs() -> Iterator[list[object]]:
 
 
 if __name__ == "__main__":
+    cases = {name: reference_case(name) for name in ("orthotropic", "rotating")}
+    if sys.argv[1:]:
+        cases["milling"] = Path(sys.argv[1], "case.toml")
+        if not cases["milling"].is_file():
+            sys.exit(f"{cases['milling']}: no such file. Name the folder of the milling data.")
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         table(
@@ -105,4 +116,4 @@ if __name__ == "__main__":
             pixels(folder),
         )
     heads = ["case", "stop", "iterations", "residual", "errors", "seconds"]
-    table("The whole process on two ranks, without the picture", heads, reference_runs())
+    table("The whole process on two ranks, without the picture", heads, reference_runs(cases))

@@ -87,13 +87,14 @@ def against_twins() -> Iterator[list[object]]:
         (advance, (20, 32)),
     ):
         gains = {
-            n: seconds(make, n, "numpy") / seconds(make, n, library.available()[-1]) for n in sizes
+            n: seconds(make, n, "numpy") / seconds(make, n, library.usable_variants()[-1])
+            for n in sizes
         }
         yield [make.__name__, ", ".join(f"{gain:.1f} at n = {n}" for n, gain in gains.items())]
 
 
 if __name__ == "__main__":
-    best, rate, sizes = library.available()[-1], dgemm_rate(), (64, 128, 256, 1024)
+    best, rate, sizes = library.usable_variants()[-1], dgemm_rate(), (64, 128, 256, 1024)
     table(f"Times faster than the NumPy twin, with {best}", ["kernel", "gain"], against_twins())
     table(
         f"The operator on blocks, counting 8 (n+1)³ flops, against DGEMM at {rate / 1e9:.0f} GF/s",
@@ -106,6 +107,6 @@ if __name__ == "__main__":
                     for n in sizes
                 ),
             ]
-            for v in library.available()
+            for v in library.usable_variants()
         ),
     )

@@ -10,10 +10,10 @@ import numpy as np
 from common import reference_case
 
 import parcpm
-from parcpm._inverse.scaling import _line
+from parcpm._inverse.methods.scaling import _line
+from parcpm._parallel.job import Job
+from parcpm._parallel.watch import Watch
 from parcpm._run.invert import open_problem
-from parcpm._solve.job import Job
-from parcpm._solve.watch import Watch
 
 DRAWS, LEVELS = 20, (0.001, 0.015, 0.03)
 

@@ -18,15 +18,15 @@ from common import fastest, reference_case, run, summary, table
 import numpy as np
 
 import parcpm
-from parcpm._solve import runtime
-from parcpm._solve.watch import Watch
+from parcpm._parallel import runtime
+from parcpm._parallel.watch import Watch
 
 COMM = runtime.start()
 
 from petsc4py import PETSc  # noqa: E402
 
+from parcpm._parallel.job import Job  # noqa: E402
 from parcpm._run.invert import open_problem  # noqa: E402
-from parcpm._solve.job import Job  # noqa: E402
 
 TARGET = 3e-5
 CASE = parcpm.load(reference_case("rotating"))

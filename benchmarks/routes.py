@@ -13,15 +13,15 @@ from common import dgemm_rate, fastest, table
 import numpy as np
 
 import parcpm
-from parcpm._solve import runtime
-from parcpm._solve.watch import Watch
+from parcpm._parallel import runtime
+from parcpm._parallel.watch import Watch
 
 COMM = runtime.start()
 
+from parcpm._parallel.job import Job  # noqa: E402
 from parcpm._run.example import example_tables  # noqa: E402
 from parcpm._run.invert import open_problem  # noqa: E402
-from parcpm._solve import costs  # noqa: E402
-from parcpm._solve.job import Job  # noqa: E402
+from parcpm._solve.linear import costs  # noqa: E402
 from parcpm._solve.plate import open_plate  # noqa: E402
 
 Contender = tuple[Callable[[], object], float, str]

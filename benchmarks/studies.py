@@ -9,7 +9,7 @@ import common
 import numpy as np
 
 import parcpm
-from parcpm._solve import runtime
+from parcpm._parallel import runtime
 
 WORLD = runtime.start()
 SELF = WORLD.Split(WORLD.rank)

@@ -7,14 +7,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from parcpm._errors import InputError, SolverError
+from parcpm._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from parcpm._api import forward, invert
     from parcpm._case.case import Case, load
-    from parcpm._output.result import Result
-    from parcpm._output.store import open_result
+    from parcpm._output.result import Result, open_result
 
-__version__ = "0.1.0"
 __all__ = [
     "Case",
     "InputError",
@@ -31,7 +30,7 @@ _HOMES = {
     "Case": "_case.case",
     "load": "_case.case",
     "Result": "_output.result",
-    "open_result": "_output.store",
+    "open_result": "_output.result",
     "forward": "_api",
     "invert": "_api",
 }

@@ -2,9 +2,9 @@
 
 from parcpm._case.case import Case
 from parcpm._output.result import Result
-from parcpm._solve import runtime
-from parcpm._solve.faults import together
-from parcpm._solve.watch import Watch
+from parcpm._parallel import runtime
+from parcpm._parallel.faults import together
+from parcpm._parallel.watch import Watch
 from parcpm._types import Comm
 
 

@@ -26,7 +26,7 @@ def locate_bindings() -> None:
     package = types.ModuleType("parcpm")
     package.__path__ = [str(SCRIPTS.parent / "parcpm")]
     sys.modules["parcpm"] = package
-    bindings = importlib.import_module("parcpm._solve.bindings")
+    bindings = importlib.import_module("parcpm._parallel.bindings")
     bindings.prepare_mpi()
     try:
         bindings.locate_bindings()

@@ -4,15 +4,15 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import mpi_env, mpirun
+from support.mpi import mpi_env, mpirun
 
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder of reference cases and instrument files, which are not ours to ship."""
+    """The folder of the milling data and of LabVIEW files, which are not ours to ship."""
     folder = os.environ.get("PARCPM_SHARED")
     if not folder:
-        pytest.skip("PARCPM_SHARED does not name the folder of reference data")
+        pytest.skip("PARCPM_SHARED does not name the folder of other people's data")
     return Path(folder).resolve()
 
 

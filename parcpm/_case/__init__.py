@@ -1,1 +1,1 @@
-"""What the user wrote: schema, formulas and data files. No MPI, no PETSc."""
+"""The keys of a case and what they mean. It needs no MPI."""

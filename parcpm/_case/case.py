@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from parcpm._case.document import overridden
-from parcpm._case.files import Ledger
+from parcpm._case.ledger import Ledger
 from parcpm._case.load import NO_OVERRIDES, build_case, read_tables
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from parcpm._case.files import Ledger
-from parcpm._case.messages import shown
-from parcpm._case.setup import Mesh, Time
+from parcpm._case.ledger import Ledger
+from parcpm._case.setup import Mesh, Pixels, Time
 from parcpm._errors import InputError
+from parcpm._readers.messages import shown
 from parcpm._types import Array
 
 
@@ -23,6 +23,14 @@ class Context:
 
     def label(self, key: str) -> str:
         return f"{self.origin}: {key}"
+
+    def pixel_centres(self, rows: int, columns: int, extent: list[float] | None) -> Pixels:
+        """The pixels of a picture that covers `extent`, or else the plate."""
+        x0, x1, y0, y1 = extent or (0, self.mesh.size[0], 0, self.mesh.size[1])
+        return Pixels(
+            x0 + (x1 - x0) * (np.arange(columns) + 0.5) / columns,
+            y1 - (y1 - y0) * (np.arange(rows) + 0.5) / rows,
+        )
 
     def within(self, t: Array, label: str, noun: str) -> slice:
         """Which of some rising times lie in [0, end], but for rounding."""

@@ -9,11 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomli_w
 
-from parcpm._case import limits, schema
-from parcpm._case.files import Ledger, check_size, detect_encoding
-from parcpm._case.messages import listed, shown
+from parcpm._case import schema
+from parcpm._case.ledger import Ledger
 from parcpm._errors import InputError
+from parcpm._readers import limits
+from parcpm._readers.files import check_size, detect_encoding
+from parcpm._readers.messages import listed, shown
 
 Tables = dict[str, Any]
 
@@ -132,7 +135,7 @@ def _targets(tables: Tables, key: str, label: str) -> list[tuple[Tables, str]]:
     experiments = experiments if isinstance(experiments, list) else [experiments]
     experiments = [each for each in experiments if isinstance(each, dict)]
     names = [str(each.get("name", "main")) for each in experiments]
-    keys = schema.Experiment.model_fields
+    keys = schema.ExperimentKeys.model_fields
     for name, experiment in zip(names, experiments, strict=True):
         inner = rest.removeprefix(f"{name}.")
         if inner != rest and (inner.split(".")[0] in keys or name not in keys):
@@ -189,3 +192,7 @@ def _fingerprint(function: Any) -> str:
         elif isinstance(part, str | bytes | int | float):
             digest.update(repr(part).encode())
     return digest.hexdigest()[:16]
+
+
+def to_toml(tables: Mapping[str, Any]) -> str:
+    return tomli_w.dumps(copied(tables, "case"))

@@ -5,18 +5,18 @@ from collections.abc import Sequence
 
 from parcpm._case import schema
 from parcpm._case.context import Context
-from parcpm._case.fields import constant
-from parcpm._case.measurements import make_measurements
-from parcpm._case.messages import shown
-from parcpm._case.quantities import make_field
+from parcpm._case.fields.kinds import constant
+from parcpm._case.fields.quantities import make_field
+from parcpm._case.measured.measurements import make_measurements
 from parcpm._case.setup import SIDES, Experiment, Side
 from parcpm._errors import InputError
+from parcpm._readers.messages import shown
 
 _SIDE_KEYS = {"robin": ("h", "value"), "flux": ("value",), "dirichlet": ("value",), "insulated": ()}
 
 
 def make_experiments(
-    tables: Sequence[schema.Experiment], context: Context, with_readings: bool
+    tables: Sequence[schema.ExperimentKeys], context: Context, with_readings: bool
 ) -> tuple[Experiment, ...]:
     label = context.label("experiment.name")
     if len(tables) > 1 and any(table.name is None for table in tables):
@@ -40,11 +40,11 @@ def make_experiments(
 
 
 def _experiment(
-    table: schema.Experiment, name: str, key: str, context: Context, with_readings: bool
+    table: schema.ExperimentKeys, name: str, key: str, context: Context, with_readings: bool
 ) -> Experiment:
     left, right, bottom, top = (_side(getattr(table, s), f"{key}.{s}", context) for s in SIDES)
     source = make_field(table.source, f"{key}.source", context)
-    loss = table.loss or schema.Loss.model_construct(h=0.0)
+    loss = table.loss or schema.LossKeys.model_construct(h=0.0)
     loss_h = make_field(loss.h, f"{key}.loss.h", context)
     loss_value = make_field(loss.value, f"{key}.loss.value", context)
     measured = make_measurements(table, key, context, with_readings)
@@ -63,7 +63,7 @@ def _experiment(
     )
 
 
-def _side(table: schema.Side | None, key: str, context: Context) -> Side:
+def _side(table: schema.SideKeys | None, key: str, context: Context) -> Side:
     kind = table.type if table else "insulated"
     made = {}
     for name in ("h", "value"):

@@ -8,16 +8,15 @@ from typing import Any
 
 from parcpm._case import schema
 from parcpm._case.context import Context
-from parcpm._case.document import Tables, overridden, parse_override, read_toml, recorded
+from parcpm._case.document import Tables, overridden, read_toml, recorded
 from parcpm._case.experiment import make_experiments
-from parcpm._case.files import Ledger, existing
+from parcpm._case.ledger import Ledger
 from parcpm._case.material import make_constants, make_material, make_truth
 from parcpm._case.setup import Mesh, Setup, Solver, Time
 from parcpm._case.unknowns import make_inverse
 from parcpm._case.validation import validate
 from parcpm._errors import InputError
-
-__all__ = ["NO_OVERRIDES", "build_case", "parse_override", "read_case", "read_tables"]
+from parcpm._readers.files import existing
 
 NO_OVERRIDES: Mapping[str, Any] = MappingProxyType({})
 
@@ -67,7 +66,7 @@ def _assemble(tables: Tables, ledger: Ledger, origin: str, readings: bool) -> Se
             f"{origin}: format: the case has format {version} and this parcpm reads up to "
             f"{schema.FORMAT}; upgrade parcpm"
         )
-    case = validate(schema.Case, tables, f"{origin}: ")
+    case = validate(schema.CaseKeys, tables, f"{origin}: ")
     (width, height), (nx, ny) = case.mesh.size, case.mesh.n
     startup = None if case.time.startup is None else min(case.time.startup, case.time.steps)
     context = Context(
@@ -89,7 +88,7 @@ def _assemble(tables: Tables, ledger: Ledger, origin: str, readings: bool) -> Se
         material=material,
         experiments=experiments,
         inverse=inverse,
-        solver=Solver(**dict(case.solver or schema.Solver.model_construct())),
+        solver=Solver(**dict(case.solver or schema.SolverKeys.model_construct())),
         truth=truth,
         tables=recorded(tables),
         folder=ledger.folder.resolve(),

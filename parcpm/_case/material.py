@@ -8,14 +8,14 @@ from typing import Any
 
 from parcpm._case import schema
 from parcpm._case.context import Context
-from parcpm._case.formula import NAME, VARIABLES, Formula
-from parcpm._case.messages import shown, suggestion
-from parcpm._case.quantities import make_field
+from parcpm._case.fields.formula import NAME, VARIABLES, Formula
+from parcpm._case.fields.quantities import make_field
 from parcpm._case.setup import Field, Material, Truth
 from parcpm._case.validation import number
 from parcpm._errors import InputError
+from parcpm._readers.messages import shown, suggestion
 
-_PROPERTIES = tuple(schema.Material.model_fields)
+_PROPERTIES = tuple(schema.MaterialKeys.model_fields)
 
 
 def make_constants(table: Mapping[str, Any], origin: str) -> dict[str, float]:
@@ -35,7 +35,7 @@ def _constant(value: Any, label: str) -> float:
     return number(float(Formula(value, label, ())({})) if isinstance(value, str) else value, label)
 
 
-def make_material(table: schema.Material, unknowns: list[str], context: Context) -> Material:
+def make_material(table: schema.MaterialKeys, unknowns: list[str], context: Context) -> Material:
     given = {key: value for key, value in table if value is not None}
     if "k" not in given and not {"k11", "k22"} <= given.keys():
         missing = "k" if not {"k11", "k22"} & given.keys() else "k22" if "k11" in given else "k11"

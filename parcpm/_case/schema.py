@@ -4,19 +4,26 @@ import math
 from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
-from parcpm._case import limits
+from parcpm._readers import limits
+from parcpm._readers.options import (
+    Keys,
+    Natural,
+    Number,
+    Positive,
+    TextOptions,
+    TimeOptions,
+    Whole,
+    as_list,
+    as_whole,
+)
 
 FORMAT = 1
 
 
-def _whole(value: Any) -> Any:
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
 def _auto(value: Any) -> Any:
-    return None if isinstance(value, str) and value == "auto" else _whole(value)
+    return None if isinstance(value, str) and value == "auto" else as_whole(value)
 
 
 def _twice(value: Any) -> Any:
@@ -26,14 +33,6 @@ def _twice(value: Any) -> Any:
 def _wrapped(key: str) -> Callable[[Any], Any]:
     """Let a path or an array stand for a table with that one key."""
     return lambda value: value if isinstance(value, dict) else {key: value}
-
-
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
-def _as_texts(value: Any) -> Any:
-    return [str(item) if isinstance(item, int | float) else item for item in _as_list(value)]
 
 
 def _rising_pairs(values: list[Any]) -> list[Any]:
@@ -46,10 +45,6 @@ def _from_the_beginning(value: Any) -> Any:
     return value if isinstance(value, list) else [-math.inf, value]
 
 
-Number = Annotated[float, Field(allow_inf_nan=False)]
-Positive = Annotated[Number, Field(gt=0)]
-Whole = Annotated[int, BeforeValidator(_whole)]
-Natural = Annotated[Whole, Field(ge=0, le=10**9)]
 Count = Annotated[Whole, Field(ge=1, le=10**9)]
 Degree = Annotated[Whole, Field(ge=0, le=limits.DEGREE)]
 MeshDegree = Annotated[Whole, Field(ge=2, le=limits.DEGREE)]
@@ -59,31 +54,6 @@ RISING = AfterValidator(_rising_pairs)
 Interval = Annotated[list[float], TWO, RISING]
 Rectangle = Annotated[list[Number], FOUR, RISING]
 Period = Annotated[Interval, BeforeValidator(_from_the_beginning)]
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
-
-
-class TextOptions(Table):
-    """What overrides the detection of a data file's form."""
-
-    encoding: str | None = None
-    separator: Literal[",", ";", "\t", "tab", " ", "space", "|"] | None = None
-    decimal: Literal[".", ","] | None = None
-    skip: Natural | None = None
-    sheet: str | None = None
-    missing: Annotated[list[str], BeforeValidator(_as_texts)] = []
-
-
-class TimeOptions(TextOptions):
-    """How a table's rows get their times."""
-
-    time: Any = None
-    time_scale: Positive | None = None
-    date_order: Literal["dmy", "mdy"] | None = None
-    rate: Positive | None = None
-    start: Number | None = None
 
 
 class SensorFile(TextOptions):
@@ -127,19 +97,19 @@ class Frames(TextOptions):
     count: Annotated[Whole, Field(ge=1, le=limits.FRAMES)] | None = None
 
 
-class Mesh(Table):
+class MeshKeys(Keys):
     size: Annotated[list[Positive], TWO, BeforeValidator(_twice)] = [1.0, 1.0]
     n: Annotated[list[MeshDegree], TWO, BeforeValidator(_twice)]
     closure: Literal["penalty", "substitution"] = "penalty"
 
 
-class Time(Table):
+class TimeKeys(Keys):
     end: Positive
     steps: Annotated[Whole, Field(ge=1, le=limits.STEPS)]
     startup: Annotated[Natural | None, BeforeValidator(_auto)] = None
 
 
-class Material(Table):
+class MaterialKeys(Keys):
     k: Any = None
     k11: Any = None
     k22: Any = None
@@ -147,26 +117,26 @@ class Material(Table):
     capacity: Any = 1.0
 
 
-class Side(Table):
+class SideKeys(Keys):
     type: Literal["robin", "flux", "dirichlet", "insulated"]
     h: Any = None
     value: Any = None
 
 
-class Loss(Table):
+class LossKeys(Keys):
     h: Any
     value: Any = 0.0
 
 
-class Experiment(Table):
+class ExperimentKeys(Keys):
     name: str | None = None
     initial: Any
     source: Any = 0.0
-    loss: Loss | None = None
-    left: Side | None = None
-    right: Side | None = None
-    bottom: Side | None = None
-    top: Side | None = None
+    loss: LossKeys | None = None
+    left: SideKeys | None = None
+    right: SideKeys | None = None
+    bottom: SideKeys | None = None
+    top: SideKeys | None = None
     sensors: Any = None
     readings: Annotated[ReadingsFile, BeforeValidator(_wrapped("file"))] | None = None
     frames: Frames | None = None
@@ -174,8 +144,8 @@ class Experiment(Table):
     times: Any = None
 
 
-class Inverse(Table):
-    unknowns: Annotated[list[str], Field(min_length=1), BeforeValidator(_as_list)]
+class InverseKeys(Keys):
+    unknowns: Annotated[list[str], Field(min_length=1), BeforeValidator(as_list)]
     method: Literal["lm", "bayes"] = "lm"
     scaling: Literal["first", "second", "identity"] = "first"
     tau: Positive = 1.1
@@ -185,24 +155,24 @@ class Inverse(Table):
     bounds: dict[str, Interval] = {}
 
 
-class Solver(Table):
+class SolverKeys(Keys):
     operator: Literal["auto", "assembled", "matrix-free"] = "auto"
     preconditioner: Literal["auto", "diagonalisation", "elements"] = "auto"
     jacobian: Literal["auto", "columns", "rows", "products"] = "auto"
     ranks_per_solve: Annotated[Count | None, BeforeValidator(_auto)] = None
 
 
-class Case(Table):
+class CaseKeys(Keys):
     format: Count = FORMAT
     constants: dict[str, Any] = {}
-    mesh: Mesh
-    time: Time
-    material: Material
+    mesh: MeshKeys
+    time: TimeKeys
+    material: MaterialKeys
     experiment: Annotated[
-        list[Experiment],
+        list[ExperimentKeys],
         Field(min_length=1, max_length=limits.EXPERIMENTS),
-        BeforeValidator(_as_list),
+        BeforeValidator(as_list),
     ]
-    inverse: Inverse | None = None
-    solver: Solver | None = None
+    inverse: InverseKeys | None = None
+    solver: SolverKeys | None = None
     truth: dict[str, Any] | None = None

@@ -4,15 +4,18 @@ from collections.abc import Sequence
 
 from parcpm._case import schema
 from parcpm._case.context import Context
-from parcpm._case.messages import shown, suggestion
 from parcpm._case.setup import FIELD_UNKNOWNS, Experiment, Field, Inverse, Material
 from parcpm._errors import InputError
+from parcpm._readers.messages import shown, suggestion
 
 _FUNCTIONS = (*FIELD_UNKNOWNS, "theta")
 
 
 def make_inverse(
-    table: schema.Inverse, material: Material, experiments: Sequence[Experiment], context: Context
+    table: schema.InverseKeys,
+    material: Material,
+    experiments: Sequence[Experiment],
+    context: Context,
 ) -> Inverse:
     label = context.label("inverse.unknowns")
     _check_names(table.unknowns, label, context)
@@ -99,7 +102,7 @@ def _check_constants_matter(
         )
 
 
-def _check_bounds(table: schema.Inverse, context: Context) -> None:
+def _check_bounds(table: schema.InverseKeys, context: Context) -> None:
     constants = [name for name in table.unknowns if name not in _FUNCTIONS]
     for name, (low, high) in table.bounds.items():
         label = context.label(f"inverse.bounds.{name[:60]}")

@@ -8,10 +8,11 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from parcpm._case import schema
-from parcpm._case.messages import shown, suggestion
 from parcpm._errors import InputError
+from parcpm._readers.messages import shown, suggestion
+from parcpm._readers.options import Keys
 
-Model = TypeVar("Model", bound=schema.Table)
+Checked = TypeVar("Checked", bound=Keys)
 
 _WANTED = {
     "model_type": "should be a table",
@@ -33,7 +34,7 @@ _EXAMPLES = {
 }
 
 
-def validate(model: type[Model], tables: Any, prefix: str) -> Model:
+def validate(model: type[Checked], tables: Any, prefix: str) -> Checked:
     """`prefix` starts each message: `case.toml: ` or `case.toml: material.k11.`."""
     try:
         return model.model_validate(tables)
@@ -68,7 +69,7 @@ def _key(location: tuple[int | str, ...], tables: Any) -> str:
     return ".".join(parts)
 
 
-def _cause(model: type[schema.Table], error: Mapping[str, Any]) -> str:
+def _cause(model: type[Keys], error: Mapping[str, Any]) -> str:
     kind, found = error["type"], error["input"]
     keys = [part for part in error["loc"] if isinstance(part, str)]
     if kind == "extra_forbidden":
@@ -89,12 +90,12 @@ def _cause(model: type[schema.Table], error: Mapping[str, Any]) -> str:
     return f"{wanted}, not {shown(found)}"
 
 
-def _unknown_key(root: type[schema.Table], keys: list[str]) -> str:
+def _unknown_key(root: type[Keys], keys: list[str]) -> str:
     model = root
     for key in keys[:-1]:
         model = next(_tables_in(model.model_fields[key].annotation))
     hint = suggestion(keys[-1], model.model_fields)
-    if root is schema.Case:
+    if root is schema.CaseKeys:
         if keys[-1] in root.model_fields:
             return f"unknown key here; move it above the first table ({hint})"
         for name, field in root.model_fields.items():
@@ -103,9 +104,9 @@ def _unknown_key(root: type[schema.Table], keys: list[str]) -> str:
     return f"unknown key; {hint}"
 
 
-def _tables_in(annotation: Any) -> Iterator[type[schema.Table]]:
+def _tables_in(annotation: Any) -> Iterator[type[Keys]]:
     if arguments := typing.get_args(annotation):
         for argument in arguments:
             yield from _tables_in(argument)
-    elif isinstance(annotation, type) and issubclass(annotation, schema.Table):
+    elif isinstance(annotation, type) and issubclass(annotation, Keys):
         yield annotation

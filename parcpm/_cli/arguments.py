@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-import parcpm
-from parcpm._cli import launcher
 from parcpm._errors import InputError
+from parcpm._parallel import launcher
+from parcpm._version import __version__
 
 COMMANDS = {
     "invert": "estimate the unknowns from the readings",
@@ -23,8 +23,8 @@ COMMANDS = {
     "scale": "run a scaling study",
     "doctor": "check the installation",
 }
-SERIAL = ("plot", "gather", "scale", "doctor")
-"""Each is a module of this package with `add_arguments` and `run`, and is run without MPI."""
+SERIAL = {"plot": "plot", "gather": "gather", "scale": "scale.command", "doctor": "doctor.command"}
+"""The commands that run without MPI. Each has a module with `add_arguments` and `run`."""
 
 _PETSC_OPTION = re.compile(r"-(?!o=)[A-Za-z].+")
 _ANY_OPTION = re.compile(r"--|-[A-Za-z]")
@@ -39,7 +39,9 @@ _EXITS = (
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     """Raises InputError for a wrong command line, and SystemExit after printing help."""
     ours, petsc_options = split_options(argv)
-    parser = _Parser(prog="parcpm", description="Conductivities from temperatures.", epilog=_EXITS)
+    parser = _Arguments(
+        prog="parcpm", description="Conductivities from temperatures.", epilog=_EXITS
+    )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     parser.set_defaults(module=None, max_time=None, petsc_options=petsc_options)
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
@@ -48,7 +50,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         if name not in SERIAL:
             _add_arguments(command, name)
         elif name in ours[:1]:
-            module = f"{__package__}.{name}"
+            module = f"{__package__}.{SERIAL[name]}"
             importlib.import_module(module).add_arguments(command)
             command.set_defaults(module=module)
     return parser.parse_args(ours)
@@ -139,7 +141,7 @@ def _add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
         add("--no-plot", action="store_false", dest="plot", help="leave out report.png")
 
 
-class _Parser(argparse.ArgumentParser):
+class _Arguments(argparse.ArgumentParser):
     """Speaks once, however many processes were launched, and takes no abbreviations."""
 
     def __init__(self, **settings: Any) -> None:
@@ -156,5 +158,5 @@ class _Parser(argparse.ArgumentParser):
 class _Version(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
         if launcher.is_first():
-            print("parcpm", parcpm.__version__)
+            print("parcpm", __version__)
         parser.exit()

@@ -10,15 +10,14 @@ import os
 import shlex
 from pathlib import Path
 
-from parcpm._cli import launcher
-from parcpm._cli.job import Job
+from parcpm._cli.invocation import Invocation
 from parcpm._cli.progress import Bar, Lines, Silent
 from parcpm._cli.solving import solve
 from parcpm._cli.stopping import Stopper
 from parcpm._errors import InputError
 from parcpm._output.claim import Claim
-from parcpm._solve import bindings, runtime
-from parcpm._solve.faults import describe, exit_code, on_root, together
+from parcpm._parallel import bindings, launcher, runtime
+from parcpm._parallel.faults import describe, exit_code, on_root, together
 from parcpm._types import Comm
 
 
@@ -27,15 +26,15 @@ def run(args: argparse.Namespace, stopper: Stopper) -> int:
         return 0
     comm = _world()
     kind = Silent if comm.rank else Bar if launcher.has_terminal() else Lines
-    job = Job(args, comm, kind(stopper), stopper)
+    call = Invocation(args, comm, kind(stopper), stopper)
     try:
-        with together(comm), contextlib.closing(job.watch):
-            on_root(comm, lambda: _find_options_file(job))
+        with together(comm), contextlib.closing(call.watch):
+            on_root(comm, lambda: _find_options_file(call))
             # PETSc's handler would take SIGTERM from ours, and abort.
             runtime.start(["-no_signal_handler", "true", *args.petsc_options])
-            return _COMMANDS[args.command](job)
+            return _COMMANDS[args.command](call)
     except Exception as error:
-        job.watch.say(f"parcpm: {describe(error)}")
+        call.watch.say(f"parcpm: {describe(error)}")
         comm.Barrier()  # the first exit ends the job, which must not be before the message
         return exit_code(error)
 
@@ -50,36 +49,38 @@ def _world() -> Comm:
     return MPI.COMM_WORLD
 
 
-def _find_options_file(job: Job) -> None:
-    name = job.petsc_value("-options_file")
+def _find_options_file(call: Invocation) -> None:
+    name = call.petsc_value("-options_file")
     if name is not None and not os.access(name, os.R_OK):
         raise InputError(f"-options_file {name}: cannot be read. Check its name")
 
 
-def _synth(job: Job) -> int:
+def _synth(call: Invocation) -> int:
     from parcpm._run.synth import run_synth
 
     try:  # real readings lend their times and their gaps
-        setup = job.read_case(readings=True)
+        setup = call.read_case(readings=True)
     except InputError:
-        setup = job.read_case(readings=False)
-    _try_folder(job, job.args.output)
-    return _announce(job, run_synth(setup, job.comm, job.watch, job.args.output, job.args.seed))
+        setup = call.read_case(readings=False)
+    _try_folder(call, call.args.output)
+    return _announce(
+        call, run_synth(setup, call.comm, call.watch, call.args.output, call.args.seed)
+    )
 
 
-def _check(job: Job) -> int:
+def _check(call: Invocation) -> int:
     from parcpm._run.check import run_check
 
-    job.print(run_check(job.read_case(readings=True), job.comm, job.watch).rstrip("\n"))
+    call.print(run_check(call.read_case(readings=True), call.comm, call.watch).rstrip("\n"))
     return 0
 
 
-def _example(job: Job) -> int:
+def _example(call: Invocation) -> int:
     from parcpm._run.example import write_example
 
-    folder = job.args.output or Path(job.args.name)
-    _try_folder(job, folder)
-    return _announce(job, write_example(job.args.name, job.comm, job.watch, folder))
+    folder = call.args.output or Path(call.args.name)
+    _try_folder(call, folder)
+    return _announce(call, write_example(call.args.name, call.comm, call.watch, folder))
 
 
 def _example_chosen(args: argparse.Namespace) -> bool:
@@ -101,20 +102,20 @@ def _example_chosen(args: argparse.Namespace) -> bool:
     return False
 
 
-def _try_folder(job: Job, folder: Path) -> None:
+def _try_folder(call: Invocation, folder: Path) -> None:
     """Find out before the work that its output cannot be written."""
 
     def attempt() -> None:
         with Claim(folder):
             pass
 
-    on_root(job.comm, attempt)
+    on_root(call.comm, attempt)
 
 
-def _announce(job: Job, case: Path) -> int:
-    job.print(str(case))
+def _announce(call: Invocation, case: Path) -> int:
+    call.print(str(case))
     command = ["parcpm", "invert", str(case), "-o", str(case.parent / "out")]
-    job.watch.say(f"next: {shlex.join(command)}")
+    call.watch.say(f"next: {shlex.join(command)}")
     return 0
 
 

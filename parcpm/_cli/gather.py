@@ -1,19 +1,19 @@
 """`parcpm gather`: the summaries of many results as one table."""
 
 import argparse
-import json
 import statistics
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from parcpm._case.listing import natural_key
-from parcpm._cli import launcher
-from parcpm._cli.table import to_columns, to_csv
+from parcpm._cli.rows import to_columns, to_csv
 from parcpm._errors import InputError
+from parcpm._output.folder import publish
+from parcpm._output.summary import SUMMARY, read_summary
+from parcpm._parallel import launcher
+from parcpm._readers.listing import natural_key
 
-SUMMARY = "summary.json"
 VALUES = ("stop", "iterations", "jacobians", "misfit", "condition", "ranks", "peak_memory")
 TABLES = ("errors", "constants", "constants_std", "seconds")
 
@@ -50,17 +50,6 @@ def run(args: argparse.Namespace) -> int:
     if spread := list(_spread(rows)):
         print(to_columns(spread), file=sys.stderr)
     return 0
-
-
-def read_summary(folder: Path) -> dict[str, Any]:
-    path = folder / SUMMARY
-    try:
-        summary = json.loads(path.read_bytes())
-    except (OSError, ValueError, RecursionError) as error:
-        raise InputError(f"{path}: cannot be read ({error}). Run that case again") from None
-    if not isinstance(summary, dict) or not isinstance(summary.get("seconds"), dict):
-        raise InputError(f"{path}: is not the summary of a result. Leave that folder out")
-    return summary
 
 
 def _results(folder: Path) -> list[Path]:
@@ -104,8 +93,6 @@ def _spread(rows: Sequence[dict[str, Any]]) -> Iterator[dict[str, Any]]:
 
 
 def _write(path: Path, text: bytes) -> None:
-    from parcpm._output.folder import publish
-
     if path.exists():
         earlier = path.is_file() and path.read_bytes().startswith(b"folder,")
         if not earlier:

@@ -8,10 +8,10 @@ import sys
 import time
 from collections.abc import Sequence
 
-from parcpm._cli import launcher
 from parcpm._cli.arguments import parse
 from parcpm._cli.stopping import Stopper
-from parcpm._solve.bindings import THREAD_VARIABLES, threads_chosen
+from parcpm._parallel import launcher
+from parcpm._parallel.bindings import THREAD_VARIABLES, threads_chosen
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         return run(args, stopper)
     except (Exception, KeyboardInterrupt) as error:
-        from parcpm._solve.faults import describe, exit_code
+        from parcpm._parallel.faults import describe, exit_code
 
         launcher.complain(describe(error))
         return exit_code(error)

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from parcpm._cli import launcher
+from parcpm._parallel import launcher
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -12,12 +12,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from parcpm._output.folder import publish
+    from parcpm._output.result import open_result
     from parcpm._output.saving import REPORT
-    from parcpm._output.store import open_result
 
     result = open_result(args.folder)
     if launcher.is_first():
-        from parcpm._output.report import write_report
+        from parcpm._output.report.panels import write_report
 
         folder = args.folder if args.folder.is_dir() else args.folder.parent
         with publish(folder) as staging:

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from parcpm._cli.stopping import Stopper
-from parcpm._solve.watch import Watch
+from parcpm._parallel.watch import Watch
 
 QUIET_SECONDS = 15.0
 """A log that has been silent for so long gets a line on the task in hand."""

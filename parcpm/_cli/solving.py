@@ -4,32 +4,32 @@ import contextlib
 from collections.abc import Callable
 
 from parcpm._case.setup import Setup
-from parcpm._cli.job import Job
+from parcpm._cli.invocation import Invocation
 from parcpm._errors import Interrupted
 from parcpm._output import checkpoint, saving
 from parcpm._output.checkpoint import Checkpoints
 from parcpm._output.claim import Claim
 from parcpm._output.outcome import findings, verdict
 from parcpm._output.result import Result
-from parcpm._solve.faults import on_root
+from parcpm._parallel.faults import on_root
 
 
-def solve(job: Job) -> int:
-    args, comm = job.args, job.comm
+def solve(call: Invocation) -> int:
+    args, comm = call.args, call.comm
     run = _solver(args.command)
-    setup = job.read_case(readings=args.command == "invert")
+    setup = call.read_case(readings=args.command == "invert")
     with contextlib.ExitStack() as stack:
         claim = Claim(args.output)
-        on_root(comm, lambda: _hold(job, setup, stack.enter_context(claim)))
-        identity = checkpoint.identify(args.command, setup, job.petsc_value("-ts_type"))
-        checkpoints = Checkpoints(claim, identity, comm, job.watch, resume=args.resume)
+        on_root(comm, lambda: _hold(call, setup, stack.enter_context(claim)))
+        identity = checkpoint.identify(args.command, setup, call.petsc_value("-ts_type"))
+        checkpoints = Checkpoints(claim, identity, comm, call.watch, resume=args.resume)
         try:
-            result = run(setup, comm, job.watch, checkpoints)
+            result = run(setup, comm, call.watch, checkpoints)
         except Interrupted as stop:
             advice = "goes on from the checkpoint" if checkpoints.saved else "starts afresh"
             raise Interrupted(f"{stop}. The same command with --resume {advice}") from None
         keep = args.command == "invert" and checkpoints.saved
-        on_root(comm, lambda: _write(job, setup, claim, result, keep_checkpoint=keep))
+        on_root(comm, lambda: _write(call, setup, claim, result, keep_checkpoint=keep))
     return 0 if result.summary.get("succeeded", True) else 3
 
 
@@ -43,22 +43,24 @@ def _solver(command: str) -> Callable[..., Result]:
     return run_invert
 
 
-def _hold(job: Job, setup: Setup, claim: Claim) -> None:
+def _hold(call: Invocation, setup: Setup, claim: Claim) -> None:
     """Take the folder, and find out now whether the result would replace an input."""
-    with job.stopper.at_once():
+    with call.stopper.at_once():
         claim.acquire()
-    names = saving.expected_names(setup, plot=job.args.plot)
+    names = saving.expected_names(setup, plot=call.args.plot)
     saving.displaced(claim.folder, [*names, *checkpoint.NAMES], setup.inputs)
 
 
-def _write(job: Job, setup: Setup, claim: Claim, result: Result, *, keep_checkpoint: bool) -> None:
-    say = job.watch.say
+def _write(
+    call: Invocation, setup: Setup, claim: Claim, result: Result, *, keep_checkpoint: bool
+) -> None:
+    say = call.watch.say
     names = saving.prepare(
         result,
         claim,
-        plot=job.args.plot,
+        plot=call.args.plot,
         warn=lambda text: say(f"warning: {text}"),
-        started=job.stopper.started,
+        started=call.stopper.started,
     )
     saving.replace_result(claim, names, setup.inputs)
     if not keep_checkpoint:

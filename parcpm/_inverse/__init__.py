@@ -1,1 +1,1 @@
-"""Parameters, misfit, the Levenberg-Marquardt driver, conditioning and error bars."""
+"""Parameters, the misfit, the Levenberg-Marquardt driver and error bars."""

@@ -7,10 +7,10 @@ from mpi4py import MPI
 from scipy.linalg.blas import dsyrk
 
 from parcpm._inverse.observation import Observation
-from parcpm._solve.blocks import BlockSolver
-from parcpm._solve.job import EVENTS
-from parcpm._solve.petsc import Action
-from parcpm._solve.ranks import cuts
+from parcpm._parallel.job import EVENTS
+from parcpm._parallel.petsc import Action
+from parcpm._parallel.ranks import cuts
+from parcpm._solve.linear.blocks import BlockSolver
 from parcpm._solve.sensitivity import Sweeps
 from parcpm._solve.sources import Sources
 from parcpm._spectral.sampling import Points

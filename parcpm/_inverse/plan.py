@@ -8,8 +8,8 @@ from parcpm._case.setup import Inverse, Pixels, Setup
 from parcpm._errors import InputError
 from parcpm._inverse.normal import PRODUCT_DEPTH
 from parcpm._inverse.parameters import Layout
-from parcpm._solve import costs
 from parcpm._solve.budget import refuse_excess, solver_bytes, trajectory_bytes
+from parcpm._solve.linear import costs
 
 MOST_FORMED = 6000
 """Unknowns, above which `lm` works from products. It does not depend on the number of ranks."""

@@ -11,11 +11,11 @@ from parcpm._inverse.observation import Mismatch, Observation, Probe, sampler_of
 from parcpm._inverse.parameters import Parameters
 from parcpm._inverse.plan import Plan
 from parcpm._inverse.products import Products
-from parcpm._solve.blocks import open_blocks
+from parcpm._parallel.petsc import Owner
+from parcpm._solve.linear.blocks import open_blocks
+from parcpm._solve.linear.routes import Choice
 from parcpm._solve.model import Model
-from parcpm._solve.petsc import Owner
 from parcpm._solve.plate import Plate
-from parcpm._solve.routes import Choice
 from parcpm._solve.sensitivity import Sweeps
 from parcpm._spectral.sampling import Points
 from parcpm._types import Array

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from parcpm._solve.blocks import BlockSolver
+from parcpm._solve.linear.blocks import BlockSolver
 from parcpm._solve.sensitivity import Sweeps
 from parcpm._solve.sources import Sources
 from parcpm._types import Array

@@ -14,8 +14,8 @@ import numpy as np
 from parcpm._case.setup import Setup
 from parcpm._errors import InputError
 from parcpm._output.claim import Claim, flush
-from parcpm._solve.faults import on_root
-from parcpm._solve.watch import Watch
+from parcpm._parallel.faults import on_root
+from parcpm._parallel.watch import Watch
 from parcpm._types import Array, Comm
 
 FORMAT = 1

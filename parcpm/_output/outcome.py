@@ -20,28 +20,30 @@ def verdict(summary: Mapping[str, Any]) -> list[str]:
 def findings(summary: Mapping[str, Any]) -> list[str]:
     """The estimated constants, and the errors against the truth."""
     deviations = summary.get("constants_std") or {}
-    lines = [
-        f"{name} = {with_error(value, deviations[name]) if name in deviations else number(value)}"
-        for name, value in (summary.get("constants") or {}).items()
-    ]
+    lines = []
+    for name, value in (summary.get("constants") or {}).items():
+        text = with_error(value, deviations[name]) if name in deviations else formatted(value)
+        lines.append(f"{name} = {text}")
     return lines + errors(summary)
 
 
 def errors(summary: Mapping[str, Any]) -> list[str]:
-    parts = [f"{name} {number(error, 3)}" for name, error in (summary.get("errors") or {}).items()]
+    parts = [
+        f"{name} {formatted(error, 3)}" for name, error in (summary.get("errors") or {}).items()
+    ]
     return [f"Errors against the truth: {', '.join(parts)}."] if parts else []
 
 
-def number(value: float | None, digits: int = 6) -> str:
+def formatted(value: float | None, digits: int = 6) -> str:
     return "undefined" if value is None else f"{value:.{digits}g}"
 
 
 def with_error(value: float, error: float | None) -> str:
     """A value and its standard error, the value to the digit that the error's second one is at."""
     if error is None or not math.isfinite(error):
-        return f"{number(value)} (not determined)"
+        return f"{formatted(value)} (not determined)"
     if value == 0 or error == 0:
-        return f"{number(value)} +/- {error:.2g}"
+        return f"{formatted(value)} +/- {error:.2g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
     return f"{rounded(value, min(max(digits, 2), 15))} +/- {rounded(error, 2)}"
 

@@ -1,104 +1,56 @@
-"""What a run hands back."""
+"""The public result: what a run hands back, and how it is saved and opened."""
 
-from dataclasses import dataclass, field
+import dataclasses
+import json
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
-from parcpm._types import Array
+from parcpm._output import saving
+from parcpm._output.contents import Angle, Contents, Residuals, SensorSeries, Temperatures
+from parcpm._output.store import RESULT, VIEWS, read_tree, reading
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class SensorSeries:
-    """The model at the sensors: at the readings' times after `invert`, at every step otherwise."""
-
-    names: tuple[str, ...]
-    x: Array
-    y: Array
-    t: Array
-    model: Array
-    """[t, sensor]"""
-    readings: Array | None = None
-    """[t, sensor], NaN at gaps; from `invert` only."""
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Residuals:
-    """Where and when model and readings differ, as root mean squares of the difference / noise."""
-
-    t: Array
-    by_time: Array
-    by_place: Array
-    """[sensor], or [row, column] of the picture; NaN where nothing was read."""
-    x: Array
-    """Of each sensor, or of each column of the picture."""
-    y: Array
-    """Of each sensor, or of each row of the picture."""
-    noise: Array
-    """Of shape (), or [sensor]."""
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Temperatures:
-    """One experiment's temperatures."""
-
-    t: Array
-    u: Array
-    """[t, y, x]"""
-    sensors: SensorSeries | None = None
-    """With a camera, `invert` puts a few of its pixels here; they do not go to readings.csv."""
-    residuals: Residuals | None = None
-
-    @property
-    def filmed(self) -> bool:
-        """Whether the readings came from a camera."""
-        return self.residuals is not None and self.residuals.by_place.ndim == 2
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Angle:
-    """The estimated theta(t), in radians."""
-
-    t: Array
-    value: Array
-    determined: Array
-    """True at the times where the readings have a hold on the angle."""
-    std: Array | None = None
-    truth: Array | None = None
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Result:
-    """Fields are [y, x] on the Chebyshev nodes `x` and `y`."""
-
-    x: Array
-    y: Array
-    k11: Array
-    k22: Array
-    experiments: dict[str, Temperatures]
-    summary: dict[str, Any]
-    """The content of summary.json."""
-    case: str
-    """The case as run, in TOML."""
-    axes: Array
-    """[3, y, x]: the angle of the k11 axis at the start, the middle and the end of the run."""
-    history: dict[str, Array] = field(default_factory=dict)
-    """One entry an iterate, the first guess included; NaN where there is no value."""
-    theta: Angle | None = None
-    k11_std: Array | None = None
-    k22_std: Array | None = None
-    k11_support: Array | None = None
-    """From 0, where only the prior speaks, to 1, where the readings determine k11."""
-    k22_support: Array | None = None
-    k11_truth: Array | None = None
-    k22_truth: Array | None = None
-    spectrum: Array | None = None
-    """From `bayes`: eigenvalues of JᵀJ relative to the prior, falling. Above 1 the data decide."""
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Result(Contents):
+    """The outcome of `forward` or `invert`. Fields are [y, x] on the nodes `x` and `y`."""
 
     def save(self, folder: str | PathLike[str], *, plot: bool = True) -> None:
         """Write the output folder, in the place of an earlier result that it may hold.
 
         This is not collective: one rank may call it, or all of them.
         """
-        from parcpm._output.saving import save
+        saving.save(self, folder, plot=plot)
 
-        save(self, folder, plot=plot)
+
+def open_result(folder: str | PathLike[str]) -> Result:
+    """Read a result back from its output folder, or from its result.h5 under any name."""
+    with reading(Path(folder) if Path(folder).is_file() else Path(folder, RESULT)) as file:
+        return _result({name: read_tree(file[name]) for name in file if name != VIEWS})
+
+
+def _result(tree: dict[str, Any]) -> Result:
+    experiments = {
+        name: _build(
+            Temperatures,
+            members,
+            sensors=_build(SensorSeries, members.get("sensors")),
+            residuals=_build(Residuals, members.get("residuals")),
+        )
+        for name, members in tree["experiments"].items()
+    }
+    return _build(
+        Result,
+        tree,
+        experiments=experiments,
+        theta=_build(Angle, tree.get("theta")),
+        summary=json.loads(tree["summary"]),
+    )
+
+
+def _build(kind: type, members: dict[str, Any] | None, **parts: Any) -> Any:
+    """An instance from the members that it knows: a later release may have added others."""
+    if members is None:
+        return None
+    known = {field.name for field in dataclasses.fields(kind)}
+    return kind(**{name: value for name, value in (members | parts).items() if name in known})

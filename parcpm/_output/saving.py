@@ -10,20 +10,20 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 
 from parcpm._case.setup import Sensors, Setup
-from parcpm._case.writing import write_readings
 from parcpm._errors import InputError
 from parcpm._output.claim import Claim
+from parcpm._output.contents import Contents, SensorSeries
 from parcpm._output.folder import flush_files, install, refuse_to_replace
-from parcpm._output.result import Result, SensorSeries
-from parcpm._output.store import FORMAT, RESULT, read_summary, to_json, write_result
+from parcpm._output.store import FORMAT, RESULT, read_tree, reading, write_result
+from parcpm._output.summary import SUMMARY, to_json
+from parcpm._output.tables import write_readings
 from parcpm._output.xdmf import write_xdmf
 
-SUMMARY = "summary.json"
 REPORT = "report.png"
 XDMF = "result.xdmf"
 
 
-def save(result: Result, folder: str | os.PathLike[str], *, plot: bool) -> None:
+def save(result: Contents, folder: str | os.PathLike[str], *, plot: bool) -> None:
     """Write an output folder. Those who save into one folder at once take turns."""
     with Claim(folder) as claim:
         names = prepare(result, claim, plot=plot, warn=warnings.warn)
@@ -32,7 +32,7 @@ def save(result: Result, folder: str | os.PathLike[str], *, plot: bool) -> None:
 
 
 def prepare(
-    result: Result,
+    result: Contents,
     claim: Claim,
     *,
     plot: bool,
@@ -99,8 +99,8 @@ def displaced(folder: Path, names: Sequence[str], protected: Iterable[Path]) -> 
 def _earlier_names(folder: Path) -> Sequence[str] | None:
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         return list(json.loads((folder / SUMMARY).read_bytes())["files"])
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError, RuntimeError):
-        return list(read_summary(folder / RESULT)["files"])
+    with contextlib.suppress(InputError), reading(folder / RESULT) as file:
+        return list(json.loads(read_tree(file["summary"]))["files"])
     return None
 
 
@@ -113,7 +113,7 @@ def _table_name(experiment: str, experiments: Collection[object]) -> str:
     return "readings.csv" if len(experiments) == 1 else f"readings-{experiment}.csv"
 
 
-def _tables(result: Result) -> dict[str, SensorSeries]:
+def _tables(result: Contents) -> dict[str, SensorSeries]:
     return {
         _table_name(name, result.experiments): experiment.sensors
         for name, experiment in result.experiments.items()
@@ -121,10 +121,10 @@ def _tables(result: Result) -> dict[str, SensorSeries]:
     }
 
 
-def _draw(result: Result, path: Path, warn: Callable[[str], None]) -> bool:
+def _draw(result: Contents, path: Path, warn: Callable[[str], None]) -> bool:
     """Draw the report if that can be done: a run is not lost for want of its picture."""
     try:
-        from parcpm._output.report import write_report
+        from parcpm._output.report.panels import write_report
 
         write_report(result, path)
     except OSError:

@@ -1,22 +1,20 @@
-"""result.h5. Its groups and datasets bear the names of the fields of `Result` and of its parts.
+"""result.h5. Its groups and datasets bear the names of the fields of `Contents` and its parts.
 
 HDF5 is handed an open file instead of a path. So it takes no lock, and a full disk is an OSError.
 """
 
+import contextlib
 import dataclasses
 import io
-import json
-import math
-import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import h5py
-import numpy as np
 
 from parcpm._errors import InputError
-from parcpm._output.result import Angle, Residuals, Result, SensorSeries, Temperatures
+from parcpm._output.contents import Contents
+from parcpm._output.summary import to_json
 
 FORMAT = 1
 """Of result.h5 and summary.json. It rises when a name is removed or changes its meaning."""
@@ -24,7 +22,7 @@ RESULT = "result.h5"
 VIEWS = "views"
 
 
-def write_result(result: Result, path: Path) -> None:
+def write_result(result: Contents, path: Path) -> None:
     with _ForgivingFile(path, "w+") as raw, h5py.File(raw, "w") as file:
         file.attrs["format"] = FORMAT
         _write(file, vars(result) | {"summary": to_json(result.summary)})
@@ -34,9 +32,9 @@ def write_result(result: Result, path: Path) -> None:
         raise raw.error
 
 
-def open_result(folder: str | os.PathLike[str]) -> Result:
-    """Read a result back from its output folder, or from its result.h5 under any name."""
-    path = Path(folder) if Path(folder).is_file() else Path(folder, RESULT)
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[h5py.File]:
+    """An open result.h5. Whatever damage raises within the block becomes bad input."""
     try:
         raw = path.open("rb")
     except OSError as error:
@@ -45,9 +43,9 @@ def open_result(folder: str | os.PathLike[str]) -> Result:
         ) from None
     try:
         with raw, h5py.File(raw, "r") as file:
-            version = int(file.attrs["format"])
-            if version <= FORMAT:
-                return _result({name: _read(file[name]) for name in file if name != VIEWS})
+            if (version := int(file.attrs["format"])) <= FORMAT:
+                yield file
+                return
     except (OSError, KeyError, TypeError, ValueError, RuntimeError, OverflowError):
         raise InputError(
             f"{path}: is damaged, or is not a result of parcpm. Run the case again"
@@ -55,27 +53,6 @@ def open_result(folder: str | os.PathLike[str]) -> Result:
     raise InputError(
         f"{path}: is of format {version}, and this parcpm reads up to {FORMAT}. Upgrade parcpm"
     )
-
-
-def read_summary(path: Path) -> Any:
-    """The summary in a result.h5, without the arrays."""
-    with path.open("rb") as raw, h5py.File(raw, "r") as file:
-        return json.loads(file["summary"][()])
-
-
-def to_json(summary: Mapping[str, Any]) -> str:
-    """Strict JSON: a number that is not finite becomes null."""
-    return json.dumps(_plain(summary), indent=2, allow_nan=False) + "\n"
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _plain(inner) for key, inner in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(inner) for inner in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _write(group: h5py.Group, members: Mapping[str, Any]) -> None:
@@ -105,40 +82,14 @@ def _write_views(group: h5py.Group, u: h5py.Dataset) -> None:
         h5py.h5d.create(group.id, b"%d" % step, kind, whole, layout).close()
 
 
-def _read(node: h5py.Group | h5py.Dataset) -> Any:
+def read_tree(node: h5py.Group | h5py.Dataset) -> Any:
+    """A group as nested dicts, or a dataset as an array or text."""
     if isinstance(node, h5py.Group):
-        return {name: _read(inner) for name, inner in node.items()}
+        return {name: read_tree(inner) for name, inner in node.items()}
     if h5py.check_string_dtype(node.dtype):
         text = node.asstr()[()]
         return text if isinstance(text, str) else tuple(text)
     return node[...]
-
-
-def _result(tree: dict[str, Any]) -> Result:
-    experiments = {
-        name: _build(
-            Temperatures,
-            members,
-            sensors=_build(SensorSeries, members.get("sensors")),
-            residuals=_build(Residuals, members.get("residuals")),
-        )
-        for name, members in tree["experiments"].items()
-    }
-    return _build(
-        Result,
-        tree,
-        experiments=experiments,
-        theta=_build(Angle, tree.get("theta")),
-        summary=json.loads(tree["summary"]),
-    )
-
-
-def _build(kind: type, members: dict[str, Any] | None, **parts: Any) -> Any:
-    """An instance from the members that it knows: a later release may have added others."""
-    if members is None:
-        return None
-    known = {field.name for field in dataclasses.fields(kind)}
-    return kind(**{name: value for name, value in (members | parts).items() if name in known})
 
 
 class _ForgivingFile(io.FileIO):

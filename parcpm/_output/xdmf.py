@@ -3,7 +3,7 @@
 from html import escape
 from pathlib import Path
 
-from parcpm._output.result import Result
+from parcpm._output.contents import Contents
 from parcpm._output.store import RESULT, VIEWS
 
 FIELDS = [f"{k}{part}" for part in ("", "_std", "_support", "_truth") for k in ("k11", "k22")]
@@ -21,7 +21,7 @@ _GRID = """\
 """
 
 
-def write_xdmf(result: Result, path: Path) -> None:
+def write_xdmf(result: Contents, path: Path) -> None:
     rows, columns = result.k11.shape
     plate = f"1 {rows} {columns}"  # readers turn a two-dimensional grid into the y-z plane
     present = (field for field in FIELDS if getattr(result, field) is not None)

@@ -6,8 +6,8 @@ import numpy as np
 
 from parcpm._case.setup import Pixels, Sensors, Setup
 from parcpm._errors import InputError
+from parcpm._parallel.job import Job
 from parcpm._run.simulation import reading_times, refined, simulate_readings
-from parcpm._solve.job import Job
 from parcpm._types import Array
 
 ENOUGH = 0.3

@@ -6,14 +6,15 @@ import numpy as np
 
 from parcpm._case.setup import Experiment, Pixels, Setup
 from parcpm._inverse.plan import plan_inversion
+from parcpm._parallel import memory
+from parcpm._parallel.job import Job
+from parcpm._parallel.watch import Watch
 from parcpm._run.accuracy import accuracy_lines
 from parcpm._run.invert import open_problem
-from parcpm._solve import costs, memory
 from parcpm._solve.budget import forward_bytes
-from parcpm._solve.job import Job
+from parcpm._solve.linear import costs
 from parcpm._solve.plate import Plate, open_plate
 from parcpm._solve.stepping import check_options
-from parcpm._solve.watch import Watch
 from parcpm._types import Comm
 
 USUAL_PRODUCTS = 100

@@ -9,8 +9,8 @@ import numpy as np
 
 from parcpm._case.load import build_case
 from parcpm._examples import SENSORS_A_SIDE
+from parcpm._parallel.watch import Watch
 from parcpm._run.synth import run_synth
-from parcpm._solve.watch import Watch
 from parcpm._types import Comm
 
 

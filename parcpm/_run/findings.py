@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from parcpm._case.document import to_toml
 from parcpm._case.setup import Inverse, Sensors
-from parcpm._case.writing import to_toml
 from parcpm._inverse.driver import Iterate
 from parcpm._inverse.estimate import Comparison, Deviations, deviations_of, estimate_of
 from parcpm._inverse.observation import Observation, Probe, sampler_of
 from parcpm._inverse.problem import Problem
-from parcpm._output.result import Angle, Residuals, Result, SensorSeries, Temperatures
+from parcpm._output.contents import Angle, Residuals, SensorSeries, Temperatures
+from parcpm._output.result import Result
 from parcpm._run.record import principal_axes, resolution_warnings, summary_of
 from parcpm._solve.model import Model
 from parcpm._types import Array

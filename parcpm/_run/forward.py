@@ -4,19 +4,20 @@ import time
 
 import numpy as np
 
+from parcpm._case.document import to_toml
 from parcpm._case.setup import Sensors, Setup
-from parcpm._case.writing import to_toml
 from parcpm._errors import Interrupted
 from parcpm._inverse.observation import sampler_of
 from parcpm._output.checkpoint import Checkpoints
-from parcpm._output.result import Result, SensorSeries, Temperatures
+from parcpm._output.contents import SensorSeries, Temperatures
+from parcpm._output.result import Result
+from parcpm._parallel import memory
+from parcpm._parallel.job import Job
+from parcpm._parallel.watch import Watch
 from parcpm._run.record import announce, principal_axes, resolution_warnings, summary_of
-from parcpm._solve import memory
 from parcpm._solve.budget import forward_bytes
-from parcpm._solve.job import Job
 from parcpm._solve.plate import Plate, open_plate
 from parcpm._solve.stepping import check_options
-from parcpm._solve.watch import Watch
 from parcpm._types import Array, Comm
 
 CHECKPOINT_SECONDS = 2.0

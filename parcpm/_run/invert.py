@@ -7,22 +7,22 @@ import numpy as np
 
 from parcpm._case.setup import Inverse, Setup
 from parcpm._errors import InputError
-from parcpm._inverse.bayes import bayes_method
 from parcpm._inverse.driver import Iterate, levenberg_marquardt
 from parcpm._inverse.estimate import Comparison, estimate_of
-from parcpm._inverse.lm import lm_method
+from parcpm._inverse.methods.bayes import bayes_method
+from parcpm._inverse.methods.lm import lm_method
 from parcpm._inverse.parameters import Parameters
 from parcpm._inverse.plan import plan_inversion
 from parcpm._inverse.problem import TOLERANCE, Problem
 from parcpm._output.checkpoint import Checkpoints
 from parcpm._output.result import Result
+from parcpm._parallel import memory
+from parcpm._parallel.job import Job
+from parcpm._parallel.watch import Watch
 from parcpm._run.findings import result_of
 from parcpm._run.record import announce
-from parcpm._solve import memory
-from parcpm._solve.job import Job
 from parcpm._solve.plate import open_plate
 from parcpm._solve.stepping import check_options
-from parcpm._solve.watch import Watch
 from parcpm._types import Array, Comm
 
 _OF_A_STEP = ("damping", "step", "eigenvalue_min", "eigenvalue_max", "condition")

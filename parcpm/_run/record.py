@@ -1,16 +1,23 @@
 """What the results of both runs hold."""
 
+import platform
 from collections.abc import Sequence
 from typing import Any
 
+import mpi4py
 import numpy as np
+import scipy
 from mpi4py import MPI
+from petsc4py import PETSc
+from slepc4py import SLEPc
 
 from parcpm._case.setup import Setup
-from parcpm._solve import memory, runtime
-from parcpm._solve.job import Job
+from parcpm._parallel import memory
+from parcpm._parallel.job import Job
 from parcpm._solve.model import Model
+from parcpm._spectral.library import instruction_set
 from parcpm._types import Array
+from parcpm._version import __version__
 
 
 def announce(setup: Setup, job: Job) -> None:
@@ -32,10 +39,25 @@ def summary_of(command: str, setup: Setup, job: Job, warnings: Sequence[str]) ->
         "peak_memory": memory.peak(job.comm),
         "route": job.choices,
         "counts": dict(job.counts),
-        "versions": runtime.versions(),
+        "versions": _versions(),
         "checksums": dict(setup.checksums),
         "notes": list(setup.notes),
         "warnings": list(warnings),
+    }
+
+
+def _versions() -> dict[str, str]:
+    """The versions of everything that computed a result."""
+    return {
+        "parcpm": __version__,
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+        "scipy": scipy.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "slepc": ".".join(map(str, SLEPc.Sys.getVersion())),
+        "mpi4py": mpi4py.__version__,
+        "mpi": MPI.Get_library_version().splitlines()[0].split(",")[0].strip("\0 "),
+        "kernels": instruction_set() or "numpy",
     }
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from parcpm._case.setup import Experiment, Pixels, Sensors, Setup
 from parcpm._inverse.observation import Probe, sampler_of
 from parcpm._inverse.plan import ranks_for
-from parcpm._solve import memory
+from parcpm._parallel import memory
+from parcpm._parallel.job import Job
 from parcpm._solve.budget import forward_bytes
-from parcpm._solve.job import Job
 from parcpm._solve.plate import open_plate
 from parcpm._types import Array
 

@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from parcpm._case.document import to_toml
 from parcpm._case.setup import Experiment, Pixels, Sensors, Setup
-from parcpm._case.writing import to_toml, write_readings, write_sensors
 from parcpm._errors import InputError
 from parcpm._inverse.observation import Probe
 from parcpm._output.folder import publish
+from parcpm._output.tables import write_readings, write_sensors
+from parcpm._parallel import memory
+from parcpm._parallel.faults import on_root
+from parcpm._parallel.job import Job
+from parcpm._parallel.watch import Watch
 from parcpm._run.simulation import reading_times, refined, simulate_readings
-from parcpm._solve import memory
-from parcpm._solve.faults import on_root
-from parcpm._solve.job import Job
 from parcpm._solve.stepping import check_options
-from parcpm._solve.watch import Watch
 from parcpm._types import Array, Comm
 
 STEP_FACTOR = 4

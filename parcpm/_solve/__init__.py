@@ -1,1 +1,1 @@
-"""The PETSc side: matrices, time stepping, sensitivities and groups of ranks."""
+"""The heat equation on PETSc: M(t), time stepping and sensitivities."""

@@ -2,10 +2,10 @@
 
 from parcpm._case.setup import Setup
 from parcpm._errors import InputError
-from parcpm._solve.costs import PROCESS, Work
-from parcpm._solve.memory import in_words
+from parcpm._parallel.memory import in_words
+from parcpm._solve.linear.costs import PROCESS, Work
+from parcpm._solve.linear.routes import allowed
 from parcpm._solve.plate import AUTOMATIC_DAMPING
-from parcpm._solve.routes import allowed
 
 
 def _work(setup: Setup, ranks: int) -> Work:

@@ -7,7 +7,7 @@ import numpy as np
 
 from parcpm._case.setup import Experiment, Field, Material
 from parcpm._errors import InputError
-from parcpm._solve.ranks import cuts
+from parcpm._parallel.ranks import cuts
 from parcpm._solve.schedule import Schedule
 from parcpm._spectral.operator import Closure, Terms, tensor
 from parcpm._types import Array, Scalars

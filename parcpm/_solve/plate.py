@@ -8,16 +8,16 @@ import numpy as np
 
 from parcpm._case.setup import Material, Setup
 from parcpm._errors import InputError
-from parcpm._solve.costs import Work
-from parcpm._solve.job import Job
+from parcpm._parallel.job import Job
+from parcpm._parallel.petsc import NotConverged
+from parcpm._parallel.ranks import Groups, split
+from parcpm._solve.linear.costs import Work
+from parcpm._solve.linear.routes import Choice, can_assemble_instead, choose, route_in_words
+from parcpm._solve.linear.systems import Route
 from parcpm._solve.model import Model
-from parcpm._solve.petsc import NotConverged
-from parcpm._solve.ranks import Groups, split
-from parcpm._solve.routes import Choice, can_assemble_instead, choose, describe
 from parcpm._solve.schedule import Schedule
 from parcpm._solve.startup import starts_with_jump
 from parcpm._solve.stepping import march
-from parcpm._solve.systems import Route
 from parcpm._spectral.grid import Grid, grid_of
 from parcpm._spectral.operator import Closure
 from parcpm._types import Array
@@ -74,7 +74,7 @@ class Plate:
             job.tick("forward", stage, stages)
 
         def go_on(route: Route) -> None:
-            job.chose(self.named("operator", model), describe(route))
+            job.chose(self.named("operator", model), route_in_words(route))
             iterations = march(model, route, self.groups.slab, self.tolerance, u, tick, start)
             job.counts.update(ksp_iterations=iterations)
 

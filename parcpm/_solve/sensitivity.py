@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parcpm._solve.blocks import BlockSolver
-from parcpm._solve.job import EVENTS, Job
+from parcpm._parallel.job import EVENTS, Job
+from parcpm._parallel.ranks import Groups, share
+from parcpm._solve.linear.blocks import BlockSolver
 from parcpm._solve.model import Model
-from parcpm._solve.ranks import Groups, share
 from parcpm._solve.sources import Directions, Source, Sources
 from parcpm._spectral.dense import advance
 from parcpm._types import Array

@@ -8,10 +8,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from parcpm._errors import InputError, SolverError
+from parcpm._parallel.petsc import Owner, apply_options, check
+from parcpm._parallel.ranks import Slab
+from parcpm._solve.linear.systems import Route, System, open_system
 from parcpm._solve.model import Model
-from parcpm._solve.petsc import Owner, apply_options, check
-from parcpm._solve.ranks import Slab
-from parcpm._solve.systems import Route, System, open_system
 from parcpm._types import Array
 
 IMPLICIT_TYPES = ("cn", "beuler", "theta", "bdf", "rosw")

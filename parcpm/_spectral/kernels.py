@@ -5,11 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from parcpm._spectral.library import address, aligned_zeros, compiled, instruction_set
+from parcpm._spectral.library import address, aligned_zeros, compiled
 from parcpm._spectral.parity import Blocks, fold, padded, unfold
 from parcpm._types import Array
-
-__all__ = ["Diffusion", "Filter", "instruction_set"]
 
 
 def _structure(counts: str, pointers: str, *more: tuple[str, type]) -> type:

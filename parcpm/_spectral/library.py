@@ -31,7 +31,7 @@ def _library() -> ctypes.CDLL | None:
     return ctypes.CDLL(spec.origin) if spec and spec.origin else None
 
 
-def available() -> tuple[str, ...]:
+def usable_variants() -> tuple[str, ...]:
     """The variants that can run here, the fastest last."""
     library = _library()
     return VARIANTS[: library.instruction_level() + 1] if library else ()
@@ -40,7 +40,7 @@ def available() -> tuple[str, ...]:
 @cache
 def instruction_set() -> str | None:
     """The variant in use, or None for the NumPy twins. PARCPM_KERNELS overrides the choice."""
-    choices = ("numpy", *available())
+    choices = ("numpy", *usable_variants())
     choice = os.environ.get("PARCPM_KERNELS") or choices[-1]
     if choice not in choices:
         raise InputError(f"PARCPM_KERNELS is {choice!r}; here it can be {', '.join(choices)}")

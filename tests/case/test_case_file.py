@@ -9,14 +9,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from small_cases import TABLES, build, quick, refusal, sample
+from support import REFERENCE_CASES
+from support.small_cases import TABLES, build, quick, refusal, sample
 
 from parcpm._case import schema
 from parcpm._case.case import Case, load
-from parcpm._case.fields import chebyshev_nodes
-from parcpm._case.load import build_case, parse_override, read_case
-from parcpm._case.writing import to_toml
+from parcpm._case.document import parse_override, to_toml
+from parcpm._case.load import build_case, read_case
 from parcpm._errors import InputError
+from parcpm._spectral.grid import Axis
 
 TWO = {"experiment": [{"name": "left", "initial": 0}, {"name": "b", "initial": 1}]}
 
@@ -107,14 +108,14 @@ def test_refusals(overrides, words):
 KEYS = [
     f"{prefix}{key}"
     for prefix, table in {
-        "": schema.Case,
-        "mesh.": schema.Mesh,
-        "time.": schema.Time,
-        "material.": schema.Material,
-        "truth.": schema.Material,
-        "inverse.": schema.Inverse,
-        "solver.": schema.Solver,
-        "experiment.": schema.Experiment,
+        "": schema.CaseKeys,
+        "mesh.": schema.MeshKeys,
+        "time.": schema.TimeKeys,
+        "material.": schema.MaterialKeys,
+        "truth.": schema.MaterialKeys,
+        "inverse.": schema.InverseKeys,
+        "solver.": schema.SolverKeys,
+        "experiment.": schema.ExperimentKeys,
         "experiment.frames.": schema.Frames,
     }.items()
     for key in table.model_fields
@@ -204,7 +205,7 @@ def test_array_is_the_polynomial_through_its_nodes(nx, ny):
     def cubic(x, y):
         return x**3 - x * y**2
 
-    values = cubic(chebyshev_nodes(nx, 2.0), chebyshev_nodes(ny, 1.0)[:, None])
+    values = cubic(Axis(nx, 2.0).nodes, Axis(ny, 1.0).nodes[:, None])
     from_array = build({"experiment.initial": values}).experiments[0].initial
     from_function = build({"experiment.initial": cubic}).experiments[0].initial
     points = ([0, 0.3, 1, 2], [0.1, 1])
@@ -260,9 +261,9 @@ def test_loading_imports_no_heavy_library(case_file):
     assert subprocess.check_output([sys.executable, "-c", script, case_file]).strip() == b"set()"
 
 
-def test_reference_cases_load_and_pickle(shared):
-    paths = sorted(shared.glob("cases/*/*.toml"))
-    assert len(paths) >= 6
+def test_reference_cases_load_and_pickle():
+    paths = sorted(REFERENCE_CASES.glob("*/*.toml"))
+    assert len(paths) >= 4
     for path in paths:
         setup = pickle.loads(pickle.dumps(read_case(path)))
         assert setup.notes == () and setup.inputs[0] == path

@@ -3,7 +3,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import mpi_env
+from support.mpi import mpi_env
 
 CASE = """
 [mesh]

@@ -2,9 +2,9 @@ import os
 
 import pytest
 
-from parcpm._cli import launcher
 from parcpm._cli.arguments import duration, parse
 from parcpm._errors import InputError
+from parcpm._parallel import launcher
 
 
 @pytest.mark.parametrize(

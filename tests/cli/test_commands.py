@@ -9,9 +9,9 @@ import subprocess
 import sys
 
 import pytest
-from support import mpi_env, mpirun
+from support.mpi import mpi_env, mpirun
 
-from parcpm._output.store import open_result
+from parcpm._output.result import open_result
 
 FILES = {"result.h5", "result.xdmf", "summary.json", "readings.csv"}
 

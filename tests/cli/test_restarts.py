@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 
-from parcpm._output.store import open_result
+from parcpm._output.result import open_result
 
 pytestmark = pytest.mark.mpi
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from plates import (
+from support.plates import (
     ROUTES,
     everything_unknown,
     lattice,
@@ -147,8 +147,8 @@ def test_taylor_remainder_falls_at_order_two():
 def test_the_adjoint_satisfies_the_dot_product_identity(route):
     with opened(everything_unknown(jacobian="products", **ROUTES[route])) as (problem, fit):
         from parcpm._inverse.products import Products
-        from parcpm._solve.blocks import open_blocks
-        from parcpm._solve.petsc import Owner
+        from parcpm._parallel.petsc import Owner
+        from parcpm._solve.linear.blocks import open_blocks
         from parcpm._solve.sensitivity import Sweeps
 
         (model,), (u,), groups = fit.models, fit.trajectories, problem.plate.groups

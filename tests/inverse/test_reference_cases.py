@@ -2,19 +2,35 @@
 
 import numpy as np
 import pytest
+from support import REFERENCE_CASES
 
 import parcpm
 
 
-@pytest.fixture
-def invert(shared):
-    return lambda name, **changes: parcpm.invert(parcpm.load(shared / "cases" / name, changes))
+def invert(path, **changes):
+    return parcpm.invert(parcpm.load(REFERENCE_CASES / path, changes))
 
 
 BAYES = {"inverse.method": "bayes"}
 
 
-def test_orthotropic(invert):
+def test_the_readings_of_orthotropic_are_the_published_solution_plus_noise():
+    (experiment,) = parcpm.load(REFERENCE_CASES / "orthotropic/case.toml")._setup.experiments
+    x, y, t = experiment.layout.x, experiment.layout.y, experiment.readings.t[:, None]
+    exact = np.exp(-t) * (np.sin(np.pi * x) * np.sin(np.pi * y) + (np.pi + 1) * (x + y) + 1)
+    noise = np.linalg.norm(experiment.readings.values - exact) / np.linalg.norm(exact)
+    assert noise == pytest.approx(1e-3, rel=0.03)
+
+
+def test_the_finite_element_readings_of_rotating_are_reproduced_to_their_noise():
+    case = parcpm.load(REFERENCE_CASES / "rotating/case.toml")
+    truth = {f"material.{key}": value for key, value in case._tables["truth"].items()}
+    model = parcpm.forward(case.replace(truth)).experiments["main"].sensors.model[4::4]
+    difference = model - case._setup.experiments[0].readings.values
+    assert np.sqrt(np.mean(difference**2)) == pytest.approx(0.02, rel=0.03)
+
+
+def test_orthotropic():
     summary = invert("orthotropic/case.toml").summary
     assert summary["stop"] == "discrepancy"
     assert max(summary["errors"].values()) <= 0.025
@@ -23,13 +39,13 @@ def test_orthotropic(invert):
     assert errors["k22"] <= 0.0199 / 3
 
 
-def test_rotating(invert):
+def test_rotating():
     by_lm, by_bayes = (invert("rotating/case.toml", **c).summary["errors"] for c in ({}, BAYES))
     assert max(by_lm.values()) <= 0.05
     assert all(by_bayes[name] <= by_lm[name] for name in by_lm)
 
 
-def test_rotating_with_its_angle_unknown(invert):
+def test_rotating_with_its_angle_unknown():
     changes = {
         "material.theta": 0.0,
         "truth.theta": "pi*t/2",
@@ -41,15 +57,15 @@ def test_rotating_with_its_angle_unknown(invert):
     assert max(result.summary["errors"][name] for name in ("k11", "k22")) <= 0.07
 
 
-def test_milling_field(invert):
-    result = invert("milling/case.toml")
+def test_milling_field(shared):
+    result = invert(shared / "cases/milling/case.toml")
     assert result.k11.min() > 0
     assert result.summary["residual"] < 0.79
     assert not result.summary["succeeded"]
 
 
-def test_milling_constants(invert):
-    summary = invert("milling/constants.toml").summary
+def test_milling_constants(shared):
+    summary = invert(shared / "cases/milling/constants.toml").summary
     assert summary["residual"] < 0.80
     assert summary["constants"]["k0"] == pytest.approx(76.8, abs=0.1)
     assert not summary["trusted"]

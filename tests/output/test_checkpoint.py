@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from samples import assert_same, contents, disk_full_after, killed_at
+from support.samples import assert_same, contents, disk_full_after, killed_at
 
 from parcpm._case.load import read_case
 from parcpm._errors import InputError, SolverError

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from samples import contents, disk_full_after, forward, inversion, killed_at
+from support.samples import contents, disk_full_after, forward, inversion, killed_at
 
 from parcpm._errors import InputError, SolverError
 from parcpm._output import claim as claims
 from parcpm._output.claim import Claim
 from parcpm._output.folder import install, publish
-from parcpm._output.store import open_result
+from parcpm._output.result import open_result
 
 
 @pytest.fixture
@@ -134,7 +134,7 @@ SAVES = """
 import sys
 from mpi4py import MPI
 sys.path.insert(0, sys.argv[2])
-from samples import forward
+from support.samples import forward
 comm = MPI.COMM_WORLD
 for round in range(8):
     comm.Barrier()
@@ -149,7 +149,7 @@ if comm.rank == 1:
 
 @pytest.mark.mpi
 def test_ranks_may_save_at_once_or_alone(tmp_path, launch):
-    job = launch(3, "-c", SAVES, tmp_path, Path(__file__).parent)
+    job = launch(3, "-c", SAVES, tmp_path, Path(__file__).parents[1])
     assert job.returncode == 0, job.stderr
     for folder in (*(tmp_path / "same").iterdir(), tmp_path / "different", tmp_path / "alone"):
         result = open_result(folder)

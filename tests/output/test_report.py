@@ -4,12 +4,11 @@ import matplotlib
 import numpy as np
 import pytest
 from PIL import Image
-from samples import forward, inversion
+from support.samples import forward, inversion
 
-from parcpm._output import report
 from parcpm._output.outcome import with_error
-from parcpm._output.report import maps
-from parcpm._output.store import open_result
+from parcpm._output.report import maps, panels
+from parcpm._output.result import open_result
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -18,8 +17,8 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWar
 def draw(tmp_path, monkeypatch):
     """Draw a result; return the picture's words and every text on the figure."""
     figures = []
-    compose = report.compose
-    monkeypatch.setattr(report, "compose", lambda *a: figures.append(compose(*a)) or figures[-1])
+    compose = panels.compose
+    monkeypatch.setattr(panels, "compose", lambda *a: figures.append(compose(*a)) or figures[-1])
 
     def run(result):
         result.save(tmp_path)
@@ -80,7 +79,7 @@ def test_a_rough_field_is_not_drawn_beyond_its_values():
 
 
 def test_a_picture_that_fails_does_not_cost_the_result(tmp_path, monkeypatch):
-    monkeypatch.setattr(report, "compose", lambda *_: 1 / 0)
+    monkeypatch.setattr(panels, "compose", lambda *_: 1 / 0)
     with pytest.warns(UserWarning, match="could not be drawn"):
         forward().save(tmp_path)
     assert "report.png" not in open_result(tmp_path).summary["files"]

@@ -7,10 +7,10 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 import pytest
-from samples import assert_same, forward, inversion
+from support.samples import assert_same, forward, inversion
 
 from parcpm._errors import InputError
-from parcpm._output.store import open_result
+from parcpm._output.result import open_result
 
 
 @pytest.mark.parametrize(

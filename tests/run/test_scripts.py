@@ -37,7 +37,7 @@ assert parcpm.open_result("out-0.3").summary["ranks"] == 1
 
 AGAIN_AND_AGAIN = """
 import gc
-from plates import TRUTH, turning_plate, with_readings
+from support.plates import TRUTH, turning_plate, with_readings
 import parcpm
 from parcpm._solve.model import Model
 

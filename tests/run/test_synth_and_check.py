@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 import pytest
-from support import mpi_env
+from support.mpi import mpi_env
 
 import parcpm
 from parcpm._examples import DESCRIPTIONS

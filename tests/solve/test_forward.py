@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from plates import ROUTES, final_error, manufactured, relative
+from support import REFERENCE_CASES
+from support.plates import ROUTES, final_error, manufactured, relative
 
 import parcpm
 
@@ -122,8 +123,8 @@ def test_an_insulated_plate_keeps_its_heat():
 @pytest.mark.parametrize(
     ("name", "published", "within"), [("nafems_t3", 36.60, 0.01), ("nafems_t4", 18.25, 0.02)]
 )
-def test_nafems(shared, name, published, within):
-    result = parcpm.forward(parcpm.load(shared / "cases" / name / "case.toml"))
+def test_nafems(name, published, within):
+    result = parcpm.forward(parcpm.load(REFERENCE_CASES / name / "case.toml"))
     assert result.experiments["main"].sensors.model[-1, 0] == pytest.approx(published, abs=within)
 
 
@@ -208,7 +209,7 @@ def test_an_unresolved_temperature_is_warned_of():
 def test_auto_goes_on_assembled_when_gmres_fails(monkeypatch):
     tables, exact = manufactured("x**3*y + t*y**2*x", "2", "0.1", "t")
     run(tables, 4, 1)
-    from parcpm._solve.systems import MatrixFree
+    from parcpm._solve.linear.systems import MatrixFree
 
     update = MatrixFree._update_a
 

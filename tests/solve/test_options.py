@@ -5,10 +5,10 @@ import re
 
 import numpy as np
 import pytest
-from plates import ROUTES, final_error, manufactured, relative, turning_plate, with_readings
+from support.plates import ROUTES, final_error, manufactured, relative, turning_plate, with_readings
 
 import parcpm
-from parcpm._solve import runtime
+from parcpm._parallel import runtime
 
 
 @contextlib.contextmanager

@@ -15,7 +15,7 @@ PINS = [(0, 0, 0, 0), (1, 0, 0, 0), (1, 1, 0, 1), (0, 0, 1, 1), (1, 1, 1, 1)]
 CLOSURES = list(itertools.product(["penalty", "substitution"], PINS))
 
 
-@pytest.fixture(params=["numpy", *library.available()])
+@pytest.fixture(params=["numpy", *library.usable_variants()])
 def variant(request, monkeypatch):
     yield use(request.param, monkeypatch)
     library.instruction_set.cache_clear()
@@ -66,7 +66,7 @@ def assert_close(actual, expected, tolerance=1e-12):
 
 
 def test_the_kernels_were_built():
-    assert "portable" in library.available()
+    assert "portable" in library.usable_variants()
 
 
 @pytest.mark.parametrize(("kind", "pins"), CLOSURES)

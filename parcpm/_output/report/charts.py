@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from parcpm._output import outcome
+from parcpm._output.contents import Angle, Contents, Residuals, Temperatures
 from parcpm._output.report import maps
 from parcpm._output.report.maps import BAND
 from parcpm._output.report.page import (
@@ -21,7 +22,6 @@ from parcpm._output.report.page import (
     logarithmic,
     shorten,
 )
-from parcpm._output.result import Angle, Residuals, Result, Temperatures
 from parcpm._types import Array
 
 MOST_CURVES = 5
@@ -55,7 +55,7 @@ def series(experiment: Temperatures, prefix: str) -> Panel:
     return Panel(prefix + title, draw)
 
 
-def extremes(experiment: Temperatures, prefix: str) -> Panel:
+def temperature_range(experiment: Temperatures, prefix: str) -> Panel:
     def draw(axes: Axes) -> None:
         axes.plot(experiment.t, experiment.u.max(axis=(1, 2)), color=COLOURS[1], label="highest")
         axes.plot(experiment.t, experiment.u.min(axis=(1, 2)), color=COLOURS[0], label="lowest")
@@ -112,7 +112,7 @@ def convergence(history: Mapping[str, Array], tau: float | None) -> list[Panel]:
     return panels
 
 
-def sections(result: Result) -> list[Panel]:
+def sections(result: Contents) -> list[Panel]:
     """The unknown fields along the plate's long middle line, if there is a band or a truth."""
     along_x = result.x[-1] >= result.y[-1]
     long, short = (result.x, result.y) if along_x else (result.y, result.x)
@@ -198,7 +198,7 @@ def constants(summary: Mapping[str, Any]) -> Panel:
     rows = [("", "value ± standard error", "relative")]
     for name, value in summary["constants"].items():
         error = deviations.get(name)
-        text = outcome.with_error(value, error) if name in deviations else outcome.number(value)
+        text = outcome.with_error(value, error) if name in deviations else outcome.formatted(value)
         relative = f"{outcome.rounded(100 * error / abs(value), 2)}%" if error and value else ""
         rows.append((shorten(name, 11), text.replace("+/-", "±"), relative))
     if len(rows) > MOST_CONSTANTS + 1:

@@ -9,8 +9,8 @@ from matplotlib.colors import LogNorm, Normalize
 from scipy.interpolate import PchipInterpolator
 
 from parcpm._case.setup import FIELD_UNKNOWNS
+from parcpm._output.contents import Contents, Temperatures
 from parcpm._output.report.page import COLOURS, GREY, INK, Panel, legend, shorten
-from parcpm._output.result import Result, Temperatures
 from parcpm._types import Array
 
 BAND = 1.96
@@ -25,22 +25,22 @@ _LABEL: dict[str, Any] = {
 }
 
 
-def isotropic(result: Result) -> bool:
+def isotropic(result: Contents) -> bool:
     return "k11" not in _unknowns(result) and np.array_equal(result.k11, result.k22)
 
 
-def components(result: Result) -> dict[str, str]:
-    """The fields to show, by their names in `Result`, with their symbols."""
+def components(result: Contents) -> dict[str, str]:
+    """The fields to show, by their names in `Contents`, with their symbols."""
     return {"k11": "k"} if isotropic(result) else {"k11": "k₁₁", "k22": "k₂₂"}
 
 
-def estimated(result: Result) -> dict[str, str]:
+def estimated(result: Contents) -> dict[str, str]:
     """Those of `components` that were unknown fields."""
     unknowns = _unknowns(result)
     return {name: k for name, k in components(result).items() if {name, "k"} & unknowns}
 
 
-def uniform_values(result: Result) -> list[str]:
+def uniform_values(result: Contents) -> list[str]:
     """The conductivities in words, if maps of them would show nothing."""
     names = components(result)
     if estimated(result) or not all(_uniform(getattr(result, name)) for name in names):
@@ -49,7 +49,7 @@ def uniform_values(result: Result) -> list[str]:
     return [f"{' and '.join(values)} throughout."]
 
 
-def conductivities(result: Result) -> list[list[Panel]]:
+def conductivities(result: Contents) -> list[list[Panel]]:
     """The fields, then their errors, error bars and support, where the result has them."""
     if uniform_values(result):
         return []
@@ -73,12 +73,12 @@ def conductivities(result: Result) -> list[list[Panel]]:
     return [pair for pair in (fields, errors, bars, supports) if pair]
 
 
-def parts(result: Result, name: str) -> list[Any]:
+def parts(result: Contents, name: str) -> list[Any]:
     """A field with its truth, deviation and support, each of which may be None."""
     return [getattr(result, name + part) for part in ("", "_truth", "_std", "_support")]
 
 
-def principal_axes(result: Result) -> Panel:
+def ellipses_of_axes(result: Contents) -> Panel:
     """Ellipses with the semi-axes k11 and k22 at the start, and the k11 axis as it turns."""
     width, height = result.x[-1], result.y[-1]
     pitch = np.sqrt(width * height) / 4
@@ -129,7 +129,7 @@ def principal_axes(result: Result) -> Panel:
     return Panel("Principal axes; lines along k₁₁", draw, is_map=True)
 
 
-def temperature(result: Result, experiment: Temperatures, step: int, prefix: str) -> Panel:
+def temperature(result: Contents, experiment: Temperatures, step: int, prefix: str) -> Panel:
     u, sensors = experiment.u[step], experiment.sensors
 
     def draw(axes: Axes) -> Any:
@@ -143,7 +143,7 @@ def temperature(result: Result, experiment: Temperatures, step: int, prefix: str
     return Panel(f"{prefix}Temperature at t = {experiment.t[step]:.4g}", draw, is_map=True)
 
 
-def misfit_by_place(result: Result, experiment: Temperatures, prefix: str) -> Panel:
+def misfit_by_place(result: Contents, experiment: Temperatures, prefix: str) -> Panel:
     residuals, sensors = experiment.residuals, experiment.sensors
     assert residuals is not None
     x, y, misfit = residuals.x, residuals.y, residuals.by_place
@@ -170,18 +170,18 @@ def misfit_by_place(result: Result, experiment: Temperatures, prefix: str) -> Pa
     return Panel(f"{prefix}Where: misfit / noise", draw, is_map=True)
 
 
-def resample(result: Result, values: Array, x: Array, y: Array) -> Array:
+def resample(result: Contents, values: Array, x: Array, y: Array) -> Array:
     """A field at [y, x], by cubics that don't overshoot: a rough k must not look negative."""
     finite = np.nan_to_num(values, posinf=np.max(values, initial=0, where=np.isfinite(values)))
     with np.errstate(all="ignore"):
         return PchipInterpolator(result.y, PchipInterpolator(result.x, finite, axis=1)(x))(y)
 
 
-def _field(result: Result, title: str, values: Array, cmap: str, norm: Normalize) -> Panel:
+def _field(result: Contents, title: str, values: Array, cmap: str, norm: Normalize) -> Panel:
     return Panel(title, lambda axes: _paint(axes, result, values, cmap, norm), is_map=True)
 
 
-def _paint(axes: Axes, result: Result, values: Array, cmap: str, norm: Normalize) -> Any:
+def _paint(axes: Axes, result: Contents, values: Array, cmap: str, norm: Normalize) -> Any:
     width, height = result.x[-1], result.y[-1]
     x, y = (_centres(side[-1], max(PIXELS, side.size)) for side in (result.x, result.y))
     image = axes.imshow(
@@ -197,7 +197,7 @@ def _paint(axes: Axes, result: Result, values: Array, cmap: str, norm: Normalize
     return image
 
 
-def _frame(axes: Axes, result: Result) -> None:
+def _frame(axes: Axes, result: Contents) -> None:
     axes.set_xlim(0, result.x[-1])
     axes.set_ylim(0, result.y[-1])
 
@@ -227,5 +227,5 @@ def _centres(length: float, count: int) -> Array:
     return (np.arange(count) + 0.5) * length / count
 
 
-def _unknowns(result: Result) -> set[str]:
+def _unknowns(result: Contents) -> set[str]:
     return set(result.summary.get("unknowns", ())) & set(FIELD_UNKNOWNS)

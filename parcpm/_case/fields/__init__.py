@@ -1,0 +1,1 @@
+"""Quantities that vary with t, x and y: formulas, functions and tabulated values."""

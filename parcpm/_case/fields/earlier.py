@@ -1,0 +1,90 @@
+"""Fields taken from the result file of an earlier run."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parcpm._case import schema
+from parcpm._case.context import Context
+from parcpm._case.fields import kinds
+from parcpm._case.setup import Field
+from parcpm._errors import InputError
+from parcpm._readers import limits
+from parcpm._readers.messages import listed
+from parcpm._readers.stacks import dataset_names, find_dataset, open_hdf5
+from parcpm._types import Array
+
+
+def is_result(path: Path) -> bool:
+    with open_hdf5(path) as file:
+        known = dataset_names(file)
+    return known.get("x") == known.get("y") == 1
+
+
+def read_result_field(
+    path: Path, options: schema.FieldFile, key: str, context: Context, positive: bool
+) -> Field:
+    label = context.label(key)
+    with open_hdf5(path) as file:
+        name = (options.dataset or _usual_dataset(file, path, key, label)).strip("/")
+        context.ledger.descriptions.append(f"{path}: an earlier result; {key} from /{name}")
+        dimensions = find_dataset(file, name, path).ndim
+        if dimensions in (1, 3):
+            t = _numbers(file, f"{name.rpartition('/')[0]}/t", path)
+        if dimensions == 1:
+            values = _numbers(file, name, path)
+            if t.shape != values.shape or t[-1] < (1 - 1e-9) * context.time.end:
+                raise InputError(f"{label}: /{name} of {path} does not last until time.end")
+            return kinds.Curve("t", t, values, label)
+        moment = (_moment(t, options.at, path, label),) if dimensions == 3 else ()
+        values = _numbers(file, name, path, moment)
+        x, y = _numbers(file, "x", path), _numbers(file, "y", path)
+    if values.shape != (y.size, x.size) or (np.diff(x) <= 0).any() or (np.diff(y) <= 0).any():
+        raise InputError(f"{label}: /{name} of {path} is not [y, x] on rising /x and /y")
+    if not np.allclose([x[-1], y[-1]], context.mesh.size, rtol=1e-6, atol=0):
+        raise InputError(
+            f"{label}: {path} is of a plate of size [{x[-1]:g}, {y[-1]:g}]; "
+            "give the same mesh.size, or another file"
+        )
+    return kinds.on_grid(x, y, values, label, positive)
+
+
+def _usual_dataset(file: Any, path: Path, key: str, label: str) -> str:
+    known, quantity = dataset_names(file), key.split(".")[-1]
+    if quantity in ("k11", "k22") or quantity in known:
+        return quantity
+    if quantity == "theta":
+        return "theta/value"
+    if quantity == "k" and np.array_equal(_numbers(file, "k11", path), _numbers(file, "k22", path)):
+        return "k11"
+    histories = [name for name in known if name.startswith("experiments/") and name.endswith("/u")]
+    experiment = key.removeprefix("experiment.").removesuffix(".initial")
+    own = [name for name in histories if name == f"experiments/{experiment}/u"]
+    if quantity == "initial" and len(own or histories) == 1:
+        return (own or histories)[0]
+    choices = listed([name for name in known if known[name] == 2 and "/" not in name] + histories)
+    raise InputError(f"{label}: say with dataset which field of {path} to take; it has {choices}")
+
+
+def _moment(t: Array, wanted: float | None, path: Path, label: str) -> int:
+    if wanted is None:
+        return t.size - 1
+    nearest = int(np.abs(t - wanted).argmin())
+    if abs(t[nearest] - wanted) > 1e-5 * t[-1]:
+        raise InputError(
+            f"{label}.at: {path} has no temperatures at t = {wanted:g}; "
+            f"the nearest are at {t[nearest]:.9g}"
+        )
+    return nearest
+
+
+def _numbers(file: Any, name: str, path: Path, index: tuple[int, ...] = ()) -> Array:
+    dataset = find_dataset(file, name, path)
+    size = np.prod(dataset.shape[len(index) :], dtype=float)
+    if not 0 < size <= limits.FIELD_VALUES or dataset.dtype.kind not in "iuf":
+        raise InputError(f"{path}: {name} should hold 1 to {limits.FIELD_VALUES:,} real numbers")
+    values = np.asarray(dataset[index], dtype=float)
+    if not np.isfinite(values).all():
+        raise InputError(f"{path}: {name} holds values that are not finite; use another result")
+    return values

@@ -1,0 +1,203 @@
+"""Formulas as fields. The text goes through the grammar below and never through Python's.
+
+comparison = sum {("<" | "<=" | ">" | ">=" | "==" | "!=") sum}
+sum        = product {("+" | "-") product}
+product    = signed {("*" | "/") signed}
+signed     = {"+" | "-"} atom [("**" | "^") signed]
+atom       = number | name | name "(" comparison {"," comparison} ")" | "(" comparison ")"
+"""
+
+import math
+import re
+from collections.abc import Collection, Mapping
+from functools import partial, reduce
+from typing import Any, NoReturn
+
+from parcpm._case.fields.expression import COMPARISONS, UNARY_FUNCTIONS, Evaluator, Graph
+from parcpm._case.setup import Field
+from parcpm._errors import InputError
+from parcpm._readers import limits
+from parcpm._readers.messages import suggestion
+from parcpm._types import Scalars
+
+VARIABLES = ("t", "x", "y")
+NAME = r"[^\W\d]\w*"
+
+_ARITY = dict.fromkeys(UNARY_FUNCTIONS, 1) | {"atan2": 2, "min": 2, "max": 2, "where": 3}
+_TOKEN = re.compile(
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
+    r"|(?P<symbol>\*\*|[<>=!]=|\S)"
+)
+_TYPESET = str.maketrans("\u2212\u00d7\u00b7", "-**")
+_ADVICE = {
+    ",": "a decimal mark is a point",
+    "=": "a formula is a right-hand side alone, and equality is ==",
+    "&": "multiply comparisons to require both",
+    "and": "multiply comparisons to require both",
+    "|": "take the max of comparisons to require either",
+    "or": "take the max of comparisons to require either",
+    "if": "write where(condition, a, b)",
+    "\u00b0": "angles are in radians, as in 30*pi/180",
+}
+
+
+class Formula(Field):
+    def __init__(self, text: str, label: str, known: Collection[str]) -> None:
+        parser = _Parser(text, label, known)
+        self._text = text
+        self._root = parser.parse()
+        self._graph = parser.graph
+        self._evaluate = self._graph.compile(self._root)
+        self._derivatives: dict[str, Evaluator] = {}
+        self.label = label
+        self.names = frozenset(parser.used)
+        bare_name = self._graph.bare_name(self._root)
+        self.bare_name = None if bare_name in VARIABLES else bare_name
+
+    def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
+        return self._evaluate(values)
+
+    def derivative(self, name: str, values: Mapping[str, Scalars]) -> Scalars:
+        if name not in self.names:
+            return 0.0
+        if name not in self._derivatives:
+            self._derivatives[name] = self._graph.compile(self._graph.derivative(self._root, name))
+        return self._derivatives[name](values)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Formula, (self._text, self.label, self.names)
+
+
+class _Parser:
+    def __init__(self, text: str, label: str, known: Collection[str]) -> None:
+        if len(text) > limits.FORMULA_LENGTH:
+            raise InputError(
+                f"{label}: the formula has {len(text):,} characters and the limit is "
+                f"{limits.FORMULA_LENGTH:,}; give the values as a table, {{ file = ... }}"
+            )
+        self.graph = Graph()
+        self.used: set[str] = set()
+        self._text, self._label, self._known = text, label, known
+        self._tokens = _TOKEN.finditer(text.translate(_TYPESET))
+        self._depth = 0
+        self._token = ""
+        self._advance()
+
+    def parse(self) -> int:
+        root = self._comparison()
+        if self._token:
+            self._unexpected("an operator")
+        return root
+
+    def _advance(self) -> str:
+        passed, match = self._token, next(self._tokens, None)
+        self._token = match.group() if match else ""
+        self._kind = match.lastgroup if match else None
+        self._position = match.start() if match else len(self._text)
+        return passed
+
+    def _fail(self, cause: str, position: int) -> NoReturn:
+        around = " ".join(self._text[max(position - 25, 0) : position + 25].split())
+        raise InputError(f"{self._label}: at character {position + 1}, near {around!r}: {cause}")
+
+    def _unexpected(self, wanted: str) -> NoReturn:
+        found = repr(self._token[:40]) if self._token else "the end of the formula"
+        advice = "a formula holds only numbers, names, + - * / ** ^, comparisons and functions"
+        if self._kind in ("name", "number") or self._token == "(":
+            advice = "write * for a product, and leave out units"
+        elif self._token in ("", ")"):
+            advice = "check that every operator has its operands and the brackets pair up"
+        advice = _ADVICE.get(self._token, advice)
+        self._fail(f"expected {wanted} but found {found}; {advice}", self._position)
+
+    def _comparison(self) -> int:
+        left = self._sum()
+        conditions = []
+        while self._token in COMPARISONS:
+            symbol, right = self._advance(), self._sum()
+            conditions.append(self.graph.apply(symbol, left, right))
+            left = right
+        return reduce(partial(self.graph.apply, "*"), conditions) if conditions else left
+
+    def _sum(self) -> int:
+        node = self._product()
+        while self._token in ("+", "-"):
+            node = self.graph.apply(self._advance(), node, self._product())
+        return node
+
+    def _product(self) -> int:
+        node = self._signed()
+        while self._token in ("*", "/"):
+            node = self.graph.apply(self._advance(), node, self._signed())
+        return node
+
+    def _signed(self) -> int:
+        if self._depth > limits.FORMULA_NESTING:
+            self._fail(
+                f"brackets and powers nest more than {limits.FORMULA_NESTING} deep; expand them",
+                self._position,
+            )
+        self._depth += 1
+        negative = False
+        while self._token in ("+", "-"):
+            negative ^= self._advance() == "-"
+        node = self._atom()
+        if self._token in ("**", "^"):
+            self._advance()
+            node = self.graph.apply("**", node, self._signed())
+        self._depth -= 1
+        return self.graph.apply("negative", node) if negative else node
+
+    def _atom(self) -> int:
+        position = self._position
+        if self._kind == "number":
+            if math.isinf(value := float(self._advance())):
+                self._fail("the number is too large; choose other units", position)
+            return self.graph.number(value)
+        if self._kind == "name":
+            name = self._advance()
+            return self._call(name, position) if self._token == "(" else self._name(name, position)
+        if self._token != "(":
+            self._unexpected("a number, a name or '('")
+        self._advance()
+        node = self._comparison()
+        self._close()
+        return node
+
+    def _close(self) -> None:
+        if self._token != ")":
+            self._unexpected("an operator or ')'")
+        self._advance()
+
+    def _name(self, name: str, position: int) -> int:
+        if name in self._known:
+            self.used.add(name)
+            return self.graph.name(name)
+        if name in ("pi", "\u03c0"):
+            return self.graph.number(math.pi)
+        if name in _ARITY:
+            self._fail(f"{name} is a function; write {name}(...)", position)
+        if not self._known:
+            self._fail(f"{name[:40]!r} cannot be used here; write numbers and pi only", position)
+        hint = suggestion(name, [*self._known, "pi"])
+        self._fail(f"unknown name {name[:40]!r} ({hint}); define it under [constants]", position)
+
+    def _call(self, name: str, position: int) -> int:
+        if name not in _ARITY:
+            product = name in self._known or name == "pi"
+            hint = f"write {name}*(...) for a product" if product else suggestion(name, _ARITY)
+            self._fail(f"unknown function {name[:40]!r}; {hint}", position)
+        arguments: list[int] = []
+        while not arguments or self._token == ",":
+            self._advance()
+            arguments.append(self._comparison())
+        self._close()
+        if name in ("min", "max") and len(arguments) > 2:
+            return reduce(partial(self.graph.apply, name), arguments)
+        if len(arguments) != _ARITY[name]:
+            self._fail(
+                f"{name} takes {_ARITY[name]} argument(s), not {len(arguments)}; "
+                "commas separate them, and a decimal mark is a point",
+                position,
+            )
+        return self.graph.apply(name, *arguments)

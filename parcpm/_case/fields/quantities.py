@@ -1,0 +1,50 @@
+"""From what the user wrote for a quantity to a field."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from parcpm._case import schema
+from parcpm._case.context import Context, real_array
+from parcpm._case.fields import kinds
+from parcpm._case.fields.formula import VARIABLES, Formula
+from parcpm._case.setup import Field
+from parcpm._case.validation import number, validate
+from parcpm._errors import InputError
+from parcpm._readers.messages import shown
+from parcpm._spectral.grid import Axis
+
+
+def make_field(value: Any, key: str, context: Context, positive: bool = False) -> Field:
+    """`positive` keeps the interpolant of positive nodal values positive between the nodes."""
+    label = context.label(key)
+    if isinstance(value, str):
+        if re.search(r"\.(csv|tsv|txt|dat|lvm|xlsx|npy|h5|tiff?)$", value, re.IGNORECASE):
+            raise InputError(f"{label}: a file is given as {{ file = {shown(value)} }}")
+        formula = Formula(value, label, [*VARIABLES, *context.constants])
+        if not formula.names and not np.isfinite(result := formula({})):
+            raise InputError(f"{label}: the formula gives {result}; it must be finite")
+        return formula
+    if isinstance(value, int | float):
+        return kinds.constant(number(value, label), label)
+    if isinstance(value, dict):
+        return _from_file(value, key, context, positive)
+    if callable(value):
+        return kinds.Function(value, label, VARIABLES)
+    values = real_array(value, 2, label, "a number, a formula in quotes or { file = ... }")
+    if min(values.shape) < 2 or not np.isfinite(values).all():
+        raise InputError(f"{label}: the array should hold a finite value for every node, as [y, x]")
+    x = Axis(values.shape[1] - 1, context.mesh.size[0]).nodes
+    y = Axis(values.shape[0] - 1, context.mesh.size[1]).nodes
+    return kinds.on_grid(x, y, values, label, positive)
+
+
+def _from_file(table: dict[str, Any], key: str, context: Context, positive: bool) -> Field:
+    from parcpm._case.fields.tabulated import read_field  # most cases start faster without it
+
+    options = validate(schema.FieldFile, table, context.label(f"{key}."))
+    field = read_field(options, key, context, positive)
+    if options.scale is None:
+        return field
+    return kinds.Scaled(field, make_field(options.scale, f"{key}.scale", context))

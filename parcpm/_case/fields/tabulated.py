@@ -1,0 +1,180 @@
+"""Fields given as `{ file = ... }`: a series in time, a profile, a map, or an earlier result."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from parcpm._case import schema
+from parcpm._case.context import Context
+from parcpm._case.fields import kinds
+from parcpm._case.fields.earlier import is_result, read_result_field
+from parcpm._case.setup import Field
+from parcpm._errors import InputError
+from parcpm._readers import limits
+from parcpm._readers.messages import counted, listed
+from parcpm._readers.stacks import Stack, binary_format, matrix_in, open_stack
+from parcpm._readers.table import Table
+from parcpm._readers.timeline import TIME_NAMES, read_series, time_columns
+from parcpm._types import Array
+
+
+def read_field(options: schema.FieldFile, key: str, context: Context, positive: bool) -> Field:
+    label, written = context.label(key), options.file
+    if os.path.isdir(context.ledger.locate(written)):
+        written = os.path.join(written, "result.h5")
+    path = context.ledger.find(written, label)
+    form = binary_format(path)
+    if form == "hdf5" and is_result(path):
+        field = read_result_field(path, options, key, context, positive)
+    elif form:
+        field = _picture(open_stack(path, options, options.dataset), path, options, label, context)
+    else:
+        names = [options.column] if isinstance(options.column, str) else []
+        table = Table(path, options, ["x", "y", "value", key.split(".")[-1], *names, *TIME_NAMES])
+        field = _from_table(table, options, key, context, positive)
+    context.ledger.record(written, path)
+    return field
+
+
+def _from_table(
+    table: Table, options: schema.FieldFile, key: str, context: Context, positive: bool
+) -> Field:
+    label, headings = context.label(key), table.headings
+    axes = {axis: table.find(axis, label) for axis in "xy" if headings and headings.matches(axis)}
+    # In a map of temperatures, T is the value and not a time.
+    timed = headings and any(
+        bare in TIME_NAMES and not (axes and bare == "t" and name[0] == "T")
+        for bare, name in zip(headings.bare, headings.names, strict=True)
+    )
+    if options.along == "t" or options.rate or options.time is not None or (timed and not axes):
+        return _series(table, options, key, context)
+    if options.along:
+        axes = {options.along: axes.get(options.along, 0)}
+    elif timed:
+        raise InputError(
+            f"{label}: {table.path} has columns for both time and place; give one of them, "
+            "named by along, and the other as a formula in scale"
+        )
+    if not axes:
+        if table.width <= 2 or options.column is not None or (headings and not options.extent):
+            raise InputError(
+                f"{label}: {table.path} does not say what its values depend on; name its first "
+                'column t, x or y, or set along = "t"; for a picture, set extent'
+            )
+        return _picture(matrix_in(table), table.path, options, label, context)
+    column = _value_column(table, options, list(axes.values()), key, label)
+    rows = table.read([*axes.values(), column]).numbers
+    taken = f"{key} from {table.title(column)} along {' and '.join(axes)}"
+    context.ledger.describe(f"{table.description}; {taken}", table.notes)
+    rows = _without_gaps(rows, table.path, context)
+    for axis, places in zip(axes, rows.T, strict=False):
+        _check_cover(places, axis, context.mesh.size["xy".index(axis)], table.path, label)
+    if len(np.unique(rows[:, :-1], axis=0)) < len(rows):
+        raise InputError(f"{label}: {table.path} gives some place twice; keep one row for each")
+    if len(axes) == 2:
+        return _map(rows[:, 0], rows[:, 1], rows[:, 2], table.path, label, positive)
+    places, values = rows[np.argsort(rows[:, 0])].T
+    return kinds.Curve(next(iter(axes)), places, values, label)
+
+
+def _value_column(
+    table: Table, options: schema.FieldFile, taken: list[int], key: str, label: str
+) -> int:
+    if options.column is None:
+        column = _only_values(table, taken, key, label)
+    else:
+        column = table.find(options.column, f"{label}.column")
+    unit = table.headings.units[column].casefold() if table.headings else ""
+    if key.endswith(".theta") and unit.startswith(("deg", "\u00b0")) and options.scale is None:
+        raise InputError(f'{label}: {table.path} gives degrees; set scale = "pi/180" for radians')
+    return column
+
+
+def _only_values(table: Table, taken: list[int], key: str, label: str) -> int:
+    free = [c for c in range(table.width) if c not in taken and table.first_value(c)]
+    if len(free) > 1 and table.headings:
+        named = table.headings.matches(key.split(".")[-1]) or table.headings.matches("value")
+        free = named or free
+    if not free:
+        raise InputError(f"{label}: {table.path} has no column of values; add one")
+    if len(free) > 1:
+        raise InputError(
+            f"{label}: in {table.path} the values could be {listed(map(table.title, free))}; "
+            f"choose one, as in column = {free[0] + 1}"
+        )
+    return free[0]
+
+
+def _series(table: Table, options: schema.FieldFile, key: str, context: Context) -> Field:
+    label = context.label(key)
+    if options.along == "t" and options.time is None and not options.rate and not table.headings:
+        options = options.model_copy(update={"time": 1})
+    timing = []
+    if options.column is None and not options.rate:
+        timing = time_columns(table, [table.width - 1] * table.is_labview, options, label)
+    column = _value_column(table, options, timing, key, label)
+    t, values = read_series(table, [column], options, label, context.time.end)
+    context.ledger.describe(table.description, table.notes)
+    t, values = _without_gaps(np.column_stack([t, values]), table.path, context).T
+    _check_cover(t, "t", context.time.end, table.path, label)
+    return kinds.Curve("t", t, values, label)
+
+
+def _without_gaps(rows: Array, path: Path, context: Context) -> Array:
+    gaps = np.isnan(rows).any(axis=1)
+    if len(rows) - gaps.sum() < 2:
+        raise InputError(f"{path}: fewer than two rows hold a value; a table needs at least two")
+    if gaps.any():
+        context.ledger.notes.append(f"{path}: {counted(int(gaps.sum()), 'row')} with gaps left out")
+    return rows[~gaps]
+
+
+def _check_cover(places: Array, axis: str, length: float, path: Path, label: str) -> None:
+    """The outermost values are held for one spacing, or a tenth of the plate, and no further."""
+    places = np.unique(places)
+    spacing = float(np.median(np.diff(places))) if places.size > 1 else 0.0
+    reach = 1.001 * (min(spacing, length / 10) if axis == "t" else max(spacing, length / 10))
+    if places[0] > reach or places[-1] < length - reach:
+        raise InputError(
+            f"{label}: {path} covers {axis} from {places[0]:g} to {places[-1]:g}, but the case "
+            f"needs 0 to {length:g}; add rows for the rest, or check the unit"
+        )
+    if axis != "t" and np.count_nonzero((places > 0) & (places <= length)) == 0 < places.size - 3:
+        raise InputError(f"{label}: no {axis} of {path} lies on the plate; check the unit")
+
+
+def _map(x: Array, y: Array, values: Array, path: Path, label: str, positive: bool) -> Field:
+    (xs, columns), (ys, rows) = np.unique(x, return_inverse=True), np.unique(y, return_inverse=True)
+    if xs.size * ys.size == values.size:
+        grid = np.empty((ys.size, xs.size))
+        grid[rows, columns] = values
+        return kinds.on_grid(xs, ys, grid, label, positive)
+    if values.size > limits.SCATTERED_POINTS or np.linalg.matrix_rank(np.corrcoef(x, y), 1e-9) < 2:
+        raise InputError(
+            f"{label}: the points of {path} lie on one line or are more than "
+            f"{limits.SCATTERED_POINTS:,}; give the values on a grid"
+        )
+    return kinds.Scattered(x, y, values, label)
+
+
+def _picture(
+    stack: Stack, path: Path, options: schema.FieldFile, label: str, context: Context
+) -> Field:
+    picture = stack.picture(f"{label}: {path}")
+    if (gaps := np.argwhere(~np.isfinite(picture))).size:
+        raise InputError(
+            f"{label}: {path} has no value in row {gaps[0, 0] + 1}, column {gaps[0, 1] + 1}; "
+            "fill the gaps, or give rows of x, y and value"
+        )
+    rows, columns = picture.shape
+    pixels = context.pixel_centres(rows, columns, options.extent)
+    if options.extent:
+        x0, x1, y0, y1 = options.extent
+        width, height = context.mesh.size
+        if max(x0 / width, y0 / height) > 0.1 or min(x1 / width, y1 / height) < 0.9:
+            raise InputError(f"{label}.extent: does not cover the plate; check it and its unit")
+    else:
+        context.ledger.notes.append(f"{path}: taken as a picture of the plate, with row 0 on top")
+    context.ledger.descriptions.append(f"{path}: {stack.form}; a picture of {rows} x {columns}")
+    return kinds.Gridded(pixels.x, pixels.y[::-1], picture[::-1], kinds.linear_weights, label)

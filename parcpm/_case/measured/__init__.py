@@ -1,0 +1,1 @@
+"""What an experiment measured: sensors, readings, films and their noise."""

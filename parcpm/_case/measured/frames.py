@@ -1,0 +1,262 @@
+"""A camera's film as readings: where its pixels lie, when it was taken, what is left out."""
+
+from pathlib import Path
+
+import numpy as np
+
+from parcpm._case import schema
+from parcpm._case.context import Context
+from parcpm._case.fields.formula import Formula
+from parcpm._case.measured.readings import OVERLOAD, note_gaps, resting
+from parcpm._case.setup import Pixels, Readings
+from parcpm._errors import InputError
+from parcpm._readers import limits
+from parcpm._readers.cells import marker_values
+from parcpm._readers.listing import check_numbering, matching
+from parcpm._readers.messages import counted, shown
+from parcpm._readers.options import TextOptions
+from parcpm._readers.stacks import InMemory, Series, Stack, open_stack
+from parcpm._types import Array
+
+
+class Film:
+    """Making one reads no more than a first picture. `times` are those that the experiment gives.
+
+    Unless the film is `needed`, its files may be absent; `pixels` and `times` then come from the
+    keys that plan it, and are None without them.
+    """
+
+    def __init__(
+        self,
+        options: schema.Frames,
+        times: Array | None,
+        label: str,
+        context: Context,
+        needed: bool,
+    ) -> None:
+        self._options, self._label, self._context = options, label, context
+        self._paths: list[Path] = []
+        if options.rate and times is not None:
+            raise InputError(f"{label}.rate: the experiment also gives times; keep one of them")
+        self._stack = self._open(needed)
+        self.has_data = self._stack is not None
+        shape = self._stack.shape[1:] if self._stack else options.shape
+        if options.files is None and shape is None:
+            raise InputError(
+                f"{label}.files: missing; name the film, or plan one with shape = [rows, columns]"
+            )
+        self.pixels = self._place(*shape) if shape else None
+        self.times = self._times(times)
+
+    def _open(self, needed: bool) -> Stack | None:
+        options, ledger, label = self._options, self._context.ledger, f"{self._label}.files"
+        files = options.files
+        if files is None:
+            return None
+        if isinstance(files, str):
+            self._paths = matching(ledger.folder, files)
+            if not self._paths and needed:
+                raise InputError(
+                    f"{label}: no file matches {shown(str(ledger.locate(files)), 200)}; "
+                    "check the path, which is relative to the case file"
+                )
+            if len(self._paths) > 1 and options.rate:
+                check_numbering(self._paths, label)
+        elif isinstance(files, list) and files and all(isinstance(each, str) for each in files):
+            if needed or all(matching(ledger.folder, each) for each in files):
+                self._paths = [ledger.find(each, label) for each in files]
+        else:
+            return InMemory(_array(files, label), label)
+        ledger.protect(*self._paths)
+        if len(self._paths) > 1:
+            return Series(self._paths, options, options.dataset)
+        return open_stack(self._paths[0], options, options.dataset) if self._paths else None
+
+    def _place(self, rows: int, columns: int) -> Pixels:
+        options, label = self._options, self._label
+        if options.shape and options.shape != [rows, columns]:
+            raise InputError(f"{label}.shape: the pictures have [{rows}, {columns}]; correct it")
+        if rows * columns > limits.FRAME_PIXELS:
+            raise InputError(f"{label}.shape: past the limit of {limits.FRAME_PIXELS:,} pixels")
+        top, bottom, left, right = options.crop or (0, rows, 0, columns)
+        if bottom > rows or right > columns:
+            raise InputError(
+                f"{label}.crop: reaches outside the pictures of {rows} rows and {columns} columns; "
+                "write [first row, last row + 1, first column, last column + 1], counted from 0"
+            )
+        pixels = self._context.pixel_centres(bottom - top, right - left, options.extent)
+        width, height = self._context.mesh.size
+        on_x = np.flatnonzero((pixels.x >= 0) & (pixels.x <= width))
+        on_y = np.flatnonzero((pixels.y >= 0) & (pixels.y <= height))
+        if not (on_x.size and on_y.size):
+            raise InputError(
+                f"{label}.extent: no pixel lies on the plate [0, {width:g}] x [0, {height:g}]; "
+                "give [x0, x1, y0, y1] in the unit of mesh.size"
+            )
+        if off := pixels.x.size * pixels.y.size - on_x.size * on_y.size:
+            self._note(f"{counted(off, 'pixel')} of each frame off the plate, left out")
+        if self.has_data and min(pixels.x.size, pixels.y.size) > 1:
+            aspect = (pixels.x[1] - pixels.x[0]) / (pixels.y[0] - pixels.y[1])
+            if not 0.7 < aspect < 1 / 0.7:
+                self._note(
+                    f"a pixel is {aspect:.2g} times as wide as high; if the camera's are square, "
+                    "check extent and crop, and that rows run along x"
+                )
+        self._full_shape = (rows, columns)
+        self._window = (
+            slice(top + int(on_y[0]), top + int(on_y[-1]) + 1),
+            slice(left + int(on_x[0]), left + int(on_x[-1]) + 1),
+        )
+        return Pixels(pixels.x[on_x], pixels.y[on_y])
+
+    def _times(self, given: Array | None) -> Array | None:
+        options, label = self._options, self._label
+        count = self._stack.shape[0] if self._stack else options.count
+        if options.count not in (None, count):
+            raise InputError(f"{label}.count: the film has {counted(count or 0, 'frame')}")
+        if given is not None:
+            if count not in (None, given.size):
+                raise InputError(f"{label}: {count} frames but {given.size} times; give one each")
+            return given
+        if not options.rate:
+            if self._stack:
+                raise InputError(f"{label}.rate: missing; give the frames per unit of time")
+            return np.linspace(0, self._context.time.end, count + 1)[1:] if count else None
+        if count is None:
+            span = (self._context.time.end - options.start) * options.rate
+            if span >= limits.FRAMES:
+                raise InputError(
+                    f"{label}.rate: gives more than {limits.FRAMES:,} frames; lower it"
+                )
+            count = int(max(span, 0) + 1e-9) + 1
+        return options.start + np.arange(count) / options.rate
+
+    def _note(self, text: str) -> None:
+        self._context.ledger.notes.append(f"{self._label}: {text}")
+
+    def chosen(self) -> Array:
+        """The indices of the frames that count."""
+        assert self.times is not None
+        within = self._context.within(self.times, self._label, "frames")
+        return np.arange(self.times.size)[within][:: self._options.every]
+
+    def read(self) -> Readings:
+        assert self._stack and self.pixels and self.times is not None
+        options, context = self._options, self._context
+        indices = self.chosen()
+        shape = (indices.size, self.pixels.y.size, self.pixels.x.size)
+        if (size := shape[0] * shape[1] * shape[2]) > limits.FILM_VALUES:
+            raise InputError(
+                f"{self._label}: {size:,} readings are past the limit of {limits.FILM_VALUES:,}; "
+                "take fewer with crop or every"
+            )
+        left_out = self._left_out(self.pixels)
+        film = np.empty(shape, np.float64 if size <= limits.DOUBLE_FILM_VALUES else np.float32)
+        self._fill(indices, film)
+        left_out |= self._stuck(film, left_out)
+        rest = self._resting_picture(self.times, shape[1:]) if options.rest else 0.0
+        gaps = 0
+        for frame in film:
+            frame -= rest
+            frame[left_out] = np.nan
+            gaps += int(np.isnan(frame).sum())
+        skipped = int(left_out.sum()) * indices.size
+        note_gaps(gaps - skipped, size - skipped, self._label, context)
+        self._record(self._stack, shape)
+        return Readings(np.clip(self.times[indices], 0, context.time.end), film)
+
+    def _fill(self, indices: Array, film: Array) -> None:
+        """Read frames as temperatures, with NaN for what is not valid."""
+        assert self._stack
+        options = self._options
+        low, high = options.valid or (-OVERLOAD, OVERLOAD)
+        markers = marker_values(options.missing)
+        with np.errstate(all="ignore"):
+            self._stack.read(indices, self._window, film)
+            for frame in film:
+                for marker in markers:
+                    frame[frame == marker] = np.nan
+                frame *= options.scale or 1.0
+                frame += options.offset
+                frame[(frame < max(low, -OVERLOAD)) | (frame > min(high, OVERLOAD))] = np.nan
+
+    def _resting_picture(self, times: Array, shape: tuple[int, ...]) -> Array:
+        assert self._options.rest
+        indices = resting(times, self._options.rest, self._label)
+        total, count = np.zeros(shape), np.zeros(shape)
+        for some in np.array_split(indices, 1 + indices.size * total.size // (4 * limits.MIB)):
+            frames = np.empty((some.size, *shape))
+            if some.size:
+                self._fill(some, frames)
+            total += np.nansum(frames, axis=0)
+            count += (~np.isnan(frames)).sum(axis=0)
+        return total / np.where(count > 0, count, np.nan)
+
+    def _left_out(self, pixels: Pixels) -> Array:
+        """The pixels that `mask`, `dead` and `keep` exclude."""
+        options, label, context = self._options, self._label, self._context
+        kept = np.ones(self._full_shape, bool) if options.mask is None else self._mask()
+        for row, column in options.dead:
+            if row >= kept.shape[0] or column >= kept.shape[1]:
+                raise InputError(
+                    f"{label}.dead: [{row}, {column}] is outside the pictures of {kept.shape[0]} "
+                    f"rows and {kept.shape[1]} columns; write [row, column], counted from 0"
+                )
+            kept[row, column] = False
+        kept = kept[self._window]
+        if options.keep is not None:
+            condition = Formula(options.keep, f"{label}.keep", ["x", "y", *context.constants])
+            place = {"x": pixels.x[None, :], "y": pixels.y[:, None]}
+            kept &= np.abs(condition({**context.constants, **place})) > 0
+        if not kept.any():
+            raise InputError(f"{label}: mask, keep and dead leave no pixel; 0 in a mask leaves out")
+        if not kept.all():
+            self._note(f"{(~kept).sum():,} of {kept.size:,} pixels masked or dead, left out")
+        return ~kept
+
+    def _mask(self) -> Array:
+        mask, label, ledger = self._options.mask, f"{self._label}.mask", self._context.ledger
+        if isinstance(mask, str):
+            path = ledger.find(mask, label)
+            picture = open_stack(path, TextOptions()).picture(label)
+            ledger.record(mask, path)
+        else:
+            picture = InMemory(_array(mask, label), label).picture(label)
+        if picture.shape != self._full_shape:
+            raise InputError(
+                f"{label}: has the shape {picture.shape} and the pictures {self._full_shape}; "
+                "make it as large as a picture before the crop"
+            )
+        return np.abs(picture) > 0
+
+    def _stuck(self, film: Array, left_out: Array) -> Array:
+        """The few pixels that keep one value while nearly all others change."""
+        still = ~left_out
+        for frame in film[1:]:
+            still &= frame == film[0]
+        if len(film) < 5 or not 0 < still.sum() <= 0.02 * still.size:
+            return np.zeros_like(still)
+        self._note(f"{counted(int(still.sum()), 'pixel')} stuck at one value, left out as dead")
+        return still
+
+    def _record(self, stack: Stack, shape: tuple[int, int, int]) -> None:
+        options, ledger = self._options, self._context.ledger
+        if stack.whole_numbers and options.scale is None:
+            self._note("whole numbers taken as temperatures; for raw counts set scale and offset")
+        if self._paths:
+            name = options.files if isinstance(options.files, str) else ", ".join(options.files)
+            ledger.record(name, *self._paths)
+            ledger.descriptions.append(
+                f"{name[:200]}: {stack.form}; {counted(stack.shape[0], 'frame')} of "
+                f"{stack.shape[1]} x {stack.shape[2]}, {shape[0]} of {shape[1]} x {shape[2]} used"
+            )
+
+
+def _array(value: object, label: str) -> Array:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.empty(0)
+    if array.ndim < 2:
+        raise InputError(f"{label}: should be a path in quotes or an array, not {shown(value)}")
+    return array

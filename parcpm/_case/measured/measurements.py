@@ -1,0 +1,179 @@
+"""What an experiment measured: where, when, and with how much noise.
+
+What only some cases need is imported where it is used, which shortens the start of the others.
+"""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parcpm._case import schema
+from parcpm._case.context import Context, real_array
+from parcpm._case.measured.readings import make_readings
+from parcpm._case.measured.sensors import make_sensors
+from parcpm._case.setup import Field, Pixels, Readings, Sensors
+from parcpm._case.validation import number
+from parcpm._errors import InputError
+from parcpm._readers import limits
+from parcpm._readers.messages import counted, listed, shown, suggestion
+from parcpm._types import Array
+
+
+@dataclass
+class Measurements:
+    layout: Sensors | Pixels | None = None
+    readings: Readings | None = None
+    noise: Array | None = None
+    noise_estimated: bool = False
+    planned_times: Array | None = None
+    initial: Field | None = None
+    """Given only if the experiment starts from its first frame."""
+
+
+def make_measurements(
+    table: schema.ExperimentKeys, key: str, context: Context, with_readings: bool
+) -> Measurements:
+    label = context.label(key)
+    from_frame = isinstance(table.initial, str) and table.initial not in context.constants
+    from_frame = from_frame and bool(re.fullmatch(r"(?i)first[ _-]frame", table.initial))
+    times = _times(table.times, f"{label}.times", context)
+    if table.frames is None:
+        made = _from_sensors(table, times, label, context, with_readings)
+    elif table.sensors is None and table.readings is None:
+        made = _from_frames(table.frames, times, label, context, with_readings or from_frame)
+    else:
+        raise InputError(
+            f"{label}.frames: given beside sensors or readings; "
+            "make the camera and the sensors two experiments with the same sources and sides"
+        )
+    if table.noise is not None:
+        made.noise = _given_noise(table.noise, made.layout, f"{label}.noise")
+    elif made.noise is None and made.readings and made.layout:
+        made.noise = _estimated_noise(made.readings, made.layout, label, context)
+        made.noise_estimated = True
+    if from_frame:
+        made.initial = _first_frame(made, f"{label}.initial", context)
+    return made
+
+
+def _times(value: Any, label: str, context: Context) -> Array | None:
+    if value is None:
+        return None
+    if isinstance(value, int) and not isinstance(value, bool) and 1 <= value <= limits.TABLE_ROWS:
+        return np.linspace(0, context.time.end, value + 1)[1:]
+    times = real_array(value, 1, label, f"a list of times or a count up to {limits.TABLE_ROWS:,}")
+    if not np.isfinite(times).all() or (np.diff(times) <= 0).any():
+        raise InputError(f"{label}: the times should be finite and rise; sort them")
+    return times
+
+
+def _from_sensors(
+    table: schema.ExperimentKeys,
+    times: Array | None,
+    label: str,
+    context: Context,
+    with_readings: bool,
+) -> Measurements:
+    made = Measurements()
+    if times is not None:
+        within = context.within(times, f"{label}.times", "times")
+        made.planned_times = np.clip(times[within], 0, context.time.end)
+    if table.sensors is None:
+        if table.readings:
+            raise InputError(f"{label}.sensors: missing; readings need a file of name,x,y")
+        return made
+    sensors, made.noise = make_sensors(table.sensors, f"{label}.sensors", context)
+    made.layout = sensors
+    if made.noise is not None and table.noise is not None:
+        context.ledger.notes.append(f"{label}.noise: takes the place of the sensor file's column")
+    if table.readings and with_readings:
+        made.readings = make_readings(table.readings, sensors, f"{label}.readings", context)
+    elif table.readings and isinstance(table.readings.file, str):
+        context.ledger.protect(context.ledger.locate(table.readings.file))
+    return made
+
+
+def _from_frames(
+    options: schema.Frames, times: Array | None, label: str, context: Context, needed: bool
+) -> Measurements:
+    from parcpm._case.measured.frames import Film
+
+    film = Film(options, times, f"{label}.frames", context, needed)
+    made = Measurements(layout=film.pixels)
+    if film.times is not None:
+        made.planned_times = np.clip(film.times[film.chosen()], 0, context.time.end)
+    if needed and film.has_data:
+        made.readings = film.read()
+    return made
+
+
+def _given_noise(value: Any, layout: Sensors | Pixels | None, label: str) -> Array:
+    if not isinstance(value, list | dict):
+        return np.array(number(value, label, positive=True))
+    if not isinstance(layout, Sensors):
+        raise InputError(f"{label}: without sensors it should be one number, not {shown(value)}")
+    names = layout.names
+    if isinstance(value, dict):
+        for name in sorted(set(value) - {*names, "default"}):
+            hint = suggestion(name, [*names, "default"])
+            raise InputError(f"{label}: no sensor is named {shown(name)}; {hint}")
+        if "default" not in value and (absent := [name for name in names if name not in value]):
+            raise InputError(f"{label}: none is given for {listed(absent)}; add it, or a default")
+        value = [value.get(name, value.get("default")) for name in names]
+    if len(value) != len(names):
+        raise InputError(
+            f"{label}: {counted(len(value), 'value')} for {counted(len(names), 'sensor')}; "
+            "give one for each, or one number for all"
+        )
+    pairs = zip(names, value, strict=True)
+    return np.array([number(each, f"{label} of {name}", positive=True) for name, each in pairs])
+
+
+def _estimated_noise(
+    readings: Readings, layout: Sensors | Pixels, label: str, context: Context
+) -> Array:
+    from parcpm._case.measured.noise import estimate_noise
+
+    noise = estimate_noise(readings, layout)
+    if noise is None:
+        raise InputError(
+            f"{label}.noise: missing, and the readings are too few or too smooth to estimate it; "
+            "give the standard deviation of one reading"
+        )
+    doubt = "; they change fast between times, so it may be far less: give it if you know it"
+    context.ledger.notes.append(
+        f"{label}.noise: not given; estimated from the readings as {noise.deviation:.3g}"
+        + doubt * noise.doubtful
+    )
+    return np.array(noise.deviation)
+
+
+def _first_frame(made: Measurements, label: str, context: Context) -> Field:
+    from parcpm._case.measured.first_frame import fit_picture
+
+    if not (isinstance(made.layout, Pixels) and made.readings and made.noise is not None):
+        raise InputError(f"{label}: there is no first frame without frames.files; give a formula")
+    pixels, picture, start = made.layout, made.readings.values[0], made.readings.t[0]
+    if start > 1e-9 * context.time.end:
+        raise InputError(
+            f"{label}: the first frame is at t = {start:g}, not 0; shift frames.start so that "
+            "a frame falls on t = 0"
+        )
+    if np.isnan(picture).all():
+        raise InputError(f"{label}: the first frame holds no reading; start from a later one")
+    field, degree, misfit = fit_picture(picture, pixels, label)
+    notes = context.ledger.notes
+    context.ledger.descriptions.append(
+        f"{label}: a polynomial of degree {degree}, within {misfit:.3g} (rms) of the first frame"
+    )
+    if misfit > 1.2 * made.noise:
+        notes.append(
+            f"{label}: a smooth fit misses the first frame by {misfit:.3g} (rms), more than the "
+            "noise; mask bad pixels, or start from a later, smoother frame"
+        )
+    for centres, length in zip((pixels.x, pixels.y), context.mesh.size, strict=True):
+        if np.ptp(centres) * (centres.size + 1) < 0.99 * length * (centres.size - 1):
+            notes.append(f"{label}: beyond the picture, the plate starts as at the picture's edge")
+    return field

@@ -1,0 +1,152 @@
+"""The noise level of readings, from the readings alone.
+
+Two things cancel a smooth signal and leave the noise: high differences in time, and the small
+singular values of the matrix [time, sensor]. What signal is left can only raise either estimate.
+The first is taken unless the second is clearly lower, as it is with few times and sharp signals.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.polynomial.chebyshev import chebvander
+
+from parcpm._case.setup import Pixels, Readings, Sensors
+from parcpm._types import Array
+
+_MOST_VALUES = 60_000
+_ORDERS = (2, 4, 6)
+_LEAST_DIFFERENCES = 8
+_MANY_TIMES = 30
+_CLIP = 3.0
+_CLIPPED_DEVIATION = 0.9848
+"""Of a standard normal variable that is cut, again and again, at 3 times what is left."""
+
+
+@dataclass(frozen=True)
+class NoiseLevel:
+    deviation: float
+    doubtful: bool
+    """Nothing showed that the signal was cancelled, so the noise may be less."""
+
+
+def estimate_noise(readings: Readings, layout: Sensors | Pixels) -> NoiseLevel | None:
+    """The noise of one reading, or None if the readings are too few or show no scatter."""
+    t, values = readings.t, readings.values
+    if isinstance(layout, Pixels) and t.size < min(_MANY_TIMES, layout.y.size):
+        # A short film is smoother down the columns of its pictures than in time.
+        t, values = -layout.y, values.transpose(1, 0, 2)
+    times, matrix, chosen = _sample(t, values)
+    estimates = _by_order(times, matrix)
+    complete = len(estimates) == len(_ORDERS)
+    spectral = None
+    if not (complete and t.size >= _MANY_TIMES and max(estimates) <= 1.03 * min(estimates)):
+        places = (layout.x[chosen], layout.y[chosen]) if isinstance(layout, Sensors) else None
+        spectral = _from_singular_values(matrix, places)
+        if spectral is not None and 1.02 * spectral < min(estimates, default=math.inf):
+            estimates.append(spectral)
+    if not estimates:
+        return None
+    noise = min(estimates)
+    # A fast logger's noise drifts: neighbouring rows then agree better than distant ones do.
+    if (stride := t.size // 100) >= 4:
+        distant = _by_order(*_sample(t[::stride], values[::stride])[:2])
+        if len(distant) == len(_ORDERS) and 1.4 * noise < distant[-1] > distant[0] / 1.25:
+            noise = distant[-1]
+    levels = np.unique(matrix[~np.isnan(matrix)])
+    resolution = np.diff(levels).min() if levels.size > 1 else 0.0
+    if levels.size < matrix.size / 2:
+        noise = max(noise, resolution / math.sqrt(12))
+    if noise <= 1e-14 * np.abs(levels).max():
+        return None
+    settled = spectral is not None or (complete and estimates[1] < 1.1 * noise)
+    large = t.size < _MANY_TIMES and noise > 0.1 * np.nanstd(matrix)
+    return NoiseLevel(float(noise), doubtful=bool(large or not settled))
+
+
+def _sample(t: Array, values: Array) -> tuple[Array, Array, Array]:
+    """The first times, the matrix of some sensors' readings at them, and those sensors."""
+    t, values = t[: _MOST_VALUES // 8], values[: _MOST_VALUES // 8]
+    chosen, count = np.arange(values[0].size), max(_MOST_VALUES // t.size, 8)
+    if chosen.size > count:
+        live = np.flatnonzero(~np.isnan(values[:: 1 + t.size // 16]).all(axis=0))
+        chosen = np.random.default_rng(0).permutation(live if live.size else chosen)[:count]
+    matrix = values[(slice(None), *np.unravel_index(chosen, values.shape[1:]))]
+    return t, matrix.astype(float), chosen
+
+
+def _by_order(t: Array, matrix: Array) -> list[float]:
+    estimates = (_from_differences(t, matrix, order) for order in _ORDERS)
+    return [estimate for estimate in estimates if estimate is not None]
+
+
+def _from_differences(t: Array, matrix: Array, order: int) -> float | None:
+    """Divided differences over each sensor's own times, scaled to the noise's deviation."""
+    if (np.diff(t) <= 0).any():
+        t = np.arange(float(t.size))
+    sensor, row = np.nonzero(~np.isnan(matrix.T))
+    inside = sensor[order:] == sensor[:-order]
+    if inside.sum() < _LEAST_DIFFERENCES * order // 2:
+        return None
+    times = sliding_window_view(t[row], order + 1)[inside]
+    times = (times - times[:, :1]) / (times[:, -1:] - times[:, :1])
+    weights = np.ones_like(times)
+    for other, unit in enumerate(np.eye(order + 1)):
+        weights /= times - times[:, other, None] + unit
+    readings = sliding_window_view(matrix[row, sensor], order + 1)[inside]
+    differences = (weights * (readings - readings[:, :1])).sum(axis=1)
+    return _clipped_deviation(differences / np.linalg.norm(weights, axis=1))
+
+
+def _clipped_deviation(samples: Array) -> float:
+    """The root mean square without outliers. Unlike a median, it bears coarsely rounded data."""
+    sizes = np.sort(np.abs(samples))
+    deviations = np.sqrt(np.cumsum(sizes**2) / np.arange(1, sizes.size + 1))
+    kept = int(np.searchsorted(sizes, 5 * _CLIP * sizes[int(0.6 * sizes.size)], "right"))
+    while (fewer := int(np.searchsorted(sizes, _CLIP * deviations[kept - 1], "right"))) < kept:
+        kept = fewer
+    return float(deviations[kept - 1]) / _CLIPPED_DEVIATION
+
+
+def _from_singular_values(matrix: Array, places: tuple[Array, Array] | None) -> float | None:
+    """Without the smooth patterns in space, fewer singular values hold signal."""
+    gaps = np.isnan(matrix)
+    rows, columns = np.ones(len(matrix), bool), ~gaps.any(axis=0)
+    live = ~gaps.all(axis=0)
+    if (full := ~gaps[:, live].any(axis=1)).sum() * live.sum() > rows.sum() * columns.sum():
+        rows, columns = full, live
+    columns &= np.ptp(matrix[rows], axis=0) > 0
+    matrix = matrix[np.ix_(rows, columns)]
+    if not (places and 20 <= columns.sum() <= 1000):
+        return _noise_floor(matrix)
+    x, y = places[0][columns], places[1][columns]
+    degrees = [round(math.sqrt(2 * share * x.size) - 1.5) for share in (0.2, 0.35, 0.55)]
+    floors = [_noise_floor(matrix @ _rough_patterns(x, y, degree)) for degree in degrees]
+    # The least of three such estimates is, on average, 1.5% too low.
+    return min((1.015 * floor for floor in floors if floor), default=None)
+
+
+def _noise_floor(matrix: Array) -> float | None:
+    """Drop singular values until the rest lie within the Marchenko-Pastur edge of their mean."""
+    short, long = sorted(matrix.shape)
+    if short < 3:
+        return None
+    squares = np.linalg.svd(matrix, compute_uv=False) ** 2
+    for rank in range(short - 1):
+        height, width = short - rank, long - rank
+        if height * width < 50:
+            break
+        variance = squares[rank:].sum() / (height * width)
+        if squares[rank] <= variance * (math.sqrt(height - 0.5) + math.sqrt(width - 0.5)) ** 2:
+            return math.sqrt(variance) or None
+    return None
+
+
+def _rough_patterns(x: Array, y: Array, degree: int) -> Array:
+    """An orthonormal basis of the patterns that are orthogonal to polynomials of that degree."""
+    across, down = (
+        chebvander(2 * (each - each.min()) / (np.ptp(each) or 1) - 1, degree) for each in (x, y)
+    )
+    smooth = [across[:, i] * down[:, j] for i in range(degree + 1) for j in range(degree + 1 - i)]
+    return np.linalg.qr(np.transpose(smooth), mode="complete")[0][:, len(smooth) :]

@@ -1,0 +1,180 @@
+"""The readings of point sensors, from a logger's table or from arrays."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parcpm._case import schema
+from parcpm._case.context import Context, real_array
+from parcpm._case.setup import Readings, Sensors
+from parcpm._errors import InputError
+from parcpm._readers.messages import counted, listed, shown, suggestion
+from parcpm._readers.table import Table
+from parcpm._readers.timeline import TIME_NAMES, read_series
+from parcpm._types import Array
+
+OVERLOAD = 1e30
+"""Instruments write numbers such as 9.9e37 for an open or overloaded channel."""
+
+_USUAL_MARKERS = (-999.0, -999.9, -9999.0, -99999.0, 999.9, 9999.0, 99999.0, -32768.0, 32767.0)
+
+
+def make_readings(
+    options: schema.ReadingsFile, sensors: Sensors, label: str, context: Context
+) -> Readings:
+    if isinstance(options.file, str):
+        path = context.ledger.find(options.file, label)
+        t, values = _read(path, options, sensors, label, context)
+        context.ledger.record(options.file, path)
+        label = str(path)
+    else:
+        t, values = _given(options.file, sensors, label)
+    values[np.abs(values) > OVERLOAD] = np.nan
+    _check_markers(values, label)
+    if options.rest:
+        values = values - _resting_values(values[resting(t, options.rest, label)], sensors, label)
+    kept = context.within(t, label, "rows")
+    t, values = t[kept][:: options.every], values[kept][:: options.every]
+    gaps = np.isnan(values)
+    note_gaps(int(gaps.sum()), values.size, label, context)
+    if silent := [name for name, gap in zip(sensors.names, gaps.T, strict=True) if gap.all()]:
+        context.ledger.notes.append(f"{label}: no readings at all from {listed(silent)}")
+    return Readings(np.clip(t, 0, context.time.end), np.array(values, order="C"))
+
+
+def resting(t: Array, period: list[float], label: str) -> Array:
+    """Which times lie in the period of rest."""
+    rows = np.flatnonzero((t >= period[0]) & (t <= period[1]))
+    if not rows.size:
+        raise InputError(
+            f"{label}: nothing was recorded in the period given as rest, up to {period[1]:g}; "
+            f"the times run from {t[0]:g} to {t[-1]:g}"
+        )
+    return rows
+
+
+def note_gaps(gaps: int, total: int, label: str, context: Context) -> None:
+    if gaps == total:
+        raise InputError(f"{label}: no reading is left within [0, end]; check the data")
+    if gaps:
+        context.ledger.notes.append(
+            f"{label}: {gaps:,} of {counted(total, 'reading')} missing or not finite, left out"
+        )
+
+
+def _given(pair: Any, sensors: Sensors, label: str) -> tuple[Array, Array]:
+    wanted = "a file, or a pair (t, values[time, sensor])"
+    if not (isinstance(pair, list) and len(pair) == 2):
+        raise InputError(f"{label}: should be {wanted}, not {shown(pair)}")
+    t, values = real_array(pair[0], 1, label, wanted), real_array(pair[1], 2, label, wanted)
+    if values.shape != (t.size, len(sensors.names)):
+        raise InputError(
+            f"{label}: the values have the shape {values.shape}; {counted(t.size, 'time')} and "
+            f"{counted(len(sensors.names), 'sensor')} call for {(t.size, len(sensors.names))}"
+        )
+    if not np.isfinite(t).all() or (np.diff(t) < 0).any():
+        raise InputError(f"{label}: the times should be finite and never fall; sort them")
+    return t, values
+
+
+def _wanted_columns(options: schema.ReadingsFile, sensors: Sensors, label: str) -> list[Any]:
+    """For each sensor, the name or number of its column."""
+    columns, names = options.columns, sensors.names
+    if columns is None or isinstance(columns, dict):
+        for name in set(columns or ()) - set(names):
+            hint = suggestion(name, names)
+            raise InputError(f"{label}.columns: no sensor is named {shown(name)}; {hint}")
+        return [(columns or {}).get(name, name) for name in names]
+    if not isinstance(columns, list) or len(columns) != len(names):
+        raise InputError(
+            f"{label}.columns: should list a column for each of {counted(len(names), 'sensor')}, "
+            f"in their order, or be a table of sensor = column; not {shown(columns)}"
+        )
+    return columns
+
+
+def _read(
+    path: Path, options: schema.ReadingsFile, sensors: Sensors, label: str, context: Context
+) -> tuple[Array, Array]:
+    wanted = _wanted_columns(options, sensors, label)
+    names = [name for name in wanted if isinstance(name, str)]
+    table = Table(path, options, [*names, *TIME_NAMES])
+    count, timed = len(wanted), not options.rate
+    if count == 1 and not timed and table.may_be_one_column():
+        raise InputError(
+            f"{path}: the comma could be a decimal mark or separate two columns; "
+            'set decimal = "," for the first or separator = "," for the second'
+        )
+    if not table.headings and options.columns is None and table.width == count + timed:
+        wanted = list(range(1 + timed, table.width + 1))
+        if timed and options.time is None:
+            options = options.model_copy(update={"time": 1})
+        context.ledger.notes.append(
+            f"{path}: the columns have no names and are taken as "
+            f"{'the time, then ' * timed}the sensors in their order; set columns if they are not"
+        )
+    columns = [_find(table, each, label) for each in wanted]
+    if len(set(columns)) < count:
+        twice = next(column for column in columns if columns.count(column) > 1)
+        raise InputError(
+            f"{label}: {table.title(twice)} of {path} would serve two sensors; "
+            "give each its own with columns"
+        )
+    _note_columns(table, columns, options, context)
+    t, values = read_series(table, columns, options, label, context.time.end)
+    context.ledger.describe(table.description, table.notes)
+    return t, values
+
+
+def _find(table: Table, wanted: Any, label: str) -> int:
+    if table.headings and isinstance(wanted, str) and table.headings.bare[0] in TIME_NAMES:
+        matches = table.headings.matches(wanted)
+        if len(matches) == 2 and matches[0] == 0:  # a sensor that is called t
+            return matches[1]
+    remedy = "say which column each sensor has, as in { file = ..., columns = [2, 3, 4] }"
+    return table.find(wanted, label, remedy)
+
+
+def _note_columns(
+    table: Table, columns: list[int], options: schema.ReadingsFile, context: Context
+) -> None:
+    if not (headings := table.headings):
+        return
+    notes = context.ledger.notes
+    spare = [c for c in sorted(set(range(table.width)) - set(columns)) if table.first_value(c)]
+    timing = [column for column in spare if headings.bare[column] in TIME_NAMES]
+    if options.rate and timing:
+        notes.append(f"{table.path}: the times come from rate, not from {table.title(timing[0])}")
+    others = [headings.names[column] or column + 1 for column in spare if column not in timing]
+    if others and options.columns is None and options.time is None:
+        notes.append(f"{table.path}: columns that are no sensor's: {listed(others)}")
+    units = {headings.units[column] for column in columns} - {""}
+    if len({unit[-1].casefold() for unit in units} & set("cfk")) > 1:
+        raise InputError(
+            f"{table.path}: the sensors have different units ({listed(sorted(units))}); "
+            "convert them to one"
+        )
+
+
+def _check_markers(values: Array, label: str) -> None:
+    """Refuse a number like -9999 that lies far from all other readings."""
+    marked = np.isin(values, _USUAL_MARKERS)
+    if not marked.any():
+        return
+    others = values[~marked & ~np.isnan(values)]
+    for marker in np.unique(values[marked]):
+        if others.size and np.abs(others - marker).min() > abs(marker) / 2:
+            raise InputError(
+                f"{label}: {marker:g} lies far from all other readings and looks like the mark "
+                f"of a gap; set missing = [{marker:g}], or correct it"
+            )
+
+
+def _resting_values(values: Array, sensors: Sensors, label: str) -> Array:
+    if (silent := np.isnan(values).all(axis=0)).any():
+        raise InputError(
+            f"{label}: sensor {sensors.names[silent.argmax()]!r} has no reading in the period "
+            "given as rest; lengthen the period or remove the sensor"
+        )
+    return np.nanmean(values, axis=0)

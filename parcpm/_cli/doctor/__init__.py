@@ -1,0 +1,1 @@
+"""`parcpm doctor`: probes of the installation, and what they mean."""

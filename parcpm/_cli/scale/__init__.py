@@ -1,0 +1,1 @@
+"""`parcpm scale`: the plan of a scaling study, its runs and its report."""

@@ -1,0 +1,246 @@
+"""`parcpm scale`: run one case on several rank counts or meshes, here or as SLURM jobs."""
+
+import argparse
+import itertools
+import math
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from parcpm._cli.scale.study import EXPONENTS, PLAN, Point, Study, plan_points, read_study
+from parcpm._errors import InputError, SolverError
+from parcpm._parallel import launcher, spawn
+
+KINDS = ("strong", "weak", "size")
+PARCPM = (sys.executable, "-P", "-m", "parcpm")
+SRUN = ("srun", "--mpi=pmix", "--kill-on-bad-exit=0", "--wait=10")
+"""This ends a job whose rank has died, but lets all ranks leave with their own exit code."""
+FINISHED = (0, 3)
+"""The exits that leave a result. A study cuts its inversions short, so 3 is usual."""
+MOST_RUNS = 1000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "kind",
+        nargs="?",
+        default="strong",
+        metavar="|".join(KINDS),
+        help="more ranks on one mesh (default), more ranks with equal work each, or finer meshes",
+    )
+    add("case", nargs="?", metavar="CASE", help="default: the built-in example `turning`")
+    add(
+        "-o", "--output", type=Path, default=Path("scaling"), metavar="DIR", help="default: scaling"
+    )
+    add("--run", choices=EXPONENTS, help="what to time (default: invert, if there are unknowns)")
+    add("--ranks", type=_counts, metavar="1,2,4", help="default: powers of two, up to the cores")
+    add("--n", type=_counts, metavar="16,24", help="mesh degrees (default: from the case's)")
+    add("--repeat", type=int, default=1, metavar="K", help="keep the fastest of so many runs")
+    add("--exponent", type=float, metavar="E", help="work is (n+1)^E; 6 to invert, 3 forward")
+    add(
+        "--set",
+        action="append",
+        default=[],
+        dest="overrides",
+        metavar="TABLE.KEY=VALUE",
+        help="override a key of the case; inverse.max_iterations is 2 unless set here",
+    )
+    add("--launcher", type=shlex.split, metavar="COMMAND", help="such as 'srun --mpi=pmi2'")
+    add("--slurm", action="store_true", help="submit a job for each run, and one for the report")
+    add(
+        "--sbatch",
+        type=shlex.split,
+        default=[],
+        metavar="OPTIONS",
+        help="for those jobs, as in --sbatch='--time=30 --partition=short'",
+    )
+    add("--report", action="store_true", help="only make table and plot from the runs in DIR")
+
+
+def run(args: argparse.Namespace) -> int:
+    from parcpm._cli.scale.report import report
+
+    if launcher.place()[1] > 1:
+        raise InputError("scale starts its own ranks. Run it without mpirun or srun, with --ranks")
+    if args.report:
+        return report(read_study(args.output), args.output)
+    if args.case is None and args.kind.endswith(".toml"):
+        args.kind, args.case = KINDS[0], args.kind
+    _check(args)
+    launch = _launcher(args)
+    study = _plan(args)
+    if args.slurm:
+        _submit(study, args.output, launch, args.sbatch)
+        return 0
+    _run_here(study, args.output, launch)
+    return report(study, args.output)
+
+
+def _counts(text: str) -> list[int]:
+    words = text.replace(",", " ").split()
+    if not words or not all(word.isdecimal() and 0 < int(word) < 10**7 for word in words):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of counts, such as 1,2,4")
+    return sorted(set(map(int, words)))
+
+
+def _check(args: argparse.Namespace) -> None:
+    if args.kind not in KINDS:
+        raise InputError(f"there is no study {args.kind!r}. Choose from: {', '.join(KINDS)}")
+    if args.kind == "size" and len(args.ranks or ()) > 1:
+        raise InputError("--ranks: a size study keeps the ranks fixed. Give one number")
+    if args.kind != "size" and len(args.n or ()) > 1:
+        raise InputError(f"--n: a {args.kind} study starts from one mesh. Give one number")
+    if not 1 <= args.repeat <= MOST_RUNS:
+        raise InputError(f"--repeat: give a count from 1 to {MOST_RUNS}")
+    if args.exponent is not None and not 1 <= args.exponent <= 12:
+        raise InputError("--exponent: give a number from 1 to 12")
+    if args.sbatch and not args.slurm:
+        raise InputError("--sbatch: no job is submitted without --slurm. Add that")
+    if args.slurm and not shutil.which("sbatch"):
+        raise InputError("--slurm: there is no sbatch on PATH. Leave it out to run here")
+
+
+def _launcher(args: argparse.Namespace) -> list[str]:
+    words = args.launcher or shlex.split(os.environ.get("PARCPM_LAUNCHER", ""))
+    if not words and (args.slurm or "SLURM_JOB_ID" in os.environ):
+        words = list(SRUN)
+    words = words or [spawn.find_mpirun() or "mpirun"]
+    if not shutil.which(words[0]):
+        raise InputError(f"{words[0]}: no such launcher on PATH. Name one with --launcher")
+    return words
+
+
+def _plan(args: argparse.Namespace) -> Study:
+    """Check the case, make a folder for the runs, and write the plan."""
+    from parcpm._case.document import parse_override
+    from parcpm._case.load import read_case
+    from parcpm._output.folder import publish
+    from parcpm._readers.limits import DEGREE
+
+    overrides = dict(map(parse_override, args.overrides))
+    case = args.case or _write_example(args.output)
+    setup = read_case(case, overrides, readings=False)
+    command = args.run or ("invert" if setup.inverse else "forward")
+    if command == "invert" and setup.inverse is None:
+        raise InputError(f"{case}: has no [inverse] table. Add one, or use --run forward")
+    settings = list(args.overrides)
+    if command == "invert":
+        settings.insert(0, "inverse.max_iterations=2")
+    elif args.kind == "weak":  # the work of a rank stays equal only while the route does
+        settings.insert(0, "solver.operator=matrix-free")
+    nx = setup.mesh.n[0]
+    exponent = args.exponent or EXPONENTS[command]
+    sizes = args.n or [round(nx * 2 ** (2 * step / exponent)) for step in range(3)]
+    points = plan_points(args.kind, setup.mesh.n, args.ranks or _ranks(args), sizes, exponent)
+    if not all(point.nx >= 2 and max(point.nx, point.ny) <= DEGREE for point in points):
+        raise InputError(f"--n: the degrees of this study must lie between 2 and {DEGREE}")
+    with publish(args.output, setup.inputs) as staging:
+        batches = (f"runs-{number}" for number in itertools.count(1))
+        study = Study(
+            kind=args.kind,
+            command=command,
+            case=os.path.abspath(case),
+            options=(*(f"--set={setting}" for setting in settings), *args.petsc_options),
+            exponent=exponent,
+            points=points,
+            repeats=args.repeat,
+            batch=next(name for name in batches if not (args.output / name).exists()),
+        )
+        (staging / PLAN).write_text(study.to_json())
+    (args.output / study.batch).mkdir()
+    return study
+
+
+def _ranks(args: argparse.Namespace) -> list[int]:
+    tasks = os.environ.get("SLURM_NTASKS", "")
+    most = int(tasks) if tasks.isdecimal() else spawn.count_cores()
+    if args.kind == "size":
+        return [most]
+    return sorted({most, *(2**power for power in range(int(math.log2(most)) + 1))})
+
+
+def _write_example(folder: Path) -> str:
+    case = (folder / "turning" / "case.toml").absolute()
+    if not case.exists():
+        command = [*PARCPM, "example", "turning", "-o", str(case.parent)]
+        done = subprocess.run(command, env=spawn.job_environment(), capture_output=True, text=True)
+        if done.returncode:
+            failure = InputError if done.returncode == 2 else SolverError
+            raise failure(done.stderr.strip().removeprefix("parcpm: "))
+    return str(case)
+
+
+def _runs(study: Study, folder: Path, launch: list[str]) -> list[tuple[Point, Path, list[str]]]:
+    """Each run's point, log and command line."""
+    return [
+        (
+            point,
+            folder / f"{run}.log",
+            [*launch, "-n", str(point.ranks), *PARCPM, *study.arguments(point, folder / run)],
+        )
+        for point in study.points
+        for run in study.folders(point)
+    ]
+
+
+def _run_here(study: Study, folder: Path, launch: list[str]) -> None:
+    cores = spawn.count_cores()
+    if "SLURM_JOB_ID" not in os.environ and study.points[-1].ranks > cores:
+        print(f"parcpm: with {cores} cores here, times on more ranks mean little", file=sys.stderr)
+    runs = _runs(study, folder, launch)
+    for index, (point, log, command) in enumerate(runs):
+        print(
+            f"run {index + 1} of {len(runs)}: {study.command}, n = {point.nx}, -n {point.ranks}",
+            file=sys.stderr,
+        )
+        with open(log, "wb") as stream:
+            code = subprocess.call(
+                command,
+                env=spawn.job_environment(),
+                stdin=subprocess.DEVNULL,
+                stdout=stream,
+                stderr=stream,
+            )
+        if code not in FINISHED and index == 0:  # the other runs are larger, and would fail too
+            lines = log.read_text(errors="replace").splitlines()
+            cause = [line.removeprefix("parcpm: ") for line in lines if line.startswith("parcpm: ")]
+            failure = InputError if code == 2 else SolverError
+            raise failure(f"{cause[-1] if cause else f'the first run ended with {code}'} ({log})")
+
+
+def _submit(study: Study, folder: Path, launch: list[str], options: list[str]) -> None:
+    jobs = []
+    for point, log, command in _runs(study, folder, launch):
+        job = _sbatch(command, log, [f"--ntasks={point.ranks}", "--exclusive", *options])
+        print(f"job {job}: {study.command}, n = {point.nx}, -n {point.ranks}", file=sys.stderr)
+        jobs.append(job)
+    command = [*PARCPM, "scale", "--report", "-o", str(folder.absolute())]
+    after = f"--dependency=afterany:{':'.join(jobs)}"
+    job = _sbatch(command, folder / study.batch / "report.log", ["--ntasks=1", *options, after])
+    print(f"job {job} then writes the table and the plot into {folder}", file=sys.stderr)
+    print(job)
+
+
+def _sbatch(command: list[str], log: Path, options: list[str]) -> str:
+    """Keep a job's script beside its log, submit it, and return the job's id."""
+    script = log.with_suffix(".sbatch").absolute()
+    lines = ["#!/bin/bash", f"cd {shlex.quote(os.getcwd())} || exit 1", shlex.join(command)]
+    lines.append('status=$?; [ "$status" = 3 ] || exit "$status" # 3: cut short, as intended')
+    script.write_bytes(os.fsencode("\n".join(lines) + "\n"))
+    # In the name of a log, SLURM expands what follows a per cent sign.
+    output = f"--output={str(log.absolute()).replace('%', '%%')}"
+    done = subprocess.run(
+        ["sbatch", "--parsable", "--job-name=parcpm-scale", output, *options, script],
+        env=spawn.job_environment(),
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+    )
+    if done.returncode:
+        cause = " ".join(done.stderr.split())
+        raise InputError(f"{script}: {cause}. Change --ranks or --sbatch; jobs listed above stand")
+    return done.stdout.split()[-1].partition(";")[0]

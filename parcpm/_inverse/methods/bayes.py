@@ -1,0 +1,153 @@
+"""The `bayes` method: Gauss-Newton towards the most probable fields, under a learnt prior."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.linalg import cho_solve
+
+from parcpm._case.setup import Inverse
+from parcpm._inverse.driver import BACKTRACK, Iterate, Memory, Method, Proposal, Stop
+from parcpm._inverse.methods.lm import DampedStep, held_by_bounds, stalled
+from parcpm._inverse.methods.prior import Linear, Prior, inverse, most_likely
+from parcpm._inverse.methods.scaling import Scaling
+from parcpm._inverse.methods.spectrum import eigenpairs, extremes
+from parcpm._inverse.normal import Normal
+from parcpm._inverse.plan import AUTOMATIC_DEGREE
+from parcpm._inverse.problem import Fit
+from parcpm._inverse.uncertainty import Uncertainty
+from parcpm._parallel.faults import on_root
+from parcpm._types import Array
+
+LONGEST_STRIDE = 1.0
+SETTLED = 0.1
+"""The squared length of a step, in posterior deviations, below which it is not worth taking."""
+DEGREE_STEP = 4
+NEAR, MOST_DAMPED_STEPS = 3.0, 25
+"""The first steps are those of `lm`, until the misfit is `NEAR` or they cease to gain."""
+
+
+def bayes_method(settings: Inverse) -> Method:
+    def stop(iterate: Iterate) -> Stop | None:
+        learnt_from = int(iterate.memory.get("learnt_from", iterate.number))
+        return "stalled" if stalled(iterate.misfits[learnt_from:], settings) else None
+
+    def propose(iterate: Iterate, normal: Normal) -> Proposal:
+        # Far from the answer the linearisation is poor, and a prior learnt from it would be rough.
+        far = "hyper" not in iterate.memory and iterate.fit.misfit > NEAR
+        if far and iterate.number < min(MOST_DAMPED_STEPS, settings.max_iterations):
+            step = DampedStep(Scaling(iterate.fit.parameters.layout, "spectral"), iterate, normal)
+            if step.promise > 0.01:
+                return step
+        return _Step(settings, iterate, normal)
+
+    return Method(propose, stop, True)
+
+
+def _noise_variance(fit: Fit, tau: float) -> float:
+    """What a reading is worth, relative to the stated noise.
+
+    An unexplained residual counts as noise, and as fewer readings if neighbours share it.
+    """
+    shared = min(max(fit.correlation, 0.0), 0.98) if fit.misfit > tau else 0.0
+    return max(1.0, fit.misfit**2) * (1 + shared) / (1 - shared)
+
+
+class _Step(Proposal):
+    """Remembers the hyperparameters. The prior takes the place of the damping."""
+
+    def __init__(self, settings: Inverse, iterate: Iterate, normal: Normal) -> None:
+        self._learnt_from = iterate.memory.get("learnt_from", np.array(iterate.number))
+        fit = iterate.fit
+        assert normal.matrix is not None
+        self._fit, self._parameters = fit, fit.parameters
+        layout, comm = fit.parameters.layout, fit.parameters.plate.job.comm
+        self._prior = prior = Prior(layout)
+        self._variance = _noise_variance(fit, settings.tau)
+        # Constants have no prior: theirs is wide, and moves with them.
+        self._centre = np.r_[np.zeros(layout.angle.stop), fit.point[layout.constants]]
+        self._linear = linear = Linear(
+            normal.matrix / self._variance,
+            normal.gradient / self._variance,
+            fit.point - self._centre,
+        )
+        free = ~held_by_bounds(fit, normal.gradient)[layout.constants]
+        hyper = iterate.memory.get("hyper", prior.centre)
+        self._hyper, posterior = on_root(
+            comm, lambda: most_likely(prior, linear, self._wide() * free, hyper)
+        )
+        self._precision = np.divide(
+            1, posterior.deviations**2, out=0 * fit.point, where=posterior.deviations > 0
+        )
+        self._step: Array = posterior.deviations * posterior.mean - linear.offset
+        self.gradient = linear.gradient + self._precision * linear.offset
+        solve = partial(cho_solve, (posterior.lower, True), check_finite=False)
+        found = extremes(posterior.matrix.dot, solve, layout.count, comm)
+        self.row = {"damping": self._variance, **found.row}
+        self._degree = layout.degree if settings.degree else self._finer(posterior.lower)
+        left = -self.gradient @ self._step
+        self.converged = bool(left < SETTLED) and self._degree == layout.degree
+        self.nearly_converged = bool(left < 10 * SETTLED)
+
+    def _wide(self) -> Array:
+        columns = self._parameters.layout.constants
+        curvature = np.diagonal(self._linear.matrix)[columns]
+        sized = [constant.guess != 0 for constant in self._parameters.constants]
+        most = np.where(sized, 10 * np.maximum(1, np.abs(self._fit.point[columns])), np.inf)
+        wide = np.minimum(1e4 / np.sqrt(np.maximum(curvature, 1e-200)), most)
+        return np.where(curvature > 0, wide, 0.0)
+
+    def _finer(self, lower: Array) -> tuple[int, int]:
+        """A higher degree along each axis whose highest coefficients the data still inform."""
+        layout = self._parameters.layout
+        informed = 1 - np.diagonal(inverse(lower))[: layout.angle.start].reshape(-1, *layout.shape)
+        ends = informed[:, :, -2:], informed[:, -2:, :]
+        x, y = (
+            min(degree + DEGREE_STEP, n, AUTOMATIC_DEGREE) if end.sum() > 0.5 else degree
+            for degree, n, end in zip(
+                layout.degree, self._parameters.plate.setup.mesh.n, ends, strict=True
+            )
+        )
+        return x, y
+
+    def trial(self, number: int) -> tuple[Array, float]:
+        stride = max(self._parameters.stride(self._step), LONGEST_STRIDE)
+        length = BACKTRACK**number * LONGEST_STRIDE / stride
+        return length * self._step, length
+
+    def merit(self, fit: Fit) -> float:
+        penalty = self._precision @ (fit.point - self._centre) ** 2
+        return (fit.squares / self._variance + penalty) / 2
+
+    def accepted(self, fit: Fit, number: int) -> tuple[Fit, Memory]:
+        finer = self._parameters.with_degree(self._degree)
+        point = self._parameters.padded(fit.point, finer)
+        memory = {"hyper": self._hyper, "learnt_from": self._learnt_from}
+        return replace(fit, parameters=finer, point=point), memory
+
+    def uncertainty(self) -> Uncertainty:
+        return on_root(self._parameters.plate.job.comm, self._uncertainty)
+
+    def _uncertainty(self) -> Uncertainty:
+        layout, matrix = self._parameters.layout, self._linear.matrix
+        deviations = np.r_[self._prior.deviations(self._hyper), self._wide()]
+        values, vectors = eigenpairs(matrix * deviations * deviations[:, None])
+        values = np.maximum(values, 0)
+        roots = vectors * deviations / np.sqrt(1 + values)[:, None]  # covariance = rootsᵀ roots
+        bx, by = self._parameters.basis
+        variance = np.zeros((len(layout.fields), *self._parameters.plate.grid.shape))
+        for root in roots:
+            variance += self._parameters.log_fields(root) ** 2
+        fields = slice(layout.angle.start)
+        shaped = np.where(self._prior.means[fields], 0, deviations[fields])
+        before = (by**2).T @ shaped.reshape(-1, *layout.shape) ** 2 @ bx**2
+        constants = roots[:, layout.constants].T @ roots[:, layout.constants]
+        constants[np.diag(deviations[layout.constants] == 0)] = np.inf
+        return Uncertainty(
+            constants=constants,
+            angle_information=matrix[layout.angle, layout.angle],
+            angle=roots[:, layout.angle].T @ roots[:, layout.angle],
+            log_variance=variance,
+            support=np.clip(1 - np.sqrt(variance / np.maximum(before, 1e-300)), 0, 1),
+            spectrum=values,
+        )

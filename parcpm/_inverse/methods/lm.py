@@ -1,0 +1,138 @@
+"""The `lm` method: (JᵀJ + mu LᵀL) d = -JᵀF with mu = 0.2 |F|², stopped by Morozov's rule.
+
+Constants have Marquardt's damping instead. Alone, they need no early stop and go on to the minimum.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from parcpm._case.setup import Inverse
+from parcpm._inverse.driver import BACKTRACK, Iterate, Memory, Method, Proposal, Stop
+from parcpm._inverse.methods.damped import Damping, Solution, solve_by_products, solve_formed
+from parcpm._inverse.methods.scaling import Scaling
+from parcpm._inverse.normal import Normal
+from parcpm._inverse.parameters import Layout
+from parcpm._inverse.problem import Fit
+from parcpm._inverse.uncertainty import Uncertainty
+from parcpm._types import Array
+
+DAMPING = 0.2
+LONGEST_STRIDE = 1.5
+FIRST_LAMBDA, LEAST_LAMBDA = 1e-2, 1e-12
+STALL_ITERATIONS = 100
+"""A run has stalled if its recent pace would not reach the noise in so many more iterations, nor
+in twice `max_iterations`."""
+
+
+def stalled(misfits: tuple[float, ...], inverse: Inverse) -> bool:
+    if len(misfits) < 5 or misfits[-1] <= inverse.tau:
+        return False
+    pace = (misfits[-4] - misfits[-1]) / 3
+    return pace * max(STALL_ITERATIONS, 2 * inverse.max_iterations) < misfits[-1] - inverse.tau
+
+
+def lm_method(inverse: Inverse, layout: Layout) -> Method:
+    def stop(iterate: Iterate) -> Stop | None:
+        if layout.constants_alone:
+            return None
+        if iterate.fit.misfit <= inverse.tau:
+            return "discrepancy"
+        return "stalled" if stalled(iterate.misfits, inverse) else None
+
+    propose = partial(DampedStep, Scaling(layout, inverse.scaling))
+    return Method(propose, stop, bool(layout.names or layout.angle_modes))
+
+
+def held_by_bounds(fit: Fit, gradient: Array) -> Array:
+    """The parameters that lie on a bound and would cross it."""
+    lower, upper = fit.parameters.bounds
+    return ((fit.point <= lower) & (gradient > 0)) | ((fit.point >= upper) & (gradient < 0))
+
+
+def _block(normal: Normal, columns: slice) -> Array:
+    """JᵀJ among a few columns."""
+    if normal.matrix is not None:
+        return normal.matrix[columns, columns]
+    assert normal.product is not None
+    out = np.zeros((columns.stop - columns.start, len(normal.gradient)))
+    for number, row in enumerate(out, columns.start):
+        normal.product(np.eye(1, len(row), number)[0], row)
+    return out[:, columns]
+
+
+class DampedStep(Proposal):
+    """Remembers Marquardt's lambda, and the largest curvature seen for each constant."""
+
+    def __init__(self, scaling: Scaling, iterate: Iterate, normal: Normal) -> None:
+        fit, memory = iterate.fit, iterate.memory
+        self._scaling, self._fit, self._normal = scaling, fit, normal
+        self._layout = layout = fit.parameters.layout
+        self._job = fit.parameters.plate.job
+        self._lambda = float(memory.get("lambda", FIRST_LAMBDA))
+        self.gradient = normal.gradient
+        self._among_constants = _block(normal, layout.constants)
+        self._curvature = np.diagonal(self._among_constants)
+        self._largest = np.maximum(memory.get("curvature", 0.0), self._curvature)
+        self._held = held_by_bounds(fit, normal.gradient)[layout.constants]
+        self._mu = DAMPING * fit.squares
+        self._full = self._solve(self._lambda, self._held)
+        self.row = {"damping": self._lambda if layout.constants_alone else self._mu}
+        self.row |= self._full.extremes.row
+        self.promise = float(-normal.gradient @ self._full.step / max(fit.squares, 1e-300))
+        """The part of |F|² that the step is expected to remove, at least."""
+        if layout.constants_alone:
+            # What is left to gain, in squared standard errors.
+            left = -normal.gradient @ self._solve(0.0, self._held).step / max(fit.misfit**2, 1e-12)
+            self.converged, self.nearly_converged = bool(left < 1e-6), bool(left < 1e-1)
+
+    def _solve(self, marquardt: float, held: Array) -> Solution:
+        fit, layout, curvature = self._fit, self._layout, self._curvature
+        # Each constant is scaled to the same curvature, so that its size and unit drop out.
+        level = 1.0 if layout.constants_alone else max(self._mu, 1e-30)
+        free = (curvature > 0) & ~held
+        scale, extra = np.ones(layout.count), np.zeros(layout.count)
+        scale[layout.constants] = free * np.sqrt(level / np.where(free, curvature, 1))
+        # A constant with little effect is damped as if doubling it could explain the residual.
+        sized = np.array([constant.guess != 0 for constant in fit.parameters.constants], bool)
+        stiffness = np.maximum(
+            self._largest, sized * fit.squares / np.maximum(1, fit.point[layout.constants] ** 2)
+        )
+        extra[layout.constants] = np.where(
+            free, marquardt * stiffness * scale[layout.constants] ** 2, level
+        )
+        damping = Damping(self._scaling, self._mu, scale, extra)
+        if self._normal.matrix is None:
+            return solve_by_products(self._normal, damping, fit.squares**0.5, self._job)
+        return solve_formed(self._normal, damping, self._job)
+
+    def trial(self, number: int) -> tuple[Array, float]:
+        step, length = self._full.step, BACKTRACK**number
+        if self._layout.constants_alone and number:
+            step, length = self._solve(self._raised(number), self._held).step, 1.0
+        length *= LONGEST_STRIDE / max(self._fit.parameters.stride(step), LONGEST_STRIDE)
+        return length * step, length
+
+    def _raised(self, number: int) -> float:
+        return max(self._lambda, 1e-6) * 4**number if number else self._lambda
+
+    def accepted(self, fit: Fit, number: int) -> tuple[Fit, Memory]:
+        factor = 0.1 if number == 0 else 1.0
+        if self._layout.constants_alone:
+            step = fit.point - self._fit.point
+            foreseen = -2 * self.gradient @ step - step @ self._among_constants @ step
+            gain = (self._fit.squares - fit.squares) / foreseen if foreseen > 0 else 0.0
+            factor = max(0.1, 1 - (2 * gain - 1) ** 3)  # Nielsen's rule, with a faster fall
+        marquardt = np.clip(self._raised(number) * factor, LEAST_LAMBDA, 1e6)
+        return fit, {"lambda": np.array(marquardt), "curvature": self._largest}
+
+    def uncertainty(self) -> Uncertainty:
+        """Scaled up by the misfit, if that is above the noise."""
+        layout, variance = self._layout, max(1.0, self._fit.misfit**2)
+        inverse = self._solve(0.0, np.zeros(len(layout.names), bool)).inverse
+        columns = layout.constants
+        covariance = np.zeros((len(layout.names),) * 2)
+        for number, row in enumerate(covariance):
+            row[:] = inverse(np.eye(1, layout.count, columns.start + number)[0])[columns]
+            row[number] = row[number] or np.inf
+        return Uncertainty(variance * covariance, _block(self._normal, layout.angle) / variance)

@@ -1,0 +1,94 @@
+"""The arrays that a run hands back. result.h5 has the same names."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from parcpm._types import Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SensorSeries:
+    """The model at the sensors: at the readings' times after `invert`, at every step otherwise."""
+
+    names: tuple[str, ...]
+    x: Array
+    y: Array
+    t: Array
+    model: Array
+    """[t, sensor]"""
+    readings: Array | None = None
+    """[t, sensor], NaN at gaps; from `invert` only."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Residuals:
+    """Where and when model and readings differ, as root mean squares of the difference / noise."""
+
+    t: Array
+    by_time: Array
+    by_place: Array
+    """[sensor], or [row, column] of the picture; NaN where nothing was read."""
+    x: Array
+    """Of each sensor, or of each column of the picture."""
+    y: Array
+    """Of each sensor, or of each row of the picture."""
+    noise: Array
+    """Of shape (), or [sensor]."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Temperatures:
+    """One experiment's temperatures."""
+
+    t: Array
+    u: Array
+    """[t, y, x]"""
+    sensors: SensorSeries | None = None
+    """With a camera, `invert` puts a few of its pixels here; they do not go to readings.csv."""
+    residuals: Residuals | None = None
+
+    @property
+    def filmed(self) -> bool:
+        """Whether the readings came from a camera."""
+        return self.residuals is not None and self.residuals.by_place.ndim == 2
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Angle:
+    """The estimated theta(t), in radians."""
+
+    t: Array
+    value: Array
+    determined: Array
+    """True at the times where the readings have a hold on the angle."""
+    std: Array | None = None
+    truth: Array | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Contents:
+    """Fields are [y, x] on the Chebyshev nodes `x` and `y`."""
+
+    x: Array
+    y: Array
+    k11: Array
+    k22: Array
+    experiments: dict[str, Temperatures]
+    summary: dict[str, Any]
+    """The content of summary.json."""
+    case: str
+    """The case as run, in TOML."""
+    axes: Array
+    """[3, y, x]: the angle of the k11 axis at the start, the middle and the end of the run."""
+    history: dict[str, Array] = field(default_factory=dict)
+    """One entry an iterate, the first guess included; NaN where there is no value."""
+    theta: Angle | None = None
+    k11_std: Array | None = None
+    k22_std: Array | None = None
+    k11_support: Array | None = None
+    """From 0, where only the prior speaks, to 1, where the readings determine k11."""
+    k22_support: Array | None = None
+    k11_truth: Array | None = None
+    k22_truth: Array | None = None
+    spectrum: Array | None = None
+    """From `bayes`: eigenvalues of JᵀJ relative to the prior, falling. Above 1 the data decide."""

@@ -1,0 +1,34 @@
+"""Sensor and readings files, written so that they read back exactly."""
+
+import csv
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from parcpm._case.setup import Sensors
+from parcpm._readers.headings import FORMULA_START
+from parcpm._types import Array
+
+
+def write_sensors(path: Path, sensors: Sensors) -> None:
+    with open(path, "w", encoding="utf-8", newline="") as stream:
+        stream.write("name,x,y\n")
+        for name, x, y in zip(sensors.names, sensors.x.tolist(), sensors.y.tolist(), strict=True):
+            stream.write(f"{_as_text(name)},{x!r},{y!r}\n")
+
+
+def write_readings(path: Path, names: Sequence[str], t: Array, values: Array) -> None:
+    """`values` is [time, sensor], with NaN where there is no reading."""
+    with open(path, "w", encoding="utf-8", newline="") as stream:
+        stream.write(",".join(["t", *map(_as_text, names)]) + "\n")
+        writer = csv.writer(stream, lineterminator="\n")
+        for time, row in zip(t, values, strict=True):
+            writer.writerow([float(time), *("NaN" if math.isnan(v) else v for v in row.tolist())])
+
+
+def _as_text(name: str) -> str:
+    if re.fullmatch(r"\w+", name):
+        return name
+    guard = "'" if FORMULA_START.match(name) else ""
+    return '"' + guard + name.replace('"', '""') + '"'

@@ -1,0 +1,1 @@
+"""Starting MPI and PETSc, ranks, faults, memory and launchers. It knows no heat equation."""

@@ -1,0 +1,38 @@
+"""LabVIEW measurement files (.lvm): headers before each segment, and times given by a step."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from parcpm._readers.cells import kind_of
+from parcpm._readers.text import Row
+
+X_VALUE = "X_Value"
+_SEGMENT_STARTS = ("Channels", "Notes", "Test_Name", "***Start_Special***")
+
+
+def is_labview(head: Sequence[Row]) -> bool:
+    return head[0][1][0].startswith("LabVIEW Measurement") and heading_row(head) is not None
+
+
+def heading_row(head: Sequence[Row]) -> int | None:
+    return next((index for index, row in enumerate(head) if row[1][0] == X_VALUE), None)
+
+
+def header_numbers(head: Sequence[Row], key: str, columns: Sequence[int]) -> set[float]:
+    """What the first segment's header gives for some channels under a key such as Delta_X."""
+    cells = next((cells for _, cells, _ in head if cells[0] == key), [])
+    given = [cells[column] for column in columns if column < len(cells)]
+    return {float(cell.replace(",", ".")) for cell in given if kind_of(cell) == "number"}
+
+
+def without_headers(rows: Iterable[Row], starts: list[int]) -> Iterator[Row]:
+    """The rows of data alone. `starts` gains the line at which each later segment begins."""
+    in_header = False
+    for row in rows:
+        first = row[1][0]
+        if first in _SEGMENT_STARTS and not in_header:
+            in_header = True
+            starts.append(row[0])
+        if not in_header:
+            yield row
+        elif first in (X_VALUE, "***End_of_Header***", "***End_Special***"):
+            in_header = False

@@ -1,0 +1,139 @@
+"""Solves with the step matrices of a run, or with their transposes, on blocks of fields."""
+
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from parcpm._errors import SolverError
+from parcpm._parallel.job import EVENTS
+from parcpm._parallel.petsc import Action, Owner, check
+from parcpm._parallel.ranks import Groups
+from parcpm._solve.linear.systems import Route, open_system
+from parcpm._solve.model import Model
+from parcpm._spectral.dense import Factors
+from parcpm._spectral.operator import Operator
+from parcpm._types import Array
+
+
+class BlockSolver(Protocol):
+    def along(self, stages: Sequence[int]) -> Iterator[Action]:
+        """For each stage in turn, its solve on [field, my rows, x]. Collective over the world.
+
+        The second array of a solve holds the first guess.
+        """
+
+
+def open_blocks(
+    owner: Owner,
+    route: Route,
+    model: Model,
+    groups: Groups,
+    tolerance: float,
+    fields: int,
+    transposed: bool,
+) -> BlockSolver:
+    if route == "assembled" and groups.slab.comm.size == 1:
+        return _SharedFactors(owner, model, groups, transposed)
+    return _Krylov(owner, route, model, groups, tolerance, fields, transposed)
+
+
+class _SharedFactors:
+    """PETSc factors each step matrix on one rank, in turn, and all ranks get the factors."""
+
+    def __init__(self, owner: Owner, model: Model, groups: Groups, transposed: bool) -> None:
+        self._model, self._comm, self._transposed = model, groups.across, transposed
+        n = model.grid.size
+        self._operator, self._array = Operator(model.closure), np.empty((n, n))
+        self._matrix = owner.own(
+            PETSc.Mat().createDense((n, n), array=self._array.ravel(), comm=PETSc.COMM_SELF)
+        )
+        self._natural = owner.own(PETSc.IS().createStride(n, comm=PETSc.COMM_SELF))
+        self._numbers, self._order = map(owner.own, self._matrix.createVecs())
+        self._numbers.array[:] = np.arange(n)
+        self._mine, self._theirs = Factors(n), Factors(n)
+        self._factored = False
+
+    def along(self, stages: Sequence[int]) -> Iterator[Action]:
+        comm = self._comm
+        if self._model.steady:
+            if not self._factored:
+                self._factor(1)
+            yield from (self._mine.solve for _ in stages)
+            return
+        for first in range(0, len(stages), comm.size):
+            turn = stages[first : first + comm.size]
+            if comm.rank < len(turn):
+                self._factor(turn[comm.rank])
+            for owner in range(len(turn)):
+                factors = self._mine if owner == comm.rank else self._theirs
+                comm.Bcast(factors.data, owner)
+                yield factors.solve
+
+    def _factor(self, stage: int) -> None:
+        model, array, matrix = self._model, self._array, self._matrix
+        schedule = model.schedule
+        with EVENTS["Assemble"]:
+            terms = model.terms(float(schedule.t[stage]))
+            self._operator.bind(terms, -1.0, schedule.shift * model.capacity)
+            self._operator.assemble(slice(0, model.grid.shape[0]), array)
+        matrix.setUnfactored()
+        matrix.assemble()
+        matrix.factorLU(self._natural, self._natural)
+        if not np.all(np.abs(np.diagonal(array)) > 0):
+            raise SolverError(f"the step matrix at t = {schedule.t[stage]:g} is singular")
+        self._mine.set_triangles(array, self._transposed)
+        # PETSc keeps its pivots to itself. With L = U = I, its solve is the row order alone.
+        array.fill(0)
+        np.fill_diagonal(array, 1)
+        matrix.solve(self._numbers, self._order)
+        self._mine.set_order(self._order.array_r, self._transposed)
+        self._factored = True
+
+
+class _Krylov:
+    """A KSP, with the options prefix `sensitivity_`, on a batch of fields at a time."""
+
+    def __init__(
+        self,
+        owner: Owner,
+        route: Route,
+        model: Model,
+        groups: Groups,
+        tolerance: float,
+        fields: int,
+        transposed: bool,
+    ) -> None:
+        self._model, self._slab = model, groups.slab
+        self._system = system = open_system(
+            owner, route, model, groups.slab, tolerance,
+            transposed=transposed, prefix="sensitivity_", fields=fields,
+        )  # fmt: skip
+        self._x, self._b = map(owner.own, system.A.createVecs())
+        self._t = 0.0
+
+    def along(self, stages: Sequence[int]) -> Iterator[Action]:
+        for stage in stages:
+            self._t = float(self._model.schedule.t[stage])
+            yield self._solve
+
+    def _solve(self, rhs: Array, out: Array) -> None:
+        if not len(rhs):
+            return
+        system, slab = self._system, self._slab
+        system.set_step(self._t, self._model.schedule.shift)
+        # A batch has one tolerance, so its fields are brought to one size.
+        sizes = np.sqrt(slab.sum(np.einsum("fji,fji->f", rhs, rhs)))[:, None, None]
+        scales = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+        for first in range(0, len(rhs), system.batch):
+            batch = slice(first, first + system.batch)
+            count = len(rhs[batch])
+            for vector, block in ((self._b, rhs), (self._x, out)):
+                with vector as entries:
+                    fields = entries.reshape(system.batch, *slab.shape)
+                    np.multiply(block[batch], scales[batch], out=fields[:count])
+                    fields[count:] = 0
+            system.solve(self._b, self._x)
+            check(system.ksp, f"a sensitivity solve at t = {self._t:g}")
+            out[batch] = self._x.array_r.reshape(system.batch, *slab.shape)[:count] * sizes[batch]

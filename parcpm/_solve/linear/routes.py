@@ -1,0 +1,117 @@
+"""Chooses between the assembled matrix and the two matrix-free routes."""
+
+from dataclasses import dataclass
+from math import inf, log
+
+import numpy as np
+from petsc4py import PETSc
+
+from parcpm._case.setup import Solver
+from parcpm._parallel.petsc import Owner
+from parcpm._parallel.ranks import Slab
+from parcpm._solve.linear.costs import Work
+from parcpm._solve.linear.systems import Route, open_system
+from parcpm._solve.model import Model
+
+_PROBE_TOLERANCE = 1e-7
+_FEWEST = {"assembled": 0.0, "diagonalisation": 1.0, "elements": 6.0}
+"""Iterations that a route needs at best."""
+
+
+@dataclass(frozen=True)
+class Choice:
+    route: Route
+    seconds: float
+    bytes: float
+    """Both as the cost model has them."""
+
+    def __str__(self) -> str:
+        return route_in_words(self.route)
+
+
+def route_in_words(route: Route) -> str:
+    iterative = f"matrix-free, GMRES preconditioned by {route}"
+    return "assembled, dense LU" if route == "assembled" else iterative
+
+
+def allowed(settings: Solver, work: Work) -> list[Route]:
+    """What the case and the PETSc options leave open."""
+    options = PETSc.Options("" if work.fields is None else "sensitivity_")
+    needs_entries = options.getString("pc_type", "none") not in ("none", "python")
+    needs_entries |= options.getString("ksp_type", "gmres") == "preonly"
+    if settings.operator == "assembled" or (settings.operator == "auto" and needs_entries):
+        return ["assembled"]
+    routes: list[Route] = ["diagonalisation", "elements"]
+    if settings.preconditioner != "auto":
+        routes = [settings.preconditioner]
+    return routes if settings.operator == "matrix-free" else ["assembled", *routes]
+
+
+def choose(
+    settings: Solver,
+    model: Model,
+    slab: Slab,
+    work: Work,
+    tolerance: float,
+    room: float,
+    estimate: bool = False,
+) -> Choice:
+    """The cheapest route within `room` bytes. Collective over the slab's ranks.
+
+    A route's iterations are counted in a trial solve, unless it could not win even at its best,
+    and only for as long as it still could. With one route left, only `estimate` asks for a trial.
+    """
+    routes = allowed(settings, work)
+    routes = [r for r in routes if work.bytes(r) <= room] or [min(routes, key=work.bytes)]
+    best = Choice(routes[0], inf, work.bytes(routes[0]))
+    for route in routes:
+        least = work.seconds(route, _FEWEST[route])
+        if route == "assembled" or (len(routes) == 1 and not estimate):
+            best = Choice(route, least, work.bytes(route))
+        elif least < best.seconds:
+            each = work.seconds(route, _FEWEST[route] + 1) - least
+            limit = min(_FEWEST[route] + (best.seconds - least) / each, 1000)
+            iterations = _count_iterations(model, route, slab, work, tolerance, limit)
+            if (seconds := work.seconds(route, iterations)) < best.seconds:
+                best = Choice(route, seconds, work.bytes(route))
+    return best
+
+
+def can_assemble_instead(settings: Solver, work: Work, room: float) -> bool:
+    """After GMRES has failed, unless the user asked for that solver."""
+    given = any(map(PETSc.Options().hasName, ("ksp_type", "pc_type", "ksp_max_it", "ksp_rtol")))
+    return settings.operator == "auto" and not given and work.bytes("assembled") <= room
+
+
+def _count_iterations(
+    model: Model, route: Route, slab: Slab, work: Work, tolerance: float, limit: float
+) -> float:
+    """Of a typical solve, extrapolated from the first digits of one."""
+    grid = model.grid
+    x, y = grid.x.nodes / grid.x.length, grid.y.nodes[:, None] / grid.y.length
+    load = model.capacity * (np.exp(-30 * ((x - 0.35) ** 2 + (y - 0.7) ** 2)) + x * y / 4)
+    # Earlier steps predict the temperature's change the better the shorter they are. Sensitivities
+    # take two digits fewer than this trial does.
+    predicted = min(max(work.stages / 12, 1) ** 3, 300) if work.fields is None else 100
+    digits = -log(tolerance * predicted)
+    with Owner() as owner:
+        system = open_system(owner, route, model, slab, _PROBE_TOLERANCE, prefix="trial_")
+        system.ksp.setTolerances(max_it=max(2, min(int(limit) + 2, 150)))
+        system.ksp.setInitialGuessNonzero(False)
+        system.ksp.setConvergenceHistory()
+        system.set_step(model.typical_time, model.schedule.shift)
+        solution, rhs = map(owner.own, system.A.createVecs())
+        rhs.array[:] = load[slab.rows].ravel()
+        system.solve(rhs, solution)
+        norms = system.ksp.getConvergenceHistory()
+    if len(norms) < 2 or not 0 < norms[-1] < norms[0]:
+        return 1.0 if len(norms) and norms[-1] == 0 else 1e6
+    if route == "elements" and norms[-1] > _PROBE_TOLERANCE * norms[0]:
+        return 1e6  # once slow they grow slower, and each iteration is dear
+    if len(norms) <= 3:
+        return max(1.0, (len(norms) - 1) * digits / log(norms[0] / norms[-1]))
+    # The first iterations gain more than the later ones.
+    half = len(norms) // 2
+    pace = max(log(norms[half - 1] / norms[-1]) / (len(norms) - half), 1e-5)
+    count = max(1.0, len(norms) - 1 + (digits - log(norms[0] / norms[-1])) / pace)
+    return count * max(1, count / 70)  # where GMRES is slow, real steps are slower than this trial

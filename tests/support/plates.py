@@ -1,0 +1,150 @@
+"""Cases with known answers, and the inversion's inner objects for them."""
+
+import contextlib
+
+import numpy as np
+import sympy
+
+import parcpm
+from parcpm._parallel import runtime
+from parcpm._parallel.watch import Watch
+
+t, x, y = sympy.symbols("t x y")
+NORMALS = {"left": (-1, 0), "right": (1, 0), "bottom": (0, -1), "top": (0, 1)}
+ROUTES = {
+    "assembled": {"operator": "assembled"},
+    "diagonalisation": {"operator": "matrix-free", "preconditioner": "diagonalisation"},
+    "elements": {"operator": "matrix-free", "preconditioner": "elements"},
+}
+
+
+def manufactured(u, k11, k22, theta, kinds=("robin",) * 4, capacity="1", loss="0"):
+    """The [material] and [experiment] whose solution is u, and u as a function of (t, x, y)."""
+    u, a, b, angle, c, q = map(sympy.sympify, (u, k11, k22, theta, capacity, loss))
+    turn = sympy.rot_axis3(-angle)[:2, :2]
+    flux = turn * sympy.diag(a, b) * turn.T * sympy.Matrix([u.diff(x), u.diff(y)])
+    source = c * u.diff(t) - flux[0].diff(x) - flux[1].diff(y) + q * (u - 2)
+    experiment = {
+        "initial": str(u.subs(t, 0)),
+        "source": str(source),
+        "loss": {"h": loss, "value": 2},
+    }
+    for (side, normal), kind in zip(NORMALS.items(), kinds, strict=True):
+        inflow, h = flux.dot(sympy.Matrix(normal)), 2 + x * y + t
+        value = {"robin": u + inflow / h, "flux": inflow, "dirichlet": u}[kind]
+        experiment[side] = {"type": kind, "value": str(value)} | (
+            {"h": str(h)} if kind == "robin" else {}
+        )
+    material = {"k11": k11, "k22": k22, "theta": theta, "capacity": capacity}
+    return {"material": material, "experiment": experiment}, sympy.lambdify((t, x, y), u)
+
+
+def final_error(result, exact):
+    run = result.experiments["main"]
+    return np.abs(run.u[-1] - exact(run.t[-1], result.x, result.y[:, None])).max()
+
+
+def relative(a, b):
+    return np.abs(np.subtract(a, b)).max() / np.abs(b).max()
+
+
+def lattice(count, size=(1, 1)):
+    line = (np.arange(count) + 0.5) / count
+    return [(a * size[0], b * size[1]) for b in line for a in line]
+
+
+def with_readings(tables, truth, noise, every=1, seed=0):
+    """A case whose readings come from `truth`, on a finer mesh and with a third of the step."""
+    steps, n = tables["time"]["steps"], np.add(tables["mesh"]["n"], 8).tolist()
+    known = {key: value for key, value in tables.items() if key not in ("inverse", "truth")}
+    fine = parcpm.Case(**known).replace({"mesh.n": n, "time.steps": 3 * steps} | truth)
+    series = parcpm.forward(fine, self_comm()).experiments["main"].sensors
+    times, clean = series.t[3 * every :: 3 * every], series.model[3 * every :: 3 * every]
+    values = clean + noise * np.random.default_rng(seed).standard_normal(clean.shape)
+    experiment = tables["experiment"] | {"readings": (times, values), "noise": noise}
+    given = {key.split(".")[1]: value for key, value in truth.items()}
+    return parcpm.Case(**tables | {"experiment": experiment, "truth": given})
+
+
+def self_comm():
+    runtime.start()
+    from mpi4py import MPI
+
+    return MPI.COMM_SELF
+
+
+TRUTH = {"material.k11": "0.3 + 0.1*sin(2*x + y)", "material.k22": "0.1*exp(0.5*x*y)"}
+
+
+def turning_plate(n=10, steps=16, **inverse):
+    """Heated from two sides, while the axes turn."""
+    return {
+        "mesh": {"n": n},
+        "time": {"end": 1, "steps": steps},
+        "material": {"k11": 0.2, "k22": 0.15, "theta": "0.2 + t"},
+        "experiment": {
+            "initial": 0,
+            "source": "20*t*exp(-((x - 0.3 - 0.4*t)**2 + (y - 0.5)**2)/0.1)",
+            "left": {"type": "robin", "h": 2, "value": "5*t**2"},
+            "top": {"type": "robin", "h": 2, "value": "-4*t**2"},
+            "sensors": lattice(8),
+        },
+        "inverse": {"unknowns": ["k11", "k22"]} | inverse,
+    }
+
+
+def everything_unknown(closure="penalty", startup=1, sensors=7, **solver):
+    """Fields, theta, and a constant in every place where one can stand, with ragged readings."""
+    rng = np.random.default_rng(5)
+    constants = dict(zip("abcdefghp", [1.1, 0.4, 2.0, 0.7, 1.3, 0.6, 0.9, 1.7, 0.5], strict=True))
+    times = np.sort(np.r_[0, rng.uniform(0, 0.5, 9), 0.25, 0.25])
+    values = rng.normal(size=(len(times), sensors))
+    values[rng.random(values.shape) < 0.15] = np.nan
+    return parcpm.Case(
+        constants=constants,
+        mesh={"n": [7, 5], "size": [1.5, 0.8], "closure": closure},
+        time={"end": 0.6, "steps": 6, "startup": startup},
+        material={
+            "k11": "0.5 + 0.1*x",
+            "k22": "0.2 + p*y/5",
+            "theta": "0.3 + t",
+            "capacity": "a + 0.2*y",
+        },
+        experiment={
+            "initial": "b*sin(x + 2*y) + x*y",
+            "source": "c*exp(-(x - d*t)**2 - y**2)",
+            "loss": {"h": "e*(1 + x)", "value": "f*t"},
+            "left": {"type": "dirichlet", "value": "g*(y + t)"},
+            "right": {"type": "robin", "h": "h + y*t", "value": "f + y"},
+            "top": {"type": "flux", "value": "c*x*t"},
+            "sensors": rng.uniform(0, 1, (sensors, 2)) * [1.5, 0.8],
+            "readings": (times, values),
+            "noise": rng.uniform(0.5, 2, sensors).tolist(),
+        },
+        inverse={"unknowns": ["k11", "theta", *constants], "degree": [3, 2], "theta_degree": 2},
+        solver=solver,
+    )
+
+
+@contextlib.contextmanager
+def opened(case, comm=None):
+    """The problem, and its fit at a point off the first guess."""
+    comm = runtime.start(comm=comm)
+    from parcpm._parallel.job import Job
+    from parcpm._run.invert import open_problem
+
+    with open_problem(case._setup, Job(comm, Watch())) as (problem, parameters):
+        point = parameters.start + 0.05 * np.random.default_rng(6).normal(
+            size=parameters.layout.count
+        )
+        yield problem, problem.fit(parameters, point)
+
+
+def normal_equations(case, comm=None):
+    with opened(case, comm) as (problem, fit), problem.linearised(fit) as normal:
+        if normal.matrix is not None:
+            return normal.matrix, normal.gradient
+        matrix = np.empty((len(fit.point),) * 2)
+        for unit, row in zip(np.eye(len(matrix)), matrix, strict=True):
+            normal.product(unit, row)
+        return matrix, normal.gradient
