@@ -30,4 +30,4 @@ def invert(case: Case, comm: Comm | None = None) -> Result:
     from parcpm._run.invert import run_invert
 
     with runtime.one_blas_thread(), together(comm):
-        return run_invert(case._setup, comm, Watch())
+        return run_invert(case._with_readings(), comm, Watch())

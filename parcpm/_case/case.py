@@ -7,7 +7,8 @@ from typing import Any
 
 from parcpm._case.document import overridden
 from parcpm._case.ledger import Ledger
-from parcpm._case.load import NO_OVERRIDES, build_case, read_tables
+from parcpm._case.load import build_case, read_tables
+from parcpm._case.setup import Setup
 
 
 class Case:
@@ -25,7 +26,7 @@ class Case:
     """
 
     def __init__(self, **tables: Any) -> None:
-        self._build(tables, NO_OVERRIDES, Path.cwd(), "case", None)
+        self._build(tables, {}, Path.cwd(), "case", None)
 
     def _build(
         self,
@@ -35,7 +36,9 @@ class Case:
         origin: str,
         file: Path | None,
     ) -> "Case":
-        self._setup = build_case(tables, folder, origin, overrides=overrides, file=file)
+        self._setup = build_case(
+            tables, folder, origin, overrides=overrides, readings="if present", file=file
+        )
         self._tables = overridden(tables, overrides, Ledger(folder), origin)
         self._file = file.resolve() if file else None
         return self
@@ -45,6 +48,13 @@ class Case:
         folder, origin = self._setup.folder, self._setup.origin
         return Case.__new__(Case)._build(self._tables, overrides, folder, origin, self._file)
 
+    def _with_readings(self) -> Setup:
+        """The setup for an inversion. Readings that were not there at first must be there now."""
+        setup = self._setup
+        if not setup.lacks_readings:
+            return setup
+        return build_case(self._tables, setup.folder, setup.origin, file=self._file)
+
     def __repr__(self) -> str:
         setup = self._setup
         unknowns = f", unknowns {', '.join(setup.inverse.unknowns)}" if setup.inverse else ""
@@ -52,7 +62,10 @@ class Case:
 
 
 def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Case:
-    """Read a case file and its data. `overrides` changes keys as `Case.replace` does."""
+    """Read a case file and its data. `overrides` changes keys as `Case.replace` does.
+
+    The readings need not exist yet: `forward` uses none, and `invert` looks for them again.
+    """
     file = Path(path)
     tables = read_tables(file)
     return Case.__new__(Case)._build(tables, overrides or {}, file.parent, str(path), file)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from parcpm._errors import InputError
 from parcpm._readers.messages import shown
 from parcpm._types import Array
 
+Need = Literal["required", "if present", "unread"]
+"""Whether a run needs the measured temperatures, reads those that exist, or leaves them unread."""
+
 
 @dataclass(frozen=True)
 class Context:
@@ -20,6 +23,7 @@ class Context:
     mesh: Mesh
     time: Time
     ledger: Ledger
+    readings: Need
 
     def label(self, key: str) -> str:
         return f"{self.origin}: {key}"

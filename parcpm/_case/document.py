@@ -4,7 +4,7 @@ import hashlib
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,8 @@ from parcpm._readers.files import check_size, detect_encoding
 from parcpm._readers.messages import listed, shown
 
 Tables = dict[str, Any]
+Overrides = Mapping[str, Any] | Sequence[tuple[str, Any]]
+"""Dotted keys and their values. As a list of pairs, it may set a key more than once."""
 
 _FILE_KEYS = ("readings", "sensors")
 _SYNTAX_ADVICE = {
@@ -101,12 +103,12 @@ def copied(value: Any, origin: str, depth: int = 0) -> Any:
     return value
 
 
-def overridden(tables: Any, overrides: Mapping[str, Any], ledger: Ledger, origin: str) -> Tables:
+def overridden(tables: Any, overrides: Overrides, ledger: Ledger, origin: str) -> Tables:
     """A copy with the mesh file inlined and the overrides applied in their order."""
     if not isinstance(tables, Mapping):
         raise InputError(f"{origin}: a case is a mapping of tables, not {shown(tables)}")
     tables = copied(tables, origin)
-    for key, value in overrides.items():
+    for key, value in overrides.items() if isinstance(overrides, Mapping) else overrides:
         if key.startswith("mesh."):
             _inline_mesh(tables, ledger, origin)
         label = f"{origin}: override {key}"

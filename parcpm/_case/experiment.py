@@ -16,7 +16,7 @@ _SIDE_KEYS = {"robin": ("h", "value"), "flux": ("value",), "dirichlet": ("value"
 
 
 def make_experiments(
-    tables: Sequence[schema.ExperimentKeys], context: Context, with_readings: bool
+    tables: Sequence[schema.ExperimentKeys], context: Context
 ) -> tuple[Experiment, ...]:
     label = context.label("experiment.name")
     if len(tables) > 1 and any(table.name is None for table in tables):
@@ -34,20 +34,18 @@ def make_experiments(
         seen.add(name.casefold())
     keys = [f"experiment.{name}" for name in names] if len(names) > 1 else ["experiment"]
     return tuple(
-        _experiment(table, name, key, context, with_readings)
+        _experiment(table, name, key, context)
         for table, name, key in zip(tables, names, keys, strict=True)
     )
 
 
-def _experiment(
-    table: schema.ExperimentKeys, name: str, key: str, context: Context, with_readings: bool
-) -> Experiment:
+def _experiment(table: schema.ExperimentKeys, name: str, key: str, context: Context) -> Experiment:
     left, right, bottom, top = (_side(getattr(table, s), f"{key}.{s}", context) for s in SIDES)
     source = make_field(table.source, f"{key}.source", context)
     loss = table.loss or schema.LossKeys.model_construct(h=0.0)
     loss_h = make_field(loss.h, f"{key}.loss.h", context)
     loss_value = make_field(loss.value, f"{key}.loss.value", context)
-    measured = make_measurements(table, key, context, with_readings)
+    measured = make_measurements(table, key, context)
     return Experiment(
         name=name,
         initial=measured.initial or make_field(table.initial, f"{key}.initial", context),

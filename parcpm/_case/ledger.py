@@ -7,6 +7,7 @@ from pathlib import Path
 
 from parcpm._readers import limits
 from parcpm._readers.files import existing, locate
+from parcpm._readers.messages import shown
 
 
 @dataclass
@@ -18,12 +19,18 @@ class Ledger:
     inputs: list[Path] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     descriptions: list[str] = field(default_factory=list)
+    lacks_readings: bool = False
 
     def locate(self, written: str) -> Path:
         return locate(self.folder, written)
 
     def find(self, written: str, label: str) -> Path:
         return existing(self.locate(written), label)
+
+    def note_absent(self, written: str, label: str) -> None:
+        """Enter readings that the case names, but that are not there yet."""
+        self.lacks_readings = True
+        self.notes.append(f"{label}: {shown(written, 200)} does not exist; only invert needs it")
 
     def protect(self, *paths: Path) -> None:
         """Enter files that the case names, read or not, so that no output replaces them."""

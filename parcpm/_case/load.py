@@ -3,12 +3,11 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from types import MappingProxyType
 from typing import Any
 
 from parcpm._case import schema
-from parcpm._case.context import Context
-from parcpm._case.document import Tables, overridden, read_toml, recorded
+from parcpm._case.context import Context, Need
+from parcpm._case.document import Overrides, Tables, overridden, read_toml, recorded
 from parcpm._case.experiment import make_experiments
 from parcpm._case.ledger import Ledger
 from parcpm._case.material import make_constants, make_material, make_truth
@@ -18,8 +17,6 @@ from parcpm._case.validation import validate
 from parcpm._errors import InputError
 from parcpm._readers.files import existing
 
-NO_OVERRIDES: Mapping[str, Any] = MappingProxyType({})
-
 
 def read_tables(path: str | os.PathLike[str]) -> Tables:
     """A case file's tables as written, unchecked."""
@@ -28,11 +25,11 @@ def read_tables(path: str | os.PathLike[str]) -> Tables:
 
 def read_case(
     path: str | os.PathLike[str],
-    overrides: Mapping[str, Any] = NO_OVERRIDES,
+    overrides: Overrides = (),
     *,
-    readings: bool = True,
+    readings: Need = "required",
 ) -> Setup:
-    """Read and check a case file. With `readings` false, measured temperatures are not needed."""
+    """Read and check a case file."""
     file = Path(path)
     return build_case(
         read_tables(file), file.parent, str(path), overrides=overrides, readings=readings, file=file
@@ -44,8 +41,8 @@ def build_case(
     folder: Path = Path(),
     origin: str = "case",
     *,
-    overrides: Mapping[str, Any] = NO_OVERRIDES,
-    readings: bool = True,
+    overrides: Overrides = (),
+    readings: Need = "required",
     file: Path | None = None,
 ) -> Setup:
     """Check a case's tables and read the files they name. `file` is where the tables came from."""
@@ -60,7 +57,7 @@ def build_case(
         raise InputError(f"{origin}: a file could not be read ({error}); check it") from None
 
 
-def _assemble(tables: Tables, ledger: Ledger, origin: str, readings: bool) -> Setup:
+def _assemble(tables: Tables, ledger: Ledger, origin: str, readings: Need) -> Setup:
     if isinstance(version := tables.get("format"), int) and version > schema.FORMAT:
         raise InputError(
             f"{origin}: format: the case has format {version} and this parcpm reads up to "
@@ -75,10 +72,11 @@ def _assemble(tables: Tables, ledger: Ledger, origin: str, readings: bool) -> Se
         mesh=Mesh((width, height), (nx, ny), case.mesh.closure),
         time=Time(case.time.end, case.time.steps, startup),
         ledger=ledger,
+        readings=readings,
     )
     material = make_material(case.material, case.inverse.unknowns if case.inverse else [], context)
     truth = make_truth(case.truth, material, context) if case.truth else None
-    experiments = make_experiments(case.experiment, context, readings)
+    experiments = make_experiments(case.experiment, context)
     inverse = make_inverse(case.inverse, material, experiments, context) if case.inverse else None
     return Setup(
         origin=origin,
@@ -95,5 +93,6 @@ def _assemble(tables: Tables, ledger: Ledger, origin: str, readings: bool) -> Se
         checksums=ledger.checksums,
         inputs=tuple(dict.fromkeys(ledger.inputs)),
         notes=tuple(dict.fromkeys(ledger.notes)),
+        lacks_readings=ledger.lacks_readings,
         descriptions=tuple(dict.fromkeys(ledger.descriptions)),
     )

@@ -166,5 +166,7 @@ class Setup:
     """Every file that the case names, and the case file. No output may replace one."""
     notes: tuple[str, ...] = ()
     """What the user should hear of: readings left out, a noise level estimated."""
+    lacks_readings: bool = False
+    """Whether the case names readings that did not exist when it was read."""
     descriptions: tuple[str, ...] = ()
     """How each data file was read: encoding, separator, header, rows and columns."""

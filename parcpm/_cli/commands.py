@@ -58,10 +58,7 @@ def _find_options_file(call: Invocation) -> None:
 def _synth(call: Invocation) -> int:
     from parcpm._run.synth import run_synth
 
-    try:  # real readings lend their times and their gaps
-        setup = call.read_case(readings=True)
-    except InputError:
-        setup = call.read_case(readings=False)
+    setup = call.read_case("if present")  # real readings lend their times and their gaps
     _try_folder(call, call.args.output)
     return _announce(
         call, run_synth(setup, call.comm, call.watch, call.args.output, call.args.seed)
@@ -71,7 +68,7 @@ def _synth(call: Invocation) -> int:
 def _check(call: Invocation) -> int:
     from parcpm._run.check import run_check
 
-    call.print(run_check(call.read_case(readings=True), call.comm, call.watch).rstrip("\n"))
+    call.print(run_check(call.read_case("required"), call.comm, call.watch).rstrip("\n"))
     return 0
 
 

@@ -17,7 +17,7 @@ from parcpm._parallel.faults import on_root
 def solve(call: Invocation) -> int:
     args, comm = call.args, call.comm
     run = _solver(args.command)
-    setup = call.read_case(readings=args.command == "invert")
+    setup = call.read_case("required" if args.command == "invert" else "unread")
     with contextlib.ExitStack() as stack:
         claim = Claim(args.output)
         on_root(comm, lambda: _hold(call, setup, stack.enter_context(claim)))

@@ -30,7 +30,7 @@ def identify(command: str, setup: Setup, scheme: str | None = None) -> dict[str,
     """All that a run's answer depends on, as JSON data. `scheme` is PETSc's -ts_type, if given."""
     keys = {
         key: value
-        for key, value in leaves(setup.tables)
+        for key, value in _leaves(setup.tables)
         if not key.startswith("solver.") and key != "inverse.max_iterations"
     }
     if scheme not in (None, "cn"):
@@ -156,14 +156,14 @@ def _refuse_changes(path: Path, then: Mapping[str, Any], now: Mapping[str, Any])
         )
 
 
-def leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+def _leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
     """The leaves of nested tables, under their dotted keys."""
     if isinstance(value, Mapping):
         for name, inner in value.items():
-            yield from leaves(inner, f"{key}.{name}" if key else name)
+            yield from _leaves(inner, f"{key}.{name}" if key else name)
     elif isinstance(value, list) and value and isinstance(value[0], Mapping):
         for number, inner in enumerate(value, 1):
-            yield from leaves(inner, f"{key}[{number}]")
+            yield from _leaves(inner, f"{key}[{number}]")
     else:
         yield key, value
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Literal
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from parcpm._errors import InputError
 from parcpm._readers.clock import is_stamp
@@ -44,9 +45,25 @@ def is_value(cell: str) -> bool:
     return kind_of(cell) in ("number", "stamp")
 
 
-def marker_values(missing: Sequence[str]) -> list[float]:
-    """The numbers among the marks of a gap."""
-    return [float(word.translate(_TO_PYTHON)) for word in missing if _PLAIN.fullmatch(word)]
+def marker_values(missing: Sequence[str], stored_as: DTypeLike = float) -> list[float]:
+    """The numbers among the marks of a gap, rounded as a file of that type holds them."""
+    numbers = [float(word.translate(_TO_PYTHON)) for word in missing if _PLAIN.fullmatch(word)]
+    if np.dtype(stored_as).kind != "f":
+        return numbers
+    with np.errstate(over="ignore"):
+        return np.array(numbers).astype(stored_as).tolist()
+
+
+def is_marked(values: Array, markers: Sequence[float]) -> Array:
+    """Which values are marks of a gap, also after a passage through single precision.
+
+    An instrument that works in single precision exports -999.9 as -999.900024.
+    """
+    marked = np.zeros(values.shape, bool)
+    with np.errstate(over="ignore"):
+        for marker in markers:
+            marked |= values.astype(np.float32, copy=False) == np.float32(marker)
+    return marked
 
 
 class Numbers:
@@ -73,7 +90,7 @@ class Numbers:
                     raise InputError(f"{place(index)}: {shown(cell.strip())} {error}") from None
         if not self._sure and self.mark:
             self._sure = self._is_usual() or _SURE_MARK.search(text) is not None
-        values[np.isinf(values) | np.isin(values, self._markers)] = np.nan
+        values[np.isinf(values) | is_marked(values, self._markers)] = np.nan
         return values
 
     def _is_usual(self) -> bool:

@@ -25,7 +25,8 @@ class Stack(ABC):
     """Its shape, [picture, row, column], is known and checked before any picture is unpacked."""
 
     shape: tuple[int, int, int]
-    whole_numbers = False
+    dtype: np.dtype[Any]
+    """The type in which the values are stored."""
     form: str
 
     def _declare(self, shape: Sequence[int], dtype: Any, label: object) -> None:
@@ -40,7 +41,7 @@ class Stack(ABC):
                 f"{label}: {count:,} pictures of {rows:,} x {columns:,} are past the limit of "
                 f"{limits.FRAMES:,} pictures of {limits.FRAME_PIXELS:,} pixels; export fewer"
             )
-        self.shape, self.whole_numbers = (count, rows, columns), np.dtype(dtype).kind in "iu"
+        self.shape, self.dtype = (count, rows, columns), np.dtype(dtype)
 
     @abstractmethod
     def read(self, indices: Array, window: Window, out: Array) -> None:
@@ -74,9 +75,9 @@ class _Npy(Stack):
             npy = np.lib.format
             old = npy.read_magic(stream) == (1, 0)
             header = npy.read_array_header_1_0(stream) if old else npy.read_array_header_2_0(stream)
-            (shape, self._fortran, self._dtype), self._offset = header, stream.tell()
-            self._declare(shape, self._dtype, path)
-            if path.stat().st_size < self._offset + math.prod(shape) * self._dtype.itemsize:
+            (shape, self._fortran, dtype), self._offset = header, stream.tell()
+            self._declare(shape, dtype, path)
+            if path.stat().st_size < self._offset + math.prod(shape) * self.dtype.itemsize:
                 raise EOFError(f"too short for its shape {shape}")
 
     def read(self, indices: Array, window: Window, out: Array) -> None:
@@ -90,8 +91,8 @@ class _Npy(Stack):
 
     def _slab(self, index: int, *shape: int) -> Array:
         size = math.prod(shape)
-        offset = self._offset + index * size * self._dtype.itemsize
-        return np.fromfile(self._path, self._dtype, size, offset=offset).reshape(shape)
+        offset = self._offset + index * size * self.dtype.itemsize
+        return np.fromfile(self._path, self.dtype, size, offset=offset).reshape(shape)
 
 
 @contextmanager
@@ -241,9 +242,7 @@ class Series(Stack):
     def __init__(self, paths: Sequence[Path], options: TextOptions, dataset: str | None) -> None:
         self._paths, self._options, self._dataset = paths, options, dataset
         first = open_stack(paths[0], options, dataset)
-        self._declare(
-            (len(paths), *first.shape[1:]), int if first.whole_numbers else float, paths[0]
-        )
+        self._declare((len(paths), *first.shape[1:]), first.dtype, paths[0])
         self.form = f"{paths[0].name} to {paths[-1].name}, the first read as {first.form}"
 
     def read(self, indices: Array, window: Window, out: Array) -> None:

@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
 from pathlib import Path
@@ -176,8 +176,14 @@ class Table:
         cells = (row[column].strip() for row in self._sample_rows if column < len(row))
         return next(filter(is_value, cells), "")
 
-    def find(self, wanted: Any, label: str, remedy: str = "give its number") -> int:
-        """A column's index, from its name or its number counted from 1."""
+    def find(
+        self,
+        wanted: Any,
+        label: str,
+        remedy: str = "give its number",
+        fits: Callable[[str], object] = bool,
+    ) -> int:
+        """A column's index, from its name or its number counted from 1. See `Headings.matches`."""
         if isinstance(wanted, int) and not isinstance(wanted, bool):
             if 1 <= wanted <= self.width:
                 return wanted - 1
@@ -186,7 +192,7 @@ class Table:
             raise InputError(f"{label}: a column is a name or a number, not {shown(wanted)}")
         if not (self.headings and self._heading):
             raise InputError(f"{label}: {self.path} has no row of column names; {remedy}")
-        matches = self.headings.matches(wanted)
+        matches = self.headings.matches(wanted, fits)
         if len(matches) == 1:
             return matches[0]
         place = self.place(self._heading[0])

@@ -8,9 +8,11 @@ import numpy as np
 from parcpm._errors import InputError
 from parcpm._readers import clock, labview
 from parcpm._readers.cells import kind_of
+from parcpm._readers.headings import Headings
 from parcpm._readers.messages import counted, listed
 from parcpm._readers.options import TimeOptions
 from parcpm._readers.table import Table
+from parcpm._readers.units import seconds_in, temperature_scale
 from parcpm._types import Array
 
 TIME_NAMES = (
@@ -18,15 +20,7 @@ TIME_NAMES = (
     *("timestamp", "time stamp", "datetime", "date time", "date/time", "date", "clock"),
     *("zeit", "uhrzeit", "datum", "temps", "tiempo", "tempo"),
 )
-_SECONDS_IN = {
-    r"s|secs?|seconds?": 1.0,
-    r"ms|msec|millis(econds?)?": 1e-3,
-    r"[u\u03bc]s|microseconds?": 1e-6,
-    r"ns": 1e-9,
-    r"min|mins|minutes?": 60.0,
-    r"h|hrs?|hours?": 3600.0,
-    r"d|days?": 86400.0,
-}
+_TIME_WORD = re.compile(r"time|zeit|elapsed|duration", re.IGNORECASE)
 
 
 def read_series(
@@ -74,8 +68,15 @@ def time_columns(table: Table, taken: Sequence[int], options: TimeOptions, label
         return found if table.first_value(found[0]) else []
     free = sorted(set(range(table.width)) - set(taken))
     stamps = [column for column in free if kind_of(table.first_value(column)) == "stamp"]
-    named = [column for column in free if headings and headings.bare[column] in TIME_NAMES]
-    named = named or [column for column in free if _seconds_in(table, column)]
+    named = []
+    if headings:
+        named = [column for column in free if is_named_time(headings, column)]
+        named = named or [column for column in free if _has_unit_of_time(headings, column)]
+        if not (named or stamps) and 0 in free and may_be_time(headings, 0):
+            named = [0]
+            table.notes.append(
+                f"{table.path}: {table.title(0)} is taken as the time; set time if it is not"
+            )
     numbers = [column for column in named if column not in stamps]
     plain = [column for column in numbers if headings and headings.names[column] == "t"]
     found = plain or numbers or stamps
@@ -95,15 +96,34 @@ def time_columns(table: Table, taken: Sequence[int], options: TimeOptions, label
     )
 
 
-def _seconds_in(table: Table, column: int) -> float | None:
-    unit = table.headings.units[column].casefold() if table.headings else ""
-    return next((size for name, size in _SECONDS_IN.items() if re.fullmatch(name, unit)), None)
+def is_named_time(headings: Headings, column: int) -> bool:
+    """Whether a column's name means the time. `T_in`, `T_s` and `T (degC)` are temperatures."""
+    stem, unit = headings.stems[column], headings.units[column]
+    if stem not in ("t", "T") or not unit:
+        return stem.casefold() in TIME_NAMES
+    if stem == "t":
+        return may_be_time(headings, column)
+    return ":" in unit or _has_unit_of_time(headings, column)
+
+
+def may_be_time(headings: Headings, column: int) -> bool:
+    """Whether a heading would pass for the time's, in a table that has no better one."""
+    stem, unit = headings.stems[column], headings.units[column]
+    if stem in ("t", "T") and not headings.doubtful[column]:
+        return not temperature_scale(unit)
+    return seconds_in(unit) is not None
+
+
+def _has_unit_of_time(headings: Headings, column: int) -> bool:
+    sure = not headings.doubtful[column] or _TIME_WORD.search(headings.stems[column])
+    return bool(sure and seconds_in(headings.units[column]))
 
 
 def _time_scale(table: Table, column: int, t: Array, options: TimeOptions, label: str) -> float:
     if options.time_scale:
         return options.time_scale
-    if (size := _seconds_in(table, column)) not in (None, 1.0):
+    size = seconds_in(table.headings.units[column]) if table.headings else None
+    if size not in (None, 1.0):
         raise InputError(
             f"{label}: in {table.path}, {table.title(column)} is not in seconds; set "
             f"time_scale = {size:g} if the case is, or time_scale = 1 if it has the same unit"

@@ -25,5 +25,5 @@ def example_tables(name: str) -> dict[str, Any]:
 
 
 def write_example(name: str, comm: Comm, watch: Watch, folder: Path) -> Path:
-    setup = build_case(example_tables(name), origin=f"example {name}", readings=False)
+    setup = build_case(example_tables(name), origin=f"example {name}", readings="unread")
     return run_synth(setup, comm, watch, folder, seed=0)

@@ -20,6 +20,8 @@ from parcpm._parallel import memory
 from parcpm._parallel.faults import on_root
 from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
+from parcpm._readers.files import locate
+from parcpm._run.record import announce
 from parcpm._run.simulation import reading_times, refined, simulate_readings
 from parcpm._solve.stepping import check_options
 from parcpm._types import Array, Comm
@@ -41,8 +43,10 @@ def run_synth(setup: Setup, comm: Comm, watch: Watch, folder: Path, seed: int) -
     wanted = [_places_and_times(setup, experiment, available) for experiment in setup.experiments]
     fine = refined(setup, finer_mesh(setup.mesh.n), STEP_FACTOR * setup.time.steps)
     fine = replace(fine, material=setup.truth.material, constants=setup.truth.constants)
+    job = Job(comm, watch)
+    announce(setup, job)
     watch.say(f"simulating [truth] with mesh.n = {list(fine.mesh.n)} and {fine.time.steps} steps")
-    simulated = list(simulate_readings(fine, Job(comm, watch), wanted))
+    simulated = list(simulate_readings(fine, job, wanted))
 
     def write() -> None:
         tables, generator = copy.deepcopy(dict(setup.tables)), np.random.default_rng(seed)
@@ -62,7 +66,8 @@ def run_synth(setup: Setup, comm: Comm, watch: Watch, folder: Path, seed: int) -
                     table.pop(key, None)
                 suffix = f"-{experiment.name}" if len(listed) > 1 else ""
                 table |= _write_data(staging, suffix, layout, t, values) | {"noise": noise.tolist()}
-            _carry_files(tables, setup.folder, staging, {})
+            fields = [tables.get(name) for name in ("material", "experiment", "truth")]
+            _carry_files(fields, setup.folder, staging, {})
             _write_case(to_toml(tables), staging, folder)
 
     on_root(comm, write)
@@ -155,8 +160,8 @@ def _carry_files(value: Any, source: Path, folder: Path, names: dict[str, str]) 
     """Copy the tables that fields refer to, so that the new case stands alone."""
     if isinstance(value, dict) and isinstance(written := value.get("file"), str):
         if written not in names:
-            names[written] = f"input-{len(names) + 1}-{Path(written).name}"
-            path = source / Path(written).expanduser()
+            path = locate(source, written)
+            names[written] = f"input-{len(names) + 1}-{path.name}"
             if path.is_dir():
                 path, names[written] = path / "result.h5", names[written] + ".h5"
             shutil.copyfile(path, folder / names[written])

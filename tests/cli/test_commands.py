@@ -156,3 +156,17 @@ def test_a_terminal_gets_a_bar_with_the_time_left(case, tmp_path, launcher):
         while b"the result is in" not in screen:
             screen += terminal.read(4096)
     assert re.search(rb"\rforward: .*/\d+ steps, .* left", screen)
+
+
+def test_repeated_overrides_apply_in_their_order(parcpm, case, tmp_path):
+    settings = ["time.steps=5", "time={end=0.5, steps=4}", "time.steps=3"]
+    options = [f"--set={setting}" for setting in settings]
+    assert parcpm("forward", case, "-o", tmp_path, "--no-plot", *options).returncode == 0
+    assert open_result(tmp_path).experiments["main"].t.size == 3 + 1
+
+
+def test_forward_spares_a_mask_that_it_does_not_read(parcpm, case, tmp_path):
+    (tmp_path / "report.png").write_text("1,1\n1,0\n")
+    film = f"{{initial=0, frames={{shape=[2, 2], mask='{tmp_path}/report.png'}}}}"
+    job = parcpm("forward", case, "-o", tmp_path, "--set", f"experiment={film}")
+    assert "report.png: is an input" in messages(job)[0]

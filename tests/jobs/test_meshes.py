@@ -10,6 +10,6 @@ def test_the_jobs_case_takes_each_grid_and_layout(n, side):
         "mesh": f"../meshes/square-{n}.toml",
         "experiment.sensors": f"../meshes/sensors-{side}x{side}.csv",
     }
-    setup = read_case(PLATE, overrides, readings=False)
+    setup = read_case(PLATE, overrides, readings="unread")
     assert setup.mesh.n == (n, n)
     assert len(setup.experiments[0].layout.names) == side**2

@@ -201,6 +201,67 @@ def test_refusals(read, content, words):
     assert "r.csv" in message and words in message
 
 
+@pytest.mark.parametrize("separator", ["_", " "])
+@pytest.mark.parametrize("letters", ["ABCDEF", "CF", "FK", "NESW", ["in", "out", "min", "h"]])
+def test_the_endings_of_sensors_names_are_not_units(read, letters, separator):
+    names, row = [f"T{separator}{letter}" for letter in letters], list(range(len(letters)))
+    content = f"t,{','.join(names)}\n2,{','.join(map(str, row))}\n"
+    assert read(content, names) == ([2], [row], "")
+
+
+def test_a_lettered_series_has_no_units_however_its_columns_are_chosen(read):
+    content = "t,T_A,T_B,T_C,T_D,T_E,T_F\n0,1,2,3,4,5,6\n"
+    assert read(content, columns=["T_C", "T_F"])[1] == read(content, columns=[4, 7])[1] == [[3, 6]]
+    assert read("t,TC (B),TC (C),TC (E),TC (F)\n0,1,2,3,4\n", columns=[3, 5])[1] == [[2, 4]]
+
+
+@pytest.mark.parametrize(
+    "heading", ["a_C,b_F", "a_degC,b_K", "a (Celsius),b (kelvin)", "a / deg C,b [oF]"]
+)
+def test_a_mixture_of_temperature_scales_is_refused(read, heading):
+    assert "different units" in refusal(read, f"t,{heading}\n0,1,2\n")
+    assert "different units" in refusal(read, f"t,{heading}\n0,1,2\n", columns=[2, 3])
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["T_in", "t_in", "T in", "T_s", "T_h", "T_min", "T_C", "T_W", "wall_s", "T (K)", "T (top)"],
+)
+def test_a_spare_temperature_is_never_the_time(read, name):
+    rows = "\n1,3,20\n2,4,21\n"
+    assert "no column named t" in refusal(read, f"scan,{name},a{rows}", "a")
+    assert read(f"time,{name},a{rows}", "a")[0] == [1, 2]
+    assert read(f"{name},time,a{rows}", "a")[0] == [3, 4]
+    assert read(f"{name},clock,a\n7,10:00:00,20\n8,10:00:02,21\n", "a")[0] == [0, 2]
+
+
+@pytest.mark.parametrize(
+    "name", ["t_s", "T (s)", "T/s", "T_sec", "time_s", "Time S", "runtime_s", "since (s)"]
+)
+def test_a_time_with_its_unit_is_found_in_any_column(read, name):
+    assert read(f"scan,{name},a\n1,3,20\n2,4,21\n", "a")[0] == [3, 4]
+
+
+@pytest.mark.parametrize("name", ["T_s", "run_s", "T (Sek)"])
+def test_a_doubtful_first_column_is_the_time_with_a_note(read, name):
+    t, _, notes = read(f"{name},a\n1,20\n2,21\n", "a")
+    assert t == [1, 2] and "is taken as the time" in notes
+
+
+def test_a_sensor_takes_no_column_with_another_ending(read):
+    assert read("time,T_C,T_in\n0,1,2\n", "T")[1] == [[1]]
+    assert "no column is named 'T'" in refusal(read, "time,T_in\n0,1\n", "T")
+
+
+def test_a_mark_that_passed_through_single_precision_is_a_gap(read):
+    content = "t,a,b\n0,-999.900024,-999.8\n"
+    np.testing.assert_equal(read(content, missing=-999.9)[1], [[np.nan, -999.8]])
+    assert "missing = [-999.9]" in refusal(read, "t,a,b\n0,-999.900024,20\n")
+    pair = {"file": ([0.0], np.array([[-999.9, 20]], "f4")), "missing": -999.9}
+    (experiment,) = with_experiment(sensors=np.ones((2, 2)), readings=pair).experiments
+    np.testing.assert_equal(experiment.readings.values, [[np.nan, 20]])
+
+
 def test_other_code_pages_are_named(read):
     content = "t,\u0434\n0,1\n".encode("cp1251")
     assert "set encoding" in refusal(read, content, "\u0434")
@@ -307,10 +368,10 @@ def test_readings_from_arrays():
 
 def test_unread_readings_are_not_needed_but_stay_inputs(tmp_path):
     keys = {"experiment.sensors": [[1, 1]], "experiment.readings": "r.csv", "experiment.times": 4}
-    (experiment,) = build(keys, tmp_path, readings=False).experiments
+    (experiment,) = build(keys, tmp_path, readings="unread").experiments
     assert experiment.readings is None and list(experiment.planned_times) == [2.5, 5, 7.5, 10]
     (tmp_path / "r.csv").touch()
-    assert build(keys, tmp_path, readings=False).inputs == (tmp_path / "r.csv",)
+    assert build(keys, tmp_path, readings="unread").inputs == (tmp_path / "r.csv",)
 
 
 def test_milling_logger_gives_the_published_readings(shared):

@@ -82,6 +82,39 @@ def test_synth_keeps_what_a_user_has_changed(rod, tmp_path, edited):
     assert mine.read_text() == text
 
 
+def test_synth_names_broken_readings_but_needs_none(rod, tmp_path):
+    line = ("synth", rod, "-o", tmp_path / "made", "--set", "experiment.readings=log.csv")
+    command(*line)
+    (tmp_path / "log.csv").write_text("t,a,b\n0.5,1,2\n1,oops,2\n")
+    assert "log.csv: line 3" in command(*line, code=2)
+
+
+def test_synth_carries_files_whose_paths_were_typed_on_windows(rod, tmp_path):
+    (tmp_path / "data").mkdir()
+    (tmp_path / "power.csv").rename(tmp_path / "data/power.csv")
+    source = r"experiment.source.file='data\power.csv'"
+    command("synth", rod, "-o", tmp_path / "made", "--set", source, "--set", "constants.file=pi")
+    assert (tmp_path / "made/input-1-power.csv").read_text() == "t,power\n0,0\n1,2\n"
+    assert parcpm.load(tmp_path / "made/case.toml")._setup.experiments[0].source({"t": 0.5}) == 1
+
+
+def test_a_script_may_load_a_case_before_its_readings_exist(rod, tmp_path):
+    case = parcpm.load(rod, {"experiment.readings": "log.csv", "inverse.max_iterations": 0})
+    assert "'log.csv' does not exist" in parcpm.forward(case).summary["notes"][0]
+    with pytest.raises(parcpm.InputError, match=r"no such file.*log\.csv"):
+        parcpm.invert(case)
+    (tmp_path / "log.csv").write_text("t,a,b\n0.5,1,2\n")
+    assert parcpm.invert(case).experiments["main"].sensors.readings.tolist() == [[1, 2]]
+
+
+@pytest.mark.parametrize("files", ["ir/*.csv", ["1.csv", "2.csv"]])
+def test_a_script_may_load_a_case_before_its_film_exists(rod, tmp_path, files):
+    case = parcpm.load(rod, {"experiment": {"initial": 1, "frames": {"files": files, "rate": 1}}})
+    assert parcpm.forward(case).experiments["main"].u == pytest.approx(1)
+    with pytest.raises(parcpm.InputError, match=r"frames\.files: no "):
+        parcpm.invert(case)
+
+
 def test_checks_advice_is_needed_and_enough(rod):
     said = command("check", rod)
     assert "2 sensors" in said

@@ -12,10 +12,18 @@ from parcpm._case.fields.earlier import is_result, read_result_field
 from parcpm._case.setup import Field
 from parcpm._errors import InputError
 from parcpm._readers import limits
+from parcpm._readers.cells import is_marked, marker_values
+from parcpm._readers.headings import Headings
 from parcpm._readers.messages import counted, listed
 from parcpm._readers.stacks import Stack, binary_format, matrix_in, open_stack
 from parcpm._readers.table import Table
-from parcpm._readers.timeline import TIME_NAMES, read_series, time_columns
+from parcpm._readers.timeline import (
+    TIME_NAMES,
+    is_named_time,
+    may_be_time,
+    read_series,
+    time_columns,
+)
 from parcpm._types import Array
 
 
@@ -42,11 +50,7 @@ def _from_table(
 ) -> Field:
     label, headings = context.label(key), table.headings
     axes = {axis: table.find(axis, label) for axis in "xy" if headings and headings.matches(axis)}
-    # In a map of temperatures, T is the value and not a time.
-    timed = headings and any(
-        bare in TIME_NAMES and not (axes and bare == "t" and name[0] == "T")
-        for bare, name in zip(headings.bare, headings.names, strict=True)
-    )
+    timed = headings and _has_times(headings, bool(axes))
     if options.along == "t" or options.rate or options.time is not None or (timed and not axes):
         return _series(table, options, key, context)
     if options.along:
@@ -76,6 +80,13 @@ def _from_table(
         return _map(rows[:, 0], rows[:, 1], rows[:, 2], table.path, label, positive)
     places, values = rows[np.argsort(rows[:, 0])].T
     return kinds.Curve(next(iter(axes)), places, values, label)
+
+
+def _has_times(headings: Headings, has_places: bool) -> bool:
+    times = [name for c, name in enumerate(headings.names) if is_named_time(headings, c)]
+    if has_places:  # in a map of temperatures, T is the value and not a time
+        return bool(set(times) - {"T"})
+    return bool(times) or (headings.stems[0] == "T" and may_be_time(headings, 0))
 
 
 def _value_column(
@@ -162,7 +173,8 @@ def _picture(
     stack: Stack, path: Path, options: schema.FieldFile, label: str, context: Context
 ) -> Field:
     picture = stack.picture(f"{label}: {path}")
-    if (gaps := np.argwhere(~np.isfinite(picture))).size:
+    marked = is_marked(picture, marker_values(options.missing, stack.dtype))
+    if (gaps := np.argwhere(marked | ~np.isfinite(picture))).size:
         raise InputError(
             f"{label}: {path} has no value in row {gaps[0, 0] + 1}, column {gaps[0, 1] + 1}; "
             "fill the gaps, or give rows of x, y and value"

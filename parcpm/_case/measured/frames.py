@@ -1,17 +1,18 @@
 """A camera's film as readings: where its pixels lie, when it was taken, what is left out."""
 
+import os
 from pathlib import Path
 
 import numpy as np
 
 from parcpm._case import schema
-from parcpm._case.context import Context
+from parcpm._case.context import Context, Need
 from parcpm._case.fields.formula import Formula
 from parcpm._case.measured.readings import OVERLOAD, note_gaps, resting
 from parcpm._case.setup import Pixels, Readings
 from parcpm._errors import InputError
 from parcpm._readers import limits
-from parcpm._readers.cells import marker_values
+from parcpm._readers.cells import is_marked, marker_values
 from parcpm._readers.listing import check_numbering, matching
 from parcpm._readers.messages import counted, shown
 from parcpm._readers.options import TextOptions
@@ -22,7 +23,7 @@ from parcpm._types import Array
 class Film:
     """Making one reads no more than a first picture. `times` are those that the experiment gives.
 
-    Unless the film is `needed`, its files may be absent; `pixels` and `times` then come from the
+    Unless the film is required, its files may be absent; `pixels` and `times` then come from the
     keys that plan it, and are None without them.
     """
 
@@ -32,13 +33,15 @@ class Film:
         times: Array | None,
         label: str,
         context: Context,
-        needed: bool,
+        need: Need,
     ) -> None:
         self._options, self._label, self._context = options, label, context
         self._paths: list[Path] = []
         if options.rate and times is not None:
             raise InputError(f"{label}.rate: the experiment also gives times; keep one of them")
-        self._stack = self._open(needed)
+        if isinstance(options.mask, str):
+            context.ledger.protect(context.ledger.locate(options.mask))
+        self._stack = self._open(need)
         self.has_data = self._stack is not None
         shape = self._stack.shape[1:] if self._stack else options.shape
         if options.files is None and shape is None:
@@ -48,14 +51,14 @@ class Film:
         self.pixels = self._place(*shape) if shape else None
         self.times = self._times(times)
 
-    def _open(self, needed: bool) -> Stack | None:
+    def _open(self, need: Need) -> Stack | None:
         options, ledger, label = self._options, self._context.ledger, f"{self._label}.files"
         files = options.files
         if files is None:
             return None
         if isinstance(files, str):
             self._paths = matching(ledger.folder, files)
-            if not self._paths and needed:
+            if not self._paths and need == "required":
                 raise InputError(
                     f"{label}: no file matches {shown(str(ledger.locate(files)), 200)}; "
                     "check the path, which is relative to the case file"
@@ -63,11 +66,15 @@ class Film:
             if len(self._paths) > 1 and options.rate:
                 check_numbering(self._paths, label)
         elif isinstance(files, list) and files and all(isinstance(each, str) for each in files):
-            if needed or all(matching(ledger.folder, each) for each in files):
+            found = [path for path in map(ledger.locate, files) if os.path.lexists(path)]
+            ledger.protect(*found)
+            if need == "required" or len(found) == len(files) or (found and need != "unread"):
                 self._paths = [ledger.find(each, label) for each in files]
         else:
             return InMemory(_array(files, label), label)
         ledger.protect(*self._paths)
+        if not self._paths and need == "if present":
+            ledger.note_absent(files if isinstance(files, str) else files[0], label)
         if len(self._paths) > 1:
             return Series(self._paths, options, options.dataset)
         return open_stack(self._paths[0], options, options.dataset) if self._paths else None
@@ -170,12 +177,12 @@ class Film:
         assert self._stack
         options = self._options
         low, high = options.valid or (-OVERLOAD, OVERLOAD)
-        markers = marker_values(options.missing)
+        markers = marker_values(options.missing, self._stack.dtype)
         with np.errstate(all="ignore"):
             self._stack.read(indices, self._window, film)
             for frame in film:
-                for marker in markers:
-                    frame[frame == marker] = np.nan
+                if markers:
+                    frame[is_marked(frame, markers)] = np.nan
                 frame *= options.scale or 1.0
                 frame += options.offset
                 frame[(frame < max(low, -OVERLOAD)) | (frame > min(high, OVERLOAD))] = np.nan
@@ -241,7 +248,7 @@ class Film:
 
     def _record(self, stack: Stack, shape: tuple[int, int, int]) -> None:
         options, ledger = self._options, self._context.ledger
-        if stack.whole_numbers and options.scale is None:
+        if stack.dtype.kind in "iu" and options.scale is None:
             self._note("whole numbers taken as temperatures; for raw counts set scale and offset")
         if self._paths:
             name = options.files if isinstance(options.files, str) else ", ".join(options.files)

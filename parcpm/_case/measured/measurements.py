@@ -3,6 +3,7 @@
 What only some cases need is imported where it is used, which shortens the start of the others.
 """
 
+import os
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -32,17 +33,15 @@ class Measurements:
     """Given only if the experiment starts from its first frame."""
 
 
-def make_measurements(
-    table: schema.ExperimentKeys, key: str, context: Context, with_readings: bool
-) -> Measurements:
+def make_measurements(table: schema.ExperimentKeys, key: str, context: Context) -> Measurements:
     label = context.label(key)
     from_frame = isinstance(table.initial, str) and table.initial not in context.constants
     from_frame = from_frame and bool(re.fullmatch(r"(?i)first[ _-]frame", table.initial))
     times = _times(table.times, f"{label}.times", context)
     if table.frames is None:
-        made = _from_sensors(table, times, label, context, with_readings)
+        made = _from_sensors(table, times, label, context)
     elif table.sensors is None and table.readings is None:
-        made = _from_frames(table.frames, times, label, context, with_readings or from_frame)
+        made = _from_frames(table.frames, times, label, context, from_frame)
     else:
         raise InputError(
             f"{label}.frames: given beside sensors or readings; "
@@ -74,7 +73,6 @@ def _from_sensors(
     times: Array | None,
     label: str,
     context: Context,
-    with_readings: bool,
 ) -> Measurements:
     made = Measurements()
     if times is not None:
@@ -88,23 +86,32 @@ def _from_sensors(
     made.layout = sensors
     if made.noise is not None and table.noise is not None:
         context.ledger.notes.append(f"{label}.noise: takes the place of the sensor file's column")
-    if table.readings and with_readings:
+    if table.readings and _to_be_read(table.readings.file, f"{label}.readings", context):
         made.readings = make_readings(table.readings, sensors, f"{label}.readings", context)
-    elif table.readings and isinstance(table.readings.file, str):
-        context.ledger.protect(context.ledger.locate(table.readings.file))
     return made
 
 
+def _to_be_read(file: Any, label: str, context: Context) -> bool:
+    if isinstance(file, str):
+        path = context.ledger.locate(file)
+        context.ledger.protect(path)
+        if context.readings == "if present" and not os.path.lexists(path):
+            context.ledger.note_absent(file, label)
+            return False
+    return context.readings != "unread"
+
+
 def _from_frames(
-    options: schema.Frames, times: Array | None, label: str, context: Context, needed: bool
+    options: schema.Frames, times: Array | None, label: str, context: Context, from_frame: bool
 ) -> Measurements:
     from parcpm._case.measured.frames import Film
 
-    film = Film(options, times, f"{label}.frames", context, needed)
+    need = "required" if from_frame else context.readings
+    film = Film(options, times, f"{label}.frames", context, need)
     made = Measurements(layout=film.pixels)
     if film.times is not None:
         made.planned_times = np.clip(film.times[film.chosen()], 0, context.time.end)
-    if needed and film.has_data:
+    if need != "unread" and film.has_data:
         made.readings = film.read()
     return made
 

@@ -9,9 +9,11 @@ from parcpm._case import schema
 from parcpm._case.context import Context, real_array
 from parcpm._case.setup import Readings, Sensors
 from parcpm._errors import InputError
+from parcpm._readers.cells import is_marked, marker_values
 from parcpm._readers.messages import counted, listed, shown, suggestion
 from parcpm._readers.table import Table
-from parcpm._readers.timeline import TIME_NAMES, read_series
+from parcpm._readers.timeline import TIME_NAMES, is_named_time, read_series
+from parcpm._readers.units import temperature_scale
 from parcpm._types import Array
 
 OVERLOAD = 1e30
@@ -30,6 +32,7 @@ def make_readings(
         label = str(path)
     else:
         t, values = _given(options.file, sensors, label)
+        values[is_marked(values, marker_values(options.missing))] = np.nan
     values[np.abs(values) > OVERLOAD] = np.nan
     _check_markers(values, label)
     if options.rest:
@@ -122,18 +125,19 @@ def _read(
             "give each its own with columns"
         )
     _note_columns(table, columns, options, context)
+    _check_units(table, columns, sensors)
     t, values = read_series(table, columns, options, label, context.time.end)
     context.ledger.describe(table.description, table.notes)
     return t, values
 
 
 def _find(table: Table, wanted: Any, label: str) -> int:
-    if table.headings and isinstance(wanted, str) and table.headings.bare[0] in TIME_NAMES:
-        matches = table.headings.matches(wanted)
+    if table.headings and isinstance(wanted, str) and is_named_time(table.headings, 0):
+        matches = table.headings.matches(wanted, temperature_scale)
         if len(matches) == 2 and matches[0] == 0:  # a sensor that is called t
             return matches[1]
     remedy = "say which column each sensor has, as in { file = ..., columns = [2, 3, 4] }"
-    return table.find(wanted, label, remedy)
+    return table.find(wanted, label, remedy, temperature_scale)
 
 
 def _note_columns(
@@ -143,14 +147,25 @@ def _note_columns(
         return
     notes = context.ledger.notes
     spare = [c for c in sorted(set(range(table.width)) - set(columns)) if table.first_value(c)]
-    timing = [column for column in spare if headings.bare[column] in TIME_NAMES]
+    timing = [column for column in spare if is_named_time(headings, column)]
     if options.rate and timing:
         notes.append(f"{table.path}: the times come from rate, not from {table.title(timing[0])}")
     others = [headings.names[column] or column + 1 for column in spare if column not in timing]
     if others and options.columns is None and options.time is None:
         notes.append(f"{table.path}: columns that are no sensor's: {listed(others)}")
-    units = {headings.units[column] for column in columns} - {""}
-    if len({unit[-1].casefold() for unit in units} & set("cfk")) > 1:
+
+
+def _check_units(table: Table, columns: list[int], sensors: Sensors) -> None:
+    """Refuse a mixture of temperature scales. The end of a sensor's own name is not a unit."""
+    if not (headings := table.headings):
+        return
+    units = {
+        headings.units[column]
+        for column, name in zip(columns, sensors.names, strict=True)
+        if not (headings.doubtful[column] and headings.names[column].casefold() == name.casefold())
+    }
+    units = set(filter(temperature_scale, units))
+    if len(set(map(temperature_scale, units))) > 1:
         raise InputError(
             f"{table.path}: the sensors have different units ({listed(sorted(units))}); "
             "convert them to one"
@@ -159,7 +174,7 @@ def _note_columns(
 
 def _check_markers(values: Array, label: str) -> None:
     """Refuse a number like -9999 that lies far from all other readings."""
-    marked = np.isin(values, _USUAL_MARKERS)
+    marked = is_marked(values, _USUAL_MARKERS)
     if not marked.any():
         return
     others = values[~marked & ~np.isnan(values)]

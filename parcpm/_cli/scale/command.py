@@ -121,9 +121,9 @@ def _plan(args: argparse.Namespace) -> Study:
     from parcpm._output.folder import publish
     from parcpm._readers.limits import DEGREE
 
-    overrides = dict(map(parse_override, args.overrides))
+    overrides = list(map(parse_override, args.overrides))
     case = args.case or _write_example(args.output)
-    setup = read_case(case, overrides, readings=False)
+    setup = read_case(case, overrides, readings="unread")
     command = args.run or ("invert" if setup.inverse else "forward")
     if command == "invert" and setup.inverse is None:
         raise InputError(f"{case}: has no [inverse] table. Add one, or use --run forward")

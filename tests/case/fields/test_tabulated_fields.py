@@ -52,6 +52,18 @@ def test_maps_reproduce_a_plane(source, content):
     np.testing.assert_allclose(sample(source(content), [0.5, 1.5], [0.3]), [[2.4, 3.4]])
 
 
+@pytest.mark.parametrize("name", ["T_in", "T_s", "T (K)"])
+def test_a_temperature_is_the_value_and_not_the_time(source, name):
+    assert source(f"time,{name}\n0,1\n10,3\n")({"t": 5}) == 2
+    assert sample(source(f"x,{name}\n0,1\n2,3\n"), [1]) == 2
+
+
+def test_a_marked_gap_in_a_picture_is_not_a_value(tmp_path):
+    np.save(tmp_path / "f.npy", np.array([[1, 2], [-999.9, 4]], "f4"))
+    options = {"file": "f.npy", "missing": -999.9}
+    assert "row 2, column 1" in refusal(with_experiment, tmp_path, source=options)
+
+
 def test_angles_in_degrees_need_a_scale(tmp_path):
     (tmp_path / "a.csv").write_text("t,angle (deg)\n0,0\n10,180\n")
     keys = {"material.theta": {"file": "a.csv"}}

@@ -109,6 +109,21 @@ def test_masked_dead_stuck_and_invalid_pixels_are_left_out(tmp_path):
     assert "14 of 96 pixels" in notes and "1 pixel stuck" in notes and "2 of 891" in notes
 
 
+@pytest.mark.parametrize("held_in_single", [False, True])
+@pytest.mark.parametrize("form", ["f2", "f4", "f8", ">f4", "text"])
+def test_a_mark_is_a_gap_in_any_precision(tmp_path, monkeypatch, form, held_in_single):
+    if held_in_single:
+        monkeypatch.setattr(limits, "DOUBLE_FILM_VALUES", 100)
+    marked = FILM.copy()
+    marked[3, 2, 1] = -999.9
+    if form == "text":
+        for number, frame in enumerate(marked.astype("f4")):
+            np.savetxt(tmp_path / f"{number}.txt", frame, "%.6f")
+    files = "*.txt" if form == "text" else save_npy(tmp_path, marked.astype(form))
+    values = film(tmp_path, files, missing=[-999.9])[1].values
+    np.testing.assert_array_equal(values, np.where(marked < 0, np.nan, FILM))
+
+
 def test_counts_become_temperatures_above_rest():
     counts = (8 * FILM).astype("u2")
     assert "set scale and offset" in film(files=counts)[2]
@@ -182,9 +197,16 @@ def test_colour_pictures_and_pickles_are_refused(tmp_path):
 )
 def test_a_planned_film_has_pixels_and_times(plan, times):
     keys = {"experiment.frames": {"shape": [2, 4], **plan}}
-    (experiment,) = build(keys, readings=False).experiments
+    (experiment,) = build(keys, readings="unread").experiments
     assert (experiment.readings, experiment.layout.x.size) == (None, 4)
     assert list(experiment.planned_times) == times
+
+
+def test_a_film_that_lacks_some_of_its_files_is_not_taken_for_a_planned_one(tmp_path):
+    np.save(tmp_path / "1.npy", FILM[0])
+    keys = {"experiment.frames": {"files": ["1.npy", "2.npy"], "rate": 1}}
+    assert "2.npy" in refusal(build, keys, tmp_path, readings="if present")
+    assert build(keys, tmp_path, readings="unread").inputs == (tmp_path / "1.npy",)
 
 
 def test_first_frame_is_fitted_through_noise_and_holes():
@@ -195,7 +217,7 @@ def test_first_frame_is_fitted_through_noise_and_holes():
     frames = warm(x, y) + np.random.default_rng(1).normal(0, 0.1, (2, 60, 120))
     frames[:, 10:16, 20:26] = frames[:, ::7, ::5] = np.nan
     keys = {"experiment.initial": "first frame", "experiment.frames": {"files": frames, "rate": 1}}
-    setup = pickle.loads(pickle.dumps(build(keys, readings=False)))
+    setup = pickle.loads(pickle.dumps(build(keys, readings="unread")))
     at_x, at_y = np.linspace(0, 2, 41), np.linspace(0, 1, 21)
     error = sample(setup.experiments[0].initial, at_x, at_y) - warm(at_x, at_y[:, None])
     assert error.std() < 0.035 and not any("initial" in note for note in setup.notes)
