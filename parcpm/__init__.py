@@ -39,6 +39,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    import_module(f"{__name__}._parallel.faults").end_job_with_script()
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 

@@ -1,9 +1,10 @@
 """The two runs as functions. They print nothing: notes and warnings are in the summary."""
 
 from parcpm._case.case import Case
-from parcpm._output.result import Result
+from parcpm._output.result import Result, protecting
 from parcpm._parallel import runtime
 from parcpm._parallel.faults import together
+from parcpm._parallel.threads import one_blas_thread
 from parcpm._parallel.watch import Watch
 from parcpm._types import Comm
 
@@ -16,8 +17,8 @@ def forward(case: Case, comm: Comm | None = None) -> Result:
     comm = runtime.start(comm=comm)
     from parcpm._run.forward import run_forward
 
-    with runtime.one_blas_thread(), together(comm):
-        return run_forward(case._setup, comm, Watch())
+    with one_blas_thread(), together(comm):
+        return protecting(run_forward(case._setup, comm, Watch()), case._setup.inputs)
 
 
 def invert(case: Case, comm: Comm | None = None) -> Result:
@@ -29,5 +30,6 @@ def invert(case: Case, comm: Comm | None = None) -> Result:
     comm = runtime.start(comm=comm)
     from parcpm._run.invert import run_invert
 
-    with runtime.one_blas_thread(), together(comm):
-        return run_invert(case._with_readings(), comm, Watch())
+    with one_blas_thread(), together(comm):
+        setup = case._with_readings()
+        return protecting(run_invert(setup, comm, Watch()), setup.inputs)

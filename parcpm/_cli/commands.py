@@ -6,6 +6,7 @@ The solvers are imported inside each command: they import PETSc, which must be s
 import argparse
 import contextlib
 import difflib
+import itertools
 import os
 import shlex
 from pathlib import Path
@@ -16,15 +17,14 @@ from parcpm._cli.solving import solve
 from parcpm._cli.stopping import Stopper
 from parcpm._errors import InputError
 from parcpm._output.claim import Claim
-from parcpm._parallel import bindings, launcher, runtime
+from parcpm._parallel import launcher, runtime
 from parcpm._parallel.faults import describe, exit_code, on_root, together
-from parcpm._types import Comm
 
 
 def run(args: argparse.Namespace, stopper: Stopper) -> int:
     if args.command == "example" and not _example_chosen(args):
         return 0
-    comm = _world()
+    comm = runtime.start_mpi()  # ahead of PETSc, whose own start can fail on some ranks only
     kind = Silent if comm.rank else Bar if launcher.has_terminal() else Lines
     call = Invocation(args, comm, kind(stopper), stopper)
     try:
@@ -39,18 +39,8 @@ def run(args: argparse.Namespace, stopper: Stopper) -> int:
         return exit_code(error)
 
 
-def _world() -> Comm:
-    """Start MPI ahead of PETSc, whose own start can fail on some ranks only."""
-    bindings.locate_bindings()
-    bindings.prepare_mpi()
-    from mpi4py import MPI
-
-    launcher.refuse_copies(MPI.COMM_WORLD.size)
-    return MPI.COMM_WORLD
-
-
 def _find_options_file(call: Invocation) -> None:
-    name = call.petsc_value("-options_file")
+    name = dict(itertools.pairwise(call.args.petsc_options)).get("-options_file")
     if name is not None and not os.access(name, os.R_OK):
         raise InputError(f"-options_file {name}: cannot be read. Check its name")
 

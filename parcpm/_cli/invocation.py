@@ -1,7 +1,6 @@
 """What a command that runs under MPI has in hand."""
 
 import argparse
-import itertools
 from dataclasses import dataclass
 
 from parcpm._case.context import Need
@@ -28,9 +27,6 @@ class Invocation:
                 return read_case(self.args.case, overrides, readings=readings)
 
         return on_root(self.comm, read)
-
-    def petsc_value(self, option: str) -> str | None:
-        return dict(itertools.pairwise(self.args.petsc_options)).get(option)
 
     def print(self, text: str) -> None:
         if self.comm.rank == 0:

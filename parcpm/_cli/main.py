@@ -3,7 +3,6 @@
 import atexit
 import gc
 import importlib
-import os
 import sys
 import time
 from collections.abc import Sequence
@@ -11,18 +10,20 @@ from collections.abc import Sequence
 from parcpm._cli.arguments import parse
 from parcpm._cli.stopping import Stopper
 from parcpm._parallel import launcher
-from parcpm._parallel.bindings import THREAD_VARIABLES, threads_chosen
+from parcpm._parallel.threads import set_thread_variables
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
     started = time.monotonic()
     atexit.register(gc.freeze)  # the last collections would take a tenth of a small inversion
-    if not threads_chosen():
-        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    set_thread_variables()
     try:
         args = parse(sys.argv[1:] if argv is None else argv)
         if args.module:
+            if args.petsc_options and args.command != "scale" and launcher.is_first():
+                ignored = " ".join(args.petsc_options)
+                print(f"warning: {ignored} has no effect on {args.command}", file=sys.stderr)
             return importlib.import_module(args.module).run(args)
         stopper = Stopper(started, args.max_time)
         from parcpm._cli.commands import run

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from parcpm._errors import SolverError
 from parcpm._parallel import launcher
 
 
@@ -14,13 +15,21 @@ def run(args: argparse.Namespace) -> int:
     from parcpm._output.folder import publish
     from parcpm._output.result import open_result
     from parcpm._output.saving import REPORT
+    from parcpm._output.store import RESULT
 
+    folder = args.folder if args.folder.is_dir() else args.folder.parent
+    before = _version_of(folder / RESULT)
     result = open_result(args.folder)
     if launcher.is_first():
         from parcpm._output.report.panels import write_report
 
-        folder = args.folder if args.folder.is_dir() else args.folder.parent
         with publish(folder) as staging:
             write_report(result, staging / REPORT)
+            if _version_of(folder / RESULT) != before:
+                raise SolverError(f"{folder}: a run has just replaced the result. Plot it again")
         print(folder / REPORT)
     return 0
+
+
+def _version_of(path: Path) -> tuple[int, int] | None:
+    return (path.stat().st_ino, path.stat().st_mtime_ns) if path.is_file() else None

@@ -15,14 +15,16 @@ from parcpm._parallel.faults import on_root
 
 
 def solve(call: Invocation) -> int:
+    from parcpm._solve.integrators import integrator_options
+
     args, comm = call.args, call.comm
     run = _solver(args.command)
     setup = call.read_case("required" if args.command == "invert" else "unread")
     with contextlib.ExitStack() as stack:
         claim = Claim(args.output)
-        on_root(comm, lambda: _hold(call, setup, stack.enter_context(claim)))
-        identity = checkpoint.identify(args.command, setup, call.petsc_value("-ts_type"))
+        identity = checkpoint.identify(args.command, setup, integrator_options())
         checkpoints = Checkpoints(claim, identity, comm, call.watch, resume=args.resume)
+        on_root(comm, lambda: _check_folder(call, setup, stack.enter_context(claim), checkpoints))
         try:
             result = run(setup, comm, call.watch, checkpoints)
         except Interrupted as stop:
@@ -43,10 +45,11 @@ def _solver(command: str) -> Callable[..., Result]:
     return run_invert
 
 
-def _hold(call: Invocation, setup: Setup, claim: Claim) -> None:
-    """Take the folder, and find out now whether the result would replace an input."""
+def _check_folder(call: Invocation, setup: Setup, claim: Claim, checkpoints: Checkpoints) -> None:
+    """Refuse now a folder that is in use, is another case's, or holds an input."""
     with call.stopper.at_once():
-        claim.acquire()
+        checkpoints.refuse_changes()
+        claim.ask()
     names = saving.expected_names(setup, plot=call.args.plot)
     saving.displaced(claim.folder, [*names, *checkpoint.NAMES], setup.inputs)
 

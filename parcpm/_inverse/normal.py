@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from mpi4py import MPI
 from scipy.linalg.blas import dsyrk
 
 from parcpm._inverse.observation import Observation
+from parcpm._parallel.collectives import add_up, exchange
 from parcpm._parallel.job import EVENTS
 from parcpm._parallel.petsc import Action
 from parcpm._parallel.ranks import cuts
@@ -47,11 +47,11 @@ class Sums:
 
     def total(self, comm: Comm) -> Normal:
         matrix = self._matrix
-        comm.Allreduce(MPI.IN_PLACE, self.gradient)
+        add_up(comm, self.gradient)
         for start in range(0, len(matrix), 128):
             stop = start + 128
             band = matrix[start:stop, :stop].copy()
-            comm.Allreduce(MPI.IN_PLACE, band)
+            add_up(comm, band)
             band[:, start:] += np.tril(band[:, start:], -1).T
             matrix[start:stop, :stop], matrix[:stop, start:stop] = band, band.T
         return Normal(self.gradient, matrix)
@@ -91,8 +91,8 @@ class _RowExchange:
     def flush(self) -> None:
         if self._filled and self._comm.size > 1:
             depth = self._sent.shape[2]
-            sizes = np.full(self._comm.size, self._columns * depth)
-            self._comm.Alltoallv([self._sent, sizes], [self._received, self._held * depth])
+            mine = np.full(self._comm.size, self._columns)
+            exchange(self._comm, self._sent, mine, self._held, depth, self._received)
         if self._filled:
             self._sums.add(self._received[:, : self._filled].T)
         self._filled = 0
@@ -108,18 +108,18 @@ def add_by_columns(
 ) -> None:
     """Each rank advances its columns of J through time as one block."""
     owned = sweeps.groups.owned(sweeps.directions.count)
-    exchange = _RowExchange(sums, sweeps.groups.world, owned.stop - owned.start)
+    rows = _RowExchange(sums, sweeps.groups.world, owned.stop - owned.start)
     (sample, weights), alpha, beta = observation.space, observation.alpha, observation.beta
     waiting = None
     for stage, block in sweeps.columns(solver, u):
         sums.gradient[owned] += block.reshape(-1, u[0].size) @ loads[stage].ravel()
         values = sample(block)
         if waiting is not None:
-            exchange.add((alpha[stage - 1] * weights, waiting), (beta[stage - 1] * weights, values))
+            rows.add((alpha[stage - 1] * weights, waiting), (beta[stage - 1] * weights, values))
         waiting = values.copy() if beta[stage].any() else None
         if waiting is None and alpha[stage].any():
-            exchange.add((alpha[stage] * weights, values))
-    exchange.flush()
+            rows.add((alpha[stage] * weights, values))
+    rows.flush()
 
 
 def add_by_rows(

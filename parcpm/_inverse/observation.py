@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from mpi4py import MPI
 
 from parcpm._case.setup import Pixels, Readings, Sensors
+from parcpm._parallel.collectives import add_up
 from parcpm._solve.schedule import Schedule
 from parcpm._spectral.grid import Grid
 from parcpm._spectral.sampling import Lattice, Points, Sampler
@@ -153,7 +153,7 @@ class Observation:
             sums[2] += np.vdot(series[1:], series[:-1])
             difference *= self._inverse_noise
             self.probe.spread(difference, chunk, loads)
-        self._comm.Allreduce(MPI.IN_PLACE, loads)
+        add_up(self._comm, loads)
         squares, raw_squares, lagged = self._comm.allreduce(sums).tolist()
         return Mismatch(squares, raw_squares, lagged, loads)
 

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 
+from parcpm._parallel.collectives import broadcast
 from parcpm._solve.linear.blocks import BlockSolver
 from parcpm._solve.sensitivity import Sweeps
 from parcpm._solve.sources import Sources
@@ -21,7 +22,7 @@ class Products:
     def tangent(self, v: Array) -> Array:
         """du/dp v as [stage, y, x]."""
         change = self._sweeps.tangent(self._forwards, self._sources, self._initial, v)
-        self._sweeps.groups.world.Bcast(change)
+        broadcast(self._sweeps.groups.world, change)
         return change
 
     def adjoint(self, loads: Array) -> Array:
@@ -33,5 +34,5 @@ class Products:
             lambda stage: (rows, loads[None, stage][rows]),
         )  # fmt: skip
         gradient = found.sum(axis=0)
-        sweeps.groups.world.Bcast(gradient)
+        broadcast(sweeps.groups.world, gradient)
         return gradient

@@ -3,6 +3,7 @@
 A checkpoint is a NumPy archive, whose members carry checksums. The one before it is kept too.
 """
 
+import contextlib
 import json
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -26,21 +27,30 @@ NAMES = (LATEST, PREVIOUS, DAMAGED)
 _AFRESH = "leave out --resume to start afresh"
 
 
-def identify(command: str, setup: Setup, scheme: str | None = None) -> dict[str, Any]:
-    """All that a run's answer depends on, as JSON data. `scheme` is PETSc's -ts_type, if given."""
+def identify(command: str, setup: Setup, integrator: Mapping[str, str]) -> dict[str, Any]:
+    """All that a run's answer depends on, as JSON data.
+
+    `integrator` holds the PETSc options that change the time steps' scheme.
+    """
     keys = {
         key: value
         for key, value in _leaves(setup.tables)
         if not key.startswith("solver.") and key != "inverse.max_iterations"
     }
-    if scheme not in (None, "cn"):
-        keys["-ts_type"] = scheme
-    identity = {"command": command, "keys": keys, "checksums": dict(setup.checksums)}
+    variants = dict(integrator)
+    if "-ts_type" in variants:  # where release 0.1.0 has it; it recorded no other option
+        keys["-ts_type"] = variants.pop("-ts_type")
+    identity = {
+        "command": command,
+        "keys": keys,
+        "integrator": variants,
+        "checksums": dict(setup.checksums),
+    }
     return json.loads(json.dumps(identity, default=str))
 
 
 class Checkpoints:
-    """The checkpoints of one run. Only rank 0, which holds the folder, uses its `claim`."""
+    """The checkpoints of one run. Only rank 0 uses its `claim`, and acquires it to write."""
 
     def __init__(
         self,
@@ -72,29 +82,39 @@ class Checkpoints:
         on_root(self._comm, lambda: self._write(state))
         self.saved = True
 
+    def refuse_changes(self) -> None:
+        """Raise if the run is to resume from another case's checkpoint. For rank 0 alone."""
+        if self._resume:
+            self._newest()
+
+    def _newest(self) -> tuple[Path | None, dict[str, Array] | None, list[Path]]:
+        """The newest sound checkpoint, its state, and the damaged ones before it."""
+        damaged: list[Path] = []
+        for path in (self._claim.folder / LATEST, self._claim.folder / PREVIOUS):
+            with contextlib.suppress(FileNotFoundError):
+                if content := _read(path):
+                    _refuse_changes(path, content[0], self._identity)
+                    return path, content[1], damaged
+                damaged.append(path)
+        return None, None, damaged
+
     def _load(self) -> dict[str, Array] | None:
-        claim = self._claim
-        for path in (claim.folder / LATEST, claim.folder / PREVIOUS):
-            if not path.exists():
-                continue
-            content = _read(path)
-            if content is None:
-                with claim.writing():
-                    claim.retire(path.name, DAMAGED)
-                self._watch.say(f"warning: {path} is damaged; it is set aside as {DAMAGED}")
-                continue
-            identity, state = content
-            _refuse_changes(path, identity, self._identity)
-            self._watch.say(f"resuming from {path}")
-            return state
-        self._watch.say(f"no checkpoint to resume from in {claim.folder}: starting afresh")
-        return None
+        claim, (path, state, damaged) = self._claim, self._newest()
+        for each in damaged:
+            claim.acquire()
+            with claim.writing():
+                claim.retire(each.name, DAMAGED)
+            self._watch.say(f"warning: {each} is damaged; it is set aside as {DAMAGED}")
+        afresh = f"no checkpoint to resume from in {claim.folder}: starting afresh"
+        self._watch.say(f"resuming from {path}" if path else afresh)
+        return state
 
     def _write(self, state: Mapping[str, Array]) -> None:
         claim = self._claim
         header = {"format": FORMAT, "identity": self._identity, "names": list(state)}
         members: dict[str, Any] = {f"state/{name}": value for name, value in state.items()}
         members["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+        claim.acquire()
         new = claim.scratch / LATEST
         with claim.writing():
             with zipfile.ZipFile(new, "w") as archive:  # np.savez leaves it open on a full disk
@@ -140,10 +160,11 @@ def _refuse_changes(path: Path, then: Mapping[str, Any], now: Mapping[str, Any])
             f"{path}: cannot resume: it is from `parcpm {then['command']}`, not from "
             f"`parcpm {now['command']}`. Name another folder, or {_AFRESH}"
         )
+    old, new = (each["keys"] | each.get("integrator", now["integrator"]) for each in (then, now))
     changes = [
-        f"{key} was {_show(then['keys'].get(key))} and is now {_show(now['keys'].get(key))}"
-        for key in then["keys"] | now["keys"]
-        if then["keys"].get(key) != now["keys"].get(key)
+        f"{key} was {_show(old.get(key))} and is now {_show(new.get(key))}"
+        for key in old | new
+        if old.get(key) != new.get(key)
     ] + [
         f"the data in {name} have changed"
         for name, checksum in now["checksums"].items()

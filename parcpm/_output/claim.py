@@ -4,6 +4,9 @@ A writer prepares each file in a directory of its own and renames it into the fo
 folder while that directory is `.claim/TOKEN`. Renaming a directory onto one that is not empty
 fails, so there is one holder. To take the folder over is to move the holder's directory away,
 after which none of its renames can succeed, even if it is still running on another node.
+
+A holder rewrites a small file twice a second, its heartbeat, which shows other nodes that it is
+alive. Only a holder that is dead or silent loses the folder.
 """
 
 import contextlib
@@ -11,9 +14,11 @@ import errno
 import hashlib
 import os
 import shutil
+import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Literal
 
 from parcpm._errors import InputError, SolverError
 
@@ -21,6 +26,8 @@ HELD = ".claim"
 WAITING = ".staging-"
 PATIENCE = 5.0
 """Seconds to wait for a holder that may be alive: it may be about to finish, or dying."""
+HEARTBEAT = ".heartbeat"
+BEATS_IN_PATIENCE = 10
 
 
 class Claim:
@@ -33,6 +40,10 @@ class Claim:
         self._waiting = self.folder / (WAITING + self._token)
         self.scratch = self._waiting / self._token
         """Where files are prepared. It moves when the folder is acquired."""
+        self._heart: threading.Thread | None = None
+        self._leaving = threading.Event()
+        self._heard: dict[str, tuple[bytes, float]] = {}
+        """For each holder met: its last heartbeat, and when that was first seen."""
 
     def __enter__(self) -> "Claim":
         try:
@@ -48,38 +59,77 @@ class Claim:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._leaving.set()
+        if self._heart:
+            self._heart.join()
         shutil.rmtree(self.scratch, ignore_errors=True)
         shutil.rmtree(self._waiting, ignore_errors=True)
         for directory in (self.folder / HELD, *self._made):
             with contextlib.suppress(OSError):  # one that is not empty stays
                 directory.rmdir()
 
+    def ask(self) -> None:
+        """Hold the folder if that can harm no one. Raises InputError if its holder is alive.
+
+        A silent holder on another node keeps the folder: it may only be busy.
+        """
+        self._enter(evict=False)
+
     def acquire(self) -> None:
-        """Become the holder. Only a process known to be alive on this machine can prevent it."""
+        """Hold the folder, also against a silent holder. Call it when about to write."""
+        self._enter(evict=True)
+
+    def _enter(self, evict: bool) -> None:
+        if self._heart:
+            return
         held = self.folder / HELD
-        first_seen: dict[str, float] = {}
+        met: dict[str, float] = {}
         with self.writing():
             while not _rename_unless_taken(self._waiting, held):
                 with contextlib.suppress(FileNotFoundError):  # the holder has just left
-                    for holder in os.listdir(held):
-                        since = first_seen.setdefault(holder, time.monotonic())
-                        self._contest(held / holder, time.monotonic() - since)
+                    for name in os.listdir(held):
+                        state = self._state(held / name, met.setdefault(name, time.monotonic()))
+                        if state == "undecided":
+                            time.sleep(0.02)
+                        elif state == "dead" or evict:
+                            evicted = (held / name).rename(self._waiting / name)
+                            shutil.rmtree(evicted, ignore_errors=True)
+                        else:
+                            return
         self.scratch = held / self._token
+        heart = threading.Thread(target=self._beat, daemon=True)
+        heart.start()
+        self._heart = heart
         for left in self.folder.glob(WAITING + "*"):
             if _alive(left.name.removeprefix(WAITING)) is False:
                 shutil.rmtree(left, ignore_errors=True)
 
-    def _contest(self, holder: Path, waited: float) -> None:
-        alive = _alive(holder.name)
-        if alive is not False and waited < PATIENCE:
-            time.sleep(0.02)
-        elif alive:
+    def _state(self, holder: Path, met: float) -> Literal["dead", "silent", "undecided"]:
+        """Judge a holder that was first met at that time. Raises if it is alive and stays."""
+        alive, now = _alive(holder.name), time.monotonic()
+        if alive is False:
+            return "dead"
+        if alive is None:
+            beat = _heartbeat(holder)
+            before, since = self._heard.setdefault(holder.name, (beat, now))
+            if alive := beat != before:
+                self._heard[holder.name] = beat, now
+            elif now - since >= PATIENCE:
+                return "silent"
+        if alive and now - met >= PATIENCE:
+            machine, process = holder.name.split("-")[:2]
             raise InputError(
-                f"{self.folder}: another run (process {holder.name.split('-')[1]}) is writing to "
-                "this folder. Wait for it to end, or name another folder"
+                f"{self.folder}: another run (process {process}"
+                f"{' on another node' * (machine != _machine())}) is writing to this folder. "
+                "Wait for it to end, or name another folder"
             )
-        else:
-            shutil.rmtree(holder.rename(self._waiting / holder.name), ignore_errors=True)
+        return "undecided"
+
+    def _beat(self) -> None:
+        while not self._leaving.wait(PATIENCE / BEATS_IN_PATIENCE):
+            # A lost folder or a full disk shows at the run's next write.
+            with contextlib.suppress(OSError):
+                (self.scratch / HEARTBEAT).write_text(str(time.monotonic_ns()))
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
@@ -116,6 +166,14 @@ def flush(path: Path) -> None:
             raise
     finally:
         os.close(descriptor)
+
+
+def _heartbeat(holder: Path) -> bytes:
+    """Opening the file makes a network file system ask its server. Its date may be cached."""
+    try:
+        return (holder / HEARTBEAT).read_bytes()
+    except OSError:
+        return b""
 
 
 def _cannot_write(folder: Path, error: OSError) -> SolverError:

@@ -13,14 +13,16 @@ from parcpm._output.claim import Claim, flush
 def publish(folder: str | os.PathLike[str], protected: Iterable[Path] = ()) -> Iterator[Path]:
     """A directory whose files are moved into `folder` if the block succeeds. For one rank.
 
-    Nothing is moved if one of them would replace a `protected` file.
+    Nothing is moved if one of them would replace a `protected` file. The folder is never taken
+    from a run: a single file needs no claim, and several wait for a holder as `Claim.ask` does.
     """
     with Claim(folder) as claim:
         with claim.writing():
             yield claim.scratch
             names = flush_files(claim.scratch)
         refuse_to_replace(claim.folder, names, protected)
-        claim.acquire()
+        if len(names) > 1:
+            claim.ask()
         install(claim, names)
 
 

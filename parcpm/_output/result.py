@@ -1,10 +1,13 @@
 """The public result: what a run hands back, and how it is saved and opened."""
 
+import contextlib
 import dataclasses
+import hashlib
 import json
 from os import PathLike
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from parcpm._output import saving
 from parcpm._output.contents import Angle, Contents, Residuals, SensorSeries, Temperatures
@@ -18,9 +21,32 @@ class Result(Contents):
     def save(self, folder: str | PathLike[str], *, plot: bool = True) -> None:
         """Write the output folder, in the place of an earlier result that it may hold.
 
-        This is not collective: one rank may call it, or all of them.
+        This is not collective: one rank may call it, or all of them. It raises `InputError`
+        instead of replacing a file that the case reads.
         """
-        saving.save(self, folder, plot=plot)
+        inputs = _INPUTS[self] if self in _INPUTS else _inputs_by_checksum(self, Path(folder))
+        saving.save(self, folder, inputs, plot=plot)
+
+
+_INPUTS: WeakKeyDictionary[Result, tuple[Path, ...]] = WeakKeyDictionary()
+"""Kept beside the results, whose attributes are just what result.h5 holds."""
+
+
+def protecting(result: Result, inputs: tuple[Path, ...]) -> Result:
+    """The same result, whose `save` now spares these files."""
+    _INPUTS[result] = inputs
+    return result
+
+
+def _inputs_by_checksum(result: Result, folder: Path) -> list[Path]:
+    """The folder's files that an opened or copied result was computed from."""
+    found = []
+    for written, checksum in result.summary.get("checksums", {}).items():
+        path = folder / PureWindowsPath(written).name  # this splits at both kinds of slash
+        with contextlib.suppress(OSError), path.open("rb") as file:
+            if hashlib.file_digest(file, "sha256").hexdigest() == checksum:
+                found.append(path)
+    return found
 
 
 def open_result(folder: str | PathLike[str]) -> Result:

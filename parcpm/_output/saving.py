@@ -16,19 +16,20 @@ from parcpm._output.contents import Contents, SensorSeries
 from parcpm._output.folder import flush_files, install, refuse_to_replace
 from parcpm._output.store import FORMAT, RESULT, read_tree, reading, write_result
 from parcpm._output.summary import SUMMARY, to_json
-from parcpm._output.tables import write_readings
+from parcpm._output.tables import holds_readings, write_readings
 from parcpm._output.xdmf import write_xdmf
 
 REPORT = "report.png"
 XDMF = "result.xdmf"
 
 
-def save(result: Contents, folder: str | os.PathLike[str], *, plot: bool) -> None:
+def save(
+    result: Contents, folder: str | os.PathLike[str], inputs: Iterable[Path], *, plot: bool
+) -> None:
     """Write an output folder. Those who save into one folder at once take turns."""
     with Claim(folder) as claim:
         names = prepare(result, claim, plot=plot, warn=warnings.warn)
-        claim.acquire()
-        replace_result(claim, names)
+        replace_result(claim, names, inputs)
 
 
 def prepare(
@@ -60,9 +61,12 @@ def prepare(
     return names
 
 
-def replace_result(claim: Claim, names: Sequence[str], protected: Iterable[Path] = ()) -> None:
-    """Put prepared files in the place of the result in a folder that is held."""
-    install(claim, names, displaced(claim.folder, names, protected))
+def replace_result(claim: Claim, names: Sequence[str], protected: Iterable[Path]) -> None:
+    """Put prepared files in the place of the folder's result."""
+    claim.ask()
+    stale = displaced(claim.folder, names, protected)
+    claim.acquire()
+    install(claim, names, stale)
 
 
 def expected_names(setup: Setup, *, plot: bool) -> list[str]:
@@ -85,15 +89,28 @@ def displaced(folder: Path, names: Sequence[str], protected: Iterable[Path]) -> 
     stale = []
     for path in (*folder.glob("readings*.csv"), *folder.glob(REPORT)):
         ours = earlier is not None and path.name in (*earlier, REPORT)
+        if ours and path.name != REPORT and _was_changed(path):
+            ours = False
         if path.name not in names:
             if ours and path.is_file() and not any(map(path.samefile, inputs)):
                 stale.append(path.name)
         elif not ours and path.name != REPORT:
             raise InputError(
-                f"{path}: is not part of an earlier result, so it may hold measurements, and the "
-                "output would replace it. Name another output folder, or move the file"
+                f"{path}: is not as an earlier result wrote it, so it may hold measurements, and "
+                "the output would replace it. Name another output folder, or move the file"
             )
     return stale
+
+
+def _was_changed(table: Path) -> bool:
+    """Whether a table holds other numbers than the result beside it, if that can be read."""
+    with contextlib.suppress(InputError), reading(table.with_name(RESULT)) as file:
+        experiments = file["experiments"]
+        for name in experiments:
+            if _table_name(name, experiments) == table.name:
+                series = experiments[name]["sensors"]
+                return not holds_readings(table, series["t"][...], series["model"][...])
+    return False
 
 
 def _earlier_names(folder: Path) -> Sequence[str] | None:

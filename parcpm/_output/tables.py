@@ -3,8 +3,11 @@
 import csv
 import math
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
+
+import numpy as np
 
 from parcpm._case.setup import Sensors
 from parcpm._readers.headings import FORMULA_START
@@ -25,6 +28,16 @@ def write_readings(path: Path, names: Sequence[str], t: Array, values: Array) ->
         writer = csv.writer(stream, lineterminator="\n")
         for time, row in zip(t, values, strict=True):
             writer.writerow([float(time), *("NaN" if math.isnan(v) else v for v in row.tolist())])
+
+
+def holds_readings(path: Path, t: Array, values: Array) -> bool:
+    """Whether a file has these readings below its heading, and nothing else."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of a file without rows
+            rows = np.loadtxt(path, float, None, ",", skiprows=1, ndmin=2, encoding="utf-8")
+    except (OSError, ValueError):
+        return False
+    return np.array_equal(rows, np.column_stack([t, values]), equal_nan=True)
 
 
 def _as_text(name: str) -> str:

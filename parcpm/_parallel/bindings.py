@@ -12,8 +12,6 @@ from parcpm._errors import SolverError
 DEBIAN_LIBRARIES = Path("/usr/lib")
 DEBIAN_SITE = "/usr/lib/python3/dist-packages"
 
-THREAD_VARIABLES = tuple(f"{name}_NUM_THREADS" for name in ("OPENBLAS", "OMP", "MKL", "BLIS"))
-
 HOW_TO_INSTALL = (
     "Run `make demo` in parcpm's source folder, which sets everything up; or load a module or "
     "conda environment that has petsc4py and slepc4py; or, on Debian, install python3-petsc4py "
@@ -47,10 +45,6 @@ def _debian_folder(library: str) -> Path | None:
         return [int(number) for number in numbers if number.isdigit()]
 
     return max((build for build in builds if any(build.glob(extension))), key=version, default=None)
-
-
-def threads_chosen() -> bool:
-    return any(os.environ.get(name) for name in THREAD_VARIABLES)
 
 
 def prepare_mpi() -> None:

@@ -1,14 +1,19 @@
 """Failures on some ranks, turned into a failure of all: no rank is left waiting."""
 
 import contextlib
+import functools
 import pickle
+import signal
 import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
+from types import TracebackType
 from typing import TypeVar
 
 from parcpm._errors import InputError, Interrupted, SolverError
+from parcpm._parallel import launcher
+from parcpm._parallel.bindings import prepare_mpi
 from parcpm._types import Comm
 
 T = TypeVar("T")
@@ -16,6 +21,7 @@ T = TypeVar("T")
 FORESEEN = (InputError, SolverError, Interrupted)
 GRACE = 3.0
 """Seconds for which a rank that has failed waits for the others to fail too."""
+JOINING_SECONDS = 20
 
 
 def exit_code(error: BaseException) -> int:
@@ -91,6 +97,38 @@ def on_root(comm: Comm, function: Callable[[], T]) -> T:
         raise
     channel.bcast((value, None))
     return value
+
+
+@functools.cache
+def end_job_with_script() -> None:
+    """From now on, an exception that ends a script on one rank ends the whole job.
+
+    Otherwise that rank would wait in MPI_Finalize for the others, and they for it.
+    """
+    earlier = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        earlier(kind, error, trace)
+        if not hasattr(sys, "ps1"):  # at a prompt, an exception ends nothing
+            _end_job()
+
+    sys.excepthook = hook
+
+
+def _end_job() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError):
+            stream.flush()
+    if "mpi4py.MPI" not in sys.modules and launcher.ignores_exits():
+        # The others wait for this rank in MPI_Init. The alarm is for a job that never calls it.
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        signal.alarm(JOINING_SECONDS)
+        prepare_mpi()
+        import mpi4py.MPI  # noqa: F401
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
+        time.sleep(GRACE)  # others that fail too get to say why
+        mpi.COMM_WORLD.Abort(1)
 
 
 def _meet(comm: Comm, error: BaseException | None) -> None:

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from parcpm._errors import Interrupted
+from parcpm._parallel.options import forget_earlier_runs
 from parcpm._parallel.watch import PHASES, Watch
 from parcpm._types import Comm
 
@@ -21,6 +22,7 @@ EVENTS = {name: PETSc.Log.Event(name) for name in ("Assemble", "BlockSolve", "No
 class Job:
     def __init__(self, comm: Comm, watch: Watch) -> None:
         self.comm, self.watch = comm, watch
+        forget_earlier_runs()
         self.seconds = dict.fromkeys(PHASES, 0.0)
         self.counts: Counter[str] = Counter()
         self._started = time.perf_counter()

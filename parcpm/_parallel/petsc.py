@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from petsc4py import PETSc
 
-from parcpm._errors import InputError, SolverError
+from parcpm._errors import SolverError
 from parcpm._types import Array, Comm
 
 T = TypeVar("T")
@@ -31,7 +31,7 @@ class Owner(ExitStack):
         if isinstance(error, PETSc.Error):
             if error.__cause__ is not None:  # newer petsc4py wraps what a callback raises
                 raise error.__cause__ from None
-            raise SolverError(f"PETSc failed: {_cause(error)}") from error
+            raise SolverError(f"PETSc failed: {cause_of(error)}") from error
 
     def own(self, item: T) -> T:
         self.callback(item.destroy)  # type: ignore[attr-defined]
@@ -56,24 +56,17 @@ class Shell:
     apply = mult
 
 
-def _cause(error: PETSc.Error) -> str:
+def cause_of(error: PETSc.Error) -> str:
     """PETSc's own words, without its call stack."""
     lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:]]
     return "; ".join(line for line in lines if line and "() at " not in line) or str(error)
-
-
-def apply_options(solver: Any) -> None:
-    try:
-        solver.setFromOptions()
-    except PETSc.Error as error:
-        raise InputError(f"a PETSc option is refused: {_cause(error)}. Correct it") from None
 
 
 def _reason_name(reasons: type, reason: int) -> str:
     return next((name for name, value in vars(reasons).items() if value == reason), str(reason))
 
 
-def check(ksp: PETSc.KSP, what: str) -> None:
+def check_converged(ksp: PETSc.KSP, what: str) -> None:
     """PETSc raises nothing when a solve fails."""
     reason = ksp.getConvergedReason()
     if reason < 0:

@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 from mpi4py import MPI
 
+from parcpm._parallel.collectives import exchange
 from parcpm._types import Array, Comm
 
 
@@ -26,13 +27,6 @@ def share(count: int, comm: Comm) -> slice:
     return slice(start, stop)
 
 
-def exchange(comm: Comm, sent: Array, sent_sizes: Array, sizes: Array) -> Array:
-    """All-to-all of consecutive pieces; gives the pieces received, one after another."""
-    received = np.empty(sizes.sum())
-    comm.Alltoallv([np.ascontiguousarray(sent), sent_sizes], [received, sizes])
-    return received
-
-
 class Slab:
     """This rank's rows of the grid, among the ranks that share a system."""
 
@@ -49,6 +43,10 @@ class Slab:
             self.comm.Allreduce(MPI.IN_PLACE, values)
         return values
 
+    def any(self, flag: bool | np.bool_) -> bool:
+        """Whether it is true on any of the slab's ranks."""
+        return bool(flag if self.comm.size == 1 else self.sum(np.array([flag], float))[0])
+
     def gather(self, part: Array, whole: Array) -> None:
         """Put every rank's rows of one field into `whole`, on all ranks."""
         if self.comm.size == 1:
@@ -62,7 +60,7 @@ class Slab:
         lengths, others = _sizes(length, self.comm.size), _sizes(other, self.comm.size)
         lines = int(others[self.comm.rank])
         sizes = lines * fields * lengths
-        received = exchange(self.comm, block.transpose(2, 0, 1), others * fields * mine, sizes)
+        received = exchange(self.comm, block.transpose(2, 0, 1), others * fields * mine, sizes, 1)
         turned = np.empty((fields, lines, length))
         start = 0
         for count in lengths.tolist():
@@ -77,8 +75,9 @@ class Slab:
             return block
         hands = np.diff(np.minimum(cuts(count, self.comm.size), len(block)))
         mine = int(hands[self.comm.rank])
-        sizes = mine * self._heights * self.nx
-        pieces = np.split(exchange(self.comm, block, hands * self.size, sizes), sizes.cumsum()[:-1])
+        rows = mine * self._heights
+        received = exchange(self.comm, block, hands * self.shape[0], rows, self.nx)
+        pieces = np.split(received, self.nx * rows.cumsum()[:-1])
         shaped = (p.reshape(mine, h, self.nx) for p, h in zip(pieces, self._heights, strict=True))
         return np.concatenate(list(shaped), axis=1)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from parcpm._parallel import launcher
 
-_LAUNCHER_PREFIXES = ("OMPI_", "PRTE_", "PMIX_", "PMI_", "SLURM_")
+_LAUNCHER_PREFIXES = ("OMPI_", "PRTE_", "PMIX_", "PMI_", "PALS_", "SLURM_")
 _PERMISSIONS = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -25,7 +25,11 @@ def find_mpirun() -> str | None:
 def job_environment() -> dict[str, str]:
     """Variables for a new job, which Open MPI lets run as root and on more ranks than cores."""
     inherited = dict(os.environ)
-    if "PMIX_RANK" in inherited or "PMI_RANK" in inherited or launcher.place()[1] > 1:
+    if (
+        "PMIX_RANK" in inherited
+        or inherited.keys() & {"PMI_RANK", "PMI_ID"}
+        or launcher.place()[1] > 1
+    ):
         # With these, the new job would try to join the one that started this process.
         inherited = {k: v for k, v in inherited.items() if not k.startswith(_LAUNCHER_PREFIXES)}
     return _PERMISSIONS | inherited

@@ -11,10 +11,11 @@ from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
 from parcpm._run.accuracy import accuracy_lines
 from parcpm._run.invert import open_problem
+from parcpm._run.record import option_warnings
 from parcpm._solve.budget import forward_bytes
+from parcpm._solve.integrators import check_integrators
 from parcpm._solve.linear import costs
 from parcpm._solve.plate import Plate, open_plate
-from parcpm._solve.stepping import check_options
 from parcpm._types import Comm
 
 USUAL_PRODUCTS = 100
@@ -23,7 +24,7 @@ USUAL_PRODUCTS = 100
 
 def run_check(setup: Setup, comm: Comm, watch: Watch) -> str:
     job = Job(comm, _Quiet(watch))
-    check_options(inverting=False)
+    check_integrators(inverting=False)
     lines = _as_read(setup)
     invertible = setup.inverse and all(e.readings for e in setup.experiments)
     cost, damped = (_inversion_cost if invertible else _forward_cost)(setup, job)
@@ -32,6 +33,7 @@ def run_check(setup: Setup, comm: Comm, watch: Watch) -> str:
     lines += [f"  {line}" for line in cost]
     lines += ["", "Accuracy at the sensors, with [material] and [constants] as given"]
     lines += [f"  {line}" for line in accuracy_lines(setup, job)]
+    lines += [f"warning: {warning}" for warning in option_warnings(job)]
     return "\n".join(lines)
 
 

@@ -16,8 +16,8 @@ from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
 from parcpm._run.record import announce, principal_axes, resolution_warnings, summary_of
 from parcpm._solve.budget import forward_bytes
+from parcpm._solve.integrators import check_integrators
 from parcpm._solve.plate import Plate, open_plate
-from parcpm._solve.stepping import check_options
 from parcpm._types import Array, Comm
 
 CHECKPOINT_SECONDS = 2.0
@@ -28,7 +28,7 @@ def run_forward(
     setup: Setup, comm: Comm, watch: Watch, checkpoints: Checkpoints | None = None
 ) -> Result:
     job, available = Job(comm, watch), memory.available(comm)
-    check_options(inverting=False)
+    check_integrators(inverting=False)
     room = available - forward_bytes(setup, comm.size, available)
     with open_plate(setup, job, comm.size, room) as plate:
         announce(setup, job)

@@ -21,8 +21,8 @@ from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
 from parcpm._run.findings import result_of
 from parcpm._run.record import announce
+from parcpm._solve.integrators import check_integrators
 from parcpm._solve.plate import open_plate
-from parcpm._solve.stepping import check_options
 from parcpm._types import Array, Comm
 
 _OF_A_STEP = ("damping", "step", "eigenvalue_min", "eigenvalue_max", "condition")
@@ -47,7 +47,7 @@ def settings_of(setup: Setup) -> Inverse:
 @contextmanager
 def open_problem(setup: Setup, job: Job) -> Iterator[tuple[Problem, Parameters]]:
     inverse, available = settings_of(setup), memory.available(job.comm)
-    check_options(inverting=True)
+    check_integrators(inverting=True)
     plan = plan_inversion(setup, inverse, job.comm.size, available)
     with open_plate(setup, job, plan.ranks_per_solve, available - plan.bytes, TOLERANCE) as plate:
         if plan.ranks_per_solve > 1:

@@ -14,10 +14,19 @@ from slepc4py import SLEPc
 from parcpm._case.setup import Setup
 from parcpm._parallel import memory
 from parcpm._parallel.job import Job
+from parcpm._parallel.options import ignored_options
 from parcpm._solve.model import Model
 from parcpm._spectral.library import instruction_set
 from parcpm._types import Array
 from parcpm._version import __version__
+
+_WHERE_OPTIONS_APPLY = {
+    "elements_": 'It needs solver.operator = "matrix-free" and solver.preconditioner = "elements"',
+    "sensitivity_": 'It is for `invert`, and may need solver.operator = "matrix-free"',
+    "lm_": 'It is for `invert` with solver.jacobian = "products"',
+    "startup_": "It is for the TS of the damped steps; see time.startup",
+    "ksp_": 'Check its spelling; it may need solver.operator = "matrix-free"',
+}
 
 
 def announce(setup: Setup, job: Job) -> None:
@@ -25,10 +34,27 @@ def announce(setup: Setup, job: Job) -> None:
         job.watch.say(f"note: {note}")
 
 
-def summary_of(command: str, setup: Setup, job: Job, warnings: Sequence[str]) -> dict[str, Any]:
-    """Says the warnings too. Collective."""
+def option_warnings(job: Job) -> list[str]:
+    """Name the PETSc options that the run did not use. Collective."""
+    warnings = []
+    for name in ignored_options(job.comm):
+        remedy = next(
+            (remedy for start, remedy in _WHERE_OPTIONS_APPLY.items() if name.startswith(start)),
+            "Check its spelling, and whether the solvers in use take it",
+        )
+        warnings.append(f"the PETSc option -{name} had no effect on this run. {remedy}")
+    return warnings
+
+
+def say_warnings(job: Job, warnings: Sequence[str]) -> None:
     for warning in warnings:
         job.watch.say(f"warning: {warning}")
+
+
+def summary_of(command: str, setup: Setup, job: Job, warnings: Sequence[str]) -> dict[str, Any]:
+    """Says the warnings too. Collective."""
+    warnings = [*warnings, *option_warnings(job)]
+    say_warnings(job, warnings)
     seconds = {"total": job.elapsed} | job.seconds
     slowest = np.array(list(seconds.values()))
     job.comm.Allreduce(MPI.IN_PLACE, slowest, MPI.MAX)
@@ -42,7 +68,7 @@ def summary_of(command: str, setup: Setup, job: Job, warnings: Sequence[str]) ->
         "versions": _versions(),
         "checksums": dict(setup.checksums),
         "notes": list(setup.notes),
-        "warnings": list(warnings),
+        "warnings": warnings,
     }
 
 

@@ -21,9 +21,9 @@ from parcpm._parallel.faults import on_root
 from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
 from parcpm._readers.files import locate
-from parcpm._run.record import announce
+from parcpm._run.record import announce, option_warnings, say_warnings
 from parcpm._run.simulation import reading_times, refined, simulate_readings
-from parcpm._solve.stepping import check_options
+from parcpm._solve.integrators import check_integrators
 from parcpm._types import Array, Comm
 
 STEP_FACTOR = 4
@@ -38,7 +38,7 @@ def finer_mesh(n: tuple[int, int]) -> tuple[int, int]:
 def run_synth(setup: Setup, comm: Comm, watch: Watch, folder: Path, seed: int) -> Path:
     if setup.truth is None:
         raise InputError(f"{setup.origin}: there is no [truth] to simulate. Add that table")
-    check_options(inverting=False)
+    check_integrators(inverting=False)
     available = memory.available(comm)
     wanted = [_places_and_times(setup, experiment, available) for experiment in setup.experiments]
     fine = refined(setup, finer_mesh(setup.mesh.n), STEP_FACTOR * setup.time.steps)
@@ -47,6 +47,7 @@ def run_synth(setup: Setup, comm: Comm, watch: Watch, folder: Path, seed: int) -
     announce(setup, job)
     watch.say(f"simulating [truth] with mesh.n = {list(fine.mesh.n)} and {fine.time.steps} steps")
     simulated = list(simulate_readings(fine, job, wanted))
+    say_warnings(job, option_warnings(job))
 
     def write() -> None:
         tables, generator = copy.deepcopy(dict(setup.tables)), np.random.default_rng(seed)

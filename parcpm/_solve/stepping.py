@@ -8,14 +8,15 @@ import numpy as np
 from petsc4py import PETSc
 
 from parcpm._errors import InputError, SolverError
-from parcpm._parallel.petsc import Owner, apply_options, check
+from parcpm._parallel.options import apply_options, given_options, mark_unused, standing_in
+from parcpm._parallel.petsc import Owner, check_converged
 from parcpm._parallel.ranks import Slab
+from parcpm._solve.integrators import DEFAULT_TYPES
+from parcpm._solve.linear.residual import StepSolves
 from parcpm._solve.linear.systems import Route, System, open_system
 from parcpm._solve.model import Model
 from parcpm._types import Array
 
-IMPLICIT_TYPES = ("cn", "beuler", "theta", "bdf", "rosw")
-_FIXED_BY_THE_CASE = ("dt", "time_step", "init_time", "max_time", "final_time", "max_steps")
 _ORDER = 7
 _DIFFERENCES = np.array(
     [
@@ -23,27 +24,6 @@ _DIFFERENCES = np.array(
         for order in range(1, _ORDER + 1)
     ]
 )
-
-
-def check_options(inverting: bool) -> None:
-    """Refuse the TS options under which an answer would be wrong."""
-    options = PETSc.Options("ts_")
-    kind = options.getString("type", "cn")
-    if inverting and (kind != "cn" or any(map(options.hasName, ("theta_theta", "theta_endpoint")))):
-        raise InputError(
-            f"-ts_type {kind}: the sensitivities are those of Crank-Nicolson, so `invert` takes "
-            "-ts_type cn only, with no -ts_theta options. Leave them out"
-        )
-    if kind not in IMPLICIT_TYPES:
-        raise InputError(
-            f"-ts_type {kind}: that integrator does not take this stiff, implicit equation. "
-            f"Use one of {', '.join(IMPLICIT_TYPES)}"
-        )
-    given = [name for name in _FIXED_BY_THE_CASE if options.hasName(name)]
-    if options.getString("adapt_type", "none") != "none":
-        given.append("adapt_type")
-    if given:
-        raise InputError(f"-ts_{given[0]}: the case fixes the steps. Set time.end and time.steps")
 
 
 def march(
@@ -75,20 +55,22 @@ class _Equation:
         self._schedule, self._slab = model.schedule, system.slab
         self._capacity = system.local.capacity.ravel()
         self._t = np.nan
+        self._multiplied = np.empty(self._slab.size)
         # Only our own preconditioners turn the residual's norm into one of the error in u.
-        self._floor = system.iterative and not any(
-            map(PETSc.Options().hasName, ("ksp_type", "pc_type", "ksp_atol", "ksp_pc_side"))
-        )
+        changed = given_options().keys() & {"ksp_type", "pc_type", "ksp_atol", "ksp_pc_side"}
+        self._floor = system.iterative and not changed
 
     def integrate(self, owner: Owner, first: int, last: int) -> int:
         """Run one TS, over the damped stages or over the others."""
         schedule, system = self._schedule, self._system
         damped = schedule.damped(last)
         ts = owner.own(PETSc.TS().create(self._slab.comm))
-        ts.setOptionsPrefix("startup_" if damped else None)
+        prefix = "startup_" if damped else ""
+        ts.setOptionsPrefix(prefix or None)
         ts.setProblemType(ts.ProblemType.LINEAR)
-        ts.setType("beuler" if damped else "cn")
+        ts.setType(DEFAULT_TYPES[prefix])
         state, residual = map(owner.own, system.A.createVecs())
+        self._product, self._product_t = owner.own(residual.duplicate()), np.nan
         ts.setIFunction(self._function, residual)
         ts.setIJacobian(self._jacobian, system.A)
         ts.setTime(schedule.t[first])
@@ -99,16 +81,25 @@ class _Equation:
         ts.setErrorIfStepFails(False)
         ts.setPostStep(self._stepped)
         self._snes = owner.own(ts.getSNES())
-        _from_options(ts)
+        # This KSP is replaced below, and must not take any options with it.
+        self._snes.getKSP().setOptionsPrefix("replaced_")
+        with standing_in(f"{prefix}ts_adapt_type", "none"):  # petsc4py cannot reach a TSAdapt
+            apply_options(ts)
+        mark_unused([f"{prefix}snes_ksp_ew"])  # it has gone to the KSP that is replaced
         self._snes.setKSP(system.ksp)
+        self._solves = StepSolves(system, self._snes, linearised=ts.getType() == "rosw")
         self._one_stage = ts.getType() in ("cn", "beuler")
         if not self._one_stage:
             system.ksp.setInitialGuessNonzero(False)
         self._first = self._stage = first
         state.array[:] = self._u[first, self._slab.rows].ravel()
+        # The test of the residual needs A even if the options keep TS from asking for it.
+        system.set_step(schedule.t[first + 1], schedule.shift)
         ts.solve(state)
         if self._stage != last:
-            check(system.ksp, f"the solve of the step from t = {schedule.t[self._stage]:g}")
+            check_converged(
+                system.ksp, f"the solve of the step from t = {schedule.t[self._stage]:g}"
+            )
             raise SolverError(
                 f"the step from t = {schedule.t[self._stage]:g} failed: the temperature is no "
                 "longer finite, or the PETSc options do not suit this equation"
@@ -119,11 +110,18 @@ class _Equation:
         t = self._schedule.snap(t)
         if t != self._t:
             self._t, self._b = t, self._forcing(t).ravel()
+        out = np.multiply(self._capacity, rate.getArray(True), out=f.getArray())
+        out -= self._flow(t, u)
+        out -= self._b
+
+    def _flow(self, t: float, u: PETSc.Vec) -> Array:
+        """M(t) u. The test of a step's residual and the start of the next step share it."""
+        values, t = u.getArray(True), 0.0 if self._model.steady else t
+        if t != self._product_t or self._slab.any((values != self._multiplied).any()):
+            self._product_t, self._multiplied[:] = t, values
             self._system.set_operator(t)
-        self._system.M.mult(u, f)
-        out = f.getArray()
-        out += self._b
-        np.subtract(self._capacity * rate.getArray(True), out, out=out)
+            self._system.M.mult(u, self._product)
+        return self._product.getArray(True)
 
     def _forcing(self, t: float) -> Array:
         """Each rank evaluates its own rows. If one finds a fault there, all go and find it."""
@@ -132,7 +130,7 @@ class _Equation:
         b = None
         with suppress(InputError):
             b = self._system.local.forcing(t)
-        if self._slab.sum(np.array([b is None], float))[0] or b is None:
+        if self._slab.any(b is None) or b is None:
             return self._model.forcing(t)[self._slab.rows]
         return b
 
@@ -168,18 +166,7 @@ class _Equation:
         elif not np.isfinite(self._slab.sum(part.sum(keepdims=True))[0]):
             ts.setConvergedReason(ts.ConvergedReason.DIVERGED_NONLINEAR_SOLVE)
         else:
+            self._solves.verify(self._schedule.t[self._stage])
             self._stage += 1
             ts.setTime(self._schedule.t[self._stage])  # so that rounding does not add up
             self._reached(self._stage)
-
-
-def _from_options(ts: PETSc.TS) -> None:
-    """Apply the user's options, with the step size held: petsc4py cannot reach a TSAdapt."""
-    options = PETSc.Options(ts.getOptionsPrefix())
-    given = options.hasName("ts_adapt_type")
-    options.setValue("ts_adapt_type", "none")
-    try:
-        apply_options(ts)
-    finally:
-        if not given:
-            options.delValue("ts_adapt_type")

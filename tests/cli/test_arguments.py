@@ -1,10 +1,7 @@
-import os
-
 import pytest
 
 from parcpm._cli.arguments import duration, parse
 from parcpm._errors import InputError
-from parcpm._parallel import launcher
 
 
 @pytest.mark.parametrize(
@@ -48,27 +45,3 @@ def test_a_wrong_command_line_is_bad_input(line, message):
 def test_times_are_seconds_or_as_slurm_prints_them():
     texts = ("0.5", "90", "2:03", "1:02:03", "48:00:00", "1-2", "1-02:03", "1-00:00:04")
     assert list(map(duration, texts)) == [0.5, 90, 123, 3723, 172800, 93600, 93780, 86404]
-
-
-@pytest.mark.parametrize(
-    ("variables", "copies"),
-    [
-        ("", False),
-        ("OMPI_COMM_WORLD_SIZE=4", True),
-        ("PMI_SIZE=4 PMI_RANK=1", True),
-        ("SLURM_NTASKS=4 SLURM_STEP_ID=0 SLURM_STEP_NUM_TASKS=4", True),
-        ("SLURM_NTASKS=4 SLURM_PROCID=0", False),  # a batch script
-        ("SLURM_NTASKS=4 SLURM_STEP_ID=2 SLURM_STEP_NUM_TASKS=1", False),  # srun -n 1 in one
-        ("SLURM_NTASKS=4 SLURM_STEP_ID=4294967290", False),  # the shell of salloc
-        ("SLURM_STEP_ID=0 SLURM_STEP_NUM_TASKS=4 SLURM_PTY_PORT=1", False),  # srun --pty bash
-        ("SLURM_STEP_ID=0 SLURM_STEP_NUM_TASKS=4 OMPI_COMM_WORLD_SIZE=1", False),
-    ],
-)
-def test_copies_are_told_from_one_process_in_a_larger_job(variables, copies, monkeypatch):
-    monkeypatch.setattr(os, "environ", dict(each.split("=") for each in variables.split()))
-    launcher.refuse_copies(4)
-    if copies:
-        with pytest.raises(InputError, match=r"4 copies.*--mpi=pmix"):
-            launcher.refuse_copies(1)
-    else:
-        assert launcher.place() == (0, 1)

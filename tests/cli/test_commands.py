@@ -59,6 +59,7 @@ def test_forward_takes_overrides_and_petsc_options_and_leaves_matplotlib_alone(
     assert "steps = 3" in open_result(tmp_path).case
     assert "Performance Summary" in job.stdout
     assert "-odd -1" in job.stdout
+    assert re.findall(r"option (\S+) had no effect", job.stderr) == ["-odd"]
     assert " h5py" in job.stderr
     assert "matplotlib" not in job.stderr
 
@@ -170,3 +171,19 @@ def test_forward_spares_a_mask_that_it_does_not_read(parcpm, case, tmp_path):
     film = f"{{initial=0, frames={{shape=[2, 2], mask='{tmp_path}/report.png'}}}}"
     job = parcpm("forward", case, "-o", tmp_path, "--set", f"experiment={film}")
     assert "report.png: is an input" in messages(job)[0]
+
+
+def test_commands_that_are_refused_or_only_read_leave_a_busy_run_its_folder(parcpm, case, tmp_path):
+    """The holder is on another node, and too busy for a heartbeat."""
+    line = ("invert", case, "-o", tmp_path, "--no-plot", "--resume")
+    assert parcpm(*line, "--set", "inverse.max_iterations=1").returncode == 3
+    holder = tmp_path / ".claim/elsewhere-1-2-3"
+    holder.mkdir(parents=True)
+    assert "cannot resume" in parcpm(*line, "--set", "mesh.n=5").stderr
+    assert "gmrse" in parcpm(*line, "-ksp_type", "gmrse").stderr
+    assert parcpm("plot", tmp_path).returncode == 0
+    assert parcpm("gather", tmp_path, "-o", tmp_path / "table.csv").returncode == 0
+    assert holder.exists()
+    assert {"report.png", "table.csv"} < {path.name for path in tmp_path.iterdir()}
+    assert parcpm(*line).returncode == 0
+    assert not holder.exists()

@@ -94,3 +94,22 @@ def test_a_finished_inversion_resumes_to_its_own_result(parcpm, case, unbroken, 
     shutil.copy(unbroken / "invert/checkpoint.npz", tmp_path)
     assert parcpm("invert", case, "-o", tmp_path, "--no-plot", "--resume").returncode == 0
     assert_same_answer(tmp_path, unbroken / "invert")
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "named"),
+    [
+        ("", "-ts_type beuler", "-ts_type was left out"),
+        ("-ts_type beuler", "", '-ts_type was "beuler"'),
+        ("-ts_type theta", "-TS_TYPE theta -ts_theta_theta 1", "-ts_theta_theta"),
+        ("", "-startup_ts_type bdf", "-startup_ts_type"),
+    ],
+)
+def test_a_resumed_run_keeps_its_integrator(parcpm, case, tmp_path, first, second, named):
+    line = ("forward", case, "-o", tmp_path / "out", "--no-plot", "--resume")
+    assert parcpm(*line, mishap="SIGTERM 0 0 4", env={"PETSC_OPTIONS": first}).returncode == 75
+    refused = parcpm(*line, env={"PETSC_OPTIONS": second})
+    assert refused.returncode == 2
+    assert named in refused.stderr
+    (tmp_path / "options").write_text(first or "-ts_type cn")
+    assert "resuming from" in parcpm(*line, "-options_file", tmp_path / "options").stderr

@@ -34,8 +34,10 @@ class Run:
         (folder / "readings.csv").write_text("t,a\n0.5,1\n1,2\n")
 
     @contextlib.contextmanager
-    def checkpoints(self, overrides=None, command="invert", scheme=None, resume=True):
-        identity = identify(command, read_case(self.folder / "case.toml", overrides or {}), scheme)
+    def checkpoints(self, overrides=None, command="invert", integrator=(), resume=True):
+        identity = identify(
+            command, read_case(self.folder / "case.toml", overrides or {}), dict(integrator)
+        )
         with Claim(self.out) as claim:
             claim.acquire()
             watch = SimpleNamespace(say=self.said.append)
@@ -81,7 +83,8 @@ def test_the_last_state_comes_back_only_on_request(run):
         ({"overrides": {"inverse.tau": 2}}, r"inverse\.tau was left out and is now 2"),
         ({"overrides": {"experiment.initial": "y"}}, 'initial was "x" and is now "y"'),
         ({"command": "forward"}, "from `parcpm invert`"),
-        ({"scheme": "beuler"}, "-ts_type"),
+        ({"integrator": {"-ts_type": "beuler"}}, "-ts_type"),
+        ({"integrator": {"-ts_theta_theta": "0.7"}}, "-ts_theta_theta was left out"),
     ],
 )
 def test_a_change_is_refused_by_name(run, settings, message):

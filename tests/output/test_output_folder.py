@@ -1,12 +1,15 @@
 import itertools
 import json
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+from support.plates import turning_plate
 from support.samples import contents, disk_full_after, forward, inversion, killed_at
 
+import parcpm
 from parcpm._errors import InputError, SolverError
 from parcpm._output import claim as claims
 from parcpm._output.claim import Claim
@@ -70,6 +73,35 @@ def test_readings_that_no_result_wrote_are_not_replaced(tmp_path):
     assert contents(tmp_path) == {"readings.csv": b"measured"}
 
 
+@pytest.mark.parametrize("change", [lambda text: text.replace("20.0", "21.0"), lambda _: "t\nOPEN"])
+def test_a_table_that_the_user_has_changed_is_neither_replaced_nor_removed(tmp_path, change):
+    forward().save(tmp_path, plot=False)
+    table = tmp_path / "readings.csv"
+    table.write_text(mine := change(table.read_text()))
+    with pytest.raises(InputError, match="may hold measurements"):
+        forward().save(tmp_path, plot=False)
+    forward(experiments=("a", "b")).save(tmp_path, plot=False)
+    assert table.read_text() == mine
+
+
+def test_a_script_does_not_save_over_what_its_case_reads(tmp_path):
+    out = tmp_path / "out"
+    plan = parcpm.Case(**turning_plate(4, 3, degree=0))
+    parcpm.forward(plan.replace({"material.k11": 0.3})).save(out, plot=False)
+    before = contents(out)
+    case = plan.replace({"experiment.readings": out / "readings.csv", "experiment.noise": 0.1})
+    continued = plan.replace({"experiment.initial": {"file": out}})
+    for result in (parcpm.invert(case), parcpm.forward(case), parcpm.forward(continued)):
+        result.save(tmp_path / "other", plot=False)
+        for each in (result, open_result(tmp_path / "other")):
+            with pytest.raises(InputError, match="is an input"):
+                each.save(out, plot=False)
+    assert contents(out) == before
+    copy = shutil.copy(out / "readings.csv", tmp_path)
+    parcpm.invert(case.replace({"experiment.readings": copy})).save(out, plot=False)
+    assert open_result(out).summary["command"] == "invert"
+
+
 def test_a_damaged_result_can_be_replaced(tmp_path):
     forward().save(tmp_path, plot=False)
     (tmp_path / "summary.json").write_text("[")
@@ -116,18 +148,43 @@ def test_a_living_holder_keeps_the_folder(tmp_path, impatient):
     assert contents(tmp_path) == {"a": b"first"}
 
 
-def test_a_holder_on_another_node_is_shut_out(tmp_path, impatient, monkeypatch):
-    with monkeypatch.context() as elsewhere:
-        elsewhere.setattr(claims, "_machine", lambda: "other")
-        first = Claim(tmp_path)
-    with first:
-        first.acquire()
-        (first.scratch / "result.h5").write_text("late")
+@pytest.fixture
+def elsewhere(tmp_path, monkeypatch):
+    """A claim that holds the folder from another node."""
+    monkeypatch.setattr(claims, "PATIENCE", 0.5)
+    with monkeypatch.context() as other_node:
+        other_node.setattr(claims, "_machine", lambda: "other")
+        claim = Claim(tmp_path)
+    with claim:
+        claim.acquire()
+        (claim.scratch / "a").write_text("first")
+        yield claim
+
+
+def test_a_living_holder_on_another_node_keeps_the_folder(tmp_path, elsewhere):
+    with pytest.raises(InputError, match="on another node"):
         forward().save(tmp_path, plot=False)
-        taken = contents(tmp_path)
-        with pytest.raises(SolverError, match="taken this folder over"):
-            install(first, ["result.h5"], stale=["readings.csv"])
-        assert contents(tmp_path) == taken
+    with pytest.raises(InputError, match="on another node"), publish(tmp_path) as staging:
+        (staging / "b").touch()
+        (staging / "c").touch()
+    install(elsewhere, ["a"])
+    assert contents(tmp_path) == {"a": b"first", ".claim": False}
+
+
+def test_a_silent_holder_is_shut_out_only_by_a_result_that_is_written(tmp_path, elsewhere):
+    elsewhere._leaving.set()  # its heart stops
+    with publish(tmp_path) as staging:
+        (staging / "readings.csv").write_text("measured")
+        (staging / "case.toml").touch()
+    with pytest.raises(InputError, match="may hold measurements"):
+        forward().save(tmp_path, plot=False)
+    assert elsewhere.scratch.exists()
+    (tmp_path / "readings.csv").unlink()
+    forward().save(tmp_path, plot=False)
+    taken = contents(tmp_path)
+    with pytest.raises(SolverError, match="taken this folder over"):
+        install(elsewhere, ["a"], stale=["readings.csv"])
+    assert contents(tmp_path) == taken
 
 
 SAVES = """

@@ -1,13 +1,17 @@
-"""Run by test_ranks.py under mpirun: all ranks together must find what each finds alone."""
+"""Run by test_ranks.py under mpirun: the ranks must find a closed form, or what one finds."""
 
 import numpy as np
 import pytest
 from support.plates import (
+    LAG,
     ROUTES,
     TRUTH,
     everything_unknown,
+    final_error,
     manufactured,
     normal_equations,
+    opened,
+    options,
     relative,
     self_comm,
     turning_plate,
@@ -25,14 +29,17 @@ WORLD, SELF = runtime.start(), self_comm()
     ("closure", "n"), [("penalty", [9, 10]), ("substitution", [8, 7]), ("penalty", [2, 2])]
 )
 def test_forward(route, closure, n):
-    tables, _ = manufactured(
-        "sin(3*t + x)*y", "1 + x", "0.3", "t", ("dirichlet", "robin", "robin", "flux")
-    )
+    """Crank-Nicolson is exact for this temperature; the damped start is not."""
+    kinds = ("dirichlet", "robin", "robin", "flux")
+    tables, exact = manufactured("(1 + t + t**2)*(x + y + x*y)", "1 + x", "0.3", "t", kinds)
     mesh, time = {"n": n, "closure": closure}, {"end": 1, "steps": 4, "startup": 1}
     case = parcpm.Case(mesh=mesh, time=time, solver=ROUTES[route], **tables)
-    together, alone = parcpm.forward(case, WORLD), parcpm.forward(case, SELF)
+    together = parcpm.forward(case.replace({"time.startup": 0}), WORLD)
     assert together.summary["ranks"] == WORLD.size
-    assert relative(together.experiments["main"].u, alone.experiments["main"].u) < 1e-8
+    assert final_error(together, exact) < 1e-7
+    if WORLD.size > 1:
+        together, alone = parcpm.forward(case, WORLD), parcpm.forward(case, SELF)
+        assert relative(together.experiments["main"].u, alone.experiments["main"].u) < 1e-8
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -85,6 +92,81 @@ def test_inversion(change):
     assert relative(together.k22, alone.k22) < 1e-7
     assert together.summary["condition"] == pytest.approx(alone.summary["condition"], rel=1e-3)
     assert all(np.array_equal(k, together.k11) for k in WORLD.allgather(together.k11))
+
+
+def turning_forward(route):
+    return parcpm.Case(**turning_plate(8, 8)).replace({"solver": ROUTES[route]})
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_step_that_is_not_solved_fails_on_every_rank(route):
+    with options(LAG), pytest.raises(parcpm.SolverError, match="true residual"):
+        parcpm.forward(turning_forward(route), WORLD)
+
+
+@pytest.mark.parametrize(
+    ("text", "route"),
+    [
+        ("-pc_type lu", "assembled"),
+        ("-pc_type redundant -redundant_pc_type jacobi", "assembled"),
+        ("-elements_pc_type lu -elements_pc_factor_mat_solver_type mumps", "elements"),
+    ],
+)
+def test_solver_options_take_effect(text, route):
+    from petsc4py import PETSc
+
+    if "mumps" in text and not PETSc.Sys.hasExternalPackage("mumps"):
+        pytest.skip("this PETSc has no MUMPS")
+    expected = parcpm.forward(turning_forward("assembled"), SELF).experiments["main"].u
+    with options(text):
+        result = parcpm.forward(turning_forward(route), WORLD)
+    assert relative(result.experiments["main"].u, expected) < 1e-7
+    assert "had no effect" not in " ".join(result.summary["warnings"])
+
+
+def test_mumps_is_reported_where_it_cannot_serve():
+    with options("-pc_type lu -pc_factor_mat_solver_type mumps"):
+        if WORLD.size == 1:
+            with pytest.raises(parcpm.SolverError, match="mumps"):
+                parcpm.forward(turning_forward("assembled"), WORLD)
+        else:
+            warnings = parcpm.forward(turning_forward("assembled"), WORLD).summary["warnings"]
+            assert "-pc_factor_mat_solver_type had no effect" in " ".join(warnings)
+
+
+class Narrow:
+    """A communicator whose MPI counts to 1,000 and no further."""
+
+    def __init__(self, comm):
+        self._comm = comm
+
+    def __getattr__(self, name):
+        def call(*arguments):
+            buffers = [each for each in arguments if isinstance(each, np.ndarray)]
+            counts = [np.sum(each[1]) for each in arguments if isinstance(each, list)]
+            assert max([0, *(each.size for each in buffers), *counts]) <= 1000, name
+            answer = getattr(self._comm, name)(*arguments)
+            return Narrow(answer) if name == "Split" else answer
+
+        return call if name[0].isupper() else getattr(self._comm, name)
+
+
+@pytest.mark.parametrize("way", ["columns", "products"])
+def test_no_message_outgrows_what_mpi_can_count(monkeypatch, way):
+    """The factors have 15,000 entries here, and a trajectory over 2,000."""
+    case = with_readings(turning_plate(10, 16, degree=1), TRUTH, 0.02)
+    case = case.replace({"solver": {"operator": "assembled", "jacobian": way}})
+    expected = normal_equations(case, SELF)[1]
+    monkeypatch.setattr("parcpm._parallel.collectives.MOST_ENTRIES", 1000)
+    with opened(case, WORLD) as (problem, fit):
+        groups = problem.plate.groups
+        for name in ("world", "across"):
+            object.__setattr__(groups, name, Narrow(getattr(groups, name)))
+        problem.observations[0]._comm = Narrow(WORLD)
+        with problem.linearised(problem.fit(fit.parameters, fit.point)) as normal:
+            assert relative(normal.gradient, expected) < 1e-9
+            if normal.product:
+                normal.product(fit.point, np.empty_like(fit.point))
 
 
 def test_ranks_per_solve_must_divide_the_ranks():

@@ -5,13 +5,28 @@ import pytest
 
 @pytest.mark.mpi
 @pytest.mark.parametrize(
-    ("ranks", "selection"), [(1, "forward"), (2, ""), (3, ""), (4, "normal_equations")]
+    ("ranks", "selection"),
+    [(1, "not normal_equations and not inversion"), (2, ""), (3, ""), (4, "normal_equations")],
 )
 def test_the_answer_does_not_depend_on_the_ranks(launch, ranks, selection):
-    """Four ranks are the fewest that make two levels: two groups of two."""
+    """One rank leaves out the tests that would compare a run with itself.
+
+    Four ranks are the fewest that make two levels: two groups of two.
+    """
     suite = Path(__file__).with_name("on_ranks.py")
     job = launch(
-        ranks, "-m", "pytest", "-xq", "-p", "no:cacheprovider", "-k", selection, suite, timeout=240
+        ranks,
+        "-m",
+        "pytest",
+        "-xq",
+        "--color=no",
+        "--tb=short",
+        "-p",
+        "no:cacheprovider",
+        "-k",
+        selection,
+        suite,
+        timeout=240,
     )
     assert job.returncode == 0, job.stdout + job.stderr
     assert job.stdout.count(" passed") == ranks

@@ -17,6 +17,8 @@ from support.commands import (
     write_program,
 )
 
+from parcpm import open_result
+
 pytestmark = [pytest.mark.namespaces, pytest.mark.skipif(os.geteuid() != 0, reason="needs root")]
 
 ADDRESSES = ("10.213.0.1", "10.213.0.2")
@@ -74,10 +76,15 @@ def across(tmp_path):
 
 def test_an_inversion_needs_no_shared_folder(across, tmp_path):
     work = tmp_path / "work"
-    across("synth", PLATE, "-o", "case", "--set", "mesh.n=14", "--set", "experiment.noise=0.1")
+    across("synth", PLATE, "-o", "case", "--set", "mesh.n=14", "--set", "experiment.noise=0.03")
     execute(*PARCPM, "invert", "case/case.toml", "-o", "alone", "--no-plot", cwd=work)
-    across("invert", "case/case.toml", "-o", "both", "--max-time=0", expect=(75,))
-    traffic = across("invert", "case/case.toml", "-o", "both", "--resume")
+    line = ("invert", "case/case.toml", "-o", "both", "--resume")
+    across(*line, "--no-plot", "--set", "inverse.max_iterations=1", expect=(3,))
+    first = open_result(work / "both").history["seconds"]
+    traffic = across(*line)
+    resumed = open_result(work / "both").history["seconds"]
+    assert len(resumed) > len(first) == 2
+    assert resumed[:2].tolist() == first.tolist()  # only the checkpoint has these times
     assert traffic > 8 * 15**4  # one block of sensitivities, at the least, went down the cable
     assert summary_of(work / "both")["ranks"] == 2
     assert (work / "both/report.png").exists()

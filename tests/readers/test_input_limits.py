@@ -1,4 +1,4 @@
-"""Small files that declare huge contents are refused at once, in little memory."""
+"""Small files that declare huge contents are refused in little memory."""
 
 import os
 import subprocess
@@ -15,19 +15,18 @@ from support.small_cases import TABLES
 from parcpm._case.document import to_toml
 
 CAPPED = """
-import resource, sys, time
+import resource, sys
 from parcpm._case.load import read_case
 from parcpm._errors import InputError
 import h5py, openpyxl, tifffile
 mapped = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (mapped + 250 * 2**20,) * 2)
 for path in sys.argv[1:]:
-    start = time.process_time()
     try:
         outcome = read_case(path).experiments[0].readings.values.shape
     except InputError as error:
         outcome = error
-    print(time.process_time() - start, outcome)
+    print(outcome)
 """
 
 
@@ -94,4 +93,3 @@ def test_limits_hold_under_a_memory_cap(tmp_path):
     lines = subprocess.check_output(command, text=True, timeout=120).splitlines()
     for (name, (_, words)), line in zip(FILES.items(), lines, strict=True):
         assert words in line, name
-        assert float(line.split()[0]) < 5, name

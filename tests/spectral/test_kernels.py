@@ -105,6 +105,7 @@ def test_diagonalisation_inverts_a_uniform_plate(variant, kind, pins, n, h):
 
 @pytest.mark.parametrize("n", [(2, 2), (15, 16), (47, 20), (64, 65), (79, 11), (290, 301)])
 @pytest.mark.parametrize("pins", [(0, 0, 0, 0), (1, 0, 0, 1)])
+@pytest.mark.parametrize("variant", library.usable_variants(), indirect=True)
 def test_tensor_kernels_match_their_twins_at_every_tile_shape(variant, monkeypatch, n, pins):
     rng = np.random.default_rng(2)
     grid = grid_of((1.0, 1.0), n)
@@ -113,6 +114,7 @@ def test_tensor_kernels_match_their_twins_at_every_tile_shape(variant, monkeypat
     for name, (applied, inverted) in zip((variant, "numpy"), results, strict=True):
         use(name, monkeypatch)
         operator, inverse = Operator(closure), Diagonalisation(closure, terms, terms.loss)
+        assert bool(operator.diffusion._kernel) == bool(inverse.filter._kernel) == (name != "numpy")
         operator.bind(terms, -1.0, 3.0)
         inverse.bind(terms, terms.loss)
         operator(u, applied)

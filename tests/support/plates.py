@@ -17,6 +17,9 @@ ROUTES = {
     "elements": {"operator": "matrix-free", "preconditioner": "elements"},
 }
 
+LAG = "-snes_lag_jacobian 7 -snes_lag_jacobian_persists true"
+"""Options under which a step solves with the matrix of an earlier one."""
+
 
 def manufactured(u, k11, k22, theta, kinds=("robin",) * 4, capacity="1", loss="0"):
     """The [material] and [experiment] whose solution is u, and u as a function of (t, x, y)."""
@@ -148,3 +151,18 @@ def normal_equations(case, comm=None):
         for unit, row in zip(np.eye(len(matrix)), matrix, strict=True):
             normal.product(unit, row)
         return matrix, normal.gradient
+
+
+@contextlib.contextmanager
+def options(text):
+    runtime.start()
+    from petsc4py import PETSc
+
+    database = PETSc.Options()
+    database.insertString(text)
+    try:
+        yield
+    finally:
+        for word in text.split():
+            if word.startswith("-") and word[1].isalpha():
+                database.delValue(word)

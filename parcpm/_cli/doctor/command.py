@@ -14,7 +14,7 @@ from parcpm._cli.doctor import probe
 from parcpm._cli.doctor.diagnosis import diagnose, diagnose_launch, mpi_libraries
 from parcpm._cli.doctor.probe import Facts
 from parcpm._parallel import launcher, spawn
-from parcpm._parallel.bindings import THREAD_VARIABLES
+from parcpm._parallel.threads import THREAD_VARIABLES
 from parcpm._version import __version__
 
 PROBE_SECONDS = 120.0

@@ -17,7 +17,8 @@ from parcpm._inverse.methods.spectrum import NEAR_SINGULAR, Extremes, Map, extre
 from parcpm._inverse.normal import Normal
 from parcpm._inverse.plan import KRYLOV_VECTORS
 from parcpm._parallel.job import Job
-from parcpm._parallel.petsc import Owner, apply_options, check
+from parcpm._parallel.options import apply_options
+from parcpm._parallel.petsc import Owner, check_converged
 from parcpm._types import Array
 
 STEP_TOLERANCE = 1e-4
@@ -108,7 +109,7 @@ def solve_by_products(normal: Normal, damping: Damping, size: float, job: Job) -
         ksp.setTolerances(atol=min(ksp.atol, 1e-2 * rhs.norm()))
         ksp.solve(rhs, w)
         if ksp.getConvergedReason() != ksp.ConvergedReason.DIVERGED_MAX_IT:  # still a descent
-            check(ksp, "the solve of the normal equations")
+            check_converged(ksp, "the solve of the normal equations")
         step = scale * scaling.rotate(w.array_r / root, back=True)
     times, solve = _surrogate(np.array(probes), np.array(images), values + 1e-9 * root**2)
 

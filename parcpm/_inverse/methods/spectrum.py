@@ -8,7 +8,8 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from parcpm._errors import SolverError
-from parcpm._parallel.petsc import Owner, apply_options
+from parcpm._parallel.options import apply_options
+from parcpm._parallel.petsc import Owner
 from parcpm._types import Array, Comm
 
 Map = Callable[[Array], Array]

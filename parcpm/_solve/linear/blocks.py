@@ -7,14 +7,19 @@ import numpy as np
 from petsc4py import PETSc
 
 from parcpm._errors import SolverError
+from parcpm._parallel.collectives import broadcast
 from parcpm._parallel.job import EVENTS
-from parcpm._parallel.petsc import Action, Owner, check
+from parcpm._parallel.options import given_options
+from parcpm._parallel.petsc import Action, Owner, check_converged
 from parcpm._parallel.ranks import Groups
+from parcpm._solve.linear.residual import ResidualTest
 from parcpm._solve.linear.systems import Route, open_system
 from parcpm._solve.model import Model
 from parcpm._spectral.dense import Factors
 from parcpm._spectral.operator import Operator
 from parcpm._types import Array
+
+PREFIX = "sensitivity_"
 
 
 class BlockSolver(Protocol):
@@ -34,7 +39,9 @@ def open_blocks(
     fields: int,
     transposed: bool,
 ) -> BlockSolver:
-    if route == "assembled" and groups.slab.comm.size == 1:
+    """Shared factors go past PETSc's KSP, so they give way if the options name a solver."""
+    named = given_options(PREFIX).keys() & {"ksp_type", "pc_type"}
+    if route == "assembled" and groups.slab.comm.size == 1 and not named:
         return _SharedFactors(owner, model, groups, transposed)
     return _Krylov(owner, route, model, groups, tolerance, fields, transposed)
 
@@ -68,7 +75,7 @@ class _SharedFactors:
                 self._factor(turn[comm.rank])
             for owner in range(len(turn)):
                 factors = self._mine if owner == comm.rank else self._theirs
-                comm.Bcast(factors.data, owner)
+                broadcast(comm, factors.data, owner)
                 yield factors.solve
 
     def _factor(self, stage: int) -> None:
@@ -108,10 +115,12 @@ class _Krylov:
         self._model, self._slab = model, groups.slab
         self._system = system = open_system(
             owner, route, model, groups.slab, tolerance,
-            transposed=transposed, prefix="sensitivity_", fields=fields,
+            transposed=transposed, prefix=PREFIX, fields=fields,
         )  # fmt: skip
         self._x, self._b = map(owner.own, system.A.createVecs())
         self._t = 0.0
+        changed = given_options(PREFIX) or given_options("elements_")
+        self._test = ResidualTest(system) if changed else None
 
     def along(self, stages: Sequence[int]) -> Iterator[Action]:
         for stage in stages:
@@ -135,5 +144,12 @@ class _Krylov:
                     np.multiply(block[batch], scales[batch], out=fields[:count])
                     fields[count:] = 0
             system.solve(self._b, self._x)
-            check(system.ksp, f"a sensitivity solve at t = {self._t:g}")
+            self._verify(f"a sensitivity solve at t = {self._t:g}")
             out[batch] = self._x.array_r.reshape(system.batch, *slab.shape)[:count] * sizes[batch]
+
+    def _verify(self, what: str) -> None:
+        check_converged(self._system.ksp, what)
+        if self._test:
+            x = self._x.array_r
+            if excess := self._test.excess(self._b.array_r - self._system.times(self._x), x, x):
+                raise self._test.failure(what, excess)

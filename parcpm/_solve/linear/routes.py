@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from math import inf, log
 
 import numpy as np
-from petsc4py import PETSc
 
 from parcpm._case.setup import Solver
+from parcpm._parallel.options import given_options, mark_unused, unused_options
 from parcpm._parallel.petsc import Owner
 from parcpm._parallel.ranks import Slab
 from parcpm._solve.linear.costs import Work
@@ -36,9 +36,9 @@ def route_in_words(route: Route) -> str:
 
 def allowed(settings: Solver, work: Work) -> list[Route]:
     """What the case and the PETSc options leave open."""
-    options = PETSc.Options("" if work.fields is None else "sensitivity_")
-    needs_entries = options.getString("pc_type", "none") not in ("none", "python")
-    needs_entries |= options.getString("ksp_type", "gmres") == "preonly"
+    options = given_options("" if work.fields is None else "sensitivity_")
+    needs_entries = options.get("pc_type", "none") not in ("none", "python")
+    needs_entries |= options.get("ksp_type", "gmres") == "preonly"
     if settings.operator == "assembled" or (settings.operator == "auto" and needs_entries):
         return ["assembled"]
     routes: list[Route] = ["diagonalisation", "elements"]
@@ -79,7 +79,7 @@ def choose(
 
 def can_assemble_instead(settings: Solver, work: Work, room: float) -> bool:
     """After GMRES has failed, unless the user asked for that solver."""
-    given = any(map(PETSc.Options().hasName, ("ksp_type", "pc_type", "ksp_max_it", "ksp_rtol")))
+    given = given_options().keys() & {"ksp_type", "pc_type", "ksp_max_it", "ksp_rtol"}
     return settings.operator == "auto" and not given and work.bytes("assembled") <= room
 
 
@@ -95,6 +95,7 @@ def _count_iterations(
     predicted = min(max(work.stages / 12, 1) ** 3, 300) if work.fields is None else 100
     digits = -log(tolerance * predicted)
     with Owner() as owner:
+        owner.callback(mark_unused, unused_options())  # a trial is no use of the -elements_ options
         system = open_system(owner, route, model, slab, _PROBE_TOLERANCE, prefix="trial_")
         system.ksp.setTolerances(max_it=max(2, min(int(limit) + 2, 150)))
         system.ksp.setInitialGuessNonzero(False)

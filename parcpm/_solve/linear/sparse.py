@@ -4,7 +4,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from parcpm._parallel.job import EVENTS
-from parcpm._parallel.petsc import Owner, apply_options
+from parcpm._parallel.options import apply_options
+from parcpm._parallel.petsc import Owner
 from parcpm._parallel.ranks import Slab
 from parcpm._spectral.elements import Elements
 from parcpm._spectral.operator import Terms

@@ -1,6 +1,8 @@
 """M(t) and the step matrix A = mass - M(t) as distributed PETSc matrices, with A's KSP."""
 
 from abc import ABC, abstractmethod
+from contextlib import nullcontext
+from functools import cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -8,7 +10,14 @@ from petsc4py import PETSc
 
 from parcpm._errors import InputError
 from parcpm._parallel.job import EVENTS
-from parcpm._parallel.petsc import Owner, Shell, apply_options
+from parcpm._parallel.options import (
+    apply_options,
+    given_options,
+    mark_unused,
+    standing_in,
+    unused_options,
+)
+from parcpm._parallel.petsc import Action, Owner, Shell
 from parcpm._parallel.ranks import Slab
 from parcpm._solve.linear.distributed import SlabDiagonalisation, SlabOperator
 from parcpm._solve.linear.sparse import ElementSolve
@@ -16,11 +25,13 @@ from parcpm._solve.model import Model
 from parcpm._spectral.diagonalisation import Diagonalisation
 from parcpm._spectral.elements import Elements
 from parcpm._spectral.operator import Operator
+from parcpm._types import Array
 
 Route: TypeAlias = Literal["assembled", "diagonalisation", "elements"]
 """The matrix itself and its LU, or a shell and one of two preconditioners."""
 
 _DIRECT = ("lu", "redundant", "svd", "qr")
+_TOLERANCES = ("rtol", "atol", "divtol", "max_it")
 
 
 class System(ABC):
@@ -29,15 +40,20 @@ class System(ABC):
     M: PETSc.Mat
     A: PETSc.Mat
 
-    def __init__(self, owner: Owner, model: Model, slab: Slab, batch: int, prefix: str) -> None:
-        self.model, self.slab, self.batch = model, slab, batch
+    def __init__(
+        self, owner: Owner, model: Model, slab: Slab, batch: int, transposed: bool, prefix: str
+    ) -> None:
+        self.model, self.slab, self.batch, self.prefix = model, slab, batch, prefix
         self.sizes = batch * slab.size, batch * model.grid.size
         self.ksp = owner.own(PETSc.KSP().create(slab.comm))
         self.ksp.setOptionsPrefix(prefix or None)
-        self._prefix = prefix
         self.local = model.on_rows(slab.rows)
         """The model on this rank's rows."""
-        self._in_m = self._in_a = self._shift = np.nan
+        self.time = self.shift = np.nan
+        """The time and the shift that A stands for."""
+        self._owner, self._transposed = owner, transposed
+        self._in_m = np.nan
+        self._in_diagonalisation: tuple[float, float] | None = None
 
     def set_operator(self, t: float) -> None:
         """Make M that at time t."""
@@ -48,30 +64,51 @@ class System(ABC):
     def set_step(self, t: float, shift: float) -> None:
         """Make A = shift C - M(t). If it is that already, it and its factor stay untouched."""
         t = 0.0 if self.model.steady else t
-        if t != self._in_a or abs(shift - self._shift) > 1e-12 * shift:
-            self._in_a, self._shift = t, shift
+        if t != self.time or abs(shift - self.shift) > 1e-12 * shift:
+            self.time, self.shift = t, shift
             self._update_a(t, shift)
+
+    @cached_property
+    def _diagonalisation(self) -> Diagonalisation | SlabDiagonalisation:
+        model, slab = self.model, self.slab
+        typical, mass = model.terms(model.typical_time), model.schedule.shift * model.capacity
+        whole = Diagonalisation(model.closure, typical, mass, self._transposed)
+        return SlabDiagonalisation(whole, slab, self.batch) if slab.comm.size > 1 else whole
+
+    def diagonalised(self) -> Action:
+        """An approximate inverse of the present A that no option can change. Collective."""
+        if self._in_diagonalisation != (self.time, self.shift):
+            self._in_diagonalisation, local = (self.time, self.shift), self.local
+            self._diagonalisation.bind(local.terms(self.time), self.shift * local.capacity)
+        return self._diagonalisation
 
     def _configure(self, tolerance: float, direct: bool) -> None:
         """The defaults, then the user's options."""
-        ksp, options = self.ksp, PETSc.Options(self._prefix or None)
+        ksp, prefix, options = self.ksp, self.prefix, given_options(self.prefix)
         ksp.setOperators(self.A)
-        exact = direct and options.getString("pc_type", "lu") in _DIRECT
+        kinds = (options.get(name, "lu") for name in ("pc_type", "redundant_pc_type"))
+        exact = direct and all(kind in _DIRECT for kind in kinds)
         ksp.setType("preonly" if exact else "gmres")
         ksp.setGMRESRestart(restart(self.sizes[1] // self.slab.comm.size))
         ksp.setTolerances(rtol=tolerance, atol=1e-300, divtol=1e50, max_it=3000)
-        if not direct and options.getString("pc_type", "none") not in ("none", "python"):
+        if not direct and options.get("pc_type", "none") not in ("none", "python"):
             raise InputError(
-                f"-{self._prefix}pc_type {options.getString('pc_type')} needs a matrix. "
+                f"-{prefix}pc_type {options['pc_type']} needs a matrix. "
                 'Leave it out, or set solver.operator = "assembled"'
             )
-        apply_options(ksp)
-        if ksp.getType() == "preonly" and not exact:
+        unused = unused_options()
+        # PETSc has no parallel dense LU of its own, so each rank factors a copy.
+        copies = options.get("pc_type") == "lu" and self.slab.comm.size > 1
+        with standing_in(f"{prefix}pc_type", "redundant") if copies else nullcontext():
+            apply_options(ksp)
+        self.iterative = ksp.getType() != "preonly"
+        if not (self.iterative or exact):
             raise InputError(
-                f"-{self._prefix}ksp_type preonly would take an approximate preconditioner for "
+                f"-{prefix}ksp_type preonly would take an approximate preconditioner for "
                 'the solve. Leave it out, or use it with solver.operator = "assembled" and LU'
             )
-        self.iterative = ksp.getType() != "preonly"
+        if not self.iterative:  # a direct solve reads the tolerances, but has no use for them
+            mark_unused(unused & {f"{prefix}ksp_{name}" for name in _TOLERANCES})
         ksp.setInitialGuessNonzero(self.iterative)
 
     @abstractmethod
@@ -82,6 +119,15 @@ class System(ABC):
 
     def solve(self, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
         self.ksp.solve(rhs, out)
+
+    @cached_property
+    def _image(self) -> PETSc.Vec:
+        return self._owner.own(self.A.createVecLeft())
+
+    def times(self, x: PETSc.Vec) -> Array:
+        """The product that `solve` inverts, on this rank's rows. The array is reused."""
+        self.A.mult(x, self._image)
+        return self._image.array_r
 
 
 class Assembled(System):
@@ -96,8 +142,8 @@ class Assembled(System):
         transposed: bool,
         prefix: str,
     ) -> None:
-        super().__init__(owner, model, slab, 1, prefix)
-        self._operator, self._transposed = Operator(model.closure), transposed
+        super().__init__(owner, model, slab, 1, transposed, prefix)
+        self._operator = Operator(model.closure)
         self._m, self._a = np.empty((2, model.grid.size, slab.size))
         self.M, self.A = (
             owner.own(PETSc.Mat().createDense((self.sizes,) * 2, array=a.ravel(), comm=slab.comm))
@@ -105,8 +151,6 @@ class Assembled(System):
         )
         self.ksp.getPC().setType("lu" if slab.comm.size == 1 else "redundant")
         self._configure(tolerance, direct=True)
-        if slab.comm.size > 1 and self.ksp.getPC().getType() == "lu":
-            self.ksp.getPC().setType("redundant")  # PETSc has no parallel dense LU of its own
 
     def _update_m(self, t: float) -> None:
         with EVENTS["Assemble"]:
@@ -124,6 +168,10 @@ class Assembled(System):
     def solve(self, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
         (self.ksp.solveTranspose if self._transposed else self.ksp.solve)(rhs, out)
 
+    def times(self, x: PETSc.Vec) -> Array:
+        (self.A.multTranspose if self._transposed else self.A.mult)(x, self._image)
+        return self._image.array_r
+
 
 class MatrixFree(System):
     """Shells that apply the tensor structure. If `transposed`, A stands for its transpose."""
@@ -139,21 +187,16 @@ class MatrixFree(System):
         route: Route,
         batch: int,
     ) -> None:
-        super().__init__(owner, model, slab, batch, prefix)
+        super().__init__(owner, model, slab, batch, transposed, prefix)
         closure, shared = model.closure, slab.comm.size > 1
         operators = Operator(self.local.closure), Operator(self.local.closure, transposed)
         self._m, self._a = (SlabOperator(o, slab, batch) if shared else o for o in operators)
-        self._inverse: ElementSolve | Diagonalisation | SlabDiagonalisation
+        self._elements = None
         if route == "elements":
-            self._inverse = ElementSolve(owner, Elements(closure), slab, transposed)
-        else:
-            typical, mass = model.terms(model.typical_time), model.schedule.shift * model.capacity
-            whole = Diagonalisation(closure, typical, mass, transposed)
-            self._inverse = SlabDiagonalisation(whole, slab, batch) if shared else whole
-        self._seen_by_inverse = model if route == "elements" else self.local
+            self._elements = ElementSolve(owner, Elements(closure), slab, transposed)
         self.M, self.A = (owner.shell(each, self.sizes, slab.comm) for each in (self._m, self._a))
         self.ksp.getPC().setType("python")
-        self.ksp.getPC().setPythonContext(Shell(self._inverse))
+        self.ksp.getPC().setPythonContext(Shell(self._elements or self._diagonalisation))
         if route == "elements" and not closure.penalty:
             tolerance /= 100  # they damp the highest mode and this closure does not: errors hide
         self._configure(tolerance, direct=False)
@@ -162,9 +205,11 @@ class MatrixFree(System):
         self._m.bind(self.local.terms(t), 1.0)
 
     def _update_a(self, t: float, shift: float) -> None:
-        local, seen = self.local, self._seen_by_inverse
-        self._a.bind(local.terms(t), -1.0, shift * local.capacity)
-        self._inverse.bind(seen.terms(t), shift * seen.capacity)
+        self._a.bind(self.local.terms(t), -1.0, shift * self.local.capacity)
+        if self._elements:
+            self._elements.bind(self.model.terms(t), shift * self.model.capacity)
+        else:
+            self.diagonalised()
 
 
 def open_system(

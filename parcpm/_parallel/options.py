@@ -1,0 +1,89 @@
+"""PETSc's options: looking at them, applying them, and finding those that had no effect.
+
+PETSc marks an option as used when anything reads it. So parcpm's own decisions look at the options
+through `given_options`, which leaves no mark, and a mark means that a solver took the option.
+Names are in lower case and without their dash.
+"""
+
+import ctypes
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from petsc4py import PETSc
+
+from parcpm._errors import InputError
+from parcpm._parallel.petsc import cause_of
+from parcpm._types import Comm
+
+_OF_SOLVERS = (
+    *("ts_", "snes_", "ksp_", "pc_", "redundant_", "sub_", "mat_", "eps_"),
+    *("startup_", "sensitivity_", "elements_", "lm_"),
+)
+_READ_AT_THE_END = ("log_", "options_", "memory_view", "malloc_", "objects_dump", "citations")
+
+
+def given_options(prefix: str = "") -> dict[str, str]:
+    """The options that start with a prefix, by the rest of their names."""
+    pairs = ((name.lower(), value or "") for name, value in PETSc.Options().getAll().items())
+    return {name.removeprefix(prefix): value for name, value in pairs if name.startswith(prefix)}
+
+
+def apply_options(solver: Any) -> None:
+    try:
+        solver.setFromOptions()
+    except PETSc.Error as error:
+        raise InputError(f"a PETSc option is refused: {cause_of(error)}. Correct it") from None
+
+
+@contextmanager
+def standing_in(name: str, value: str) -> Iterator[None]:
+    """Give an option this value within the block. A value that the user gave counts as used."""
+    options = PETSc.Options()
+    before = given_options().get(name)
+    options.setValue(name, value)
+    try:
+        yield
+    finally:
+        if before is None:
+            options.delValue(name)
+        else:
+            options.setValue(name, before)
+            options.hasName(name)
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    """petsc4py 3.18 does not wrap PetscOptionsUsed."""
+    return ctypes.CDLL(PETSc.__file__)
+
+
+def unused_options() -> set[str]:
+    unused = set()
+    for name in given_options():
+        used = ctypes.c_int(0)
+        _library().PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+        if not used.value:
+            unused.add(name)
+    return unused
+
+
+def mark_unused(names: Iterable[str]) -> None:
+    options = PETSc.Options()
+    for name in names:
+        if options.hasName(name):
+            value = options.getString(name, "") or None
+            options.delValue(name)
+            options.setValue(name, value)
+
+
+def forget_earlier_runs() -> None:
+    """Let no solver's option count as used because an earlier run in this process took it."""
+    mark_unused(name for name in given_options() if name.startswith(_OF_SOLVERS))
+
+
+def ignored_options(comm: Comm) -> list[str]:
+    """The options that no rank has used. Collective."""
+    unused = set.intersection(*comm.allgather(unused_options()))
+    return sorted(name for name in unused if not name.startswith(_READ_AT_THE_END))

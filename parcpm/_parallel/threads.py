@@ -1,0 +1,40 @@
+"""One BLAS thread a rank, unless a variable that this BLAS reads names another number."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_OWN_VARIABLES = {
+    "openblas": ("OPENBLAS_NUM_THREADS", "GOTO_NUM_THREADS"),
+    "mkl": ("MKL_NUM_THREADS",),
+    "blis": ("BLIS_NUM_THREADS",),
+}
+_OPENMP = "OMP_NUM_THREADS"
+THREAD_VARIABLES = (*(names[0] for names in _OWN_VARIABLES.values()), _OPENMP)
+
+
+def _stated(library: str) -> str | None:
+    """The count that a library finds in the environment. It would take 0 or a word as all cores."""
+    counts = (os.environ.get(name, "") for name in (*_OWN_VARIABLES.get(library, ()), _OPENMP))
+    firsts = (count.partition(",")[0].strip() for count in counts)  # OpenMP takes a list
+    return next((count for count in firsts if count.isdecimal() and int(count)), None)
+
+
+def set_thread_variables() -> None:
+    """For a process of our own, before it loads any BLAS."""
+    counts = {names[0]: _stated(library) or "1" for library, names in _OWN_VARIABLES.items()}
+    if _stated("openmp") is None:  # an OpenBLAS that was built with OpenMP reads only this
+        counts[_OPENMP] = counts["OPENBLAS_NUM_THREADS"]
+    os.environ.update(counts)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For a user's process, whose own settings come back after the block."""
+    import scipy.linalg  # noqa: F401  it may bring a BLAS of its own
+    from threadpoolctl import ThreadpoolController
+
+    pools = ThreadpoolController().select(user_api="blas")
+    names = {pool["internal_api"] for pool in pools.info()} - {"flexiblas"}  # it only passes on
+    with pools.select(internal_api=[name for name in names if not _stated(name)]).limit(limits=1):
+        yield

@@ -1,0 +1,129 @@
+"""Judges a solve by its true residual r. A solver's own verdict depends on the user's options.
+
+The rows of A differ in size by a factor of n⁴, so r is first turned into an error of the solution:
+r / (shift C) is a cheap bound. Where that is too large, a solver that no option has touched gives a
+close estimate: the default LU if it is there, and otherwise fast diagonalisation.
+"""
+
+from math import inf, sqrt
+
+import numpy as np
+from petsc4py import PETSc
+
+from parcpm._parallel.options import given_options
+from parcpm._parallel.petsc import NotConverged, Owner
+from parcpm._solve.linear.systems import System
+from parcpm._spectral.operator import EDGES
+from parcpm._types import Array
+
+ACCEPTED = 1e-5
+"""The largest error, relative to the change that a solve makes."""
+OVER_TOLERANCE, LOOSEST = 20, 2e-3
+"""With -ksp_rtol, so many times that tolerance is accepted, up to this limit."""
+_NEGLIGIBLE = 1e-12
+"""An error relative to the solution itself that is always accepted."""
+_SOLVER_OPTIONS = ("snes_", "ksp_", "pc_", "redundant_", "sub_", "elements_")
+
+
+class ResidualTest:
+    def __init__(self, system: System) -> None:
+        self._system, options = system, given_options(system.prefix)
+        self._changes = [f"-{system.prefix}{n}" for n in options if n.startswith(_SOLVER_OPTIONS)]
+        stated = system.ksp.rtol if "ksp_rtol" in options else 0.0
+        self._accepted = min(max(ACCEPTED, OVER_TOLERANCE * stated), LOOSEST)
+        capacity = np.tile(system.local.capacity.ravel(), system.batch)
+        # A Dirichlet row has no capacity, and `pin` on its diagonal.
+        self._mass = capacity + (capacity == 0) * system.model.pin / system.model.schedule.shift
+
+    def excess(self, residual: Array, change: Array, solution: Array) -> float:
+        """The error relative to the change if it is too large, and otherwise 0. Collective."""
+        bound, size, level = self._norms(residual / self._mass, change, solution)
+        allowed = self._accepted * size + _NEGLIGIBLE * level
+        if bound <= allowed * self._system.shift:
+            return 0.0
+        error = self._estimate(residual)
+        if error <= allowed or error <= allowed + self._estimate(self._rounding(solution)):
+            return 0.0
+        return error / size if size else inf
+
+    def failure(self, what: str, excess: float) -> NotConverged:
+        remedy = "The system is too ill-conditioned: check the units of k and of the capacity"
+        if self._changes:
+            remedy = f"Leave out or change {', '.join(self._changes)}"
+        elif self._system.iterative:
+            remedy = 'Set solver.operator = "assembled"'
+        return NotConverged(
+            f"{what} was not solved: its true residual shows a relative error of {excess:.2g}, "
+            f"and {self._accepted:.2g} is accepted. {remedy}"
+        )
+
+    def _norms(self, *arrays: Array) -> list[float]:
+        squares = np.array([each.dot(each) for each in arrays])
+        return list(map(sqrt, self._system.slab.sum(squares).tolist()))
+
+    def _estimate(self, residual: Array) -> float:
+        system = self._system
+        if system.iterative or self._changes:
+            error = np.empty_like(residual)
+            system.diagonalised()(residual, error)
+            return self._norms(error)[0]
+        with Owner() as owner:
+            rhs, solved = map(owner.own, system.A.createVecs())
+            rhs.array[:] = residual
+            system.solve(rhs, solved)
+            return solved.norm()
+
+    def _rounding(self, solution: Array) -> Array:
+        """The most that rounding can leave in each row of the residual."""
+        system = self._system
+        closure, terms = system.local.closure, system.local.terms(system.time)
+        x, y = (
+            np.abs(outer) @ np.abs(axis.derivative).sum(axis=1)
+            for outer, axis in zip(closure.outer, (closure.grid.x, closure.grid.y), strict=True)
+        )
+        rows = (terms.tensor[0] + terms.tensor[3]) * (x + y[closure.rows, None]) + terms.loss
+        for side in closure.edges:
+            line = closure.x if side < 2 else closure.y
+            rows[EDGES[side]] += terms.h[side] * line.end_weight
+        sizes = np.tile(rows.ravel(), system.batch) + system.shift * self._mass
+        largest = max(system.slab.comm.allgather(np.abs(solution).max(initial=0)))
+        return 4 * np.finfo(float).eps * largest * sizes
+
+
+class StepSolves:
+    """Tests each of a TS's solves by the residual of the scheme's own equation.
+
+    SNES evaluates that anew for a monitor, with M at the right time, whatever matrix and solver it
+    has used. The stages of a `linearised` scheme solve A x = b instead, by design.
+    """
+
+    def __init__(self, system: System, snes: PETSc.SNES, linearised: bool) -> None:
+        self._system, self._linearised, self._test = system, linearised, ResidualTest(system)
+        self._first, self._solution, self._residual = np.empty((3, system.slab.size))
+        self._pending, self._excess = False, 0.0
+        snes.setMonitor(self._monitor)
+
+    def _monitor(self, snes: PETSc.SNES, iteration: int, _: float) -> None:
+        solution = snes.getSolution().getArray(True)
+        if iteration == 0:
+            self._judge()  # the solve before, if a step has several
+            self._first[:] = solution
+        self._solution[:], self._pending = solution, True
+        if self._linearised and iteration == 1:
+            self._residual -= self._system.times(snes.getSolutionUpdate())
+        else:
+            self._residual[:] = snes.getFunction()[0].getArray(True)
+
+    def _judge(self) -> None:
+        if self._pending:
+            change = self._solution - self._first
+            self._excess += self._test.excess(self._residual, change, self._solution)
+            self._pending = False
+
+    def verify(self, t: float) -> None:
+        """Raise unless the step from that time solved its equations. Collective."""
+        if not self._pending:
+            self._excess = inf
+        self._judge()
+        if self._excess:
+            raise self._test.failure(f"the step from t = {t:g}", self._excess)
