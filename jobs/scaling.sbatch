@@ -5,7 +5,6 @@
 #
 # docs/clusters.md lists the variables that it reads.
 #SBATCH --job-name=parcpm-scaling
-#SBATCH --ntasks=2
 #SBATCH --time=2:00:00
 #SBATCH --exclusive
 set -u

@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import sys
 from pathlib import Path
 
 import pytest
@@ -24,14 +25,20 @@ pytestmark = pytest.mark.slurm
 JOBS = ROOT / "jobs"
 DONE = {"JobState": "COMPLETED", "ExitCode": "0:0", "Restarts": "0"}
 LONG = ("--no-plot", "--set", "mesh.n=26", "--set", "material.k11=1", "--set", "inverse.tau=1.05")
+QUICK = ("--no-plot", "--set", "mesh.n=14", "--set", "inverse.tau=5")
 
 
 @pytest.fixture
-def slurm():
+def unpacked():
     root = os.environ.get("PARCPM_SLURM")
     if not root or os.geteuid():
         pytest.skip("needs root, and PARCPM_SLURM to name a folder from scripts/unpack-slurm.sh")
-    with private_slurm(Path(root).resolve()) as cluster:
+    return Path(root).resolve()
+
+
+@pytest.fixture
+def slurm(unpacked):
+    with private_slurm(unpacked) as cluster:
         yield cluster
 
 
@@ -120,6 +127,70 @@ def test_bad_input_ends_the_job_with_its_exit_code(slurm, env, tmp_path):
     job = slurm.submit(JOBS / "invert.sbatch", "missing.toml", "out", cwd=tmp_path, env=env)
     assert slurm.finish(job) == [{"JobState": "FAILED", "ExitCode": "2:0", "Restarts": "0"}]
     assert log_of(tmp_path).count("missing.toml") == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "ranks"),
+    [
+        ("--nodes=1 --ntasks-per-node=1", 1),
+        ("--ntasks-per-node=2", 2),
+        ("--nodes=1 --exclusive", 2),
+    ],
+)
+def test_a_job_gets_the_tasks_that_the_user_asks_for(slurm, case, tmp_path, options, ranks):
+    script = (*options.split(), JOBS / "invert.sbatch", case, "out", *QUICK)
+    assert slurm.finish(slurm.submit(*script, cwd=tmp_path)) == [DONE], log_of(tmp_path)
+    assert summary_of(tmp_path / "out")["ranks"] == ranks
+
+
+def test_a_launch_that_fails_fails_the_job_though_an_earlier_result_is_there(slurm, case, tmp_path):
+    execute(*PARCPM, "invert", case, "-o", tmp_path / "out", *QUICK)
+    env = {"SLURM_PMIX_TMPDIR": "/proc/none"}
+    job = slurm.submit(JOBS / "invert.sbatch", case, "out", *QUICK, cwd=tmp_path, env=env)
+    assert slurm.finish(job)[0]["JobState"] == "FAILED"
+    assert "launch failed" in log_of(tmp_path)
+
+
+def test_a_task_of_an_array_requeues_itself_alone(slurm, case, tmp_path):
+    wrapper = '[ "$SLURM_ARRAY_TASK_ID$SLURM_RESTART_COUNT" = 2 ] && exit 75\n'
+    wrapper += (
+        '[ "$SLURM_ARRAY_TASK_ID" = 1 ] && until grep -q "start 2" slurm-*; do sleep 1; done\n'
+    )
+    wrapper += f'exec {shlex.join(PARCPM)} "$@"'
+    env = {"PARCPM": str(write_program(tmp_path / "parcpm", wrapper))}
+    script = ("--ntasks=1", "--array=1-2", JOBS / "invert.sbatch", case, "out", *QUICK)
+    tasks = slurm.finish(slurm.submit(*script, cwd=tmp_path, env=env))
+    assert sorted(task["Restarts"] for task in tasks) == ["0", "1"], log_of(tmp_path)
+
+
+def test_a_signal_to_ranks_that_are_still_starting_requeues(slurm, env, case, tmp_path):
+    wrapper = '[ -z "$SLURM_RESTART_COUNT" ] && touch starting && exec sleep 100\n'
+    wrapper += f'exec {shlex.join(PARCPM)} "$@"'
+    env |= {"PARCPM": str(write_program(tmp_path / "parcpm", wrapper))}
+    job = slurm.submit(JOBS / "invert.sbatch", case, "out", *QUICK, cwd=tmp_path, env=env)
+    slurm.wait_until((tmp_path / "starting").exists, "the ranks")
+    slurm.run("scancel", "--batch", "--signal=USR1", job)
+    assert slurm.finish(job) == [DONE | {"Restarts": "1"}], log_of(tmp_path)
+
+
+def test_two_of_these_slurms_run_jobs_of_one_id_at_once(slurm, unpacked, tmp_path):
+    meet = 'touch "$0"; until [ -e 0 ] && [ -e 1 ]; do sleep 0.1; done'
+    with private_slurm(unpacked) as other:
+        jobs = {
+            each: each.submit(f"--wrap=srun --mpi=pmix sh -c '{meet}' {number}", cwd=tmp_path)
+            for number, each in enumerate((slurm, other))
+        }
+        slurm.wait_until(lambda: len(list(tmp_path.glob("[01]"))) == 2, "both launches", 30)
+        assert [each.finish(job) for each, job in jobs.items()] == [[DONE], [DONE]]
+
+
+def test_a_script_whose_load_fails_on_one_rank_ends_under_srun(slurm, case, tmp_path):
+    script = "import os, sys, parcpm\n"
+    script += "parcpm.forward(parcpm.load(sys.argv[1 + int(os.environ['SLURM_PROCID'])]))"
+    command = ("srun", "--mpi=pmix", "-n2", sys.executable, "-c", script, case, "absent.toml")
+    done = slurm.run(*command, check=False)
+    assert done.returncode != 0
+    assert "absent.toml" in done.stderr
 
 
 def test_an_array_of_noise_draws_is_gathered(slurm, env, tmp_path):

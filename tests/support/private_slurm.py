@@ -1,8 +1,9 @@
 """A one-node SLURM that exists for the tests alone.
 
-It runs in network, host-name and process namespaces of its own. Their only interface is the
-loopback, so its commands cannot reach a real cluster, nothing outside can reach it, and all that
-it started ends with it.
+It runs in namespaces of its own. Their only interface is the loopback, so its commands cannot reach
+a real cluster, nothing outside can reach it, and all that it started ends with it. It has its own
+temporary folder and shared memory too: PMIx and Open MPI name their files there by the job's id,
+which starts at 1 in every such SLURM.
 """
 
 import contextlib
@@ -32,6 +33,7 @@ StateSaveLocation={home}/state
 SlurmdSpoolDir={home}/spool
 SlurmctldPidFile={home}/slurmctld.pid
 SlurmdPidFile={home}/slurmd.pid
+TmpFS={home}/tmp
 MailProg=/bin/true
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
@@ -50,6 +52,7 @@ PartitionName=main Nodes=localhost Default=YES MaxTime=INFINITE State=UP
 START = """\
 set -e
 hostname localhost
+mount -t tmpfs tmpfs /dev/shm
 ip link set lo up
 ip address add 127.0.0.2/8 dev lo
 munged --foreground --force --key-file=munge.key --socket="$PWD/munge.socket" \
@@ -81,6 +84,9 @@ class Slurm:
         return done
 
     def submit(self, *arguments, cwd, env=None):
+        """On two tasks, unless the first argument asks for nodes or tasks itself."""
+        if not str(arguments[0]).startswith("--n"):
+            arguments = ("--ntasks=2", *arguments)
         return self.run("sbatch", "--parsable", *arguments, cwd=cwd, env=env).stdout.strip()
 
     def show(self, job):
@@ -113,6 +119,7 @@ def _configure(root, home):
     programs = (root / "usr/bin", root / "usr/sbin", Path(sys.executable).parent, env["PATH"])
     env |= {
         "SLURM_CONF": str(home / "slurm.conf"),
+        "TMPDIR": str(home / "tmp"),
         "OMPI_MCA_oob_tcp_if_include": "lo",
         "PATH": os.pathsep.join(map(str, programs)),
         "LD_LIBRARY_PATH": f"{plugins}:{env.get('LD_LIBRARY_PATH', '')}".rstrip(":"),
@@ -120,6 +127,7 @@ def _configure(root, home):
     for daemon in ("slurmctld", "slurmd", "slurmstepd"):  # they go by their own names
         (home / daemon).symlink_to(root / f"usr/sbin/{daemon}-wlm")
     (home / "spool").mkdir()
+    (home / "tmp").mkdir()
     (home / "slurm.conf").write_text(CONFIGURATION.format(home=home, plugins=plugins))
     # Before SLURM 24 cgroups cannot be disabled, but version 1 stays idle while nothing uses it.
     version = subprocess.check_output([home / "slurmd", "-V"], env=env, text=True).split()[1]
@@ -136,7 +144,16 @@ def private_slurm(root):
     with tempfile.TemporaryDirectory(prefix="slurm-") as name:  # a socket's path must be short
         home = Path(name)
         env = _configure(root, home)
-        isolated = ["unshare", "--net", "--uts", "--pid", "--mount-proc", "--fork", "--kill-child"]
+        isolated = [
+            "unshare",
+            "--net",
+            "--uts",
+            "--ipc",
+            "--pid",
+            "--mount-proc",
+            "--fork",
+            "--kill-child",
+        ]
         with open(home / "log", "w") as log:
             holder = subprocess.Popen(
                 [*isolated, "sh", "-c", START],

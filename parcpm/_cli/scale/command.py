@@ -7,19 +7,14 @@ import os
 import shlex
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
-from parcpm._cli.scale.study import EXPONENTS, PLAN, Point, Study, plan_points, read_study
+from parcpm._cli.scale.runs import PARCPM, choose_launcher, run_here, submit
+from parcpm._cli.scale.study import EXPONENTS, PLAN, Study, plan_points, read_study
 from parcpm._errors import InputError, SolverError
 from parcpm._parallel import launcher, spawn
 
 KINDS = ("strong", "weak", "size")
-PARCPM = (sys.executable, "-P", "-m", "parcpm")
-SRUN = ("srun", "--mpi=pmix", "--kill-on-bad-exit=0", "--wait=10")
-"""This ends a job whose rank has died, but lets all ranks leave with their own exit code."""
-FINISHED = (0, 3)
-"""The exits that leave a result. A study cuts its inversions short, so 3 is usual."""
 MOST_RUNS = 1000
 
 
@@ -71,12 +66,12 @@ def run(args: argparse.Namespace) -> int:
     if args.case is None and args.kind.endswith(".toml"):
         args.kind, args.case = KINDS[0], args.kind
     _check(args)
-    launch = _launcher(args)
+    launch = choose_launcher(args.launcher, args.slurm)
     study = _plan(args)
     if args.slurm:
-        _submit(study, args.output, launch, args.sbatch)
+        submit(study, args.output, launch, args.sbatch)
         return 0
-    _run_here(study, args.output, launch)
+    run_here(study, args.output, launch)
     return report(study, args.output)
 
 
@@ -102,16 +97,6 @@ def _check(args: argparse.Namespace) -> None:
         raise InputError("--sbatch: no job is submitted without --slurm. Add that")
     if args.slurm and not shutil.which("sbatch"):
         raise InputError("--slurm: there is no sbatch on PATH. Leave it out to run here")
-
-
-def _launcher(args: argparse.Namespace) -> list[str]:
-    words = args.launcher or shlex.split(os.environ.get("PARCPM_LAUNCHER", ""))
-    if not words and (args.slurm or "SLURM_JOB_ID" in os.environ):
-        words = list(SRUN)
-    words = words or [spawn.find_mpirun() or "mpirun"]
-    if not shutil.which(words[0]):
-        raise InputError(f"{words[0]}: no such launcher on PATH. Name one with --launcher")
-    return words
 
 
 def _plan(args: argparse.Namespace) -> Study:
@@ -156,8 +141,7 @@ def _plan(args: argparse.Namespace) -> Study:
 
 
 def _ranks(args: argparse.Namespace) -> list[int]:
-    tasks = os.environ.get("SLURM_NTASKS", "")
-    most = int(tasks) if tasks.isdecimal() else spawn.count_cores()
+    most = launcher.job_tasks() or spawn.count_cores()
     if args.kind == "size":
         return [most]
     return sorted({most, *(2**power for power in range(int(math.log2(most)) + 1))})
@@ -172,75 +156,3 @@ def _write_example(folder: Path) -> str:
             failure = InputError if done.returncode == 2 else SolverError
             raise failure(done.stderr.strip().removeprefix("parcpm: "))
     return str(case)
-
-
-def _runs(study: Study, folder: Path, launch: list[str]) -> list[tuple[Point, Path, list[str]]]:
-    """Each run's point, log and command line."""
-    return [
-        (
-            point,
-            folder / f"{run}.log",
-            [*launch, "-n", str(point.ranks), *PARCPM, *study.arguments(point, folder / run)],
-        )
-        for point in study.points
-        for run in study.folders(point)
-    ]
-
-
-def _run_here(study: Study, folder: Path, launch: list[str]) -> None:
-    cores = spawn.count_cores()
-    if "SLURM_JOB_ID" not in os.environ and study.points[-1].ranks > cores:
-        print(f"parcpm: with {cores} cores here, times on more ranks mean little", file=sys.stderr)
-    runs = _runs(study, folder, launch)
-    for index, (point, log, command) in enumerate(runs):
-        print(
-            f"run {index + 1} of {len(runs)}: {study.command}, n = {point.nx}, -n {point.ranks}",
-            file=sys.stderr,
-        )
-        with open(log, "wb") as stream:
-            code = subprocess.call(
-                command,
-                env=spawn.job_environment(),
-                stdin=subprocess.DEVNULL,
-                stdout=stream,
-                stderr=stream,
-            )
-        if code not in FINISHED and index == 0:  # the other runs are larger, and would fail too
-            lines = log.read_text(errors="replace").splitlines()
-            cause = [line.removeprefix("parcpm: ") for line in lines if line.startswith("parcpm: ")]
-            failure = InputError if code == 2 else SolverError
-            raise failure(f"{cause[-1] if cause else f'the first run ended with {code}'} ({log})")
-
-
-def _submit(study: Study, folder: Path, launch: list[str], options: list[str]) -> None:
-    jobs = []
-    for point, log, command in _runs(study, folder, launch):
-        job = _sbatch(command, log, [f"--ntasks={point.ranks}", "--exclusive", *options])
-        print(f"job {job}: {study.command}, n = {point.nx}, -n {point.ranks}", file=sys.stderr)
-        jobs.append(job)
-    command = [*PARCPM, "scale", "--report", "-o", str(folder.absolute())]
-    after = f"--dependency=afterany:{':'.join(jobs)}"
-    job = _sbatch(command, folder / study.batch / "report.log", ["--ntasks=1", *options, after])
-    print(f"job {job} then writes the table and the plot into {folder}", file=sys.stderr)
-    print(job)
-
-
-def _sbatch(command: list[str], log: Path, options: list[str]) -> str:
-    """Keep a job's script beside its log, submit it, and return the job's id."""
-    script = log.with_suffix(".sbatch").absolute()
-    lines = ["#!/bin/bash", f"cd {shlex.quote(os.getcwd())} || exit 1", shlex.join(command)]
-    lines.append('status=$?; [ "$status" = 3 ] || exit "$status" # 3: cut short, as intended')
-    script.write_bytes(os.fsencode("\n".join(lines) + "\n"))
-    # In the name of a log, SLURM expands what follows a per cent sign.
-    output = f"--output={str(log.absolute()).replace('%', '%%')}"
-    done = subprocess.run(
-        ["sbatch", "--parsable", "--job-name=parcpm-scale", output, *options, script],
-        env=spawn.job_environment(),
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        text=True,
-    )
-    if done.returncode:
-        cause = " ".join(done.stderr.split())
-        raise InputError(f"{script}: {cause}. Change --ranks or --sbatch; jobs listed above stand")
-    return done.stdout.split()[-1].partition(";")[0]

@@ -102,7 +102,9 @@ def test_job_scripts_pass_on_the_users_words_unchanged(tmp_path):
     env = {"PATH": f"{programs}{os.pathsep}{mpi_env['PATH']}", "PARCPM_LAUNCHER": None}
     options = ("--slurm", "--ranks", "4", "--set", setting, "-ksp_type", "gmres")
     execute(*PARCPM, "scale", "strong", PLATE, "-o", AWKWARD, *options, cwd=tmp_path, env=env)
-    execute("bash", tmp_path / AWKWARD / "runs-1/ranks-4-n-20-run-1.sbatch", env=env)
+    execute(
+        "bash", tmp_path / AWKWARD / "runs-1/ranks-4-n-20-run-1.sbatch", env=env, expect=(1,)
+    )  # this srun leaves no result
     words = (tmp_path / "words").read_text().splitlines()
     assert (words[0], words[words.index("-n") + 1]) == ("--mpi=pmix", "4")
     run = str(tmp_path / AWKWARD / "runs-1/ranks-4-n-20-run-1")
