@@ -6,7 +6,7 @@ from math import ceil
 from pathlib import Path
 from typing import Any
 
-from common import mebibytes, summary, table, write_case
+from common import summary, table, write_case
 from jacobian import all_nodes
 from large import TRUTH
 
@@ -54,23 +54,17 @@ def measured(folder: Path) -> Iterator[list[object]]:
         setup = read_case(case)
         held = plan_inversion(setup, setup.inverse, ranks, 1e12).bytes
         need = held + costs.Work((33, 33), STEPS, False).bytes("assembled")
-        memory = [mebibytes(run["peak_memory"]), mebibytes(need)]
-        yield ["JᵀJ, n = 32", ranks, run["seconds"]["jacobian"], model["jacobian"], *memory]
-        yield ["its step", ranks, run["seconds"]["step"], model["step"], "", ""]
+        ratios = {phase: model[phase] / run["seconds"][phase] for phase in ("jacobian", "step")}
+        yield ["JᵀJ, n = 32", ranks, ratios["jacobian"], need / run["peak_memory"]]
+        yield ["its step", ranks, ratios["step"], ""]
     for n in (128, 512):
         for ranks in RANKS[:2]:
             changes = TRUTH | {"mesh.n": n, "time.steps": STEPS}
             run = best("forward", turning, changes, ranks)
             need = forward_bytes(read_case(turning, changes), ranks, 1e12)
             need += costs.Work((n + 1, n + 1), STEPS, False, ranks).bytes("diagonalisation")
-            memory = [mebibytes(run["peak_memory"]), mebibytes(need)]
-            yield [
-                f"forward, n = {n}",
-                ranks,
-                run["seconds"]["forward"],
-                simulation(n, ranks),
-                *memory,
-            ]
+            ratio = simulation(n, ranks) / run["seconds"]["forward"]
+            yield [f"forward, n = {n}", ranks, ratio, need / run["peak_memory"]]
 
 
 def predicted() -> Iterator[list[object]]:
@@ -79,12 +73,12 @@ def predicted() -> Iterator[list[object]]:
     }
     works |= {f"forward, n = {n}": [simulation(n, r) for r in RANKS] for n in (1024, 4096)}
     for name, times in works.items():
-        pairs = zip(times, RANKS, strict=True)
-        yield [name, *(f"{seconds:.3g} ({times[0] / seconds / r:.0%})" for seconds, r in pairs)]
+        pairs = zip(times[1:], RANKS[1:], strict=True)
+        yield [name, *(f"{times[0] / seconds / r:.0%}" for seconds, r in pairs)]
 
 
 if __name__ == "__main__":
-    table("Predicted seconds (and efficiency)", ["work", *map(str, RANKS)], predicted())
+    table("Predicted efficiency", ["work", *map(str, RANKS[1:])], predicted())
     with tempfile.TemporaryDirectory() as scratch:
-        heads = ["work", "ranks", "seconds", "model", "MiB", "model"]
-        table("Measured, beside the model", heads, measured(Path(scratch)))
+        heads = ["work", "ranks", "time", "memory"]
+        table("The model over the measurement", heads, measured(Path(scratch)))
