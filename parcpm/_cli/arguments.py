@@ -110,6 +110,17 @@ def _folder(text: str) -> Path:
     return Path(text)
 
 
+def add_overrides(parser: argparse.ArgumentParser, remark: str) -> None:
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        dest="overrides",
+        metavar="TABLE.KEY=VALUE",
+        help=f"override a key of the case, {remark}",
+    )
+
+
 def _add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
     parser.epilog = _PETSC
     add = parser.add_argument
@@ -120,14 +131,7 @@ def _add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
     add("case", metavar="CASE", help="the case file")
     if command != "check":
         add("-o", "--output", type=_folder, metavar="DIR", required=True, help="the output folder")
-    add(
-        "--set",
-        action="append",
-        default=[],
-        dest="overrides",
-        metavar="TABLE.KEY=VALUE",
-        help="override a key of the case, with a TOML value or a bare word; may be repeated",
-    )
+    add_overrides(parser, "with a TOML value or a bare word; may be repeated")
     if command == "synth":
         add("--seed", type=_seed, default=0, metavar="S", help="of the noise (default: 0)")
     if command in ("invert", "forward"):

@@ -8,9 +8,11 @@ import contextlib
 import difflib
 import itertools
 import os
+import re
 import shlex
 from pathlib import Path
 
+from parcpm._case.setup import Setup
 from parcpm._cli.invocation import Invocation
 from parcpm._cli.progress import Bar, Lines, Silent
 from parcpm._cli.solving import solve
@@ -48,11 +50,29 @@ def _find_options_file(call: Invocation) -> None:
 def _synth(call: Invocation) -> int:
     from parcpm._run.synth import run_synth
 
-    setup = call.read_case("if present")  # real readings lend their times and their gaps
+    setup = _case_to_simulate(call)
     _try_folder(call, call.args.output)
     return _announce(
         call, run_synth(setup, call.comm, call.watch, call.args.output, call.args.seed)
     )
+
+
+def _case_to_simulate(call: Invocation) -> Setup:
+    """Readings that exist lend their times and gaps, unless `--set` has made them unfit.
+
+    That happens with other sensors, for instance. A fault of the readings themselves is raised.
+    """
+    try:
+        return call.read_case("if present")
+    except InputError as error:
+        setup = call.read_case("unread")
+        of_readings = re.compile(r"\s*experiment\b([^=]*\.(readings|frames)\b|\s*=)")
+        try:
+            call.read_case("if present", list(filter(of_readings.match, call.args.overrides)))
+        except InputError:
+            raise error from None
+        call.watch.say(f"warning: the readings do not fit this --set, and are not used: {error}")
+        return setup
 
 
 def _check(call: Invocation) -> int:

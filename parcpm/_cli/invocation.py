@@ -1,6 +1,7 @@
 """What a command that runs under MPI has in hand."""
 
 import argparse
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from parcpm._case.context import Need
@@ -20,10 +21,13 @@ class Invocation:
     watch: Silent
     stopper: Stopper
 
-    def read_case(self, readings: Need) -> Setup:
+    def read_case(self, readings: Need, settings: Sequence[str] | None = None) -> Setup:
+        """With these `--set` values, by default those of the command line."""
+        settings = self.args.overrides if settings is None else settings
+
         def read() -> Setup:
             with self.stopper.at_once():
-                overrides = list(map(parse_override, self.args.overrides))
+                overrides = list(map(parse_override, settings))
                 return read_case(self.args.case, overrides, readings=readings)
 
         return on_root(self.comm, read)

@@ -89,6 +89,15 @@ def test_synth_names_broken_readings_but_needs_none(rod, tmp_path):
     assert "log.csv: line 3" in command(*line, code=2)
 
 
+def test_synth_can_try_other_sensors_than_those_of_the_readings(rod, tmp_path):
+    command("synth", rod, "-o", tmp_path / "made")
+    line = ("synth", tmp_path / "made/case.toml", "-o", tmp_path / "other")
+    command(*line, "--set", "experiment.sensors={c=[0.2, 0.2]}")
+    assert (tmp_path / "other/readings.csv").read_text().startswith("t,c\n")
+    (tmp_path / "made/readings.csv").write_text("t,a,b\n0.5,1,2\n1,oops,2\n")
+    assert "'oops' is not a number" in command(*line, "--set", "mesh.n=9", code=2)
+
+
 def test_synth_carries_files_whose_paths_were_typed_on_windows(rod, tmp_path):
     (tmp_path / "data").mkdir()
     (tmp_path / "power.csv").rename(tmp_path / "data/power.csv")

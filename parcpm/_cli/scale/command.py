@@ -9,6 +9,7 @@ import shutil
 import subprocess
 from pathlib import Path
 
+from parcpm._cli.arguments import add_overrides
 from parcpm._cli.scale.runs import PARCPM, choose_launcher, run_here, submit
 from parcpm._cli.scale.study import EXPONENTS, PLAN, Study, plan_points, read_study
 from parcpm._errors import InputError, SolverError
@@ -36,14 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--n", type=_counts, metavar="16,24", help="mesh degrees (default: from the case's)")
     add("--repeat", type=int, default=1, metavar="K", help="keep the fastest of so many runs")
     add("--exponent", type=float, metavar="E", help="work is (n+1)^E; 6 to invert, 3 forward")
-    add(
-        "--set",
-        action="append",
-        default=[],
-        dest="overrides",
-        metavar="TABLE.KEY=VALUE",
-        help="override a key of the case; inverse.max_iterations is 2 unless set here",
-    )
+    add_overrides(parser, "in every run; inverse.max_iterations is 2 unless set here")
     add("--launcher", type=shlex.split, metavar="COMMAND", help="such as 'srun --mpi=pmi2'")
     add("--slurm", action="store_true", help="submit a job for each run, and one for the report")
     add(
