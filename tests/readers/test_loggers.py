@@ -63,6 +63,12 @@ def read(tmp_path):
         CLEAN + "End of export\n",
         CLEAN + "End of export,,\n",
         CLEAN.partition("\n")[2],
+        CLEAN.replace("t,a,b", "t,a,b\n,-,-"),
+        "Run,12,cold\nRate,2\n42\n" + CLEAN,
+        "7\n" + CLEAN.partition("\n")[2],
+        "Operator,a\n" + CLEAN.partition("\n")[2],
+        "note,b,t,a\n,-1.25,0,20.5\nlid on,1234.5,1,21\n,3,2.5,22.5\n",
+        "t,a,b,state\n0,20.5,-1.25,\n1,21,1234.5,on\n2.5,22.5,3,\n",
     ],
 )
 def test_saved_forms_read_as_the_clean_one(read, content):
@@ -190,6 +196,8 @@ def test_what_is_ambiguous_is_refused_until_settled(read, content, words, remedy
         ('t,a,b\n0,1,2\n1,"1,2\n2,1,2\n', "line 3: a quote"),
         ("t in s a b\n0 1 2\n", "line 1: 5 names above rows of 3 cells"),
         ("t,a,b\n0,1_0,2\n", "not a number"),
+        ("t,a,b\n0,1,2\n1,1,2\noops,1,2\n", "not a number"),
+        ("oops,20.5,21.5\n1,21.5,22.5\n2,21.5,22.5\n", "not a number"),
         ("t,a,b\n0,NaN,\n", "no reading is left"),
         ("t,a (\u00b0C),b (\u00b0F)\n0,1,2\n", "different units"),
         ("t,a,b\n01/02/2024 23:59,1,2\n02/02/2024 00:00,1,2\n", "date_order"),
@@ -287,6 +295,31 @@ def test_rate_rest_and_every(read):
     t, values, _ = read(text, rate=2, start=-1, columns=[3, 1], rest=-0.5, every=2)
     assert (t, values) == ([0, 1], [[3, 1.5], [7, 3.5]])
     assert "period given as rest" in refusal(read, text, rate=2, columns=[3, 1], rest=[8, 9])
+
+
+def test_lost_rows_under_a_rate_are_noted(read):
+    assert "take no time" not in read("a,b\n1,2\n3,4\n5,6\n", rate=1)[2]
+    assert "line 4: rows without readings take no time" in read("a,b\n1,2\n3,4\n\n5,6\n", rate=1)[2]
+
+
+def test_a_column_that_serves_two_sensors_is_named(read):
+    assert "column 3 (b) of" in refusal(read, CLEAN, "abc", columns=[2, 3, 3])
+
+
+def test_names_above_a_row_of_units_are_the_heading(read):
+    text = "scan,p,q\n[-],[C],[F]\n1,2,3\n"
+    assert "different units" in refusal(read, text, columns=[2, 3], rate=1)
+
+
+def test_check_is_told_where_the_times_come_from(tmp_path):
+    (tmp_path / "r.csv").write_text("a,time\n5,1\n6,2\n")
+    (said,) = with_experiment(tmp_path, sensors={"a": (1, 1)}, readings="r.csv").descriptions
+    assert said.endswith("t from column 2 (time), 1 to 2")
+
+
+def test_the_cells_of_a_table_are_limited(read, monkeypatch):
+    monkeypatch.setattr("parcpm._readers.limits.TABLE_CELLS", 11)
+    assert "limit of 11 cells" in refusal(read, CLEAN.replace(",", " "))
 
 
 def test_channel_list_above_the_data(read):

@@ -43,6 +43,13 @@ def save_hdf5(folder, **options):
     return "f.h5"
 
 
+def save_hdf5_pictures(folder):
+    for number, frame in enumerate(FILM):
+        with h5py.File(folder / f"{number}.dat", "w") as file:
+            file.update({"T": frame, "settings": [1, 2]})
+    return "*.dat"
+
+
 def save_tiff(folder, **options):
     tifffile.imwrite(folder / "f.tif", FILM.astype("f4"), **options)
     return "f.tif"
@@ -68,7 +75,11 @@ SAVERS = {
     "npy by columns": lambda folder: save_npy(folder, np.asfortranarray(FILM.astype(">f4"))),
     "hdf5": save_hdf5,
     "chunked hdf5": lambda folder: save_hdf5(folder, chunks=(4, 2, 3), compression="gzip"),
+    "hdf5 pictures": save_hdf5_pictures,
     "tiff": save_tiff,
+    "planes of a tiff": lambda folder: save_tiff(
+        folder, photometric="minisblack", planarconfig="separate"
+    ),
     "imagej": lambda folder: save_tiff(folder, imagej=True),
     "deflated tiff": lambda folder: save_tiff(folder, compression="zlib"),
     "lzw tiff": save_lzw_tiff,
@@ -191,6 +202,7 @@ def test_colour_pictures_and_pickles_are_refused(tmp_path):
     ("plan", "times"),
     [
         ({"rate": 0.2}, [0, 5, 10]),
+        ({"rate": 0.5, "start": -4}, [0, 2, 4, 6, 8, 10]),
         ({"rate": 1, "start": 1, "count": 2, "files": "later.npy"}, [1, 2]),
         ({"count": 2}, [5, 10]),
     ],
@@ -200,6 +212,14 @@ def test_a_planned_film_has_pixels_and_times(plan, times):
     (experiment,) = build(keys, readings="unread").experiments
     assert (experiment.readings, experiment.layout.x.size) == (None, 4)
     assert list(experiment.planned_times) == times
+
+
+def test_only_a_film_that_is_absent_is_noted_as_such(tmp_path):
+    keys = {"experiment.frames": {"files": "f.npy", "rate": 1}}
+    assert build(keys, tmp_path, readings="if present").lacks_readings
+    assert not build(keys, tmp_path, readings="unread").lacks_readings
+    save_npy(tmp_path)
+    assert not build(keys, tmp_path, readings="if present").lacks_readings
 
 
 def test_a_film_that_lacks_some_of_its_files_is_not_taken_for_a_planned_one(tmp_path):
