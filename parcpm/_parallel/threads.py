@@ -3,6 +3,8 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
+from typing import Any
 
 _OWN_VARIABLES = {
     "openblas": ("OPENBLAS_NUM_THREADS", "GOTO_NUM_THREADS"),
@@ -28,13 +30,19 @@ def set_thread_variables() -> None:
     os.environ.update(counts)
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """For a user's process, whose own settings come back after the block."""
+@cache
+def _blas_pools() -> Any:
+    """Finding the loaded libraries takes as long as a small run, so it is done once."""
     import scipy.linalg  # noqa: F401  it may bring a BLAS of its own
     from threadpoolctl import ThreadpoolController
 
-    pools = ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For a user's process, once PETSc is loaded. Its own settings come back after the block."""
+    pools = _blas_pools()
     names = {pool["internal_api"] for pool in pools.info()} - {"flexiblas"}  # it only passes on
     with pools.select(internal_api=[name for name in names if not _stated(name)]).limit(limits=1):
         yield

@@ -87,12 +87,13 @@ class _Equation:
             apply_options(ts)
         mark_unused([f"{prefix}snes_ksp_ew"])  # it has gone to the KSP that is replaced
         self._snes.setKSP(system.ksp)
-        self._solves = StepSolves(system, self._snes, linearised=ts.getType() == "rosw")
+        self._solves = StepSolves(system, self._snes, rosenbrock=ts.getType() == "rosw")
         self._one_stage = ts.getType() in ("cn", "beuler")
         if not self._one_stage:
             system.ksp.setInitialGuessNonzero(False)
         self._first = self._stage = first
         state.array[:] = self._u[first, self._slab.rows].ravel()
+        self._solves.begin(self._u[first, self._slab.rows])
         # The test of the residual needs A even if the options keep TS from asking for it.
         system.set_step(schedule.t[first + 1], schedule.shift)
         ts.solve(state)
@@ -168,5 +169,6 @@ class _Equation:
         else:
             self._solves.verify(self._schedule.t[self._stage])
             self._stage += 1
+            self._solves.begin(self._u[self._stage, self._slab.rows])
             ts.setTime(self._schedule.t[self._stage])  # so that rounding does not add up
             self._reached(self._stage)

@@ -94,36 +94,31 @@ class StepSolves:
     """Tests each of a TS's solves by the residual of the scheme's own equation.
 
     SNES evaluates that anew for a monitor, with M at the right time, whatever matrix and solver it
-    has used. The stages of a `linearised` scheme solve A x = b instead, by design.
+    has used. The stages of a `rosenbrock` scheme are changes of u, and solve A x = b by design.
     """
 
-    def __init__(self, system: System, snes: PETSc.SNES, linearised: bool) -> None:
-        self._system, self._linearised, self._test = system, linearised, ResidualTest(system)
-        self._first, self._solution, self._residual = np.empty((3, system.slab.size))
-        self._pending, self._excess = False, 0.0
+    def __init__(self, system: System, snes: PETSc.SNES, rosenbrock: bool) -> None:
+        self._system, self._rosenbrock, self._test = system, rosenbrock, ResidualTest(system)
+        self._one_iteration = snes.getType() == "ksponly"
         snes.setMonitor(self._monitor)
 
-    def _monitor(self, snes: PETSc.SNES, iteration: int, _: float) -> None:
-        solution = snes.getSolution().getArray(True)
-        if iteration == 0:
-            self._judge()  # the solve before, if a step has several
-            self._first[:] = solution
-        self._solution[:], self._pending = solution, True
-        if self._linearised and iteration == 1:
-            self._residual -= self._system.times(snes.getSolutionUpdate())
-        else:
-            self._residual[:] = snes.getFunction()[0].getArray(True)
+    def begin(self, u: Array) -> None:
+        """A step starts from these temperatures, on this rank's rows."""
+        self._start = 0.0 if self._rosenbrock else u.ravel()
+        self._excesses: list[float] = []
 
-    def _judge(self) -> None:
-        if self._pending:
-            change = self._solution - self._first
-            self._excess += self._test.excess(self._residual, change, self._solution)
-            self._pending = False
+    def _monitor(self, snes: PETSc.SNES, iteration: int, _: float) -> None:
+        if iteration == 0:
+            self._excesses.append(inf)
+            if self._one_iteration:
+                self._b = snes.getFunction()[0].array_r.copy() if self._rosenbrock else None
+                return
+        solution, residual = snes.getSolution().getArray(True), snes.getFunction()[0].getArray(True)
+        if self._one_iteration and self._b is not None:
+            residual = self._b - self._system.times(snes.getSolutionUpdate())
+        self._excesses[-1] = self._test.excess(residual, solution - self._start, solution)
 
     def verify(self, t: float) -> None:
-        """Raise unless the step from that time solved its equations. Collective."""
-        if not self._pending:
-            self._excess = inf
-        self._judge()
-        if self._excess:
-            raise self._test.failure(f"the step from t = {t:g}", self._excess)
+        """Raise unless each solve of the step from that time met its equation."""
+        if excess := sum(self._excesses) if self._excesses else inf:
+            raise self._test.failure(f"the step from t = {t:g}", excess)
