@@ -60,9 +60,12 @@ def is_marked(values: Array, markers: Sequence[float]) -> Array:
     An instrument that works in single precision exports -999.9 as -999.900024.
     """
     marked = np.zeros(values.shape, bool)
+    if not markers:
+        return marked
     with np.errstate(over="ignore"):
+        single = values.astype(np.float32, copy=False)
         for marker in markers:
-            marked |= values.astype(np.float32, copy=False) == np.float32(marker)
+            marked |= single == np.float32(marker)
     return marked
 
 

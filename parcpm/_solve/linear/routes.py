@@ -9,6 +9,7 @@ from parcpm._case.setup import Solver
 from parcpm._parallel.options import given_options, mark_unused, unused_options
 from parcpm._parallel.petsc import Owner
 from parcpm._parallel.ranks import Slab
+from parcpm._solve.linear.blocks import PREFIX
 from parcpm._solve.linear.costs import Work
 from parcpm._solve.linear.systems import Route, open_system
 from parcpm._solve.model import Model
@@ -36,7 +37,7 @@ def route_in_words(route: Route) -> str:
 
 def allowed(settings: Solver, work: Work) -> list[Route]:
     """What the case and the PETSc options leave open."""
-    options = given_options("" if work.fields is None else "sensitivity_")
+    options = given_options("" if work.fields is None else PREFIX)
     needs_entries = options.get("pc_type", "none") not in ("none", "python")
     needs_entries |= options.get("ksp_type", "gmres") == "preonly"
     if settings.operator == "assembled" or (settings.operator == "auto" and needs_entries):
