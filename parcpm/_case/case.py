@@ -16,7 +16,7 @@ class Case:
 
     Each keyword is a table of the case file, as a dict:
 
-        Case(mesh={"n": 16}, time={"end": 1, "steps": 20}, material={"k": 0.1},
+        Case(time={"end": 1}, material={"k": 0.1},
              experiment={"initial": lambda x, y: x * y, "sensors": [(0.5, 0.5)]})
 
     A field may also be an array [y, x] on Chebyshev nodes, or a function whose parameters are
@@ -58,7 +58,8 @@ class Case:
     def __repr__(self) -> str:
         setup = self._setup
         unknowns = f", unknowns {', '.join(setup.inverse.unknowns)}" if setup.inverse else ""
-        return f"<Case {setup.origin}: n = {setup.mesh.n}, {setup.time.steps} steps{unknowns}>"
+        n, steps = setup.mesh.n or "auto", setup.time.steps or "chosen"
+        return f"<Case {setup.origin}: n = {n}, {steps} steps{unknowns}>"
 
 
 def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Case:

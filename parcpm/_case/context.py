@@ -34,6 +34,7 @@ class Context:
         return Pixels(
             x0 + (x1 - x0) * (np.arange(columns) + 0.5) / columns,
             y1 - (y1 - y0) * (np.arange(rows) + 0.5) / rows,
+            None if extent or not self.mesh.names else self.mesh,
         )
 
     def within(self, t: Array, label: str, noun: str) -> slice:

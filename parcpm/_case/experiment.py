@@ -13,6 +13,7 @@ from parcpm._errors import InputError
 from parcpm._readers.messages import shown
 
 _SIDE_KEYS = {"robin": ("h", "value"), "flux": ("value",), "dirichlet": ("value",), "insulated": ()}
+_ABSENT = {"rod": ("bottom", "top"), "cylinder": ("left",)}
 
 
 def make_experiments(
@@ -40,6 +41,13 @@ def make_experiments(
 
 
 def _experiment(table: schema.ExperimentKeys, name: str, key: str, context: Context) -> Experiment:
+    for side in _ABSENT.get(shape := context.mesh.shape, ()):
+        if getattr(table, side):
+            cause = "a rod has only the sides left and right; its surface is given by loss"
+            cause = (
+                cause if shape == "rod" else "this is the cylinder's axis, which takes no condition"
+            )
+            raise InputError(f"{context.label(key)}.{side}: {cause}. Leave it out")
     left, right, bottom, top = (_side(getattr(table, s), f"{key}.{s}", context) for s in SIDES)
     source = make_field(table.source, f"{key}.source", context)
     loss = table.loss or schema.LossKeys.model_construct(h=0.0)

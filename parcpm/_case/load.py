@@ -11,7 +11,8 @@ from parcpm._case.document import Overrides, Tables, overridden, read_toml, reco
 from parcpm._case.experiment import make_experiments
 from parcpm._case.ledger import Ledger
 from parcpm._case.material import make_constants, make_material, make_truth
-from parcpm._case.setup import Mesh, Setup, Solver, Time
+from parcpm._case.mesh import make_mesh
+from parcpm._case.setup import Setup, Solver, Time
 from parcpm._case.unknowns import make_inverse
 from parcpm._case.validation import validate
 from parcpm._errors import InputError
@@ -64,13 +65,16 @@ def _assemble(tables: Tables, ledger: Ledger, origin: str, readings: Need) -> Se
             f"{schema.FORMAT}; upgrade parcpm"
         )
     case = validate(schema.CaseKeys, tables, f"{origin}: ")
-    (width, height), (nx, ny) = case.mesh.size, case.mesh.n
-    startup = None if case.time.startup is None else min(case.time.startup, case.time.steps)
+    constants, steps, startup = (
+        make_constants(case.constants, origin),
+        case.time.steps,
+        case.time.startup,
+    )
     context = Context(
         origin=origin,
-        constants=make_constants(case.constants, origin),
-        mesh=Mesh((width, height), (nx, ny), case.mesh.closure),
-        time=Time(case.time.end, case.time.steps, startup),
+        constants=constants,
+        mesh=make_mesh(case.mesh, constants, origin),
+        time=Time(case.time.end, steps, startup and min(startup, steps or startup)),
         ledger=ledger,
         readings=readings,
     )

@@ -8,9 +8,9 @@ from typing import Any
 
 from parcpm._case import schema
 from parcpm._case.context import Context
-from parcpm._case.fields.formula import NAME, VARIABLES, Formula
+from parcpm._case.fields.formula import NAME, Formula
 from parcpm._case.fields.quantities import make_field
-from parcpm._case.setup import Field, Material, Truth
+from parcpm._case.setup import VARIABLES, Field, Material, Truth
 from parcpm._case.validation import number
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown, suggestion

@@ -48,11 +48,14 @@ def _from_the_beginning(value: Any) -> Any:
 Count = Annotated[Whole, Field(ge=1, le=10**9)]
 Degree = Annotated[Whole, Field(ge=0, le=limits.DEGREE)]
 MeshDegree = Annotated[Whole, Field(ge=2, le=limits.DEGREE)]
+Steps = Annotated[Whole, Field(ge=1, le=limits.STEPS)]
 TWO = Field(min_length=2, max_length=2)
+ONE_OR_TWO = Field(min_length=1, max_length=2)
 FOUR = Field(min_length=4, max_length=4)
 RISING = AfterValidator(_rising_pairs)
 Interval = Annotated[list[float], TWO, RISING]
 Rectangle = Annotated[list[Number], FOUR, RISING]
+Breaks = Annotated[list[Any], Field(max_length=limits.BREAKS), BeforeValidator(as_list)]
 Period = Annotated[Interval, BeforeValidator(_from_the_beginning)]
 
 
@@ -97,15 +100,25 @@ class Frames(TextOptions):
     count: Annotated[Whole, Field(ge=1, le=limits.FRAMES)] | None = None
 
 
+class BreakKeys(Keys):
+    x: Breaks = []
+    y: Breaks = []
+
+
 class MeshKeys(Keys):
-    size: Annotated[list[Positive], TWO, BeforeValidator(_twice)] = [1.0, 1.0]
-    n: Annotated[list[MeshDegree], TWO, BeforeValidator(_twice)]
+    shape: Literal["plate", "rod", "cylinder"] = "plate"
+    size: Any = 1.0
+    n: Annotated[
+        Annotated[list[MeshDegree], ONE_OR_TWO, BeforeValidator(_twice)] | None,
+        BeforeValidator(_auto),
+    ] = None
+    breaks: Annotated[BreakKeys | None, BeforeValidator(_auto)] = None
     closure: Literal["penalty", "substitution"] = "penalty"
 
 
 class TimeKeys(Keys):
     end: Positive
-    steps: Annotated[Whole, Field(ge=1, le=limits.STEPS)]
+    steps: Annotated[Steps | None, BeforeValidator(_auto)] = None
     startup: Annotated[Natural | None, BeforeValidator(_auto)] = None
 
 
@@ -160,12 +173,14 @@ class SolverKeys(Keys):
     preconditioner: Literal["auto", "diagonalisation", "elements"] = "auto"
     jacobian: Literal["auto", "columns", "rows", "products"] = "auto"
     ranks_per_solve: Annotated[Count | None, BeforeValidator(_auto)] = None
+    tolerance: Annotated[Number, Field(ge=1e-10, le=0.1)] = 1e-4
+    verify: bool = True
 
 
 class CaseKeys(Keys):
     format: Count = FORMAT
     constants: dict[str, Any] = {}
-    mesh: MeshKeys
+    mesh: MeshKeys | None = None
     time: TimeKeys
     material: MaterialKeys
     experiment: Annotated[

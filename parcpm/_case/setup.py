@@ -1,13 +1,16 @@
 """A case after reading and checking: all that the solvers know of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+
 from parcpm._types import Array, Scalars
 
+VARIABLES = ("t", "x", "y")
 SIDES = ("left", "right", "bottom", "top")
 FIELD_UNKNOWNS = ("k", "k11", "k22")
 
@@ -16,7 +19,8 @@ class Field(ABC):
     """A quantity that may vary with t, x, y and the case's constants.
 
     `values` maps each of `names` to a number, except that x has the shape (1, columns) and y the
-    shape (rows, 1). The answer broadcasts to (rows, columns); it may hold NaN, without a warning.
+    shape (rows, 1), and t may have the shape (times, 1, 1). The answer broadcasts to all of them;
+    it may hold NaN, without a warning.
     """
 
     label: str
@@ -25,6 +29,8 @@ class Field(ABC):
     """Which of t, x, y and the constants it depends on."""
     bare_name: str | None = None
     """The constant's name, if the field is that constant and nothing else."""
+    opaque = False
+    """Whether its jumps and peaks can only be found by sampling it."""
 
     @abstractmethod
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars: ...
@@ -33,18 +39,60 @@ class Field(ABC):
         """The exact derivative with respect to a constant."""
         return 0.0
 
+    def slope(self, variable: str) -> "Field | None":
+        """The derivative with respect to t, x or y, if it is known."""
+        return None
+
+    def levels(self) -> Sequence["Field"]:
+        """Fields that change their sign where this one jumps or has a kink."""
+        return ()
+
+    def peaks(self) -> Sequence["Field"]:
+        """Broad fields that are largest where this one may have a narrow feature."""
+        return ()
+
+    def knots(self, variable: str) -> tuple[Array, Array]:
+        """The rows of a table along t, x or y, and for each whether the table turns sharply."""
+        return np.zeros(0), np.zeros(0, bool)
+
+    def terms(self) -> Sequence[tuple["Field | None", "Field | None"]]:
+        """Pairs whose products add up to it. The first of each has no x or y. None stands for 1."""
+        return [(None, self) if self.names & {"x", "y"} else (self, None)]
+
+    def blended(self, straight: bool = False) -> "Field":
+        """With each curved or moving edge, and perhaps each straight one, spread over the spacing
+        of the points. Its integral is then smooth in the edge's place."""
+        return self
+
 
 @dataclass(frozen=True)
 class Mesh:
     size: tuple[float, float]
-    n: tuple[int, int]
+    """With `[constants]`. A rod counts as a square."""
+    n: tuple[int, int] | None
+    """The degree of each panel; None leaves it to the run."""
     closure: Literal["penalty", "substitution"]
+    shape: Literal["plate", "rod", "cylinder"]
+    lengths: tuple[Field, Field]
+    """The size, as formulas of constants."""
+    breaks: tuple[tuple[Field, ...], tuple[Field, ...]] | None
+    """Rising, along x and along y; None leaves them to the run."""
+
+    def size_at(self, constants: Mapping[str, float]) -> tuple[float, float]:
+        return float(self.lengths[0](constants)), float(self.lengths[1](constants))
+
+    @property
+    def names(self) -> frozenset[str]:
+        """The constants that the size and the breaks depend on."""
+        formulas = sum(self.breaks or (), self.lengths)
+        return frozenset().union(*(formula.names for formula in formulas))
 
 
 @dataclass(frozen=True)
 class Time:
     end: float
-    steps: int
+    steps: int | None
+    """How many equal steps there are; None leaves the steps to the run."""
     startup: int | None
     """How many first steps are damped; None leaves it to the solver."""
 
@@ -73,6 +121,20 @@ class Sensors:
     names: tuple[str, ...]
     x: Array
     y: Array
+    formulas: Mapping[tuple[int, int], Field] = field(default_factory=dict)
+    """The coordinates that depend on constants, by the numbers of their axis and their sensor."""
+
+    def at(self, constants: Mapping[str, float]) -> "Sensors":
+        if not self.formulas:
+            return self
+        places = np.stack([self.x, self.y])
+        for index, formula in self.formulas.items():
+            places[index] = formula(constants)
+        return replace(self, x=places[0], y=places[1])
+
+    @property
+    def moved_by(self) -> frozenset[str]:
+        return frozenset().union(*(formula.names for formula in self.formulas.values()))
 
 
 @dataclass(frozen=True)
@@ -81,6 +143,18 @@ class Pixels:
 
     x: Array
     y: Array
+    covers: Mesh | None = None
+    """The plate, if the picture is of all of it whatever its size."""
+
+    def at(self, constants: Mapping[str, float]) -> "Pixels":
+        if self.covers is None:
+            return self
+        width, height = np.divide(self.covers.size_at(constants), self.covers.size)
+        return Pixels(width * self.x, height * self.y)
+
+    @property
+    def moved_by(self) -> frozenset[str]:
+        return self.covers.names if self.covers else frozenset()
 
 
 @dataclass(frozen=True)
@@ -109,6 +183,13 @@ class Experiment:
     planned_times: Array | None = None
     """When `synth` should take readings, from `times` or from the frames' count and rate."""
 
+    def fields(self) -> Iterator[tuple[Field, int]]:
+        """Each of its quantities, with the number of its side, or -1 on the plate."""
+        yield from (
+            (each, -1) for each in (self.initial, self.source, self.loss_h, self.loss_value)
+        )
+        yield from ((each, n) for n, side in enumerate(self.sides) for each in (side.h, side.value))
+
 
 @dataclass(frozen=True)
 class Inverse:
@@ -129,6 +210,8 @@ class Solver:
     preconditioner: Literal["auto", "diagonalisation", "elements"]
     jacobian: Literal["auto", "columns", "rows", "products"]
     ranks_per_solve: int | None
+    tolerance: float
+    verify: bool
 
 
 @dataclass(frozen=True)

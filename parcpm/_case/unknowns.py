@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from parcpm._case import schema
 from parcpm._case.context import Context
-from parcpm._case.setup import FIELD_UNKNOWNS, Experiment, Field, Inverse, Material
+from parcpm._case.setup import FIELD_UNKNOWNS, Experiment, Field, Inverse, Material, Sensors
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown, suggestion
 
@@ -20,7 +20,9 @@ def make_inverse(
     label = context.label("inverse.unknowns")
     _check_names(table.unknowns, label, context)
     _check_functions(table.unknowns, material, label)
-    _check_constants_matter(table.unknowns, material, experiments, label)
+    if context.mesh.shape == "rod" and {"k22", "theta"} & set(table.unknowns):
+        raise InputError(f"{label}: a rod conducts along x only, and has no k22 or theta; list k")
+    _check_constants_matter(table.unknowns, material, experiments, context)
     _check_bounds(table, context)
     return Inverse(
         unknowns=tuple(table.unknowns),
@@ -79,19 +81,19 @@ def _check_functions(unknowns: list[str], material: Material, label: str) -> Non
 
 
 def _check_constants_matter(
-    unknowns: list[str], material: Material, experiments: Sequence[Experiment], label: str
+    unknowns: list[str], material: Material, experiments: Sequence[Experiment], context: Context
 ) -> None:
+    label = context.label("inverse.unknowns")
     replaced = set(unknowns) | ({"k11", "k22"} if "k" in unknowns else set())
     if material.k11 is material.k22:
         replaced.add("theta")
     used: list[Field] = [material.capacity]
     used += [getattr(material, key) for key in ("k11", "k22", "theta") if key not in replaced]
-    for each in experiments:
-        used += [each.initial, each.source, each.loss_h, each.loss_value]
-        used += [field for side in each.sides for field in (side.h, side.value)]
-    idle = set(unknowns).difference(_FUNCTIONS, *(field.names for field in used))
+    used += [*context.mesh.lengths, *(field for each in experiments for field, _ in each.fields())]
+    placing = (each.layout.moved_by for each in experiments if isinstance(each.layout, Sensors))
+    idle = set(unknowns).difference(_FUNCTIONS, *placing, *(field.names for field in used))
     for name in sorted(idle):
-        place = "in no formula"
+        place = "only in mesh.breaks" if name in context.mesh.names else "in no formula"
         if name in material.k11.names | material.k22.names | material.theta.names:
             place = "only in the first guess of an unknown field"
             if name in material.theta.names and "theta" not in unknowns:

@@ -21,13 +21,12 @@ _WANTED = {
     "string_type": "should be text in quotes",
     "float_type": "should be a number",
     "int_type": "should be a whole number",
+    "bool_type": "should be true or false",
 }
 _EXAMPLES = {
-    "mesh": "a table [mesh] with n = 20",
-    "time": "a table [time] with end and steps",
+    "time": "a table [time] with end",
     "material": "a table [material] with k, or k11 and k22",
     "experiment": "a table [experiment] with initial and source",
-    "n": "the degree, as in n = 20",
     "initial": "the temperature at t = 0, as in initial = 20",
     "unknowns": 'what to estimate, as in unknowns = ["k11", "k22"]',
     "type": 'type = "robin", "flux", "dirichlet" or "insulated"',
@@ -81,7 +80,9 @@ def _cause(model: type[Keys], error: Mapping[str, Any]) -> str:
     if kind == "too_long":
         return f"should hold no more than {error['ctx']['max_length']} values, not {len(found)}"
     wanted = _WANTED.get(kind) or error["msg"].removeprefix("Input ").removeprefix("Value error, ")
-    if keys[-1:] in (["startup"], ["ranks_per_solve"]):
+    if kind == "model_type" and keys[-1:] == ["breaks"]:
+        wanted += " such as { x = [0.01, 0.02] }"
+    if keys and keys[-1] in ("n", "breaks", "steps", "startup", "ranks_per_solve"):
         wanted += ' or "auto"'
     if kind == "model_type" and keys and keys[-1] in ("left", "right", "bottom", "top"):
         wanted += ' such as { type = "robin", h = 1, value = 0 }'

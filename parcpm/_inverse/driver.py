@@ -11,7 +11,7 @@ from parcpm._errors import SolverError
 from parcpm._inverse.normal import Normal
 from parcpm._inverse.problem import Fit, Problem
 from parcpm._inverse.uncertainty import Uncertainty
-from parcpm._solve.model import Inadmissible
+from parcpm._solve.checks import Inadmissible
 from parcpm._types import Array
 
 Stop: TypeAlias = Literal["discrepancy", "converged", "stalled", "max_iterations"]
@@ -27,6 +27,8 @@ class Proposal(ABC):
     """Of `merit`."""
     row: Mapping[str, float]
     """For the history: the damping and the conditioning."""
+    inverse: Callable[[Array], Array]
+    """Turns a change of JᵀF into minus the change of the estimate."""
     converged: bool = False
     nearly_converged: bool = False
     """If no trial is better, that is for rounding."""
@@ -59,6 +61,10 @@ class Iterate:
     """Of the step that led here, or of the last one proposed once there is a `stop`."""
     stop: Stop | None = None
     uncertainty: Uncertainty | None = None
+    inverse: Callable[[Array], Array] | None = None
+    """That of the last proposal, once there is a `stop`."""
+    obstacle: str | None = None
+    """Why the last search could not take a longer step, if the model broke down there."""
 
     @property
     def number(self) -> int:
@@ -78,24 +84,29 @@ def levenberg_marquardt(
     problem: Problem, method: Method, iterate: Iterate, max_iterations: int
 ) -> Iterator[Iterate]:
     """Yields each new iterate, and the last one once more with its `stop`."""
+    inverse, obstacles = None, list[str]()
     while True:
         stop = method.stop(iterate)
         spent = iterate.number >= max_iterations
         if (stop or spent) and not method.error_bars:
-            yield replace(iterate, stop=stop or "max_iterations")
+            yield replace(iterate, stop=stop or "max_iterations", inverse=inverse)
             return
-        fit = iterate.fit
+        fit, inverse = iterate.fit, None
         with problem.linearised(fit) as normal, problem.job.phase("step"):
             proposal = method.propose(iterate, normal)
             iterate = replace(iterate, jacobians=iterate.jacobians + 1, row=proposal.row)
             stop = stop or (
                 "converged" if proposal.converged else "max_iterations" if spent else None
             )
-            found = None if stop else _search(problem, fit, proposal)
+            found = None if stop else _search(problem, fit, proposal, obstacles)
             uncertainty = proposal.uncertainty() if method.error_bars and not found else None
+            inverse = proposal.inverse
         if found is None:
             stop = stop or ("converged" if proposal.nearly_converged else "stalled")
-            yield replace(iterate, stop=stop, uncertainty=uncertainty)
+            obstacle = obstacles[0] if obstacles and stop != "converged" else None
+            yield replace(
+                iterate, stop=stop, uncertainty=uncertainty, inverse=inverse, obstacle=obstacle
+            )
             return
         fit, memory, length = found
         row = {**proposal.row, "step": length}
@@ -104,8 +115,11 @@ def levenberg_marquardt(
         yield iterate
 
 
-def _search(problem: Problem, fit: Fit, proposal: Proposal) -> tuple[Fit, Memory, float] | None:
-    """Armijo's rule. A point where the model breaks down counts as no better."""
+def _search(
+    problem: Problem, fit: Fit, proposal: Proposal, obstacles: list[str]
+) -> tuple[Fit, Memory, float] | None:
+    """Armijo's rule. A point where the model breaks down is no better; `obstacles` says why."""
+    obstacles.clear()
     before = proposal.merit(fit)
     failure: SolverError | None = None
     for number in range(TRIALS):
@@ -116,7 +130,8 @@ def _search(problem: Problem, fit: Fit, proposal: Proposal) -> tuple[Fit, Memory
             continue
         try:
             trial = problem.fit(fit.parameters, point)
-        except Inadmissible:
+        except Inadmissible as error:
+            obstacles.append(str(error))
             continue
         except SolverError as error:
             if failure:

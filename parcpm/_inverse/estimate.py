@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from parcpm._case.setup import Material
 from parcpm._inverse.parameters import Parameters
 from parcpm._inverse.problem import Fit
 from parcpm._inverse.uncertainty import Uncertainty
-from parcpm._solve.model import Model
 from parcpm._types import Array
 
 
@@ -29,12 +29,14 @@ class Estimate:
     """What the convention has added to theta."""
 
 
-def _as_modelled(model: Model, constants: Mapping[str, float]) -> Estimate:
-    k11, k22, _ = map(model.whole, model.axes(0.0))
-    theta = [
-        np.mean(model.sample(model.material.theta, t)) for t in model.schedule.step_times().tolist()
-    ]
-    return Estimate(np.stack([k11, k22]), np.array(theta), constants)
+def _as_modelled(fit: Fit, material: Material, constants: Mapping[str, float]) -> Estimate:
+    """On the fit's nodes and steps."""
+    model = fit.models[0].but_with(material, constants)
+    k11, k22, _ = map(model.grid.beyond_breaks, model.axes(0.0))
+    times = model.schedule.step_times()
+    moments = times if "t" in material.theta.names else times[:1]
+    theta = [np.mean(model.sample(material.theta, t)) for t in moments.tolist()]
+    return Estimate(np.stack([k11, k22]), np.resize(theta, len(times)), constants)
 
 
 def _lone_constant(parameters: Parameters, key: str) -> str | None:
@@ -42,9 +44,7 @@ def _lone_constant(parameters: Parameters, key: str) -> str | None:
     setup = parameters.plate.setup
     name = getattr(setup.material, key).bare_name
     fields = list(vars(setup.material).values())
-    for e in setup.experiments:
-        fields += [e.initial, e.source, e.loss_h, e.loss_value]
-        fields += [field for side in e.sides for field in (side.h, side.value)]
+    fields += [field for experiment in setup.experiments for field, _ in experiment.fields()]
     free = [c.name for c in parameters.constants if np.isinf(c.bounds).all()]
     return name if name in free and sum(name in field.names for field in fields) == 1 else None
 
@@ -69,33 +69,32 @@ def _oriented(parameters: Parameters, estimate: Estimate, like: Estimate) -> Est
 
 
 def estimate_of(fit: Fit) -> Estimate:
-    plate = fit.parameters.plate
-    found = _as_modelled(fit.models[0], fit.parameters.realise(fit.point)[1])
-    return _oriented(fit.parameters, found, _as_modelled(plate.given[0], plate.setup.constants))
+    setup, model = fit.parameters.plate.setup, fit.models[0]
+    found = _as_modelled(fit, model.material, model.constants)
+    return _oriented(fit.parameters, found, _as_modelled(fit, setup.material, setup.constants))
 
 
 class Comparison:
-    """Estimates against `[truth]`, which is brought to their convention."""
+    """An estimate against `[truth]`, which is brought to its convention."""
 
-    def __init__(self, parameters: Parameters) -> None:
-        plate, self._parameters = parameters.plate, parameters
-        truth = plate.setup.truth
+    def __init__(self, fit: Fit, estimate: Estimate) -> None:
+        self._parameters, self._estimate = fit.parameters, estimate
+        truth = fit.parameters.plate.setup.truth
         self.given = truth.given if truth else frozenset()
-        if truth:
-            model = plate.models(truth.material, truth.constants)[0]
-            self._truth = _as_modelled(model, truth.constants)
-
-    def truth(self, estimate: Estimate) -> Estimate | None:
-        return _oriented(self._parameters, self._truth, estimate) if self.given else None
+        self.truth = None
+        if truth and self.given:
+            true = _as_modelled(fit, truth.material, truth.constants)
+            self.truth = _oriented(fit.parameters, true, estimate)
 
     def knows(self, key: str) -> bool:
         """Whether `[truth]` gives k11, k22 or theta, itself or through constants."""
         field = getattr(self._parameters.plate.setup.material, key)
         return bool(self.given & {key, *field.names, *(["k"] if key != "theta" else [])})
 
-    def errors(self, estimate: Estimate) -> dict[str, float]:
+    def errors(self) -> dict[str, float]:
         """Relative 2-norms over the nodes, or over the steps; absolute where the truth is 0."""
-        if (truth := self.truth(estimate)) is None:
+        estimate, truth = self._estimate, self.truth
+        if truth is None:
             return {}
         layout = self._parameters.layout
         pairs: dict[str, tuple[Array | float, Array | float]] = {}
@@ -123,21 +122,22 @@ class Deviations:
 
 def deviations_of(fit: Fit, estimate: Estimate, uncertainty: Uncertainty) -> Deviations:
     parameters, model = fit.parameters, fit.models[0]
-    layout, slopes = parameters.layout, parameters.directions(fit.point).constants
+    layout, slopes = parameters.layout, parameters.directions(fit.point, fit.grid).constants
     variances = dict(zip(layout.names, np.diagonal(uncertainty.constants).tolist(), strict=True))
     constants = {name: abs(slopes[name]) * variances[name] ** 0.5 for name in layout.names}
     covariance = np.nan_to_num(uncertainty.constants, posinf=1e30)
     k, support = np.zeros((2, 2, *model.grid.shape))
+    nodal = model.grid.beyond_breaks
     for number, key in enumerate(("k11", "k22")):
         field = getattr(model.material, key)
         which = next((n for n, name in enumerate(layout.fields) if name in (key, "k")), None)
         if which is not None and uncertainty.log_variance is not None:
             assert uncertainty.support is not None
-            k[number] = model.sample(field, 0.0) * np.sqrt(uncertainty.log_variance[which])
+            k[number] = nodal(model.sample(field, 0.0)) * np.sqrt(uncertainty.log_variance[which])
             support[number] = uncertainty.support[which]
         elif layout.names:
             changes = np.stack(
-                [model.whole(model.slope(field, n, 0.0) * slopes[n]) for n in layout.names]
+                [nodal(model.slope(field, n, 0.0) * slopes[n]) for n in layout.names]
             )
             k[number] = np.sqrt(np.abs(np.einsum("aji,ab,bji->ji", changes, covariance, changes)))
     theta = None

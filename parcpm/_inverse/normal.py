@@ -149,7 +149,7 @@ def add_by_rows(
         )
 
     sources = Sources(sweeps.model, u, sweeps.directions)
-    rows = sweeps.adjoint(solver, sources, sources.initial, len(sensor) + extra, loads_at)
+    rows = sweeps.adjoint(solver, sources, len(sensor) + extra, loads_at)
     if extra and sweeps.groups.slab.comm.rank == 0:
         sums.gradient += rows[0]
         rows = rows[1:]

@@ -1,6 +1,6 @@
 """One experiment's readings against a trajectory: polynomial in space, linear between stages."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from parcpm._case.setup import Pixels, Readings, Sensors
 from parcpm._parallel.collectives import add_up
+from parcpm._solve.model import Model
 from parcpm._solve.schedule import Schedule
 from parcpm._spectral.grid import Grid
 from parcpm._spectral.sampling import Lattice, Points, Sampler
@@ -15,6 +16,8 @@ from parcpm._types import Array, Comm
 
 _CHUNK = 1 << 17
 """Readings worked on at a time."""
+Change = Callable[[slice], Array]
+"""Gives [time, place] for a chunk of the readings' times."""
 
 
 def sampler_of(grid: Grid, layout: Sensors | Pixels) -> Sampler:
@@ -57,6 +60,11 @@ class Probe:
             out[stages] += np.tensordot(weights.T, self.sampler.spread(values), 1)
         else:
             out[stages] += self.sampler.spread(weights.T @ values)
+
+
+def probe_of(model: Model, layout: Sensors | Pixels, t: Array) -> Probe:
+    """With the sensors or pixels where the model's constants put them."""
+    return Probe(sampler_of(model.grid, layout.at(model.constants)), model.schedule, t)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +164,21 @@ class Observation:
         add_up(self._comm, loads)
         squares, raw_squares, lagged = self._comm.allreduce(sums).tolist()
         return Mismatch(squares, raw_squares, lagged, loads)
+
+    def project(self, u: Array, changes: Sequence[Change]) -> tuple[Array, Array]:
+        """For changes of the model's readings, scaled like F: their inner products with each other
+        and, in a last column, with F; and the loads of each, as in `Mismatch`. Collective."""
+        products = np.zeros((len(changes), len(changes) + 1))
+        loads = np.zeros((len(changes), *u.shape))
+        for chunk, difference in self._differences(u):
+            weights = self._inverse_noise * ~np.isnan(self._data[chunk])
+            scaled = np.stack([*(change(chunk) for change in changes), difference]) * weights
+            products += np.tensordot(scaled[:-1], scaled, ((1, 2), (1, 2)))
+            for values, out in zip(scaled, loads, strict=False):
+                self.probe.spread(values * weights, chunk, out)
+        add_up(self._comm, products)
+        add_up(self._comm, loads)
+        return products, loads
 
     def profiles(self, u: Array) -> tuple[Array, Array]:
         """The misfit by time and by place; NaN where nothing was read. Collective."""

@@ -7,15 +7,19 @@ Chebyshev nodes for `lm`, and by their Chebyshev coefficients for `bayes`.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
 from parcpm._case.setup import FIELD_UNKNOWNS, Field, Inverse, Material, Setup
-from parcpm._solve.model import Inadmissible
+from parcpm._readers.limits import DEGREE
+from parcpm._solve.checks import Inadmissible
+from parcpm._solve.mesh.anchors import lengths_of
+from parcpm._solve.mesh.discretisation import Discretisation
 from parcpm._solve.plate import Plate
 from parcpm._solve.sources import Directions
-from parcpm._spectral.grid import Axis
+from parcpm._spectral.chebyshev import Chebyshev
+from parcpm._spectral.grid import Grid
 from parcpm._types import Array, Scalars
 
 FIRST_DEGREE = 8
@@ -23,6 +27,8 @@ FIRST_DEGREE = 8
 PLATE_IN_SERIES = 0.8
 """The part of its Chebyshev series' interval that the plate takes up. On the whole interval the
 prior would be roughest at the sides, just where the readings say least."""
+LM_DEGREE = 16
+"""Of the fields under `lm`, unless the mesh is one panel of a stated degree."""
 ANGLE_DEGREE = {"lm": 6, "bayes": 12}
 
 
@@ -58,8 +64,19 @@ class _Estimated(Field):
         return self._function(values)
 
 
-def _at_rows(field: Array, nodes: Array, values: Mapping[str, Scalars]) -> Array:
-    return field[np.searchsorted(nodes, np.ravel(values["y"]))]
+def _modes(spectral: bool, degree: int, length: float, points: Array, part: float = 1.0) -> Array:
+    """[mode, point]."""
+    axis = Chebyshev(degree, length)
+    if spectral:
+        return axis.polynomials(length / 2 + part * (points - length / 2)).T.copy()
+    return axis.interpolation(points).T.copy()
+
+
+@lru_cache(maxsize=2)
+def _basis(spectral: bool, degree: tuple[int, int], grid: Grid) -> tuple[Array, Array]:
+    pairs = zip(degree, (grid.x, grid.y), strict=True)
+    x, y = (_modes(spectral, n, axis.length, axis.nodes, PLATE_IN_SERIES) for n, axis in pairs)
+    return x, y
 
 
 @dataclass(frozen=True)
@@ -71,20 +88,24 @@ class Layout:
     angle_modes: int
     names: tuple[str, ...]
     """Of the constants."""
+    most: tuple[int, int]
+    """The highest degree that a stated mesh can carry."""
 
     @staticmethod
-    def of(setup: Setup, inverse: Inverse) -> "Layout":
-        wanted = inverse.degree or (
-            (FIRST_DEGREE,) * 2 if inverse.method == "bayes" else setup.mesh.n
-        )
+    def of(setup: Setup, inverse: Inverse, sizes: Discretisation) -> "Layout":
+        stated = setup.mesh.n
+        x, y = (axis.total if stated or not axis.total else DEGREE for axis in (sizes.x, sizes.y))
+        usual = np.maximum(stated or 0, (LM_DEGREE, LM_DEGREE)).tolist()
+        wanted = inverse.degree or ((FIRST_DEGREE,) * 2 if inverse.method == "bayes" else usual)
         angle = (
             ANGLE_DEGREE[inverse.method] if inverse.theta_degree is None else inverse.theta_degree
         )
         return Layout(
             fields=tuple(name for name in FIELD_UNKNOWNS if name in inverse.unknowns),
-            degree=(min(wanted[0], setup.mesh.n[0]), min(wanted[1], setup.mesh.n[1])),
-            angle_modes=(min(angle, setup.time.steps) + 1) * ("theta" in inverse.unknowns),
+            degree=(min(wanted[0], x), min(wanted[1], y)),
+            angle_modes=(min(angle, setup.time.steps or angle) + 1) * ("theta" in inverse.unknowns),
             names=tuple(n for n in inverse.unknowns if n not in (*FIELD_UNKNOWNS, "theta")),
+            most=(x, y),
         )
 
     @property
@@ -122,30 +143,17 @@ class Parameters:
 
     @staticmethod
     def of(plate: Plate, inverse: Inverse) -> "Parameters":
-        layout = Layout.of(plate.setup, inverse)
+        layout = Layout.of(plate.setup, inverse, plate.discretisation)
         constants = tuple(_constant(plate, name, inverse) for name in layout.names)
         return Parameters(plate, layout, inverse.method == "bayes", constants)
 
-    def _modes(self, degree: int, length: float, points: Array, part: float = 1.0) -> Array:
-        axis = Axis(degree, length)
-        if self.spectral:
-            return axis.polynomials(length / 2 + part * (points - length / 2)).T.copy()
-        return axis.interpolation(points).T.copy()
-
-    @cached_property
-    def basis(self) -> tuple[Array, Array]:
+    def basis(self, grid: Grid) -> tuple[Array, Array]:
         """[mode, node] in x and in y."""
-        x, y = (
-            self._modes(degree, axis.length, axis.nodes, PLATE_IN_SERIES)
-            for degree, axis in zip(
-                self.layout.degree, (self.plate.grid.x, self.plate.grid.y), strict=True
-            )
-        )
-        return x, y
+        return _basis(self.spectral, self.layout.degree, grid)
 
     def angle_basis(self, t: Array) -> Array:
         """[mode, time]."""
-        return self._modes(self.layout.angle_modes - 1, self.plate.setup.time.end, t)
+        return _modes(self.spectral, self.layout.angle_modes - 1, self.plate.setup.time.end, t)
 
     @cached_property
     def _angle_at(self) -> Callable[[float], Array]:
@@ -169,14 +177,23 @@ class Parameters:
             bounds[:, column] = sorted(map(constant.parameter, constant.bounds))
         return bounds
 
-    def log_fields(self, p: Array) -> Array:
+    def log_fields(self, p: Array, grid: Grid) -> Array:
         """[field, y, x]: the logarithm of each field over its first guess."""
-        bx, by = self.basis
+        bx, by = self.basis(grid)
         return by.T @ p[: self.layout.angle.start].reshape(-1, *self.layout.shape) @ bx
+
+    def _field(self, guess: Field, series: Array, values: Mapping[str, Scalars]) -> Scalars:
+        """The polynomial stretches with the plate."""
+        setup, sizes = self.plate.setup, self.plate.setup.mesh.lengths
+        bx, by = (
+            _modes(self.spectral, n, float(size(values)), np.ravel(values[v]), PLATE_IN_SERIES)
+            for n, size, v in zip(self.layout.degree, sizes, "xy", strict=True)
+        )
+        return guess({**values, **setup.constants}) * np.exp(by.T @ series @ bx)
 
     def stride(self, step: Array) -> float:
         """The most that a step changes a logarithm, or twice the most that it turns the axes."""
-        sizes = [np.abs(self.log_fields(step)).max(initial=0)]
+        sizes = [np.abs(self.log_fields(step, self.plate.grid)).max(initial=0)]
         if self.layout.angle_modes:
             turn = step[self.layout.angle] @ self.angle_basis(self.plate.given[0].schedule.t)
             sizes.append(2 * np.abs(turn).max())
@@ -184,33 +201,35 @@ class Parameters:
         return float(max(*sizes, 0, *(abs(d) for d, constant in changes if constant.logarithmic)))
 
     def realise(self, p: Array) -> tuple[Material, dict[str, float]]:
-        setup, layout, first = self.plate.setup, self.layout, self.plate.given[0]
+        setup, layout = self.plate.setup, self.layout
         changed: dict[str, Field] = {}
-        for name, logarithm in zip(layout.fields, self.log_fields(p), strict=True):
+        for number, name in enumerate(layout.fields):
             guess = setup.material.k22 if name == "k22" else setup.material.k11
-            k = first.positive(guess, 0.0) * np.exp(logarithm)
-            field = _Estimated(guess, {"x", "y"}, partial(_at_rows, k, first.grid.y.nodes))
+            series = p[layout.field(number)].reshape(layout.shape)
+            field = _Estimated(guess, {"x", "y"}, partial(self._field, guess, series))
             changed |= dict.fromkeys(("k11", "k22") if name == "k" else (name,), field)
         if layout.angle_modes:
             theta, turn = setup.material.theta, p[layout.angle]
-            changed["theta"] = _Estimated(
-                theta,
-                {"t"},
-                lambda values: (
-                    first.sample(theta, values["t"]) + turn @ self._angle_at(values["t"])
-                ),
-            )
+
+            def angle(values: Mapping[str, Scalars]) -> Scalars:
+                return theta({**values, **setup.constants}) + turn @ self._angle_at(
+                    float(values["t"])
+                )
+
+            changed["theta"] = _Estimated(theta, {"t"}, angle)
         values = {
             c.name: c.value(q) for c, q in zip(self.constants, p[layout.constants], strict=True)
         }
         return replace(setup.material, **changed), {**setup.constants, **values}
 
-    def directions(self, p: Array) -> Directions:
+    def directions(self, p: Array, grid: Grid) -> Directions:
         layout = self.layout
         slopes = {
             c.name: c.slope(q) for c, q in zip(self.constants, p[layout.constants], strict=True)
         }
-        return Directions(layout.fields, self.basis, layout.angle_modes, self._angle_at, slopes)
+        return Directions(
+            layout.fields, self.basis(grid), layout.angle_modes, self._angle_at, slopes
+        )
 
     def with_degree(self, degree: tuple[int, int]) -> "Parameters":
         return replace(self, layout=replace(self.layout, degree=degree))
@@ -229,7 +248,8 @@ def _constant(plate: Plate, name: str, inverse: Inverse) -> Constant:
 
     def admissible(value: float) -> bool:
         try:
-            for model in plate.models(setup.material, {**setup.constants, name: value}):
+            lengths_of(setup, constants := {**setup.constants, name: value})
+            for model in (each.but_with(setup.material, constants) for each in plate.given):
                 _ = model.capacity, model.terms(0.0), model.terms(setup.time.end)
         except Inadmissible:
             return False

@@ -10,6 +10,7 @@ from parcpm._inverse.normal import PRODUCT_DEPTH
 from parcpm._inverse.parameters import Layout
 from parcpm._solve.budget import refuse_excess, solver_bytes, trajectory_bytes
 from parcpm._solve.linear import costs
+from parcpm._solve.mesh.discretisation import Discretisation
 
 MOST_FORMED = 6000
 """Unknowns, above which `lm` works from products. It does not depend on the number of ranks."""
@@ -34,8 +35,10 @@ class Plan:
     """On each rank, apart from the matrices and their solver."""
 
 
-def plan_inversion(setup: Setup, inverse: Inverse, ranks: int, memory: float) -> Plan:
-    layout, wanted = Layout.of(setup, inverse), setup.solver.jacobian
+def plan_inversion(
+    setup: Setup, inverse: Inverse, sizes: Discretisation, ranks: int, memory: float
+) -> Plan:
+    layout, wanted = Layout.of(setup, inverse, sizes), setup.solver.jacobian
     bayes = inverse.method == "bayes"
     if bayes and layout.fields and max(layout.degree) > MOST_DEGREE:
         raise InputError(
@@ -48,27 +51,27 @@ def plan_inversion(setup: Setup, inverse: Inverse, ranks: int, memory: float) ->
             'bars need JᵀJ itself. Use "auto"'
         )
     if bayes and inverse.degree is None:
-        nx, ny = setup.mesh.n
+        nx, ny = layout.most
         layout = replace(layout, degree=(min(nx, AUTOMATIC_DEGREE), min(ny, AUTOMATIC_DEGREE)))
-    plan = _plan(setup, layout, ranks, wanted == "products")
+    plan = _plan(setup, sizes, layout, ranks, wanted == "products")
     if wanted == "auto" and not bayes and layout.fields:
-        fits = plan.bytes + solver_bytes(setup, plan.ranks_per_solve) <= memory
+        fits = plan.bytes + solver_bytes(setup, sizes, plan.ranks_per_solve) <= memory
         if layout.count > MOST_FORMED or not fits:
-            plan = _plan(setup, layout, ranks, True)
-    refuse_excess(setup, plan.bytes, plan.ranks_per_solve, memory)
+            plan = _plan(setup, sizes, layout, ranks, True)
+    refuse_excess(setup, sizes, plan.bytes, plan.ranks_per_solve, memory)
     return plan
 
 
-def ranks_for(setup: Setup, ranks: int, columns: int) -> int:
+def ranks_for(sizes: Discretisation, ranks: int, columns: int) -> int:
     """Ranks share a system only if it is large and there are too few columns to keep all busy."""
-    rows = min(setup.mesh.n) + 1
+    rows = min(sizes.shape)
     most = min(ranks // columns, rows // 16) if rows >= _SHARED_FROM else 1
     return max(share for share in range(1, max(most, 1) + 1) if ranks % share == 0)
 
 
-def _plan(setup: Setup, layout: Layout, ranks: int, products: bool) -> Plan:
-    nodes, count = (setup.mesh.n[0] + 1) * (setup.mesh.n[1] + 1), layout.count
-    trajectories = trajectory_bytes(setup)
+def _plan(setup: Setup, sizes: Discretisation, layout: Layout, ranks: int, products: bool) -> Plan:
+    nodes, count = sizes.nodes, layout.count
+    trajectories = trajectory_bytes(sizes)
     # The accepted iterate and a trial, each with its loads.
     need = costs.PROCESS + 4 * trajectories
     rows, condensed = 0, []
@@ -88,5 +91,5 @@ def _plan(setup: Setup, layout: Layout, ranks: int, products: bool) -> Plan:
         depth = PRODUCT_DEPTH + rows / ranks
         need += 8 * (4 * count**2 + 2 * count * depth + 4 * nodes * (count / ranks + 1))
         need += 8 * 3 * nodes * sum(layout.shape) * bool(layout.fields)
-    sharing = setup.solver.ranks_per_solve or ranks_for(setup, ranks, 1 if products else count)
+    sharing = setup.solver.ranks_per_solve or ranks_for(sizes, ranks, 1 if products else count)
     return Plan(products, tuple(condensed), sharing, need)

@@ -67,7 +67,7 @@ class Angle:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Contents:
-    """Fields are [y, x] on the Chebyshev nodes `x` and `y`."""
+    """Fields are [y, x] on the nodes `x` and `y`, which are Chebyshev nodes panel by panel."""
 
     x: Array
     y: Array
@@ -80,6 +80,9 @@ class Contents:
     """The case as run, in TOML."""
     axes: Array
     """[3, y, x]: the angle of the k11 axis at the start, the middle and the end of the run."""
+    breaks: dict[str, Array] = field(default_factory=dict)
+    """The ends of the panels in "x" and in "y"; empty in a result of 0.1.0, which has one panel.
+    On a break, k has its value just beyond it."""
     history: dict[str, Array] = field(default_factory=dict)
     """One entry an iterate, the first guess included; NaN where there is no value."""
     theta: Angle | None = None

@@ -14,11 +14,11 @@ from parcpm._readers.headings import FORMULA_START
 from parcpm._types import Array
 
 
-def write_sensors(path: Path, sensors: Sensors) -> None:
+def write_sensors(path: Path, sensors: Sensors, rod: bool = False) -> None:
     with open(path, "w", encoding="utf-8", newline="") as stream:
-        stream.write("name,x,y\n")
+        stream.write("name,x\n" if rod else "name,x,y\n")
         for name, x, y in zip(sensors.names, sensors.x.tolist(), sensors.y.tolist(), strict=True):
-            stream.write(f"{_as_text(name)},{x!r},{y!r}\n")
+            stream.write(f"{_as_text(name)},{x!r}" + ("\n" if rod else f",{y!r}\n"))
 
 
 def write_readings(path: Path, names: Sequence[str], t: Array, values: Array) -> None:

@@ -29,6 +29,7 @@ class Job:
         self._flag = np.zeros(1, np.intc)
         self.choices: dict[str, str] = {}
         self._said: set[str] = set()
+        self._aside = False
 
     @property
     def elapsed(self) -> float:
@@ -37,6 +38,9 @@ class Job:
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
         """Count the block's wall time, less that of inner phases, and show it in -log_view."""
+        if self._aside:
+            yield
+            return
         started, counted = time.perf_counter(), sum(self.seconds.values())
         _STAGES[name].push()
         try:
@@ -45,6 +49,17 @@ class Job:
             _STAGES[name].pop()
             inner = sum(self.seconds.values()) - counted
             self.seconds[name] += time.perf_counter() - started - inner
+
+    @contextmanager
+    def verifying(self) -> Iterator[None]:
+        """For runs that only measure the error of another. Their choices and counts are dropped."""
+        before, counts = self._aside, self.counts.copy()
+        with self.phase("verify"):
+            self._aside = True
+            try:
+                yield
+            finally:
+                self._aside, self.counts = before, counts
 
     def tick(self, task: str, done: int, total: int) -> None:
         """Report progress, and raise Interrupted on all ranks if one is to stop. Collective."""
@@ -59,6 +74,8 @@ class Job:
 
     def chose(self, what: str, choice: str) -> None:
         """Record a choice, and say it if it is new."""
+        if self._aside:
+            return
         self.choices[what] = choice
         if (line := f"{what}: {choice}") not in self._said:
             self._said.add(line)

@@ -1,6 +1,6 @@
 """Two levels of ranks: groups share the columns, and a group's ranks share the grid's rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -54,10 +54,14 @@ class Slab:
         else:
             self.comm.Allgatherv(part, [whole, self._heights * self.nx])
 
-    def turn(self, block: Array, length: int) -> Array:
-        """From [f, my share of `length`, other] to [f, my share of other, `length`]."""
+    def turn(self, block: Array, length: int, shares: Mapping[int, Array] | None = None) -> Array:
+        """From [f, my share of `length`, other] to [f, my share of other, `length`].
+
+        `shares` has each rank's share of the block's axis 1 or 2, if they are not equal ones.
+        """
         fields, mine, other = block.shape
-        lengths, others = _sizes(length, self.comm.size), _sizes(other, self.comm.size)
+        lengths = (shares or {}).get(1, _sizes(length, self.comm.size))
+        others = (shares or {}).get(2, _sizes(other, self.comm.size))
         lines = int(others[self.comm.rank])
         sizes = lines * fields * lengths
         received = exchange(self.comm, block.transpose(2, 0, 1), others * fields * mine, sizes, 1)

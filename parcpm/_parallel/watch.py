@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-PHASES = ("forward", "misfit", "jacobian", "step")
+PHASES = ("forward", "misfit", "jacobian", "step", "verify")
 """The parts of a run that are timed."""
 
 

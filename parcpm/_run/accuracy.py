@@ -1,117 +1,148 @@
-"""The discretisation error at the sensors, from finer meshes and steps, and the remedy."""
+"""What an inversion's discretisation does to its answer, and what to change if that is too much."""
 
-from math import ceil
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from math import ceil, hypot
+from typing import Any
 
 import numpy as np
 
-from parcpm._case.setup import Pixels, Sensors, Setup
-from parcpm._errors import InputError
-from parcpm._parallel.job import Job
-from parcpm._run.simulation import reading_times, refined, simulate_readings
-from parcpm._types import Array
-
-ENOUGH = 0.3
-"""Of the noise, for each of the two errors: together they add under a tenth to the misfit."""
-WITHOUT_NOISE = 1e-3
-"""Of the temperatures' range: the yardstick where no noise is given."""
-_MOST_PLACES, _MOST_TIMES, _MOST_MESHES = 100, 400, 5
-
-
-def _thinned(values: Array, most: int) -> Array:
-    return values[:: -(-len(values) // most)]
+from parcpm._case.setup import Setup
+from parcpm._errors import InputError, SolverError
+from parcpm._inverse.driver import Iterate, Method
+from parcpm._inverse.estimate import Estimate, deviations_of
+from parcpm._inverse.observation import Change
+from parcpm._inverse.problem import Fit, Problem
+from parcpm._inverse.shifts import Shift, root_mean_square
+from parcpm._inverse.uncertainty import Uncertainty
+from parcpm._run.simulation import PARTS, Simulation, reference
+from parcpm._solve.budget import trajectory_bytes
+from parcpm._solve.mesh.discretisation import Discretisation
+from parcpm._solve.mesh.finer import misses_features
 
 
-def _wanted(setup: Setup) -> list[tuple[Sensors | Pixels, Array]]:
-    wanted: list[tuple[Sensors | Pixels, Array]] = []
-    for experiment in setup.experiments:
-        layout = experiment.layout or Pixels(
-            *(np.linspace(0, side, 21) for side in setup.mesh.size)
-        )
-        if isinstance(layout, Pixels):
-            layout = Pixels(_thinned(layout.x, _MOST_PLACES), _thinned(layout.y, _MOST_PLACES))
-        wanted.append((layout, _thinned(reading_times(setup, experiment), _MOST_TIMES)))
-    return wanted
+@dataclass(frozen=True, eq=False)
+class Accuracy:
+    last: Iterate
+    used: Discretisation
+    """At the estimated constants."""
+    shifts: Mapping[str, Shift] = field(default_factory=dict)
+    """Of the mesh and of the steps; empty if they were not measured."""
+    failure: str | None = None
+    """Why they could not be measured."""
 
+    @property
+    def excess(self) -> dict[str, float]:
+        return {
+            part: s.excess(self.last.fit, self.last.uncertainty) for part, s in self.shifts.items()
+        }
 
-class _Study:
-    def __init__(self, setup: Setup, job: Job) -> None:
-        self._setup, self._job, self._wanted = setup, job, _wanted(setup)
-        self.given = self.run(setup.mesh.n, setup.time.steps)
-        self._yardsticks = [
-            WITHOUT_NOISE * (np.ptp(values) or 1.0)
-            if experiment.noise is None
-            else experiment.noise
-            for experiment, values in zip(setup.experiments, self.given, strict=True)
+    def standard_errors(self, *parts: str) -> dict[str, float]:
+        """How far some parts together move each unknown, in units of its other errors."""
+        each = [
+            self.shifts[part].standard_errors(self.last.fit, self.last.uncertainty)
+            for part in parts
         ]
+        return {name: hypot(*(one[name] for one in each)) for name in (each[0] if each else ())}
 
-    def run(self, n: tuple[int, int], steps: int) -> list[Array]:
-        simulated = simulate_readings(refined(self._setup, n, steps), self._job, self._wanted)
-        return [probe(u) for probe, u in simulated]
+    @property
+    def trusted(self) -> bool:
+        return not self.failure and max(self.standard_errors(*self.shifts).values(), default=0) <= 1
 
-    def gap(self, first: list[Array], second: list[Array]) -> float:
-        """The root mean square difference over the noise, in the worst experiment."""
-        triples = zip(first, second, self._yardsticks, strict=True)
-        return (
-            self._job.comm.bcast(max(float(np.mean(((a - b) / s) ** 2)) for a, b, s in triples))
-            ** 0.5
-        )
+    @property
+    def uncertainty(self) -> Uncertainty | None:
+        """With the shifts in it."""
+        uncertainty = self.last.uncertainty
+        for shift in self.shifts.values():
+            uncertainty = uncertainty and shift.widened(self.last.fit, uncertainty)
+        return uncertainty
+
+    def effect(self, part: str) -> str:
+        """In words."""
+        error = f"{self.shifts[part].error:.2g} times the noise"
+        if not (ratios := self.standard_errors(part)):
+            return f"the error is {error}"
+        worst = max(ratios, key=ratios.__getitem__)
+        return f"the error is {error}, and moves {worst} by {ratios[worst]:.2g} standard errors"
+
+    def warnings(self, setup: Setup, limit: str | None) -> Iterator[str]:
+        if self.failure:
+            yield f"the error of the mesh and the steps could not be measured: {self.failure}"
+        for part, excess in self.excess.items():
+            stated = setup.mesh.n if part == "mesh" else setup.time.steps
+            if excess > (_WORTH_A_WARNING if stated else 1) and (stated or limit):
+                remedy = advice(setup, self.used, part, excess) if stated else limit
+                counted = "; the error bars include that" if self.standard_errors(part) else ""
+                verb = "is" if part == "mesh" else "are"
+                ending = (
+                    f"To mend it, {remedy}" if stated else f"It is not refined further: {remedy}"
+                )
+                yield f"the {part} {verb} too coarse: {self.effect(part)}{counted}. {ending}"
+
+    def summary(self, estimate: Estimate) -> dict[str, Any]:
+        """In a constant's own unit, relative for a field, and in radians for theta."""
+        if not self.shifts:
+            return {}
+        fit, sizes = self.last.fit, {}
+        for part, shift in self.shifts.items():
+            count = len(fit.parameters.layout.names)
+            alone = shift.widened(fit, Uncertainty(np.zeros((count, count)), np.zeros(0)))
+            found = {name: root_mean_square(each) for name, each in shift.sizes(fit).items()}
+            sizes[part] = found | dict(deviations_of(fit, estimate, alone).constants)
+        return {
+            "shift": {
+                name: hypot(*(each[name] for each in sizes.values())) for name in sizes["mesh"]
+            },
+            "shift_of": sizes,
+            "error_to_noise": {part: shift.error for part, shift in self.shifts.items()},
+        }
 
 
-def accuracy_lines(setup: Setup, job: Job) -> list[str]:
-    study = _Study(setup, job)
-    noisy = all(experiment.noise is not None for experiment in setup.experiments)
-    unit = "the noise" if noisy else f"{WITHOUT_NOISE:.1%} of the range"
+_WORTH_A_WARNING = 2.0
+"""The excess of a stated mesh, or of stated steps, at which the run says so."""
+
+
+def advice(setup: Setup, used: Discretisation, part: str, excess: float) -> str:
+    """For a stated part. It ends with the key's new value."""
+    if part == "steps":
+        if misses_features(setup, used, "t") or not setup.time.steps:
+            return 'set time.steps = "auto"'
+        # The error falls with the square of the step. A multiple keeps readings on their steps.
+        return f"set time.steps = {setup.time.steps * ceil(1.05 * excess**0.5)}"
+    if used.has_breaks and setup.mesh.breaks:
+        return 'leave out mesh.breaks, and set mesh.n = "auto"'
+    return 'set mesh.n = "auto"'
+
+
+def measure(problem: Problem, method: Method, last: Iterate) -> Accuracy:
+    """Two more simulations and one adjoint sweep. Collective."""
+    plate, fit, job = problem.plate, last.fit, problem.job
+    used = plate.discretisation_at(fit.models[0].constants)
+    held = 2 * trajectory_bytes(used)
     try:
-        (in_space, mesh_advice), (in_time, step_advice) = _space(setup, study), _time(setup, study)
-    except InputError as error:
-        return [f"no finer run can be made to compare with: {error}"]
-    total = float(np.hypot(in_space, in_time))
-    lines = [
-        f"mesh: the error is {in_space:.2g} times {unit}: {mesh_advice or 'fine enough'}",
-        f"step: the error is {in_time:.2g} times {unit}: {step_advice or 'fine enough'}",
-        f"the discretisation error is {'below' if total < 1 else 'above'} {unit}",
-    ]
-    if total < 1 and (mesh_advice or step_advice):
-        lines[-1] += ", but large enough to show in the misfit"
-    count = sum(e.readings.values.size for e in setup.experiments if e.readings)
-    shift, inverse = total * count**0.5, setup.inverse
-    if (
-        inverse
-        and shift > 1
-        and (inverse.method == "bayes" or setup.constants.keys() & inverse.unknowns)
-    ):
-        lines.append(
-            f"over {count:,} readings it can shift an estimate by up to {shift:.2g} standard "
-            "errors, which the error bars do not include; if they matter, refine until that is 1"
-        )
-    return lines
+        others = [
+            reference(plate.setup, fit.models[0].material, used, part, job, held) for part in PARTS
+        ]
+    except (InputError, SolverError) as error:
+        return Accuracy(last, used, failure=str(error))
+    with job.verifying():
+        changes = ([_error(fit, n, *other) for other in others] for n in range(len(fit.models)))
+        gradients, squares = problem.transposed(fit, changes)
+        if (inverse := last.inverse) is None:
+            with problem.linearised(fit) as normal:
+                inverse = method.propose(last, normal).inverse
+        shifts = [
+            Shift(-inverse(g), float(s / fit.count) ** 0.5)
+            for g, s in zip(gradients, squares, strict=True)
+        ]
+    return Accuracy(last, used, dict(zip(PARTS, job.comm.bcast(shifts), strict=True)))
 
 
-def _finer(n: tuple[int, int]) -> tuple[int, int]:
-    return max(n[0] + 4, 4 * n[0] // 3), max(n[1] + 4, 4 * n[1] // 3)
-
-
-def _space(setup: Setup, study: _Study) -> tuple[float, str]:
-    """Refines until two meshes agree; the error is that against the finest."""
-    n, coarse = setup.mesh.n, study.given
-    for _ in range(_MOST_MESHES):
-        fine = study.run(_finer(n), setup.time.steps)
-        if study.gap(coarse, fine) <= ENOUGH:
-            advice = f"set mesh.n = {n[0] if n[0] == n[1] else list(n)}"
-            return study.gap(study.given, fine), "" if n == setup.mesh.n else advice
-        n, coarse = _finer(n), fine
-    advice = (
-        f"set mesh.n to {list(n)} or more; a jump or a singular corner makes it converge slowly"
-    )
-    return study.gap(study.given, coarse), advice
-
-
-def _time(setup: Setup, study: _Study) -> tuple[float, str]:
-    """Of order 2, so a quarter of the step leaves a sixteenth of the error."""
-    steps = setup.time.steps
-    error = 16 / 15 * study.gap(study.given, study.run(setup.mesh.n, 4 * steps))
-    # A multiple of the present steps keeps readings that fall on steps there.
-    return (
-        error,
-        "" if error <= ENOUGH else f"set time.steps = {steps * ceil((error / ENOUGH) ** 0.5)}",
+def _error(fit: Fit, number: int, other: Simulation, factor: float) -> Change:
+    """What an exact solution would add to an experiment's simulated readings."""
+    experiment, own = fit.models[number].experiment, fit.observations[number].probe
+    assert experiment.layout is not None and experiment.readings is not None
+    probe, u = other.probe(number, experiment.layout, experiment.readings.t)
+    return lambda chunk: (
+        factor * (probe.values(u, chunk) - own.values(fit.trajectories[number], chunk))
     )

@@ -1,23 +1,29 @@
 """`parcpm check`: what was read, what the run will cost, and whether mesh and step will do."""
 
 import time
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from parcpm._case.setup import Experiment, Pixels, Setup
-from parcpm._inverse.plan import plan_inversion
 from parcpm._parallel import memory
 from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
-from parcpm._run.accuracy import accuracy_lines
+from parcpm._run.assessment import accuracy_lines, by_fit, by_noise, with_readings
 from parcpm._run.invert import open_problem
 from parcpm._run.record import option_warnings
-from parcpm._solve.budget import forward_bytes
+from parcpm._run.refinement import Refinement, chosen_parts
+from parcpm._run.simulation import plate_for
+from parcpm._solve.budget import TooLarge, forward_bytes
 from parcpm._solve.integrators import check_integrators
 from parcpm._solve.linear import costs
-from parcpm._solve.plate import Plate, open_plate
+from parcpm._solve.mesh.discretisation import Discretisation
+from parcpm._solve.plate import Plate
 from parcpm._types import Comm
 
+AFFORDABLE_ITERATION = 3.0
+"""Seconds by the cost model, up to which the accuracy is measured after a fit."""
 USUAL_PRODUCTS = 100
 """With JᵀJ, in one iteration that works from products."""
 
@@ -25,16 +31,41 @@ USUAL_PRODUCTS = 100
 def run_check(setup: Setup, comm: Comm, watch: Watch) -> str:
     job = Job(comm, _Quiet(watch))
     check_integrators(inverting=False)
-    lines = _as_read(setup)
-    invertible = setup.inverse and all(e.readings for e in setup.experiments)
-    cost, damped = (_inversion_cost if invertible else _forward_cost)(setup, job)
-    lines += [f"  {line}" for line in damped]
+    invertible = with_readings(setup, job)
+    first = _cost(invertible or setup, job, bool(invertible))
+    fitted = invertible and first.iteration < AFFORDABLE_ITERATION
+    assess = partial(by_fit if fitted else by_noise, job)
+    assessed = invertible if invertible and fitted else setup
+    try:
+        found = assess(assessed)
+        accuracy = accuracy_lines(assessed, found, assess)
+        cost = (
+            _cost(invertible or setup, job, bool(invertible), found.used)
+            if chosen_parts(setup)
+            else first
+        )
+    except TooLarge as error:
+        accuracy, cost = [f"no finer run can be made to compare with: {error}"], first
+    lines = [*_as_read(setup, cost.used), *(f"  {line}" for line in cost.damping)]
     lines += ["", f"Cost on {comm.size} rank{'s' * (comm.size > 1)}, estimated"]
-    lines += [f"  {line}" for line in cost]
-    lines += ["", "Accuracy at the sensors, with [material] and [constants] as given"]
-    lines += [f"  {line}" for line in accuracy_lines(setup, job)]
+    lines += [f"  {line}" for line in cost.lines]
+    basis = "after a trial fit" if fitted else "with [material] and [constants] as given"
+    lines += ["", f"Accuracy at the sensors, {basis}", *(f"  {line}" for line in accuracy)]
     lines += [f"warning: {warning}" for warning in option_warnings(job)]
     return "\n".join(lines)
+
+
+@dataclass(frozen=True)
+class _Cost:
+    used: Discretisation
+    lines: list[str]
+    damping: list[str]
+    iteration: float = 0.0
+    """Seconds on the cost model's machine, summed over the ranks."""
+
+
+def _cost(setup: Setup, job: Job, inverting: bool, where: Discretisation | None = None) -> _Cost:
+    return (_inversion_cost if inverting else _forward_cost)(setup, job, where)
 
 
 class _Quiet(Watch):
@@ -50,12 +81,12 @@ class _Quiet(Watch):
         self._watch.progress(task, done, total)
 
 
-def _as_read(setup: Setup) -> list[str]:
-    (width, height), (nx, ny), span = setup.mesh.size, setup.mesh.n, setup.time
+def _as_read(setup: Setup, used: Discretisation) -> list[str]:
+    mesh = setup.mesh
+    size = " x ".join(f"{length:g}" for length in mesh.size[: 1 if mesh.shape == "rod" else 2])
     lines = [
-        f"plate: {width:g} x {height:g}, degree {nx} x {ny}, {(nx + 1) * (ny + 1):,} nodes, "
-        f"{setup.mesh.closure} closure",
-        f"time: to {span.end:g} in {span.steps} steps of {span.end / span.steps:.4g}",
+        f"{mesh.shape}: {size}, {used.mesh_in_words()}, {mesh.closure} closure",
+        f"time: to {setup.time.end:g} in {used.steps_in_words()}",
         *map(_experiment, setup.experiments),
         *setup.descriptions,
         *(f"note: {note}" for note in setup.notes),
@@ -116,20 +147,19 @@ def _damping(plate: Plate) -> list[str]:
     return [f"{plate.named('damped steps', m)}: {m.schedule.damped_steps}" for m in plate.given]
 
 
-def _forward_cost(setup: Setup, job: Job) -> tuple[list[str], list[str]]:
+def _forward_cost(setup: Setup, job: Job, where: Discretisation | None) -> _Cost:
     available = memory.available(job.comm)
-    held = forward_bytes(setup, job.comm.size, available)
-    with open_plate(setup, job, job.comm.size, available - held) as plate:
+    budget = partial(forward_bytes, setup, ranks=job.comm.size, memory=available)
+    where = where or Refinement.start(setup, budget).discretisation
+    with plate_for(setup, where, job, job.comm.size) as plate:
         line, solver = _forward(plate, _slowness(job.comm))
-        return [line, _memory(held + solver, available)], _damping(plate)
+        return _Cost(where, [line, _memory(budget(where) + solver, available)], _damping(plate))
 
 
-def _inversion_cost(setup: Setup, job: Job) -> tuple[list[str], list[str]]:
-    assert setup.inverse is not None
+def _inversion_cost(setup: Setup, job: Job, where: Discretisation | None) -> _Cost:
     available, slowness = memory.available(job.comm), _slowness(job.comm)
-    plan = plan_inversion(setup, setup.inverse, job.comm.size, available)
-    with open_problem(setup, job) as (problem, parameters):
-        plate, count = problem.plate, parameters.layout.count
+    with open_problem(setup, job, where) as (problem, parameters):
+        plate, count, plan = problem.plate, parameters.layout.count, problem.plan
         line, solver = _forward(plate, slowness)
         seconds = 0.0 if plan.products else costs.step_seconds(count, job.comm.size)
         for model, observation in zip(plate.given, problem.observations, strict=True):
@@ -144,4 +174,5 @@ def _inversion_cost(setup: Setup, job: Job) -> tuple[list[str], list[str]]:
                 seconds += choice.seconds + costs.normal_seconds(count, rows, job.comm.size)
         iteration = f"one iteration on {count:,} unknowns: {_duration(slowness * seconds)} more"
         lines = [line, f"{iteration} (by {way}; {choice})", "3 to 10 iterations are usual"]
-        return [*lines, _memory(plan.bytes + solver, available)], _damping(plate)
+        lines.append(_memory(plan.bytes + solver, available))
+        return _Cost(plate.discretisation, lines, _damping(plate), seconds * job.comm.size)

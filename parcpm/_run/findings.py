@@ -12,7 +12,14 @@ from parcpm._inverse.observation import Observation, Probe, sampler_of
 from parcpm._inverse.problem import Problem
 from parcpm._output.contents import Angle, Residuals, SensorSeries, Temperatures
 from parcpm._output.result import Result
-from parcpm._run.record import principal_axes, resolution_warnings, summary_of
+from parcpm._run.accuracy import Accuracy
+from parcpm._run.record import (
+    coordinates,
+    describe,
+    principal_axes,
+    resolution_warnings,
+    summary_of,
+)
 from parcpm._solve.model import Model
 from parcpm._types import Array
 
@@ -20,21 +27,24 @@ from parcpm._types import Array
 def result_of(
     problem: Problem,
     inverse: Inverse,
-    last: Iterate,
-    comparison: Comparison,
+    accuracy: Accuracy,
+    limit: str | None,
     history: dict[str, Array],
 ) -> Result:
-    fit, uncertainty, setup = last.fit, last.uncertainty, problem.plate.setup
-    parameters, estimate = fit.parameters, estimate_of(fit)
-    layout, truth, bayes = parameters.layout, comparison.truth(estimate), inverse.method == "bayes"
+    """`limit` is what has ended the refinement early, if anything."""
+    last, uncertainty, setup = accuracy.last, accuracy.uncertainty, problem.plate.setup
+    fit, parameters, estimate = last.fit, last.fit.parameters, estimate_of(last.fit)
+    comparison, bayes = Comparison(fit, estimate), inverse.method == "bayes"
+    layout, truth = parameters.layout, comparison.truth
     deviations = deviations_of(fit, estimate, uncertainty) if uncertainty else None
     experiments, warnings = {}, _constant_warnings(last, deviations)
+    warnings += accuracy.warnings(setup, limit)
     with problem.job.phase("misfit"):
         for model, observation, u in zip(
-            fit.models, problem.observations, fit.trajectories, strict=True
+            fit.models, fit.observations, fit.trajectories, strict=True
         ):
             experiments[model.experiment.name] = found = _temperatures(model, observation, u)
-            warnings += resolution_warnings(model, found.u)
+            warnings += [] if accuracy.shifts else resolution_warnings(model, found.u)
     optional: dict[str, Any] = {}
     for number, key in enumerate(("k11", "k22")):
         if truth and comparison.knows(key):
@@ -44,8 +54,8 @@ def result_of(
             if deviations.support is not None and {key, "k"} & set(layout.fields):
                 optional[f"{key}_support"] = deviations.support[number]
     if layout.angle_modes and uncertainty and deviations:
-        t, grid = fit.models[0].schedule.step_times(), problem.plate.grid
-        slopes = sum(np.hypot(*grid.gradient(each.u)) for each in experiments.values())
+        t, grid = fit.models[0].schedule.step_times(), fit.grid
+        slopes = sum(grid.join(np.hypot(*grid.gradient(each.u))) for each in experiments.values())
         leverage = grid.mean(slopes * np.abs(estimate.k[0] - estimate.k[1]))
         optional["theta"] = Angle(
             t=t,
@@ -58,18 +68,18 @@ def result_of(
     summary["constants"] = {name: estimate.constants[name] for name in layout.names}
     summary["constants_std"] = dict(deviations.constants) if deviations else {}
     summary["noise"] = {e.name: e.noise.tolist() for e in setup.experiments if e.noise is not None}
-    if errors := comparison.errors(estimate):
+    if errors := comparison.errors():
         summary["errors"] = errors
     if uncertainty:
-        summary["trusted"] = summary["succeeded"]
+        summary["trusted"] = summary["succeeded"] and accuracy.trusted
+    summary["discretisation"] = describe(setup, accuracy.used) | accuracy.summary(estimate)
     if bayes and layout.fields:
         summary["degree"] = list(layout.degree)
     if uncertainty and (spectrum := uncertainty.spectrum) is not None:
         summary["effective_parameters"] = float((spectrum / (1 + spectrum)).sum())
         optional["spectrum"] = spectrum
     return Result(
-        x=problem.plate.grid.x.nodes.copy(),
-        y=problem.plate.grid.y.nodes.copy(),
+        **coordinates(fit.grid),
         k11=estimate.k[0],
         k22=estimate.k[1],
         axes=principal_axes(fit.models[0])[2] + estimate.turned,
@@ -95,7 +105,9 @@ def _outcome(inverse: Inverse, last: Iterate) -> dict[str, Any]:
         reason = f"this is the best fit, and {size}"
     else:
         reason = f"the fit has all but stopped improving, and {size}"
-    if not explained:
+    if last.obstacle:
+        reason += f". A longer step is not possible: {last.obstacle}"
+    elif not explained:
         reason += (
             ". The model does not explain the readings to within their noise: check the source, "
             "the sides, the mesh and the noise level"
@@ -143,6 +155,7 @@ def _temperatures(model: Model, observation: Observation, u: Array) -> Temperatu
     experiment, schedule = model.experiment, model.schedule
     layout, readings, noise = experiment.layout, experiment.readings, experiment.noise
     assert layout is not None and readings is not None and noise is not None
+    layout = layout.at(model.constants)
     by_time, by_place = observation.profiles(u)
     by_place = by_place.reshape(readings.values.shape[1:])
     if isinstance(layout, Sensors):

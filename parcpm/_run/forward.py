@@ -1,6 +1,8 @@
 """`parcpm forward`: all ranks share each experiment's system."""
 
 import time
+from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -14,12 +16,23 @@ from parcpm._output.result import Result
 from parcpm._parallel import memory
 from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
-from parcpm._run.record import announce, principal_axes, resolution_warnings, summary_of
+from parcpm._run.gauges import ToleranceGauge
+from parcpm._run.record import (
+    announce,
+    coordinates,
+    describe,
+    principal_axes,
+    resolution_warnings,
+    summary_of,
+)
+from parcpm._run.refinement import Refinement, chosen_parts
+from parcpm._run.simulation import Simulation, plate_for
 from parcpm._solve.budget import forward_bytes
 from parcpm._solve.integrators import check_integrators
-from parcpm._solve.plate import Plate, open_plate
+from parcpm._solve.plate import Plate
 from parcpm._types import Array, Comm
 
+State = Mapping[str, Array]
 CHECKPOINT_SECONDS = 2.0
 """Between checkpoints at least; more where writing would take over a twentieth of the time."""
 
@@ -27,43 +40,75 @@ CHECKPOINT_SECONDS = 2.0
 def run_forward(
     setup: Setup, comm: Comm, watch: Watch, checkpoints: Checkpoints | None = None
 ) -> Result:
-    job, available = Job(comm, watch), memory.available(comm)
+    job = Job(comm, watch)
     check_integrators(inverting=False)
-    room = available - forward_bytes(setup, comm.size, available)
-    with open_plate(setup, job, comm.size, room) as plate:
-        announce(setup, job)
-        trajectories = _Progress(plate, checkpoints).finish()
-    experiments, warnings = {}, []
-    for model, by_stage in zip(plate.given, trajectories, strict=True):
+    refinement, simulation = settled(setup, job, checkpoints)
+    models, grid = simulation.models, simulation.models[0].grid
+    experiments, warnings = {}, _tolerance_warnings(setup, refinement)
+    for model, by_stage in zip(models, simulation.trajectories, strict=True):
         schedule, layout = model.schedule, model.experiment.layout
         t, u = schedule.step_times(), schedule.whole_steps(by_stage)
         series = None
         if isinstance(layout, Sensors):
-            values = sampler_of(plate.grid, layout)(u).copy()
+            values = sampler_of(grid, layout)(u).copy()
             series = SensorSeries(names=layout.names, x=layout.x, y=layout.y, t=t, model=values)
         experiments[model.experiment.name] = Temperatures(t=t, u=u, sensors=series)
-        warnings += resolution_warnings(model, u)
-    k11, k22, axes = principal_axes(plate.given[0])
+        warnings += resolution_warnings(model, u) if setup.mesh.n else []
+    k11, k22, axes = principal_axes(models[0])
+    described = describe(setup, refinement.discretisation)
+    if errors := refinement.errors:
+        described |= {"error": sum(errors.values()), "error_of": dict(errors)}
     return Result(
-        x=plate.grid.x.nodes.copy(),
-        y=plate.grid.y.nodes.copy(),
+        **coordinates(grid),
         k11=k11,
         k22=k22,
         axes=axes,
         experiments=experiments,
         case=to_toml(setup.tables),
-        summary=summary_of("forward", setup, job, warnings),
+        summary=summary_of("forward", setup, job, warnings) | {"discretisation": described},
     )
 
 
-class _Progress:
-    """The trajectories so far, which are all of a forward run's state."""
+def settled(
+    setup: Setup, job: Job, checkpoints: Checkpoints | None = None
+) -> tuple[Refinement, Simulation]:
+    """The run that meets the tolerance with whatever the case leaves to be chosen."""
+    ranks = job.comm.size
+    budget = partial(forward_bytes, setup, ranks=ranks, memory=memory.available(job.comm))
+    state = (checkpoints.load() if checkpoints else None) or {}
+    refinement = Refinement.start(setup, budget, state)
+    announce(setup, job)
 
-    def __init__(self, plate: Plate, checkpoints: Checkpoints | None) -> None:
-        self._plate, self._checkpoints = plate, checkpoints
+    def run(now: Refinement) -> Simulation:
+        with plate_for(setup, now.discretisation, job, ranks) as plate:
+            now.announce(setup, job)
+            progress = _Progress(plate, checkpoints, now.state(), state)
+            state.clear()
+            return Simulation(list(plate.given), progress.finish())
+
+    if not chosen_parts(setup):
+        return refinement, run(refinement)
+    return ToleranceGauge(setup, job).settle(refinement, run, budget)
+
+
+def _tolerance_warnings(setup: Setup, refinement: Refinement) -> list[str]:
+    if (error := sum(refinement.errors.values())) <= setup.solver.tolerance:
+        return []
+    return [
+        f"the error is about {error:.2g} of the temperatures' range, and solver.tolerance is "
+        f"{setup.solver.tolerance:g}. The discretisation is not refined further: {refinement.limit}"
+    ]
+
+
+class _Progress:
+    """The trajectories so far, which with the discretisation are all of a forward run's state."""
+
+    def __init__(
+        self, plate: Plate, checkpoints: Checkpoints | None, choice: State, state: State
+    ) -> None:
+        self._plate, self._checkpoints, self._choice = plate, checkpoints, choice
         self._u = [np.empty((m.schedule.stages + 1, *plate.grid.shape)) for m in plate.given]
         self._reached = [0] * len(self._u)
-        state = (checkpoints.load() if checkpoints else None) or {}
         for number, u in enumerate(self._u):
             if (known := state.get(f"u{number}")) is not None:
                 u[: len(known)], self._reached[number] = known, len(known) - 1
@@ -89,6 +134,7 @@ class _Progress:
         if self._checkpoints:
             started = time.monotonic()
             pairs = enumerate(zip(self._u, self._reached, strict=True))
-            self._checkpoints.write({f"u{n}": u[: stage + 1] for n, (u, stage) in pairs if stage})
+            known = {f"u{n}": u[: stage + 1] for n, (u, stage) in pairs if stage}
+            self._checkpoints.write({**known, **self._choice})
             now = time.monotonic()
             self._due = now + max(CHECKPOINT_SECONDS, 20 * (now - started))

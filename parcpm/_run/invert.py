@@ -1,31 +1,48 @@
 """`parcpm invert`: set the problem up, run the driver, and keep a checkpoint of every iterate."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
-from parcpm._case.setup import Inverse, Setup
+from parcpm._case.setup import FIELD_UNKNOWNS, Inverse, Setup
 from parcpm._errors import InputError
-from parcpm._inverse.driver import Iterate, levenberg_marquardt
+from parcpm._inverse.driver import Iterate, Memory, Method, levenberg_marquardt
 from parcpm._inverse.estimate import Comparison, estimate_of
 from parcpm._inverse.methods.bayes import bayes_method
 from parcpm._inverse.methods.lm import lm_method
 from parcpm._inverse.parameters import Parameters
-from parcpm._inverse.plan import plan_inversion
-from parcpm._inverse.problem import TOLERANCE, Problem
+from parcpm._inverse.plan import Plan, plan_inversion
+from parcpm._inverse.problem import Problem
+from parcpm._inverse.shifts import ERROR_TO_NOISE
 from parcpm._output.checkpoint import Checkpoints
 from parcpm._output.result import Result
 from parcpm._parallel import memory
 from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
+from parcpm._run.accuracy import Accuracy, measure
 from parcpm._run.findings import result_of
+from parcpm._run.gauges import NoiseGauge
 from parcpm._run.record import announce
+from parcpm._run.refinement import Refinement, chosen_parts, cut_to_fit, panel_tails
+from parcpm._run.simulation import Simulation, simulate
+from parcpm._solve.checks import Inadmissible
 from parcpm._solve.integrators import check_integrators
+from parcpm._solve.mesh.discretisation import Discretisation
+from parcpm._solve.mesh.first import first_discretisation
 from parcpm._solve.plate import open_plate
 from parcpm._types import Array, Comm
 
 _OF_A_STEP = ("damping", "step", "eigenvalue_min", "eigenvalue_max", "condition")
+SOLVER_TOLERANCE = {False: 1e-12, True: 1e-8}
+"""Of the iterative solves, by whether anything is chosen. The answer on a stated discretisation
+does not feel it at the level of 1e-7; a chosen one has larger errors of its own."""
+_SPOILS_A_FIELD = 0.5
+"""The discretisation's error over the noise, above which `lm` starts a field afresh."""
+_SAFE_STRIDE = 0.2
+"""The longest shift that is taken as the first step on a finer discretisation."""
 History = list[dict[str, float]]
 
 
@@ -44,61 +61,190 @@ def settings_of(setup: Setup) -> Inverse:
     return setup.inverse
 
 
+def budget_of(setup: Setup, job: Job) -> Callable[[Discretisation], Plan]:
+    available = memory.available(job.comm)
+    return partial(plan_inversion, setup, settings_of(setup), ranks=job.comm.size, memory=available)
+
+
 @contextmanager
-def open_problem(setup: Setup, job: Job) -> Iterator[tuple[Problem, Parameters]]:
-    inverse, available = settings_of(setup), memory.available(job.comm)
+def open_problem(
+    setup: Setup, job: Job, where: Discretisation | None = None
+) -> Iterator[tuple[Problem, Parameters]]:
+    """On the given discretisation, or else on the first."""
+    inverse, budget = settings_of(setup), budget_of(setup, job)
     check_integrators(inverting=True)
-    plan = plan_inversion(setup, inverse, job.comm.size, available)
-    with open_plate(setup, job, plan.ranks_per_solve, available - plan.bytes, TOLERANCE) as plate:
-        if plan.ranks_per_solve > 1:
-            job.chose("ranks per solve", str(plan.ranks_per_solve))
+    where = where or Refinement.start(setup, budget).discretisation
+    plan = budget(where)
+    room, sharing = memory.available(job.comm) - plan.bytes, plan.ranks_per_solve
+    tolerance = SOLVER_TOLERANCE[bool(chosen_parts(setup))]
+    with open_plate(setup, where, job, sharing, room, tolerance, inverse.unknowns) as plate:
+        if sharing > 1:
+            job.chose("ranks per solve", str(sharing))
         yield Problem(plate, plan), Parameters.of(plate, inverse)
 
 
 def run_invert(
     setup: Setup, comm: Comm, watch: Watch, checkpoints: Checkpoints | None = None
 ) -> Result:
-    job, inverse = Job(comm, watch), settings_of(setup)
-    with open_problem(setup, job) as (problem, parameters):
-        comparison, layout = Comparison(parameters), parameters.layout
+    job = Job(comm, watch)
+    with Inversion(setup, job, checkpoints).finished() as (problem, accuracy, limit, history):
+        return result_of(problem, settings_of(setup), accuracy, limit, _columns(history))
+
+
+class Inversion:
+    """Fits on one discretisation after another, until the last one moves the answer little."""
+
+    def __init__(self, setup: Setup, job: Job, checkpoints: Checkpoints | None = None) -> None:
+        self._setup, self._job, self._checkpoints = setup, job, checkpoints
+        self._settings, self._budget = settings_of(setup), budget_of(setup, job)
+        check_integrators(inverting=True)
+        self._state = checkpoints.load() if checkpoints else None
+        self._refinement = Refinement.start(setup, self._budget, self._state)
+        self._history: History = []
+        self._earlier = 0.0
+
+    @contextmanager
+    def finished(self) -> Iterator[tuple[Problem, Accuracy, str | None, History]]:
+        """The last problem, its answer, what ended the refinement early, and the history."""
+        setup, job, settings = self._setup, self._job, self._settings
         announce(setup, job)
-        # With constants alone there is no prior to learn, and the two methods are one.
-        learnt = inverse.method == "bayes" and not layout.constants_alone
-        method = bayes_method(inverse) if learnt else lm_method(inverse, layout)
-        state = checkpoints.load() if checkpoints else None
-        history: History = []
-        if state:
-            iterate, history = _resumed(problem, parameters, state)
-        else:
-            fit = problem.fit(parameters, parameters.start)
-            iterate = Iterate(fit, (fit.misfit,))
-            del fit
-        for row in history:
-            watch.iterated(row)
-        earlier = history[-1]["seconds"] if history else 0.0
+        if not self._state and chosen_parts(setup) and set(settings.unknowns) & set(FIELD_UNKNOWNS):
+            self._refine_for_first_guess()
+        start: _Start | None = None
+        while True:
+            with open_problem(setup, job, self._refinement.discretisation) as (problem, parameters):
+                self._refinement.announce(setup, job)
+                # With constants alone there is no prior to learn, and the two methods are one.
+                learnt = settings.method == "bayes" and not parameters.layout.constants_alone
+                method = (
+                    bayes_method(settings) if learnt else lm_method(settings, parameters.layout)
+                )
+                last = self._descend(problem, method, self._first(problem, parameters, start))
+                if not (start := self._rebased(last)):
+                    used = problem.plate.discretisation_at(last.fit.models[0].constants)
+                    accuracy = Accuracy(last, used)
+                    if setup.solver.verify:
+                        accuracy = measure(problem, method, last)
+                    if not (start := self._refined(accuracy)):
+                        yield problem, accuracy, self._refinement.limit, self._history
+                        return
+                    del accuracy
+                del last
 
-        def record(iterate: Iterate) -> None:
-            fit = iterate.fit
-            errors = comparison.errors(estimate_of(fit)) if comparison.given else {}
-            row = {
-                "iteration": float(iterate.number),
-                "misfit": fit.misfit,
-                "residual": fit.residual,
-            }
-            row |= {key: iterate.row.get(key, np.nan) for key in _OF_A_STEP}
-            row |= {"seconds": earlier + job.elapsed} | {f"error_{k}": e for k, e in errors.items()}
-            history.append(row)
-            if checkpoints:
-                checkpoints.write(_state(iterate, history))
-            watch.iterated(row)
+    def _refine_for_first_guess(self) -> None:
+        """A field would take up the error of a coarse mesh, and its iterations are dear."""
+        setup, job = self._setup, self._job
 
-        if not state:
-            record(iterate)
-        iterates = levenberg_marquardt(problem, method, iterate, inverse.max_iterations)
+        def run(now: Refinement) -> Simulation:
+            with job.verifying():
+                return simulate(setup, now.discretisation, job)
+
+        gauge = NoiseGauge(setup, job, ERROR_TO_NOISE / 2)
+        self._refinement = Refinement(
+            gauge.settle(self._refinement, run, self._budget)[0].discretisation
+        )
+
+    def _first(self, problem: Problem, parameters: Parameters, start: "_Start | None") -> Iterate:
+        """From the checkpoint, from the last round's answer, or from the first guess."""
+        if self._state:
+            (iterate, self._history), self._state = _resumed(problem, parameters, self._state), None
+            for row in self._history:
+                self._job.watch.iterated(row)
+            self._earlier = self._history[-1]["seconds"]
+            return iterate
+        if start is None or not start.points:
+            self._history, start = [], _Start([parameters.start], parameters.layout.degree)
+        parameters, (point, *others) = parameters.with_degree(start.degree), start.points
+        try:
+            fit = problem.fit(parameters, np.clip(point, *parameters.bounds))
+        except Inadmissible:
+            if not others:
+                raise
+            fit = problem.fit(parameters, others[0])
+        iterate = Iterate(fit, (*start.misfits, fit.misfit), start.memory, start.jacobians)
+        self._record(iterate)
+        return iterate
+
+    def _descend(self, problem: Problem, method: Method, iterate: Iterate) -> Iterate:
+        iterates = levenberg_marquardt(problem, method, iterate, self._settings.max_iterations)
         for iterate in iterates:
             if iterate.stop is None:
-                record(iterate)
-        return result_of(problem, inverse, iterate, comparison, _columns(history))
+                self._record(iterate)
+        return iterate
+
+    def _record(self, iterate: Iterate) -> None:
+        fit = iterate.fit
+        errors = Comparison(fit, estimate_of(fit)).errors() if self._setup.truth else {}
+        row = {"iteration": float(iterate.number), "misfit": fit.misfit, "residual": fit.residual}
+        row |= {key: iterate.row.get(key, np.nan) for key in _OF_A_STEP}
+        row |= {"seconds": self._earlier + self._job.elapsed}
+        self._history.append(row | {f"error_{name}": error for name, error in errors.items()})
+        if self._checkpoints:
+            self._checkpoints.write(_state(iterate, self._history) | self._refinement.state())
+        self._job.watch.iterated(self._history[-1])
+
+    def _may_go_on(self, last: Iterate) -> bool:
+        return bool(chosen_parts(self._setup)) and last.number < self._settings.max_iterations
+
+    def _rebased(self, last: Iterate) -> "_Start | None":
+        """Choose anew, once, if the fit has moved the edges or the narrow features."""
+        setup, now = self._setup, self._refinement.discretisation
+        constants = self._job.comm.bcast(last.fit.models[0].constants)
+        if (
+            not self._may_go_on(last)
+            or now.constants != setup.constants
+            or constants == now.constants
+        ):
+            return None
+        before, after = (first_discretisation(setup, each) for each in (setup.constants, constants))
+        if replace(before, constants=constants) == after:
+            return None
+        self._refinement = Refinement(
+            cut_to_fit(setup, replace(after, damped=now.damped), self._budget)
+        )
+        return _Start.after(last)
+
+    def _refined(self, accuracy: Accuracy) -> "_Start | None":
+        last, before = accuracy.last, self._refinement
+        if not (self._may_go_on(last) and accuracy.shifts):
+            return None
+        fit = last.fit
+        times = [e.readings.t for e in self._setup.experiments if e.readings]
+        tails = panel_tails(Simulation(fit.models, fit.trajectories), times)
+        excess, tails = self._job.comm.bcast((accuracy.excess, tails))
+        self._refinement = before.after(self._setup, excess, tails, self._budget)
+        if self._refinement.discretisation == before.discretisation:
+            return None
+        layout, shifts = fit.parameters.layout, accuracy.shifts
+        if layout.fields and self._settings.method == "lm":
+            # `lm` never takes back the roughness with which it has explained the mesh's error.
+            spoilt = max(shifts[part].error for part in chosen_parts(self._setup)) > _SPOILS_A_FIELD
+            return _Start([], layout.degree) if spoilt else _Start.after(last)
+        step = sum(shifts[part].step for part in chosen_parts(self._setup))
+        assert isinstance(step, np.ndarray)
+        return _Start.after(last, step if fit.parameters.stride(step) < _SAFE_STRIDE else None)
+
+
+@dataclass(frozen=True, eq=False)
+class _Start:
+    """What one round hands to the next."""
+
+    points: list[Array]
+    """The best guess, and one to fall back on; none to start afresh."""
+    degree: tuple[int, int]
+    misfits: tuple[float, ...] = ()
+    memory: Memory = field(default_factory=dict)
+    jacobians: int = 0
+
+    @staticmethod
+    def after(last: Iterate, step: Array | None = None) -> "_Start":
+        points = [last.fit.point] if step is None else [last.fit.point + step, last.fit.point]
+        memory = dict(last.memory)
+        if "learnt_from" in memory:
+            memory["learnt_from"] = np.array(last.number + 1)
+        return _Start(
+            points, last.fit.parameters.layout.degree, last.misfits, memory, last.jacobians
+        )
 
 
 def _columns(history: History) -> dict[str, Array]:

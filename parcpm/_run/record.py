@@ -15,7 +15,10 @@ from parcpm._case.setup import Setup
 from parcpm._parallel import memory
 from parcpm._parallel.job import Job
 from parcpm._parallel.options import ignored_options
+from parcpm._run.refinement import chosen_parts
+from parcpm._solve.mesh.discretisation import Discretisation
 from parcpm._solve.model import Model
+from parcpm._spectral.grid import Grid
 from parcpm._spectral.library import instruction_set
 from parcpm._types import Array
 from parcpm._version import __version__
@@ -87,11 +90,32 @@ def _versions() -> dict[str, str]:
     }
 
 
+def coordinates(grid: Grid) -> dict[str, Any]:
+    """A result's nodes and breaks."""
+    breaks = {"x": np.array(grid.x.ends), "y": np.array(grid.y.ends if grid.y.size > 1 else [0.0])}
+    return {"x": grid.x.nodes.copy(), "y": grid.y.nodes.copy(), "breaks": breaks}
+
+
+def describe(setup: Setup, used: Discretisation) -> dict[str, Any]:
+    """The summary's `discretisation`, apart from its errors."""
+    axes = {name: part for name, part in (("x", used.x), ("y", used.y)) if part.total}
+    return {
+        "shape": setup.mesh.shape,
+        "chosen": chosen_parts(setup),
+        "breaks": {name: list(part.ends) for name, part in axes.items()},
+        "n": {name: list(part.counts) for name, part in axes.items()},
+        "nodes": used.nodes,
+        "steps": used.t.total,
+        "switches": [used.t.ends[n] for n in used.switches if n < len(used.t.counts)],
+    }
+
+
 def principal_axes(model: Model) -> tuple[Array, Array, Array]:
     """k11 and k22 at the start, and theta at the start, the middle and the end."""
-    k11, k22, _ = map(model.whole, model.axes(0.0))
+    nodal = model.grid.beyond_breaks
+    k11, k22, _ = map(nodal, model.axes(0.0))
     times = np.linspace(0, model.schedule.end, 3).tolist()
-    return k11, k22, np.stack([model.whole(model.axes(t)[2]) for t in times])
+    return k11, k22, np.stack([nodal(model.axes(t)[2]) for t in times])
 
 
 def resolution_warnings(model: Model, u: Array) -> list[str]:
@@ -112,5 +136,5 @@ def resolution_warnings(model: Model, u: Array) -> list[str]:
     return [
         f"the mesh does not resolve the temperature of experiment {experiment.name} in "
         f"{' and '.join(coarse)}: its highest modes are as large as {tails.max():.2g}. "
-        "Raise mesh.n; `parcpm check` says by how much"
+        "Leave out mesh.n, or raise it; `parcpm check` says by how much"
     ]

@@ -1,39 +1,94 @@
-"""A case's temperatures at its sensors or pixels, on any mesh and with any step."""
+"""A case's temperatures on any discretisation, and on those that show its error."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from parcpm._case.setup import Experiment, Pixels, Sensors, Setup
-from parcpm._inverse.observation import Probe, sampler_of
+from parcpm._case.setup import Experiment, Material, Pixels, Sensors, Setup
+from parcpm._errors import InputError, SolverError
+from parcpm._inverse.observation import Probe, probe_of
 from parcpm._inverse.plan import ranks_for
 from parcpm._parallel import memory
 from parcpm._parallel.job import Job
-from parcpm._solve.budget import forward_bytes
-from parcpm._solve.plate import open_plate
+from parcpm._solve.budget import forward_bytes, trajectory_bytes
+from parcpm._solve.mesh import finer
+from parcpm._solve.mesh.discretisation import Discretisation
+from parcpm._solve.model import Model
+from parcpm._solve.plate import FORWARD_TOLERANCE, Plate, open_plate
 from parcpm._types import Array
 
+PARTS = ("mesh", "steps")
+"""Of a discretisation. Their errors are measured apart."""
+USUAL_TIMES = 100
+"""Of readings, where neither the case nor its steps give their times."""
 
-def refined(setup: Setup, n: tuple[int, int], steps: int) -> Setup:
-    return replace(setup, mesh=replace(setup.mesh, n=n), time=replace(setup.time, steps=steps))
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    models: list[Model]
+    trajectories: list[Array]
+
+    def probe(self, number: int, layout: Sensors | Pixels, t: Array) -> tuple[Probe, Array]:
+        """For an experiment: a probe, and the trajectory to apply it to."""
+        return probe_of(self.models[number], layout, t), self.trajectories[number]
 
 
 def reading_times(setup: Setup, experiment: Experiment) -> Array:
-    """Those planned, or else those of the readings, or else every step."""
+    """Those planned, or else those of the readings, or else every stated step."""
     if experiment.planned_times is not None:
         return experiment.planned_times
     if experiment.readings is not None:
         return experiment.readings.t
-    return np.linspace(0, setup.time.end, setup.time.steps + 1)[1:]
+    return np.linspace(0, setup.time.end, (setup.time.steps or USUAL_TIMES) + 1)[1:]
 
 
-def simulate_readings(
-    setup: Setup, job: Job, wanted: list[tuple[Sensors | Pixels, Array]]
-) -> Iterator[tuple[Probe, Array]]:
-    """For each experiment's places and times, a probe and the trajectory to apply it to."""
-    available, ranks = memory.available(job.comm), ranks_for(setup, job.comm.size, 1)
-    room = available - forward_bytes(setup, ranks, available)
-    with open_plate(setup, job, ranks, room) as plate:
-        for model, (layout, t) in zip(plate.given, wanted, strict=True):
-            yield Probe(sampler_of(plate.grid, layout), model.schedule, t), plate.simulate(model)
+@contextmanager
+def plate_for(
+    setup: Setup,
+    where: Discretisation,
+    job: Job,
+    ranks: int,
+    held: float = 0.0,
+    tolerance: float = FORWARD_TOLERANCE,
+) -> Iterator[Plate]:
+    """For plain simulations, while `held` bytes are in other use."""
+    available = memory.available(job.comm) - held
+    room = available - forward_bytes(setup, where, ranks, available)
+    with open_plate(setup, where, job, ranks, room, tolerance) as plate:
+        yield plate
+
+
+def simulate(setup: Setup, where: Discretisation, job: Job, held: float = 0.0) -> Simulation:
+    """For a comparison, or for noisy readings; neither needs the last digits of a solve."""
+    ranks, tolerance = ranks_for(where, job.comm.size, 1), min(1e-8, 1e-3 * setup.solver.tolerance)
+    with plate_for(setup, where, job, ranks, held, tolerance) as plate:
+        return Simulation(list(plate.given), [plate.simulate(model) for model in plate.given])
+
+
+def reference(
+    setup: Setup, material: Material, given: Discretisation, part: str, job: Job, held: float = 0.0
+) -> tuple[Simulation, float]:
+    """A run with a finer mesh, or finer steps, and the factor that turns its difference from the
+    given one into the error. If there is no room for a finer run, or it fails, a coarser serves."""
+    held += trajectory_bytes(given)
+    ways: list[tuple[Callable[[], Discretisation], float]] = [
+        (lambda: finer.finer_mesh(setup, given), 1.0),
+        (lambda: finer.coarser_mesh(given), -1.0),
+    ]
+    if part == "steps":  # the scheme is of order 2
+        ways = [
+            (lambda: finer.finer_steps(setup, given), 4 / 3),
+            (lambda: finer.with_steps(given, 0.5), -1 / 2),
+        ]
+    failure: Exception | None = None
+    for way, factor in ways:
+        try:
+            if (other := way()) != given:
+                with job.verifying():
+                    return simulate(replace(setup, material=material), other, job, held), factor
+        except (InputError, SolverError) as error:
+            failure = failure or error
+    assert failure is not None
+    raise failure

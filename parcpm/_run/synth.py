@@ -5,13 +5,14 @@ import hashlib
 import shutil
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from parcpm._case.document import to_toml
-from parcpm._case.setup import Experiment, Pixels, Sensors, Setup
+from parcpm._case.setup import Experiment, Pixels, Sensors, Setup, Truth
 from parcpm._errors import InputError
 from parcpm._inverse.observation import Probe
 from parcpm._output.folder import publish
@@ -21,18 +22,40 @@ from parcpm._parallel.faults import on_root
 from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
 from parcpm._readers.files import locate
+from parcpm._run.gauges import NoiseGauge
 from parcpm._run.record import announce, option_warnings, say_warnings
-from parcpm._run.simulation import reading_times, refined, simulate_readings
+from parcpm._run.refinement import Refinement, chosen_parts, cut_to_fit
+from parcpm._run.simulation import Simulation, reading_times, simulate
+from parcpm._solve.budget import forward_bytes
 from parcpm._solve.integrators import check_integrators
+from parcpm._solve.mesh.finer import finer_mesh, finer_steps, with_steps
 from parcpm._types import Array, Comm
 
-STEP_FACTOR = 4
+ERROR_TO_NOISE = 0.05
+"""Of a chosen mesh, and of chosen steps, before both are made finer once more."""
 DEFAULT_NOISE = 1e-3
 """Relative to the root mean square of the readings about their mean."""
 
 
-def finer_mesh(n: tuple[int, int]) -> tuple[int, int]:
-    return max(n[0] + 8, 3 * n[0] // 2), max(n[1] + 8, 3 * n[1] // 2)
+def true_simulation(setup: Setup, job: Job) -> Simulation:
+    """Of `[truth]`, far finer than the noise calls for and than a stated discretisation is."""
+    truth = setup.truth or Truth(setup.material, setup.constants, frozenset())
+    true = replace(setup, material=truth.material, constants=truth.constants)
+    available = memory.available(job.comm)
+    budget = partial(forward_bytes, true, ranks=1, memory=available)
+    refinement = Refinement.start(true, budget)
+    if chosen_parts(true):
+        with job.verifying():
+            gauge = NoiseGauge(true, job, ERROR_TO_NOISE)
+            refinement = gauge.settle(
+                refinement, lambda r: simulate(true, r.discretisation, job), budget
+            )[0]
+    fine = finer_mesh(
+        true, refinement.discretisation, 4 if refinement.discretisation.has_breaks else 8
+    )
+    fine = cut_to_fit(true, with_steps(finer_steps(true, fine), 2), budget)
+    job.watch.say(f"simulating [truth] with {fine.mesh_in_words()} and {fine.t.total:,} steps")
+    return simulate(true, fine, job)
 
 
 def run_synth(setup: Setup, comm: Comm, watch: Watch, folder: Path, seed: int) -> Path:
@@ -41,12 +64,10 @@ def run_synth(setup: Setup, comm: Comm, watch: Watch, folder: Path, seed: int) -
     check_integrators(inverting=False)
     available = memory.available(comm)
     wanted = [_places_and_times(setup, experiment, available) for experiment in setup.experiments]
-    fine = refined(setup, finer_mesh(setup.mesh.n), STEP_FACTOR * setup.time.steps)
-    fine = replace(fine, material=setup.truth.material, constants=setup.truth.constants)
     job = Job(comm, watch)
     announce(setup, job)
-    watch.say(f"simulating [truth] with mesh.n = {list(fine.mesh.n)} and {fine.time.steps} steps")
-    simulated = list(simulate_readings(fine, job, wanted))
+    simulation = true_simulation(setup, job)
+    simulated = [simulation.probe(number, *each) for number, each in enumerate(wanted)]
     say_warnings(job, option_warnings(job))
 
     def write() -> None:
@@ -63,10 +84,15 @@ def run_synth(setup: Setup, comm: Comm, watch: Watch, folder: Path, seed: int) -
                 values, noise = _noisy(experiment, probe, u, generator)
                 if experiment.noise is None:
                     watch.say(f"note: {experiment.name} gives no noise; {noise:.3g} is added")
-                for key in ("sensors", "readings", "frames", "times"):
-                    table.pop(key, None)
+                given = {
+                    key: table.pop(key, None) for key in ("sensors", "readings", "frames", "times")
+                }
                 suffix = f"-{experiment.name}" if len(listed) > 1 else ""
-                table |= _write_data(staging, suffix, layout, t, values) | {"noise": noise.tolist()}
+                table |= _write_data(staging, suffix, layout, t, values, setup.mesh.shape == "rod")
+                table["noise"] = noise.tolist()
+                if isinstance(layout, Sensors) and layout.formulas:
+                    (staging / table["sensors"]).unlink()
+                    table["sensors"] = given["sensors"]
             fields = [tables.get(name) for name in ("material", "experiment", "truth")]
             _carry_files(fields, setup.folder, staging, {})
             _write_case(to_toml(tables), staging, folder)
@@ -129,18 +155,17 @@ def _noisy(
 
 
 def _write_data(
-    folder: Path, suffix: str, layout: Sensors | Pixels, t: Array, values: Array
+    folder: Path, suffix: str, layout: Sensors | Pixels, t: Array, values: Array, rod: bool
 ) -> dict[str, Any]:
     """Gives the keys of [experiment] that name the files."""
     if isinstance(layout, Sensors):
         keys = {"sensors": f"sensors{suffix}.csv", "readings": f"readings{suffix}.csv"}
-        write_sensors(folder / keys["sensors"], layout)
+        write_sensors(folder / keys["sensors"], layout, rod)
         write_readings(folder / keys["readings"], layout.names, t, values)
         return keys
-    frames: dict[str, Any] = {
-        "files": f"frames{suffix}.npy",
-        "extent": [*_edges(layout.x), *_edges(layout.y)],
-    }
+    frames: dict[str, Any] = {"files": f"frames{suffix}.npy"}
+    if not layout.covers:
+        frames["extent"] = [*_edges(layout.x), *_edges(layout.y)]
     np.save(folder / frames["files"], values.reshape(len(t), len(layout.y), len(layout.x)))
     if len(t) > 1 and np.ptp(np.diff(t)) < 1e-9 * t[-1]:
         return {"frames": frames | {"rate": _tidy((len(t) - 1) / np.ptp(t)), "start": _tidy(t[0])}}

@@ -1,24 +1,25 @@
 """One experiment's coefficients on the grid, for given values of the unknowns."""
 
 from collections.abc import Mapping
+from copy import copy
 from functools import cached_property
 
 import numpy as np
 
 from parcpm._case.setup import Experiment, Field, Material
-from parcpm._errors import InputError
 from parcpm._parallel.ranks import cuts
+from parcpm._solve.checks import checked, checked_slope
+from parcpm._solve.loads import Load, Setting
 from parcpm._solve.schedule import Schedule
 from parcpm._spectral.operator import Closure, Terms, tensor
 from parcpm._types import Array, Scalars
 
 
-class Inadmissible(InputError):
-    """A coefficient is not finite, or has the wrong sign."""
-
-
 class Model:
-    """C u_t = M(t) u + b(t)."""
+    """C u_t = M(t) u + b(t) + the loads. b holds what comes through h and the Dirichlet sides.
+
+    `blends` has stand-ins for some quantities. A `pattern` lends its loads' quadrature.
+    """
 
     def __init__(
         self,
@@ -27,42 +28,69 @@ class Model:
         experiment: Experiment,
         constants: Mapping[str, float],
         schedule: Schedule,
+        blends: Mapping[Field, Field] | None = None,
+        pattern: "Model | None" = None,
     ) -> None:
-        self.closure, self.grid, self.schedule = closure, closure.grid, schedule
-        self.material, self.experiment, self._constants = material, experiment, constants
-        x, y = self.grid.x.nodes[None, :], self.grid.y.nodes[:, None]
-        mine = y[closure.rows]
-        places = [(x[:, :1], mine), (x[:, -1:], mine), (x, y[:1]), (x, y[-1:]), (x, mine)]
-        self._values: list[dict[str, Scalars]] = [{**constants, "x": x, "y": y} for x, y in places]
-        self._fixed: dict[tuple[int, int, float | None], Scalars] = {}
-        self._latest: tuple[float, Terms] | None = None
-        in_matrix = [material.k11, material.k22, material.theta, experiment.loss_h]
-        in_matrix += [side.h for side in experiment.sides]
+        self.grid, self.schedule, self._blends = closure.grid, schedule, blends or {}
+        self.material, self.experiment, self.constants = material, experiment, constants
+        self._cover(closure)
+        self._setting: Setting = Setting(self.grid, schedule, constants)
+        given = {n: side.value for n, side in enumerate(experiment.sides) if side.kind == "flux"}
+        given[-1] = experiment.source
+        self.in_loads = frozenset[str]().union(*(field.names for field in given.values()))
+        like = (pattern or self)._setting
+        loads = {side: Load(field, side, self._setting, like) for side, field in given.items()}
+        self._loads = {side: load for side, load in loads.items() if load}
+        self.exchanges = {-1: (experiment.loss_h, experiment.loss_value)} | {
+            n: (side.h, side.value)
+            for n, side in enumerate(experiment.sides)
+            if side.kind == "robin"
+        }
+        """h and the outside temperature, on the faces (-1) and on each Robin side."""
+        in_matrix = [material.k11, material.k22, material.theta]
+        in_matrix += [h for h, _ in self.exchanges.values()]
         self.steady = not any("t" in field.names for field in in_matrix)
         """Whether M is the same at all times."""
+        in_b = [field for pair in self.exchanges.values() for field in pair]
+        in_b += [side.value for side in experiment.sides if side.kind == "dirichlet"]
+        self.steady_forcing = not any("t" in field.names for field in in_b)
+
+    def _cover(self, closure: Closure) -> None:
+        self.closure = closure
+        x, y = self.grid.x.inside[None, :], self.grid.y.inside[:, None]
+        mine = y[closure.broken_rows]
+        places = [(x[:, :1], mine), (x[:, -1:], mine), (x, y[:1]), (x, y[-1:]), (x, mine)]
+        self._values: list[dict[str, Scalars]] = [
+            {**self.constants, "x": x, "y": y} for x, y in places
+        ]
+        self._fixed: dict[tuple[Field, int, float | None], Scalars] = {}
+        self._latest: tuple[float, Terms] | None = None
+        vars(self).pop("capacity", None)
 
     def on_rows(self, rows: slice) -> "Model":
         """The same model, evaluated on some grid rows only."""
         if rows == self.closure.rows:
             return self
-        closure = self.closure.on_rows(rows)
-        part = Model(closure, self.material, self.experiment, self._constants, self.schedule)
+        part = copy(self)
         part.pin = self.pin
+        part._cover(self.closure.on_rows(rows))
         return part
 
+    def but_with(self, material: Material, constants: Mapping[str, float]) -> "Model":
+        """On the same nodes and steps, whatever the constants would make of them."""
+        return Model(self.closure, material, self.experiment, constants, self.schedule)
+
+    def _values_at(self, t: float, side: int) -> dict[str, Scalars]:
+        values = self._values[side]
+        values["t"] = self.schedule.just_before.get(t, t)
+        return values
+
     def sample(self, field: Field, t: float, side: int = -1, least: float | None = None) -> Scalars:
-        """A field on the plate, or along one side; a number or an array that broadcasts."""
-        key = id(field), side, least
+        """A broken field on the plate, or along one side; a number or an array that broadcasts."""
+        key = field, side, least
         if key in self._fixed:
             return self._fixed[key]
-        values = self._values[side]
-        values["t"] = t
-        value = field(values)
-        low = high = value
-        if isinstance(value, np.ndarray):
-            low, high = (value.min(), value.max()) if value.size else (1.0, 1.0)
-        if not (-np.inf < low <= high < np.inf and (least is None or low >= least)):
-            raise self._refusal(field, values, value, least)
+        value = checked(self._blends.get(field, field), self._values_at(t, side), least)
         if side >= 0 and isinstance(value, np.ndarray):
             value = value.ravel()
         if "t" not in field.names:
@@ -76,35 +104,13 @@ class Model:
         """The derivative of `sample` with respect to a constant."""
         if name not in field.names:
             return 0.0
-        values = self._values[side]
-        values["t"] = t
-        value = field.derivative(name, values)
-        if not np.isfinite(value).all():
-            raise Inadmissible(
-                f"{field.label}: has no finite derivative with respect to {name} at "
-                f"{name} = {values[name]:g}, t = {t:g}. Change the first guess, or set bounds"
-            )
+        value = checked_slope(self._blends.get(field, field), name, self._values_at(t, side))
         return np.ravel(value) if side >= 0 else value
 
-    def _refusal(
-        self, field: Field, values: Mapping[str, Scalars], value: Scalars, least: float | None
-    ) -> Inadmissible:
-        value, x, y = np.broadcast_arrays(value, values["x"], values["y"])
-        finite = np.isfinite(value)
-        at = np.unravel_index(value.argmin() if finite.all() else finite.argmin(), value.shape)
-        place = {"x": x[at], "y": y[at], "t": values["t"]}
-        where = ", ".join(f"{name} = {place[name]:.6g}" for name in place if name in field.names)
-        need = (
-            "finite" if least is None or not finite.all() else "positive" if least else "0 or more"
-        )
-        return Inadmissible(
-            f"{field.label}: is {value[at]:.6g}{' at ' + where if where else ''}. "
-            f"It must be {need} on the whole plate and at all times"
-        )
-
     def whole(self, value: Scalars) -> Array:
+        """A broken field as a whole one."""
         out = np.empty(self.closure.shape)
-        out[:] = value
+        out[:] = self.closure.join(value)
         return out
 
     @cached_property
@@ -114,7 +120,7 @@ class Model:
     @cached_property
     def pin(self) -> float:
         k = np.mean(self.positive(self.material.k11, 0.0))
-        return float(k) * (self.closure.x.end_weight**2 + self.closure.y.end_weight**2)
+        return float(k) * (self.closure.x.penalty_at(0) ** 2 + self.closure.y.penalty_at(0) ** 2)
 
     def axes(self, t: float) -> tuple[Scalars, Scalars, Scalars]:
         """k11, k22 and theta."""
@@ -125,35 +131,64 @@ class Model:
     def terms(self, t: float) -> Terms:
         """The same object for as long as M is the same."""
         if self._latest is None or not (self.steady or self._latest[0] == t):
-            sides = self.experiment.sides
-            h = tuple(self.sample(side.h, t, number, 0.0) for number, side in enumerate(sides))
-            loss = self.sample(self.experiment.loss_h, t, least=0.0)
-            self._latest = t, Terms(tensor(*self.axes(t), self.closure.shape), loss, h, self.pin)
+            closure, h = self.closure, list[Scalars]([0.0] * 5)
+            for side, (field, _) in self.exchanges.items():
+                h[side] = closure.join(self.sample(field, t, side, 0.0), side)
+            k = tensor(*self.axes(t), closure.broken_shape)
+            self._latest = t, Terms(k, h[-1], tuple(h[:4]), self.pin)
         return self._latest[1]
+
+    def add_heat(self, side: int, heat: Scalars, out: Array) -> None:
+        """Add a whole field of heat on the plate (-1), or a flux through a side."""
+        if side < 0:
+            out += heat
+        else:
+            self.closure.add_inflow(side, heat, out)
 
     def forcing(self, t: float) -> Array:
         """b(t)."""
-        experiment, terms = self.experiment, self.terms(t)
-        b = self.whole(self.sample(experiment.source, t))
-        b += terms.loss * self.sample(experiment.loss_value, t)
-        values = [self.sample(side.value, t, n) for n, side in enumerate(experiment.sides)]
-        for side in self.closure.open_sides:
-            robin = experiment.sides[side].kind == "robin"
-            self.closure.add_inflow(
-                side, terms.h[side] * values[side] if robin else values[side], b
-            )
-        return self.impose(b, values, self.pin)
+        b = np.zeros(self.closure.shape)
+        for side, (h, value) in self.exchanges.items():
+            heat = self.sample(h, t, side, 0.0) * self.sample(value, t, side)
+            if isinstance(heat, np.ndarray) or heat:
+                self.add_heat(side, self.closure.join(heat, side), b)
+        return self.impose(b, t, self.pin)
+
+    def load(self, stage: int, name: str | None = None) -> Array:
+        """The loads' mean over a stage, or its derivative with respect to a constant."""
+        out = np.zeros(self.closure.shape)
+        for side, load in self._loads.items():
+            heat = load.mean(stage, self.closure.rows, name)
+            if isinstance(heat, np.ndarray):
+                self.add_heat(side, heat if side < 0 else heat.ravel(), out)
+        return self.closure.unpin(out)
 
     def initial(self) -> Array:
-        experiment = self.experiment
-        values = [self.sample(side.value, 0.0, n) for n, side in enumerate(experiment.sides)]
-        return self.impose(self.whole(self.sample(experiment.initial, 0.0)), values)
+        """On a break, the temperature that keeps the heat of both sides."""
+        start, capacity = self.sample(self.experiment.initial, 0.0), self.material.capacity
+        if self.grid.has_breaks and np.ndim(start):
+            weights = self.positive(capacity, 0.0)
+            return self.impose(self.whole(weights * start) / self.whole(weights), 0.0)
+        return self.impose(self.whole(start), 0.0)
 
-    def impose(self, field: Array, values: list[Scalars], factor: float = 1.0) -> Array:
-        """Overwrite the Dirichlet nodes. Where two such sides meet, bottom and top win."""
+    def initial_slope(self, name: str) -> Array:
+        """The derivative of `initial` with respect to a constant."""
+        initial, capacity = self.experiment.initial, self.material.capacity
+        start, weights = self.sample(initial, 0.0), self.positive(capacity, 0.0)
+        mean = self.grid.split(self.whole(weights * start) / self.whole(weights))
+        heat = weights * self.slope(initial, name, 0.0)
+        if self.grid.has_breaks and np.ndim(start):
+            heat = heat + self.slope(capacity, name, 0.0) * (start - mean)
+        return self.impose(self.whole(heat) / self.whole(weights), 0.0, name=name)
+
+    def impose(self, field: Array, t: float, factor: float = 1.0, name: str | None = None) -> Array:
+        """Give the Dirichlet nodes their values times a factor, or the derivatives of those with
+        respect to a constant. Where two such sides meet, bottom and top win."""
         for side, edge in self.closure.edges.items():
             if self.closure.dirichlet[side]:
-                field[edge] = factor * values[side]
+                given = self.experiment.sides[side].value
+                value = self.slope(given, name, t, side) if name else self.sample(given, t, side)
+                field[edge] = factor * self.closure.join(value, side)
         return field
 
     @cached_property
@@ -170,7 +205,11 @@ class Model:
         """Refuse at once what would otherwise fail late in the run."""
         _ = self.capacity, self.initial()
         for t in [0.0, *self._some_times(6)]:
+            self.terms(t)
             self.forcing(t)
+            for side in self._loads:
+                given = self.experiment.source if side < 0 else self.experiment.sides[side].value
+                self.sample(given, t, side)
 
     def _some_times(self, count: int) -> list[float]:
         return self.schedule.t[np.unique(cuts(self.schedule.stages, count)[1:])].tolist()

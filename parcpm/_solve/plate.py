@@ -1,53 +1,86 @@
 """A case on its grid and its ranks, ready to be simulated with any material."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from parcpm._case.setup import Material, Setup
+from parcpm._case.setup import Field, Material, Setup
 from parcpm._errors import InputError
 from parcpm._parallel.job import Job
 from parcpm._parallel.petsc import NotConverged
 from parcpm._parallel.ranks import Groups, split
 from parcpm._solve.linear.costs import Work
-from parcpm._solve.linear.routes import Choice, can_assemble_instead, choose, route_in_words
+from parcpm._solve.linear.routes import Choice, assembled_instead, choose, route_in_words
 from parcpm._solve.linear.systems import Route
+from parcpm._solve.mesh.anchors import moved, movers, quantities
+from parcpm._solve.mesh.discretisation import Discretisation
 from parcpm._solve.model import Model
-from parcpm._solve.schedule import Schedule
+from parcpm._solve.stability import refuse_growth
 from parcpm._solve.startup import starts_with_jump
 from parcpm._solve.stepping import march
-from parcpm._spectral.grid import Grid, grid_of
+from parcpm._spectral.grid import Grid
 from parcpm._spectral.operator import Closure
 from parcpm._types import Array
 
 FORWARD_TOLERANCE = 1e-10
 """Of an iterative solve, relative to the step's change of temperature."""
-AUTOMATIC_DAMPING = 2
 
 
 @dataclass(frozen=True, eq=False)
 class Plate:
     setup: Setup
+    discretisation: Discretisation
     job: Job
     groups: Groups
     room: float
     """Bytes that a rank has left for its matrices and their solver."""
     tolerance: float
+    unknowns: frozenset[str]
     given: tuple[Model, ...]
-    """Each experiment, with `[material]` and `[constants]`."""
+    """Each experiment, with `[material]` and the discretisation's constants."""
 
     @property
     def grid(self) -> Grid:
         return self.given[0].grid
 
-    def models(self, material: Material, constants: Mapping[str, float]) -> list[Model]:
-        return [Model(m.closure, material, m.experiment, constants, m.schedule) for m in self.given]
+    @cached_property
+    def moving(self) -> frozenset[str]:
+        """The unknown constants that move a size, a break, an edge or a switch."""
+        return self.unknowns & movers(self.setup)
+
+    @cached_property
+    def _blends(self) -> dict[Field, Field]:
+        """An unknown edge that no break follows is blended, or the nodes would not feel it move."""
+        mesh, blends = self.setup.mesh, {}
+        for field, *_ in quantities(self.setup):
+            if unknown := self.moving & {n for level in field.levels() for n in level.names}:
+                blends[field] = field.blended(mesh.breaks is not None and not unknown <= mesh.names)
+        return blends
+
+    def discretisation_at(self, constants: Mapping[str, float]) -> Discretisation:
+        base = self.discretisation
+        if all(constants[name] == base.constants[name] for name in self.moving):
+            return replace(base, constants=constants)
+        return moved(base, self.setup, constants)
+
+    def models(
+        self, material: Material, constants: Mapping[str, float], patterns: Sequence[Model] = ()
+    ) -> list[Model]:
+        """On panels and steps that follow the constants. `patterns` lend their quadratures."""
+        if not self.moving:
+            return [model.but_with(material, constants) for model in self.given]
+        here = self.discretisation_at(constants)
+        return _models(self.setup, here, material, self._blends, patterns)
 
     def _work(self, model: Model, fields: float | None = None) -> Work:
         ranks, groups = self.groups.slab.comm.size, self.groups.across.size
-        return Work(self.grid.shape, model.schedule.stages, model.steady, ranks, fields, groups)
+        grid, schedule = self.grid, model.schedule
+        matrices = schedule.lengths if model.steady else schedule.stages
+        degrees = grid.x.degrees, grid.y.degrees
+        return Work(grid.shape, schedule.stages, matrices, ranks, fields, groups, degrees)
 
     def route(self, model: Model, fields: float | None = None, estimate: bool = False) -> Choice:
         """For the temperature, or for blocks of so many fields in each group. Collective."""
@@ -63,8 +96,10 @@ class Plate:
         reached: Callable[[int], None] = lambda stage: None,
     ) -> Array:
         """u[stage, y, x] on every rank, going on from `start` if `u` is given. Collective."""
-        job, stages = self.job, model.schedule.stages
+        job, stages, slab = self.job, model.schedule.stages, self.groups.slab
         u = np.empty((stages + 1, *self.grid.shape)) if u is None else u
+        if start == 0:
+            u[0] = model.initial()
 
         def tick(stage: int) -> None:
             nonlocal start
@@ -75,42 +110,71 @@ class Plate:
 
         def go_on(route: Route) -> None:
             job.chose(self.named("operator", model), route_in_words(route))
-            iterations = march(model, route, self.groups.slab, self.tolerance, u, tick, start)
-            job.counts.update(ksp_iterations=iterations)
+            job.counts.update(
+                ksp_iterations=march(model, route, slab, self.tolerance, u, tick, start)
+            )
+            refuse_growth(model, route, slab, u, job)
 
         with job.phase("forward"):
             try:
                 go_on(self.route(model).route)
             except NotConverged:
-                if not can_assemble_instead(self.setup.solver, self._work(model), self.room):
+                other = assembled_instead(self.setup.solver, self._work(model), self.room)
+                if other is None:
                     raise
-                go_on("assembled")
+                go_on(other)
         return u
 
     def named(self, what: str, model: Model) -> str:
         return what if len(self.given) == 1 else f"{what} of {model.experiment.name}"
 
 
+def _models(
+    setup: Setup,
+    where: Discretisation,
+    material: Material,
+    blends: Mapping[Field, Field] | None = None,
+    patterns: Sequence[Model] = (),
+) -> list[Model]:
+    grid, models = where.grid(), []
+    kind = "penalty" if grid.has_breaks else setup.mesh.closure
+    for number, experiment in enumerate(setup.experiments):
+        closure = Closure(grid, kind, [side.kind == "dirichlet" for side in experiment.sides])
+        schedule, pattern = where.schedule(number), patterns[number] if patterns else None
+        models.append(
+            Model(closure, material, experiment, where.constants, schedule, blends, pattern)
+        )
+    return models
+
+
+def with_start_settled(setup: Setup, given: Discretisation) -> Discretisation:
+    """Stated steps are damped only if the start has a jump."""
+    if setup.time.steps is None or setup.time.startup is not None:
+        return given
+    pairs = zip(given.damped, _models(setup, given, setup.material), strict=True)
+    damped = (min(steps, given.t.total) * starts_with_jump(model) for steps, model in pairs)
+    return replace(given, damped=tuple(damped))
+
+
 @contextmanager
 def open_plate(
-    setup: Setup, job: Job, ranks_per_solve: int, room: float, tolerance: float = FORWARD_TOLERANCE
+    setup: Setup,
+    discretisation: Discretisation,
+    job: Job,
+    ranks_per_solve: int,
+    room: float,
+    tolerance: float = FORWARD_TOLERANCE,
+    unknowns: Sequence[str] = (),
 ) -> Iterator[Plate]:
-    """Checks the coefficients on the grid, and settles the damped start for good."""
-    grid, time = grid_of(setup.mesh.size, setup.mesh.n), setup.time
+    """Checks the coefficients on the grid."""
     if job.comm.size % ranks_per_solve:
         raise InputError(
             f"{setup.origin}: solver.ranks_per_solve: {ranks_per_solve} does not divide the "
             f'{job.comm.size} ranks of this run. Use a number that does, or "auto"'
         )
-    given = []
-    for experiment in setup.experiments:
-        dirichlet = [side.kind == "dirichlet" for side in experiment.sides]
-        closure = Closure(grid, setup.mesh.closure, dirichlet)
-        schedule = Schedule(time.end, time.steps, min(time.startup or 0, time.steps))
-        model = Model(closure, setup.material, experiment, setup.constants, schedule)
+    given = tuple(_models(setup, discretisation, setup.material))
+    for model in given:
         model.validate()
-        if time.startup is None and starts_with_jump(model):
-            model.schedule = replace(schedule, damped_steps=min(AUTOMATIC_DAMPING, time.steps))
-        given.append(model)
-    with split(job.comm, ranks_per_solve, grid.shape) as groups:
-        yield Plate(setup, job, groups, room, tolerance, tuple(given))
+    sharing = 1 if setup.mesh.shape == "rod" else ranks_per_solve
+    with split(job.comm, sharing, discretisation.shape) as groups:
+        yield Plate(setup, discretisation, job, groups, room, tolerance, frozenset(unknowns), given)

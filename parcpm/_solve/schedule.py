@@ -1,53 +1,98 @@
-"""The stages of a run: Crank-Nicolson steps, the first few taken as two backward Euler halves."""
+"""The stages of a run: Crank-Nicolson steps, some of them taken as two backward Euler halves."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
+from parcpm._spectral.grid import INSIDE
 from parcpm._types import Array
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """Stage 0 is the start. Every stage solves with the same matrix, shift C - M(t)."""
+    """Spans of equal steps. Stage 0 is the start, and stage i solves with shifts[i] C - M(t[i])."""
 
-    end: float
-    steps: int
+    ends: tuple[float, ...]
+    counts: tuple[int, ...]
     damped_steps: int
+    """At the start, and after each switch."""
+    switches: tuple[int, ...] = ()
+    """The numbers of the `ends` at which a quantity may jump."""
 
     @property
-    def dt(self) -> float:
-        return self.end / self.steps
+    def end(self) -> float:
+        return self.ends[-1]
 
     @property
-    def shift(self) -> float:
-        return 2 / self.dt
+    def steps(self) -> int:
+        return sum(self.counts)
 
-    @property
+    @cached_property
+    def _halves(self) -> Array:
+        """For each step, whether it is damped."""
+        halves, firsts = np.zeros(self.steps, bool), np.cumsum([0, *self.counts])
+        for first in firsts[[0, *self.switches]]:
+            halves[first : first + self.damped_steps] = True
+        return halves
+
+    @cached_property
     def stages(self) -> int:
         """The number of the last stage."""
-        return self.steps + self.damped_steps
+        return self.steps + int(self._halves.sum())
+
+    @cached_property
+    def whole(self) -> Array:
+        """The stages that end a step, and the start."""
+        return np.r_[0, np.cumsum(1 + self._halves)]
 
     @cached_property
     def t(self) -> Array:
-        halves = np.r_[: 2 * self.damped_steps, 2 * self.damped_steps : 2 * self.steps + 1 : 2]
-        return self.end * (halves / (2 * self.steps))
+        spans = zip(pairwise(self.ends), self.counts, strict=True)
+        starts = (a + (b - a) * (np.arange(2 * count) / (2 * count)) for (a, b), count in spans)
+        kept = np.column_stack([np.ones(self.steps, bool), self._halves]).ravel()
+        return np.r_[np.concatenate(list(starts))[kept], self.end]
+
+    def _by_stage(self, by_step: Array) -> Array:
+        """With the first and the last repeated, for the start and for the stage after the end."""
+        by_stage = np.repeat(by_step, 1 + self._halves)
+        return np.r_[by_stage[0], by_stage, by_stage[-1]]
+
+    @cached_property
+    def shifts(self) -> Array:
+        """2 / the step's length."""
+        return self._by_stage(np.repeat(2 / (np.diff(self.ends) / self.counts), self.counts))
+
+    @cached_property
+    def damped(self) -> Array:
+        return self._by_stage(self._halves)
+
+    def length(self, stage: int) -> float:
+        return float((1 if self.damped[stage] else 2) / self.shifts[stage])
+
+    @cached_property
+    def typical_shift(self) -> float:
+        return float(np.sort(self.shifts)[len(self.shifts) // 2])
+
+    @cached_property
+    def lengths(self) -> int:
+        """How often the step takes a new length, the first time included."""
+        return 1 + int(np.count_nonzero(np.abs(np.diff(np.log(self.shifts))) > 1e-12))
+
+    @cached_property
+    def just_before(self) -> dict[float, float]:
+        """For each switch, the time at which the step that ends on it takes its quantities."""
+        return {self.ends[n]: self.ends[n] - INSIDE * self.end for n in self.switches}
 
     def step_times(self) -> Array:
         """`t` without the half steps, as a new array."""
-        return self.whole_steps(self.t.copy())
-
-    def damped(self, stage: int) -> bool:
-        return stage <= 2 * self.damped_steps
-
-    def snap(self, t: float) -> float:
-        """A time that a sum of steps has led to, without the sum's rounding."""
-        halves = round(t * self.shift)
-        return self.end * (halves / (2 * self.steps)) if abs(t * self.shift - halves) < 1e-6 else t
+        return self.t[self.whole]
 
     def whole_steps(self, by_stage: Array) -> Array:
         """Drop the half steps, reusing the array's memory."""
-        for step in range(self.damped_steps - 1, -1, -1):
-            by_stage[self.damped_steps + step] = by_stage[2 * step]
-        return by_stage[self.damped_steps :]
+        dropped = self.stages - self.steps
+        for step in range(self.steps, -1, -1):
+            if (stage := self.whole[step]) != dropped + step:
+                by_stage[dropped + step] = by_stage[stage]
+        return by_stage[dropped:]

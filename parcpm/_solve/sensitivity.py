@@ -1,7 +1,8 @@
 """Sweeps through time with a block of sensitivities, and their exact transpose.
 
-Stage i solves A_i s_i = rhs_i, where rhs_i = weight shift C s_(i-1) + keep rhs_(i-1) + source_i.
-(weight, keep) is (2, -1) for Crank-Nicolson and (1, 0) when damped: M is never applied.
+Stage i solves A_i s_i = rhs_i, where rhs_i = weight C s_(i-1) + keep rhs_(i-1) + source_i.
+(weight, keep) is (shift_i + shift_(i-1), -1) for Crank-Nicolson and (shift_i, 0) when damped:
+M is never applied.
 """
 
 from collections.abc import Callable, Iterator
@@ -9,11 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parcpm._parallel.collectives import add_up
 from parcpm._parallel.job import EVENTS, Job
 from parcpm._parallel.ranks import Groups, share
 from parcpm._solve.linear.blocks import BlockSolver
 from parcpm._solve.model import Model
-from parcpm._solve.sources import Directions, Source, Sources
+from parcpm._solve.sources import Directions, Sources
 from parcpm._spectral.dense import advance
 from parcpm._types import Array
 
@@ -35,8 +37,9 @@ class Sweeps:
 
     def _carry(self, stage: int) -> tuple[Array, float]:
         schedule = self.model.schedule
-        weight, keep = (1.0, 0.0) if schedule.damped(stage) else (2.0, -1.0)
-        return weight * schedule.shift * self.model.capacity[self.groups.slab.rows], keep
+        keep = 0.0 if schedule.damped[stage] else -1.0
+        weight = schedule.shifts[stage] - keep * schedule.shifts[stage - 1]
+        return weight * self.model.capacity[self.groups.slab.rows], keep
 
     def _forwards(
         self, solver: BlockSolver, start: Array, prepare: Callable[[int, Array, Array], None]
@@ -65,7 +68,9 @@ class Sweeps:
         start = np.zeros((count, *self.model.grid.shape))
         start[tail] = sources.initial
         bx, by = directions.basis
-        (gx, gy), free = closure.outer, closure.unpin(np.ones(closure.grid.shape))[rows]
+        grid, free = closure.grid, closure.unpin(np.ones(closure.grid.shape))[rows]
+        broken_x, broken_y, mine_y = bx[:, grid.x.owners], by[:, grid.y.owners], grid.y.broken(rows)
+        gx, gy = closure.outer
 
         def prepare(stage: int, rhs: Array, s: Array) -> None:
             source, (mass, keep) = sources(stage), self._carry(stage)
@@ -74,8 +79,8 @@ class Sweeps:
                 if first < stop:
                     # A mode's factor in y passes through Dx, and its factor in x through Dy.
                     along = (
-                        (qx[rows] * bx[:, None]) @ gx.T * free,
-                        gy[rows] @ (qy * by[..., None]) * free,
+                        grid.join((qx[mine_y] * broken_x[:, None]) @ gx.T, rows) * free,
+                        grid.join(gy[mine_y] @ (qy * broken_y[..., None]), rows) * free,
                     )
                     block = slice(first - mine.start, stop - mine.start)
                     advance(
@@ -85,14 +90,12 @@ class Sweeps:
 
         return self._forwards(solver, start, prepare)
 
-    def tangent(
-        self, solver: BlockSolver, sources: Callable[[int], Source], initial: Array, v: Array
-    ) -> Array:
+    def tangent(self, solver: BlockSolver, sources: Sources, v: Array) -> Array:
         """du/dp v as [stage, y, x], on the world's first rank; zero where not observed."""
         directions, closure = self.directions, self.model.closure
         bx, by = directions.basis
         modes, others = np.split(v, [directions.field_columns])
-        fields = by.T @ modes.reshape(-1, len(by), len(bx)) @ bx
+        fields = closure.grid.split(by.T @ modes.reshape(-1, len(by), len(bx)) @ bx)
         count = int(self.groups.across.rank == 0)
 
         def prepare(stage: int, rhs: Array, s: Array) -> None:
@@ -103,17 +106,27 @@ class Sweeps:
                 rhs[:] = mass * s + keep * rhs + w[self.groups.slab.rows]
 
         out = np.zeros((len(self.observed), *closure.grid.shape))
-        start = np.tensordot(others, initial, 1)[None][:count]
+        start = np.tensordot(others, sources.initial, 1)[None][:count]
         for stage, block in self._forwards(solver, start, prepare):
             if len(block):
                 out[stage] = block[0]
         return out
 
+    def gradients(self, solver: BlockSolver, sources: Sources, loads: Array) -> Array:
+        """Of a few functionals loads[functional, stage], from the first group, on all ranks."""
+        groups = self.groups
+        rows = np.arange(len(loads) * (groups.across.rank == 0))
+        found = np.zeros((len(loads), self.directions.count))
+        found[share(len(rows), groups.slab.comm)] = self.adjoint(
+            solver, sources, len(rows), lambda stage: (rows, loads[rows, stage])
+        )
+        add_up(groups.world, found)
+        return found
+
     def adjoint(
         self,
         solver: BlockSolver,
-        sources: Callable[[int], Source],
-        initial: Array,
+        sources: Sources,
         count: int,
         loads: Callable[[int], tuple[Array, Array]],
     ) -> Array:
@@ -123,7 +136,8 @@ class Sweeps:
         order in which they first have one, from the end of the run backwards.
         """
         slab, directions, closure = self.groups.slab, self.directions, self.model.closure
-        (bx, by), (gx, gy) = directions.basis, closure.outer
+        bx, by = directions.basis
+        bx, by = bx[:, closure.grid.x.owners], by[:, closure.grid.y.owners]
         hand = share(count, slab.comm)
         out = np.zeros((hand.stop - hand.start, directions.count))
         others = out[:, directions.field_columns :]
@@ -144,13 +158,12 @@ class Sweeps:
                 source = sources(stage)
                 others[:mine] += np.tensordot(whole, source.others, ((1, 2), (1, 2)))
                 if directions.fields:
-                    whole = closure.unpin(whole.copy()) if closure.pinned else whole
-                    dx, dy = whole @ gx, gy.T @ whole
+                    dx, dy = closure.divergence_transposed(whole)
                     for number, (qx, qy) in enumerate(source.fluxes):
                         columns = slice(number * directions.modes, (number + 1) * directions.modes)
                         out[:mine, columns] += (by @ (dx * qx + dy * qy) @ bx.T).reshape(mine, -1)
             self.job.tick("jacobian", done, len(stages))
         rows, g = loads(0)
         held = (rows >= hand.start) & (rows < hand.stop)
-        others[rows[held] - hand.start] += np.tensordot(g[held], initial, ((1, 2), (1, 2)))
+        others[rows[held] - hand.start] += np.tensordot(g[held], sources.initial, ((1, 2), (1, 2)))
         return out

@@ -1,17 +1,31 @@
 """What each unknown adds to a stage's right-hand side, by differentiating the discrete scheme.
 
-With w = dM u + db, a Crank-Nicolson stage has the source w_before + w - shift dC (u - u_before);
-a damped one lacks w_before.
+With w = dM u + db + d(load), a Crank-Nicolson stage has the source w_before + w - shift dC
+(u - u_before); a damped one lacks w_before. A constant that moves the panels, the steps or an edge
+changes every part of the scheme. Its source is a central difference of the scheme's equation.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from parcpm._solve.model import Model
 from parcpm._spectral.operator import EDGES, Operator
 from parcpm._types import Array, Scalars
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbours:
+    """An experiment's models for a slightly smaller and a slightly larger value of a constant."""
+
+    below: Model
+    above: Model
+    width: float
+
+    def slope(self, quantity: Callable[[Model], Array]) -> Array:
+        return (quantity(self.above) - quantity(self.below)) / self.width
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +39,7 @@ class Directions:
     angle_basis: Callable[[float], Array]
     constants: Mapping[str, float]
     """The derivative of each constant with respect to its parameter."""
+    moving: Mapping[str, Neighbours] = field(default_factory=dict)
 
     @property
     def modes(self) -> int:
@@ -42,7 +57,7 @@ class Directions:
 @dataclass(frozen=True, eq=False)
 class Source:
     fluxes: Array
-    """[field, 2, ny, nx]: a mode's source is the divergence of this flux times the mode."""
+    """[field, 2, y, x]: a mode's source is the divergence of this broken flux times the mode."""
     others: Array
     """[column, ny, nx]: the sources of the columns after the fields'."""
 
@@ -56,35 +71,58 @@ class Sources:
         self.model, self.directions, self._u = model, directions, u
         columns = [*range(directions.angle_modes), *directions.constants][others]
         self._angle = [column for column in columns if isinstance(column, int)]
-        self._names = [column for column in columns if isinstance(column, str)]
+        named = [(row, name) for row, name in enumerate(columns) if isinstance(name, str)]
+        self._plain = [(row, name) for row, name in named if name not in directions.moving]
+        self._moving = [(row, name) for row, name in named if name in directions.moving]
         self._rates: dict[int, Source] = {}
+        self._operators: dict[Model, Operator] = {}
         shape = len(columns), *model.grid.shape
         self.initial, self._mass = np.zeros(shape), np.zeros(shape)
         """`initial` is the derivative of u at the start, for the other columns."""
-        for row, name in enumerate(self._names, len(self._angle)):
-            experiment, factor = model.experiment, directions.constants[name]
-            start = model.whole(model.slope(experiment.initial, name, 0.0))
-            self.initial[row] = factor * model.impose(start, self._side_slopes(name, 0.0))
-            self._mass[row] = factor * model.slope(model.material.capacity, name, 0.0)
-        model.closure.unpin(self._mass)
+        for row, name in self._plain:
+            self.initial[row] = model.initial_slope(name)
+            self._mass[row] = model.closure.join(model.slope(model.material.capacity, name, 0.0))
+        for row, name in self._moving:
+            self.initial[row] = directions.moving[name].slope(Model.initial)
+        self._factors = np.ones((len(columns), 1, 1))
+        self._factors[len(self._angle) :, 0, 0] = [directions.constants[name] for _, name in named]
+        self.initial *= self._factors
+        self._mass = model.closure.unpin(self._mass)
+        self._has_mass = bool(self._mass.any())
+        self._loaded = [(row, name) for row, name in self._plain if name in model.in_loads]
 
     def __call__(self, stage: int) -> Source:
         model, schedule = self.model, self.model.schedule
-        ends = (stage,) if schedule.damped(stage) else (stage - 1, stage)
+        ends = (stage,) if schedule.damped[stage] else (stage - 1, stage)
         self._rates = {end: self._rates.get(end) or self._rate(end) for end in ends}
         fluxes = sum(rate.fluxes for rate in self._rates.values())
         others = sum(rate.others for rate in self._rates.values())
         assert isinstance(fluxes, np.ndarray) and isinstance(others, np.ndarray)
-        if self._names:
-            others -= self._mass * (schedule.shift * (self._u[stage] - self._u[stage - 1]))
+        change = self._u[stage] - self._u[stage - 1]
+        if self._has_mass:
+            others -= self._mass * (schedule.shifts[stage] * change)
+        for row, name in self._loaded:
+            others[row] += len(ends) * model.load(stage, name)
+        for row, name in self._moving:
+            others[row] += self.directions.moving[name].slope(
+                lambda m: len(ends) * m.load(stage) - m.schedule.shifts[stage] * m.capacity * change
+            )
+        others *= self._factors
         if stage == 1 and self.initial.any():
-            others += schedule.shift * model.capacity * self.initial
-            if not schedule.damped(stage):
-                operator, flow = Operator(model.closure), np.empty_like(self.initial)
-                operator.bind(model.terms(0.0), 1.0)
-                operator(self.initial, flow)
-                others += flow
+            others += schedule.shifts[1] * model.capacity * self.initial
+            if not schedule.damped[stage]:
+                others += self._product(model, 0, self.initial)
         return Source(fluxes, others)
+
+    def _product(self, model: Model, stage: int, fields: Array) -> Array:
+        """With M at the end of a stage."""
+        terms, out = model.terms(float(model.schedule.t[stage])), np.empty_like(fields)
+        operator = self._operators.get(model) or Operator(model.closure)
+        if model not in self._operators or operator.terms is not terms:
+            operator.bind(terms, 1.0)
+        self._operators[model] = operator
+        operator(fields, out)
+        return out
 
     def _rate(self, stage: int) -> Source:
         """w at one time."""
@@ -101,7 +139,7 @@ class Sources:
             first, second = d11 * along + shear * across, d22 * across + shear * along
             return c * first - s * second, s * first + c * second
 
-        fluxes = np.empty((len(directions.fields), 2, *u.shape))
+        fluxes = np.empty((len(directions.fields), 2, *ux.shape))
         for row, name in enumerate(directions.fields):
             fluxes[row] = flux(k11 * (name != "k22"), k22 * (name != "k11"), 0.0)
         others = np.zeros_like(self.initial)
@@ -109,38 +147,39 @@ class Sources:
             turned = model.closure.divergence(*flux(0.0, 0.0, 1.0))
             others[: len(self._angle)] = directions.angle_basis(t)[self._angle, None, None] * turned
         in_tensor = material.k11, material.k22, material.theta
-        for w, name in zip(others[len(self._angle) :], self._names, strict=True):
+        for row, name in self._plain:
             if any(name in field.names for field in in_tensor):
-                w += model.closure.divergence(*flux(*(model.slope(f, name, t) for f in in_tensor)))
-            self._add_forcing(w, name, t, u)
-            w *= directions.constants[name]
+                slopes = (model.slope(field, name, t) for field in in_tensor)
+                others[row] = model.closure.divergence(*flux(*slopes))
+            self._add_exchanges(others[row], name, t, u)
+        for row, name in self._moving:
+            others[row] = directions.moving[name].slope(
+                lambda m: self._product(m, stage, u) + m.forcing(float(m.schedule.t[stage]))
+            )
         return Source(fluxes, others)
 
-    def _add_forcing(self, w: Array, name: str, t: float, u: Array) -> None:
-        """A constant's part through the source, the face loss and the sides."""
-        model, experiment = self.model, self.model.experiment
-        w += model.slope(experiment.source, name, t)
-        exchanges = [(-1, experiment.loss_h, experiment.loss_value)]
-        exchanges += [
-            (n, experiment.sides[n].h, experiment.sides[n].value) for n in model.closure.open_sides
-        ]
-        for side, h, value in exchanges:
-            if name not in h.names and name not in value.names:
-                continue
-            change = model.slope(value, name, t, side)
-            if side < 0 or experiment.sides[side].kind == "robin":
-                gap = model.sample(value, t, side) - (u if side < 0 else u[EDGES[side]])
-                change = model.sample(h, t, side) * change + model.slope(h, name, t, side) * gap
-            if side < 0:
-                w += change
-            else:
-                model.closure.add_inflow(side, change, w)
-        if model.closure.pinned:
-            model.impose(w, self._side_slopes(name, t), model.pin)
-
-    def _side_slopes(self, name: str, t: float) -> list[Scalars]:
+    def _add_exchanges(self, w: Array, name: str, t: float, u: Array) -> None:
+        """A constant's part through the face loss and the Robin and Dirichlet sides."""
         model = self.model
-        return [
-            model.slope(side.value, name, t, number) if side.kind == "dirichlet" else 0.0
-            for number, side in enumerate(model.experiment.sides)
-        ]
+        for side, (h, value) in model.exchanges.items():
+            if name in h.names or name in value.names:
+                broken = model.grid.split(u)
+                gap = model.sample(value, t, side) - (broken if side < 0 else broken[EDGES[side]])
+                change = model.sample(h, t, side) * model.slope(value, name, t, side)
+                change = change + model.slope(h, name, t, side) * gap
+                model.add_heat(side, model.closure.join(change, side), w)
+        if model.closure.pinned:
+            model.impose(w, t, model.pin, name)
+
+
+class KeptSources(Sources):
+    """For many sweeps about one trajectory."""
+
+    @cached_property
+    def _kept(self) -> dict[int, Source]:
+        return {}
+
+    def __call__(self, stage: int) -> Source:
+        if stage not in self._kept:
+            self._kept[stage] = super().__call__(stage)
+        return self._kept[stage]

@@ -12,9 +12,12 @@ def starts_with_jump(model: Model) -> bool:
     """True if the initial value is rough, or contradicts a side whatever K may be."""
     grid, experiment = model.grid, model.experiment
     u = model.whole(model.sample(experiment.initial, 0.0))
-    values = [model.sample(side.value, 0.0, n) for n, side in enumerate(experiment.sides)]
+    join, sides = model.closure.join, list(enumerate(experiment.sides))
+    values = [join(model.sample(side.value, 0.0, n), n) for n, side in sides]
     rounding = 1e-10 * np.abs(u).max()
     small = _TOLERANCE * np.ptp(u) + rounding
+    if np.ptp(grid.split(u) - model.sample(experiment.initial, 0.0)) > small:
+        return True
     tails = grid.unresolved(u)
     if any(
         t > 1e-3 * np.ptp(u) + rounding
@@ -24,7 +27,7 @@ def starts_with_jump(model: Model) -> bool:
         return True
     # Slopes within the error of differentiating u count as none.
     flat = (small + 10 * tails.max() * max(grid.shape) ** 2) / min(grid.x.length, grid.y.length)
-    ux, uy = grid.gradient(u - u.mean())
+    ux, uy = map(model.whole, grid.gradient(u - u.mean()))
     for number, (side, edge, value) in enumerate(zip(experiment.sides, EDGES, values, strict=True)):
         gap = np.where(np.abs(value - u[edge]) > small, value - u[edge], 0.0)
         if side.kind == "dirichlet":

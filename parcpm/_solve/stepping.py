@@ -1,7 +1,8 @@
-"""PETSc TS on F(t, u, u') = C u' - M(t) u - b(t) = 0."""
+"""PETSc TS on F(t, u, u') = C u' - M(t) u - b(t) - the mean load of the stage = 0."""
 
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import pairwise
 from math import comb
 
 import numpy as np
@@ -36,67 +37,72 @@ def march(
     start: int = 0,
 ) -> int:
     """Fill u[stage, y, x] after `start`, on all of the slab's ranks; gives the KSP iterations."""
-    schedule = model.schedule
-    if start == 0:
-        u[0] = model.initial()
-    damped = max(start, 2 * schedule.damped_steps)
+    damped = model.schedule.damped[: model.schedule.stages + 1]
+    changes = start + 1 + np.flatnonzero(damped[start + 1 : -1] != damped[start + 2 :])
     with Owner() as owner:
-        equation = _Equation(model, open_system(owner, route, model, slab, tolerance), u, reached)
-        return sum(
-            equation.integrate(owner, first, last)
-            for first, last in ((start, damped), (damped, schedule.stages))
-            if first < last
-        )
+        system = open_system(owner, route, model, slab, tolerance)
+        equation = _Equation(owner, model, system, u, reached)
+        runs = pairwise([start, *changes.tolist(), model.schedule.stages])
+        return sum(equation.integrate(first, last) for first, last in runs if first < last)
 
 
 class _Equation:
-    def __init__(self, model: Model, system: System, u: Array, reached: Callable[[int], None]):
+    def __init__(
+        self, owner: Owner, model: Model, system: System, u: Array, reached: Callable[[int], None]
+    ) -> None:
         self._model, self._system, self._u, self._reached = model, system, u, reached
-        self._schedule, self._slab = model.schedule, system.slab
+        self._owner, self._schedule, self._slab = owner, model.schedule, system.slab
         self._capacity = system.local.capacity.ravel()
-        self._t = np.nan
+        self._t = self._product_t = np.nan
         self._multiplied = np.empty(self._slab.size)
+        self._state, self._residual = map(owner.own, system.A.createVecs())
+        self._product = owner.own(self._residual.duplicate())
+        self._steppers: dict[bool, tuple[PETSc.TS, PETSc.SNES, StepSolves]] = {}
         # Only our own preconditioners turn the residual's norm into one of the error in u.
         changed = given_options().keys() & {"ksp_type", "pc_type", "ksp_atol", "ksp_pc_side"}
         self._floor = system.iterative and not changed
 
-    def integrate(self, owner: Owner, first: int, last: int) -> int:
-        """Run one TS, over the damped stages or over the others."""
-        schedule, system = self._schedule, self._system
-        damped = schedule.damped(last)
+    def _stepper(self, damped: bool) -> tuple[PETSc.TS, PETSc.SNES, StepSolves]:
+        """One TS takes the damped stages, and another the rest."""
+        owner, system = self._owner, self._system
         ts = owner.own(PETSc.TS().create(self._slab.comm))
         prefix = "startup_" if damped else ""
         ts.setOptionsPrefix(prefix or None)
         ts.setProblemType(ts.ProblemType.LINEAR)
         ts.setType(DEFAULT_TYPES[prefix])
-        state, residual = map(owner.own, system.A.createVecs())
-        self._product, self._product_t = owner.own(residual.duplicate()), np.nan
-        ts.setIFunction(self._function, residual)
+        ts.setIFunction(self._function, self._residual)
         ts.setIJacobian(self._jacobian, system.A)
-        ts.setTime(schedule.t[first])
-        ts.setTimeStep(schedule.dt / 2 if damped else schedule.dt)
-        ts.setMaxTime(2 * schedule.end)
-        ts.setMaxSteps(last - first)
+        ts.setMaxTime(2 * self._schedule.end)
         ts.setExactFinalTime(ts.ExactFinalTime.STEPOVER)
         ts.setErrorIfStepFails(False)
         ts.setPostStep(self._stepped)
-        self._snes = owner.own(ts.getSNES())
+        snes = owner.own(ts.getSNES())
         # This KSP is replaced below, and must not take any options with it.
-        self._snes.getKSP().setOptionsPrefix("replaced_")
+        snes.getKSP().setOptionsPrefix("replaced_")
         with standing_in(f"{prefix}ts_adapt_type", "none"):  # petsc4py cannot reach a TSAdapt
             apply_options(ts)
         mark_unused([f"{prefix}snes_ksp_ew"])  # it has gone to the KSP that is replaced
-        self._snes.setKSP(system.ksp)
-        self._solves = StepSolves(system, self._snes, rosenbrock=ts.getType() == "rosw")
-        self._one_stage = ts.getType() in ("cn", "beuler")
-        if not self._one_stage:
-            system.ksp.setInitialGuessNonzero(False)
-        self._first = self._stage = first
-        state.array[:] = self._u[first, self._slab.rows].ravel()
-        self._solves.begin(self._u[first, self._slab.rows])
+        snes.setKSP(system.ksp)
+        return ts, snes, StepSolves(system, snes, rosenbrock=ts.getType() == "rosw")
+
+    def integrate(self, first: int, last: int) -> int:
+        """Over stages that are all damped, or none."""
+        schedule, system = self._schedule, self._system
+        damped = bool(schedule.damped[last])
+        if damped not in self._steppers:
+            self._steppers[damped] = self._stepper(damped)
+        ts, self._snes, self._solves = self._steppers[damped]
+        self._one_stage, self._multistep = ts.getType() in ("cn", "beuler"), ts.getType() == "bdf"
+        system.ksp.setInitialGuessNonzero(system.iterative and self._one_stage)
+        ts.setStepNumber(0)
+        ts.setMaxSteps(last - first)
+        self._last = last
+        self._first = self._even_from = self._stage = first
+        self._state.array[:] = self._u[first, self._slab.rows].ravel()
+        self._begin(ts)
         # The test of the residual needs A even if the options keep TS from asking for it.
-        system.set_step(schedule.t[first + 1], schedule.shift)
-        ts.solve(state)
+        system.set_step(schedule.t[first + 1], schedule.shifts[first + 1])
+        ts.solve(self._state)
         if self._stage != last:
             check_converged(
                 system.ksp, f"the solve of the step from t = {schedule.t[self._stage]:g}"
@@ -107,13 +113,35 @@ class _Equation:
             )
         return ts.getKSPIterations()
 
+    def _begin(self, ts: PETSc.TS) -> None:
+        """Prepare the stage after the one that has been reached."""
+        schedule, stage = self._schedule, self._stage + 1
+        self._ends = float(schedule.t[stage - 1]), float(schedule.t[stage])
+        self._length = length = schedule.length(stage)
+        ts.setTime(self._ends[0])  # so that rounding does not add up
+        ts.setTimeStep(length)
+        if abs(length / (before := schedule.length(stage - 1)) - 1) > 1e-9:
+            self._even_from = self._stage
+        self._solves.begin(self._u[self._stage, self._slab.rows])
+        self._load = self._on_my_rows(lambda model: model.load(stage))
+        if self._multistep and self._stage > self._first:  # it needs the load at the step's end
+            earlier = self._on_my_rows(lambda model: model.load(stage - 1))
+            self._load += (self._load - earlier) * length / (length + before)
+
+    def _snap(self, t: float) -> float:
+        """A time that TS has summed, without the sum's rounding."""
+        start, end = self._ends
+        near = 1e-3 * self._length
+        return end if abs(t - end) < near else start if abs(t - start) < near else t
+
     def _function(self, _: PETSc.TS, t: float, u: PETSc.Vec, rate: PETSc.Vec, f: PETSc.Vec) -> None:
-        t = self._schedule.snap(t)
-        if t != self._t:
-            self._t, self._b = t, self._forcing(t).ravel()
+        t = self._snap(t)
+        if (moment := 0.0 if self._model.steady_forcing else t) != self._t:
+            self._t, self._b = moment, self._on_my_rows(lambda model: model.forcing(moment))
         out = np.multiply(self._capacity, rate.getArray(True), out=f.getArray())
         out -= self._flow(t, u)
         out -= self._b
+        out -= self._load
 
     def _flow(self, t: float, u: PETSc.Vec) -> Array:
         """M(t) u. The test of a step's residual and the start of the next step share it."""
@@ -124,27 +152,27 @@ class _Equation:
             self._system.M.mult(u, self._product)
         return self._product.getArray(True)
 
-    def _forcing(self, t: float) -> Array:
+    def _on_my_rows(self, field: Callable[[Model], Array]) -> Array:
         """Each rank evaluates its own rows. If one finds a fault there, all go and find it."""
         if self._slab.comm.size == 1:
-            return self._model.forcing(t)
-        b = None
+            return field(self._model).ravel()
+        mine = None
         with suppress(InputError):
-            b = self._system.local.forcing(t)
-        if self._slab.any(b is None) or b is None:
-            return self._model.forcing(t)[self._slab.rows]
-        return b
+            mine = field(self._system.local)
+        if self._slab.any(mine is None) or mine is None:
+            mine = field(self._model)[self._slab.rows]
+        return mine.ravel()
 
     def _jacobian(
         self, _: PETSc.TS, t: float, u: object, rate: object, shift: float, *__: object
     ) -> None:
-        self._system.set_step(self._schedule.snap(t), shift)
+        self._system.set_step(self._snap(t), shift)
         if self._system.iterative and self._one_stage:
             self._snes.getSolutionUpdate().getArray()[:] = -self._extrapolate()
 
     def _extrapolate(self) -> Array:
         """The next change of u, from as many backward differences as keep shrinking."""
-        order = min(self._stage - self._first, _ORDER)
+        order = min(self._stage - self._even_from, _ORDER)
         slab, stages = self._slab, slice(self._stage - order, self._stage + 1)
         past = self._u[stages, slab.rows].reshape(order + 1, slab.size)
         differences = _DIFFERENCES[:order, _ORDER - order :] @ past
@@ -162,13 +190,13 @@ class _Equation:
             return
         part = ts.getSolution().getArray(True)
         self._slab.gather(part, self._u[self._stage + 1])
-        if abs(ts.getTime() - self._schedule.t[self._stage + 1]) > 1e-3 * self._schedule.dt:
+        if self._snap(ts.getTime()) != self._ends[1]:
             ts.setConvergedReason(ts.ConvergedReason.DIVERGED_STEP_REJECTED)
         elif not np.isfinite(self._slab.sum(part.sum(keepdims=True))[0]):
             ts.setConvergedReason(ts.ConvergedReason.DIVERGED_NONLINEAR_SOLVE)
         else:
             self._solves.verify(self._schedule.t[self._stage])
             self._stage += 1
-            self._solves.begin(self._u[self._stage, self._slab.rows])
-            ts.setTime(self._schedule.t[self._stage])  # so that rounding does not add up
             self._reached(self._stage)
+            if self._stage < self._last:
+                self._begin(ts)

@@ -5,9 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from parcpm._spectral.grid import Axis, Grid
+from parcpm._spectral.chebyshev import Chebyshev
+from parcpm._spectral.grid import ALL, Grid
 from parcpm._spectral.kernels import Filter
-from parcpm._spectral.operator import ALL, EDGES, Closure, Line, Terms
+from parcpm._spectral.operator import EDGES, Closure, Line, Terms
 from parcpm._spectral.parity import Blocks
 from parcpm._types import Array
 
@@ -36,13 +37,13 @@ def _eigenpairs(matrix: Array, free: Array) -> tuple[Array, Array, Array]:
 
 @lru_cache(maxsize=8)
 def _modes(line: Line, biot: tuple[float, float], transposed: bool) -> Modes:
-    size = line.axis.degree + 1
-    matrix = -line.divergence() @ line.axis.derivative
+    size = line.axis.size
+    matrix = -line.second_derivative()
     free = np.ones(size, bool)
     for end in (0, 1):
         matrix[:, -end] += line.lift(end) * biot[end] / line.axis.length
         free[-end] = not line.dirichlet[end]
-    if biot[0] == biot[1] and free[0] == free[-1]:
+    if line.axis.symmetric and biot[0] == biot[1] and free[0] == free[-1]:
         half = (size + 1) // 2
         middle = np.arange(half) == size // 2
         twice = np.where(middle, 1.0, 2.0)  # nodes that an entry of a part stands for
@@ -64,7 +65,7 @@ def _biot(line: Line, h: list[float], k: float) -> tuple[float, float]:
         0.0 if pinned else float(np.log1p(value * line.axis.length / k))
         for value, pinned in zip(h, line.dirichlet, strict=True)
     ]
-    if abs(levels[0] - levels[1]) < 0.5 and not any(line.dirichlet):
+    if line.axis.symmetric and abs(levels[0] - levels[1]) < 0.5 and not any(line.dirichlet):
         levels = [sum(levels) / 2] * 2
     start, end = (float(f"{max(np.expm1(level), 1e-3):.1e}") for level in levels)
     return start, end
@@ -72,9 +73,12 @@ def _biot(line: Line, h: list[float], k: float) -> tuple[float, float]:
 
 def _row_sizes(grid: Grid, terms: Terms, mass: Array) -> Array:
     """What mass - M makes of a mode of middling frequency, its logarithm smoothed to a cubic."""
-    x, y = (np.pi**2 * axis.degree / axis.length**2 for axis in (grid.x, grid.y))
-    logarithm = np.log(mass + terms.loss + (x + y) * (terms.tensor[0] + terms.tensor[3]) / 4)
-    bx, by = (Axis(min(3, a.degree), a.length).polynomials(a.nodes) for a in (grid.x, grid.y))
+    x, y = (np.pi**2 * (axis.size - 1) / axis.length**2 for axis in (grid.x, grid.y))
+    trace = grid.join(terms.tensor[0] + terms.tensor[3])
+    logarithm = np.log(mass + terms.loss + (x + y) * trace / 4)
+    bx, by = (
+        Chebyshev(min(3, a.size - 1), a.length).polynomials(a.nodes) for a in (grid.x, grid.y)
+    )
     smooth = by @ (np.linalg.pinv(by) @ logarithm @ np.linalg.pinv(bx).T) @ bx.T
     return np.exp(smooth - smooth.mean())
 
@@ -103,7 +107,8 @@ class Diagonalisation:
 
     def means(self, terms: Terms, mass: Array, rows: slice = ALL) -> Array:
         """Of Kxx, Kyy and mass + loss; or the part of them that some grid rows add."""
-        shares, (kxx, _, _, kyy) = self._shares[rows], terms.tensor
+        grid = self.closure.grid
+        shares, (kxx, kyy) = self._shares[rows], np.asarray(grid.join(terms.tensor[::3], rows))
         return np.array([np.vdot(field, shares) for field in (kxx, kyy, mass + terms.loss)])
 
     def gain(self, means: Array, modes_x: slice = ALL) -> Array:

@@ -4,14 +4,17 @@ import itertools
 
 import numpy as np
 
-from parcpm._spectral.operator import EDGES, Closure, Line, Terms
+from parcpm._spectral.grid import Axis
+from parcpm._spectral.operator import EDGES, Closure, Terms
 from parcpm._types import Array
 
 
-def _lumped_mass(line: Line) -> Array:
-    mass = line.axis.shares * line.axis.length
-    mass[[0, -1]] = 1 / line.end_weight
-    return mass
+def _lumped_mass(axis: Axis) -> Array:
+    """Half of the cells on both sides of a node; at a panel's end, the node's own weight."""
+    mass = np.convolve(np.diff(axis.nodes), [0.5, 0.5])[axis.owners] * axis.measure * axis.fractions
+    ends = [end for piece in axis.broken_slices for end in (piece.start, piece.stop - 1)]
+    mass[ends] = axis.weights[ends]
+    return np.bincount(axis.owners, mass)
 
 
 class Elements:
@@ -19,7 +22,7 @@ class Elements:
 
     def __init__(self, closure: Closure) -> None:
         self.closure = closure
-        self._masses = _lumped_mass(closure.x), _lumped_mass(closure.y)
+        self._masses = _lumped_mass(closure.grid.x), _lumped_mass(closure.grid.y)
         self.weights = np.outer(self._masses[1], self._masses[0])
         ny, nx = closure.grid.shape
         index = np.pad(np.arange(ny * nx).reshape(ny, nx), 1, constant_values=-1)
@@ -32,9 +35,12 @@ class Elements:
         ny, nx = grid.shape
         dx, dy = np.diff(grid.x.nodes), np.diff(grid.y.nodes)[:, None]
         stencil = np.zeros((3, 3, ny, nx))
+        # Each cell's first vertex in a broken field.
+        top, left = (np.flatnonzero(np.diff(axis.owners)) for axis in (grid.y, grid.x))
+        tensor = terms.tensor * grid.x.measure
         for b, a in itertools.product((0, 1), repeat=2):
             # At this vertex of every cell, the gradient comes from the two edges that meet there.
-            kxx, kxy, _, kyy = terms.tensor[:, b : ny - 1 + b, a : nx - 1 + a]
+            kxx, kxy, _, kyy = tensor[:, top + b][..., left + a]
             along_x, along_y = [((b, 0), -1), ((b, 1), 1)], [((0, a), -1), ((1, a), 1)]
             for weight, tests, trials in (
                 (kxx * dy / dx / 4, along_x, along_x),
@@ -48,7 +54,8 @@ class Elements:
         centre = stencil[1, 1]
         centre += self.weights * (mass + terms.loss)
         for side in closure.open_sides:
-            centre[EDGES[side]] += terms.h[side] * self._masses[side < 2]
+            area = self._masses[1] * grid.x.measure[-side] if side < 2 else self._masses[0]
+            centre[EDGES[side]] += terms.h[side] * area
         stencil = stencil.transpose(2, 3, 0, 1)
         if closure.pinned:
             free = closure.unpin(np.ones(grid.shape))

@@ -1,65 +1,158 @@
-"""Chebyshev-Gauss-Lobatto nodes, differentiation and interpolation."""
+"""Axes that are cut into Chebyshev panels, and the tensor grid of two of them.
+
+A whole field has one value at a break between two panels. A broken field has two, one for each.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import pairwise
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 
-from parcpm._types import Array
+from parcpm._spectral.chebyshev import Chebyshev
+from parcpm._types import Array, Scalars
+
+ALL = slice(None)
+INSIDE = 1e-10
+"""How far inside its panel a coefficient is taken at a break, relative to the axis's length."""
+_AXIS_RADIUS = 1e-6
+"""The radius that stands for 0 on a cylinder's axis, relative to that of the next node. It leaves
+that row a little mass, so that it is solved like the others."""
 
 
 @dataclass(frozen=True)
 class Axis:
-    """The degree + 1 nodes x_i = length (1 - cos(i pi / degree)) / 2; the middle at degree 0."""
+    """Panels between `ends`. A rod's y is one panel of degree 0, with its node at 0."""
 
-    degree: int
-    length: float
+    ends: tuple[float, ...]
+    degrees: tuple[int, ...]
+    radial: bool = False
+    """Whether integrals along it carry the factor x."""
+
+    @property
+    def length(self) -> float:
+        return self.ends[-1]
+
+    @property
+    def size(self) -> int:
+        return sum(self.degrees) + 1
+
+    @property
+    def has_breaks(self) -> bool:
+        return len(self.degrees) > 1
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether its matrices act on the even and odd parts of a line separately."""
+        return not (self.has_breaks or self.radial) and self.size > 1
+
+    @cached_property
+    def panels(self) -> list[Chebyshev]:
+        spans = zip(self.degrees, pairwise(self.ends), strict=True)
+        return [Chebyshev(degree, end - start) for degree, (start, end) in spans]
+
+    @cached_property
+    def whole_slices(self) -> list[slice]:
+        """Each panel's nodes in a whole line."""
+        return [slice(a, b + 1) for a, b in pairwise(np.cumsum([0, *self.degrees]).tolist())]
+
+    @cached_property
+    def broken_slices(self) -> list[slice]:
+        return [slice(s.start + n, s.stop + n) for n, s in enumerate(self.whole_slices)]
+
+    @cached_property
+    def owners(self) -> Array:
+        """For each node of a broken line, its number in the whole line."""
+        return np.r_[tuple(self.whole_slices)]
+
+    def broken(self, nodes: slice) -> slice:
+        """The nodes of a broken line that belong to some of the whole line."""
+        return slice(*np.searchsorted(self.owners, nodes.indices(self.size)[:2]).tolist())
 
     @cached_property
     def nodes(self) -> Array:
-        if self.degree == 0:
-            return np.array([self.length / 2])
-        return self.length * np.sin(np.arange(self.degree + 1) * np.pi / (2 * self.degree)) ** 2
+        if self.size == 1:
+            return np.zeros(1)
+        starts = zip(self.ends, self.panels, strict=False)
+        return np.concatenate([*(a + panel.nodes[:-1] for a, panel in starts), [self.length]])
 
     @cached_property
-    def _barycentric(self) -> Array:
-        weights = (-1.0) ** np.arange(self.degree + 1)
-        weights[[0, -1]] /= 2
-        return weights
+    def inside(self) -> Array:
+        """The broken line's nodes, with those on a break moved just inside their panels."""
+        nodes = self.nodes[self.owners]
+        for piece in self.broken_slices[1:]:
+            nodes[piece.start - 1 : piece.start + 1] += INSIDE * self.length * np.array([-1, 1])
+        return nodes
 
     @cached_property
-    def derivative(self) -> Array:
-        """D, with D[n - i, n - j] = -D[i, j] to the last bit."""
-        n = self.degree
-        i, j = np.ogrid[: n + 1, : n + 1]
-        # x_i - x_j as a product of sines, which does not cancel where the nodes crowd.
-        angle = np.pi / (2 * n)
-        gaps = (
-            self.length * np.sin(np.minimum(i + j, 2 * n - i - j) * angle) * np.sin((i - j) * angle)
-        )
-        np.fill_diagonal(gaps, np.inf)
-        matrix = self._barycentric[j] / self._barycentric[i] / gaps
-        np.fill_diagonal(matrix, -matrix.sum(axis=1))
-        return (matrix - matrix[::-1, ::-1]) / 2
+    def measure(self) -> Array:
+        """The factor that integrals carry, on the broken line."""
+        if not self.radial:
+            return np.ones(len(self.owners))
+        return np.maximum(self.nodes[self.owners], _AXIS_RADIUS * self.nodes[1])
+
+    @cached_property
+    def weights(self) -> Array:
+        """Of the integral of a broken line."""
+        return self.measure * np.concatenate([panel.weights for panel in self.panels])
+
+    @cached_property
+    def masses(self) -> Array:
+        """Of the integral of a whole line."""
+        return np.bincount(self.owners, self.weights)
 
     @cached_property
     def shares(self) -> Array:
-        """The part of the axis that is nearest to each node; they sum to 1."""
-        edges = np.r_[0, (self.nodes[1:] + self.nodes[:-1]) / 2, self.length]
-        return np.diff(edges) / self.length
+        return self.masses / self.masses.sum()
+
+    @cached_property
+    def fractions(self) -> Array:
+        """Each broken node's part of its whole node's mass."""
+        return self.weights / self.masses[self.owners]
+
+    @cached_property
+    def mean(self) -> Array:
+        """[whole, broken]: joins a broken line, keeping its integral."""
+        return (self.owners == np.arange(self.size)[:, None]) * self.fractions
+
+    def join(self, lines: Scalars, nodes: slice = ALL) -> Scalars:
+        """`mean` along the last axis, for some nodes. What is constant there stays as it is."""
+        if not self.has_breaks or np.shape(lines)[-1:] in ((), (1,)):
+            return lines
+        return lines @ self.mean[nodes, self.broken(nodes)].T
+
+    @cached_property
+    def derivative(self) -> Array:
+        """D of each panel, along the diagonal: from a broken line to a broken line."""
+        if not self.has_breaks:
+            return self.panels[0].derivative
+        matrix = np.zeros((len(self.owners),) * 2)
+        for piece, panel in zip(self.broken_slices, self.panels, strict=True):
+            matrix[piece, piece] = panel.derivative
+        return matrix
+
+    def panel_of(self, points: Array) -> Array:
+        return np.searchsorted(self.ends[1:-1], points, "right")
 
     def interpolation(self, points: Array) -> Array:
-        """[point, node]. A point within rounding of a node takes that node's value."""
-        gaps = np.asarray(points, float)[:, None] - self.nodes
-        hits = np.abs(gaps) <= 1e-13 * self.length
-        matrix = self._barycentric / np.where(hits, 1.0, gaps)
-        matrix = np.where(hits.any(axis=1, keepdims=True), hits, matrix)
-        return matrix / matrix.sum(axis=1, keepdims=True)
+        """[point, whole node], by the polynomial of each point's panel."""
+        points = np.asarray(points, float)
+        matrix, which = np.zeros((len(points), self.size)), self.panel_of(points)
+        for number in np.unique(which).tolist():
+            local = points[which == number] - self.ends[number]
+            matrix[which == number, self.whole_slices[number]] = self.panels[number].interpolation(
+                local
+            )
+        return matrix
 
-    def polynomials(self, points: Array) -> Array:
-        """[point, m]: the Chebyshev polynomials T_m of this axis, up to its degree."""
-        return chebvander(2 * np.asarray(points) / self.length - 1, self.degree)
+    def tails(self, lines: Array) -> Array:
+        """[..., panel]: the root mean square of the two highest Chebyshev coefficients."""
+        tails = np.zeros((*lines.shape[:-1], len(self.panels)))
+        for number, (piece, panel) in enumerate(zip(self.whole_slices, self.panels, strict=True)):
+            if panel.degree:
+                top = panel.coefficients(lines[..., piece], panel.degree - np.arange(2))
+                tails[..., number] = np.sqrt((top**2).mean(axis=-1))
+        return tails
 
 
 @dataclass(frozen=True)
@@ -69,34 +162,63 @@ class Grid:
     x: Axis
     y: Axis
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int]:
-        return self.y.degree + 1, self.x.degree + 1
+        return self.y.size, self.x.size
 
     @property
     def size(self) -> int:
         return self.shape[0] * self.shape[1]
 
+    @cached_property
+    def has_breaks(self) -> bool:
+        return self.x.has_breaks or self.y.has_breaks
+
+    @cached_property
+    def fractions(self) -> Array:
+        """Each broken node's part of its whole node's mass."""
+        return np.outer(self.y.fractions, self.x.fractions)
+
+    def split(self, u: Array, rows: slice = ALL) -> Array:
+        """Whole fields on some grid rows as broken ones."""
+        if not self.has_breaks:
+            return u
+        owners = self.y.owners[self.y.broken(rows)] - (rows.start or 0)
+        return u.take(owners, axis=-2).take(self.x.owners, axis=-1)
+
+    def join(self, fields: Scalars, rows: slice = ALL) -> Scalars:
+        """Broken fields on some grid rows as whole ones, with the same integrals."""
+        fields = self.x.join(fields)
+        if not self.y.has_breaks or np.shape(fields)[-2:-1] in ((), (1,)):
+            return fields
+        return self.y.mean[rows, self.y.broken(rows)] @ fields
+
+    def beyond_breaks(self, field: Scalars) -> Array:
+        """A broken field as a whole one that has, on a break, the value of the later panel."""
+        y, x = (np.searchsorted(a.owners, range(a.size), "right") - 1 for a in (self.y, self.x))
+        return np.broadcast_to(field, (len(self.y.owners), len(self.x.owners)))[np.ix_(y, x)]
+
     def gradient(self, u: Array) -> tuple[Array, Array]:
+        """Of whole fields, as broken ones."""
+        u = self.split(u)
         return u @ self.x.derivative.T, self.y.derivative @ u
 
     def mean(self, field: Array) -> Array:
-        """Over the plate's area, to second order."""
+        """Of a whole field, over the plate."""
         return self.y.shares @ field @ self.x.shares
 
     def unresolved(self, u: Array) -> Array:
-        """For each field, the root mean squares of its two highest degrees in x and in y."""
-        tails = []
-        for axis, lines in ((self.x, u), (self.y, np.swapaxes(u, -1, -2))):
-            n = axis.degree
-            # Coefficients n - 1 and n of the cosine transform.
-            top = np.stack([2 * np.cos(np.arange(n + 1) * np.pi / n), np.ones(n + 1)], axis=1)
-            coefficients = lines @ (top * axis._barycentric[:, None] / n)
-            tails.append(np.sqrt((coefficients**2).mean(axis=(-1, -2))))
-        return np.stack(tails, axis=-1)
+        """For each field, the size of its two highest degrees in x and in y, in the worst panel."""
+        tails = self.x.tails(u), self.y.tails(np.swapaxes(u, -1, -2))
+        return np.stack([np.sqrt((t**2).mean(axis=-2)).max(axis=-1) for t in tails], axis=-1)
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=16)
+def shared(axis: Axis) -> Axis:
+    """An equal axis of an earlier run, whose matrices are already made; or else this one."""
+    return axis
+
+
 def grid_of(size: tuple[float, float], n: tuple[int, int]) -> Grid:
-    """The grid on a plate, sharing its matrices with earlier runs on the same one."""
-    return Grid(Axis(n[0], size[0]), Axis(n[1], size[1]))
+    """Of one panel."""
+    return Grid(*(shared(Axis((0.0, end), (degree,))) for end, degree in zip(size, n, strict=True)))

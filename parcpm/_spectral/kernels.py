@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from parcpm._spectral.grid import Axis, Grid
 from parcpm._spectral.library import address, aligned_zeros, compiled
 from parcpm._spectral.parity import Blocks, fold, padded, unfold
 from parcpm._types import Array
@@ -21,34 +22,67 @@ def _structure(counts: str, pointers: str, *more: tuple[str, type]) -> type:
 _DiffusionPlan = _structure(
     "nx ny", "inner_x inner_y outer_x outer_y k diagonal", ("sign", ctypes.c_double)
 )
+_AxisPlan = _structure("whole broken panels", "sizes owners inner outer before after")
+_PanelPlan = _structure("", "x y k diagonal", ("sign", ctypes.c_double))
 _FilterPlan = _structure("nx ny parts_x parts_y", "into_x into_y back_x back_y gain before after")
+
+
+class Banded:
+    """A matrix on a broken line that acts on each panel by itself."""
+
+    def __init__(self, axis: Axis, matrix: Array) -> None:
+        self.blocks = [(piece, matrix[piece, piece]) for piece in axis.broken_slices]
+
+    def differentiate(self, lines: Array) -> Array:
+        """Apply it along the last axis."""
+        return np.concatenate([lines[..., at] @ block.T for at, block in self.blocks], axis=-1)
 
 
 class Diffusion:
     """u -> diagonal u + sign (Ox (k0 Ix u + k1 Iy u) + Oy (k2 Ix u + k3 Iy u)).
 
-    The inner matrices I and the outer ones O are given as (x, y), and anticommute with reversal.
+    The inner matrices I and the outer ones O are given as (x, y). They act on the broken copy of u,
+    and the weighted mean joins the outcome; if `transposed`, the weights come first instead.
     """
 
-    def __init__(self, inner: tuple[Array, Array], outer: tuple[Array, Array]) -> None:
-        self.inner, self.outer = inner, outer
-        self._kernel = compiled("diffuse")
+    def __init__(
+        self, grid: Grid, inner: tuple[Array, Array], outer: tuple[Array, Array], transposed: bool
+    ) -> None:
+        self.inner, self.outer, self._grid, self._transposed = inner, outer, grid, transposed
+        self._folded = grid.x.symmetric and grid.y.symmetric
+        self._kernel = compiled("diffuse" if self._folded else "diffuse_panels")
 
     @cached_property
-    def blocks(self) -> tuple[Blocks, ...]:
+    def blocks(self) -> tuple[Blocks | Banded, ...]:
         """Of Ix, Iy, Ox and Oy."""
-        return tuple(Blocks.of(matrix) for matrix in (*self.inner, *self.outer))
+        pairs = zip((self._grid.x, self._grid.y) * 2, (*self.inner, *self.outer), strict=True)
+        return tuple(Blocks.of(m) if axis.symmetric else Banded(axis, m) for axis, m in pairs)
 
     @cached_property
     def _plan(self) -> ctypes.Structure:
-        nx, ny = map(len, self.inner)
-        ix, iy, ox, oy = self.blocks
+        return self._folded_plan() if self._folded else self._panel_plan()
+
+    def _folded_plan(self) -> ctypes.Structure:
+        ny, nx = self._grid.shape
+        ix, iy, ox, oy = self._kept = [Blocks.of(m) for m in (*self.inner, *self.outer)]
         self._work = aligned_zeros(12, (ny + 1) // 2, padded((nx + 1) // 2))
         matrices = map(address, (ix.for_x, iy.for_y, ox.for_x, oy.for_y))
         return _DiffusionPlan(nx, ny, *matrices, work=address(self._work))
 
+    def _panel_plan(self) -> ctypes.Structure:
+        self._arrays, self._axes = [], []
+        for axis, *pair in zip((self._grid.x, self._grid.y), self.inner, self.outer, strict=True):
+            sizes, weights = np.add(axis.degrees, 1), (np.ones(len(axis.owners)), axis.fractions)
+            matrices = (np.concatenate([m[s, s].ravel() for s in axis.broken_slices]) for m in pair)
+            arrays = [sizes, axis.owners, *matrices, *weights[:: -1 if self._transposed else 1]]
+            counts = axis.size, len(axis.owners), len(sizes)
+            self._arrays.append(arrays)
+            self._axes.append(_AxisPlan(*counts, *map(address, arrays)))
+        self._work = aligned_zeros(4, *(padded(axis.broken) for axis in self._axes))
+        return _PanelPlan(*map(ctypes.addressof, self._axes), work=address(self._work))
+
     def bind(self, k: Array, diagonal: Array, sign: float) -> None:
-        """Set k[4, ny, nx] and diagonal[ny, nx]."""
+        """Set the four broken fields k and the whole field `diagonal`."""
         self.k, self.diagonal, self.sign = k, diagonal, sign
         if self._kernel:
             plan = self._plan
@@ -60,10 +94,12 @@ class Diffusion:
             fields = u.size // self.diagonal.size
             self._kernel(ctypes.addressof(self._plan), fields, address(u), address(out))
             return
-        u, k = u.reshape(-1, *self.diagonal.shape), self.k
-        ux, uy = u @ self.inner[0].T, self.inner[1] @ u
+        grid, k, u = self._grid, self.k, u.reshape(-1, *self.diagonal.shape)
+        fractions = grid.fractions if self._transposed else 1.0
+        broken = grid.split(u) * fractions
+        ux, uy = broken @ self.inner[0].T, self.inner[1] @ broken
         flow = (k[0] * ux + k[1] * uy) @ self.outer[0].T + self.outer[1] @ (k[2] * ux + k[3] * uy)
-        np.add(self.diagonal * u, self.sign * flow, out=out.reshape(u.shape))
+        np.add(self.diagonal * u, self.sign * grid.join(flow / fractions), out=out.reshape(u.shape))
 
 
 def analyse(into: Blocks, lines: Array) -> Array:

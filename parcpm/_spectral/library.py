@@ -17,6 +17,7 @@ _TYPES = {"n": ctypes.c_int64, "d": ctypes.c_double, "p": ctypes.c_void_p}
 _BYTES: Any = ctypes.c_char * 0
 _SIGNATURES = {
     "diffuse": "pnpp",
+    "diffuse_panels": "pnpp",
     "filter": "pnpp",
     "mixed_terms": "nnnnpppppdp",
     "pack": "npnnp",

@@ -1,21 +1,21 @@
 """M u + b = Dx qx + Dy qy + sum over sides of lift (h (f - u) - q . n) + g - q (u - u_air).
 
-Sides are numbered left, right, bottom, top. A Dirichlet side's rows are `pin * (f - u)` instead,
-with no capacity.
+That holds on each pair of panels, with no flux through its ends, and a break takes the weighted
+mean of its two sides. Sides are numbered left, right, bottom, top. A Dirichlet side's rows are
+`pin * (f - u)` instead, with no capacity.
 """
 
 from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from parcpm._spectral.dense import mixed_terms
-from parcpm._spectral.grid import Axis, Grid
+from parcpm._spectral.grid import ALL, Axis, Grid
 from parcpm._spectral.kernels import Diffusion
 from parcpm._types import Array, Scalars
 
-ALL = slice(None)
 EDGES = ((..., ALL, 0), (..., ALL, -1), (..., 0, ALL), (..., -1, ALL))
 """Indices of each side's nodes in a field or a block of fields."""
 
@@ -25,7 +25,7 @@ class Terms:
     """The coefficients of M at one time."""
 
     tensor: Array
-    """[4, ny, nx]: Kxx, Kxy, Kxy, Kyy."""
+    """Kxx, Kxy, Kxy and Kyy, as broken fields. The others are whole."""
     loss: Scalars
     h: tuple[Scalars, ...]
     """Along each side."""
@@ -51,25 +51,38 @@ class Line:
     penalty: bool
     dirichlet: tuple[bool, bool]
 
-    @property
-    def end_weight(self) -> float:
-        """The penalty: the reciprocal of an end node's weight."""
-        return self.axis.degree * (self.axis.degree + 1) / self.axis.length
+    def penalty_at(self, end: int) -> float:
+        """The reciprocal of the weight of the node at the start (0) or the end (1)."""
+        return float(1 / self.axis.panels[-end].weights[0]) * (self.axis.size > 1)
 
     def lift(self, end: int) -> Array:
         """How a flux defect at the start (0) or the end (1) spreads along the line."""
         if self.penalty:
-            lift = np.zeros(self.axis.degree + 1)
-            lift[-end] = self.end_weight
+            lift = np.zeros(self.axis.size)
+            lift[-end] = self.penalty_at(end)
             return lift
         return self.axis.derivative[:, -end] * (2 * end - 1) * (not self.dirichlet[end])
 
+    @cached_property
     def divergence(self) -> Array:
-        """D, with the lifts of the computed flux -q . n."""
-        matrix = self.axis.derivative.copy()
-        matrix[:, 0] += self.lift(0)
-        matrix[:, -1] -= self.lift(1)
-        return matrix
+        """On a broken line: D, with the lifts of the computed flux -q . n at each panel's ends."""
+        axis, matrix = self.axis, self.axis.derivative.copy()
+        if not self.penalty:
+            matrix[:, 0] += self.lift(0)
+            matrix[:, -1] -= self.lift(1)
+            return matrix
+        for piece, panel in zip(axis.broken_slices, axis.panels, strict=True):
+            matrix[piece.start, piece.start] += 1 / panel.weights[0]
+            matrix[piece.stop - 1, piece.stop - 1] -= 1 / panel.weights[0]
+        return matrix * axis.measure / axis.measure[:, None] if axis.radial else matrix
+
+    def second_derivative(self) -> Array:
+        """On a whole line with insulated ends."""
+        axis, broken = self.axis, self.divergence @ self.axis.derivative
+        return axis.mean @ broken @ (axis.mean.T > 0) if axis.has_breaks else broken
+
+
+_line = lru_cache(maxsize=8)(Line)
 
 
 class Closure:
@@ -77,15 +90,17 @@ class Closure:
 
     def __init__(self, grid: Grid, kind: str, dirichlet: Sequence[bool]) -> None:
         self.grid, self.penalty, self.dirichlet = grid, kind == "penalty", tuple(dirichlet)
-        self.x = Line(grid.x, self.penalty, (dirichlet[0], dirichlet[1]))
-        self.y = Line(grid.y, self.penalty, (dirichlet[2], dirichlet[3]))
-        self.outer = (self.x.divergence(), self.y.divergence())
+        self.x = _line(grid.x, self.penalty, (dirichlet[0], dirichlet[1]))
+        self.y = _line(grid.y, self.penalty, (dirichlet[2], dirichlet[3]))
+        self.outer = (self.x.divergence, self.y.divergence)
         self.open_sides = [side for side in range(4) if not dirichlet[side]]
         self._cover(slice(0, grid.shape[0]))
 
     def _cover(self, rows: slice) -> None:
-        ny, nx = self.grid.shape
+        grid, (ny, nx) = self.grid, self.grid.shape
         self.rows, self.shape = rows, (rows.stop - rows.start, nx)
+        self.broken_rows = broken = grid.y.broken(rows)
+        self.broken_shape = broken.stop - broken.start, len(grid.x.owners)
         self.lifts = [self.x.lift(0), self.x.lift(1), self.y.lift(0)[rows], self.y.lift(1)[rows]]
         held = (True, True, rows.start == 0 < rows.stop, rows.start < ny == rows.stop)
         self.edges = {side: edge for side, edge in enumerate(EDGES) if held[side]}
@@ -96,6 +111,12 @@ class Closure:
         part = copy(self)
         part._cover(rows)
         return part
+
+    def join(self, values: Scalars, side: int = -1) -> Scalars:
+        """From broken values on the plate, or along one side, to whole ones."""
+        if side < 0:
+            return self.grid.join(values, self.rows)
+        return self.grid.y.join(values, self.rows) if side < 2 else self.grid.x.join(values)
 
     def add_inflow(self, side: int, flux: Scalars, out: Array) -> None:
         """Add the lift of a flux into the plate through one side."""
@@ -114,8 +135,15 @@ class Closure:
         return fields
 
     def divergence(self, qx: Array, qy: Array) -> Array:
-        """What a flux adds to M u."""
-        return self.unpin(qx @ self.outer[0].T + self.outer[1] @ qy)
+        """What a broken flux adds to M u."""
+        return self.unpin(np.asarray(self.join(qx @ self.outer[0].T + self.outer[1] @ qy)))
+
+    def divergence_transposed(self, fields: Array) -> tuple[Array, Array]:
+        grid = self.grid
+        fields = self.unpin(fields.copy()) if self.pinned else fields
+        if grid.has_breaks:
+            fields = grid.split(fields) * grid.fractions
+        return fields @ self.outer[0], self.outer[1].T @ fields
 
 
 class Operator:
@@ -128,7 +156,7 @@ class Operator:
         outer = closure.outer if closure.penalty else inner
         if transposed:
             inner, outer = (outer[0].T, outer[1].T), (inner[0].T, inner[1].T)
-        self.diffusion = Diffusion(inner, outer)
+        self.diffusion = Diffusion(closure.grid, inner, outer, transposed)
 
     def bind(self, terms: Terms, sign: float, mass: Scalars = 0.0) -> None:
         closure, k = self.closure, terms.tensor
@@ -176,24 +204,3 @@ class Operator:
             closure.add_inflow(side, factor * u[EDGES[side]], out)
         for edge in closure.pinned:
             out[edge] = self.diagonal[edge] * u[edge]
-
-    def assemble(self, rows: slice, out: Array) -> None:
-        """The matrix rows of the nodes on some grid rows, by columns: out[from node, to node]."""
-        closure, k, sign = self.closure, self.k, self.sign
-        ny, nx = closure.grid.shape
-        (ix, iy), (ox, oy) = self.diffusion.inner, self.diffusion.outer
-        out = out.reshape(ny, nx, rows.stop - rows.start, nx)
-        mixed_terms((ix, iy), (ox, oy), k, sign, rows, out)
-        along_x = sign * (ox * k[0, rows, None, :]) @ ix  # [y, to x, from x]
-        along_y = sign * (oy[rows] * k[3].T[:, None, :]) @ iy  # [x, to y, from y]
-        for side, factor in self.lifted_sides():
-            lift, end = closure.lifts[side], -(side % 2)
-            if side < 2:
-                along_x[:, :, end] += np.broadcast_to(factor, ny)[rows, None] * lift
-            else:
-                along_y[:, :, end] += np.broadcast_to(factor, nx)[:, None] * lift[rows]
-        np.einsum("jfjt->jtf", out[rows])[:] += along_x
-        np.einsum("fiti->itf", out)[:] += along_y
-        if closure.pinned:
-            out[:, :, closure.unpin(np.ones((ny, nx)))[rows] == 0] = 0
-        np.einsum("jiji->ji", out[rows])[:] += self.diagonal[rows]

@@ -17,7 +17,7 @@ from parcpm._case.case import Case, load
 from parcpm._case.document import parse_override, to_toml
 from parcpm._case.load import build_case, read_case
 from parcpm._errors import InputError
-from parcpm._spectral.grid import Axis
+from parcpm._spectral.chebyshev import Chebyshev
 
 TWO = {"experiment": [{"name": "left", "initial": 0}, {"name": "b", "initial": 1}]}
 
@@ -205,7 +205,7 @@ def test_array_is_the_polynomial_through_its_nodes(nx, ny):
     def cubic(x, y):
         return x**3 - x * y**2
 
-    values = cubic(Axis(nx, 2.0).nodes, Axis(ny, 1.0).nodes[:, None])
+    values = cubic(Chebyshev(nx, 2.0).nodes, Chebyshev(ny, 1.0).nodes[:, None])
     from_array = build({"experiment.initial": values}).experiments[0].initial
     from_function = build({"experiment.initial": cubic}).experiments[0].initial
     points = ([0, 0.3, 1, 2], [0.1, 1])

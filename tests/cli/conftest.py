@@ -25,7 +25,7 @@ left = { type = "robin", h = 2, value = "3*t" }
 bottom = { type = "flux", value = 0.3 }
 sensors = "sensors.csv"
 readings = "readings.csv"
-noise = 0.002
+noise = 0.008
 
 [inverse]
 unknowns = ["k11", "k22"]

@@ -82,7 +82,7 @@ def test_more_iterations_may_be_granted_but_the_case_may_not_change(
     assert parcpm(*line, "--set", "inverse.max_iterations=2").returncode == 3
     refused = parcpm(*line, "--set", "experiment.noise=0.01")
     assert refused.returncode == 2
-    assert "noise was 0.002 and is now 0.01" in refused.stderr
+    assert "noise was 0.008 and is now 0.01" in refused.stderr
     (tmp_path / "checkpoint.npz").write_bytes((tmp_path / "checkpoint.npz").read_bytes()[:-40])
     resumed = parcpm(*line)
     assert resumed.returncode == 0, resumed.stderr

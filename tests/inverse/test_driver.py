@@ -31,7 +31,7 @@ def test_a_step_must_gain_a_hundredth_of_what_its_slope_promises():
             accepted=lambda fit, number: (fit, number),
         )
         problem = SimpleNamespace(fit=fit, job=SimpleNamespace(comm=self_comm()))
-        found = _search(problem, fit(None, np.ones(1)), proposal)
+        found = _search(problem, fit(None, np.ones(1)), proposal, [])
         return found and found[1]
 
     assert [accepted_trial(step) for step in (-1, -1.97, -1.99, -3, 0.1)] == [0, 0, 1, 2, None]
@@ -76,7 +76,7 @@ def test_success_needs_both_convergence_and_the_noise_level(stop, misfit, succee
     from parcpm._run.findings import _outcome
 
     fit = SimpleNamespace(misfit=misfit, residual=0.1)
-    last = SimpleNamespace(fit=fit, row={}, stop=stop, number=3, jacobians=3)
+    last = SimpleNamespace(fit=fit, row={}, stop=stop, number=3, jacobians=3, obstacle=None)
     outcome = _outcome(SimpleNamespace(tau=1.1, method="lm", unknowns=["k"]), last)
     assert outcome["succeeded"] == succeeded
     assert words in outcome["reason"]

@@ -18,9 +18,7 @@ import parcpm
 def residuals(problem, parameters, point):
     """F, written out with no condensing."""
     fit, parts = problem.fit(parameters, point), []
-    for model, observation, u in zip(
-        fit.models, problem.observations, fit.trajectories, strict=True
-    ):
+    for model, observation, u in zip(fit.models, fit.observations, fit.trajectories, strict=True):
         values = model.experiment.readings.values
         parts.append(
             (observation.probe(u) - values.reshape(len(values), -1)) / model.experiment.noise
@@ -34,8 +32,8 @@ def by_differences(case):
         def at(shift):
             return residuals(problem, fit.parameters, fit.point + shift)
 
-        steps = 1e-3 * np.eye(len(fit.point))
-        rows = np.array([(8 * (at(h) - at(-h)) - at(2 * h) + at(-2 * h)) / 12e-3 for h in steps])
+        steps = 2e-3 * np.eye(len(fit.point))
+        rows = np.array([(8 * (at(h) - at(-h)) - at(2 * h) + at(-2 * h)) / 24e-3 for h in steps])
         return rows @ rows.T, rows @ at(0)
 
 
@@ -153,7 +151,11 @@ def test_the_adjoint_satisfies_the_dot_product_identity(route):
 
         (model,), (u,), groups = fit.models, fit.trajectories, problem.plate.groups
         sweeps = Sweeps(
-            problem.job, groups, model, fit.parameters.directions(fit.point), np.ones(len(u), bool)
+            problem.job,
+            groups,
+            model,
+            fit.parameters.directions(fit.point, fit.grid),
+            np.ones(len(u), bool),
         )
         rng = np.random.default_rng(8)
         v, w = rng.normal(size=len(fit.point)), rng.normal(size=u.shape)

@@ -67,5 +67,6 @@ def test_milling_field(shared):
 def test_milling_constants(shared):
     summary = invert(shared / "cases/milling/constants.toml").summary
     assert summary["residual"] < 0.80
-    assert summary["constants"]["k0"] == pytest.approx(76.8, abs=0.1)
+    # SciPy finds 76.8 with a source that is sampled at the nodes, which the mesh barely resolves.
+    assert abs(summary["constants"]["k0"] - 76.8) < summary["constants_std"]["k0"] / 5
     assert not summary["trusted"]

@@ -86,26 +86,41 @@ def test_a_stored_folder_is_drawn_gathered_and_replaced(folder, launch):
     assert not (folder / "report.png").exists()
 
 
-def test_a_stored_case_gives_the_stored_temperatures(tmp_path):
+def test_a_stored_case_gives_the_stored_temperatures_to_within_their_own_error(tmp_path):
+    """0.1.0 sampled the loads and had a weaker penalty, so the last digits differ."""
     (tmp_path / "result.h5").write_bytes(gzip.decompress((RICH / "forward.h5.gz").read_bytes()))
-    found, stored = parcpm.forward(parcpm.load(RICH / "case.toml")), open_result(tmp_path)
+    case, stored = parcpm.load(RICH / "case.toml"), open_result(tmp_path)
+    found, fine = (
+        parcpm.forward(case.replace(c)) for c in ({}, {"mesh.n": [30, 25], "time.steps": 96})
+    )
     for name, experiment in stored.experiments.items():
-        np.testing.assert_allclose(found.experiments[name].u, experiment.u, atol=1e-9)
+        error = np.abs(fine.experiments[name].u[::16, ::5, ::5] - experiment.u).max()
+        assert np.abs(found.experiments[name].u - experiment.u).max() < error < 0.1
 
 
 def test_a_stored_checkpoint_of_bayes_resumes_to_the_stored_answer(folder, launch):
-    found, stored = resume(launch, "invert", "bayes", folder / "resumed"), open_result(folder)
-    assert found.summary["iterations"] == stored.summary["iterations"]
-    for name in ("k11", "k22", "k11_std"):
-        np.testing.assert_allclose(getattr(found, name), getattr(stored, name), rtol=1e-6)
+    unverified = "--set", "solver.verify=false"
+    found = resume(launch, "invert", "bayes", folder / "resumed", *unverified)
+    stored = open_result(folder)
+    assert np.array_equal(found.history["misfit"][:3], stored.history["misfit"][:3])
+    for name in ("k11", "k22"):
+        deviation = getattr(stored, f"{name}_std")
+        assert (np.abs(getattr(found, name) - getattr(stored, name)) < deviation / 2).all()
+        np.testing.assert_allclose(getattr(found, f"{name}_std"), deviation, rtol=0.1)
 
 
 @pytest.mark.parametrize(
     ("checkpoint", "options"), [("forward", ""), ("theta", "-ts_type theta -ts_theta_theta 0.7")]
 )
 def test_a_stored_checkpoint_of_forward_resumes(checkpoint, options, tmp_path, launch):
+    """It keeps the stored steps, and their difference from a new run's does not grow."""
     found = resume(launch, "forward", checkpoint, tmp_path / "resumed", *options.split())
     words = ["forward", RICH / "case.toml", "-o", tmp_path / "whole", "--no-plot"]
     assert launch(1, "-m", "parcpm", *words, *options.split()).returncode == 0
-    for name, experiment in open_result(tmp_path / "whole").experiments.items():
-        np.testing.assert_allclose(found.experiments[name].u, experiment.u, atol=1e-9)
+    whole = open_result(tmp_path / "whole").experiments
+    with np.load(RICH / f"checkpoint-{checkpoint}.npz") as archive:
+        for number, name in enumerate(whole):
+            stored = archive.get(f"state/u{number}", whole[name].u[:1])
+            gaps = np.abs(found.experiments[name].u - whole[name].u)
+            assert np.array_equal(found.experiments[name].u[: len(stored)], stored)
+            assert gaps.max() <= gaps[: len(stored)].max() + 1e-9

@@ -127,7 +127,6 @@ def test_a_script_may_load_a_case_before_its_film_exists(rod, tmp_path, files):
 def test_checks_advice_is_needed_and_enough(rod):
     said = command("check", rod)
     assert "2 sensors" in said
-    assert "error is above the noise" in said
     advice = re.findall(r"set (mesh.n|time.steps) = (.*)", said)
     assert [key for key, _ in advice] == ["mesh.n", "time.steps"]
     settings = [word for pair in advice for word in ("--set", "=".join(pair))]

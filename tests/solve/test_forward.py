@@ -22,9 +22,9 @@ def run(tables, n, steps, size=(1.0, 1.0), closure="penalty", end=1.0, startup=0
 @pytest.mark.parametrize("closure", ["penalty", "substitution"])
 @pytest.mark.parametrize("kinds", [("robin",) * 4, ("dirichlet", "robin", "flux", "dirichlet")])
 def test_space_converges_spectrally(closure, kinds):
-    # Crank-Nicolson is exact for a temperature that is quadratic in time.
-    u = "(1 + t + t**2)*exp(x/2)*sin(5*x + 8*y)"
-    tables, exact = manufactured(u, K11, K22, "2*t + 0.3*x*y", kinds, "1 + x/3", "0.5 + y")
+    # The steps are exact where the temperature and the loads are linear in time.
+    u = "(1 + 2*t)*exp(x/2)*sin(5*x + 8*y)"
+    tables, exact = manufactured(u, K11, K22, "2 + 0.3*x*y", kinds, "1 + x/3", "0.5 + y")
     errors = [
         final_error(run(tables, [n + 2, n], 5, (1.6, 0.9), closure, solver=DIRECT), exact)
         for n in (6, 12, 18, 24)
@@ -207,18 +207,18 @@ def test_an_unresolved_temperature_is_warned_of():
 
 
 def test_auto_goes_on_assembled_when_gmres_fails(monkeypatch):
-    tables, exact = manufactured("x**3*y + t*y**2*x", "2", "0.1", "t")
+    tables, exact = manufactured("x**3*y + t*y**2*x", "2", "0.1", "0.7")
     run(tables, 4, 1)
-    from parcpm._solve.linear.systems import MatrixFree
+    from parcpm._solve.linear.systems import _MatrixFree
 
-    update = MatrixFree._update_a
+    update = _MatrixFree._update_a
 
     def give_up_late(system, t, shift):
         update(system, t, shift)
         if t > 0.8:
             system.ksp.setConvergenceTest(lambda *_: -3)
 
-    monkeypatch.setattr(MatrixFree, "_update_a", give_up_late)
+    monkeypatch.setattr(_MatrixFree, "_update_a", give_up_late)
     monkeypatch.setattr("parcpm._solve.model.Model.typical_time", 0.5)
     result = run(tables, 20, 10)
     assert result.summary["route"]["operator"].startswith("assembled")

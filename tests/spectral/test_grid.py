@@ -3,24 +3,25 @@
 import numpy as np
 import pytest
 
-from parcpm._spectral.grid import Axis, grid_of
+from parcpm._spectral.chebyshev import Chebyshev
+from parcpm._spectral.grid import grid_of
 from parcpm._spectral.sampling import Points
 
 
 def test_an_axis_is_exact_up_to_its_degree():
-    axis, points = Axis(7, 3.0), np.array([0, 0.4, 1.5, 2.9, 3])
+    axis, points = Chebyshev(7, 3.0), np.array([0, 0.4, 1.5, 2.9, 3])
     assert axis.derivative @ axis.nodes**7 == pytest.approx(7 * axis.nodes**6, abs=1e-9)
     assert axis.interpolation(points) @ axis.nodes**7 == pytest.approx(points**7, abs=1e-10)
 
 
 def test_the_polynomials_are_chebyshevs():
     angles = np.linspace(0, np.pi, 9)
-    found = Axis(5, 3.0).polynomials(1.5 * (1 + np.cos(angles)))
+    found = Chebyshev(5, 3.0).polynomials(1.5 * (1 + np.cos(angles)))
     assert found == pytest.approx(np.cos(np.outer(angles, range(6))), abs=1e-13)
 
 
 def test_an_axis_of_degree_0_has_its_node_in_the_middle():
-    assert Axis(0, 3.0).nodes.tolist() == [1.5]
+    assert Chebyshev(0, 3.0).nodes.tolist() == [1.5]
 
 
 def test_condensing_keeps_the_sum_of_squares_where_a_node_is_not_seen():

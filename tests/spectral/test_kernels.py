@@ -7,6 +7,7 @@ import pytest
 import scipy.linalg
 
 from parcpm._spectral import dense, library
+from parcpm._spectral.assembly import assemble
 from parcpm._spectral.diagonalisation import Diagonalisation
 from parcpm._spectral.grid import grid_of
 from parcpm._spectral.operator import Closure, Operator, Terms, tensor
@@ -46,7 +47,8 @@ def kronecker_matrix(grid, kind, pins, terms):
         end, outward = (-1, 1) if side % 2 else (0, -1)
         lift = outward * axis.derivative[:, end]
         if kind == "penalty":
-            lift = np.eye(len(lift))[end] * axis.degree * (axis.degree + 1) / axis.length
+            lift = np.eye(len(lift))[end] * 2 * (len(lift) - 1) ** 2 / axis.length
+            lift -= np.eye(len(lift))[end] * 2 * (len(lift) % 2) / axis.length
         for line, h in zip(lines, terms.h[side], strict=True):
             matrix[line] += np.outer(lift, -h * identity[line[end]] - outward * flux[line[end]])
     for nodes, pinned in zip((index[:, 0], index[:, -1], index[0], index[-1]), pins, strict=True):
@@ -80,7 +82,7 @@ def test_operator_its_transpose_and_its_rows_match_the_method(variant, kind, pin
         assert_close(as_matrix(operator, grid.size), expected.T if transposed else expected)
     for rows in (slice(0, 10), slice(3, 7), slice(4, 4)):
         block = np.full((grid.size, 7 * (rows.stop - rows.start)), np.nan)
-        operator.assemble(rows, block)
+        assemble(operator, rows, block)
         assert np.allclose(block.T, expected[7 * rows.start : 7 * rows.stop], rtol=0, atol=1e-8)
 
 

@@ -13,6 +13,7 @@ from parcpm._errors import InputError
 from parcpm._readers import limits
 from parcpm._readers.messages import listed
 from parcpm._readers.stacks import dataset_names, find_dataset, open_hdf5
+from parcpm._spectral.grid import Axis
 from parcpm._types import Array
 
 
@@ -40,14 +41,55 @@ def read_result_field(
         moment = (_moment(t, options.at, path, label),) if dimensions == 3 else ()
         values = _numbers(file, name, path, moment)
         x, y = _numbers(file, "x", path), _numbers(file, "y", path)
+        ends = [_numbers(file, f"breaks/{axis}", path) for axis in "xy" if "breaks" in file]
     if values.shape != (y.size, x.size) or (np.diff(x) <= 0).any() or (np.diff(y) <= 0).any():
         raise InputError(f"{label}: /{name} of {path} is not [y, x] on rising /x and /y")
-    if not np.allclose([x[-1], y[-1]], context.mesh.size, rtol=1e-6, atol=0):
+    if not np.allclose([x[-1], y[-1] or x[-1]], context.mesh.size, rtol=1e-6, atol=0):
         raise InputError(
             f"{label}: {path} is of a plate of size [{x[-1]:g}, {y[-1]:g}]; "
             "give the same mesh.size, or another file"
         )
-    return kinds.on_grid(x, y, values, label, positive)
+    if y.size > 1 and all(len(each) == 2 for each in ends):
+        return kinds.on_grid(x, y, values, label, positive)
+    axes = [_axis(nodes, each) for nodes, each in zip((x, y), ends, strict=False)]
+    if len(axes) < 2 or not (axes[0] and axes[1]):
+        raise InputError(f"{label}: /x and /y of {path} are not the nodes of the panels in /breaks")
+    return _Panelled(axes[0], axes[1], values, label, jumps=dimensions == 2)
+
+
+def _axis(nodes: Array, ends: Array) -> Axis | None:
+    if nodes.size == 1:
+        return Axis((0.0, 1.0), (0,))
+    degrees = np.diff(np.searchsorted(nodes, ends.ravel()))
+    axis = Axis(tuple(ends.ravel().tolist()), tuple(degrees.tolist()))
+    sound = degrees.size and degrees.min() > 0 and degrees.max() <= limits.DEGREE
+    return axis if sound and axis.size == nodes.size and np.allclose(axis.nodes, nodes) else None
+
+
+class _Panelled(kinds.Gridded):
+    """A polynomial on each panel. If it `jumps`, a break's node belongs to the later panel only."""
+
+    def __init__(self, x: Axis, y: Axis, values: Array, label: str, jumps: bool) -> None:
+        super().__init__(x.nodes, y.nodes, values, kinds.polynomial_weights, label)
+        self._axes, self._jumps = {"x": x, "y": y}, jumps
+
+    def _along(self, axis: Axis, points: Array) -> Array:
+        matrix = axis.interpolation(np.clip(points, 0, axis.length))
+        for number, piece in enumerate(axis.whole_slices[:-1] if self._jumps else ()):
+            # The value at the panel's end is the one that leaves out the highest degree.
+            highest = axis.panels[number].coefficients(
+                np.eye(piece.stop - piece.start), np.array([axis.degrees[number]])
+            )[:, 0]
+            mine = axis.panel_of(points) == number
+            matrix[mine, piece] -= matrix[mine, piece.stop - 1, None] * (highest / highest[-1])
+        return matrix
+
+    def _interpolate(self, x: Array, y: Array) -> Array:
+        return self._along(self._axes["y"], y) @ self._values @ self._along(self._axes["x"], x).T
+
+    def knots(self, variable: str) -> tuple[Array, Array]:
+        ends = np.array(self._axes[variable].ends[1:-1] if variable in self._axes else ())
+        return ends, np.ones(len(ends), bool)
 
 
 def _usual_dataset(file: Any, path: Path, key: str, label: str) -> str:

@@ -32,6 +32,21 @@ def _indicator(compare: Callable[..., Any]) -> Callable[..., Any]:
     return lambda a, b: compare(a, b) * 1.0
 
 
+def _ramp(level: Scalars) -> Scalars:
+    """`level > 0`, rising from 0 to 1 over the spacing of the points along the last two axes."""
+    level = np.asarray(level)
+    axes = [axis for axis in range(-min(level.ndim, 2), 0) if level.shape[axis] > 1]
+    width = np.sqrt(sum(np.gradient(level, axis=axis) ** 2 for axis in axes))
+    ramp = 0.5 + 0.5 * np.sin(np.pi / 2 * np.clip(level / width, -1, 1))
+    return np.where(np.isnan(ramp), level > 0, ramp)
+
+
+def _mix(share: Scalars, first: Scalars, second: Scalars) -> Scalars:
+    """`where`, for a condition that may lie between 0 and 1."""
+    between = (share > 0) & (share < 1) & np.isfinite(first + second)
+    return np.where(between, second + share * (first - second), np.where(share, first, second))
+
+
 COMPARISONS = {
     "<": operator.lt,
     "<=": operator.le,
@@ -65,6 +80,8 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "min": np.minimum,
     "max": np.maximum,
     "where": np.where,
+    "ramp": _ramp,
+    "mix": _mix,
     **UNARY_FUNCTIONS,
     **{symbol: _indicator(compare) for symbol, compare in COMPARISONS.items()},
 }
@@ -105,39 +122,44 @@ class Graph:
                 return self.number(_OPERATIONS[operation](*values))
         if operation == "**" and values[1] in (1, 2):
             return operands[0] if values[1] == 1 else self._node("square", operands[0])
-        if operation == "chain" and 1 in values:
+        if operation in ("chain", "*") and 1 in values:
             return operands[1 - values.index(1)]
         return self._node(operation, *operands)
 
-    def _operands(self, node: int) -> tuple[int, ...]:
+    def operation(self, node: int) -> str:
+        return self._nodes[node][0]
+
+    def operands(self, node: int) -> tuple[int, ...]:
         content = self._nodes[node]
         return () if content[0] in ("number", "name") else content[1:]
 
-    def _needed(self, root: int) -> list[int]:
-        needed = {root}
-        for node in range(root, -1, -1):
-            if node in needed:
-                needed.update(self._operands(node))
+    def needed(self, root: int) -> list[int]:
+        """The nodes that a node is computed from, and itself, in their order."""
+        needed, waiting = {root}, [root]
+        while waiting:
+            new = set(self.operands(waiting.pop())) - needed
+            needed |= new
+            waiting += new
         return sorted(needed)
 
     def derivative(self, root: int, name: str) -> int:
         """The node of d root / d name, by the chain rule from the leaves up."""
         zero = self.number(0)
         change = {self.name(name): self.number(1)}
-        for node in self._needed(root):
-            changes = [change.get(operand, zero) for operand in self._operands(node)]
+        for node in self.needed(root):
+            changes = [change.get(operand, zero) for operand in self.operands(node)]
             if any(each != zero for each in changes):
                 change[node] = self._change(node, changes, zero)
         return change.get(root, zero)
 
     def _change(self, node: int, changes: list[int], zero: int) -> int:
         operation, *operands = self._nodes[node]
-        if operation in COMPARISONS:
+        if operation in COMPARISONS or operation == "ramp":
             return zero
         if operation in ("+", "-", "negative"):
             return self.apply(operation, *changes)
-        if operation == "where":
-            return self.apply("where", operands[0], *changes[1:])
+        if operation in ("where", "mix"):
+            return self.apply(operation, operands[0], *changes[1:])
         if operation in ("min", "max"):
             return self.apply("where", self.apply("==", node, operands[0]), *changes)
         terms = [
@@ -194,16 +216,16 @@ class Graph:
         """A closure over a list of steps. A result takes the place of one no longer needed."""
         if (constant := self.value(root)) is not None:
             return lambda values: constant
-        needed = self._needed(root)
-        last_use = {operand: node for node in needed for operand in self._operands(node)}
-        leaves = [node for node in needed if not self._operands(node)]
+        needed = self.needed(root)
+        last_use = {operand: node for node in needed for operand in self.operands(node)}
+        leaves = [node for node in needed if not self.operands(node)]
         place = {node: index for index, node in enumerate(leaves)}
         start: list[Any] = [self.value(node) for node in leaves]
         inputs = [(place[node], name) for node in leaves if (name := self.bare_name(node))]
         steps: list[tuple[Callable[..., Any], Any, int]] = []
         free: list[int] = []
         for node in needed:
-            if not (operands := self._operands(node)):
+            if not (operands := self.operands(node)):
                 continue
             places = [place[operand] for operand in operands]
             free.extend(place[operand] for operand in set(operands) if last_use[operand] == node)

@@ -9,20 +9,22 @@ atom       = number | name | name "(" comparison {"," comparison} ")" | "(" comp
 
 import math
 import re
-from collections.abc import Collection, Mapping
-from functools import partial, reduce
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property, partial, reduce
 from typing import Any, NoReturn
 
-from parcpm._case.fields.expression import COMPARISONS, UNARY_FUNCTIONS, Evaluator, Graph
-from parcpm._case.setup import Field
+from parcpm._case.fields.expression import COMPARISONS, UNARY_FUNCTIONS, Graph
+from parcpm._case.fields.structure import Structure
+from parcpm._case.setup import VARIABLES, Field
 from parcpm._errors import InputError
 from parcpm._readers import limits
 from parcpm._readers.messages import suggestion
 from parcpm._types import Scalars
 
-VARIABLES = ("t", "x", "y")
 NAME = r"[^\W\d]\w*"
 
+_MOST_PARTS = 4000
+"""Edges, or peaks, that are looked at in one formula."""
 _ARITY = dict.fromkeys(UNARY_FUNCTIONS, 1) | {"atan2": 2, "min": 2, "max": 2, "where": 3}
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
@@ -41,28 +43,71 @@ _ADVICE = {
 }
 
 
-class Formula(Field):
-    def __init__(self, text: str, label: str, known: Collection[str]) -> None:
-        parser = _Parser(text, label, known)
-        self._text = text
-        self._root = parser.parse()
-        self._graph = parser.graph
-        self._evaluate = self._graph.compile(self._root)
-        self._derivatives: dict[str, Evaluator] = {}
-        self.label = label
-        self.names = frozenset(parser.used)
-        bare_name = self._graph.bare_name(self._root)
-        self.bare_name = None if bare_name in VARIABLES else bare_name
+class _Expression(Field):
+    """A node of a graph."""
+
+    def __init__(self, graph: Graph, root: int, label: str) -> None:
+        self._graph, self._root, self.label = graph, root, label
+        self._evaluate = graph.compile(root)
+        self._slopes: dict[str, Field] = {}
+        self._blends: dict[bool, Field] = {}
+        self.names = frozenset(filter(None, map(graph.bare_name, graph.needed(root))))
 
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
         return self._evaluate(values)
 
+    def _part(self, node: int) -> Field:
+        return self if node == self._root else _Expression(self._graph, node, self.label)
+
     def derivative(self, name: str, values: Mapping[str, Scalars]) -> Scalars:
-        if name not in self.names:
-            return 0.0
-        if name not in self._derivatives:
-            self._derivatives[name] = self._graph.compile(self._graph.derivative(self._root, name))
-        return self._derivatives[name](values)
+        return self.slope(name)(values) if name in self.names else 0.0
+
+    def slope(self, variable: str) -> Field:
+        if variable not in self._slopes:
+            self._slopes[variable] = self._part(self._graph.derivative(self._root, variable))
+        return self._slopes[variable]
+
+    @cached_property
+    def _structure(self) -> Structure:
+        return Structure(self._graph, self._root)
+
+    @cached_property
+    def _levels(self) -> list[Field]:
+        return list(map(self._part, self._structure.levels()[:_MOST_PARTS]))
+
+    @cached_property
+    def _peaks(self) -> list[Field]:
+        return list(map(self._part, self._structure.peaks()[:_MOST_PARTS]))
+
+    @cached_property
+    def _terms(self) -> list[tuple[Field | None, Field | None]]:
+        def factor(node: int) -> Field | None:
+            return None if self._graph.value(node) == 1 else self._part(node)
+
+        return [(factor(first), factor(second)) for first, second in self._structure.terms()]
+
+    def levels(self) -> Sequence[Field]:
+        return self._levels
+
+    def peaks(self) -> Sequence[Field]:
+        return self._peaks
+
+    def terms(self) -> Sequence[tuple[Field | None, Field | None]]:
+        return self._terms
+
+    def blended(self, straight: bool = False) -> Field:
+        if straight not in self._blends:
+            self._blends[straight] = self._part(self._structure.blended(straight))
+        return self._blends[straight]
+
+
+class Formula(_Expression):
+    def __init__(self, text: str, label: str, known: Collection[str]) -> None:
+        parser = _Parser(text, label, known)
+        super().__init__(parser.graph, parser.parse(), label)
+        self._text = text
+        bare_name = self._graph.bare_name(self._root)
+        self.bare_name = None if bare_name in VARIABLES else bare_name
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Formula, (self._text, self.label, self.names)
@@ -76,7 +121,6 @@ class _Parser:
                 f"{limits.FORMULA_LENGTH:,}; give the values as a table, {{ file = ... }}"
             )
         self.graph = Graph()
-        self.used: set[str] = set()
         self._text, self._label, self._known = text, label, known
         self._tokens = _TOKEN.finditer(text.translate(_TYPESET))
         self._depth = 0
@@ -171,7 +215,6 @@ class _Parser:
 
     def _name(self, name: str, position: int) -> int:
         if name in self._known:
-            self.used.add(name)
             return self.graph.name(name)
         if name in ("pi", "\u03c0"):
             return self.graph.number(math.pi)

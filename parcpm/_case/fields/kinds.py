@@ -1,7 +1,8 @@
 """The fields that are not formulas: numbers, functions, and values to interpolate."""
 
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,14 @@ import numpy as np
 from parcpm._case.setup import Field
 from parcpm._errors import InputError
 from parcpm._readers.messages import suggestion
-from parcpm._spectral.grid import Axis
+from parcpm._spectral.chebyshev import Chebyshev
 from parcpm._types import Array, Scalars
 
 Weights = Callable[[Array, Array], Array]
 """From nodes and points to the matrix [point, node] that interpolates between them."""
+SHARP_TURN = 0.05
+"""How far the next row of a table must leave the line of the last two, relative to the table's
+range, for the row between them to count as a switch or an edge."""
 
 
 class _Constant(Field):
@@ -23,6 +27,9 @@ class _Constant(Field):
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
         return self._value
 
+    def terms(self) -> Sequence[tuple[Field | None, Field | None]]:
+        return [(self, None)] if self._value else []
+
 
 def constant(value: float, label: str) -> Field:
     return _Constant(value, label)
@@ -30,6 +37,8 @@ def constant(value: float, label: str) -> Field:
 
 class Function(Field):
     """A Python callable. Its parameters say what it depends on."""
+
+    opaque = True
 
     def __init__(self, function: Callable[..., Any], label: str, known: Collection[str]) -> None:
         try:
@@ -53,6 +62,9 @@ class Function(Field):
         self.names = frozenset(self._positional + self._keywords)
 
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
+        if "t" in self.names and np.ndim(values["t"]):
+            answers = (self({**values, "t": t}) for t in np.ravel(values["t"]).tolist())
+            return np.stack(np.broadcast_arrays(*map(np.atleast_2d, answers)))
         arguments = [values[name] for name in self._positional]
         shape = np.broadcast_shapes(*(np.shape(values.get(name, 0)) for name in "xy"))
         try:
@@ -70,7 +82,7 @@ class Function(Field):
 
 def polynomial_weights(nodes: Array, points: Array) -> Array:
     """The polynomial through Chebyshev nodes, level beyond the outermost."""
-    axis = Axis(nodes.size - 1, float(nodes[-1] - nodes[0]))
+    axis = Chebyshev(nodes.size - 1, float(nodes[-1] - nodes[0]))
     return axis.interpolation(np.clip(points - nodes[0], 0, axis.length))
 
 
@@ -98,6 +110,12 @@ class Gridded(Field):
     def _interpolate(self, x: Array, y: Array) -> Array:
         return self._weights(self._y, y) @ self._values @ self._weights(self._x, x).T
 
+    def knots(self, variable: str) -> tuple[Array, Array]:
+        if variable == "t" or self._weights is not linear_weights or self._values.ndim == 1:
+            return super().knots(variable)
+        nodes = self._x if variable == "x" else self._y
+        return nodes, np.zeros(len(nodes), bool)
+
 
 class PositiveGridded(Gridded):
     """Positive values on Chebyshev nodes. If their polynomial dips to 0, their log's is used."""
@@ -114,7 +132,7 @@ def on_grid(x: Array, y: Array, values: Array, label: str, positive: bool) -> Fi
     """A polynomial through values on Chebyshev nodes, and bilinear pieces on any other grid."""
     for nodes in (x, y):
         if nodes.size < 2 or not np.allclose(
-            nodes, Axis(nodes.size - 1, nodes[-1]).nodes, rtol=0, atol=1e-9 * abs(nodes[-1])
+            nodes, Chebyshev(nodes.size - 1, nodes[-1]).nodes, rtol=0, atol=1e-9 * abs(nodes[-1])
         ):
             return Gridded(x, y, values, linear_weights, label)
     return (PositiveGridded if positive else Gridded)(x, y, values, polynomial_weights, label)
@@ -147,13 +165,20 @@ class Curve(Field):
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
         return np.interp(values[self._variable], self._nodes, self._values)
 
+    def knots(self, variable: str) -> tuple[Array, Array]:
+        if variable != self._variable:
+            return super().knots(variable)
+        widths = np.maximum(np.diff(self._nodes), 1e-14 * np.ptp(self._nodes))
+        turns = np.diff(np.diff(self._values) / widths) * np.minimum(widths[1:], widths[:-1])
+        return self._nodes, np.r_[False, np.abs(turns) > SHARP_TURN * np.ptp(self._values), False]
+
 
 class Scaled(Field):
     """Tabulated values times a formula."""
 
     def __init__(self, table: Field, scale: Field) -> None:
         self.label, self.names = table.label, table.names | scale.names
-        self._table, self._scale = table, scale
+        self._table, self._scale, self.opaque = table, scale, scale.opaque
 
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
         with np.errstate(all="ignore"):
@@ -164,3 +189,28 @@ class Scaled(Field):
             return 0.0
         with np.errstate(all="ignore"):
             return self._table(values) * self._scale.derivative(name, values)
+
+    def levels(self) -> Sequence[Field]:
+        return self._scale.levels()
+
+    def peaks(self) -> Sequence[Field]:
+        return self._scale.peaks()
+
+    def knots(self, variable: str) -> tuple[Array, Array]:
+        return self._table.knots(variable)
+
+    def blended(self, straight: bool = False) -> Field:
+        scale = self._scale.blended(straight)
+        return self if scale is self._scale else Scaled(self._table, scale)
+
+    @cached_property
+    def _terms(self) -> list[tuple[Field | None, Field | None]]:
+        def times_table(factor: Field | None) -> Field:
+            return Scaled(self._table, factor) if factor else self._table
+
+        if "t" in self._table.names:
+            return [(times_table(first), second) for first, second in self._scale.terms()]
+        return [(first, times_table(second)) for first, second in self._scale.terms()]
+
+    def terms(self) -> Sequence[tuple[Field | None, Field | None]]:
+        return self._terms

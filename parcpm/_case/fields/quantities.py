@@ -8,12 +8,12 @@ import numpy as np
 from parcpm._case import schema
 from parcpm._case.context import Context, real_array
 from parcpm._case.fields import kinds
-from parcpm._case.fields.formula import VARIABLES, Formula
-from parcpm._case.setup import Field
+from parcpm._case.fields.formula import Formula
+from parcpm._case.setup import VARIABLES, Field
 from parcpm._case.validation import number, validate
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown
-from parcpm._spectral.grid import Axis
+from parcpm._spectral.chebyshev import Chebyshev
 
 
 def make_field(value: Any, key: str, context: Context, positive: bool = False) -> Field:
@@ -23,6 +23,8 @@ def make_field(value: Any, key: str, context: Context, positive: bool = False) -
         if re.search(r"\.(csv|tsv|txt|dat|lvm|xlsx|npy|h5|tiff?)$", value, re.IGNORECASE):
             raise InputError(f"{label}: a file is given as {{ file = {shown(value)} }}")
         formula = Formula(value, label, [*VARIABLES, *context.constants])
+        if context.mesh.shape == "rod" and "y" in formula.names:
+            raise InputError(f"{label}: a rod has no y. Use x and t, or another mesh.shape")
         if not formula.names and not np.isfinite(result := formula({})):
             raise InputError(f"{label}: the formula gives {result}; it must be finite")
         return formula
@@ -35,8 +37,8 @@ def make_field(value: Any, key: str, context: Context, positive: bool = False) -
     values = real_array(value, 2, label, "a number, a formula in quotes or { file = ... }")
     if min(values.shape) < 2 or not np.isfinite(values).all():
         raise InputError(f"{label}: the array should hold a finite value for every node, as [y, x]")
-    x = Axis(values.shape[1] - 1, context.mesh.size[0]).nodes
-    y = Axis(values.shape[0] - 1, context.mesh.size[1]).nodes
+    x = Chebyshev(values.shape[1] - 1, context.mesh.size[0]).nodes
+    y = Chebyshev(values.shape[0] - 1, context.mesh.size[1]).nodes
     return kinds.on_grid(x, y, values, label, positive)
 
 

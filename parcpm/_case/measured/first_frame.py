@@ -7,7 +7,7 @@ from numpy.polynomial.chebyshev import chebvander
 
 from parcpm._case.fields.kinds import Gridded, polynomial_weights
 from parcpm._case.setup import Field, Pixels
-from parcpm._spectral.grid import Axis
+from parcpm._spectral.chebyshev import Chebyshev
 from parcpm._types import Array
 
 _DEGREES = (0, 1, 2, 3, 4, 6, 8, 11, 14, 18, 23, 28, 34, 40, 48)
@@ -28,7 +28,7 @@ class _PixelLine:
         return chebvander(2 * (points - self._start) / self._length - 1, min(degree, self.most))
 
     def nodes(self, degree: int) -> Array:
-        return self._start + Axis(max(degree, 1), self._length).nodes
+        return self._start + Chebyshev(max(degree, 1), self._length).nodes
 
 
 def fit_picture(picture: Array, pixels: Pixels, label: str) -> tuple[Field, int, float]:

@@ -114,7 +114,7 @@ class Film:
             slice(top + int(on_y[0]), top + int(on_y[-1]) + 1),
             slice(left + int(on_x[0]), left + int(on_x[-1]) + 1),
         )
-        return Pixels(pixels.x[on_x], pixels.y[on_y])
+        return Pixels(pixels.x[on_x], pixels.y[on_y], pixels.covers)
 
     def _times(self, given: Array | None) -> Array | None:
         options, label = self._options, self._label

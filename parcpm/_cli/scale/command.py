@@ -18,6 +18,9 @@ from parcpm._parallel import launcher, spawn
 KINDS = ("strong", "weak", "size")
 MOST_RUNS = 1000
 
+USUAL_DEGREE = 20
+"""Of a study's first mesh, where the case states none."""
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
@@ -108,13 +111,14 @@ def _plan(args: argparse.Namespace) -> Study:
         raise InputError(f"{case}: has no [inverse] table. Add one, or use --run forward")
     settings = list(args.overrides)
     if command == "invert":
-        settings.insert(0, "inverse.max_iterations=2")
+        settings[:0] = ["inverse.max_iterations=2", "solver.verify=false"]
     elif args.kind == "weak":  # the work of a rank stays equal only while the route does
         settings.insert(0, "solver.operator=matrix-free")
-    nx = setup.mesh.n[0]
+    mesh = setup.mesh.n or (USUAL_DEGREE, USUAL_DEGREE)
+    nx = mesh[0]
     exponent = args.exponent or EXPONENTS[command]
     sizes = args.n or [round(nx * 2 ** (2 * step / exponent)) for step in range(3)]
-    points = plan_points(args.kind, setup.mesh.n, args.ranks or _ranks(args), sizes, exponent)
+    points = plan_points(args.kind, mesh, args.ranks or _ranks(args), sizes, exponent)
     if not all(point.nx >= 2 and max(point.nx, point.ny) <= DEGREE for point in points):
         raise InputError(f"--n: the degrees of this study must lie between 2 and {DEGREE}")
     with publish(args.output, setup.inputs) as staging:

@@ -16,7 +16,7 @@ from parcpm._parallel.watch import PHASES
 
 TABLE = "scaling.csv"
 PLOT = "scaling.png"
-_COLOURS = ("#56b4e9", "#009e73", "#0072b2", "#e69f00", "#bbbbbb")
+_COLOURS = ("#56b4e9", "#009e73", "#0072b2", "#e69f00", "#cc79a7", "#bbbbbb")
 
 
 def report(study: Study, folder: Path) -> int:

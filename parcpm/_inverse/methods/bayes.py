@@ -83,6 +83,8 @@ class _Step(Proposal):
         self.gradient = linear.gradient + self._precision * linear.offset
         solve = partial(cho_solve, (posterior.lower, True), check_finite=False)
         found = extremes(posterior.matrix.dot, solve, layout.count, comm)
+        deviations, variance = posterior.deviations, self._variance
+        self.inverse = lambda v: deviations * solve(deviations * v) / variance
         self.row = {"damping": self._variance, **found.row}
         self._degree = layout.degree if settings.degree else self._finer(posterior.lower)
         left = -self.gradient @ self._step
@@ -104,9 +106,7 @@ class _Step(Proposal):
         ends = informed[:, :, -2:], informed[:, -2:, :]
         x, y = (
             min(degree + DEGREE_STEP, n, AUTOMATIC_DEGREE) if end.sum() > 0.5 else degree
-            for degree, n, end in zip(
-                layout.degree, self._parameters.plate.setup.mesh.n, ends, strict=True
-            )
+            for degree, n, end in zip(layout.degree, layout.most, ends, strict=True)
         )
         return x, y
 
@@ -134,10 +134,11 @@ class _Step(Proposal):
         values, vectors = eigenpairs(matrix * deviations * deviations[:, None])
         values = np.maximum(values, 0)
         roots = vectors * deviations / np.sqrt(1 + values)[:, None]  # covariance = rootsᵀ roots
-        bx, by = self._parameters.basis
-        variance = np.zeros((len(layout.fields), *self._parameters.plate.grid.shape))
+        grid = self._fit.grid
+        bx, by = self._parameters.basis(grid)
+        variance = np.zeros((len(layout.fields), *grid.shape))
         for root in roots:
-            variance += self._parameters.log_fields(root) ** 2
+            variance += self._parameters.log_fields(root, grid) ** 2
         fields = slice(layout.angle.start)
         shaped = np.where(self._prior.means[fields], 0, deviations[fields])
         before = (by**2).T @ shaped.reshape(-1, *layout.shape) ** 2 @ bx**2

@@ -20,6 +20,9 @@ from parcpm._types import Array
 DAMPING = 0.2
 LONGEST_STRIDE = 1.5
 FIRST_LAMBDA, LEAST_LAMBDA = 1e-2, 1e-12
+SETTLED = {True: 1e-6, False: 2.5e-3}
+"""The squared length of a step, in standard errors, at which constants have converged: on a stated
+discretisation, and on a chosen one."""
 STALL_ITERATIONS = 100
 """A run has stalled if its recent pace would not reach the noise in so many more iterations, nor
 in twice `max_iterations`."""
@@ -77,6 +80,7 @@ class DampedStep(Proposal):
         self._held = held_by_bounds(fit, normal.gradient)[layout.constants]
         self._mu = DAMPING * fit.squares
         self._full = self._solve(self._lambda, self._held)
+        self.inverse = self._full.inverse
         self.row = {"damping": self._lambda if layout.constants_alone else self._mu}
         self.row |= self._full.extremes.row
         self.promise = float(-normal.gradient @ self._full.step / max(fit.squares, 1e-300))
@@ -84,7 +88,9 @@ class DampedStep(Proposal):
         if layout.constants_alone:
             # What is left to gain, in squared standard errors.
             left = -normal.gradient @ self._solve(0.0, self._held).step / max(fit.misfit**2, 1e-12)
-            self.converged, self.nearly_converged = bool(left < 1e-6), bool(left < 1e-1)
+            setup = fit.parameters.plate.setup
+            settled = SETTLED[bool(setup.mesh.n and setup.time.steps)]
+            self.converged, self.nearly_converged = bool(left < settled), bool(left < 1e-1)
 
     def _solve(self, marquardt: float, held: Array) -> Solution:
         fit, layout, curvature = self._fit, self._layout, self._curvature
@@ -129,7 +135,7 @@ class DampedStep(Proposal):
     def uncertainty(self) -> Uncertainty:
         """Scaled up by the misfit, if that is above the noise."""
         layout, variance = self._layout, max(1.0, self._fit.misfit**2)
-        inverse = self._solve(0.0, np.zeros(len(layout.names), bool)).inverse
+        self.inverse = inverse = self._solve(0.0, np.zeros(len(layout.names), bool)).inverse
         columns = layout.constants
         covariance = np.zeros((len(layout.names),) * 2)
         for number, row in enumerate(covariance):

@@ -143,7 +143,8 @@ def sections(result: Contents) -> list[Panel]:
     extras = (part for name in maps.estimated(result) for part in maps.parts(result, name)[1:3])
     if all(part is None for part in extras):
         return []
-    return [Panel(f"Along {'y' if along_x else 'x'} = {middle[0]:.3g}", draw)]
+    where = "the rod" if maps.is_rod(result) else f"{'y' if along_x else 'x'} = {middle[0]:.3g}"
+    return [Panel(f"Along {where}", draw)]
 
 
 def angle(theta: Angle) -> Panel:

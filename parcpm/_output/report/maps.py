@@ -25,13 +25,17 @@ _LABEL: dict[str, Any] = {
 }
 
 
+def is_rod(result: Contents) -> bool:
+    return result.y.size == 1
+
+
 def isotropic(result: Contents) -> bool:
     return "k11" not in _unknowns(result) and np.array_equal(result.k11, result.k22)
 
 
 def components(result: Contents) -> dict[str, str]:
     """The fields to show, by their names in `Contents`, with their symbols."""
-    return {"k11": "k"} if isotropic(result) else {"k11": "k₁₁", "k22": "k₂₂"}
+    return {"k11": "k"} if isotropic(result) or is_rod(result) else {"k11": "k₁₁", "k22": "k₂₂"}
 
 
 def estimated(result: Contents) -> dict[str, str]:
@@ -131,6 +135,9 @@ def ellipses_of_axes(result: Contents) -> Panel:
 
 def temperature(result: Contents, experiment: Temperatures, step: int, prefix: str) -> Panel:
     u, sensors = experiment.u[step], experiment.sensors
+    title = f"{prefix}Temperature at t = {experiment.t[step]:.4g}"
+    if is_rod(result):
+        return _profile(result, title, u)
 
     def draw(axes: Axes) -> Any:
         if sensors is not None and sensors.x.size <= MOST_MARKS:
@@ -140,7 +147,7 @@ def temperature(result: Contents, experiment: Temperatures, step: int, prefix: s
             )
         return _paint(axes, result, u, "inferno", _linear(u))
 
-    return Panel(f"{prefix}Temperature at t = {experiment.t[step]:.4g}", draw, is_map=True)
+    return Panel(title, draw, is_map=True)
 
 
 def misfit_by_place(result: Contents, experiment: Temperatures, prefix: str) -> Panel:
@@ -167,18 +174,41 @@ def misfit_by_place(result: Contents, experiment: Temperatures, prefix: str) -> 
         _frame(axes, result)
         return drawn
 
-    return Panel(f"{prefix}Where: misfit / noise", draw, is_map=True)
+    def draw_along_rod(axes: Axes) -> None:
+        axes.plot(x, np.atleast_2d(misfit).T, "o", color=COLOURS[1])
+        axes.set(xlabel="x", xlim=(0, result.x[-1]), ylim=(0, None))
+
+    rod = is_rod(result)
+    return Panel(f"{prefix}Where: misfit / noise", draw_along_rod if rod else draw, is_map=not rod)
 
 
 def resample(result: Contents, values: Array, x: Array, y: Array) -> Array:
     """A field at [y, x], by cubics that don't overshoot: a rough k must not look negative."""
     finite = np.nan_to_num(values, posinf=np.max(values, initial=0, where=np.isfinite(values)))
     with np.errstate(all="ignore"):
-        return PchipInterpolator(result.y, PchipInterpolator(result.x, finite, axis=1)(x))(y)
+        lines = PchipInterpolator(result.x, finite, axis=1)(x)
+        return (
+            lines.repeat(len(y), axis=0)
+            if is_rod(result)
+            else PchipInterpolator(result.y, lines)(y)
+        )
 
 
 def _field(result: Contents, title: str, values: Array, cmap: str, norm: Normalize) -> Panel:
+    if is_rod(result):
+        return _profile(result, title, values)
     return Panel(title, lambda axes: _paint(axes, result, values, cmap, norm), is_map=True)
+
+
+def _profile(result: Contents, title: str, values: Array) -> Panel:
+    """What takes a map's place for a rod."""
+
+    def draw(axes: Axes) -> None:
+        x = np.linspace(0, result.x[-1], 4 * PIXELS)
+        axes.plot(x, resample(result, values, x, result.y)[0], color=COLOURS[0])
+        axes.set(xlabel="x", xlim=(0, result.x[-1]))
+
+    return Panel(title, draw)
 
 
 def _paint(axes: Axes, result: Contents, values: Array, cmap: str, norm: Normalize) -> Any:
@@ -193,6 +223,9 @@ def _paint(axes: Axes, result: Contents, values: Array, cmap: str, norm: Normali
         origin="lower",
         extent=(0, width, 0, height),
     )
+    for name, mark in (("x", axes.axvline), ("y", axes.axhline)):
+        for place in result.breaks.get(name, np.zeros(0))[1:-1]:
+            mark(place, 0, 0.025, color="white", lw=0.6)
     _frame(axes, result)
     return image
 

@@ -21,7 +21,7 @@ def write_report(result: Contents, path: Path) -> None:
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         title, lines = _heading(result)
         pairs, singles = _panels(result)
-        figure = compose(title, lines, pairs, singles, result.y[-1] / result.x[-1])
+        figure = compose(title, lines, pairs, singles, result.y[-1] / result.x[-1] or 1.0)
         panels = [*(panel for pair in pairs for panel in pair), *singles]
         words = [text for text, _ in lines] + [panel.title for panel in panels]
         figure.savefig(
@@ -33,7 +33,7 @@ def _panels(result: Contents) -> tuple[list[list[Panel]], list[Panel]]:
     """The maps of k11 and k22 that stand side by side, and the panels that fill the rest."""
     summary = result.summary
     pairs = maps.conductivities(result)
-    singles = [] if maps.isotropic(result) else [maps.ellipses_of_axes(result)]
+    singles = [] if len(maps.components(result)) == 1 else [maps.ellipses_of_axes(result)]
     if summary.get("constants"):
         singles.insert(0, charts.constants(summary))
     if result.theta is not None:

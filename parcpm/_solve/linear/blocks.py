@@ -15,6 +15,7 @@ from parcpm._parallel.ranks import Groups
 from parcpm._solve.linear.residual import ResidualTest
 from parcpm._solve.linear.systems import Route, open_system
 from parcpm._solve.model import Model
+from parcpm._spectral.assembly import assemble
 from parcpm._spectral.dense import Factors
 from parcpm._spectral.operator import Operator
 from parcpm._types import Array
@@ -60,14 +61,15 @@ class _SharedFactors:
         self._numbers, self._order = map(owner.own, self._matrix.createVecs())
         self._numbers.array[:] = np.arange(n)
         self._mine, self._theirs = Factors(n), Factors(n)
-        self._factored = False
+        self._shift = 0.0
 
     def along(self, stages: Sequence[int]) -> Iterator[Action]:
         comm = self._comm
         if self._model.steady:
-            if not self._factored:
-                self._factor(1)
-            yield from (self._mine.solve for _ in stages)
+            for stage in stages:
+                if abs(self._model.schedule.shifts[stage] - self._shift) > 1e-12 * self._shift:
+                    self._factor(stage)
+                yield self._mine.solve
             return
         for first in range(0, len(stages), comm.size):
             turn = stages[first : first + comm.size]
@@ -83,8 +85,8 @@ class _SharedFactors:
         schedule = model.schedule
         with EVENTS["Assemble"]:
             terms = model.terms(float(schedule.t[stage]))
-            self._operator.bind(terms, -1.0, schedule.shift * model.capacity)
-            self._operator.assemble(slice(0, model.grid.shape[0]), array)
+            self._operator.bind(terms, -1.0, schedule.shifts[stage] * model.capacity)
+            assemble(self._operator, slice(0, model.grid.shape[0]), array)
         matrix.setUnfactored()
         matrix.assemble()
         matrix.factorLU(self._natural, self._natural)
@@ -96,7 +98,7 @@ class _SharedFactors:
         np.fill_diagonal(array, 1)
         matrix.solve(self._numbers, self._order)
         self._mine.set_order(self._order.array_r, self._transposed)
-        self._factored = True
+        self._shift = schedule.shifts[stage]
 
 
 class _Krylov:
@@ -118,20 +120,21 @@ class _Krylov:
             transposed=transposed, prefix=PREFIX, fields=fields,
         )  # fmt: skip
         self._x, self._b = map(owner.own, system.A.createVecs())
-        self._t = 0.0
+        self._t = self._shift = 0.0
         changed = given_options(PREFIX) or given_options("elements_")
         self._test = ResidualTest(system) if changed else None
 
     def along(self, stages: Sequence[int]) -> Iterator[Action]:
         for stage in stages:
             self._t = float(self._model.schedule.t[stage])
+            self._shift = float(self._model.schedule.shifts[stage])
             yield self._solve
 
     def _solve(self, rhs: Array, out: Array) -> None:
         if not len(rhs):
             return
         system, slab = self._system, self._slab
-        system.set_step(self._t, self._model.schedule.shift)
+        system.set_step(self._t, self._shift)
         # A batch has one tolerance, so its fields are brought to one size.
         sizes = np.sqrt(slab.sum(np.einsum("fji,fji->f", rhs, rhs)))[:, None, None]
         scales = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)

@@ -4,7 +4,7 @@ Choices rest on this model and on counted iterations, never on a clock, so that 
 """
 
 from dataclasses import dataclass
-from math import ceil, log2
+from math import ceil, log2, prod
 
 from parcpm._solve.linear.systems import Route, batch_size, restart
 
@@ -24,14 +24,31 @@ class Work:
 
     shape: tuple[int, int]
     stages: int
-    steady: bool
-    """Whether all stages have one matrix."""
+    matrices: int
+    """How many step matrices it passes through."""
     ranks: int = 1
     """That share a system."""
     fields: float | None = None
     """Of a block, on average; None is the temperature itself, under TS."""
     groups: int = 1
     """That can share the factorisations."""
+    degrees: tuple[tuple[int, ...], ...] = ()
+    """Of the panels along x and along y; one panel if left out."""
+
+    @property
+    def _panels(self) -> tuple[tuple[int, ...], ...]:
+        return self.degrees or ((self.shape[1] - 1,), (self.shape[0] - 1,))
+
+    @property
+    def entries(self) -> int:
+        """Of M."""
+        return prod(sum((p + 1) ** 2 - 1 for p in axis) + 1 for axis in self._panels)
+
+    @property
+    def _fill(self) -> float:
+        """Entries of the sparse factors: M's own, and the fill along the breaks."""
+        on_breaks = sum((len(a) - 1) * n for a, n in zip(self._panels, self.shape, strict=True))
+        return min(1.2 * self.entries + 4 * on_breaks * self.nodes**0.5, self.nodes**2)
 
     @property
     def nodes(self) -> int:
@@ -43,11 +60,15 @@ class Work:
 
     def seconds(self, route: Route, iterations: float = 0.0) -> float:
         n, fields = self.nodes, 1 if self.fields is None else self.fields
-        matrices = 1 if self.steady else self.stages
+        matrices = self.matrices
         gathered = (self.ranks > 1) * 8 * n / BANDWIDTH
         fixed = self.stages * (110e-6 + (25e-9 + 3e-9 * fields) * n / self.ranks + gathered)
         if route == "assembled":
             return fixed + self._assembled(matrices, fields)
+        if route == "sparse":
+            factor = 60e-9 * self.entries / self.ranks + 0.5e-9 * self._fill**2 / n + gathered * 1e3
+            solve = 1.2e-9 * (self._fill + self.entries * (self.fields is None) / self.ranks)
+            return fixed + (matrices + 2) * factor + self.stages * fields * (solve + 25e-6)
         batch = batch_size(route, n // self.ranks, ceil(fields))
         krylov = 0.5e-9 * n * min(iterations, restart(n // self.ranks)) / self.ranks
         call = 14e-6 + (self.ranks > 1) * (250e-6 + 2 * LATENCY * log2(self.ranks))
@@ -72,7 +93,7 @@ class Work:
         factor = (2 / 3 * n**3 + 420 * n**2) / FLOPS + 150e-6
         sweep = 8 * n**2 / (STREAM * (3 if n < 700 else 1))
         if self._shared_factors:
-            sharing = 1 if self.steady else self.groups
+            sharing = self.groups if matrices == self.stages else 1
             sent = 8 * n**2 / BANDWIDTH * min(log2(sharing), 2)
             solve = max(2 * n**2 * ceil(fields / 8) * 8 / FLOPS, 2 * sweep)
             return (
@@ -91,6 +112,8 @@ class Work:
         if route == "assembled":
             copies = 3 if self.ranks == 1 else 3 + 2 / self.ranks
             return 8 * (copies * n**2 + 30 * n)
+        if route == "sparse":
+            return 12 * (2 * self._fill + self.entries * (2 + 6 / self.ranks)) + 8 * 30 * n
         factor = 12 * 9 * n * log2(n) if route == "elements" else 0
         return 8 * n * (45 + (restart(n // self.ranks) + 20) / self.ranks) + factor
 

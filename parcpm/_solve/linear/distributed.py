@@ -5,9 +5,9 @@ Products along x are local. For those along y an all-to-all turns the slab into 
 
 import numpy as np
 
-from parcpm._parallel.ranks import Slab, share
+from parcpm._parallel.ranks import Slab, cuts, share
 from parcpm._spectral.diagonalisation import Diagonalisation
-from parcpm._spectral.kernels import analyse, synthesise
+from parcpm._spectral.kernels import Banded, analyse, synthesise
 from parcpm._spectral.operator import EDGES, Operator, Terms
 from parcpm._spectral.parity import Blocks
 from parcpm._types import Array, Scalars
@@ -19,6 +19,9 @@ class SlabOperator:
     def __init__(self, operator: Operator, slab: Slab, fields: int) -> None:
         self._operator, self._slab, self._shape = operator, slab, (fields, *slab.shape)
         self._free = operator.closure.unpin(np.ones(slab.shape))
+        grid = operator.closure.grid
+        self._heights = np.diff(np.searchsorted(grid.y.owners, cuts(slab.ny, slab.comm.size)))
+        self._fractions = grid.fractions[operator.closure.broken_rows] if grid.has_breaks else None
 
     def bind(self, terms: Terms, sign: float, mass: Scalars = 0.0) -> None:
         closure = self._operator.closure
@@ -30,15 +33,19 @@ class SlabOperator:
             for side in closure.edges.keys() & closure.open_sides:
                 self._robin[side // 2][EDGES[side]] = terms.h[side] * (-1 if side % 2 else 1)
 
-    def _along_y(self, matrix: Blocks, block: Array) -> Array:
-        slab = self._slab
-        return slab.turn(matrix.differentiate(slab.turn(block, slab.ny)), slab.nx)
+    def _along_y(self, matrix: Blocks | Banded, block: Array) -> Array:
+        slab, heights = self._slab, self._heights
+        lines = matrix.differentiate(slab.turn(block, int(heights.sum()), {1: heights}))
+        return slab.turn(lines, block.shape[2], {2: heights})
 
     def __call__(self, u: Array, out: Array) -> None:
         operator, robin = self._operator, self._robin
         (ix, iy, ox, oy), transposed = operator.diffusion.blocks, operator.transposed
         u, k, pinned = u.reshape(self._shape), operator.k, bool(operator.closure.pinned)
         v = u * self._free if transposed and pinned else u
+        closure, fractions = operator.closure, self._fractions
+        if fractions is not None:
+            v = closure.grid.split(v, closure.rows) * (fractions if transposed else 1.0)
         ux, uy = ix.differentiate(v), self._along_y(iy, v)
         qx, qy = k[0] * ux + k[1] * uy, k[2] * ux + k[3] * uy
         if robin is not None and not transposed:
@@ -48,6 +55,8 @@ class SlabOperator:
         flow += self._along_y(oy, qy)
         if robin is not None and transposed:
             flow += robin[0] * ux + robin[1] * uy
+        if fractions is not None:
+            flow = np.asarray(closure.join(flow / fractions if transposed else flow))
         flow *= operator.sign * self._free if pinned and not transposed else operator.sign
         np.add(flow, operator.diagonal * u, out=out.reshape(u.shape))
 

@@ -33,7 +33,9 @@ class ResidualTest:
         self._accepted = min(max(ACCEPTED, OVER_TOLERANCE * stated), LOOSEST)
         capacity = np.tile(system.local.capacity.ravel(), system.batch)
         # A Dirichlet row has no capacity, and `pin` on its diagonal.
-        self._mass = capacity + (capacity == 0) * system.model.pin / system.model.schedule.shift
+        self._mass = (
+            capacity + (capacity == 0) * system.model.pin / system.model.schedule.shifts.max()
+        )
 
     def excess(self, residual: Array, change: Array, solution: Array) -> float:
         """The error relative to the change if it is too large, and otherwise 0. Collective."""
@@ -78,13 +80,14 @@ class ResidualTest:
         system = self._system
         closure, terms = system.local.closure, system.local.terms(system.time)
         x, y = (
-            np.abs(outer) @ np.abs(axis.derivative).sum(axis=1)
+            axis.join(np.abs(outer) @ np.abs(axis.derivative).sum(axis=1))
             for outer, axis in zip(closure.outer, (closure.grid.x, closure.grid.y), strict=True)
         )
-        rows = (terms.tensor[0] + terms.tensor[3]) * (x + y[closure.rows, None]) + terms.loss
+        trace = system.local.whole(terms.tensor[0] + terms.tensor[3])
+        rows = trace * (x + np.asarray(y)[closure.rows, None]) + terms.loss
         for side in closure.edges:
             line = closure.x if side < 2 else closure.y
-            rows[EDGES[side]] += terms.h[side] * line.end_weight
+            rows[EDGES[side]] += terms.h[side] * line.penalty_at(side % 2)
         sizes = np.tile(rows.ravel(), system.batch) + system.shift * self._mass
         largest = max(system.slab.comm.allgather(np.abs(solution).max(initial=0)))
         return 4 * np.finfo(float).eps * largest * sizes

@@ -15,7 +15,9 @@ from parcpm._solve.linear.systems import Route, open_system
 from parcpm._solve.model import Model
 
 _PROBE_TOLERANCE = 1e-7
-_FEWEST = {"assembled": 0.0, "diagonalisation": 1.0, "elements": 6.0}
+_SPARSE_BELOW = 0.25
+"""The part of M's entries that are not zero."""
+_FEWEST = {"assembled": 0.0, "sparse": 0.0, "diagonalisation": 1.0, "elements": 6.0}
 """Iterations that a route needs at best."""
 
 
@@ -31,8 +33,15 @@ class Choice:
 
 
 def route_in_words(route: Route) -> str:
-    iterative = f"matrix-free, GMRES preconditioned by {route}"
-    return "assembled, dense LU" if route == "assembled" else iterative
+    direct = {"assembled": "assembled, dense LU", "sparse": "assembled, sparse LU"}
+    return direct.get(route, f"matrix-free, GMRES preconditioned by {route}")
+
+
+def _direct(work: Work) -> list[Route]:
+    """Blocks of many fields solve faster with dense factors, even where M is sparse."""
+    if work.entries > _SPARSE_BELOW * work.nodes**2:
+        return ["assembled"]
+    return ["sparse"] if work.fields is None else ["sparse", "assembled"]
 
 
 def allowed(settings: Solver, work: Work) -> list[Route]:
@@ -41,11 +50,13 @@ def allowed(settings: Solver, work: Work) -> list[Route]:
     needs_entries = options.get("pc_type", "none") not in ("none", "python")
     needs_entries |= options.get("ksp_type", "gmres") == "preonly"
     if settings.operator == "assembled" or (settings.operator == "auto" and needs_entries):
-        return ["assembled"]
+        return _direct(work)
     routes: list[Route] = ["diagonalisation", "elements"]
-    if settings.preconditioner != "auto":
+    if work.shape[0] == 1:  # a rod has no cells for the elements
+        routes = ["diagonalisation"]
+    elif settings.preconditioner != "auto":
         routes = [settings.preconditioner]
-    return routes if settings.operator == "matrix-free" else ["assembled", *routes]
+    return routes if settings.operator == "matrix-free" else [*_direct(work), *routes]
 
 
 def choose(
@@ -67,9 +78,11 @@ def choose(
     best = Choice(routes[0], inf, work.bytes(routes[0]))
     for route in routes:
         least = work.seconds(route, _FEWEST[route])
-        if route == "assembled" or (len(routes) == 1 and not estimate):
+        if least >= best.seconds:
+            continue
+        if not _FEWEST[route] or (len(routes) == 1 and not estimate):
             best = Choice(route, least, work.bytes(route))
-        elif least < best.seconds:
+        else:
             each = work.seconds(route, _FEWEST[route] + 1) - least
             limit = min(_FEWEST[route] + (best.seconds - least) / each, 1000)
             iterations = _count_iterations(model, route, slab, work, tolerance, limit)
@@ -78,10 +91,13 @@ def choose(
     return best
 
 
-def can_assemble_instead(settings: Solver, work: Work, room: float) -> bool:
+def assembled_instead(settings: Solver, work: Work, room: float) -> Route | None:
     """After GMRES has failed, unless the user asked for that solver."""
     given = given_options().keys() & {"ksp_type", "pc_type", "ksp_max_it", "ksp_rtol"}
-    return settings.operator == "auto" and not given and work.bytes("assembled") <= room
+    route = _direct(work)[0]
+    return (
+        route if settings.operator == "auto" and not given and work.bytes(route) <= room else None
+    )
 
 
 def _count_iterations(
@@ -101,7 +117,7 @@ def _count_iterations(
         system.ksp.setTolerances(max_it=max(2, min(int(limit) + 2, 150)))
         system.ksp.setInitialGuessNonzero(False)
         system.ksp.setConvergenceHistory()
-        system.set_step(model.typical_time, model.schedule.shift)
+        system.set_step(model.typical_time, model.schedule.typical_shift)
         solution, rhs = map(owner.own, system.A.createVecs())
         rhs.array[:] = load[slab.rows].ravel()
         system.solve(rhs, solution)

@@ -22,13 +22,14 @@ from parcpm._parallel.ranks import Slab
 from parcpm._solve.linear.distributed import SlabDiagonalisation, SlabOperator
 from parcpm._solve.linear.sparse import ElementSolve
 from parcpm._solve.model import Model
+from parcpm._spectral.assembly import SparseRows, assemble
 from parcpm._spectral.diagonalisation import Diagonalisation
 from parcpm._spectral.elements import Elements
 from parcpm._spectral.operator import Operator
 from parcpm._types import Array
 
-Route: TypeAlias = Literal["assembled", "diagonalisation", "elements"]
-"""The matrix itself and its LU, or a shell and one of two preconditioners."""
+Route: TypeAlias = Literal["assembled", "sparse", "diagonalisation", "elements"]
+"""The dense or the sparse matrix and its LU, or a shell and one of two preconditioners."""
 
 _DIRECT = ("lu", "redundant", "svd", "qr")
 _TOLERANCES = ("rtol", "atol", "divtol", "max_it")
@@ -71,7 +72,10 @@ class System(ABC):
     @cached_property
     def _diagonalisation(self) -> Diagonalisation | SlabDiagonalisation:
         model, slab = self.model, self.slab
-        typical, mass = model.terms(model.typical_time), model.schedule.shift * model.capacity
+        typical, mass = (
+            model.terms(model.typical_time),
+            model.schedule.typical_shift * model.capacity,
+        )
         whole = Diagonalisation(model.closure, typical, mass, self._transposed)
         return SlabDiagonalisation(whole, slab, self.batch) if slab.comm.size > 1 else whole
 
@@ -130,8 +134,8 @@ class System(ABC):
         return self._image.array_r
 
 
-class Assembled(System):
-    """Dense, since the mixed terms couple all nodes. Each rank assembles its own rows."""
+class _Assembled(System):
+    """Each rank assembles its own rows."""
 
     def __init__(
         self,
@@ -144,26 +148,12 @@ class Assembled(System):
     ) -> None:
         super().__init__(owner, model, slab, 1, transposed, prefix)
         self._operator = Operator(model.closure)
-        self._m, self._a = np.empty((2, model.grid.size, slab.size))
-        self.M, self.A = (
-            owner.own(PETSc.Mat().createDense((self.sizes,) * 2, array=a.ravel(), comm=slab.comm))
-            for a in (self._m, self._a)
-        )
+        self.M, self.A = map(owner.own, self._matrices())
         self.ksp.getPC().setType("lu" if slab.comm.size == 1 else "redundant")
         self._configure(tolerance, direct=True)
 
-    def _update_m(self, t: float) -> None:
-        with EVENTS["Assemble"]:
-            self._operator.bind(self.model.terms(t), 1.0)
-            self._operator.assemble(self.slab.rows, self._m)
-        self.M.assemble()
-
-    def _update_a(self, t: float, shift: float) -> None:
-        self.set_operator(t)
-        np.negative(self._m, out=self._a)
-        own = self._a[self.slab.rows.start * self.slab.nx :][: self.slab.size]
-        np.einsum("ii->i", own)[:] += shift * self.local.capacity.ravel()
-        self.A.assemble()
+    @abstractmethod
+    def _matrices(self) -> list[PETSc.Mat]: ...
 
     def solve(self, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
         (self.ksp.solveTranspose if self._transposed else self.ksp.solve)(rhs, out)
@@ -173,7 +163,53 @@ class Assembled(System):
         return self._image.array_r
 
 
-class MatrixFree(System):
+class _Dense(_Assembled):
+    """On one panel, the mixed terms couple all nodes."""
+
+    def _matrices(self) -> list[PETSc.Mat]:
+        self._m, self._a = arrays = np.empty((2, self.model.grid.size, self.slab.size))
+        sizes, comm = (self.sizes,) * 2, self.slab.comm
+        return [PETSc.Mat().createDense(sizes, array=a.ravel(), comm=comm) for a in arrays]
+
+    def _update_m(self, t: float) -> None:
+        with EVENTS["Assemble"]:
+            self._operator.bind(self.model.terms(t), 1.0)
+            assemble(self._operator, self.slab.rows, self._m)
+        self.M.assemble()
+
+    def _update_a(self, t: float, shift: float) -> None:
+        self.set_operator(t)
+        np.negative(self._m, out=self._a)
+        own = self._a[self.slab.rows.start * self.slab.nx :][: self.slab.size]
+        np.einsum("ii->i", own)[:] += shift * self.local.capacity.ravel()
+        self.A.assemble()
+
+
+class _Sparse(_Assembled):
+    """AIJ: a node is coupled to the panels that it is on, and ranks exchange only those."""
+
+    def _matrices(self) -> list[PETSc.Mat]:
+        self._rows = rows = SparseRows(self.model.grid, self.slab.rows)
+        self._pattern = rows.starts.astype(PETSc.IntType), rows.columns.astype(PETSc.IntType)
+        sizes, comm = (self.sizes,) * 2, self.slab.comm
+        return [PETSc.Mat().createAIJ(sizes, csr=self._pattern, comm=comm) for _ in range(2)]
+
+    def _update_m(self, t: float) -> None:
+        with EVENTS["Assemble"]:
+            self._operator.bind(self.model.terms(t), 1.0)
+            self._entries = self._rows.entries(self._operator)
+            self.M.setValuesCSR(*self._pattern, self._entries)
+        self.M.assemble()
+
+    def _update_a(self, t: float, shift: float) -> None:
+        self.set_operator(t)
+        entries = -self._entries
+        entries[self._rows.diagonal] += shift * self.local.capacity.ravel()
+        self.A.setValuesCSR(*self._pattern, entries)
+        self.A.assemble()
+
+
+class _MatrixFree(System):
     """Shells that apply the tensor structure. If `transposed`, A stands for its transpose."""
 
     def __init__(
@@ -224,10 +260,11 @@ def open_system(
     fields: int = 1,
 ) -> System:
     """For up to `fields` right-hand sides; its `batch` says how many it takes at a time."""
-    if route == "assembled":
-        return Assembled(owner, model, slab, tolerance, transposed, prefix)
+    if route in ("assembled", "sparse"):
+        kind = _Dense if route == "assembled" else _Sparse
+        return kind(owner, model, slab, tolerance, transposed, prefix)
     batch = batch_size(route, model.grid.size // slab.comm.size, fields)
-    return MatrixFree(owner, model, slab, tolerance, transposed, prefix, route, batch)
+    return _MatrixFree(owner, model, slab, tolerance, transposed, prefix, route, batch)
 
 
 def batch_size(route: Route, nodes: int, fields: int) -> int:

@@ -1,7 +1,7 @@
 /* The operator and its preconditioner, one field at a time so that it stays in cache.
  *
- * Both work on a field's even and odd parts about the middle of each axis, which halves the flops.
- * A part is a [rows, width] array, its rows padded with zeros. */
+ * On one panel, both work on a field's even and odd parts about the middle of each axis, which
+ * halves the flops. A part is a [rows, width] array, its rows padded with zeros. */
 #include "vector.h"
 
 INLINE void product_tile(int rows, int vectors, count depth, const double *a, count a_row,
@@ -171,6 +171,62 @@ void KERNEL(diffuse)(const diffusion *d, count fields, const double *u, double *
         }
         /* Each derivative leaves the factor 2 of the fold along the other axis. */
         unfold(s, 1, 1, parts, d->diagonal, 1, u, d->sign / 4, out);
+    }
+}
+
+typedef struct {
+    count whole, broken, panels;
+    const count *sizes, *owners;  /* each panel's nodes; each broken node's whole one */
+    const double *inner, *outer;  /* each panel's square matrix in turn */
+    const double *before, *after; /* weights of the broken nodes */
+} axis;
+
+/* Each panel's matrix times that panel's rows of `from`. */
+static void along(const axis *a, const double *matrix, count width, const double *from, double *to) {
+    for (count panel = 0; panel < a->panels; panel++) {
+        count n = a->sizes[panel];
+        product(n, width, n, matrix, n, from, to, 0);
+        matrix += n * n, from += n * width, to += n * width;
+    }
+}
+
+typedef struct {
+    const axis *x, *y;
+    const double *k, *diagonal; /* 4 broken fields and a whole one */
+    double sign, *work;         /* 4 broken fields, padded both ways, zero at first */
+} panel_diffusion;
+
+/* Like `diffuse`, on any panels. Products along x work on a transposed copy of the field. */
+void KERNEL(diffuse_panels)(const panel_diffusion *d, count fields, const double *u, double *out) {
+    const axis *x = d->x, *y = d->y;
+    count nx = x->broken, ny = y->broken, nodes = x->whole * y->whole;
+    count width = round_up(nx, PADDING), height = round_up(ny, PADDING);
+    double *restrict rows = d->work, *restrict in_y = rows + width * height;
+    double *restrict columns = in_y + width * height, *restrict in_x = columns + width * height;
+    for (; fields--; u += nodes, out += nodes) {
+        for (count j = 0; j < ny; j++) {
+            const double *line = u + y->owners[j] * x->whole, weight = y->before[j];
+            for (count i = 0; i < nx; i++)
+                rows[j * width + i] = columns[i * height + j] = weight * x->before[i] * line[x->owners[i]];
+        }
+        along(y, y->inner, width, rows, in_y);
+        along(x, x->inner, height, columns, in_x);
+        for (count j = 0; j < ny; j++) {
+            const double *k = d->k + j * nx;
+            for (count i = 0; i < nx; i++) {
+                double gx = in_x[i * height + j], gy = in_y[j * width + i];
+                columns[i * height + j] = k[i] * gx + k[nx * ny + i] * gy;
+                rows[j * width + i] = k[2 * nx * ny + i] * gx + k[3 * nx * ny + i] * gy;
+            }
+        }
+        along(y, y->outer, width, rows, in_y);
+        along(x, x->outer, height, columns, in_x);
+        for (count n = 0; n < nodes; n++) out[n] = d->diagonal[n] * u[n];
+        for (count j = 0; j < ny; j++) {
+            double *line = out + y->owners[j] * x->whole, weight = d->sign * y->after[j];
+            for (count i = 0; i < nx; i++)
+                line[x->owners[i]] += weight * x->after[i] * (in_y[j * width + i] + in_x[i * height + j]);
+        }
     }
 }
 

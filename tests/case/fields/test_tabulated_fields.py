@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from support.small_cases import build, refusal, sample, with_experiment
 
-from parcpm._spectral.grid import Axis
+from parcpm._spectral.chebyshev import Chebyshev
 
 
 @pytest.fixture
@@ -98,7 +98,7 @@ def test_refusals(source, content, options, words):
 
 @pytest.fixture
 def earlier(tmp_path):
-    x, y = Axis(5, 2.0).nodes, Axis(4, 1.0).nodes[:, None]
+    x, y = Chebyshev(5, 2.0).nodes, Chebyshev(4, 1.0).nodes[:, None]
     (tmp_path / "out").mkdir()
     with h5py.File(tmp_path / "out/result.h5", "w") as file:
         file.update({"x": x, "y": y[:, 0], "k11": 1 + x**3 * y, "k22": 2 + x * y**2})

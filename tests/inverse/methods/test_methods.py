@@ -197,6 +197,7 @@ TRUE_CONSTANTS = {f"constants.{name}": value for name, value in CONSTANTS.items(
 
 def test_constants_reach_scipys_minimum_and_its_standard_errors():
     case = with_readings(constants_plate(list(CONSTANTS)), TRUE_CONSTANTS, 0.02)
+    case = case.replace({"solver.verify": False})
     summary, sizes = parcpm.invert(case).summary, np.array(list(CONSTANTS.values()))
 
     def residuals(ratios):

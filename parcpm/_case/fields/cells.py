@@ -1,0 +1,135 @@
+"""Cells along t, x and y on which a field is nearly a polynomial: they crowd where it is narrow."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from parcpm._case.fields.edges import (
+    Region,
+    curved_levels,
+    distinct,
+    edges,
+    scattered,
+    sign_changes,
+)
+from parcpm._case.setup import Field
+from parcpm._spectral.chebyshev import Chebyshev
+from parcpm._spectral.quadrature import gauss
+from parcpm._types import Array
+
+_MOST_PEAKS, _HALVINGS, _TIMES = 64, 24, 7
+
+
+@dataclass(frozen=True)
+class Fineness:
+    degree: int
+    tolerance: float
+    """Of one cell's error, relative to the integral of the field's variation."""
+    most: int
+    """Cells that halving may add."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    cuts: Array
+    """Rising, from 0 to the length. They include the field's edges."""
+    halved: Array
+    """For each cell, whether the field's variation has set its width."""
+
+
+@lru_cache(maxsize=256)
+def cells(field: Field, variables: str, region: Region, fineness: Fineness) -> dict[str, Cells]:
+    """Along "t" or along "xy". A feature that moves gets equal cells along all of its way."""
+    free = region.free(field)
+    along = [variable for variable in variables if variable in free]
+    peaks, found = _peaks(field, region), {}
+    lines = {v: np.r_[region.length(v) * scattered(_TIMES), peaks[v]] for v in free}
+    for variable in along + along[:-1]:
+        length = region.length(variable)
+        inner = distinct(np.r_[edges(field, variable, region), peaks[variable]], length)
+        cuts = np.r_[0, inner, length]
+        found[variable] = _halved(field, variable, region, fineness, cuts, lines)
+        points = gauss(found[variable].cuts, 3 if len(found[variable].halved) > 8 else 9)[0]
+        lines[variable] = np.r_[points[:: 1 + len(points) // 200], peaks[variable]]
+    if "t" in free and "t" not in along:
+        return {v: _swept(each, edges(field, v, region), fineness) for v, each in found.items()}
+    return found
+
+
+def _halved(
+    field: Field,
+    variable: str,
+    region: Region,
+    fineness: Fineness,
+    cuts: Array,
+    lines: dict[str, Array],
+) -> Cells:
+    unit, halved = Chebyshev(fineness.degree, 1.0), np.zeros(len(cuts) - 1, bool)
+    nodes, most = np.clip(unit.nodes, 1e-7, 1 - 1e-7), len(halved) + fineness.most
+    for _ in range(_HALVINGS):
+        widths = np.diff(cuts)
+        points = (cuts[:-1, None] + widths[:, None] * nodes).ravel()
+        values = region.lines(field, variable, {**lines, variable: points})
+        values = values.reshape(len(values), len(widths), -1)
+        tails = np.abs(unit.coefficients(values, fineness.degree - np.arange(2))).sum(axis=-1)
+        level = (values @ unit.weights @ widths)[:, None, None] / cuts[-1]
+        variation = np.abs(values - level) + 1e-5 * np.abs(level)
+        errors = tails.sum(axis=0) * widths
+        limit = fineness.tolerance * (variation @ unit.weights @ widths).sum()
+        worst = np.argsort(-errors, kind="stable")[: most - len(widths)]
+        worst = np.sort(worst[errors[worst] > max(limit, errors.max() / 16)])
+        if not len(worst):
+            break
+        halved[worst] = True
+        cuts = np.insert(cuts, worst + 1, cuts[worst] + widths[worst] / 2)
+        halved = np.insert(halved, worst, True)
+    return Cells(cuts, halved)
+
+
+def _swept(found: Cells, fixed: Array, fineness: Fineness) -> Cells:
+    if not found.halved.any():
+        return found
+    length = found.cuts[-1]
+    widths = np.diff(found.cuts)[found.halved]
+    count = min(int(np.ceil(length / np.quantile(widths, 0.25))), fineness.most)
+    cuts = np.r_[0, distinct(np.r_[np.linspace(0, length, count + 1), fixed], length), length]
+    return Cells(cuts, np.diff(cuts) > 0.99 * length / count)
+
+
+def _peaks(field: Field, region: Region) -> dict[str, Array]:
+    """Coordinates of places where the field may have a feature that samples would miss."""
+    found: dict[str, list[float]] = {variable: [] for variable in region.free(field)}
+    closed = [(level, sign) for level in curved_levels(field, region) for sign in (1, -1)]
+    sampled = [(field, sign) for sign in (1, -1) if field.opaque or len(field.knots("x")[0])]
+    for peak, sign in [*((each, 1) for each in field.peaks()), *closed, *sampled][:_MOST_PEAKS]:
+        free = region.free(peak)
+        if len(free) == 1 and (slope := peak.slope(free[0])):
+            if free[0] in slope.names:
+                found[free[0]] += sign_changes(slope, free[0], region)[:2000].tolist()
+        elif free:
+            for variable, places in _summits(peak, sign, region, 256 if peak is field else 32):
+                found[variable] += places
+    return {variable: np.unique(places) for variable, places in found.items()}
+
+
+def _summits(peak: Field, sign: int, region: Region, count: int) -> list[tuple[str, list[float]]]:
+    """Where `sign * peak` is largest in space, at a few times, by ever closer lattices."""
+    free = region.free(peak)
+    searched = [variable for variable in free if variable != "t"] or ["t"]
+    moments: list[dict[str, Array]] = [{}]
+    if len(searched) < len(free):
+        moments = [{"t": t[None]} for t in region.length("t") * scattered(_TIMES)]
+    found: dict[str, list[float]] = {variable: [] for variable in searched}
+    for moment in moments:
+        lines = {v: np.linspace(0, region.length(v), count + 1) for v in searched}
+        for _ in range(5):
+            values = np.nan_to_num(sign * region.sample(peak, **lines, **moment), nan=-np.inf)
+            best = dict(zip("tyx", np.unravel_index(values.argmax(), values.shape), strict=True))
+            for variable, line in lines.items():
+                around = line[np.clip([best[variable] - 1, best[variable] + 1], 0, len(line) - 1)]
+                lines[variable] = np.linspace(around[0], around[1], 17)
+        for variable, line in lines.items():
+            if 1e-5 < line[8] / region.length(variable) < 1 - 1e-5:
+                found[variable].append(float(line[8]))
+    return list(found.items())

@@ -1,0 +1,168 @@
+"""Where a field jumps or has a kink along t, x or y: its switches and its straight edges."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache, lru_cache
+
+import numpy as np
+
+from parcpm._case.setup import VARIABLES, Field
+from parcpm._types import Array, Scalars
+
+APART = 1e-9
+"""The distance below which two places are one, relative to the length of their axis."""
+SHAPES = {"t": (-1, 1, 1), "y": (-1, 1), "x": (1, -1)}
+_MOST_SAMPLES = 2**21
+
+
+@dataclass(frozen=True)
+class Region:
+    """Where a field is looked at: the plate or a side, during the run, with some constants."""
+
+    lengths: tuple[tuple[str, float], ...]
+    """Of the variables that run from 0 to a length."""
+    fixed: tuple[tuple[str, float], ...]
+    """The constants, and the coordinate of a side."""
+
+    @staticmethod
+    def on(
+        lengths: Mapping[str, float],
+        side: int,
+        constants: Mapping[str, float],
+        field: Field,
+        rod: bool = False,
+    ) -> "Region":
+        """A side, or the plate for -1. It holds only what the field depends on, so that what is
+        found there can be kept."""
+        fixed = {**constants, **({"y": 0.0} if rod else {})}
+        if side >= 0:
+            fixed["xy"[side // 2]] = lengths["xy"[side // 2]] * (side % 2)
+        whole = Region(
+            tuple((v, lengths[v]) for v in VARIABLES if v not in fixed), (*fixed.items(),)
+        )
+        return whole.of(field)
+
+    def of(self, field: Field) -> "Region":
+        """Without what a field does not depend on."""
+        parts = self.lengths, self.fixed
+        return Region(*(tuple(pair for pair in part if pair[0] in field.names) for part in parts))
+
+    def length(self, variable: str) -> float:
+        return dict(self.lengths)[variable]
+
+    def free(self, field: Field) -> list[str]:
+        return [variable for variable, _ in self.lengths if variable in field.names]
+
+    def sample(self, field: Field, **points: Array) -> Array:
+        """[t, y, x] at the crossings of the points; 1 long for a variable that is not given."""
+        values: dict[str, Scalars] = {
+            name: np.full((1, 1), value) if name in SHAPES else value for name, value in self.fixed
+        }
+        values |= {variable: line.reshape(SHAPES[variable]) for variable, line in points.items()}
+        shape = [len(points[variable]) if variable in points else 1 for variable in SHAPES]
+        return np.broadcast_to(field(values), shape)
+
+    def lines(self, field: Field, variable: str, points: Mapping[str, Array]) -> Array:
+        """[line, point along the variable], with 0 for what is not finite."""
+        values = np.moveaxis(self.sample(field, **points), list(SHAPES).index(variable), -1)
+        return np.where(np.isfinite(values), values, 0.0).reshape(-1, len(points[variable]))
+
+
+@cache
+def scattered(count: int) -> Array:
+    """Rising points in (0, 1), one in each equal part, which no periodic field can slip through."""
+    return (np.arange(count) + np.random.default_rng(0).uniform(0.25, 0.75, count)) / count
+
+
+def distinct(places: Array, length: float, apart: float = APART) -> Array:
+    """Those inside the axis, rising, each once."""
+    places = np.sort(places[np.abs(places / length - 0.5) < 0.5 - apart])
+    return places[np.diff(places, prepend=0.0) > apart * length]
+
+
+def sign_changes(level: Field, variable: str, region: Region, also: Array | None = None) -> Array:
+    """Of a field of one variable, by bisection between samples, which may include `also`."""
+    length, count = region.length(variable), 512
+
+    def positive(points: Array) -> Array:
+        return region.sample(level, **{variable: points}).ravel() > 0
+
+    while True:
+        points = np.sort(np.r_[0, length * scattered(count), length, [] if also is None else also])
+        signs = positive(points)
+        changes = np.flatnonzero(signs[1:] != signs[:-1])
+        if 16 * len(changes) < count or count >= _MOST_SAMPLES:
+            break
+        count *= 8
+    low, high = points[changes], points[changes + 1]
+    for _ in range(46 * bool(len(changes))):
+        middle = (low + high) / 2
+        before = positive(middle) == signs[changes]
+        low, high = np.where(before, middle, low), np.where(before, high, middle)
+    return (low + high) / 2
+
+
+@lru_cache(maxsize=4096)
+def roots(level: Field, variable: str, region: Region) -> Array:
+    """Rising. A straight line's is given even outside the axis, so that it can be followed."""
+    slope = level.slope(variable)
+    if slope is None or variable in slope.names or level.levels():
+        # A narrow pulse has its two roots on both sides of a turning point.
+        turns = sign_changes(slope, variable, region) if slope else None
+        return distinct(sign_changes(level, variable, region, turns), region.length(variable))
+    start, rate = (region.sample(each, **{variable: np.zeros(1)}).item() for each in (level, slope))
+    return np.array([-start / rate] if rate and np.isfinite(start / rate) else [])
+
+
+def straight_levels(field: Field, variable: str, region: Region) -> list[Field]:
+    return [level for level in field.levels() if region.free(level) == [variable]]
+
+
+def curved_levels(field: Field, region: Region) -> list[Field]:
+    """Those of edges that follow no grid line, or that move."""
+    return [level for level in field.levels() if len(region.free(level)) > 1]
+
+
+@lru_cache(maxsize=256)
+def edges(field: Field, variable: str, region: Region) -> Array:
+    """Rising, and inside the axis."""
+    if variable not in region.free(field):
+        return np.zeros(0)
+    knots, sharp = field.knots(variable)
+    levels = straight_levels(field, variable, region)
+    found = [roots(level, variable, region.of(level)) for level in levels]
+    if field.opaque:
+        found.append(_jumps(field, variable, region))
+    return distinct(np.concatenate([knots[sharp], *found]), region.length(variable))
+
+
+def _jumps(field: Field, variable: str, region: Region) -> Array:
+    """Those of a Python function that show on a lattice, at the same place on several lines."""
+    counts = {"t": 16, "x": 48, "y": 48}
+    others = {v: length * scattered(counts[v]) for v, length in region.lengths if v != variable}
+    length = region.length(variable)
+
+    def lines(points: Array) -> Array:
+        return region.lines(field, variable, {**others, variable: points})
+
+    points = length * np.r_[APART, scattered(2048 if variable == "t" else 512), 1 - APART]
+    values = lines(points)
+    steps = np.abs(np.diff(values)).max(axis=0)
+    beside = np.minimum(np.r_[steps[1:], np.inf], np.r_[np.inf, steps[:-1]])
+    found = np.flatnonzero((steps > 1e-2 * np.ptp(values)) & (steps > 4 * beside))[:256]
+    if not len(found):
+        return np.zeros(0)
+    low, high = points[found], points[found + 1]
+    first, last = values[:, found], values[:, found + 1]
+    jumping = np.abs(last - first) > steps[found] / 4
+    for _ in range(42):
+        middle = lines(at := (low + high) / 2)
+        before = np.abs(middle - first).sum(axis=0) < np.abs(last - middle).sum(axis=0)
+        low, first = np.where(before, at, low), np.where(before, middle, first)
+        high, last = np.where(before, high, at), np.where(before, last, middle)
+    still = np.abs(last - first) > steps[found] / 4
+    # A curved edge crosses each line at a place of its own.
+    lines_of_one_time = still.size // len(found) // len(others.get("t", [0]))
+    least = 1 if variable == "t" or lines_of_one_time == 1 else 1 + len(others.get("t", [0]))
+    straight = (still.sum(axis=0) >= least) & (still.sum(axis=0) > 0.9 * jumping.sum(axis=0))
+    return ((low + high) / 2)[straight]

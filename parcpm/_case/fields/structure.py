@@ -1,0 +1,100 @@
+"""What a formula's graph shows of its shape: its edges, its peaks and its factors in time."""
+
+from functools import cached_property
+from itertools import product
+
+from parcpm._case.fields.expression import COMPARISONS, Graph
+from parcpm._case.setup import VARIABLES
+
+_MOST_TERMS, _MOST_NODES = 16, 5000
+_SPACE = frozenset("xy")
+Terms = list[tuple[int, int]]
+
+
+class Structure:
+    """All answers are nodes of the same graph."""
+
+    def __init__(self, graph: Graph, root: int) -> None:
+        self._graph, self._root, self._nodes = graph, root, graph.needed(root)
+
+    @cached_property
+    def _variables(self) -> dict[int, frozenset[str]]:
+        """Which of t, x and y each node depends on."""
+        graph, found = self._graph, dict[int, frozenset[str]]()
+        for node in self._nodes:
+            own = frozenset(name for name in VARIABLES if name == graph.bare_name(node))
+            found[node] = own.union(*(found[operand] for operand in graph.operands(node)))
+        return found
+
+    def _operations(self, *wanted: str) -> list[tuple[int, ...]]:
+        """The operands of the nodes of some kinds that are not constant."""
+        graph = self._graph
+        nodes = (node for node in self._nodes if graph.operation(node) in wanted)
+        return [graph.operands(node) for node in nodes if self._variables[node]]
+
+    def levels(self) -> list[int]:
+        pairs = self._operations("<", "<=", ">", ">=", "min", "max")
+        levels = [self._graph.apply("-", *pair) for pair in pairs]
+        return list(dict.fromkeys(levels + [inner for (inner,) in self._operations("abs")]))
+
+    def peaks(self) -> list[int]:
+        """Exponents, the middles of fronts, and the insides of closed edges."""
+        do = self._graph.apply
+        fronts = [inner for (inner,) in self._operations("tanh", "erf")]
+        peaks = [inner for (inner,) in self._operations("exp")]
+        peaks += [do("negative", do("square", front)) for front in fronts]
+        peaks += [each for front in fronts for each in (front, do("negative", front))]
+        return list(dict.fromkeys(peaks))
+
+    def terms(self) -> Terms:
+        """Products of a factor without x and y, and another; multiplied out while they are few."""
+        graph, one = self._graph, self._graph.number(1)
+        if len(self._nodes) > _MOST_NODES:
+            return [
+                (one, self._root) if self._variables[self._root] & _SPACE else (self._root, one)
+            ]
+        found: dict[int, Terms] = {}
+        for node in self._nodes:
+            terms: Terms | None = [] if graph.value(node) == 0 else [(node, one)]
+            if self._variables[node] & _SPACE:
+                terms = self._expanded(node, [found[operand] for operand in graph.operands(node)])
+            found[node] = [(one, node)] if terms is None or len(terms) > _MOST_TERMS else terms
+        return found[self._root]
+
+    def _expanded(self, node: int, parts: list[Terms]) -> Terms | None:
+        do, zero = self._graph.apply, self._graph.number(0)
+        match self._graph.operation(node), parts:
+            case "+", [first, second]:
+                return first + second
+            case "-" | "negative", [*first, second]:
+                return (first[0] if first else []) + [(do("negative", t), s) for t, s in second]
+            case "*", [first, second]:
+                return [(do("*", t, u), do("*", s, r)) for (t, s), (u, r) in product(first, second)]
+            case "/", [first, [(u, r)]]:
+                return [(do("/", t, u), do("/", s, r)) for t, s in first]
+            case "where", [[(u, r)], first, []] if all(self._is_steady(s) for _, s in first):
+                return [(do("where", u, t, zero), do("where", r, s, zero)) for t, s in first]
+        return None
+
+    def _is_steady(self, node: int) -> bool:
+        return all(self._graph.bare_name(each) != "t" for each in self._graph.needed(node))
+
+    def blended(self, straight: bool) -> int:
+        """The formula with ramps for its comparisons in space."""
+        graph, changed = self._graph, dict[int, int]()
+        for node in self._nodes:
+            kind, variables, before = (
+                graph.operation(node),
+                self._variables[node],
+                graph.operands(node),
+            )
+            operands = [changed.get(operand, operand) for operand in before]
+            ordered = kind in COMPARISONS and kind not in ("==", "!=")
+            if ordered and variables & _SPACE and (straight or len(variables) > 1):
+                level = graph.apply("-", *operands[:: 1 if ">" in kind else -1])
+                changed[node] = graph.apply("ramp", level)
+            elif kind == "where" and before[0] in changed:
+                changed[node] = graph.apply("mix", *operands)
+            elif tuple(operands) != before:
+                changed[node] = graph.apply(kind, *operands)
+        return changed.get(self._root, self._root)

@@ -1,0 +1,79 @@
+"""The table [mesh]: the shape, its size, and what is stated of its panels."""
+
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any
+
+from parcpm._case import schema
+from parcpm._case.fields.edges import APART
+from parcpm._case.fields.formula import Formula
+from parcpm._case.fields.kinds import constant
+from parcpm._case.setup import VARIABLES, Field, Mesh
+from parcpm._case.validation import number
+from parcpm._errors import InputError
+from parcpm._readers.messages import shown
+
+
+def make_place(value: Any, label: str, constants: Mapping[str, float]) -> tuple[Field, float]:
+    """A number or a formula of constants, and its value."""
+    if not isinstance(value, str):
+        return constant(number(value, label), label), float(value)
+    formula = Formula(value, label, [*VARIABLES, *constants])
+    if used := formula.names.intersection(VARIABLES):
+        raise InputError(f"{label}: may not depend on {min(used)}; use numbers and constants")
+    return formula, number(float(formula(constants)), label)
+
+
+def make_mesh(table: schema.MeshKeys | None, constants: Mapping[str, float], origin: str) -> Mesh:
+    table, label = table or schema.MeshKeys.model_construct(), f"{origin}: mesh"
+    rod = table.shape == "rod"
+    sizes = table.size if isinstance(table.size, list) else [table.size] * (1 if rod else 2)
+    if len(sizes) != (1 if rod else 2):
+        wanted = {"plate": "[width, height]", "rod": "[length]", "cylinder": "[radius, height]"}
+        raise InputError(
+            f"{label}.size: should hold {1 if rod else 2} value(s), {wanted[table.shape]} for a "
+            f"{table.shape}, not {shown(sizes)}"
+        )
+    (along_x, width), (along_y, height) = (
+        make_place(size, f"{label}.size", constants) for size in (sizes[0], sizes[-1])
+    )
+    number(min(width, height), f"{label}.size", positive=True)
+    if table.n is not None and len(table.n) == 1 and not rod:
+        raise InputError(f"{label}.n: should hold 2 value(s), or be one number, not {table.n}")
+    n = None if table.n is None else (table.n[0], 0 if rod else table.n[1])
+    breaks: tuple[tuple[Field, ...], tuple[Field, ...]] | None = None
+    if table.breaks:
+        if rod and table.breaks.y:
+            raise InputError(f"{label}.breaks.y: a rod has no y; leave it out")
+        breaks = (
+            _breaks(table.breaks.x, width, f"{label}.breaks.x", constants),
+            _breaks(table.breaks.y, height, f"{label}.breaks.y", constants),
+        )
+    elif "breaks" not in table.model_fields_set and (n or table.closure == "substitution"):
+        breaks = (), ()
+    if table.closure == "substitution" and (breaks != ((), ()) or table.shape != "plate"):
+        raise InputError(
+            f'{label}.closure: "substitution" works on a plate of one panel only; leave it out'
+        )
+    return Mesh((width, height), n, table.closure, table.shape, (along_x, along_y), breaks)
+
+
+def _breaks(
+    values: list[Any], length: float, label: str, constants: Mapping[str, float]
+) -> tuple[Field, ...]:
+    made = []
+    for value in values:
+        field, place = make_place(value, label, constants)
+        named = f"{shown(value)} = {place:.9g}" if isinstance(value, str) else f"{place:.9g}"
+        if not APART < place / length < 1 - APART:
+            raise InputError(
+                f"{label}: {named} is not inside the plate, which runs from 0 to {length:g}; "
+                "list only the breaks between its sides, in the unit of mesh.size"
+            )
+        field.label = f"{label}: {shown(value)}"
+        made.append((place, named, field))
+    made.sort(key=lambda each: each[0])
+    for (first, named, _), (second, other, _) in pairwise(made):
+        if second - first <= APART * length:
+            raise InputError(f"{label}: {named} and {other} are the same place; list it once")
+    return tuple(field for *_, field in made)

@@ -1,0 +1,86 @@
+"""Unknown constants that move something: a size, a break, an edge, a switch or a sensor.
+
+Such a constant changes the readings through the temperatures at the nodes, and also directly, since
+the sensors and their times then lie elsewhere among the nodes and steps. J is the sum of both.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from parcpm._case.setup import Sensors
+from parcpm._inverse.normal import Normal
+from parcpm._inverse.observation import Change, probe_of
+from parcpm._solve.checks import Inadmissible
+from parcpm._solve.model import Model
+from parcpm._solve.plate import Plate
+from parcpm._solve.sources import Neighbours
+from parcpm._types import Array
+
+_STEP, _MOST_STRETCH = 1e-6, 1e-4
+"""Of a central difference: relative to the constant, and the most that it stretches a panel."""
+_OFF_THE_PLATE = 0.01
+"""How far beyond a side a sensor may stray during a fit, relative to the size."""
+
+
+def neighbours(plate: Plate, models: Sequence[Model], name: str, unit: float) -> list[Neighbours]:
+    """For each experiment."""
+    material, constants = models[0].material, models[0].constants
+    step, here = _STEP * max(abs(constants[name]), unit), plate.discretisation_at(constants)
+    for _ in range(3):
+        try:
+            pair = [{**constants, name: constants[name] + sign * step} for sign in (-1, 1)]
+            stretch = max(
+                np.abs(getattr(there, v).widths / getattr(here, v).widths - 1).max()
+                for there in map(plate.discretisation_at, pair)
+                for v in "xyt"
+            )
+        except Inadmissible:
+            stretch = 1.0
+        if stretch < 2 * _MOST_STRETCH:
+            break
+        step *= _MOST_STRETCH / stretch
+    below, above = (plate.models(material, each, models) for each in pair)
+    width = pair[1][name] - pair[0][name]
+    return [Neighbours(*each, width) for each in zip(below, above, strict=True)]
+
+
+def direct_change(near: Neighbours, u: Array, factor: float) -> Change:
+    """The derivative of the readings at fixed temperatures on the nodes, times a factor."""
+    layout, readings = near.below.experiment.layout, near.below.experiment.readings
+    assert layout is not None and readings is not None
+    below, above = (probe_of(model, layout, readings.t) for model in (near.below, near.above))
+    return lambda chunk: (above.values(u, chunk) - below.values(u, chunk)) * (factor / near.width)
+
+
+def refuse_strays(model: Model, origin: str) -> None:
+    layout = model.experiment.layout
+    if isinstance(layout, Sensors):
+        placed = layout.at(model.constants)
+        places = np.stack([placed.x / model.grid.x.length, placed.y / model.grid.y.length])
+        for number in np.flatnonzero(~(np.abs(places - 0.5) < 0.5 + _OFF_THE_PLATE).all(axis=0)):
+            raise Inadmissible(
+                f"{origin}: sensor {layout.names[number]!r} would lie outside the plate. Write its "
+                "place as a formula of the size, or set inverse.bounds"
+            )
+
+
+def with_direct_part(normal: Normal, columns: list[int], products: Array, crossed: Array) -> Normal:
+    """For J = S + D, from the normal equations of S. D has only the given `columns`.
+
+    `products` is DᵀD with DᵀF as a last column, and `crossed` is DᵀS.
+    """
+    normal.gradient[columns] += products[:, -1]
+    crossed[:, columns] += products[:, :-1] / 2
+    if normal.matrix is not None:
+        normal.matrix[columns] += crossed
+        normal.matrix[:, columns] += crossed.T
+        return normal
+
+    def product(v: Array, out: Array) -> None:
+        assert normal.product is not None
+        normal.product(v, out)
+        out += v[columns] @ crossed
+        out[columns] += crossed @ v
+
+    return Normal(normal.gradient, None, product)

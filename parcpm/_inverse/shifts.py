@@ -1,0 +1,79 @@
+"""How far a discretisation with the error e moves the estimate: -(JᵀJ + prior)⁻¹ Jᵀ e."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parcpm._inverse.problem import Fit
+from parcpm._inverse.uncertainty import Uncertainty
+from parcpm._types import Array
+
+SMALL, BEARABLE, NEGLIGIBLE = 0.25, 0.6, 7e-4
+"""The mesh, and likewise the steps, may shift an unknown by `SMALL` standard errors; or by
+`BEARABLE` ones if that is less than `NEGLIGIBLE` of its value. Together that is about a third of
+a standard error, or 0.1%."""
+ERROR_TO_NOISE = 0.2
+"""The largest accepted ratio of either one's error at the readings to the residual."""
+
+
+@dataclass(frozen=True, eq=False)
+class Shift:
+    """What the mesh alone, or the steps alone, do to an inversion."""
+
+    step: Array
+    """The change of the parameters that a finer one would bring."""
+    error: float
+    """At the readings: the root mean square, over the noise."""
+
+    def sizes(self, fit: Fit) -> dict[str, Array]:
+        """For each unknown: of a field's logarithm at the nodes, of theta at the steps, or of a
+        constant's parameter."""
+        parameters, layout = fit.parameters, fit.parameters.layout
+        sizes = dict(zip(layout.fields, parameters.log_fields(self.step, fit.grid), strict=True))
+        if layout.angle_modes:
+            times = fit.models[0].schedule.step_times()
+            sizes["theta"] = self.step[layout.angle] @ parameters.angle_basis(times)
+        return sizes | dict(zip(layout.names, self.step[layout.constants, None], strict=True))
+
+    def standard_errors(self, fit: Fit, uncertainty: Uncertainty | None) -> dict[str, float]:
+        """For each unknown that has error bars; the root mean square for a function."""
+        if uncertainty is None:
+            return {}
+        layout, sizes = fit.parameters.layout, self.sizes(fit)
+        variances = dict(zip(layout.names, np.diagonal(uncertainty.constants), strict=True))
+        if uncertainty.log_variance is not None:
+            variances |= dict(zip(layout.fields, uncertainty.log_variance, strict=True))
+        if layout.angle_modes and uncertainty.angle is not None:
+            modes = fit.parameters.angle_basis(fit.models[0].schedule.step_times())
+            variances["theta"] = np.einsum("mt,mn,nt->t", modes, uncertainty.angle, modes)
+        return {
+            name: root_mean_square(sizes[name] / np.sqrt(np.abs(v)))
+            for name, v in variances.items()
+        }
+
+    def excess(self, fit: Fit, uncertainty: Uncertainty | None) -> float:
+        """How many times larger it is than is accepted."""
+        worst, sizes = self.error / (ERROR_TO_NOISE * max(1.0, fit.misfit)), self.sizes(fit)
+        points = fit.point[fit.parameters.layout.constants]
+        pairs = zip(fit.parameters.constants, points, strict=True)
+        scales = {c.name: abs(c.value(p) / c.slope(p)) or 1e-300 for c, p in pairs}
+        for name, ratio in self.standard_errors(fit, uncertainty).items():
+            relative = root_mean_square(sizes[name]) / scales.get(name, 1.0)
+            worst = max(worst, min(ratio / SMALL, max(ratio / BEARABLE, relative / NEGLIGIBLE)))
+        return worst
+
+    def widened(self, fit: Fit, uncertainty: Uncertainty) -> Uncertainty:
+        """With the shift counted as one more standard error."""
+        layout, angle, fields = fit.parameters.layout, uncertainty.angle, uncertainty.log_variance
+        constants, turn = self.step[layout.constants], self.step[layout.angle]
+        logarithms = fit.parameters.log_fields(self.step, fit.grid)
+        return replace(
+            uncertainty,
+            constants=uncertainty.constants + np.outer(constants, constants),
+            angle=None if angle is None else angle + np.outer(turn, turn),
+            log_variance=None if fields is None else fields + logarithms**2,
+        )
+
+
+def root_mean_square(values: Array) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))

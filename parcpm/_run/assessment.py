@@ -1,0 +1,119 @@
+"""For `parcpm check`: whether a case's mesh and steps will do, by the measure that its run uses."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from parcpm._case.setup import Readings, Setup
+from parcpm._errors import InputError
+from parcpm._parallel import memory
+from parcpm._parallel.job import Job
+from parcpm._run.accuracy import advice
+from parcpm._run.forward import settled
+from parcpm._run.gauges import WITHOUT_NOISE, NoiseGauge
+from parcpm._run.invert import Inversion
+from parcpm._run.refinement import Refinement, chosen_parts
+from parcpm._run.simulation import PARTS, reading_times, simulate
+from parcpm._run.synth import true_simulation
+from parcpm._solve.budget import TooLarge, forward_bytes
+from parcpm._solve.mesh.discretisation import Discretisation
+from parcpm._solve.mesh.finer import finer_degrees, misses_features
+
+ERROR_TO_NOISE = 0.3
+"""The largest accepted ratio of the mesh's error, or the step's, to the noise, without a fit."""
+_MOST_TRIALS = 5
+
+
+@dataclass(frozen=True)
+class Assessment:
+    used: Discretisation
+    excess: dict[str, float]
+    """For each part, how many times larger its error is than is accepted."""
+    effects: dict[str, str]
+
+
+def by_fit(job: Job, setup: Setup) -> Assessment:
+    """As `invert` measures it, after a fit."""
+    verified = replace(setup, solver=replace(setup.solver, verify=True), truth=None)
+    with Inversion(verified, job).finished() as (_, accuracy, *_):
+        if accuracy.failure:
+            raise TooLarge(accuracy.failure)
+        effects = {part: accuracy.effect(part) for part in PARTS}
+        return Assessment(accuracy.used, job.comm.bcast(accuracy.excess), effects)
+
+
+def by_noise(job: Job, setup: Setup) -> Assessment:
+    """With the material and the constants as they are given."""
+    if chosen_parts(setup) and not setup.inverse:
+        refinement, simulation = settled(setup, job)
+    else:
+        budget = partial(forward_bytes, setup, ranks=1, memory=memory.available(job.comm))
+        refinement, simulation = NoiseGauge(setup, job, ERROR_TO_NOISE / 3).settle(
+            Refinement.start(setup, budget),
+            lambda r: simulate(setup, r.discretisation, job),
+            budget,
+        )
+    gauge, used = NoiseGauge(setup, job, ERROR_TO_NOISE), refinement.discretisation
+    noisy = all(experiment.noise is not None for experiment in setup.experiments)
+    unit = "the noise" if noisy else f"{WITHOUT_NOISE:.1%} of the range"
+    errors = {part: gauge.error(simulation, used, part) for part in PARTS}
+    effects = {part: f"the error is {error:.2g} times {unit}" for part, error in errors.items()}
+    return Assessment(used, {part: e / gauge.accepted for part, e in errors.items()}, effects)
+
+
+def with_readings(setup: Setup, job: Job) -> Setup | None:
+    """With simulated readings where the case has none yet; None if it does not say enough."""
+    experiments = setup.experiments
+    if not setup.inverse or any(e.layout is None or e.noise is None for e in experiments):
+        return None
+    if all(experiment.readings for experiment in experiments):
+        return setup
+    simulation, filled = true_simulation(setup, job), []
+    for number, each in enumerate(experiments):
+        assert each.layout is not None
+        probe, u = simulation.probe(number, each.layout, t := reading_times(setup, each))
+        filled.append(replace(each, readings=each.readings or Readings(t, probe(u))))
+    return replace(setup, experiments=tuple(filled))
+
+
+def accuracy_lines(
+    setup: Setup, found: Assessment, assess: Callable[[Setup], Assessment]
+) -> list[str]:
+    lines, remedies = [], _remedies(setup, found, assess)
+    words = found.used.mesh_in_words(), found.used.steps_in_words()
+    for part, name, described in zip(PARTS, ("mesh", "step"), words, strict=True):
+        if part in chosen_parts(setup):
+            lines.append(f"{name}: {described} will be chosen; {found.effects[part]}")
+        else:
+            lines.append(f"{name}: {found.effects[part]}: {remedies.get(part, 'fine enough')}")
+    return lines
+
+
+def _remedies(
+    setup: Setup, found: Assessment, assess: Callable[[Setup], Assessment]
+) -> dict[str, str]:
+    """For each stated part that is too coarse, a value with which the case has been tried."""
+    remedies: dict[str, str] = {}
+    for trial in range(_MOST_TRIALS + 1):
+        n, steps, before = setup.mesh.n, setup.time.steps, setup
+        if n and found.excess["mesh"] > 1:
+            remedies["mesh"] = advice(setup, found.used, "mesh", found.excess["mesh"])
+            if trial < _MOST_TRIALS and not any(
+                misses_features(setup, found.used, v) for v in "xy"
+            ):
+                nx, ny = finer_degrees(np.array(n)).tolist()
+                remedies["mesh"] = f"set mesh.n = {nx if ny in (0, nx) else [nx, ny]}"
+                setup = replace(setup, mesh=replace(setup.mesh, n=(nx, ny)))
+        if steps and found.excess["steps"] > 1:
+            remedies["steps"] = advice(setup, found.used, "steps", found.excess["steps"])
+            if (wanted := remedies["steps"].rpartition(" ")[2]).isdigit():
+                setup = replace(setup, time=replace(setup.time, steps=int(wanted)))
+        if setup is before or trial == _MOST_TRIALS:
+            break
+        try:
+            found = assess(setup)
+        except InputError:
+            break
+    return remedies

@@ -1,0 +1,206 @@
+"""A source or a flux as the scheme takes it: projected in space, and averaged over each stage.
+
+Both integrals are cut at the quantity's edges and switches, so no heat is lost between the nodes
+or between the steps.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from parcpm._case.fields.cells import Fineness, cells
+from parcpm._case.fields.edges import SHAPES, Region, curved_levels, distinct, edges
+from parcpm._case.setup import Field
+from parcpm._solve.checks import checked, checked_slope
+from parcpm._solve.schedule import Schedule
+from parcpm._spectral.grid import Axis, Grid
+from parcpm._spectral.quadrature import gauss, projection
+from parcpm._types import Array, Scalars
+
+_IN_SPACE, _IN_TIME = Fineness(16, 1e-8, 48), Fineness(12, 1e-10, 400)
+_POINTS_IN_TIME = 7
+_MOST_KNOTS = 1000
+_RESOLVED = 1e-3
+"""The size of the highest modes, relative to the peak, up to which a moving load is sampled at the
+nodes. Its integral is then right to about the square of that."""
+_CHUNK = 1 << 16
+"""Values of a moving load that are computed at a time."""
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    grid: Grid
+    schedule: Schedule
+    constants: Mapping[str, float]
+
+    def region(self, field: Field, side: int) -> Region:
+        lengths = {"t": self.schedule.end, "x": self.grid.x.length, "y": self.grid.y.length}
+        return Region.on(lengths, side, self.constants, field, rod=self.grid.y.size == 1)
+
+
+class Load:
+    """On the plate (side -1) or on one side. The quadrature's cells are those of `pattern`."""
+
+    def __init__(self, field: Field, side: int, setting: Setting, pattern: Setting) -> None:
+        self._terms = [_Term(*pair, side, setting, pattern) for pair in field.terms()]
+
+    def __bool__(self) -> bool:
+        return bool(self._terms)
+
+    def mean(self, stage: int, rows: slice, name: str | None = None) -> Scalars:
+        """On some grid rows, as [y, x]; or its derivative with respect to a constant."""
+        total: Scalars = 0.0
+        for term in self._terms:
+            if name is None:
+                total = total + term.mean(stage, rows, None, None)
+                continue
+            for pair, factor in zip(((name, None), (None, name)), term.factors, strict=True):
+                if factor and name in factor.names:
+                    total = total + term.mean(stage, rows, *pair)
+        return total
+
+
+def _evaluated(field: Field | None, name: str | None, values: Mapping[str, Scalars]) -> Scalars:
+    if field is None:
+        return 1.0
+    return checked(field, values) if name is None else checked_slope(field, name, values)
+
+
+class _Term:
+    """A strength, which has no x or y, times a shape."""
+
+    def __init__(
+        self,
+        strength: Field | None,
+        shape: Field | None,
+        side: int,
+        setting: Setting,
+        pattern: Setting,
+    ) -> None:
+        self.factors, self._side = (strength, shape), side
+        self._setting, self._pattern = setting, pattern
+        self._moves = shape is not None and "t" in shape.names
+        self._amounts: dict[str | None, Array] = {}
+        self._shapes: dict[tuple[str | None, int, int], tuple[int, Array]] = {}
+
+    def _cuts(self, field: Field, variable: str, ends: Array, fineness: Fineness | None) -> Array:
+        """`ends`, the field's edges and rows, and perhaps its cells."""
+        region, found = self._setting.region(field, self._side), [ends]
+        if variable in region.free(field):
+            knots = field.knots(variable)[0]
+            few = variable == "t" or len(knots) <= _MOST_KNOTS
+            found += [edges(field, variable, region), knots if few else knots[:0]]
+            if fineness:
+                along = "t" if variable == "t" else "xy"
+                cuts = cells(field, along, self._pattern.region(field, self._side), fineness)
+                found.append(cuts[variable].cuts * (ends[-1] / cuts[variable].cuts[-1]))
+        return np.unique(np.clip(np.concatenate(found), 0, ends[-1]))
+
+    @cached_property
+    def _pieces(self) -> tuple[Array, Array]:
+        """The ends of the pieces of time in which the shape is held, and each stage's first one."""
+        cuts = t = self._setting.schedule.t
+        for factor in self.factors if self._moves else ():
+            if factor:
+                switches = edges(factor, "t", self._setting.region(factor, self._side))
+                cuts = np.union1d(cuts, switches)
+        return cuts, np.searchsorted(cuts, t)
+
+    def _amount(self, name: str | None) -> Array:
+        """The strength's integral over each piece, divided by the length of the piece's stage."""
+        if name not in self._amounts:
+            (pieces, firsts), strength = self._pieces, self.factors[0]
+            values: dict[str, Scalars] = dict(self._setting.constants)
+            if strength and "t" in strength.names:
+                cuts = self._cuts(strength, "t", pieces, _IN_TIME)
+                points, weights = gauss(cuts, _POINTS_IN_TIME)
+                values["t"] = points.reshape(SHAPES["t"])
+                products = np.ravel(_evaluated(strength, name, values)) * weights
+                starts = _POINTS_IN_TIME * np.searchsorted(cuts, pieces[:-1])
+                integrals = np.add.reduceat(products, starts)
+            else:
+                integrals = _evaluated(strength, name, values) * np.diff(pieces)
+            lengths = np.repeat(np.diff(self._setting.schedule.t), np.diff(firsts))
+            self._amounts[name] = integrals / lengths
+        return self._amounts[name]
+
+    @cached_property
+    def _nodes_suffice(self) -> bool:
+        shape, pattern = self.factors[1], self._pattern
+        assert shape is not None
+        region = pattern.region(shape, self._side)
+        rough = any(set(region.free(level)) - {"t"} for level in shape.levels())
+        if not self._moves or rough or shape.opaque or any(len(shape.knots(v)[0]) for v in "xy"):
+            return False
+        axes = {v: axis for v, axis in _axes(pattern.grid) if v in region.free(shape)}
+        points = {v: axis.nodes for v, axis in axes.items()}
+        points["t"] = pattern.schedule.end * np.array([0.07, 0.23, 0.41, 0.58, 0.79, 0.97])
+        for variable, axis in axes.items():
+            lines = region.lines(shape, variable, points)
+            if not axis.tails(lines).max() < _RESOLVED * np.abs(lines).max():
+                return False
+        return True
+
+    @cached_property
+    def _rule(self) -> tuple[Field | None, dict[str, Scalars], dict[str, Array]]:
+        """The shape, the points at which it is evaluated, and the maps from them to the nodes."""
+        shape, setting = self.factors[1], self._setting
+        values: dict[str, Scalars] = dict(setting.constants)
+        maps: dict[str, Array] = {}
+        if shape is None:
+            return shape, values, maps
+        region = setting.region(shape, self._side)
+        for variable, axis in _axes(setting.grid):
+            if variable not in region.free(shape):
+                points = np.array([dict(region.fixed).get(variable, 0.0)])
+            elif self._nodes_suffice:
+                points = axis.nodes
+            else:
+                points, weights = self._quadrature(shape, variable, axis)
+                maps[variable] = projection(axis, points, weights)
+            values[variable] = points.reshape(SHAPES[variable])
+        return shape.blended() if curved_levels(shape, region) else shape, values, maps
+
+    def _quadrature(self, shape: Field, variable: str, axis: Axis) -> tuple[Array, Array]:
+        cuts = self._cuts(shape, variable, np.array(axis.ends), _IN_SPACE)
+        cuts = np.r_[0, distinct(cuts, axis.length, 1e-14), axis.length]
+        panel = axis.panel_of((cuts[1:] + cuts[:-1]) / 2)
+        degree, part = np.take(axis.degrees, panel), np.diff(cuts) / np.diff(axis.ends)[panel]
+        # Exact for a polynomial of degree 18; a short piece sees less of the panel's degree.
+        own = 2 if len(cuts) > 2 * _IN_SPACE.most and len(shape.knots(variable)[0]) else 10
+        return gauss(cuts, own + np.minimum(degree // 2, np.ceil(degree * part**0.5).astype(int)))
+
+    def _shape(self, piece: int, rows: slice, name: str | None) -> Array:
+        shape, values, maps = self._rule
+        points = np.size(values.get("x", 0)) * np.size(values.get("y", 0))
+        count = max(1, _CHUNK // points)
+        chunk, place = divmod(piece, count) if self._moves else (0, 0)
+        key = name, rows.start, rows.stop
+        if key not in self._shapes or self._shapes[key][0] != chunk:
+            if self._moves:
+                ends = self._pieces[0][chunk * count : (chunk + 1) * count + 1]
+                values = values | {"t": ((ends[1:] + ends[:-1]) / 2).reshape(SHAPES["t"])}
+            if "y" not in maps and np.size(values.get("y", 0)) > 1:
+                values = values | {"y": np.asarray(values["y"])[rows]}
+            sizes = [np.size(values.get(variable, 0)) for variable in SHAPES]
+            found = np.broadcast_to(_evaluated(shape, name, values), sizes)
+            found = maps["y"][rows] @ found if "y" in maps else found
+            self._shapes[key] = chunk, found @ maps["x"].T if "x" in maps else found
+        return self._shapes[key][1][place]
+
+    def mean(
+        self, stage: int, rows: slice, in_strength: str | None, in_shape: str | None
+    ) -> Scalars:
+        """With the strength or the shape differentiated with respect to a constant, if named."""
+        amounts, firsts = self._amount(in_strength), self._pieces[1]
+        total: Scalars = 0.0
+        for piece in range(firsts[stage - 1], firsts[stage]):
+            if amounts[piece]:
+                total = total + amounts[piece] * self._shape(piece, rows, in_shape)
+        return total
+
+
+def _axes(grid: Grid) -> tuple[tuple[str, Axis], ...]:
+    return ("x", grid.x), ("y", grid.y)

@@ -1,0 +1,1 @@
+"""Panels and steps: what a case states of them, what is chosen, and how both are refined."""

@@ -1,0 +1,124 @@
+"""The places that breaks and steps follow, and how those move with the constants."""
+
+from bisect import bisect
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parcpm._case.fields.edges import APART, Region, edges, roots, straight_levels
+from parcpm._case.setup import VARIABLES, Field, Setup
+from parcpm._solve.checks import Inadmissible
+from parcpm._solve.mesh.discretisation import Discretisation, Partition
+
+_LEAST_GAP = {True: 1e-3, False: 2e-2}
+"""The part of its distance to a neighbour that a firm anchor must keep, and that another one must
+keep to be followed."""
+
+
+@dataclass(frozen=True)
+class Anchor:
+    place: float
+    firm: bool
+    """Whether the run is wrong without a break here. A load's edge only slows its convergence."""
+    label: str
+
+
+def lengths_of(setup: Setup, constants: Mapping[str, float]) -> dict[str, float]:
+    width, height = setup.mesh.size_at(constants)
+    if not 0 < min(width, height) <= max(width, height) < np.inf:
+        raise Inadmissible(
+            f"{setup.origin}: mesh.size: is {min(width, height):g}; it must be positive"
+        )
+    return {"t": setup.time.end, "x": width, "y": height}
+
+
+def quantities(setup: Setup) -> Iterator[tuple[Field, int, bool]]:
+    """Each with its side, or -1, and whether it belongs to the material."""
+    yield from ((field, -1, True) for field in dict.fromkeys(vars(setup.material).values()))
+    yield from ((*pair, False) for experiment in setup.experiments for pair in experiment.fields())
+
+
+def region_of(setup: Setup, constants: Mapping[str, float], field: Field, side: int) -> Region:
+    return Region.on(
+        lengths_of(setup, constants), side, constants, field, setup.mesh.shape == "rod"
+    )
+
+
+def found_anchors(
+    setup: Setup, constants: Mapping[str, float], variable: str
+) -> dict[object, Anchor]:
+    """The quantities' edges, or their switches. Each has the same key whatever the constants."""
+    found: dict[object, Anchor] = {}
+    for field, side, material in quantities(setup):
+        if variable not in field.names:
+            continue
+        region, firm = region_of(setup, constants, field, side), material and variable != "t"
+        label = f"the edge in {field.label.removeprefix(f'{setup.origin}: ')}"
+        levels = straight_levels(field, variable, region)
+        lists = [roots(level, variable, region.of(level)) for level in levels]
+        if field.opaque or len(field.knots(variable)[0]):
+            lists.append(edges(field, variable, region))
+        for level, places in enumerate(lists):
+            for number, place in enumerate(places.tolist()):
+                found[field, level, number] = Anchor(place, firm, label)
+    return found
+
+
+def anchors(setup: Setup, constants: Mapping[str, float], variable: str) -> dict[object, Anchor]:
+    """What the case's own partition follows."""
+    if variable == "t":
+        return {} if setup.time.steps else found_anchors(setup, constants, variable)
+    if setup.mesh.breaks is None:
+        return found_anchors(setup, constants, variable)
+    return {
+        field: Anchor(float(field(constants)), True, f"the break {field.label.rpartition(': ')[2]}")
+        for field in setup.mesh.breaks["xy".index(variable)]
+    }
+
+
+def movers(setup: Setup) -> frozenset[str]:
+    """The constants on which a size, a break, an edge or a switch depends."""
+    levels = (level for field, *_ in quantities(setup) for level in field.levels())
+    placing = (level.names for level in levels if level.names.intersection(VARIABLES))
+    return setup.mesh.names.union(*placing).difference(VARIABLES)
+
+
+def moved(given: Discretisation, setup: Setup, constants: Mapping[str, float]) -> Discretisation:
+    """The same numbers of panels and steps, stretched between the anchors' new places."""
+    lengths, parts = lengths_of(setup, constants), {}
+    for variable in VARIABLES:
+        before, after = (anchors(setup, each, variable) for each in (given.constants, constants))
+        pairs = [(anchor, after[key]) for key, anchor in before.items() if key in after]
+        partition = getattr(given, variable)
+        parts[variable] = _stretched(partition, pairs, lengths[variable], variable, setup.origin)
+    return replace(given, x=parts["x"], y=parts["y"], t=parts["t"], constants=constants)
+
+
+def _stretched(
+    partition: Partition,
+    pairs: list[tuple[Anchor, Anchor]],
+    length: float,
+    variable: str,
+    origin: str,
+) -> Partition:
+    ends = np.array(partition.ends)
+    old, new, labels = [0.0, ends[-1]], [0.0, length], ["the plate's side"] * 2
+    for before, after in sorted(pairs, key=lambda pair: not pair[0].firm):
+        end = ends[np.abs(ends - before.place).argmin()]
+        if abs(end - before.place) > 2 * APART * ends[-1] or end in old:
+            continue
+        at, place = bisect(old, end), after.place + (end - before.place)
+        gaps = [(place - new[n]) / (end - old[n]) for n in (at - 1, at)]
+        if min(gaps) > _LEAST_GAP[after.firm]:
+            old.insert(at, end)
+            new.insert(at, place)
+            labels.insert(at, after.label)
+        elif after.firm:
+            other = at - (gaps[0] < gaps[1])
+            raise Inadmissible(
+                f"{origin}: {after.label} would cross {labels[other]} at {variable} = "
+                f"{new[other]:.6g}. Breaks keep their order: change the first guess or the breaks, "
+                "or set inverse.bounds"
+            )
+    return partition if old == new else Partition.of(np.interp(ends, old, new), partition.counts)

@@ -1,0 +1,102 @@
+"""The panels and the steps of a run."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parcpm._solve.schedule import Schedule
+from parcpm._spectral.grid import Axis, Grid, shared
+from parcpm._types import Array
+
+
+@dataclass(frozen=True)
+class Partition:
+    ends: tuple[float, ...]
+    counts: tuple[int, ...]
+    """The degree of each panel, or the number of equal steps in each span of time."""
+
+    @staticmethod
+    def of(ends: Any, counts: Any) -> "Partition":
+        counts = np.broadcast_to(counts, len(ends) - 1).astype(int)
+        return Partition(tuple(np.asarray(ends, float).tolist()), tuple(counts.tolist()))
+
+    @property
+    def widths(self) -> Array:
+        return np.diff(self.ends)
+
+    @property
+    def total(self) -> int:
+        return sum(self.counts)
+
+    def containing(self, other: "Partition") -> Array:
+        """For each part of a finer partition, the number of the part that it lies in."""
+        return np.searchsorted(self.ends[1:-1], other.ends[:-1] + other.widths / 2)
+
+
+@dataclass(frozen=True)
+class Discretisation:
+    """All experiments share it."""
+
+    x: Partition
+    y: Partition
+    t: Partition
+    switches: tuple[int, ...]
+    """The numbers of the ends in time at which a quantity may jump."""
+    damped: tuple[int, ...]
+    """For each experiment, the damped steps at the start and after each switch."""
+    radial: bool
+    constants: Mapping[str, float]
+    """Those for which the ends lie where they do."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.y.total + 1, self.x.total + 1
+
+    @property
+    def nodes(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def has_breaks(self) -> bool:
+        return len(self.x.counts) * len(self.y.counts) > 1
+
+    @property
+    def stages(self) -> int:
+        """At most."""
+        return self.t.total + min(max(self.damped) * (1 + len(self.switches)), self.t.total)
+
+    def grid(self) -> Grid:
+        x, y = Axis(self.x.ends, self.x.counts, self.radial), Axis(self.y.ends, self.y.counts)
+        return Grid(shared(x), shared(y))
+
+    def schedule(self, experiment: int) -> Schedule:
+        return Schedule(self.t.ends, self.t.counts, self.damped[experiment], self.switches)
+
+    def mesh_in_words(self) -> str:
+        axes = [axis for axis in (self.x, self.y) if axis.total]
+        degrees = [degree for axis in axes for degree in axis.counts]
+        if not self.has_breaks:
+            return f"degree {' x '.join(map(str, degrees))}, {self.nodes:,} nodes"
+        span = " to ".join(map(str, sorted({min(degrees), max(degrees)})))
+        panels = " x ".join(str(len(axis.counts)) for axis in axes)
+        return f"{panels} panels of degree {span}, {self.nodes:,} nodes"
+
+    def steps_in_words(self) -> str:
+        lengths = np.sort(self.t.widths / self.t.counts)[[0, -1]]
+        span = " to ".join(dict.fromkeys(f"{length:.4g}" for length in lengths))
+        count = sum(number < len(self.t.counts) for number in self.switches)
+        switches = f", ending on {count:,} switch{'es' * (count > 1)}" if count else ""
+        return f"{self.t.total:,} steps of {span}{switches}"
+
+    def to_data(self) -> dict[str, Any]:
+        """As JSON holds it."""
+        parts = {name: vars(getattr(self, name)) for name in "xyt"}
+        return vars(self) | parts | {"constants": dict(self.constants)}
+
+    @staticmethod
+    def from_data(data: Mapping[str, Any]) -> "Discretisation":
+        x, y, t = (Partition.of(**data[name]) for name in "xyt")
+        switches, damped = tuple(data["switches"]), tuple(data["damped"])
+        return Discretisation(x, y, t, switches, damped, data["radial"], data["constants"])

@@ -1,0 +1,103 @@
+"""Other discretisations: those that a run is compared with, and those that it goes on to."""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from parcpm._case.fields.edges import APART, distinct
+from parcpm._case.setup import Setup
+from parcpm._solve.mesh import first
+from parcpm._solve.mesh.discretisation import Discretisation, Partition
+from parcpm._types import Array
+
+_SPLIT_FROM = {False: 40, True: 18}
+"""The degree beyond which a panel is halved instead, on an axis without breaks and with them."""
+_FEWEST_STEPS = 32
+
+
+def finer_degrees(degrees: Any, least: int = 4) -> Array:
+    """Half as many more, or a quarter where that is plenty. A rod's y stays."""
+    degrees = np.asarray(degrees)
+    return degrees + (degrees > 0) * np.clip(degrees // 2, least, 12 + degrees // 4)
+
+
+def _misses(partition: Partition, edges: Array, narrow: Array, least: float) -> bool:
+    """Whether an edge is not among its ends, or a narrow cell has fewer nodes than `least`."""
+    ends = np.array(partition.ends)
+    nearest = np.rint(np.interp(edges, ends, np.arange(len(ends)))).astype(int)
+    density = (partition.counts / partition.widths)[
+        np.searchsorted(ends[1:-1], narrow.mean(axis=1))
+    ]
+    missed = np.abs(ends[nearest] - edges) > 2 * APART * ends[-1]
+    return bool(missed.any() or (density * np.diff(narrow).ravel() < least).any())
+
+
+def misses_features(setup: Setup, given: Discretisation, variable: str) -> bool:
+    """Whether stated panels, or stated steps, pass over an edge or a narrow feature."""
+    if not (setup.time.steps if variable == "t" else setup.mesh.n or setup.mesh.breaks):
+        return False
+    edges = first.followed_edges(setup, given.constants, variable)
+    if variable == "t" and len(edges):
+        return True  # even on a switch, equal steps are neither short nor damped after it
+    narrow = first.narrow_cells(setup, given.constants, variable)
+    return _misses(getattr(given, variable), edges, narrow, 3.0)
+
+
+def finer_mesh(setup: Setup, given: Discretisation, least: int = 4) -> Discretisation:
+    """With degrees higher by `least` or more, and with the breaks that a stated mesh lacks."""
+    parts = []
+    for axis, variable in enumerate("xy"):
+        old = part = getattr(given, variable)
+        if misses_features(setup, given, variable):
+            length, fitted = old.ends[-1], first.fitted_ends(setup, given.constants, variable)
+            ends = np.r_[0, distinct(np.r_[old.ends, fitted], length), length]
+            within = old.containing(Partition.of(ends, 0))
+            degrees = np.take(old.counts, within) * (np.diff(ends) / old.widths[within]) ** 0.75
+            usual = np.maximum(first.first_degrees(setup, ends, axis), 8)
+            part = Partition.of(ends, np.maximum(np.ceil(degrees), usual))
+        parts.append(
+            Partition.of(part.ends, finer_degrees(part.counts, 4 if part != old else least))
+        )
+    return replace(given, x=parts[0], y=parts[1])
+
+
+def finer_steps(setup: Setup, given: Discretisation) -> Discretisation:
+    """With steps of half the length or less, which end on the switches."""
+    if not misses_features(setup, given, "t"):
+        return with_steps(given, max(2, -(-_FEWEST_STEPS // given.t.total)))
+    t, switches = first.fitted_steps(setup, given.constants)
+    counts = np.maximum(t.counts, np.ceil(t.widths * given.t.total / t.ends[-1]))
+    damped = (first.DAMPED_STEPS,) * len(given.damped)
+    return replace(given, t=Partition.of(t.ends, 2 * counts), switches=switches, damped=damped)
+
+
+def with_steps(given: Discretisation, factor: float) -> Discretisation:
+    """So many times as many."""
+    return replace(
+        given, t=Partition.of(given.t.ends, np.ceil(np.multiply(given.t.counts, factor)))
+    )
+
+
+def coarser_mesh(given: Discretisation) -> Discretisation:
+    x, y = (
+        Partition.of(part.ends, [min(n, max(2, 3 * n // 4)) for n in part.counts])
+        for part in (given.x, given.y)
+    )
+    return replace(given, x=x, y=y)
+
+
+def with_panels_refined(
+    given: Discretisation, marked: tuple[Array, Array], may_split: bool
+) -> Discretisation:
+    parts = []
+    for part, marks in zip((given.x, given.y), marked, strict=True):
+        ends, degrees = [0.0], []
+        wanted = np.where(marks, finer_degrees(part.counts), part.counts).tolist()
+        for (start, stop), degree in zip(pairwise(part.ends), wanted, strict=True):
+            split = may_split and degree > _SPLIT_FROM[len(part.counts) > 1]
+            ends += [(start + stop) / 2, stop] if split else [stop]
+            degrees += [min(2 * degree // 3, _SPLIT_FROM[True])] * 2 if split else [degree]
+        parts.append(Partition.of(ends, degrees))
+    return replace(given, x=parts[0], y=parts[1])
