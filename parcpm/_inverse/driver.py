@@ -18,6 +18,8 @@ Stop: TypeAlias = Literal["discrepancy", "converged", "stalled", "max_iterations
 Memory: TypeAlias = Mapping[str, Array]
 """What a method carries from one iteration to the next."""
 ARMIJO, BACKTRACK, TRIALS = 0.01, 0.7, 16
+CREEPING = 0.9999
+"""The part of the misfit that three iterations leave, above which a blocked fit has stalled."""
 
 
 class Proposal(ABC):
@@ -87,9 +89,18 @@ def levenberg_marquardt(
     inverse, obstacles = None, list[str]()
     while True:
         stop = method.stop(iterate)
+        if (
+            obstacles
+            and iterate.number > 3
+            and iterate.misfits[-1] > CREEPING * iterate.misfits[-4]
+        ):
+            stop = stop or "stalled"
         spent = iterate.number >= max_iterations
         if (stop or spent) and not method.error_bars:
-            yield replace(iterate, stop=stop or "max_iterations", inverse=inverse)
+            obstacle = obstacles[0] if obstacles and stop != "discrepancy" else None
+            yield replace(
+                iterate, stop=stop or "max_iterations", inverse=inverse, obstacle=obstacle
+            )
             return
         fit, inverse = iterate.fit, None
         with problem.linearised(fit) as normal, problem.job.phase("step"):
@@ -103,7 +114,7 @@ def levenberg_marquardt(
             inverse = proposal.inverse
         if found is None:
             stop = stop or ("converged" if proposal.nearly_converged else "stalled")
-            obstacle = obstacles[0] if obstacles and stop != "converged" else None
+            obstacle = obstacles[0] if obstacles and stop in ("stalled", "max_iterations") else None
             yield replace(
                 iterate, stop=stop, uncertainty=uncertainty, inverse=inverse, obstacle=obstacle
             )

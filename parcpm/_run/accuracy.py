@@ -1,7 +1,7 @@
 """What an inversion's discretisation does to its answer, and what to change if that is too much."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import ceil, hypot
 from typing import Any
 
@@ -118,11 +118,9 @@ def measure(problem: Problem, method: Method, last: Iterate) -> Accuracy:
     """Two more simulations and one adjoint sweep. Collective."""
     plate, fit, job = problem.plate, last.fit, problem.job
     used = plate.discretisation_at(fit.models[0].constants)
-    held = 2 * trajectory_bytes(used)
+    fitted, held = replace(plate.setup, material=fit.models[0].material), 2 * trajectory_bytes(used)
     try:
-        others = [
-            reference(plate.setup, fit.models[0].material, used, part, job, held) for part in PARTS
-        ]
+        others = [reference(fitted, used, part, job, held, plate.unknowns) for part in PARTS]
     except (InputError, SolverError) as error:
         return Accuracy(last, used, failure=str(error))
     with job.verifying():

@@ -57,7 +57,7 @@ class Gauge(ABC):
 
     def error(self, simulation: Simulation, where: Discretisation, part: str) -> float:
         """Of the mesh or of the steps, in the worst experiment. Collective."""
-        other, factor = reference(self._setup, self._setup.material, where, part, self._job)
+        other, factor = reference(self._setup, where, part, self._job)
         sizes = (
             self._size(
                 s.of(other) - s.of(simulation), s.experiment, simulation.trajectories[s.experiment]

@@ -20,7 +20,7 @@ from parcpm._solve.mesh.first import first_discretisation
 from parcpm._solve.plate import with_start_settled
 from parcpm._types import Array
 
-MOST_ROUNDS, MOST_IDLE_ROUNDS = 24, 3
+MOST_ROUNDS, MOST_IDLE_ROUNDS = 24, {"mesh": 3, "steps": 2}
 MOST_NODES, MOST_VALUES = 100_000, 50_000_000
 """Of a chosen mesh, and of its nodes times its steps."""
 Budget = Callable[[Discretisation], object]
@@ -35,9 +35,9 @@ def chosen_parts(setup: Setup) -> list[str]:
 class Refinement:
     discretisation: Discretisation
     rounds: int = 0
-    best: float = 1e300
-    """The least excess of the mesh so far."""
-    idle: int = 0
+    best: Mapping[str, float] = field(default_factory=dict)
+    """The least excess of each part so far."""
+    idle: Mapping[str, int] = field(default_factory=dict)
     """Rounds since that last fell."""
     limit: str | None = None
     """What has ended the refinement early."""
@@ -77,17 +77,16 @@ class Refinement:
         """The next round, given how many times too large each part's error is. It has the same
         discretisation if none is to follow."""
         wanting = {part: excess[part] for part in chosen_parts(setup) if excess.get(part, 0) > 1}
-        now, given = self, self.discretisation
         if self.rounds >= MOST_ROUNDS:
             return replace(self, limit=f"{MOST_ROUNDS} rounds were not enough")
-        if "mesh" in wanting:
-            gained = wanting["mesh"] < 0.75 * self.best
-            now = replace(
-                self, best=min(self.best, wanting["mesh"]), idle=0 if gained else self.idle + 1
-            )
-            if now.idle >= MOST_IDLE_ROUNDS:
-                now = replace(now, limit="finer meshes gain too little, as at a curved edge")
-                del wanting["mesh"]
+        best, idle, given = dict(self.best), dict(self.idle), self.discretisation
+        for part, size in wanting.items():
+            idle[part] = 0 if size < 0.75 * best.get(part, np.inf) else idle[part] + 1
+            best[part] = min(size, best.get(part, size))
+        now = replace(self, best=best, idle=idle)
+        for part in [part for part in wanting if idle[part] >= MOST_IDLE_ROUNDS[part]]:
+            now = replace(now, limit="finer ones gain too little, as at a curved or moving edge")
+            del wanting[part]
         for candidate in now._candidates(setup, wanting, tails):
             try:
                 budget(candidate)
@@ -109,7 +108,7 @@ class Refinement:
         given = meshed = self.discretisation
         if "mesh" in wanting:
             x, y = tails
-            span = np.clip(wanting["mesh"], 5, 100) * 30.0**self.idle
+            span = np.clip(wanting["mesh"], 5, 100) * 30.0 ** self.idle["mesh"]
             marked = x >= (least := max(x.max(), y.max()) / span), y >= least
             meshed = finer.with_panels_refined(given, marked, setup.mesh.breaks is None)
         if "steps" not in wanting:

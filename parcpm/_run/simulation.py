@@ -1,12 +1,12 @@
 """A case's temperatures on any discretisation, and on those that show its error."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from parcpm._case.setup import Experiment, Material, Pixels, Sensors, Setup
+from parcpm._case.setup import Experiment, Pixels, Sensors, Setup
 from parcpm._errors import InputError, SolverError
 from parcpm._inverse.observation import Probe, probe_of
 from parcpm._inverse.plan import ranks_for
@@ -52,26 +52,37 @@ def plate_for(
     ranks: int,
     held: float = 0.0,
     tolerance: float = FORWARD_TOLERANCE,
+    unknowns: Collection[str] = (),
 ) -> Iterator[Plate]:
     """For plain simulations, while `held` bytes are in other use."""
     available = memory.available(job.comm) - held
     room = available - forward_bytes(setup, where, ranks, available)
-    with open_plate(setup, where, job, ranks, room, tolerance) as plate:
+    with open_plate(setup, where, job, ranks, room, tolerance, unknowns) as plate:
         yield plate
 
 
-def simulate(setup: Setup, where: Discretisation, job: Job, held: float = 0.0) -> Simulation:
+def simulate(
+    setup: Setup, where: Discretisation, job: Job, held: float = 0.0, unknowns: Collection[str] = ()
+) -> Simulation:
     """For a comparison, or for noisy readings; neither needs the last digits of a solve."""
     ranks, tolerance = ranks_for(where, job.comm.size, 1), min(1e-8, 1e-3 * setup.solver.tolerance)
-    with plate_for(setup, where, job, ranks, held, tolerance) as plate:
+    with plate_for(setup, where, job, ranks, held, tolerance, unknowns) as plate:
         return Simulation(list(plate.given), [plate.simulate(model) for model in plate.given])
 
 
 def reference(
-    setup: Setup, material: Material, given: Discretisation, part: str, job: Job, held: float = 0.0
+    setup: Setup,
+    given: Discretisation,
+    part: str,
+    job: Job,
+    held: float = 0.0,
+    unknowns: Collection[str] = (),
 ) -> tuple[Simulation, float]:
     """A run with a finer mesh, or finer steps, and the factor that turns its difference from the
-    given one into the error. If there is no room for a finer run, or it fails, a coarser serves."""
+    given one into the error. If there is no room for a finer run, or it fails, a coarser serves.
+
+    The edges that depend on `unknowns` are blended as in the fit, unless new breaks follow them.
+    """
     held += trajectory_bytes(given)
     ways: list[tuple[Callable[[], Discretisation], float]] = [
         (lambda: finer.finer_mesh(setup, given), 1.0),
@@ -87,7 +98,10 @@ def reference(
         try:
             if (other := way()) != given:
                 with job.verifying():
-                    return simulate(replace(setup, material=material), other, job, held), factor
+                    same_breaks = (other.x.ends, other.y.ends) == (given.x.ends, given.y.ends)
+                    return simulate(
+                        setup, other, job, held, unknowns if same_breaks else ()
+                    ), factor
         except (InputError, SolverError) as error:
             failure = failure or error
     assert failure is not None

@@ -31,7 +31,7 @@ class Model:
         blends: Mapping[Field, Field] | None = None,
         pattern: "Model | None" = None,
     ) -> None:
-        self.grid, self.schedule, self._blends = closure.grid, schedule, blends or {}
+        self.grid, self.schedule, self.blends = closure.grid, schedule, blends or {}
         self.material, self.experiment, self.constants = material, experiment, constants
         self._cover(closure)
         self._setting: Setting = Setting(self.grid, schedule, constants)
@@ -90,7 +90,7 @@ class Model:
         key = field, side, least
         if key in self._fixed:
             return self._fixed[key]
-        value = checked(self._blends.get(field, field), self._values_at(t, side), least)
+        value = checked(self.blends.get(field, field), self._values_at(t, side), least)
         if side >= 0 and isinstance(value, np.ndarray):
             value = value.ravel()
         if "t" not in field.names:
@@ -104,7 +104,7 @@ class Model:
         """The derivative of `sample` with respect to a constant."""
         if name not in field.names:
             return 0.0
-        value = checked_slope(self._blends.get(field, field), name, self._values_at(t, side))
+        value = checked_slope(self.blends.get(field, field), name, self._values_at(t, side))
         return np.ravel(value) if side >= 0 else value
 
     def whole(self, value: Scalars) -> Array:

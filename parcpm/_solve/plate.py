@@ -1,6 +1,6 @@
 """A case on its grid and its ranks, ready to be simulated with any material."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -49,16 +49,7 @@ class Plate:
     @cached_property
     def moving(self) -> frozenset[str]:
         """The unknown constants that move a size, a break, an edge or a switch."""
-        return self.unknowns & movers(self.setup)
-
-    @cached_property
-    def _blends(self) -> dict[Field, Field]:
-        """An unknown edge that no break follows is blended, or the nodes would not feel it move."""
-        mesh, blends = self.setup.mesh, {}
-        for field, *_ in quantities(self.setup):
-            if unknown := self.moving & {n for level in field.levels() for n in level.names}:
-                blends[field] = field.blended(mesh.breaks is not None and not unknown <= mesh.names)
-        return blends
+        return self.unknowns and self.unknowns & movers(self.setup)
 
     def discretisation_at(self, constants: Mapping[str, float]) -> Discretisation:
         base = self.discretisation
@@ -73,7 +64,7 @@ class Plate:
         if not self.moving:
             return [model.but_with(material, constants) for model in self.given]
         here = self.discretisation_at(constants)
-        return _models(self.setup, here, material, self._blends, patterns)
+        return _models(self.setup, here, material, self.given[0].blends, patterns)
 
     def _work(self, model: Model, fields: float | None = None) -> Work:
         ranks, groups = self.groups.slab.comm.size, self.groups.across.size
@@ -147,6 +138,15 @@ def _models(
     return models
 
 
+def _blends(setup: Setup, unknowns: Collection[str]) -> dict[Field, Field]:
+    """An unknown edge that no break follows is blended, or the nodes would not feel it move."""
+    mesh, blends = setup.mesh, {}
+    for field, *_ in quantities(setup) if unknowns else ():
+        if moving := {n for level in field.levels() for n in level.names if n in unknowns}:
+            blends[field] = field.blended(mesh.breaks is not None and not moving <= mesh.names)
+    return blends
+
+
 def with_start_settled(setup: Setup, given: Discretisation) -> Discretisation:
     """Stated steps are damped only if the start has a jump."""
     if setup.time.steps is None or setup.time.startup is not None:
@@ -164,7 +164,7 @@ def open_plate(
     ranks_per_solve: int,
     room: float,
     tolerance: float = FORWARD_TOLERANCE,
-    unknowns: Sequence[str] = (),
+    unknowns: Collection[str] = (),
 ) -> Iterator[Plate]:
     """Checks the coefficients on the grid."""
     if job.comm.size % ranks_per_solve:
@@ -172,7 +172,7 @@ def open_plate(
             f"{setup.origin}: solver.ranks_per_solve: {ranks_per_solve} does not divide the "
             f'{job.comm.size} ranks of this run. Use a number that does, or "auto"'
         )
-    given = tuple(_models(setup, discretisation, setup.material))
+    given = tuple(_models(setup, discretisation, setup.material, _blends(setup, unknowns)))
     for model in given:
         model.validate()
     sharing = 1 if setup.mesh.shape == "rod" else ranks_per_solve
