@@ -8,7 +8,7 @@ import numpy as np
 
 from parcpm._case.document import to_toml
 from parcpm._case.setup import Sensors, Setup
-from parcpm._errors import Interrupted
+from parcpm._errors import Interrupted, SolverError
 from parcpm._inverse.observation import sampler_of
 from parcpm._output.checkpoint import Checkpoints
 from parcpm._output.contents import SensorSeries, Temperatures
@@ -16,7 +16,7 @@ from parcpm._output.result import Result
 from parcpm._parallel import memory
 from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
-from parcpm._run.gauges import ToleranceGauge
+from parcpm._run.gauges import NodeGauge, ToleranceGauge
 from parcpm._run.record import (
     announce,
     coordinates,
@@ -30,6 +30,7 @@ from parcpm._run.simulation import Simulation, plate_for
 from parcpm._solve.budget import forward_bytes
 from parcpm._solve.integrators import check_integrators
 from parcpm._solve.plate import Plate
+from parcpm._solve.stability import anisotropy, is_extreme
 from parcpm._types import Array, Comm
 
 State = Mapping[str, Array]
@@ -43,6 +44,8 @@ def run_forward(
     job = Job(comm, watch)
     check_integrators(inverting=False)
     refinement, simulation = settled(setup, job, checkpoints)
+    if setup.mesh.n and setup.solver.verify:
+        _refuse_overstrained_mesh(setup, job, refinement, simulation)
     models, grid = simulation.models, simulation.models[0].grid
     experiments, warnings = {}, _tolerance_warnings(setup, refinement)
     for model, by_stage in zip(models, simulation.trajectories, strict=True):
@@ -89,6 +92,21 @@ def settled(
     if not chosen_parts(setup):
         return refinement, run(refinement)
     return ToleranceGauge(setup, job).settle(refinement, run, budget)
+
+
+def _refuse_overstrained_mesh(
+    setup: Setup, job: Job, used: Refinement, simulation: Simulation
+) -> None:
+    """Under an extreme anisotropy, a few nodes can be far off while all looks smooth."""
+    if not (extreme := [model for model in simulation.models if is_extreme(model)]):
+        return
+    gauge = NodeGauge(setup, job, simulation)
+    if (error := gauge.error(simulation, used.discretisation, "mesh")) > gauge.accepted:
+        raise SolverError(
+            f"the mesh cannot follow a conductivity whose k11 and k22 differ by a factor of "
+            f"{anisotropy(extreme[0]):.3g}: on a finer one, temperatures change by "
+            f"{error:.2g} times their range. Raise mesh.n, or leave it out"
+        )
 
 
 def _tolerance_warnings(setup: Setup, refinement: Refinement) -> list[str]:

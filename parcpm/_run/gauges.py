@@ -18,6 +18,8 @@ from parcpm._types import Array, Scalars
 
 WITHOUT_NOISE = 1e-3
 """Of the temperatures' range: what stands for the noise where none is given."""
+_FAINT = 0.01
+"""The least part of the plate's range of temperatures that counts as the sensors' range."""
 _MOST_PLACES, _MOST_TIMES, _LATTICE_TIMES = 100, 400, 16
 
 
@@ -53,17 +55,15 @@ class Gauge(ABC):
         self._setup, self._job, self._samples = setup, job, samples
 
     @abstractmethod
-    def _size(self, difference: Array, experiment: int, u: Array) -> float: ...
+    def _size(self, sample: _Sample, values: Array, difference: Array, u: Array) -> float: ...
 
     def error(self, simulation: Simulation, where: Discretisation, part: str) -> float:
         """Of the mesh or of the steps, in the worst experiment. Collective."""
         other, factor = reference(self._setup, where, part, self._job)
-        sizes = (
-            self._size(
-                s.of(other) - s.of(simulation), s.experiment, simulation.trajectories[s.experiment]
-            )
-            for s in self._samples
-        )
+        sizes = []
+        for sample in self._samples:
+            values, u = sample.of(simulation), simulation.trajectories[sample.experiment]
+            sizes.append(self._size(sample, values, sample.of(other) - values, u))
         return self._job.comm.bcast(abs(factor) * max(sizes))
 
     def tails(self, simulation: Simulation) -> tuple[Array, Array]:
@@ -120,8 +120,29 @@ class ToleranceGauge(Gauge):
                 yield _Sample(number, experiment.layout, many)
             yield _Sample(number, Pixels(x, y), some, (inner_y[:, None] | inner_x).ravel())
 
-    def _size(self, difference: Array, experiment: int, u: Array) -> float:
-        return float(np.abs(difference).max()) / _range(u)
+    def _size(self, sample: _Sample, values: Array, difference: Array, u: Array) -> float:
+        scale = _range(u)
+        if isinstance(sample.layout, Sensors):
+            scale = max(float(np.ptp(values)), _FAINT * scale)
+        return float(np.abs(difference).max()) / scale
+
+
+class NodeGauge(Gauge):
+    """The largest error at any node, relative to the range of the temperatures."""
+
+    accepted = 0.05
+
+    def __init__(self, setup: Setup, job: Job, simulation: Simulation) -> None:
+        grid, t = simulation.models[0].grid, simulation.models[0].schedule.step_times()[:0:-1]
+        nodes, times = Pixels(grid.x.nodes, grid.y.nodes), np.union1d(_thinned(t, 32), t[-4:])
+        super().__init__(
+            setup, job, [_Sample(n, nodes, times) for n in range(len(setup.experiments))]
+        )
+
+    def _size(self, sample: _Sample, values: Array, difference: Array, u: Array) -> float:
+        return float(np.abs(difference).max()) / _range(
+            np.r_[u[0].ravel(), (values + difference).ravel()]
+        )
 
 
 class NoiseGauge(Gauge):
@@ -140,8 +161,8 @@ class NoiseGauge(Gauge):
         ]
         super().__init__(setup, job, samples)
 
-    def _size(self, difference: Array, experiment: int, u: Array) -> float:
-        noise = self._setup.experiments[experiment].noise
+    def _size(self, sample: _Sample, values: Array, difference: Array, u: Array) -> float:
+        noise = self._setup.experiments[sample.experiment].noise
         return float(
             np.mean((difference / (WITHOUT_NOISE * _range(u) if noise is None else noise)) ** 2)
             ** 0.5

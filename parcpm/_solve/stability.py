@@ -18,19 +18,35 @@ from parcpm._solve.stepping import march
 from parcpm._spectral.operator import Operator
 from parcpm._types import Array
 
+EXTREME = 500.0
+"""A ratio of the principal conductivities."""
 MOST_GROWTH = 3.0
 """Of a disturbance's norm. A stable scheme may pass 1 for a moment, since it is not symmetric."""
+
+
+def anisotropy(model: Model) -> float:
+    k11, k22, _ = model.axes(model.typical_time)
+    return float(np.max(np.maximum(k11 / k22, k22 / k11)))
+
+
+def is_extreme(model: Model) -> bool:
+    """Whether the anisotropy is so strong, and so askew, that a mesh may fail unnoticed."""
+    return anisotropy(model) >= EXTREME and bool(
+        np.abs(np.sin(2 * model.axes(model.typical_time)[2])).max() > 1e-3
+    )
 
 
 def _suspect(model: Model, u: Array) -> Array | None:
     """A recent change of temperature that M damps quite otherwise than diffusion would."""
     grid, schedule = model.grid, model.schedule
     longest = schedule.stages - int(schedule.shifts[-2:0:-1].argmin())
-    for stage in {longest, schedule.stages}:
+    for stage in sorted({longest, schedule.stages}, reverse=True):
         change = model.closure.unpin(u[stage] - u[stage - 1])
         if not (size := np.abs(change).max()) > 1e-9 * np.abs(u[stage]).max():
             continue
         change /= size
+        if is_extreme(model):
+            return change
         terms = model.terms(float(schedule.t[stage]))
         operator, image = Operator(model.closure), np.empty_like(change)
         operator.bind(replace(terms, loss=0.0, h=(0.0,) * 4), 1.0)
@@ -68,8 +84,7 @@ def refuse_growth(model: Model, route: Route, slab: Slab, u: Array, job: Job) ->
 
 
 def _explanation(model: Model) -> str:
-    k11, k22, _ = model.axes(0.0)
-    ratio = float(np.max(np.maximum(k11 / k22, k22 / k11)))
+    ratio = anisotropy(model)
     cause = f"k11 and k22 differ by a factor of {ratio:.3g}" if ratio > 10 else "k is rough"
     remedy = "Try another mesh.n, or breaks" if model.closure.penalty else "Leave out mesh.closure"
     return (
