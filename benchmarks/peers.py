@@ -1,4 +1,4 @@
-"""parcpm against NGSolve and JAX on the case `rotating`, each side on the same single core.
+"""parcpm against NGSolve and JAX, each side on the same single core.
 
     python benchmarks/peers.py PYTHON
 
@@ -10,6 +10,7 @@ import os
 import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 from common import fastest, reference_case, run, summary, table
@@ -28,7 +29,7 @@ from petsc4py import PETSc  # noqa: E402
 from parcpm._parallel.job import Job  # noqa: E402
 from parcpm._run.invert import open_problem  # noqa: E402
 
-TARGET = 3e-5
+TARGET, FITTED_TARGETS = 3e-5, (1e-3, 1e-4)
 CASE = parcpm.load(reference_case("rotating"))
 LAYOUT = CASE._setup.experiments[0].layout
 SENSORS = np.column_stack([LAYOUT.x, LAYOUT.y])
@@ -73,6 +74,29 @@ def forward(folder: Path) -> Iterator[list[object]]:
     PETSc.Options().delValue("ksp_rtol")
 
 
+def fitted(name: str, folder: Path) -> Iterator[list[object]]:
+    """Both sides take the same equal steps, so the errors are those of the meshes."""
+    case = parcpm.load(reference_case(name))
+    changes = {f"constants.{key}": value for key, value in case._tables["truth"].items()}
+    time = {"time.steps": round(2 * case._setup.time.end), "time.startup": 0}
+    true = case.replace(changes | time | {"mesh.breaks": "auto", "inverse": None})
+
+    def rises(case: parcpm.Case) -> np.ndarray:
+        return parcpm.forward(case).experiments["main"].sensors.model[2::2] - 21
+
+    reference, layout = rises(true.replace({"mesh.n": 40})), case._setup.experiments[0].layout
+    sensors = np.column_stack([layout.x, layout.y])
+    np.savez(folder / "reference.npz", sensors=sensors, values=reference, targets=FITTED_TARGETS)
+    found = json.loads(peer("ngsolve_fitted.py", name, folder / "reference.npz"))
+    cases = {n: true.replace({"mesh.n": n}) for n in range(4, 26)}
+    errors = {n: float(np.sqrt(np.mean((rises(c) - reference) ** 2))) for n, c in cases.items()}
+    for target, theirs in zip(FITTED_TARGETS, found, strict=True):
+        n = min(n for n in cases if errors[n] <= target)
+        seconds = fastest(partial(rises, cases[n]), 10)
+        yield [name, target, f"NGSolve, {theirs['name']}", theirs["error"], theirs["seconds"], 1]
+        yield [name, target, f"parcpm, n = {n}", errors[n], seconds, theirs["seconds"] / seconds]
+
+
 def jacobian(folder: Path) -> Iterator[list[object]]:
     np.save(folder / "sensors.npy", SENSORS)
     theirs = float(peer("jax_jacobian.py", folder / "sensors.npy", folder / "normal.npy"))
@@ -93,4 +117,6 @@ if __name__ == "__main__":
         table(
             f"forward, to a spatial error of {TARGET} at the sensors", heads, forward(Path(scratch))
         )
+        rows = (row for name in ("heater", "joint") for row in fitted(name, Path(scratch)))
+        table("forward, on fitted meshes", ["case", "target", *heads], rows)
         table("One JᵀJ", ["program", "seconds", "times faster"], jacobian(Path(scratch)))

@@ -8,8 +8,9 @@ import numpy as np
 
 from parcpm._case.fields.edges import scattered
 from parcpm._case.setup import Pixels, Sensors, Setup
+from parcpm._inverse.shifts import root_mean_square
 from parcpm._parallel.job import Job
-from parcpm._run.refinement import Budget, Refinement, chosen_parts, panel_tails
+from parcpm._run.refinement import Budget, Refinement, causes_in_space, chosen_parts
 from parcpm._run.simulation import Simulation, reading_times, reference
 from parcpm._solve.mesh.discretisation import Discretisation, Partition
 from parcpm._solve.mesh.first import first_discretisation
@@ -55,20 +56,21 @@ class Gauge(ABC):
         self._setup, self._job, self._samples = setup, job, samples
 
     @abstractmethod
-    def _size(self, sample: _Sample, values: Array, difference: Array, u: Array) -> float: ...
+    def _size(self, sample: _Sample, values: Array, difference: Array, u: Array) -> Scalars:
+        """Of a difference [time, place]; for each time, or for all."""
+
+    def _profile(self, simulation: Simulation, where: Discretisation, part: str) -> Array:
+        """Times, and the errors at them. Collective."""
+        (other, factor), found = reference(self._setup, where, part, self._job), []
+        for sample in self._samples:
+            values, u = sample.of(simulation), simulation.trajectories[sample.experiment]
+            sizes = abs(factor) * self._size(sample, values, sample.of(other) - values, u)
+            found.append(np.broadcast_arrays(sample.t, sizes))
+        return self._job.comm.bcast(np.concatenate(found, axis=1))
 
     def error(self, simulation: Simulation, where: Discretisation, part: str) -> float:
         """Of the mesh or of the steps, in the worst experiment. Collective."""
-        other, factor = reference(self._setup, where, part, self._job)
-        sizes = []
-        for sample in self._samples:
-            values, u = sample.of(simulation), simulation.trajectories[sample.experiment]
-            sizes.append(self._size(sample, values, sample.of(other) - values, u))
-        return self._job.comm.bcast(abs(factor) * max(sizes))
-
-    def tails(self, simulation: Simulation) -> tuple[Array, Array]:
-        times = {sample.experiment: sample.t for sample in self._samples}
-        return self._job.comm.bcast(panel_tails(simulation, list(times.values())))
+        return float(self._profile(simulation, where, part)[1].max())
 
     def settle(
         self, refinement: Refinement, run: Callable[[Refinement], Simulation], budget: Budget
@@ -77,9 +79,18 @@ class Gauge(ABC):
         simulation = run(refinement)
         for part in chosen_parts(self._setup):
             while part not in refinement.errors:
-                error = self.error(simulation, refinement.discretisation, part)
-                excess, before = {part: error / self.accepted}, refinement
-                refinement = before.after(self._setup, excess, self.tails(simulation), budget)
+                before = refinement
+                t, errors = self._profile(simulation, before.discretisation, part)
+                error, worst = float(errors.max()), np.unique(t[errors >= errors.max() / 3])
+                causes = self._job.comm.bcast(
+                    causes_in_space(simulation, [worst] * len(simulation.models))
+                )
+                causes = replace(
+                    causes, t=_blame(before.discretisation.t, t, errors / (error or 1.0))
+                )
+                refinement = before.after(
+                    self._setup, {part: error / self.accepted}, causes, budget
+                )
                 if refinement.discretisation == before.discretisation:
                     refinement = replace(refinement, errors={**before.errors, part: error})
                 else:
@@ -88,14 +99,25 @@ class Gauge(ABC):
         return refinement, simulation
 
 
+def _blame(spans: Partition, t: Array, errors: Array) -> Array:
+    """For each span of steps, the largest error from its start on. Diffusion forgets, so an error
+    counts in full only for the spans that end shortly before it."""
+    starts, stops = np.array(spans.ends[:-1])[:, None], np.array(spans.ends[1:])[:, None]
+    near = t <= stops + 2 * (stops - starts)
+    return ((t > starts) * np.where(near, errors, errors / 2)).max(axis=1)
+
+
 def _range(u: Array) -> float:
     low, high = float(u.min()), float(u.max())
     return max(high - low, 1e-8 * max(high, -low), 1e-300)
 
 
 class ToleranceGauge(Gauge):
-    """The largest error relative to the range of the temperatures: at the sensors all the time,
-    and on a lattice at some times. That leaves out the panels' corners, which may be singular."""
+    """The largest error at the sensors, relative to the range of their temperatures; and at some
+    times twice the root mean square error on a lattice, relative to the plate's range.
+
+    The lattice leaves out the panels' corners, where the temperature may be singular.
+    """
 
     def __init__(self, setup: Setup, job: Job) -> None:
         self.accepted = setup.solver.tolerance / max(1, len(chosen_parts(setup)))
@@ -120,11 +142,10 @@ class ToleranceGauge(Gauge):
                 yield _Sample(number, experiment.layout, many)
             yield _Sample(number, Pixels(x, y), some, (inner_y[:, None] | inner_x).ravel())
 
-    def _size(self, sample: _Sample, values: Array, difference: Array, u: Array) -> float:
-        scale = _range(u)
+    def _size(self, sample: _Sample, values: Array, difference: Array, u: Array) -> Array:
         if isinstance(sample.layout, Sensors):
-            scale = max(float(np.ptp(values)), _FAINT * scale)
-        return float(np.abs(difference).max()) / scale
+            return np.abs(difference).max(axis=1) / max(np.ptp(values), _FAINT * _range(u))
+        return 2 * np.sqrt((difference**2).mean(axis=1)) / _range(u)
 
 
 class NodeGauge(Gauge):
@@ -140,9 +161,8 @@ class NodeGauge(Gauge):
         )
 
     def _size(self, sample: _Sample, values: Array, difference: Array, u: Array) -> float:
-        return float(np.abs(difference).max()) / _range(
-            np.r_[u[0].ravel(), (values + difference).ravel()]
-        )
+        finer = np.r_[u[0].ravel(), (values + difference).ravel()]
+        return float(np.abs(difference).max()) / _range(finer)
 
 
 class NoiseGauge(Gauge):
@@ -163,7 +183,6 @@ class NoiseGauge(Gauge):
 
     def _size(self, sample: _Sample, values: Array, difference: Array, u: Array) -> float:
         noise = self._setup.experiments[sample.experiment].noise
-        return float(
-            np.mean((difference / (WITHOUT_NOISE * _range(u) if noise is None else noise)) ** 2)
-            ** 0.5
+        return root_mean_square(
+            difference / (WITHOUT_NOISE * _range(u) if noise is None else noise)
         )

@@ -26,7 +26,7 @@ from parcpm._run.accuracy import Accuracy, measure
 from parcpm._run.findings import result_of
 from parcpm._run.gauges import NoiseGauge
 from parcpm._run.record import announce
-from parcpm._run.refinement import Refinement, chosen_parts, cut_to_fit, panel_tails
+from parcpm._run.refinement import Refinement, causes_in_space, chosen_parts, cut_to_fit
 from parcpm._run.simulation import Simulation, simulate
 from parcpm._solve.checks import Inadmissible
 from parcpm._solve.integrators import check_integrators
@@ -210,9 +210,9 @@ class Inversion:
             return None
         fit = last.fit
         times = [e.readings.t for e in self._setup.experiments if e.readings]
-        tails = panel_tails(Simulation(fit.models, fit.trajectories), times)
-        excess, tails = self._job.comm.bcast((accuracy.excess, tails))
-        self._refinement = before.after(self._setup, excess, tails, self._budget)
+        causes = causes_in_space(Simulation(fit.models, fit.trajectories), times)
+        excess, causes = self._job.comm.bcast((accuracy.excess, causes))
+        self._refinement = before.after(self._setup, excess, causes, self._budget)
         if self._refinement.discretisation == before.discretisation:
             return None
         layout, shifts = fit.parameters.layout, accuracy.shifts

@@ -18,17 +18,31 @@ from parcpm._solve.mesh import finer
 from parcpm._solve.mesh.discretisation import Discretisation
 from parcpm._solve.mesh.first import first_discretisation
 from parcpm._solve.plate import with_start_settled
-from parcpm._types import Array
+from parcpm._spectral.grid import Axis
+from parcpm._types import Array, Scalars
 
 MOST_ROUNDS, MOST_IDLE_ROUNDS = 24, {"mesh": 3, "steps": 2}
 MOST_NODES, MOST_VALUES = 100_000, 50_000_000
 """Of a chosen mesh, and of its nodes times its steps."""
+_LEANING = 5.0
+"""The ratio of the third derivatives at a panel's ends, from which one end counts as rough."""
 Budget = Callable[[Discretisation], object]
 """Raises `TooLarge` for a discretisation that does not fit in memory."""
 
 
 def chosen_parts(setup: Setup) -> list[str]:
     return [part for part, key in (("mesh", setup.mesh.n), ("steps", setup.time.steps)) if not key]
+
+
+@dataclass(frozen=True, eq=False)
+class Causes:
+    """Where an error seems to come from."""
+
+    x: Array
+    y: Array
+    """[2, panel]: the size of its highest modes, and its rough end: -1, 1, or 0 for none."""
+    t: Scalars = 1.0
+    """For each span of steps, the part of the largest error that it answers for."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +53,8 @@ class Refinement:
     """The least excess of each part so far."""
     idle: Mapping[str, int] = field(default_factory=dict)
     """Rounds since that last fell."""
+    origin: Sequence[float] = ()
+    """The nodes and the excess of the first mesh that was too coarse."""
     limit: str | None = None
     """What has ended the refinement early."""
     errors: Mapping[str, float] = field(default_factory=dict)
@@ -71,7 +87,7 @@ class Refinement:
         self,
         setup: Setup,
         excess: Mapping[str, float],
-        tails: tuple[Array, Array],
+        causes: Causes,
         budget: Budget,
     ) -> "Refinement":
         """The next round, given how many times too large each part's error is. It has the same
@@ -84,10 +100,14 @@ class Refinement:
             idle[part] = 0 if size < 0.75 * best.get(part, np.inf) else idle[part] + 1
             best[part] = min(size, best.get(part, size))
         now = replace(self, best=best, idle=idle)
+        if "mesh" in wanting:
+            now = replace(now, origin=self.origin or (given.nodes, wanting["mesh"]))
+            if now._hopeless(wanting["mesh"]):
+                idle["mesh"] = MOST_IDLE_ROUNDS["mesh"]
         for part in [part for part in wanting if idle[part] >= MOST_IDLE_ROUNDS[part]]:
             now = replace(now, limit="finer ones gain too little, as at a curved or moving edge")
             del wanting[part]
-        for candidate in now._candidates(setup, wanting, tails):
+        for candidate in now._candidates(setup, wanting, causes):
             try:
                 budget(candidate)
             except TooLarge:
@@ -101,23 +121,39 @@ class Refinement:
             now = replace(now, limit="a finer one is larger than is chosen unasked")
         return now
 
+    def _hopeless(self, excess: float) -> bool:
+        """Whether a large mesh's error, falling as it has so far, would outlast `MOST_NODES`."""
+        (first_nodes, first_excess), nodes = self.origin, self.discretisation.nodes
+        if nodes < max(MOST_NODES / 10, 2 * first_nodes):
+            return False
+        order = np.log(first_excess / excess) / np.log(nodes / first_nodes)
+        return bool(order * np.log(MOST_NODES / nodes) < np.log(excess))
+
     def _candidates(
-        self, setup: Setup, wanting: Mapping[str, float], tails: tuple[Array, Array]
+        self, setup: Setup, wanting: Mapping[str, float], causes: Causes
     ) -> list[Discretisation]:
         """All that is wanted, and then less, for the part that matters more."""
         given = meshed = self.discretisation
         if "mesh" in wanting:
-            x, y = tails
             span = np.clip(wanting["mesh"], 5, 100) * 30.0 ** self.idle["mesh"]
-            marked = x >= (least := max(x.max(), y.max()) / span), y >= least
-            meshed = finer.with_panels_refined(given, marked, setup.mesh.breaks is None)
+            least = max(causes.x[0].max(), causes.y[0].max()) / span
+            x, y = (
+                finer.refined_panels(part, tails >= least, leans, setup.mesh.breaks is None)
+                for part, (tails, leans) in ((given.x, causes.x), (given.y, causes.y))
+            )
+            meshed = replace(given, x=x, y=y)
         if "steps" not in wanting:
             return [meshed] if wanting else []
-        factor = float(np.clip(1.25 * wanting["steps"] ** 0.5, 1.25, 8))
+        excess = wanting["steps"] * (1.0 if self.idle["steps"] else causes.t)
+        factor = np.clip(1.25 * np.sqrt(excess), 1, 8)
         less = (
             meshed if wanting.get("mesh", 0) > wanting["steps"] else finer.with_steps(given, 1.25)
         )
-        return [finer.with_steps(meshed, factor), finer.with_steps(meshed, min(factor, 1.5)), less]
+        return [
+            finer.with_steps(meshed, factor),
+            finer.with_steps(meshed, np.minimum(factor, 1.5)),
+            less,
+        ]
 
 
 def cut_to_fit(setup: Setup, given: Discretisation, budget: Budget) -> Discretisation:
@@ -137,23 +173,23 @@ def cut_to_fit(setup: Setup, given: Discretisation, budget: Budget) -> Discretis
         given = smaller
 
 
-def panel_tails(simulation: Simulation, times: Sequence[Array]) -> tuple[Array, Array]:
-    """For each panel in x and in y, the size of its highest modes around some times."""
-    grid, found = simulation.models[0].grid, []
+def causes_in_space(simulation: Simulation, times: Sequence[Array]) -> Causes:
+    """From each experiment's temperatures around some times."""
+    grid, some = simulation.models[0].grid, []
     for model, u, t in zip(simulation.models, simulation.trajectories, times, strict=True):
         stages = np.searchsorted(model.schedule.t, t[:: 1 + len(t) // 32]).clip(1, len(u) - 1)
-        fields = u[stages] / (np.ptp(u[stages]) or 1.0)
-        found.append(
-            [
-                other.shares
-                @ (axis.tails(lines) ** 2).mean(axis=0)
-                * np.diff(axis.ends)
-                / axis.length
-                for axis, other, lines in (
-                    (grid.x, grid.y, fields),
-                    (grid.y, grid.x, fields.swapaxes(1, 2)),
-                )
-            ]
-        )
-    x, y = (np.sqrt(np.max(each, axis=0)) for each in zip(*found, strict=True))
-    return x, y
+        some.append(u[stages] / (np.ptp(u[stages]) or 1.0) / len(stages) ** 0.5)
+    fields = np.concatenate(some)
+    x = _roughness(grid.x, fields * grid.y.shares[:, None] ** 0.5)
+    return Causes(x, _roughness(grid.y, fields.swapaxes(1, 2) * grid.x.shares[:, None] ** 0.5))
+
+
+def _roughness(axis: Axis, lines: Array) -> Array:
+    lines = lines.reshape(-1, axis.size)
+    tails = np.linalg.norm(axis.tails(lines), axis=0) * np.sqrt(np.diff(axis.ends) / axis.length)
+    leans = []
+    for piece, panel in zip(axis.whole_slices, axis.panels, strict=True):
+        third = np.linalg.matrix_power(panel.derivative, 3)[[0, -1]]
+        start, end = np.linalg.norm(lines[:, piece] @ third.T, axis=0)
+        leans.append(int(end > _LEANING * start) - int(start > _LEANING * end))
+    return np.array([tails, leans])

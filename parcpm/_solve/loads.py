@@ -49,6 +49,9 @@ class Load:
     def __bool__(self) -> bool:
         return bool(self._terms)
 
+    def changes(self) -> Array:
+        return np.any([term.changes() for term in self._terms], axis=0)
+
     def mean(self, stage: int, rows: slice, name: str | None = None) -> Scalars:
         """On some grid rows, as [y, x]; or its derivative with respect to a constant."""
         total: Scalars = 0.0
@@ -125,6 +128,13 @@ class _Term:
             lengths = np.repeat(np.diff(self._setting.schedule.t), np.diff(firsts))
             self._amounts[name] = integrals / lengths
         return self._amounts[name]
+
+    def changes(self) -> Array:
+        """For each stage, whether the term may differ from that of the stage before."""
+        if self._moves:
+            return np.ones(self._setting.schedule.stages + 1, bool)
+        amounts = self._amount(None)
+        return np.r_[True, True, np.abs(np.diff(amounts)) > 1e-15 * np.abs(amounts[1:])]
 
     @cached_property
     def _nodes_suffice(self) -> bool:

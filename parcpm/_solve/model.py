@@ -163,6 +163,14 @@ class Model:
                 self.add_heat(side, heat if side < 0 else heat.ravel(), out)
         return self.closure.unpin(out)
 
+    @cached_property
+    def load_changes(self) -> Array:
+        """For each stage, whether its load may differ from that of the stage before."""
+        changes = np.zeros(self.schedule.stages + 1, bool)
+        for load in self._loads.values():
+            changes |= load.changes()
+        return changes
+
     def initial(self) -> Array:
         """On a break, the temperature that keeps the heat of both sides."""
         start, capacity = self.sample(self.experiment.initial, 0.0), self.material.capacity

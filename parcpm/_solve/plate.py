@@ -95,7 +95,7 @@ class Plate:
         def tick(stage: int) -> None:
             nonlocal start
             start = stage
-            job.counts.update(steps=1)
+            job.counts["steps"] += 1
             reached(stage)
             job.tick("forward", stage, stages)
 

@@ -54,7 +54,9 @@ class _Equation:
         self._owner, self._schedule, self._slab = owner, model.schedule, system.slab
         self._capacity = system.local.capacity.ravel()
         self._t = self._product_t = np.nan
-        self._multiplied = np.empty(self._slab.size)
+        self._known: Array | None = None
+        """b and the load together."""
+        self._multiplied = b""
         self._state, self._residual = map(owner.own, system.A.createVecs())
         self._product = owner.own(self._residual.duplicate())
         self._steppers: dict[bool, tuple[PETSc.TS, PETSc.SNES, StepSolves]] = {}
@@ -123,7 +125,9 @@ class _Equation:
         if abs(length / (before := schedule.length(stage - 1)) - 1) > 1e-9:
             self._even_from = self._stage
         self._solves.begin(self._u[self._stage, self._slab.rows])
-        self._load = self._on_my_rows(lambda model: model.load(stage))
+        if stage - 1 == self._first or self._multistep or self._model.load_changes[stage]:
+            self._load = self._on_my_rows(lambda model: model.load(stage))
+            self._known = None
         if self._multistep and self._stage > self._first:  # it needs the load at the step's end
             earlier = self._on_my_rows(lambda model: model.load(stage - 1))
             self._load += (self._load - earlier) * length / (length + before)
@@ -138,16 +142,18 @@ class _Equation:
         t = self._snap(t)
         if (moment := 0.0 if self._model.steady_forcing else t) != self._t:
             self._t, self._b = moment, self._on_my_rows(lambda model: model.forcing(moment))
+            self._known = None
+        if self._known is None:
+            self._known = self._b + self._load
         out = np.multiply(self._capacity, rate.getArray(True), out=f.getArray())
         out -= self._flow(t, u)
-        out -= self._b
-        out -= self._load
+        out -= self._known
 
     def _flow(self, t: float, u: PETSc.Vec) -> Array:
         """M(t) u. The test of a step's residual and the start of the next step share it."""
         values, t = u.getArray(True), 0.0 if self._model.steady else t
-        if t != self._product_t or self._slab.any((values != self._multiplied).any()):
-            self._product_t, self._multiplied[:] = t, values
+        if t != self._product_t or self._slab.any(values.tobytes() != self._multiplied):
+            self._product_t, self._multiplied = t, values.tobytes()
             self._system.set_operator(t)
             self._system.M.mult(u, self._product)
         return self._product.getArray(True)

@@ -59,8 +59,11 @@ def _modes(line: Line, biot: tuple[float, float], transposed: bool) -> Modes:
     return Modes(values.ravel(), Blocks(into), Blocks(back))
 
 
-def _biot(line: Line, h: list[float], k: float) -> tuple[float, float]:
-    """h L / k at both ends, rounded so that modes are reused, and made equal if nearly so."""
+def _biot(line: Line, h: list[float], k: float, exact: bool) -> tuple[float, float]:
+    """h L / k at both ends. Unless it must be `exact`, it is rounded so that modes are reused, and
+    made equal if nearly so."""
+    if exact:
+        return h[0] * line.axis.length / k, h[1] * line.axis.length / k
     levels = [
         0.0 if pinned else float(np.log1p(value * line.axis.length / k))
         for value, pinned in zip(h, line.dirichlet, strict=True)
@@ -83,6 +86,16 @@ def _row_sizes(grid: Grid, terms: Terms, mass: Array) -> Array:
     return np.exp(smooth - smooth.mean())
 
 
+def _separates(closure: Closure, terms: Terms, mass: Array) -> bool:
+    """Whether the coefficients are uniform, with the principal axes along the grid's."""
+    (kxx, kxy, _, kyy), free = terms.tensor, mass[mass > 0]
+    if not (closure.penalty and free.size) or np.abs(kxy).max() > 1e-14 * kxx.max():
+        return False
+    return all(
+        np.ptp(each) <= 1e-14 * np.max(each) for each in (kxx, kyy, free, terms.loss, *terms.h)
+    )
+
+
 class Diagonalisation:
     """An approximate inverse of mass - M, or of its transpose.
 
@@ -99,8 +112,10 @@ class Diagonalisation:
         self._shares = weights * np.outer(grid.y.shares, grid.x.shares)
         h = [float(np.mean(h * weights[edge])) for h, edge in zip(typical.h, EDGES, strict=True)]
         kx, ky, _ = self.means(typical, mass)
-        self.x = _modes(closure.x, _biot(closure.x, h[:2], kx), transposed)
-        self.y = _modes(closure.y, _biot(closure.y, h[2:], ky), transposed)
+        self.exact = _separates(closure, typical, mass)
+        """Whether it is the inverse itself, but for rounding."""
+        self.x = _modes(closure.x, _biot(closure.x, h[:2], kx, self.exact), transposed)
+        self.y = _modes(closure.y, _biot(closure.y, h[2:], ky, self.exact), transposed)
         self.filter = Filter(grid.shape, (self.x.into, self.y.into), (self.x.back, self.y.back))
         self.weights = (weights, np.ones(grid.shape))[:: -1 if transposed else 1]
         """Before the modes, and after them."""

@@ -66,9 +66,9 @@ class Work:
         if route == "assembled":
             return fixed + self._assembled(matrices, fields)
         if route == "sparse":
-            factor = 60e-9 * self.entries / self.ranks + 0.5e-9 * self._fill**2 / n + gathered * 1e3
-            solve = 1.2e-9 * (self._fill + self.entries * (self.fields is None) / self.ranks)
-            return fixed + (matrices + 2) * factor + self.stages * fields * (solve + 25e-6)
+            factor = 110e-9 * self.entries + 0.07e-9 * self._fill**2 / n
+            solve = 0.7e-9 * (self._fill + self.entries * (self.fields is None) / self.ranks)
+            return fixed + (matrices + 0.5) * factor + self.stages * fields * (solve + 25e-6)
         batch = batch_size(route, n // self.ranks, ceil(fields))
         krylov = 0.5e-9 * n * min(iterations, restart(n // self.ranks)) / self.ranks
         call = 14e-6 + (self.ranks > 1) * (250e-6 + 2 * LATENCY * log2(self.ranks))
@@ -78,12 +78,16 @@ class Work:
             setup = 600e-6 + 700e-9 * n + 14e-9 * n**1.5
             each = self.product() + krylov + 9e-9 * n * log2(n) + 2 * gathered
         solve = 60e-6 + (iterations + 2) * fields * (each + call / batch)
+        if not iterations:  # the preconditioner is the inverse
+            solve = fields * (each + call / batch)
         return fixed + matrices * setup + self.stages * solve
 
     def product(self) -> float:
         """The operator on one field. Its preconditioner by diagonalisation costs the same."""
         n, ranks = self.nodes, self.ranks
         flops = 2 * n * sum(self.shape) / FLOPS
+        if max(map(len, self._panels)) > 1:  # they have no even and odd parts
+            flops += 4e-9 * n
         if ranks == 1:
             return flops + 6e-9 * n
         return (flops + 25e-9 * n) / ranks + 3 * (LATENCY * ranks + 8 * n / ranks / BANDWIDTH)

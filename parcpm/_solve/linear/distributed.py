@@ -64,6 +64,7 @@ class SlabOperator:
 class SlabDiagonalisation:
     def __init__(self, whole: Diagonalisation, slab: Slab, fields: int) -> None:
         self._whole, self._slab, self._shape = whole, slab, (fields, *slab.shape)
+        self.exact = whole.exact
         self._pinned = whole.closure.on_rows(slab.rows).pinned
         self._before, self._after = (weights[slab.rows] for weights in whole.weights)
 

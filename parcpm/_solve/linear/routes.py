@@ -17,7 +17,7 @@ from parcpm._solve.model import Model
 _PROBE_TOLERANCE = 1e-7
 _SPARSE_BELOW = 0.25
 """The part of M's entries that are not zero."""
-_FEWEST = {"assembled": 0.0, "sparse": 0.0, "diagonalisation": 1.0, "elements": 6.0}
+_FEWEST = {"assembled": 0.0, "sparse": 0.0, "diagonalisation": 0.0, "elements": 6.0}
 """Iterations that a route needs at best."""
 
 
@@ -80,10 +80,10 @@ def choose(
         least = work.seconds(route, _FEWEST[route])
         if least >= best.seconds:
             continue
-        if not _FEWEST[route] or (len(routes) == 1 and not estimate):
+        if route in ("assembled", "sparse") or (len(routes) == 1 and not estimate):
             best = Choice(route, least, work.bytes(route))
         else:
-            each = work.seconds(route, _FEWEST[route] + 1) - least
+            each = work.seconds(route, _FEWEST[route] + 2) - work.seconds(route, _FEWEST[route] + 1)
             limit = min(_FEWEST[route] + (best.seconds - least) / each, 1000)
             iterations = _count_iterations(model, route, slab, work, tolerance, limit)
             if (seconds := work.seconds(route, iterations)) < best.seconds:
@@ -114,6 +114,8 @@ def _count_iterations(
     with Owner() as owner:
         owner.callback(mark_unused, unused_options())  # a trial is no use of the -elements_ options
         system = open_system(owner, route, model, slab, _PROBE_TOLERANCE, prefix="trial_")
+        if not system.iterative:
+            return 0.0
         system.ksp.setTolerances(max_it=max(2, min(int(limit) + 2, 150)))
         system.ksp.setInitialGuessNonzero(False)
         system.ksp.setConvergenceHistory()

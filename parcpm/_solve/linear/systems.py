@@ -236,6 +236,26 @@ class _MatrixFree(System):
         if route == "elements" and not closure.penalty:
             tolerance /= 100  # they damp the highest mode and this closure does not: errors hide
         self._configure(tolerance, direct=False)
+        if route == "diagonalisation" and self._inverts(tolerance):
+            self.ksp.setType("preonly")
+            self.ksp.setInitialGuessNonzero(False)
+            self.iterative = False
+
+    def _inverts(self, tolerance: float) -> bool:
+        """Whether the preconditioner alone meets the tolerance, and no option asks for more."""
+        model, options = self.model, given_options(self.prefix)
+        chosen = any(name.startswith(("ksp_", "pc_", "snes_", "ts_type")) for name in options)
+        if chosen or not (model.steady and self._diagonalisation.exact) or model.closure.pinned:
+            return False
+        self.set_step(0.0, float(model.schedule.shifts.min()))
+        probe = np.cos(np.arange(model.grid.size) ** 2.0).reshape(model.grid.shape)[self.slab.rows]
+        rhs = np.tile(probe.ravel(), self.batch)
+        first, image, second = np.empty((3, len(rhs)))
+        self._diagonalisation(rhs, first)
+        self._a(first, image)
+        self._diagonalisation(rhs - image, second)
+        error, size = self.slab.sum(np.array([second @ second, first @ first]))
+        return bool(error < tolerance**2 * size)
 
     def _update_m(self, t: float) -> None:
         self._m.bind(self.local.terms(t), 1.0)

@@ -10,10 +10,10 @@ from parcpm._case.fields.edges import APART, distinct
 from parcpm._case.setup import Setup
 from parcpm._solve.mesh import first
 from parcpm._solve.mesh.discretisation import Discretisation, Partition
-from parcpm._types import Array
+from parcpm._types import Array, Scalars
 
-_SPLIT_FROM = {False: 40, True: 18}
-"""The degree beyond which a panel is halved instead, on an axis without breaks and with them."""
+_HIGHEST, _HIGHEST_IF_LEANING = 48, {False: 30, True: 15}
+"""Degrees beyond which a panel is split instead; the latter without breaks and with them."""
 _FEWEST_STEPS = 32
 
 
@@ -73,8 +73,8 @@ def finer_steps(setup: Setup, given: Discretisation) -> Discretisation:
     return replace(given, t=Partition.of(t.ends, 2 * counts), switches=switches, damped=damped)
 
 
-def with_steps(given: Discretisation, factor: float) -> Discretisation:
-    """So many times as many."""
+def with_steps(given: Discretisation, factor: Scalars) -> Discretisation:
+    """So many times as many, in all spans or in each."""
     return replace(
         given, t=Partition.of(given.t.ends, np.ceil(np.multiply(given.t.counts, factor)))
     )
@@ -88,16 +88,22 @@ def coarser_mesh(given: Discretisation) -> Discretisation:
     return replace(given, x=x, y=y)
 
 
-def with_panels_refined(
-    given: Discretisation, marked: tuple[Array, Array], may_split: bool
-) -> Discretisation:
-    parts = []
-    for part, marks in zip((given.x, given.y), marked, strict=True):
-        ends, degrees = [0.0], []
-        wanted = np.where(marks, finer_degrees(part.counts), part.counts).tolist()
-        for (start, stop), degree in zip(pairwise(part.ends), wanted, strict=True):
-            split = may_split and degree > _SPLIT_FROM[len(part.counts) > 1]
-            ends += [(start + stop) / 2, stop] if split else [stop]
-            degrees += [min(2 * degree // 3, _SPLIT_FROM[True])] * 2 if split else [degree]
-        parts.append(Partition.of(ends, degrees))
-    return replace(given, x=parts[0], y=parts[1])
+def refined_panels(part: Partition, marked: Array, leans: Array, may_split: bool) -> Partition:
+    """Raise the degree of the marked panels, or split them if it is high.
+
+    A panel that `leans` (-1 or 1) is rough at its start or its end, as at a singular corner. There,
+    a short panel gains more than a higher degree does.
+    """
+    ends, degrees = [0.0], []
+    wanted = np.where(marked, finer_degrees(part.counts), part.counts).tolist()
+    for (start, stop), old, new, lean in zip(
+        pairwise(part.ends), part.counts, wanted, leans, strict=True
+    ):
+        highest = _HIGHEST_IF_LEANING[len(part.counts) > 1] if lean else _HIGHEST
+        if may_split and new > max(old, highest):
+            ends.append(start + (stop - start) * (0.5 + 0.25 * lean))
+            new = max(12, 3 * old // 4)
+            degrees.append(new)
+        ends.append(stop)
+        degrees.append(new)
+    return Partition.of(ends, degrees)
