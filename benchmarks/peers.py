@@ -29,7 +29,7 @@ from petsc4py import PETSc  # noqa: E402
 from parcpm._parallel.job import Job  # noqa: E402
 from parcpm._run.invert import open_problem  # noqa: E402
 
-TARGET, FITTED_TARGETS = 3e-5, (1e-3, 1e-4)
+TARGET, FITTED_TARGETS = 3e-5, {"heater": (1e-3, 1e-4), "joint": (1e-3, 3e-4)}
 CASE = parcpm.load(reference_case("rotating"))
 LAYOUT = CASE._setup.experiments[0].layout
 SENSORS = np.column_stack([LAYOUT.x, LAYOUT.y])
@@ -76,7 +76,7 @@ def forward(folder: Path) -> Iterator[list[object]]:
 
 def fitted(name: str, folder: Path) -> Iterator[list[object]]:
     """Both sides take the same equal steps, so the errors are those of the meshes."""
-    case = parcpm.load(reference_case(name))
+    case, targets = parcpm.load(reference_case(name)), FITTED_TARGETS[name]
     changes = {f"constants.{key}": value for key, value in case._tables["truth"].items()}
     time = {"time.steps": round(2 * case._setup.time.end), "time.startup": 0}
     true = case.replace(changes | time | {"mesh.breaks": "auto", "inverse": None})
@@ -84,13 +84,13 @@ def fitted(name: str, folder: Path) -> Iterator[list[object]]:
     def rises(case: parcpm.Case) -> np.ndarray:
         return parcpm.forward(case).experiments["main"].sensors.model[2::2] - 21
 
-    reference, layout = rises(true.replace({"mesh.n": 40})), case._setup.experiments[0].layout
+    reference, layout = rises(true.replace({"mesh.n": 60})), case._setup.experiments[0].layout
     sensors = np.column_stack([layout.x, layout.y])
-    np.savez(folder / "reference.npz", sensors=sensors, values=reference, targets=FITTED_TARGETS)
+    np.savez(folder / "reference.npz", sensors=sensors, values=reference, targets=targets)
     found = json.loads(peer("ngsolve_fitted.py", name, folder / "reference.npz"))
     cases = {n: true.replace({"mesh.n": n}) for n in range(4, 26)}
     errors = {n: float(np.sqrt(np.mean((rises(c) - reference) ** 2))) for n, c in cases.items()}
-    for target, theirs in zip(FITTED_TARGETS, found, strict=True):
+    for target, theirs in zip(targets, found, strict=True):
         n = min(n for n in cases if errors[n] <= target)
         seconds = fastest(partial(rises, cases[n]), 10)
         yield [name, target, f"NGSolve, {theirs['name']}", theirs["error"], theirs["seconds"], 1]
@@ -117,6 +117,6 @@ if __name__ == "__main__":
         table(
             f"forward, to a spatial error of {TARGET} at the sensors", heads, forward(Path(scratch))
         )
-        rows = (row for name in ("heater", "joint") for row in fitted(name, Path(scratch)))
+        rows = (row for name in FITTED_TARGETS for row in fitted(name, Path(scratch)))
         table("forward, on fitted meshes", ["case", "target", *heads], rows)
         table("One JᵀJ", ["program", "seconds", "times faster"], jacobian(Path(scratch)))

@@ -35,7 +35,8 @@ def identify(command: str, setup: Setup, integrator: Mapping[str, str]) -> dict[
     keys = {
         key: value
         for key, value in _leaves(setup.tables)
-        if not key.startswith("solver.") and key != "inverse.max_iterations"
+        if key == "solver.tolerance"
+        or not (key.startswith("solver.") or key == "inverse.max_iterations")
     }
     variants = dict(integrator)
     if "-ts_type" in variants:  # where release 0.1.0 has it; it recorded no other option

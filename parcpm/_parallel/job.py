@@ -4,12 +4,14 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from parcpm._errors import Interrupted
+from parcpm._parallel.memory import available
 from parcpm._parallel.options import forget_earlier_runs
 from parcpm._parallel.watch import PHASES, Watch
 from parcpm._types import Comm
@@ -34,6 +36,11 @@ class Job:
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self._started
+
+    @cached_property
+    def memory(self) -> float:
+        """Bytes that each rank may use. Collective."""
+        return available(self.comm)
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:

@@ -1,7 +1,7 @@
 """What an inversion's discretisation does to its answer, and what to change if that is too much."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from math import ceil, hypot
 from typing import Any
 
@@ -16,7 +16,6 @@ from parcpm._inverse.problem import Fit, Problem
 from parcpm._inverse.shifts import Shift, root_mean_square
 from parcpm._inverse.uncertainty import Uncertainty
 from parcpm._run.simulation import PARTS, Simulation, reference
-from parcpm._solve.budget import trajectory_bytes
 from parcpm._solve.mesh.discretisation import Discretisation
 from parcpm._solve.mesh.finer import misses_features
 
@@ -118,9 +117,8 @@ def measure(problem: Problem, method: Method, last: Iterate) -> Accuracy:
     """Two more simulations and one adjoint sweep. Collective."""
     plate, fit, job = problem.plate, last.fit, problem.job
     used = plate.discretisation_at(fit.models[0].constants)
-    fitted, held = replace(plate.setup, material=fit.models[0].material), 2 * trajectory_bytes(used)
     try:
-        others = [reference(fitted, used, part, job, held, plate.unknowns) for part in PARTS]
+        others = [reference(plate.setup, used, part, job, fit) for part in PARTS]
     except (InputError, SolverError) as error:
         return Accuracy(last, used, failure=str(error))
     with job.verifying():

@@ -2,22 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from parcpm._case.setup import Readings, Setup
 from parcpm._errors import InputError
-from parcpm._parallel import memory
 from parcpm._parallel.job import Job
 from parcpm._run.accuracy import advice
 from parcpm._run.forward import settled
-from parcpm._run.gauges import WITHOUT_NOISE, NoiseGauge
+from parcpm._run.gauges import WITHOUT_NOISE, NoiseGauge, simulation_budget
 from parcpm._run.invert import Inversion
 from parcpm._run.refinement import Refinement, chosen_parts
 from parcpm._run.simulation import PARTS, reading_times, simulate
 from parcpm._run.synth import true_simulation
-from parcpm._solve.budget import TooLarge, forward_bytes
+from parcpm._solve.budget import TooLarge
 from parcpm._solve.mesh.discretisation import Discretisation
 from parcpm._solve.mesh.finer import finer_degrees, misses_features
 
@@ -49,7 +47,7 @@ def by_noise(job: Job, setup: Setup) -> Assessment:
     if chosen_parts(setup) and not setup.inverse:
         refinement, simulation = settled(setup, job)
     else:
-        budget = partial(forward_bytes, setup, ranks=1, memory=memory.available(job.comm))
+        budget = simulation_budget(setup, job)
         refinement, simulation = NoiseGauge(setup, job, ERROR_TO_NOISE / 3).settle(
             Refinement.start(setup, budget),
             lambda r: simulate(setup, r.discretisation, job),

@@ -148,7 +148,7 @@ def _damping(plate: Plate) -> list[str]:
 
 
 def _forward_cost(setup: Setup, job: Job, where: Discretisation | None) -> _Cost:
-    available = memory.available(job.comm)
+    available = job.memory
     budget = partial(forward_bytes, setup, ranks=job.comm.size, memory=available)
     where = where or Refinement.start(setup, budget).discretisation
     with plate_for(setup, where, job, job.comm.size) as plate:
@@ -157,7 +157,7 @@ def _forward_cost(setup: Setup, job: Job, where: Discretisation | None) -> _Cost
 
 
 def _inversion_cost(setup: Setup, job: Job, where: Discretisation | None) -> _Cost:
-    available, slowness = memory.available(job.comm), _slowness(job.comm)
+    available, slowness = job.memory, _slowness(job.comm)
     with open_problem(setup, job, where) as (problem, parameters):
         plate, count, plan = problem.plate, parameters.layout.count, problem.plan
         line, solver = _forward(plate, slowness)

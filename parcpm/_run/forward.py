@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Mapping
-from functools import partial
 
 import numpy as np
 
@@ -13,10 +12,9 @@ from parcpm._inverse.observation import sampler_of
 from parcpm._output.checkpoint import Checkpoints
 from parcpm._output.contents import SensorSeries, Temperatures
 from parcpm._output.result import Result
-from parcpm._parallel import memory
 from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
-from parcpm._run.gauges import NodeGauge, ToleranceGauge
+from parcpm._run.gauges import NodeGauge, ToleranceGauge, simulation_budget
 from parcpm._run.record import (
     announce,
     coordinates,
@@ -27,7 +25,6 @@ from parcpm._run.record import (
 )
 from parcpm._run.refinement import Refinement, chosen_parts
 from parcpm._run.simulation import Simulation, plate_for
-from parcpm._solve.budget import forward_bytes
 from parcpm._solve.integrators import check_integrators
 from parcpm._solve.plate import Plate
 from parcpm._solve.stability import anisotropy, is_extreme
@@ -77,7 +74,7 @@ def settled(
 ) -> tuple[Refinement, Simulation]:
     """The run that meets the tolerance with whatever the case leaves to be chosen."""
     ranks = job.comm.size
-    budget = partial(forward_bytes, setup, ranks=ranks, memory=memory.available(job.comm))
+    budget = simulation_budget(setup, job, ranks)
     state = (checkpoints.load() if checkpoints else None) or {}
     refinement = Refinement.start(setup, budget, state)
     announce(setup, job)
@@ -112,6 +109,8 @@ def _refuse_overstrained_mesh(
 def _tolerance_warnings(setup: Setup, refinement: Refinement) -> list[str]:
     if (error := sum(refinement.errors.values())) <= setup.solver.tolerance:
         return []
+    if np.isnan(error):
+        return [f"the error of the mesh and the steps could not be measured: {refinement.limit}"]
     return [
         f"the error is about {error:.2g} of the temperatures' range, and solver.tolerance is "
         f"{setup.solver.tolerance:g}. The discretisation is not refined further: {refinement.limit}"

@@ -8,10 +8,12 @@ import numpy as np
 
 from parcpm._case.fields.edges import scattered
 from parcpm._case.setup import Pixels, Sensors, Setup
+from parcpm._errors import SolverError
 from parcpm._inverse.shifts import root_mean_square
 from parcpm._parallel.job import Job
 from parcpm._run.refinement import Budget, Refinement, causes_in_space, chosen_parts
 from parcpm._run.simulation import Simulation, reading_times, reference
+from parcpm._solve.budget import TooLarge, forward_bytes, trajectory_bytes
 from parcpm._solve.mesh.discretisation import Discretisation, Partition
 from parcpm._solve.mesh.first import first_discretisation
 from parcpm._spectral.quadrature import gauss
@@ -48,6 +50,14 @@ class _Sample:
         return probe(u) * self.weights
 
 
+def simulation_budget(setup: Setup, job: Job, ranks: int = 1) -> Budget:
+    """What is chosen leaves room for a coarser run to compare it with."""
+    spare = 0.8 * bool(chosen_parts(setup))
+    return lambda where: forward_bytes(
+        setup, where, ranks, job.memory - spare * trajectory_bytes(where)
+    )
+
+
 class Gauge(ABC):
     accepted: float
     """The error that the mesh may have, and likewise the steps."""
@@ -80,7 +90,12 @@ class Gauge(ABC):
         for part in chosen_parts(self._setup):
             while part not in refinement.errors:
                 before = refinement
-                t, errors = self._profile(simulation, before.discretisation, part)
+                try:
+                    t, errors = self._profile(simulation, before.discretisation, part)
+                except (TooLarge, SolverError) as failure:
+                    unknown = {**before.errors, part: np.nan}
+                    refinement = replace(before, errors=unknown, limit=str(failure))
+                    break
                 error, worst = float(errors.max()), np.unique(t[errors >= errors.max() / 3])
                 causes = self._job.comm.bcast(
                     causes_in_space(simulation, [worst] * len(simulation.models))

@@ -19,7 +19,6 @@ from parcpm._inverse.problem import Problem
 from parcpm._inverse.shifts import ERROR_TO_NOISE
 from parcpm._output.checkpoint import Checkpoints
 from parcpm._output.result import Result
-from parcpm._parallel import memory
 from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
 from parcpm._run.accuracy import Accuracy, measure
@@ -62,7 +61,7 @@ def settings_of(setup: Setup) -> Inverse:
 
 
 def budget_of(setup: Setup, job: Job) -> Callable[[Discretisation], Plan]:
-    available = memory.available(job.comm)
+    available = job.memory
     return partial(plan_inversion, setup, settings_of(setup), ranks=job.comm.size, memory=available)
 
 
@@ -75,7 +74,7 @@ def open_problem(
     check_integrators(inverting=True)
     where = where or Refinement.start(setup, budget).discretisation
     plan = budget(where)
-    room, sharing = memory.available(job.comm) - plan.bytes, plan.ranks_per_solve
+    room, sharing = job.memory - plan.bytes, plan.ranks_per_solve
     tolerance = SOLVER_TOLERANCE[bool(chosen_parts(setup))]
     with open_plate(setup, where, job, sharing, room, tolerance, inverse.unknowns) as plate:
         if sharing > 1:

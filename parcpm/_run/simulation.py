@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from parcpm._case.setup import Experiment, Pixels, Sensors, Setup
 from parcpm._errors import InputError, SolverError
 from parcpm._inverse.observation import Probe, probe_of
 from parcpm._inverse.plan import ranks_for
-from parcpm._parallel import memory
+from parcpm._inverse.problem import Fit
 from parcpm._parallel.job import Job
 from parcpm._solve.budget import forward_bytes, trajectory_bytes
 from parcpm._solve.mesh import finer
@@ -55,7 +55,7 @@ def plate_for(
     unknowns: Collection[str] = (),
 ) -> Iterator[Plate]:
     """For plain simulations, while `held` bytes are in other use."""
-    available = memory.available(job.comm) - held
+    available = job.memory - held
     room = available - forward_bytes(setup, where, ranks, available)
     with open_plate(setup, where, job, ranks, room, tolerance, unknowns) as plate:
         yield plate
@@ -75,15 +75,16 @@ def reference(
     given: Discretisation,
     part: str,
     job: Job,
-    held: float = 0.0,
-    unknowns: Collection[str] = (),
+    fit: Fit | None = None,
 ) -> tuple[Simulation, float]:
     """A run with a finer mesh, or finer steps, and the factor that turns its difference from the
     given one into the error. If there is no room for a finer run, or it fails, a coarser serves.
 
-    The edges that depend on `unknowns` are blended as in the fit, unless new breaks follow them.
+    With a `fit`, it has that fit's material and blends its edges, unless new breaks follow them.
     """
-    held += trajectory_bytes(given)
+    held, fitted = trajectory_bytes(given) * (3 if fit else 1), setup
+    if fit:
+        fitted = replace(setup, material=fit.models[0].material)
     ways: list[tuple[Callable[[], Discretisation], float]] = [
         (lambda: finer.finer_mesh(setup, given), 1.0),
         (lambda: finer.coarser_mesh(given), -1.0),
@@ -99,9 +100,8 @@ def reference(
             if (other := way()) != given:
                 with job.verifying():
                     same_breaks = (other.x.ends, other.y.ends) == (given.x.ends, given.y.ends)
-                    return simulate(
-                        setup, other, job, held, unknowns if same_breaks else ()
-                    ), factor
+                    unknowns = fit.parameters.plate.unknowns if fit and same_breaks else ()
+                    return simulate(fitted, other, job, held, unknowns), factor
         except (InputError, SolverError) as error:
             failure = failure or error
     assert failure is not None

@@ -5,7 +5,6 @@ import hashlib
 import shutil
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +21,10 @@ from parcpm._parallel.faults import on_root
 from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
 from parcpm._readers.files import locate
-from parcpm._run.gauges import NoiseGauge
+from parcpm._run.gauges import NoiseGauge, simulation_budget
 from parcpm._run.record import announce, option_warnings, say_warnings
 from parcpm._run.refinement import Refinement, chosen_parts, cut_to_fit
 from parcpm._run.simulation import Simulation, reading_times, simulate
-from parcpm._solve.budget import forward_bytes
 from parcpm._solve.integrators import check_integrators
 from parcpm._solve.mesh.finer import finer_mesh, finer_steps, with_steps
 from parcpm._types import Array, Comm
@@ -41,8 +39,7 @@ def true_simulation(setup: Setup, job: Job) -> Simulation:
     """Of `[truth]`, far finer than the noise calls for and than a stated discretisation is."""
     truth = setup.truth or Truth(setup.material, setup.constants, frozenset())
     true = replace(setup, material=truth.material, constants=truth.constants)
-    available = memory.available(job.comm)
-    budget = partial(forward_bytes, true, ranks=1, memory=available)
+    budget = simulation_budget(true, job)
     refinement = Refinement.start(true, budget)
     if chosen_parts(true):
         with job.verifying():

@@ -19,7 +19,9 @@ from parcpm._spectral.grid import Axis, Grid
 from parcpm._spectral.quadrature import gauss, projection
 from parcpm._types import Array, Scalars
 
-_IN_SPACE, _IN_TIME = Fineness(16, 1e-8, 48), Fineness(12, 1e-10, 400)
+_IN_SPACE = {False: Fineness(16, 1e-8, 48), True: Fineness(12, 1e-4, 32)}
+"""The latter for a smooth load that moves, and is therefore integrated anew at each step."""
+_IN_TIME = Fineness(12, 1e-10, 400)
 _POINTS_IN_TIME = 7
 _MOST_KNOTS = 1000
 _RESOLVED = 1e-3
@@ -44,6 +46,7 @@ class Load:
     """On the plate (side -1) or on one side. The quadrature's cells are those of `pattern`."""
 
     def __init__(self, field: Field, side: int, setting: Setting, pattern: Setting) -> None:
+        self.names = field.names
         self._terms = [_Term(*pair, side, setting, pattern) for pair in field.terms()]
 
     def __bool__(self) -> bool:
@@ -98,7 +101,7 @@ class _Term:
             if fineness:
                 along = "t" if variable == "t" else "xy"
                 cuts = cells(field, along, self._pattern.region(field, self._side), fineness)
-                found.append(cuts[variable].cuts * (ends[-1] / cuts[variable].cuts[-1]))
+                found.append(cuts[variable].cuts[:-1])
         return np.unique(np.clip(np.concatenate(found), 0, ends[-1]))
 
     @cached_property
@@ -168,19 +171,22 @@ class _Term:
             elif self._nodes_suffice:
                 points = axis.nodes
             else:
-                points, weights = self._quadrature(shape, variable, axis)
-                maps[variable] = projection(axis, points, weights)
+                points, maps[variable] = self._quadrature(shape, variable, axis)
             values[variable] = points.reshape(SHAPES[variable])
         return shape.blended() if curved_levels(shape, region) else shape, values, maps
 
     def _quadrature(self, shape: Field, variable: str, axis: Axis) -> tuple[Array, Array]:
-        cuts = self._cuts(shape, variable, np.array(axis.ends), _IN_SPACE)
+        cheap = self._moves and not (shape.levels() or shape.opaque)
+        fineness = _IN_SPACE[cheap]
+        cuts = self._cuts(shape, variable, np.array(axis.ends), fineness)
         cuts = np.r_[0, distinct(cuts, axis.length, 1e-14), axis.length]
         panel = axis.panel_of((cuts[1:] + cuts[:-1]) / 2)
         degree, part = np.take(axis.degrees, panel), np.diff(cuts) / np.diff(axis.ends)[panel]
-        # Exact for a polynomial of degree 18; a short piece sees less of the panel's degree.
-        own = 2 if len(cuts) > 2 * _IN_SPACE.most and len(shape.knots(variable)[0]) else 10
-        return gauss(cuts, own + np.minimum(degree // 2, np.ceil(degree * part**0.5).astype(int)))
+        # Points for the load's own degree, and for the panel's, of which a short piece sees less.
+        tabulated = len(cuts) > 2 * fineness.most and len(shape.knots(variable)[0])
+        own = 2 if tabulated else 6 if cheap else 10
+        counts = own + np.minimum(degree // 2, np.ceil(degree * part**0.5).astype(int))
+        return projection(axis, tuple(cuts.tolist()), tuple(counts.tolist()))
 
     def _shape(self, piece: int, rows: slice, name: str | None) -> Array:
         shape, values, maps = self._rule

@@ -78,7 +78,11 @@ class Model:
 
     def but_with(self, material: Material, constants: Mapping[str, float]) -> "Model":
         """On the same nodes and steps, whatever the constants would make of them."""
-        return Model(self.closure, material, self.experiment, constants, self.schedule)
+        other = Model(self.closure, material, self.experiment, constants, self.schedule)
+        for side, load in self._loads.items():
+            if all(constants.get(name) == self.constants.get(name) for name in load.names):
+                other._loads[side] = load
+        return other
 
     def _values_at(self, t: float, side: int) -> dict[str, Scalars]:
         values = self._values[side]

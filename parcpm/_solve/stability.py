@@ -69,6 +69,12 @@ def _unforced(model: Model) -> Model:
 
 def refuse_growth(model: Model, route: Route, slab: Slab, u: Array, job: Job) -> None:
     """Raise if the trajectory u[stage] holds a mode that grows by itself. Collective."""
+    material = model.material
+    uniform = not any(
+        field.names & {"x", "y"} for field in (material.k11, material.k22, material.theta)
+    )
+    if uniform and model.closure.penalty and not is_extreme(model):
+        return
     start = job.comm.bcast(_suspect(model, u) if job.comm.rank == 0 else None)
     if start is None:
         return

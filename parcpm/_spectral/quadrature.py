@@ -1,6 +1,6 @@
 """Gauss rules on pieces of an axis, and the least-squares polynomials that they give."""
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander
@@ -25,11 +25,14 @@ def gauss(cuts: Array, counts: Array | int) -> tuple[Array, Array]:
     return points, weights
 
 
-def projection(axis: Axis, points: Array, weights: Array) -> Array:
-    """[whole node, point]: each panel's least-squares polynomial, joined by the weighted mean.
+@lru_cache(maxsize=8)
+def projection(axis: Axis, cuts: tuple[float, ...], counts: tuple[int, ...]) -> tuple[Array, Array]:
+    """The points of `gauss`, and the matrix [whole node, point] that gives each panel's
+    least-squares polynomial, joined by the weighted mean.
 
     The nodes' masses then give the same integral as the rule does.
     """
+    points, weights = gauss(np.array(cuts), np.array(counts))
     matrix, which = np.zeros((axis.size, len(points))), axis.panel_of(points)
     weights = weights * points if axis.radial else weights
     factors = axis.fractions / axis.measure
@@ -42,4 +45,4 @@ def projection(axis: Axis, points: Array, weights: Array) -> Array:
         at_nodes *= factors[axis.broken_slices[number], None]
         at_nodes *= (2 * np.arange(panel.degree + 1) + 1) / panel.length
         matrix[axis.whole_slices[number], mine] += at_nodes @ (at_points.T * weights[mine])
-    return matrix
+    return points, matrix

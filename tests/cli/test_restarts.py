@@ -1,9 +1,11 @@
 """Runs that are stopped, killed or failed, and then resumed."""
 
+import re
 import shutil
 
 import numpy as np
 import pytest
+from support import REFERENCE_CASES
 
 from parcpm._output.result import open_result
 
@@ -113,3 +115,23 @@ def test_a_resumed_run_keeps_its_integrator(parcpm, case, tmp_path, first, secon
     assert named in refused.stderr
     (tmp_path / "options").write_text(first or "-ts_type cn")
     assert "resuming from" in parcpm(*line, "-options_file", tmp_path / "options").stderr
+
+
+@pytest.mark.parametrize(
+    ("command", "mishap"), [("invert", "SIGTERM 0 6 50"), ("forward", "SIGTERM 0 0 900")]
+)
+def test_a_chosen_discretisation_is_resumed_from_the_checkpoint(parcpm, tmp_path, command, mishap):
+    """The stop comes after a refinement, and the run goes on with another number of ranks."""
+    line = (
+        command,
+        REFERENCE_CASES / "heater/case.toml",
+        "--no-plot",
+        "--set",
+        "solver.tolerance=1e-3",
+    )
+    whole = parcpm(*line, "-o", tmp_path / "whole")
+    assert parcpm(*line, "-o", tmp_path / "broken", mishap=mishap).returncode == 75
+    resumed = parcpm(*line, "-o", tmp_path / "broken", "--resume", ranks=2)
+    first, later = (re.findall(r"steps: (\d+) steps", job.stderr) for job in (whole, resumed))
+    assert later == first[1:] != []
+    assert_same_answer(tmp_path / "broken", tmp_path / "whole")

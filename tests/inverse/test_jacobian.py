@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from support.plates import (
     ROUTES,
+    everything_moving,
     everything_unknown,
     lattice,
     normal_equations,
@@ -180,3 +181,40 @@ def test_a_large_masked_film_need_not_be_condensed(monkeypatch):
     monkeypatch.delattr("parcpm._spectral.sampling.Lattice.condensed")
     monkeypatch.delattr("parcpm._spectral.sampling.Sampler.condensed")
     assert_same(normal_equations(case), condensed, 1e-10)
+
+
+@pytest.fixture(scope="module", params=[("plate", "auto", 2e-6), ("cylinder", 7, 1e-5)])
+def moving(request):
+    """The difference is so short that no reading passes from one time step into the next."""
+    *settings, step = request.param
+    with opened(everything_moving(*settings, operator="assembled")) as (problem, fit):
+        above, below = (
+            np.array([residuals(problem, fit.parameters, fit.point + h) for h in steps])
+            for steps in (size * np.eye(len(fit.point)) for size in (step, -step))
+        )
+        rows = (above - below) / (2 * step)
+        return settings, (rows @ rows.T, rows @ residuals(problem, fit.parameters, fit.point))
+
+
+@pytest.mark.parametrize(
+    ("way", "route"),
+    [*(("columns", r) for r in ROUTES), ("rows", "assembled"), ("products", "assembled")],
+)
+def test_panels_unequal_steps_and_constants_that_move_them(moving, way, route):
+    settings, expected = moving
+    assert_same(
+        normal_equations(everything_moving(*settings, jacobian=way, **ROUTES[route])),
+        expected,
+        1e-6,
+    )
+
+
+def test_the_radius_of_a_disc_and_the_size_under_a_camera():
+    tables = turning_plate(8, 5, unknowns=["radius", "width"]) | {
+        "constants": {"radius": 0.2, "width": 1.0}
+    }
+    tables["mesh"]["size"] = ["width", 1]
+    tables["experiment"] = film(False) | {"initial": 0, "noise": 0.01}
+    tables["experiment"]["source"] = "(x - 0.4)**2 + (y - 0.5)**2 < radius**2"
+    case = parcpm.Case(**tables)
+    assert_same(normal_equations(case), by_differences(case), 1e-2)

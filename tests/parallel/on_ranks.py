@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from support import REFERENCE_CASES
 from support.plates import (
     LAG,
     ROUTES,
     TRUTH,
+    everything_moving,
     everything_unknown,
     final_error,
     manufactured,
@@ -92,6 +94,44 @@ def test_inversion(change):
     assert relative(together.k22, alone.k22) < 1e-7
     assert together.summary["condition"] == pytest.approx(alone.summary["condition"], rel=1e-3)
     assert all(np.array_equal(k, together.k11) for k in WORLD.allgather(together.k11))
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("shape", ["plate", "cylinder"])
+def test_forward_on_panels(route, shape):
+    case = everything_moving(shape, 4).replace(
+        {"mesh.breaks": {"x": [0.2, 0.5], "y": [0.1, 0.33, 0.6]}}
+    )
+    together = parcpm.forward(case.replace({"solver": ROUTES[route]}), WORLD)
+    alone = parcpm.forward(case.replace({"solver": ROUTES["assembled"]}), SELF)
+    assert "sparse" in alone.summary["route"]["operator"]
+    assert relative(together.experiments["main"].u, alone.experiments["main"].u) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("route", "way"),
+    [("assembled", "columns"), ("diagonalisation", "rows"), ("elements", "columns")],
+)
+@pytest.mark.parametrize("sharing", sorted({1, 2 if WORLD.size == 4 else WORLD.size}))
+def test_normal_equations_on_moving_panels(route, way, sharing):
+    case = everything_moving(steps=4, jacobian=way, ranks_per_solve=sharing, **ROUTES[route])
+    expected = normal_equations(everything_moving(steps=4, operator="assembled"), SELF)
+    assert max(map(relative, normal_equations(case, WORLD), expected)) < 1e-7
+
+
+@pytest.mark.parametrize("name", ["heater", "rod"])
+def test_forward_and_inversion_choose_the_same_on_any_ranks(name):
+    case = parcpm.load(REFERENCE_CASES / "heater/case.toml", {"solver.tolerance": 0.003})
+    if name == "rod":
+        keys = {"source": "6e6*(0.03 < x < 0.05)*(5 < t < 65)", "sensors": [0.04, 0.06]}
+        case = case.replace(
+            {"mesh": {"shape": "rod", "size": 0.1}, "experiment": keys | {"initial": 0}}
+        )
+    for run in (parcpm.forward, parcpm.invert)[: 2 - (name == "rod")]:
+        together, alone = run(case, WORLD), run(case, SELF)
+        assert np.array_equal(together.x, alone.x) and np.array_equal(together.y, alone.y)
+        assert np.array_equal(together.experiments["main"].t, alone.experiments["main"].t)
+        assert relative(together.experiments["main"].u, alone.experiments["main"].u) < 1e-7
 
 
 def turning_forward(route):

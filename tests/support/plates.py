@@ -129,6 +129,37 @@ def everything_unknown(closure="penalty", startup=1, sensors=7, **solver):
     )
 
 
+def everything_moving(shape="plate", steps="auto", **solver):
+    """On panels: a field, and constants in a size, breaks, edges, switches and a sensor's place."""
+    rng = np.random.default_rng(9)
+    times = np.sort(rng.uniform(0, 0.5, 110))
+    names = ["length", "joint", "edge", "off", "place", "power", "c"]
+    return parcpm.Case(
+        constants=dict(zip(names, [1.5, 0.5, 0.33, 0.21, 0.9, 2.0, 1.2], strict=True)),
+        mesh={"shape": shape, "n": [3, 2], "size": ["length", 0.8], "breaks": "auto"},
+        time={"end": 0.5, "steps": steps},
+        material={
+            "k11": "0.5 + 0.1*x",
+            "k22": "where(x < joint, 0.2, 0.9)",
+            "theta": 0.3,
+            "capacity": "where(x < joint, c, 2 + y)",
+        },
+        experiment={
+            "initial": "(x < joint)*power + y",
+            "source": "power*(y < edge)*(t < off)*x",
+            "loss": {"h": "c*(x < joint)", "value": "t"},
+            "right": {"type": "robin", "h": "1 + (y < edge)", "value": "power*(t < off)"},
+            "top": {"type": "dirichlet", "value": "x*t"},
+            "bottom": {"type": "flux", "value": "sin(x*t*power)"},
+            "sensors": [[0.2, 0.1], ["place", 0.5], ["length", 0.2]],
+            "readings": (times, rng.normal(size=(len(times), 3))),
+            "noise": 0.5,
+        },
+        inverse={"unknowns": ["k11", *names], "degree": 1},
+        solver=solver,
+    )
+
+
 @contextlib.contextmanager
 def opened(case, comm=None):
     """The problem, and its fit at a point off the first guess."""

@@ -4,7 +4,7 @@ Nothing here recurses, so the number of terms is not bounded by Python's stack.
 """
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import Any
 
 import numpy as np
@@ -133,11 +133,11 @@ class Graph:
         content = self._nodes[node]
         return () if content[0] in ("number", "name") else content[1:]
 
-    def needed(self, root: int) -> list[int]:
-        """The nodes that a node is computed from, and itself, in their order."""
+    def needed(self, root: int, known: Container[int] = ()) -> list[int]:
+        """A node and those that it is computed from, in their order, down to the `known` ones."""
         needed, waiting = {root}, [root]
         while waiting:
-            new = set(self.operands(waiting.pop())) - needed
+            new = {node for node in self.operands(waiting.pop()) if node not in known} - needed
             needed |= new
             waiting += new
         return sorted(needed)

@@ -8,6 +8,7 @@ from parcpm._case.setup import VARIABLES
 
 _MOST_TERMS, _MOST_NODES = 16, 5000
 _SPACE = frozenset("xy")
+_FEATURES = frozenset(["t", "exp", "tanh", "erf", "abs", "min", "max", *COMPARISONS])
 Terms = list[tuple[int, int]]
 
 
@@ -16,6 +17,7 @@ class Structure:
 
     def __init__(self, graph: Graph, root: int) -> None:
         self._graph, self._root, self._nodes = graph, root, graph.needed(root)
+        self._known_kinds: dict[int, frozenset[str]] = {}
 
     @cached_property
     def _variables(self) -> dict[int, frozenset[str]]:
@@ -55,9 +57,12 @@ class Structure:
             ]
         found: dict[int, Terms] = {}
         for node in self._nodes:
-            terms: Terms | None = [] if graph.value(node) == 0 else [(node, one)]
+            terms: Terms | None = [(node, one)]
+            if (number := graph.value(node)) is not None:
+                terms = [(one, node)] if number else []
             if self._variables[node] & _SPACE:
                 terms = self._expanded(node, [found[operand] for operand in graph.operands(node)])
+                terms = terms and self._merged(terms)
             found[node] = [(one, node)] if terms is None or len(terms) > _MOST_TERMS else terms
         return found[self._root]
 
@@ -67,17 +72,37 @@ class Structure:
             case "+", [first, second]:
                 return first + second
             case "-" | "negative", [*first, second]:
-                return (first[0] if first else []) + [(do("negative", t), s) for t, s in second]
+                return (first[0] if first else []) + [(t, do("negative", s)) for t, s in second]
             case "*", [first, second]:
                 return [(do("*", t, u), do("*", s, r)) for (t, s), (u, r) in product(first, second)]
             case "/", [first, [(u, r)]]:
                 return [(do("/", t, u), do("/", s, r)) for t, s in first]
-            case "where", [[(u, r)], first, []] if all(self._is_steady(s) for _, s in first):
+            case "where", [[(u, r)], first, []] if all("t" not in self._kinds(s) for _, s in first):
                 return [(do("where", u, t, zero), do("where", r, s, zero)) for t, s in first]
         return None
 
-    def _is_steady(self, node: int) -> bool:
-        return all(self._graph.bare_name(each) != "t" for each in self._graph.needed(node))
+    def _merged(self, terms: Terms) -> Terms:
+        """Plain shapes of the same strength are added up. Others are surveyed one by one."""
+        plain: dict[int, int] = {}
+        others = []
+        for strength, shape in terms:
+            if self._kinds(shape) & _FEATURES:
+                others.append((strength, shape))
+            else:
+                plain[strength] = (
+                    self._graph.apply("+", plain[strength], shape) if strength in plain else shape
+                )
+        return [*plain.items(), *others]
+
+    def _kinds(self, node: int) -> frozenset[str]:
+        """The names and the operations that a node is computed from."""
+        graph = self._graph
+        for each in graph.needed(node, self._known_kinds):
+            own = frozenset([graph.bare_name(each) or graph.operation(each)])
+            self._known_kinds[each] = own.union(
+                *map(self._known_kinds.__getitem__, graph.operands(each))
+            )
+        return self._known_kinds[node]
 
     def blended(self, straight: bool) -> int:
         """The formula with ramps for its comparisons in space."""
