@@ -1,6 +1,7 @@
 """How often the 95% bands of `bayes` hold the truth, and its errors beside those of `lm`.
 
-The plate is that of the example `turning`, with 0.5% noise. Ranks share the draws.
+The plate is that of the example `turning`, with n = 20, 60 steps and 0.5% noise.
+Ranks share the draws.
 """
 
 from collections.abc import Iterator, Mapping
@@ -23,12 +24,14 @@ def held(value: Any, truth: Any, std: Any) -> float:
 
 
 def study(
-    name: str, pair: tuple[str, str], changes: Mapping[str, Any], truth: Mapping[str, Any]
+    name: str, pair: tuple[str, str], changes: Mapping[str, Any], truth: Mapping[str, Any], chosen: bool = False
 ) -> list[object]:
     case = parcpm.Case(**example_tables("turning")).replace(
-        {"truth.k11": pair[0], "truth.k22": pair[1], **changes}
+        {"mesh.n": 20, "time.steps": 60, "truth.k11": pair[0], "truth.k22": pair[1], **changes}
     )
     clean = clean_readings(case, {"material.k11": pair[0], "material.k22": pair[1], **truth}, TIMES)
+    if chosen:
+        case = case.replace({"mesh.n": None, "time.steps": None})
 
     def one(seed: int) -> list[float]:
         drawn = noisy(case, TIMES, clean, LEVEL, seed)
@@ -81,9 +84,8 @@ def rows() -> Iterator[list[object]]:
         "inverse.unknowns": ["k11", "k22", "power", "a", "b"],
     }
     truth = {"constants.power": 35, "constants.a": 1.5, "constants.b": 1.5}
-    for steps in (60, 180):
-        name = f"smooth, 3 constants unknown, {steps} steps"
-        yield study(name, smooth, changes | {"time.steps": steps}, truth)
+    yield study("smooth, 3 constants unknown", smooth, changes, truth)
+    yield study("the same, mesh and steps chosen", smooth, changes, truth, chosen=True)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ runtime.start()
 from parcpm._inverse.plan import plan_inversion  # noqa: E402
 from parcpm._solve.budget import forward_bytes  # noqa: E402
 from parcpm._solve.linear import costs  # noqa: E402
+from parcpm._solve.mesh.first import first_discretisation  # noqa: E402
 
 STEPS, ITERATIONS, RANKS = 20, 15, (1, 2, 64, 1024)
 
@@ -25,7 +26,7 @@ STEPS, ITERATIONS, RANKS = 20, 15, (1, 2, 64, 1024)
 def iteration(n: int, ranks: int) -> dict[str, float]:
     """Of `lm`, with turning axes, one unknown a node and field, and all nodes observed."""
     shape, nodes = (n + 1, n + 1), (n + 1) ** 2
-    sweep = costs.Work(shape, STEPS, False, 1, ceil(2 * nodes / ranks), ranks).seconds("assembled")
+    sweep = costs.Work(shape, STEPS, STEPS, 1, ceil(2 * nodes / ranks), ranks).seconds("assembled")
     return {
         "jacobian": sweep + costs.normal_seconds(2 * nodes, STEPS * nodes, ranks),
         "step": costs.step_seconds(2 * nodes, ranks),
@@ -34,7 +35,7 @@ def iteration(n: int, ranks: int) -> dict[str, float]:
 
 
 def simulation(n: int, ranks: int) -> float:
-    return costs.Work((n + 1, n + 1), STEPS, False, ranks).seconds("diagonalisation", ITERATIONS)
+    return costs.Work((n + 1, n + 1), STEPS, STEPS, ranks).seconds("diagonalisation", ITERATIONS)
 
 
 def measured(folder: Path) -> Iterator[list[object]]:
@@ -48,12 +49,13 @@ def measured(folder: Path) -> Iterator[list[object]]:
 
     for ranks in RANKS[:2]:
         run, model = (
-            best("invert", case, {"inverse.max_iterations": 1}, ranks),
+            best("invert", case, {"inverse.max_iterations": 1, "solver.verify": False}, ranks),
             iteration(32, ranks),
         )
         setup = read_case(case)
-        held = plan_inversion(setup, setup.inverse, ranks, 1e12).bytes
-        need = held + costs.Work((33, 33), STEPS, False).bytes("assembled")
+        sizes = first_discretisation(setup, setup.constants)
+        held = plan_inversion(setup, setup.inverse, sizes, ranks, 1e12).bytes
+        need = held + costs.Work((33, 33), STEPS, STEPS).bytes("assembled")
         ratios = {phase: model[phase] / run["seconds"][phase] for phase in ("jacobian", "step")}
         yield ["JᵀJ, n = 32", ranks, ratios["jacobian"], need / run["peak_memory"]]
         yield ["its step", ranks, ratios["step"], ""]
@@ -61,8 +63,9 @@ def measured(folder: Path) -> Iterator[list[object]]:
         for ranks in RANKS[:2]:
             changes = TRUTH | {"mesh.n": n, "time.steps": STEPS}
             run = best("forward", turning, changes, ranks)
-            need = forward_bytes(read_case(turning, changes), ranks, 1e12)
-            need += costs.Work((n + 1, n + 1), STEPS, False, ranks).bytes("diagonalisation")
+            setup = read_case(turning, changes)
+            need = forward_bytes(setup, first_discretisation(setup, setup.constants), ranks, 1e12)
+            need += costs.Work((n + 1, n + 1), STEPS, STEPS, ranks).bytes("diagonalisation")
             ratio = simulation(n, ranks) / run["seconds"]["forward"]
             yield [f"forward, n = {n}", ranks, ratio, need / run["peak_memory"]]
 

@@ -21,12 +21,8 @@ N = 33**2
 
 def once(case: Path, overrides: Mapping[str, Any], ranks: int = 1) -> tuple[float, float]:
     """The seconds of one JᵀJ, the best of three runs, and the peak memory."""
-    runs = [
-        summary(
-            "invert", case, {**overrides, "inverse.max_iterations": 1, "inverse.tau": 1e-3}, ranks
-        )
-        for _ in range(3)
-    ]
+    brief = {"inverse.max_iterations": 1, "inverse.tau": 1e-3, "solver.verify": False}
+    runs = [summary("invert", case, {**overrides, **brief}, ranks) for _ in range(3)]
     return min(run["seconds"]["jacobian"] / run["jacobians"] for run in runs), runs[0][
         "peak_memory"
     ]

@@ -9,6 +9,7 @@ from common import dgemm_rate, fastest, table
 import numpy as np
 
 from parcpm._spectral import dense, library
+from parcpm._spectral.assembly import assemble
 from parcpm._spectral.diagonalisation import Diagonalisation
 from parcpm._spectral.grid import grid_of
 from parcpm._spectral.operator import Closure, Operator, Terms, tensor
@@ -48,7 +49,7 @@ def rows(n: int) -> Work:
     closure, terms = _plate(n)
     matrix, out = Operator(closure), np.zeros((closure.grid.size,) * 2)
     matrix.bind(terms, 1.0)
-    return lambda: matrix.assemble(slice(0, n + 1), out)
+    return lambda: assemble(matrix, slice(0, n + 1), out)
 
 
 def substitution(n: int) -> Work:

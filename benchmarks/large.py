@@ -40,6 +40,7 @@ def inversion(case: Path, folder: Path) -> Iterator[list[object]]:
     # A tenth of a percent of the readings' root mean square. Ten steps could not follow the
     # example's moving spot to that, so the plate is driven more gently.
     changes = {
+        "mesh.n": 20,
         "time.steps": 10,
         "experiment.times": 10,
         "experiment.sensors": str(SENSORS),

@@ -21,6 +21,7 @@ COMM = runtime.start()
 from parcpm._parallel.job import Job  # noqa: E402
 from parcpm._run.example import example_tables  # noqa: E402
 from parcpm._run.invert import open_problem  # noqa: E402
+from parcpm._run.refinement import Refinement  # noqa: E402
 from parcpm._solve.linear import costs  # noqa: E402
 from parcpm._solve.plate import open_plate  # noqa: E402
 
@@ -76,7 +77,8 @@ def case_of(n: int, axes: str, ratio: float, route: str, **more: Any) -> parcpm.
 @contextmanager
 def forward(n: int, axes: str, ratio: float, route: str) -> Iterator[Contender]:
     setup = case_of(n, axes, ratio, route, **{"time.steps": 40})._setup
-    with open_plate(setup, Job(COMM, Watch()), COMM.size, 1e10) as plate:
+    where = Refinement.start(setup, lambda _: None).discretisation
+    with open_plate(setup, where, Job(COMM, Watch()), COMM.size, 1e10) as plate:
         choice = plate.route(plate.given[0], estimate=True)
         yield lambda: plate.simulate(plate.given[0]), choice.seconds, choice.route
 

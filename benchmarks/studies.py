@@ -16,7 +16,7 @@ SELF = WORLD.Split(WORLD.rank)
 
 
 def clean_readings(case: parcpm.Case, truth: Mapping[str, Any], times: np.ndarray) -> np.ndarray:
-    """From twice the degree, and eight times the steps."""
+    """From twice the case's stated degree, and eight times its steps."""
     setup = case._setup
     steps = 8 * setup.time.steps
     fine = case.replace({"mesh.n": 2 * setup.mesh.n[0], "time.steps": steps, **truth})

@@ -17,7 +17,7 @@ from numpy.polynomial.chebyshev import chebder, chebvander
 
 jax.config.update("jax_enable_x64", True)
 DEGREE, STEPS, NOISE = 20, 80, 0.02
-M, PENALTY, SHIFT = DEGREE + 1, DEGREE * (DEGREE + 1), 2 * STEPS
+M, PENALTY, SHIFT = DEGREE + 1, 2 * (DEGREE**2 - 1), 2 * STEPS
 X = (1 - np.cos(np.arange(M) * np.pi / DEGREE)) / 2
 TO_MODES = np.linalg.inv(chebvander(2 * X - 1, DEGREE))
 D = 2 * chebvander(2 * X - 1, DEGREE - 1) @ chebder(TO_MODES)
@@ -42,11 +42,11 @@ def step(k: jax.Array, carried: jax.Array, t: jax.Array) -> tuple[jax.Array, jax
         return np.diag(DIAGONAL.ravel()) - flow.reshape(M * M, -1)
 
     factor = lu_factor(assemble(*jax.lax.stop_gradient((xx, xy, yy))))
-    away = (X - 0.5 - 0.25 * jnp.cos(4 * jnp.pi * t)) ** 2 + (
-        X[:, None] - 0.5 - 0.25 * jnp.sin(4 * jnp.pi * t)
-    ) ** 2
-    b = 40 * (1 - jnp.exp(-10 * t)) * jnp.exp(-away / 0.03)
-    b += 4 * jnp.sin(jnp.pi * t) ** 2 * FIRST + 4 * t**2 * LAST[:, None]
+    turn = 4 * jnp.pi * (t - 0.5 / STEPS)
+    away = (X - 0.5 - 0.25 * jnp.cos(turn)) ** 2 + (X[:, None] - 0.5 - 0.25 * jnp.sin(turn)) ** 2
+    strength = 40 * (1 - jnp.exp(-10 * t) * np.expm1(10 / STEPS) * STEPS / 10)  # the step's mean
+    carried += 2 * strength * jnp.exp(-away / 0.03)
+    b = 4 * jnp.sin(jnp.pi * t) ** 2 * FIRST + 4 * t**2 * LAST[:, None]
     u = jax.lax.custom_linear_solve(
         apply, carried + b, lambda _, r: lu_solve(factor, r.ravel()).reshape(M, M)
     )

@@ -9,7 +9,7 @@ Prints the seconds and the root mean square errors at the sensors as JSON.
 import json
 import sys
 import time
-from math import cos, expm1, pi, sin
+from math import cos, e, expm1, pi, sin
 
 import ngsolve as ng
 import numpy as np
@@ -47,9 +47,11 @@ def simulate(order: int, cells: int, condense: bool, sensors: np.ndarray) -> np.
     carried[:] = 0
     for number in range(1, STEPS + 1):
         t = number * DT
-        cx.Set(0.5 + 0.25 * cos(4 * pi * t)), cy.Set(0.5 + 0.25 * sin(4 * pi * t))
-        rhs.data = carried + 40 * -expm1(-10 * t) * spot.Assemble().vec
-        rhs.data += 4 * sin(pi * t) ** 2 * left.vec + 4 * t**2 * top.vec
+        turn = 4 * pi * (t - DT / 2)
+        cx.Set(0.5 + 0.25 * cos(turn)), cy.Set(0.5 + 0.25 * sin(turn))
+        strength = 40 * (1 - e ** (-10 * t) * expm1(10 * DT) / (10 * DT))  # the step's mean
+        carried.data += 2 * strength * spot.Assemble().vec
+        rhs.data = carried + 4 * sin(pi * t) ** 2 * left.vec + 4 * t**2 * top.vec
         c, s = cos(pi * t), sin(pi * t)
         if condense:
             c2.Set(c), s2.Set(s)
