@@ -24,7 +24,11 @@ def held(value: Any, truth: Any, std: Any) -> float:
 
 
 def study(
-    name: str, pair: tuple[str, str], changes: Mapping[str, Any], truth: Mapping[str, Any], chosen: bool = False
+    name: str,
+    pair: tuple[str, str],
+    changes: Mapping[str, Any],
+    truth: Mapping[str, Any],
+    chosen: bool = False,
 ) -> list[object]:
     case = parcpm.Case(**example_tables("turning")).replace(
         {"mesh.n": 20, "time.steps": 60, "truth.k11": pair[0], "truth.k22": pair[1], **changes}
