@@ -5,7 +5,7 @@
 #
 # PYTHON=...   an interpreter that has petsc4py; by default one is looked for
 # VENV=...     where the environment goes
-# ARGS=...     passed on to pytest
+# ARGS=...     passed on to pytest; "-n 0" runs the tests in one process
 
 PYTHON ?=
 VENV ?= .venv
@@ -31,7 +31,7 @@ demo: setup
 	@echo "The picture is $$(cd "$(DEMO)" && pwd)/report.png"
 
 test: setup
-	@$(IN_VENV) python -m pytest $(ARGS)
+	@$(IN_VENV) python -m pytest -n 2 --dist loadfile $(ARGS)
 
 lint:
 	@PYTHON="$(PYTHON)" scripts/setup.sh "$(VENV)" dev

@@ -125,7 +125,11 @@ def test_forward_and_inversion_choose_the_same_on_any_ranks(name):
     if name == "rod":
         keys = {"source": "6e6*(0.03 < x < 0.05)*(5 < t < 65)", "sensors": [0.04, 0.06]}
         case = case.replace(
-            {"mesh": {"shape": "rod", "size": 0.1}, "experiment": keys | {"initial": 0}}
+            {
+                "mesh": {"shape": "rod", "size": 0.1},
+                "experiment": keys | {"initial": 0},
+                "inverse": None,
+            }
         )
     for run in (parcpm.forward, parcpm.invert)[: 2 - (name == "rod")]:
         together, alone = run(case, WORLD), run(case, SELF)
