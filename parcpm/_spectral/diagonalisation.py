@@ -6,11 +6,11 @@ from functools import lru_cache
 import numpy as np
 
 from parcpm._spectral.chebyshev import Chebyshev
-from parcpm._spectral.grid import ALL, Grid
+from parcpm._spectral.grid import ALL
 from parcpm._spectral.kernels import Filter
 from parcpm._spectral.operator import EDGES, Closure, Line, Terms
 from parcpm._spectral.parity import Blocks
-from parcpm._types import Array
+from parcpm._types import Array, Scalars
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +37,17 @@ def _eigenpairs(matrix: Array, free: Array) -> tuple[Array, Array, Array]:
 
 @lru_cache(maxsize=8)
 def _modes(line: Line, biot: tuple[float, float], transposed: bool) -> Modes:
-    size = line.axis.size
-    matrix = -line.second_derivative()
+    matrix = -line.second_derivative((biot[0] / line.axis.length, biot[1] / line.axis.length))
+    symmetric = line.axis.symmetric and biot[0] == biot[1]
+    return modes_of(matrix, line.dirichlet, symmetric, transposed)
+
+
+def modes_of(matrix: Array, pinned: tuple[bool, bool], symmetric: bool, transposed: bool) -> Modes:
+    """Of a line's matrix, which is `symmetric` if it commutes with the line's reversal."""
+    size = len(matrix)
     free = np.ones(size, bool)
-    for end in (0, 1):
-        matrix[:, -end] += line.lift(end) * biot[end] / line.axis.length
-        free[-end] = not line.dirichlet[end]
-    if line.axis.symmetric and biot[0] == biot[1] and free[0] == free[-1]:
+    free[[0, -1]] = np.logical_not(pinned)
+    if symmetric and free[0] == free[-1]:
         half = (size + 1) // 2
         middle = np.arange(half) == size // 2
         twice = np.where(middle, 1.0, 2.0)  # nodes that an entry of a part stands for
@@ -74,26 +78,13 @@ def _biot(line: Line, h: list[float], k: float, exact: bool) -> tuple[float, flo
     return start, end
 
 
-def _row_sizes(grid: Grid, terms: Terms, mass: Array) -> Array:
-    """What mass - M makes of a mode of middling frequency, its logarithm smoothed to a cubic."""
-    x, y = (np.pi**2 * (axis.size - 1) / axis.length**2 for axis in (grid.x, grid.y))
-    trace = grid.join(terms.tensor[0] + terms.tensor[3])
-    logarithm = np.log(mass + terms.loss + (x + y) * trace / 4)
-    bx, by = (
-        Chebyshev(min(3, a.size - 1), a.length).polynomials(a.nodes) for a in (grid.x, grid.y)
-    )
-    smooth = by @ (np.linalg.pinv(by) @ logarithm @ np.linalg.pinv(bx).T) @ bx.T
-    return np.exp(smooth - smooth.mean())
+def is_uniform(values: Scalars, axis: int | None = None) -> bool:
+    return bool(np.max(np.ptp(values, axis)) <= 1e-14 * np.max(values))
 
 
-def _separates(closure: Closure, terms: Terms, mass: Array) -> bool:
-    """Whether the coefficients are uniform, with the principal axes along the grid's."""
-    (kxx, kxy, _, kyy), free = terms.tensor, mass[mass > 0]
-    if not (closure.penalty and free.size) or np.abs(kxy).max() > 1e-14 * kxx.max():
-        return False
-    return all(
-        np.ptp(each) <= 1e-14 * np.max(each) for each in (kxx, kyy, free, terms.loss, *terms.h)
-    )
+def is_aligned(terms: Terms) -> bool:
+    """Whether the principal axes lie along the grid's."""
+    return bool(np.abs(terms.tensor[1]).max() <= 1e-14 * terms.tensor[0].max())
 
 
 class Diagonalisation:
@@ -104,21 +95,45 @@ class Diagonalisation:
     The eigenvalues follow the mean tensor of each step.
     """
 
+    keeps_modes = True
+    """Whether all lengths of step have the same modes."""
+
     def __init__(
         self, closure: Closure, typical: Terms, mass: Array, transposed: bool = False
     ) -> None:
         self.closure, grid = closure, closure.grid
-        weights = 1 / _row_sizes(grid, typical, mass)
+        weights = 1 / self._row_sizes(typical, mass)
         self._shares = weights * np.outer(grid.y.shares, grid.x.shares)
         h = [float(np.mean(h * weights[edge])) for h, edge in zip(typical.h, EDGES, strict=True)]
         kx, ky, _ = self.means(typical, mass)
-        self.exact = _separates(closure, typical, mass)
+        self.exact = closure.penalty and is_aligned(typical) and self._separates(typical, mass)
         """Whether it is the inverse itself, but for rounding."""
-        self.x = _modes(closure.x, _biot(closure.x, h[:2], kx, self.exact), transposed)
-        self.y = _modes(closure.y, _biot(closure.y, h[2:], ky, self.exact), transposed)
-        self.filter = Filter(grid.shape, (self.x.into, self.y.into), (self.x.back, self.y.back))
+        self._set_modes(
+            _modes(closure.x, _biot(closure.x, h[:2], kx, self.exact), transposed),
+            _modes(closure.y, _biot(closure.y, h[2:], ky, self.exact), transposed),
+        )
         self.weights = (weights, np.ones(grid.shape))[:: -1 if transposed else 1]
         """Before the modes, and after them."""
+
+    def _row_sizes(self, terms: Terms, mass: Array) -> Array:
+        """What mass - M makes of a mode of middling frequency; its log smoothed to a cubic."""
+        grid = self.closure.grid
+        x, y = (np.pi**2 * (axis.size - 1) / axis.length**2 for axis in (grid.x, grid.y))
+        trace = grid.join(terms.tensor[0] + terms.tensor[3])
+        logarithm = np.log(mass + terms.loss + (x + y) * trace / 4)
+        bx, by = (
+            Chebyshev(min(3, a.size - 1), a.length).polynomials(a.nodes) for a in (grid.x, grid.y)
+        )
+        smooth = by @ (np.linalg.pinv(by) @ logarithm @ np.linalg.pinv(bx).T) @ bx.T
+        return np.exp(smooth - smooth.mean())
+
+    def _separates(self, terms: Terms, mass: Array) -> bool:
+        coefficients = *terms.tensor[::3], mass[mass > 0], terms.loss, *terms.h
+        return all(np.size(each) and is_uniform(each) for each in coefficients)
+
+    def _set_modes(self, x: Modes, y: Modes) -> None:
+        self.x, self.y = x, y
+        self.filter = Filter(self.closure.grid.shape, (x.into, y.into), (x.back, y.back))
 
     def means(self, terms: Terms, mass: Array, rows: slice = ALL) -> Array:
         """Of Kxx, Kyy and mass + loss; or the part of them that some grid rows add."""
@@ -126,13 +141,15 @@ class Diagonalisation:
         shares, (kxx, kyy) = self._shares[rows], np.asarray(grid.join(terms.tensor[::3], rows))
         return np.array([np.vdot(field, shares) for field in (kxx, kyy, mass + terms.loss)])
 
-    def gain(self, means: Array, modes_x: slice = ALL) -> Array:
+    def tune(self, means: Array, modes_x: slice = ALL) -> Array:
+        """To a step with these means. Gives the gain of each mode."""
         kx, ky, reaction = means.tolist()
         return 1 / (reaction + kx * self.x.values[modes_x] + ky * self.y.values[:, None])
 
     def bind(self, terms: Terms, mass: Array) -> None:
         self._pin = terms.pin
-        self.filter.bind(self.gain(self.means(terms, mass)), *self.weights)
+        gain = self.tune(self.means(terms, mass))
+        self.filter.bind(gain, *self.weights)
 
     def __call__(self, r: Array, out: Array) -> None:
         """On any number of fields, in two distinct contiguous arrays of one size."""

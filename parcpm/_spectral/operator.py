@@ -76,10 +76,13 @@ class Line:
             matrix[piece.stop - 1, piece.stop - 1] -= 1 / panel.weights[0]
         return matrix * axis.measure / axis.measure[:, None] if axis.radial else matrix
 
-    def second_derivative(self) -> Array:
-        """On a whole line with insulated ends."""
-        axis, broken = self.axis, self.divergence @ self.axis.derivative
-        return axis.mean @ broken @ (axis.mean.T > 0) if axis.has_breaks else broken
+    def second_derivative(self, h: tuple[float, float], k: Scalars = 1.0) -> Array:
+        """(k u')' on a whole line, for a broken k, with the heat transfer h at its ends."""
+        axis, broken = self.axis, (self.divergence * k) @ self.axis.derivative
+        matrix = axis.mean @ broken @ (axis.mean.T > 0) if axis.has_breaks else broken
+        for end in (0, 1):
+            matrix[:, -end] -= self.lift(end) * h[end]
+        return matrix
 
 
 _line = lru_cache(maxsize=8)(Line)

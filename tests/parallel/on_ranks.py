@@ -119,6 +119,28 @@ def test_normal_equations_on_moving_panels(route, way, sharing):
     assert max(map(relative, normal_equations(case, WORLD), expected)) < 1e-7
 
 
+@pytest.mark.parametrize(
+    ("side", "iterations"),
+    [
+        ({"type": "insulated"}, 1),
+        ({"type": "robin", "h": 500, "value": 21}, 6),
+        ({"type": "dirichlet", "value": 21}, 3),
+    ],
+)
+def test_layers_need_few_iterations_and_give_the_same_normal_equations(side, iterations):
+    changes = {"mesh.n": 5, "mesh.breaks": "auto", "time.steps": 12, "experiment.top": side}
+    case = parcpm.load(REFERENCE_CASES / "joint/case.toml", changes)
+    shared = case.replace({"solver": ROUTES["diagonalisation"] | {"ranks_per_solve": WORLD.size}})
+    direct = case.replace({"solver": ROUTES["assembled"]})
+    together, alone = parcpm.forward(shared, WORLD), parcpm.forward(direct, SELF)
+    counts = together.summary["counts"]
+    assert counts["ksp_iterations"] <= iterations * counts["steps"]
+    assert relative(together.experiments["main"].u, alone.experiments["main"].u) < 1e-9
+    assert (
+        max(map(relative, normal_equations(shared, WORLD), normal_equations(direct, SELF))) < 1e-7
+    )
+
+
 @pytest.mark.parametrize("name", ["heater", "rod"])
 def test_forward_and_inversion_choose_the_same_on_any_ranks(name):
     case = parcpm.load(REFERENCE_CASES / "heater/case.toml", {"solver.tolerance": 0.003})

@@ -9,7 +9,8 @@ import scipy.linalg
 from parcpm._spectral import dense, library
 from parcpm._spectral.assembly import assemble
 from parcpm._spectral.diagonalisation import Diagonalisation
-from parcpm._spectral.grid import grid_of
+from parcpm._spectral.grid import Axis, Grid, grid_of
+from parcpm._spectral.layers import diagonalise
 from parcpm._spectral.operator import Closure, Operator, Terms, tensor
 
 PINS = [(0, 0, 0, 0), (1, 0, 0, 0), (1, 1, 0, 1), (0, 0, 1, 1), (1, 1, 1, 1)]
@@ -148,3 +149,24 @@ def test_advance_adds_each_columns_source(variant):
     expected = mass * s - rhs + sources.reshape(12, 5, 11)[2:9]
     dense.advance(rhs, s, mass, -1.0, 2, basis, along)
     assert_close(rhs, expected)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize("radial", [False, True])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_layers_are_inverted_for_every_length_of_step(variant, axis, radial, transposed):
+    grid = Grid(Axis((0, 0.3, 0.4, 1), (5, 4, 6), radial), Axis((0, 0.3, 0.7), (6, 3)))
+    z = np.meshgrid(grid.x.inside, grid.y.inside)[axis]
+    h = (0.0, 0.0, 2.0, 0.5) if axis else (0.0, 3.0, 0.0, 0.0)
+    k = tensor(np.where(z < 0.3, 80, 1 + z), np.where(z < 0.3, 0.1, 5), 0.0, z.shape)
+    terms, capacity = Terms(k, grid.join(z**2), h, 1.0), grid.join(np.where(z < 0.3, 1.0, 30))
+    closure = Closure(grid, "penalty", [False] * 4)
+    step, inverse = (
+        Operator(closure, transposed),
+        diagonalise(closure, terms, capacity, transposed, True),
+    )
+    assert inverse.exact
+    for shift in (0.1, 40.0, 1e5):
+        step.bind(terms, -1.0, shift * capacity)
+        inverse.bind(terms, shift * capacity)
+        assert_close(as_matrix(inverse, grid.size), np.linalg.inv(as_matrix(step, grid.size)), 1e-7)

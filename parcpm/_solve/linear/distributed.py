@@ -64,14 +64,14 @@ class SlabOperator:
 class SlabDiagonalisation:
     def __init__(self, whole: Diagonalisation, slab: Slab, fields: int) -> None:
         self._whole, self._slab, self._shape = whole, slab, (fields, *slab.shape)
-        self.exact = whole.exact
+        self.exact, self.keeps_modes = whole.exact, whole.keeps_modes
         self._pinned = whole.closure.on_rows(slab.rows).pinned
         self._before, self._after = (weights[slab.rows] for weights in whole.weights)
 
     def bind(self, terms: Terms, mass: Array) -> None:
         whole, slab = self._whole, self._slab
         means = slab.sum(whole.means(terms, mass, slab.rows))
-        self._gain = whole.gain(means, share(len(whole.x.values), slab.comm)).T.copy()
+        self._gain = whole.tune(means, share(len(whole.x.values), slab.comm)).T.copy()
         self._pin = terms.pin
 
     def __call__(self, r: Array, out: Array) -> None:

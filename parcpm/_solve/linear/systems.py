@@ -25,6 +25,7 @@ from parcpm._solve.model import Model
 from parcpm._spectral.assembly import SparseRows, assemble
 from parcpm._spectral.diagonalisation import Diagonalisation
 from parcpm._spectral.elements import Elements
+from parcpm._spectral.layers import diagonalise
 from parcpm._spectral.operator import Operator
 from parcpm._types import Array
 
@@ -76,7 +77,7 @@ class System(ABC):
             model.terms(model.typical_time),
             model.schedule.typical_shift * model.capacity,
         )
-        whole = Diagonalisation(model.closure, typical, mass, self._transposed)
+        whole = diagonalise(model.closure, typical, mass, self._transposed, model.steady)
         return SlabDiagonalisation(whole, slab, self.batch) if slab.comm.size > 1 else whole
 
     def diagonalised(self) -> Action:
@@ -247,8 +248,15 @@ class _MatrixFree(System):
         chosen = any(name.startswith(("ksp_", "pc_", "snes_", "ts_type")) for name in options)
         if chosen or not (model.steady and self._diagonalisation.exact) or model.closure.pinned:
             return False
-        self.set_step(0.0, float(model.schedule.shifts.min()))
-        probe = np.cos(np.arange(model.grid.size) ** 2.0).reshape(model.grid.shape)[self.slab.rows]
+        shifts = np.unique(model.schedule.shifts)
+        shifts = shifts[np.diff(shifts, prepend=0) > 1e-12 * shifts].tolist()
+        tried = shifts[:1] if self._diagonalisation.keeps_modes else shifts
+        return all(self._inverts_at(shift, tolerance) for shift in tried)
+
+    def _inverts_at(self, shift: float, tolerance: float) -> bool:
+        self.set_step(0.0, shift)
+        grid = self.model.grid
+        probe = np.cos(np.arange(grid.size) ** 2.0).reshape(grid.shape)[self.slab.rows]
         rhs = np.tile(probe.ravel(), self.batch)
         first, image, second = np.empty((3, len(rhs)))
         self._diagonalisation(rhs, first)

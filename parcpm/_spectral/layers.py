@@ -1,0 +1,81 @@
+"""Fast diagonalisation for a plate of layers, whose coefficients vary along one axis only.
+
+Divided by the conductivity along the layers, the step matrix is a sum of two lines' matrices. The
+line that crosses the layers holds the mass, so its modes belong to one length of step.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from parcpm._spectral.diagonalisation import Diagonalisation, Modes, is_uniform, modes_of
+from parcpm._spectral.grid import ALL
+from parcpm._spectral.operator import Closure, Terms
+from parcpm._types import Array, Scalars
+
+_MOST_NODES, _MOST_ASPECT = 256, 8
+"""Across the layers, and relative to the nodes along them. Beyond, the modes cost too much."""
+
+
+def diagonalise(
+    closure: Closure, typical: Terms, mass: Array, transposed: bool, steady: bool
+) -> Diagonalisation:
+    """With the modes of the layers, if the plate has layers and M does not change in time."""
+    free = closure.unpin(np.ones(mass.shape, bool))
+    if steady and closure.penalty and free.any():
+        inner = np.ix_(free.any(axis=1), free.any(axis=0))
+        fields = *typical.tensor[::3], mass[inner], np.broadcast_to(typical.loss, mass.shape)
+        varies = [not all(is_uniform(each, axis) for each in fields) for axis in (1, 0)]
+        across, along = mass.shape if varies[1] else mass.shape[::-1]
+        if sum(varies) == 1 and across <= min(_MOST_NODES, _MOST_ASPECT * along):
+            return _Layers(closure, typical, mass, transposed, varies.index(True))
+    return Diagonalisation(closure, typical, mass, transposed)
+
+
+@lru_cache(maxsize=64)
+def _modes(matrix: bytes, size: int, pinned: tuple[bool, bool], transposed: bool) -> Modes:
+    return modes_of(np.frombuffer(matrix).reshape(size, size), pinned, False, transposed)
+
+
+class _Layers(Diagonalisation):
+    """The coefficients vary along x if `axis` is 0, and along y if it is 1."""
+
+    keeps_modes = False
+
+    def __init__(
+        self, closure: Closure, typical: Terms, mass: Array, transposed: bool, axis: int
+    ) -> None:
+        self._axis, self._transposed = axis, transposed
+        super().__init__(closure, typical, mass, transposed)
+        self._line, k = (closure.x, closure.y)[axis], self._across(self._row_sizes(typical, mass))
+        start, end = (float(np.mean(h)) for h in typical.h[2 * axis : 2 * axis + 2])
+        flow = self._line.second_derivative((start, end), self._across(typical.tensor[3 * axis]))
+        loss = self._across(np.broadcast_to(typical.loss, mass.shape))
+        self._stiffness, self._mass = (np.diag(loss) - flow) / k[:, None], self._across(mass) / k
+        self._mean_mass = float(np.vdot(mass, self._shares))
+
+    def _across(self, field: Array) -> Array:
+        """On a line that crosses the layers, away from the sides."""
+        return np.take(field, field.shape[self._axis] // 2, self._axis)
+
+    def _row_sizes(self, terms: Terms, mass: Array) -> Array:
+        return np.asarray(self.closure.grid.join(terms.tensor[3 - 3 * self._axis]))
+
+    def _separates(self, terms: Terms, mass: Array) -> bool:
+        """Not if heat leaves through a side that crosses the layers."""
+        h: list[Scalars] = list(terms.h)
+        ends, sides = (h[2:], h[:2]) if self._axis else (h[:2], h[2:])
+        return all(map(is_uniform, ends)) and not any(map(np.any, sides))
+
+    def means(self, terms: Terms, mass: Array, rows: slice = ALL) -> Array:
+        """Of Kxx, Kyy and the mass alone."""
+        means = super().means(terms, mass, rows)
+        means[2] = np.vdot(mass, self._shares[rows])
+        return means
+
+    def tune(self, means: Array, modes_x: slice = ALL) -> Array:
+        factor = float(f"{means[2] / self._mean_mass:.13e}")  # so that modes are found again
+        matrix = self._stiffness + np.diag(factor * self._mass)
+        modes = _modes(matrix.tobytes(), len(matrix), self._line.dirichlet, self._transposed)
+        self._set_modes(*((self.x, modes) if self._axis else (modes, self.y)))
+        return super().tune(np.array([1.0, 1.0, 0.0]), modes_x)
