@@ -1,5 +1,6 @@
 """Shapes, sizes and breaks as a case states them, and what is found in its quantities."""
 
+import h5py
 import numpy as np
 import pytest
 from support.small_cases import build, refusal
@@ -117,3 +118,14 @@ def test_a_formulas_terms_add_up_to_it(source):
     total = sum((a(values) if a else 1) * (b(values) if b else 1) for a, b in field.terms())
     assert np.abs(total - field(values)).max() < 1e-10
     assert not any(a and a.names & {"x", "y"} for a, _ in field.terms())
+
+
+@pytest.mark.parametrize("ends", [1.0, [0.0], [1, 0.5, 0], [0, 0.4, 1], [0, 0.5, 0.5, 1]])
+def test_an_earlier_result_whose_breaks_do_not_match_its_nodes_is_refused(ends, tmp_path):
+    with h5py.File(tmp_path / "result.h5", "w") as file:
+        file.attrs["format"] = 1
+        file["x"], file["y"], file["k11"] = np.linspace(0, 1, 5), [0, 0.5, 1], np.ones((3, 5))
+        file["breaks/x"], file["breaks/y"] = ends, [0.0, 1.0]
+    material = {"k": {"file": str(tmp_path), "dataset": "k11"}}
+    with pytest.raises(parcpm.InputError, match="not the nodes of the panels"):
+        parcpm.Case(time={"end": 1}, material=material, experiment={"initial": 0})

@@ -49,7 +49,7 @@ def read_result_field(
             f"{label}: {path} is of a plate of size [{x[-1]:g}, {y[-1]:g}]; "
             "give the same mesh.size, or another file"
         )
-    if y.size > 1 and all(len(each) == 2 for each in ends):
+    if y.size > 1 and all(each.size == 2 for each in ends):
         return kinds.on_grid(x, y, values, label, positive)
     axes = [_axis(nodes, each) for nodes, each in zip((x, y), ends, strict=False)]
     if len(axes) < 2 or not (axes[0] and axes[1]):
