@@ -175,18 +175,15 @@ class Problem:
                 solver, Sources(sweeps.model, experiment.u, sweeps.directions), loads
             )
 
-    def transposed(self, fit: Fit, changes: Iterable[Iterable[Change]]) -> tuple[Array, Array]:
+    def transposed(self, fit: Fit, changes: Iterable[Sequence[Change]]) -> tuple[Array, Array]:
         """Jᵀ e and |e|² for some changes e of the readings, given experiment by experiment."""
         gradients, squares, columns = [], [], self._moving_columns(fit)
         for experiment, own in zip(self._experiments(fit), changes, strict=True):
-            found = [
-                experiment.observation.project(experiment.u, [e, *experiment.direct]) for e in own
-            ]
-            gradients.append(
-                self._pulled_back(experiment, np.stack([loads[0] for _, loads in found]))
-            )
-            gradients[-1][:, columns] += [products[0, 1:-1] for products, _ in found]
-            squares.append([products[0, 0] for products, _ in found])
+            count, observation = len(own), experiment.observation
+            products, loads = observation.project(experiment.u, [*own, *experiment.direct])
+            gradients.append(self._pulled_back(experiment, loads[:count]))
+            gradients[-1][:, columns] += products[:count, count:-1]
+            squares.append(products.diagonal()[:count])
         return np.sum(gradients, axis=0), np.sum(squares, axis=0)
 
     @contextmanager

@@ -64,7 +64,11 @@ def _unforced(model: Model) -> Model:
     zero, experiment = constant(0.0, "0"), model.experiment
     left, right, bottom, top = (replace(side, value=zero) for side in experiment.sides)
     quiet = replace(experiment, source=zero, loss_value=zero, sides=(left, right, bottom, top))
-    return Model(model.closure, model.material, quiet, model.constants, model.schedule)
+    schedule = model.schedule
+    if not model.steady:
+        # Crank-Nicolson then bounds (1 - M dt / 2) u, not u. A damped step makes that the start.
+        schedule = replace(schedule, damped_steps=max(1, schedule.damped_steps))
+    return Model(model.closure, model.material, quiet, model.constants, schedule)
 
 
 def refuse_growth(model: Model, route: Route, slab: Slab, u: Array, job: Job) -> None:
@@ -78,15 +82,16 @@ def refuse_growth(model: Model, route: Route, slab: Slab, u: Array, job: Job) ->
     start = job.comm.bcast(_suspect(model, u) if job.comm.rank == 0 else None)
     if start is None:
         return
-    grid, free = model.grid, np.empty_like(u)
+    grid, quiet = model.grid, _unforced(model)
+    free = np.empty((quiet.schedule.stages + 1, *grid.shape))
     free[0], before = start, grid.mean(model.capacity * start**2)
 
     def watch(stage: int) -> None:
-        job.tick("forward", stage, model.schedule.stages)
+        job.tick("forward", stage, quiet.schedule.stages)
         if job.comm.bcast(grid.mean(model.capacity * free[stage] ** 2) > MOST_GROWTH**2 * before):
             raise SolverError(_explanation(model))
 
-    march(_unforced(model), route, slab, 1e-8, free, watch)
+    march(quiet, route, slab, 1e-8, free, watch)
 
 
 def _explanation(model: Model) -> str:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from support.small_cases import build, refusal
 
+import parcpm
 from parcpm._case.fields.edges import Region, edges
 
 ROD = {"mesh.shape": "rod", "mesh.size": [2.0], "material": {"k": 1}}

@@ -127,3 +127,24 @@ def test_an_anisotropy_that_overstrains_a_stable_mesh_is_refused(end, steps):
 def test_a_finer_mesh_keeps_the_maximum_principle_under_that_anisotropy():
     u = parcpm.forward(strongly_anisotropic(28, 0.1, 20, initial="x")).experiments["main"].u
     assert -0.01 < u.min() < u.max() < 1.01
+
+
+def test_turning_axes_are_not_taken_for_a_growing_mode():
+    """What is rough across the axes at the end is stiff along them at the start."""
+    case = parcpm.Case(
+        mesh={"n": 32},
+        time={"end": 1.0, "steps": 40},
+        material={"k11": "0.3 + 0.1*x*y", "k22": 2e-4, "theta": "pi*t/2"},
+        experiment={"initial": 0, "source": "t*exp(-((x - 0.4)**2 + (y - 0.3*t - 0.3)**2)/0.04)"},
+    )
+    coarse, fine = (
+        parcpm.forward(each).experiments["main"].u[-1]
+        for each in (case, case.replace({"time.steps": 160}))
+    )
+    assert np.abs(coarse - fine).max() < 0.01 * fine.max()
+
+
+def test_a_growing_mode_is_refused_under_turning_axes_too():
+    case = strongly_anisotropic(7, 1.0, 100, "0.2 + x - y*y + 1e-4*t")
+    with pytest.raises(parcpm.SolverError, match="unstable"):
+        parcpm.forward(case.replace({"solver.verify": False}))
