@@ -82,7 +82,7 @@ def is_uniform(values: Scalars, axis: int | None = None) -> bool:
     return bool(np.max(np.ptp(values, axis)) <= 1e-14 * np.max(values))
 
 
-def is_aligned(terms: Terms) -> bool:
+def _is_aligned(terms: Terms) -> bool:
     """Whether the principal axes lie along the grid's."""
     return bool(np.abs(terms.tensor[1]).max() <= 1e-14 * terms.tensor[0].max())
 
@@ -106,7 +106,7 @@ class Diagonalisation:
         self._shares = weights * np.outer(grid.y.shares, grid.x.shares)
         h = [float(np.mean(h * weights[edge])) for h, edge in zip(typical.h, EDGES, strict=True)]
         kx, ky, _ = self.means(typical, mass)
-        self.exact = closure.penalty and is_aligned(typical) and self._separates(typical, mass)
+        self.exact = closure.penalty and _is_aligned(typical) and self._separates(typical, mass)
         """Whether it is the inverse itself, but for rounding."""
         self._set_modes(
             _modes(closure.x, _biot(closure.x, h[:2], kx, self.exact), transposed),

@@ -11,7 +11,7 @@ import numpy as np
 from parcpm._spectral.diagonalisation import Diagonalisation, Modes, is_uniform, modes_of
 from parcpm._spectral.grid import ALL
 from parcpm._spectral.operator import Closure, Terms
-from parcpm._types import Array, Scalars
+from parcpm._types import Array
 
 _MOST_NODES, _MOST_ASPECT = 256, 8
 """Across the layers, and relative to the nodes along them. Beyond, the modes cost too much."""
@@ -46,8 +46,9 @@ class _Layers(Diagonalisation):
         self, closure: Closure, typical: Terms, mass: Array, transposed: bool, axis: int
     ) -> None:
         self._axis, self._transposed = axis, transposed
+        self._k_along = np.asarray(closure.grid.join(typical.tensor[3 - 3 * axis]))
         super().__init__(closure, typical, mass, transposed)
-        self._line, k = (closure.x, closure.y)[axis], self._across(self._row_sizes(typical, mass))
+        self._line, k = (closure.x, closure.y)[axis], self._across(self._k_along)
         start, end = (float(np.mean(h)) for h in typical.h[2 * axis : 2 * axis + 2])
         flow = self._line.second_derivative((start, end), self._across(typical.tensor[3 * axis]))
         loss = self._across(np.broadcast_to(typical.loss, mass.shape))
@@ -59,11 +60,11 @@ class _Layers(Diagonalisation):
         return np.take(field, field.shape[self._axis] // 2, self._axis)
 
     def _row_sizes(self, terms: Terms, mass: Array) -> Array:
-        return np.asarray(self.closure.grid.join(terms.tensor[3 - 3 * self._axis]))
+        return self._k_along
 
     def _separates(self, terms: Terms, mass: Array) -> bool:
         """Not if heat leaves through a side that crosses the layers."""
-        h: list[Scalars] = list(terms.h)
+        h = terms.h
         ends, sides = (h[2:], h[:2]) if self._axis else (h[:2], h[2:])
         return all(map(is_uniform, ends)) and not any(map(np.any, sides))
 

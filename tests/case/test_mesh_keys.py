@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from support.small_cases import build, refusal
 
-import parcpm
 from parcpm._case.fields.edges import Region, edges
 
 ROD = {"mesh.shape": "rod", "mesh.size": [2.0], "material": {"k": 1}}
@@ -127,6 +126,5 @@ def test_an_earlier_result_whose_breaks_do_not_match_its_nodes_is_refused(ends, 
         file.attrs["format"] = 1
         file["x"], file["y"], file["k11"] = np.linspace(0, 1, 5), [0, 0.5, 1], np.ones((3, 5))
         file["breaks/x"], file["breaks/y"] = ends, [0.0, 1.0]
-    material = {"k": {"file": str(tmp_path), "dataset": "k11"}}
-    with pytest.raises(parcpm.InputError, match="not the nodes of the panels"):
-        parcpm.Case(time={"end": 1}, material=material, experiment={"initial": 0})
+    changes = {"mesh.size": [1.0, 1.0], "material.k11": {"file": str(tmp_path)}}
+    assert "not the nodes of the panels" in refusal(build, changes)

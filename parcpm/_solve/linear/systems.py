@@ -251,13 +251,12 @@ class _MatrixFree(System):
         shifts = np.unique(model.schedule.shifts)
         shifts = shifts[np.diff(shifts, prepend=0) > 1e-12 * shifts].tolist()
         tried = shifts[:1] if self._diagonalisation.keeps_modes else shifts
-        return all(self._inverts_at(shift, tolerance) for shift in tried)
-
-    def _inverts_at(self, shift: float, tolerance: float) -> bool:
-        self.set_step(0.0, shift)
-        grid = self.model.grid
-        probe = np.cos(np.arange(grid.size) ** 2.0).reshape(grid.shape)[self.slab.rows]
+        probe = np.cos(np.arange(model.grid.size) ** 2.0).reshape(model.grid.shape)[self.slab.rows]
         rhs = np.tile(probe.ravel(), self.batch)
+        return all(self._inverts_at(shift, rhs, tolerance) for shift in tried)
+
+    def _inverts_at(self, shift: float, rhs: Array, tolerance: float) -> bool:
+        self.set_step(0.0, shift)
         first, image, second = np.empty((3, len(rhs)))
         self._diagonalisation(rhs, first)
         self._a(first, image)
