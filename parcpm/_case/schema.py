@@ -172,6 +172,7 @@ class SolverKeys(Keys):
     operator: Literal["auto", "assembled", "matrix-free"] = "auto"
     preconditioner: Literal["auto", "diagonalisation", "elements"] = "auto"
     jacobian: Literal["auto", "columns", "rows", "products"] = "auto"
+    sensitivities: Literal["auto", "exact", "coarse"] = "auto"
     ranks_per_solve: Annotated[Count | None, BeforeValidator(_auto)] = None
     tolerance: Annotated[Number, Field(ge=1e-10, le=0.1)] = 1e-4
     verify: bool = True

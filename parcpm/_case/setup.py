@@ -209,6 +209,7 @@ class Solver:
     operator: Literal["auto", "assembled", "matrix-free"]
     preconditioner: Literal["auto", "diagonalisation", "elements"]
     jacobian: Literal["auto", "columns", "rows", "products"]
+    sensitivities: Literal["auto", "exact", "coarse"]
     ranks_per_solve: int | None
     tolerance: float
     verify: bool

@@ -8,7 +8,10 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from parcpm._errors import SolverError
-from parcpm._inverse.normal import Normal
+from parcpm._inverse.jacobian.check import Direction, finer_level
+from parcpm._inverse.jacobian.coarsening import Level, coarse_at
+from parcpm._inverse.jacobian.linearisation import Linearisation
+from parcpm._inverse.jacobian.normal import Normal
 from parcpm._inverse.problem import Fit, Problem
 from parcpm._inverse.uncertainty import Uncertainty
 from parcpm._solve.checks import Inadmissible
@@ -20,6 +23,8 @@ Memory: TypeAlias = Mapping[str, Array]
 ARMIJO, BACKTRACK, TRIALS = 0.01, 0.7, 16
 CREEPING = 0.9999
 """The part of the misfit that three iterations leave, above which a blocked fit has stalled."""
+UNCHECKED = 3
+"""Iterations of a method that seeks a minimum, whose coarse JᵀJ is trusted if the step succeeds."""
 
 
 class Proposal(ABC):
@@ -47,6 +52,10 @@ class Proposal(ABC):
         """The fit to go on from, and what the method remembers."""
 
     @abstractmethod
+    def probes(self) -> list[Direction]:
+        """Those along which JᵀJ must be right."""
+
+    @abstractmethod
     def uncertainty(self) -> Uncertainty: ...
 
 
@@ -61,6 +70,8 @@ class Iterate:
     jacobians: int = 0
     row: Mapping[str, float] = field(default_factory=dict)
     """Of the step that led here, or of the last one proposed once there is a `stop`."""
+    level: Level = field(default_factory=Level)
+    """Of the coarse sensitivities."""
     stop: Stop | None = None
     uncertainty: Uncertainty | None = None
     inverse: Callable[[Array], Array] | None = None
@@ -80,6 +91,8 @@ class Method:
     """A reason to stop that needs no Jacobian."""
     error_bars: bool
     """Whether the last iterate must be linearised too."""
+    seeks_minimum: bool
+    """If not, its answer depends on each step, and so on each JᵀJ."""
 
 
 def levenberg_marquardt(
@@ -102,34 +115,64 @@ def levenberg_marquardt(
                 iterate, stop=stop or "max_iterations", inverse=inverse, obstacle=obstacle
             )
             return
-        fit, inverse = iterate.fit, None
-        with problem.linearised(fit) as normal, problem.job.phase("step"):
-            proposal = method.propose(iterate, normal)
-            iterate = replace(iterate, jacobians=iterate.jacobians + 1, row=proposal.row)
-            stop = stop or (
-                "converged" if proposal.converged else "max_iterations" if spent else None
-            )
-            found = None if stop else _search(problem, fit, proposal, obstacles)
-            uncertainty = proposal.uncertainty() if method.error_bars and not found else None
-            inverse = proposal.inverse
-        if found is None:
-            stop = stop or ("converged" if proposal.nearly_converged else "stalled")
-            obstacle = obstacles[0] if obstacles and stop in ("stalled", "max_iterations") else None
-            yield replace(
-                iterate, stop=stop, uncertainty=uncertainty, inverse=inverse, obstacle=obstacle
-            )
+        linear, inverse = Linearisation(problem, iterate.fit), None
+        while inverse is None:
+            iterate, inverse = _attempt(linear, method, iterate, stop, spent, obstacles)
+        del linear
+        blocked = obstacles and iterate.stop in ("stalled", "max_iterations")
+        yield replace(iterate, obstacle=obstacles[0]) if blocked else iterate
+        if iterate.stop:
             return
-        fit, memory, length = found
-        row = {**proposal.row, "step": length}
-        iterate = Iterate(fit, (*iterate.misfits, fit.misfit), memory, iterate.jacobians, row)
-        del normal, proposal  # or two normal matrices would be held at a time
-        yield iterate
+
+
+def _attempt(
+    linear: Linearisation,
+    method: Method,
+    iterate: Iterate,
+    stop: Stop | None,
+    spent: bool,
+    obstacles: list[str],
+) -> tuple[Iterate, Callable[[Array], Array] | None]:
+    """The next iterate, or this one with a `stop`; and the proposal's `inverse`.
+
+    If JᵀJ was coarse and fails its check: this iterate with a finer level, and None.
+    """
+    problem, fit, level = linear.problem, iterate.fit, iterate.level
+    coarse = coarse_at(level, problem, fit.parameters)
+    with linear.normal(coarse) as normal, problem.job.phase("step"):
+        proposal = method.propose(iterate, normal)
+        iterate = replace(iterate, jacobians=iterate.jacobians + 1)
+        stop = stop or ("converged" if proposal.converged else "max_iterations" if spent else None)
+        found = None if stop else _search(problem, fit, proposal, obstacles)
+        trusted = method.seeks_minimum and iterate.number < UNCHECKED and found and found[1] == 0
+        if coarse and not trusted:
+            probes = problem.job.comm.bcast(proposal.probes())
+            if finer := finer_level(linear, level, normal, probes, proposal.inverse):
+                return replace(iterate, level=finer), None
+        if found:
+            trial, number, length = found
+            fit, memory = proposal.accepted(trial, number)
+            misfits, row = (*iterate.misfits, fit.misfit), {**proposal.row, "step": length}
+            iterate = Iterate(fit, misfits, memory, iterate.jacobians, row, level)
+        else:
+            stop = stop or ("converged" if proposal.nearly_converged else "stalled")
+            iterate = replace(
+                iterate,
+                row=proposal.row,
+                stop=stop,
+                uncertainty=proposal.uncertainty() if method.error_bars else None,
+                inverse=proposal.inverse,
+            )
+        return iterate, proposal.inverse
 
 
 def _search(
     problem: Problem, fit: Fit, proposal: Proposal, obstacles: list[str]
-) -> tuple[Fit, Memory, float] | None:
-    """Armijo's rule. A point where the model breaks down is no better; `obstacles` says why."""
+) -> tuple[Fit, int, float] | None:
+    """Armijo's rule. Gives the trial that it accepts, with its number and its length.
+
+    A point where the model breaks down is no better; `obstacles` says why.
+    """
     obstacles.clear()
     before = proposal.merit(fit)
     failure: SolverError | None = None
@@ -150,5 +193,5 @@ def _search(
             failure = error
             continue
         if problem.job.comm.bcast(proposal.merit(trial) <= before + ARMIJO * slope):
-            return *proposal.accepted(trial, number), length
+            return trial, number, length
     return None

@@ -1,6 +1,7 @@
 """One experiment's readings against a trajectory: polynomial in space, linear between stages."""
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -89,7 +90,7 @@ class Observation:
     def __init__(
         self, probe: Probe, readings: Readings, noise: Array, condense: bool, comm: Comm
     ) -> None:
-        self.probe, self._comm = probe, comm
+        self._comm = comm
         self._data = readings.values.reshape(len(readings.t), -1)
         places = self._data.shape[1]
         self._inverse_noise = np.broadcast_to(1 / noise, places)
@@ -109,9 +110,20 @@ class Observation:
         self.place_weights = self._inverse_noise**2 * (
             self.by_place / times if self._separable else 1
         )
+        self._use(probe, condense)
+
+    def _use(self, probe: Probe, condense: bool) -> None:
+        self.probe, self._condensed = probe, self._separable and condense
         self.alpha, self.beta = self._time_factor()
         self.observed = self.alpha.any(axis=1) | np.r_[False, self.beta[:-1].any(axis=1)]
-        self._condensed = self._separable and condense
+        for name in ("space", "cost_of_rows"):
+            vars(self).pop(name, None)
+
+    def through(self, probe: Probe, condense: bool) -> "Observation":
+        """The same readings against trajectories on another grid, or with other steps."""
+        other = copy(self)
+        other._use(probe, condense)
+        return other
 
     def _time_factor(self) -> tuple[Array, Array]:
         probe = self.probe
@@ -165,17 +177,18 @@ class Observation:
         squares, raw_squares, lagged = self._comm.allreduce(sums).tolist()
         return Mismatch(squares, raw_squares, lagged, loads)
 
-    def project(self, u: Array, changes: Sequence[Change]) -> tuple[Array, Array]:
+    def project(self, u: Array, changes: Sequence[Change], onto: Probe) -> tuple[Array, Array]:
         """For changes of the model's readings, scaled like F: their inner products with each other
-        and, in a last column, with F; and the loads of each, as in `Mismatch`. Collective."""
+        and, in a last column, with F; and the loads of each on a probe's trajectories, as in
+        `Mismatch`. Collective."""
         products = np.zeros((len(changes), len(changes) + 1))
-        loads = np.zeros((len(changes), *u.shape))
+        loads = np.zeros((len(changes), onto.stages, *onto.sampler.grid.shape))
         for chunk, difference in self._differences(u):
             weights = self._inverse_noise * ~np.isnan(self._data[chunk])
             scaled = np.stack([*(change(chunk) for change in changes), difference]) * weights
             products += np.tensordot(scaled[:-1], scaled, ((1, 2), (1, 2)))
             for values, out in zip(scaled, loads, strict=False):
-                self.probe.spread(values * weights, chunk, out)
+                onto.spread(values * weights, chunk, out)
         add_up(self._comm, products)
         add_up(self._comm, loads)
         return products, loads
@@ -200,6 +213,24 @@ class Observation:
             row = (factors * sampler(s[pair])).sum(axis=0) * self.place_weights
             loads[pair] += sampler.spread(factors * row)
         return loads
+
+    @property
+    def span_in_noise(self) -> float:
+        """The readings' range over the least noise."""
+        span = np.fmax.reduce(self._data, axis=None) - np.fmin.reduce(self._data, axis=None)
+        return float(span * self._inverse_noise.max())
+
+    @property
+    def rows(self) -> int:
+        """Of J, for sensors."""
+        return int(np.count_nonzero(self.alpha * self.place_weights))
+
+    @cached_property
+    def cost_of_rows(self) -> float:
+        """The number of columns that cost as much as J by rows. A row lives until its reading, and
+        costs about twice a column, since each stage also projects it on the unknowns."""
+        last = self.sensor_rows()[1]
+        return 2 * float(1 + last.sum() / last.max(initial=1))
 
     def sensor_rows(self) -> tuple[Array, Array, Array]:
         """The first stage, the last stage and the sensor of each row, the latest rows first."""

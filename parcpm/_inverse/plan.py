@@ -6,7 +6,6 @@ import numpy as np
 
 from parcpm._case.setup import Inverse, Pixels, Setup
 from parcpm._errors import InputError
-from parcpm._inverse.normal import PRODUCT_DEPTH
 from parcpm._inverse.parameters import Layout
 from parcpm._solve.budget import refuse_excess, solver_bytes, trajectory_bytes
 from parcpm._solve.linear import costs
@@ -19,8 +18,12 @@ MOST_DEGREE = 40
 AUTOMATIC_DEGREE = 24
 KRYLOV_VECTORS = 400
 """Of the normal equations, when they are solved from products."""
+PRODUCT_DEPTH = 384
+"""Rows of J that a rank gathers for one symmetric product, which is slow on fewer."""
 _CHEAP_FACTOR = 3000
 """Nodes, up to which a dense factor of the readings' places takes about a second."""
+_MOST_KEPT = 64e6
+"""Bytes of sources that are kept from one sweep to the next, unless there are very many sweeps."""
 _SHARED_FROM = 250
 """Grid rows, below which a system solves faster on one rank than on several."""
 
@@ -33,6 +36,21 @@ class Plan:
     ranks_per_solve: int
     bytes: float
     """On each rank, apart from the matrices and their solver."""
+
+    def condenses(self, experiment: int, nodes: int, places: int) -> bool:
+        """For coarse sensitivities on so many nodes."""
+        cheap = not self.products and nodes <= _CHEAP_FACTOR
+        return places > nodes and (cheap or self.condensed[experiment])
+
+
+def _source_bytes(sizes: Discretisation, layout: Layout) -> float:
+    """Of the sources of all stages."""
+    fields = 2 * len(layout.fields) + layout.angle_modes + len(layout.names)
+    return fields * trajectory_bytes(sizes)
+
+
+def keeps_sources(sizes: Discretisation, layout: Layout) -> bool:
+    return _source_bytes(sizes, layout) <= _MOST_KEPT
 
 
 def plan_inversion(
@@ -85,8 +103,7 @@ def _plan(setup: Setup, sizes: Discretisation, layout: Layout, ranks: int, produ
         rows = max(rows, nodes if condensed[-1] else places)
         need += values.nbytes * (1 if filmed else 3) + 4 * 8 * nodes**2 * (dense and condensed[-1])
     if products:
-        kept = 2 * len(layout.fields) + layout.angle_modes + len(layout.names) + 2
-        need += kept * trajectories + 4 * 8 * count * KRYLOV_VECTORS
+        need += _source_bytes(sizes, layout) + 2 * trajectories + 4 * 8 * count * KRYLOV_VECTORS
     else:
         depth = PRODUCT_DEPTH + rows / ranks
         need += 8 * (4 * count**2 + 2 * count * depth + 4 * nodes * (count / ranks + 1))

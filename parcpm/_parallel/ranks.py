@@ -101,6 +101,11 @@ class Groups:
         return slice(group.start + hand.start, group.start + hand.stop)
 
 
+def alone(world: Comm, shape: tuple[int, int]) -> Groups:
+    """Groups of one rank."""
+    return Groups(world, Slab(MPI.COMM_SELF, shape), world)
+
+
 @contextmanager
 def split(world: Comm, ranks_per_solve: int, shape: tuple[int, int]) -> Iterator[Groups]:
     group, place = divmod(world.rank, ranks_per_solve)

@@ -11,6 +11,8 @@ from parcpm._case.setup import Setup
 from parcpm._errors import InputError, SolverError
 from parcpm._inverse.driver import Iterate, Method
 from parcpm._inverse.estimate import Estimate, deviations_of
+from parcpm._inverse.jacobian.coarsening import coarse_at
+from parcpm._inverse.jacobian.linearisation import Linearisation
 from parcpm._inverse.observation import Change
 from parcpm._inverse.problem import Fit, Problem
 from parcpm._inverse.shifts import Shift, root_mean_square
@@ -118,14 +120,15 @@ def measure(problem: Problem, method: Method, last: Iterate) -> Accuracy:
     plate, fit, job = problem.plate, last.fit, problem.job
     used = plate.discretisation_at(fit.models[0].constants)
     try:
-        others = [reference(plate.setup, used, part, job, fit) for part in PARTS]
+        others = [reference(plate.setup, used, part, job, fit, plate.tolerance) for part in PARTS]
     except (InputError, SolverError) as error:
         return Accuracy(last, used, failure=str(error))
     with job.verifying():
         changes = ([_error(fit, n, *other) for other in others] for n in range(len(fit.models)))
-        gradients, squares = problem.transposed(fit, changes)
+        linear = Linearisation(problem, fit)
+        gradients, squares = linear.transposed(changes)
         if (inverse := last.inverse) is None:
-            with problem.linearised(fit) as normal:
+            with linear.normal(coarse_at(last.level, problem, fit.parameters)) as normal:
                 inverse = method.propose(last, normal).inverse
         shifts = [
             Shift(-inverse(g), float(s / fit.count) ** 0.5)

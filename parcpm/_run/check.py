@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from parcpm._case.setup import Experiment, Pixels, Setup
+from parcpm._inverse.jacobian.linearisation import way_of
 from parcpm._parallel import memory
 from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
@@ -163,7 +164,7 @@ def _inversion_cost(setup: Setup, job: Job, where: Discretisation | None) -> _Co
         line, solver = _forward(plate, slowness)
         seconds = 0.0 if plan.products else costs.step_seconds(count, job.comm.size)
         for model, observation in zip(plate.given, problem.observations, strict=True):
-            way, choice = problem.way(model, observation, count)
+            way, choice = way_of(problem, model, observation, count)
             solver = max(solver, choice.bytes)
             if plan.products:
                 seconds += 2 * USUAL_PRODUCTS * choice.seconds

@@ -11,6 +11,7 @@ from parcpm._case.setup import FIELD_UNKNOWNS, Inverse, Setup
 from parcpm._errors import InputError
 from parcpm._inverse.driver import Iterate, Memory, Method, levenberg_marquardt
 from parcpm._inverse.estimate import Comparison, estimate_of
+from parcpm._inverse.jacobian.coarsening import Level, coarse_at
 from parcpm._inverse.methods.bayes import bayes_method
 from parcpm._inverse.methods.lm import lm_method
 from parcpm._inverse.parameters import Parameters
@@ -79,7 +80,10 @@ def open_problem(
     with open_plate(setup, where, job, sharing, room, tolerance, inverse.unknowns) as plate:
         if sharing > 1:
             job.chose("ranks per solve", str(sharing))
-        yield Problem(plate, plan), Parameters.of(plate, inverse)
+        problem, parameters = Problem(plate, plan), Parameters.of(plate, inverse)
+        if parameters.layout.fields and coarse_at(Level(), problem, parameters):
+            problem.plate = replace(plate, tolerance=max(tolerance, problem.tolerance_for_noise()))
+        yield problem, parameters
 
 
 def run_invert(
@@ -160,7 +164,8 @@ class Inversion:
             if not others:
                 raise
             fit = problem.fit(parameters, others[0])
-        iterate = Iterate(fit, (*start.misfits, fit.misfit), start.memory, start.jacobians)
+        misfits = (*start.misfits, fit.misfit)
+        iterate = Iterate(fit, misfits, start.memory, start.jacobians, level=start.level)
         self._record(iterate)
         return iterate
 
@@ -234,6 +239,7 @@ class _Start:
     misfits: tuple[float, ...] = ()
     memory: Memory = field(default_factory=dict)
     jacobians: int = 0
+    level: Level = field(default_factory=Level)
 
     @staticmethod
     def after(last: Iterate, step: Array | None = None) -> "_Start":
@@ -241,9 +247,8 @@ class _Start:
         memory = dict(last.memory)
         if "learnt_from" in memory:
             memory["learnt_from"] = np.array(last.number + 1)
-        return _Start(
-            points, last.fit.parameters.layout.degree, last.misfits, memory, last.jacobians
-        )
+        degree = last.fit.parameters.layout.degree
+        return _Start(points, degree, last.misfits, memory, last.jacobians, last.level)
 
 
 def _columns(history: History) -> dict[str, Array]:
@@ -255,6 +260,7 @@ def _state(iterate: Iterate, history: History) -> dict[str, Array]:
         "point": iterate.fit.point,
         "degree": np.array(iterate.fit.parameters.layout.degree),
         "jacobians": np.array(iterate.jacobians),
+        "level": np.array(iterate.level),
         **{f"memory/{key}": value for key, value in iterate.memory.items()},
         **{f"history/{key}": column for key, column in _columns(history).items()},
     }
@@ -271,4 +277,5 @@ def _resumed(
     history = [dict(zip(columns, row, strict=True)) for row in rows]
     fit = problem.fit(parameters.with_degree(tuple(state["degree"].tolist())), state["point"])
     misfits, last = tuple(columns["misfit"].tolist()), {k: history[-1][k] for k in _OF_A_STEP}
-    return Iterate(fit, misfits, memory, int(state["jacobians"]), last), history
+    level = Level(*map(int, state.get("level", ())))
+    return Iterate(fit, misfits, memory, int(state["jacobians"]), last, level), history

@@ -62,10 +62,16 @@ def plate_for(
 
 
 def simulate(
-    setup: Setup, where: Discretisation, job: Job, held: float = 0.0, unknowns: Collection[str] = ()
+    setup: Setup,
+    where: Discretisation,
+    job: Job,
+    held: float = 0.0,
+    unknowns: Collection[str] = (),
+    tolerance: float = 0.0,
 ) -> Simulation:
     """For a comparison, or for noisy readings; neither needs the last digits of a solve."""
-    ranks, tolerance = ranks_for(where, job.comm.size, 1), min(1e-8, 1e-3 * setup.solver.tolerance)
+    ranks = ranks_for(where, job.comm.size, 1)
+    tolerance = max(tolerance, min(1e-8, 1e-3 * setup.solver.tolerance))
     with plate_for(setup, where, job, ranks, held, tolerance, unknowns) as plate:
         return Simulation(list(plate.given), [plate.simulate(model) for model in plate.given])
 
@@ -76,6 +82,7 @@ def reference(
     part: str,
     job: Job,
     fit: Fit | None = None,
+    tolerance: float = 0.0,
 ) -> tuple[Simulation, float]:
     """A run with a finer mesh, or finer steps, and the factor that turns its difference from the
     given one into the error. If there is no room for a finer run, or it fails, a coarser serves.
@@ -101,7 +108,7 @@ def reference(
                 with job.verifying():
                     same_breaks = (other.x.ends, other.y.ends) == (given.x.ends, given.y.ends)
                     unknowns = fit.parameters.plate.unknowns if fit and same_breaks else ()
-                    return simulate(fitted, other, job, held, unknowns), factor
+                    return simulate(fitted, other, job, held, unknowns, tolerance), factor
         except (InputError, SolverError) as error:
             failure = failure or error
     assert failure is not None

@@ -11,7 +11,7 @@ from parcpm._case.setup import Field, Material, Setup
 from parcpm._errors import InputError
 from parcpm._parallel.job import Job
 from parcpm._parallel.petsc import NotConverged
-from parcpm._parallel.ranks import Groups, split
+from parcpm._parallel.ranks import Groups, alone, split
 from parcpm._solve.linear.costs import Work
 from parcpm._solve.linear.routes import Choice, assembled_instead, choose, route_in_words
 from parcpm._solve.linear.systems import Route
@@ -66,17 +66,33 @@ class Plate:
         here = self.discretisation_at(constants)
         return _models(self.setup, here, material, self.given[0].blends, patterns)
 
-    def _work(self, model: Model, fields: float | None = None) -> Work:
-        ranks, groups = self.groups.slab.comm.size, self.groups.across.size
-        grid, schedule = self.grid, model.schedule
-        matrices = schedule.lengths if model.steady else schedule.stages
-        degrees = grid.x.degrees, grid.y.degrees
-        return Work(grid.shape, schedule.stages, matrices, ranks, fields, groups, degrees)
+    def groups_for(self, model: Model) -> Groups:
+        """Each rank is a group of its own on a coarse grid."""
+        if model.grid.shape == self.grid.shape:
+            return self.groups
+        return alone(self.groups.world, model.grid.shape)
 
-    def route(self, model: Model, fields: float | None = None, estimate: bool = False) -> Choice:
-        """For the temperature, or for blocks of so many fields in each group. Collective."""
-        work, slab = self._work(model, fields), self.groups.slab
-        choice = choose(self.setup.solver, model, slab, work, self.tolerance, self.room, estimate)
+    def _work(self, model: Model, fields: float | None = None, shared: bool = False) -> Work:
+        groups, grid, schedule = self.groups_for(model), model.grid, model.schedule
+        matrices = schedule.lengths if model.steady else schedule.stages
+        ranks, sharing = groups.slab.comm.size, groups.across.size if shared else 1
+        degrees = grid.x.degrees, grid.y.degrees
+        return Work(grid.shape, schedule.stages, matrices, ranks, fields, sharing, degrees)
+
+    def route(
+        self,
+        model: Model,
+        fields: float | None = None,
+        *,
+        estimate: bool = False,
+        shared: bool = False,
+        tolerance: float | None = None,
+    ) -> Choice:
+        """For the temperature, or for a block of so many fields: in each group if the work is
+        `shared`, and otherwise in the first. Collective."""
+        work, slab = self._work(model, fields, shared), self.groups_for(model).slab
+        tolerance = tolerance or self.tolerance
+        choice = choose(self.setup.solver, model, slab, work, tolerance, self.room, estimate)
         return self.job.comm.bcast(choice)
 
     def simulate(

@@ -16,7 +16,6 @@ from parcpm._parallel.ranks import Groups, share
 from parcpm._solve.linear.blocks import BlockSolver
 from parcpm._solve.model import Model
 from parcpm._solve.sources import Directions, Sources
-from parcpm._spectral.dense import advance
 from parcpm._types import Array
 
 
@@ -26,10 +25,17 @@ class Sweeps:
 
     job: Job
     groups: Groups
-    model: Model
-    directions: Directions
+    sources: Sources
     observed: Array
     """For each stage, whether the readings depend on it."""
+
+    @property
+    def model(self) -> Model:
+        return self.sources.model
+
+    @property
+    def directions(self) -> Directions:
+        return self.sources.directions
 
     @property
     def stages(self) -> range:
@@ -57,90 +63,74 @@ class Sweeps:
                 yield stage, slab.deal(s, count)
             self.job.tick("jacobian", stage, len(self.stages))
 
-    def columns(self, solver: BlockSolver, u: Array) -> Iterator[tuple[int, Array]]:
+    def columns(self, solver: BlockSolver) -> Iterator[tuple[int, Array]]:
         """du/dp at each observed stage, for the columns `groups.owned`. The array is reused."""
-        directions, rows, closure = self.directions, self.groups.slab.rows, self.model.closure
+        directions, rows = self.directions, self.groups.slab.rows
         mine, modes = share(directions.count, self.groups.across), directions.modes
         others = slice(*(max(0, end - directions.field_columns) for end in (mine.start, mine.stop)))
-        sources = Sources(self.model, u, directions, others)
-        count = mine.stop - mine.start
+        sources, count = self.sources.only(others), mine.stop - mine.start
         tail = slice(count - len(sources.initial), count)
         start = np.zeros((count, *self.model.grid.shape))
         start[tail] = sources.initial
-        bx, by = directions.basis
-        grid, free = closure.grid, closure.unpin(np.ones(closure.grid.shape))[rows]
-        broken_x, broken_y, mine_y = bx[:, grid.x.owners], by[:, grid.y.owners], grid.y.broken(rows)
-        gx, gy = closure.outer
 
         def prepare(stage: int, rhs: Array, s: Array) -> None:
             source, (mass, keep) = sources(stage), self._carry(stage)
-            for number, (qx, qy) in enumerate(source.fluxes):
+            for number, flux in enumerate(source.fluxes):
                 first, stop = max(mine.start, number * modes), min(mine.stop, (number + 1) * modes)
                 if first < stop:
-                    # A mode's factor in y passes through Dx, and its factor in x through Dy.
-                    along = (
-                        grid.join((qx[mine_y] * broken_x[:, None]) @ gx.T, rows) * free,
-                        grid.join(gy[mine_y] @ (qy * broken_y[..., None]), rows) * free,
-                    )
                     block = slice(first - mine.start, stop - mine.start)
-                    advance(
-                        rhs[block], s[block], mass, keep, first % modes, (bx, by[:, rows]), along
-                    )
+                    sources.advance(rhs[block], s[block], mass, keep, flux, first % modes, rows)
             rhs[tail] = mass * s[tail] + keep * rhs[tail] + source.others[:, rows]
 
         return self._forwards(solver, start, prepare)
 
-    def tangent(self, solver: BlockSolver, sources: Sources, v: Array) -> Array:
-        """du/dp v as [stage, y, x], on the world's first rank; zero where not observed."""
-        directions, closure = self.directions, self.model.closure
-        bx, by = directions.basis
-        modes, others = np.split(v, [directions.field_columns])
-        fields = closure.grid.split(by.T @ modes.reshape(-1, len(by), len(bx)) @ bx)
-        count = int(self.groups.across.rank == 0)
+    def tangents(self, solver: BlockSolver, vectors: Array) -> Array:
+        """du/dp v of a few vectors as [vector, stage, y, x], from the first group, on all ranks.
+        It is zero where not observed."""
+        sources, groups, shape = self.sources, self.groups, self.model.grid.shape
+        (bx, by), count = sources.basis, len(vectors) * (groups.across.rank == 0)
+        modes, others = np.split(vectors[:count], [self.directions.field_columns], axis=1)
+        fields = by.T @ modes.reshape(count, len(self.directions.fields), len(by), len(bx)) @ bx
 
         def prepare(stage: int, rhs: Array, s: Array) -> None:
             if count:
                 source, (mass, keep) = sources(stage), self._carry(stage)
-                w = closure.divergence(*np.einsum("fji,fcji->cji", fields, source.fluxes))
-                w += np.tensordot(others, source.others, 1)
-                rhs[:] = mass * s + keep * rhs + w[self.groups.slab.rows]
+                w = sources.divergence(*np.einsum("vfji,fcji->cvji", fields, source.fluxes))
+                if others.size:
+                    w += np.tensordot(others, source.others, 1)
+                rhs[:] = mass * s + keep * rhs + w[:, groups.slab.rows]
 
-        out = np.zeros((len(self.observed), *closure.grid.shape))
-        start = np.tensordot(others, sources.initial, 1)[None][:count]
+        out = np.zeros((len(vectors), len(self.observed), *shape))
+        start = np.tensordot(others, sources.initial, 1)
         for stage, block in self._forwards(solver, start, prepare):
-            if len(block):
-                out[stage] = block[0]
+            out[share(count, groups.slab.comm), stage] = block
+        add_up(groups.world, out)
         return out
 
-    def gradients(self, solver: BlockSolver, sources: Sources, loads: Array) -> Array:
+    def gradients(self, solver: BlockSolver, loads: Array) -> Array:
         """Of a few functionals loads[functional, stage], from the first group, on all ranks."""
         groups = self.groups
         rows = np.arange(len(loads) * (groups.across.rank == 0))
         found = np.zeros((len(loads), self.directions.count))
         found[share(len(rows), groups.slab.comm)] = self.adjoint(
-            solver, sources, len(rows), lambda stage: (rows, loads[rows, stage])
+            solver, len(rows), lambda stage: (rows, loads[: len(rows), stage])
         )
         add_up(groups.world, found)
         return found
 
     def adjoint(
-        self,
-        solver: BlockSolver,
-        sources: Sources,
-        count: int,
-        loads: Callable[[int], tuple[Array, Array]],
+        self, solver: BlockSolver, count: int, loads: Callable[[int], tuple[Array, Array]]
     ) -> Array:
         """Gradients of my group's `count` functionals sum_i g_i . u_i; my share, as [row, column].
 
         `loads(i)` gives the functionals that have a g_i, and those g_i. The functionals are in the
         order in which they first have one, from the end of the run backwards.
         """
-        slab, directions, closure = self.groups.slab, self.directions, self.model.closure
-        bx, by = directions.basis
-        bx, by = bx[:, closure.grid.x.owners], by[:, closure.grid.y.owners]
-        hand = share(count, slab.comm)
+        slab, directions, sources = self.groups.slab, self.directions, self.sources
+        (bx, by), hand = sources.basis, share(count, slab.comm)
         out = np.zeros((hand.stop - hand.start, directions.count))
         others = out[:, directions.field_columns :]
+        densities = np.zeros((len(directions.fields), len(out), by.shape[1], bx.shape[1]))
         dual, solved = np.zeros((2, count, *slab.shape))
         stages, active = self.stages[::-1], 0
         for done, (stage, solve) in enumerate(zip(stages, solver.along(stages), strict=True), 1):
@@ -156,13 +146,16 @@ class Sweeps:
             whole = slab.deal(dual[:active], count)
             if mine := len(whole):
                 source = sources(stage)
-                others[:mine] += np.tensordot(whole, source.others, ((1, 2), (1, 2)))
+                if others.size:
+                    others[:mine] += np.tensordot(whole, source.others, ((1, 2), (1, 2)))
                 if directions.fields:
-                    dx, dy = closure.divergence_transposed(whole)
-                    for number, (qx, qy) in enumerate(source.fluxes):
-                        columns = slice(number * directions.modes, (number + 1) * directions.modes)
-                        out[:mine, columns] += (by @ (dx * qx + dy * qy) @ bx.T).reshape(mine, -1)
+                    dx, dy = sources.divergence_transposed(whole)
+                    for density, (qx, qy) in zip(densities, source.fluxes, strict=True):
+                        density[:mine] += dx * qx + dy * qy
             self.job.tick("jacobian", done, len(stages))
+        for number, density in enumerate(densities):
+            columns = slice(number * directions.modes, (number + 1) * directions.modes)
+            out[:, columns] = (by @ density @ bx.T).reshape(len(out), directions.modes)
         rows, g = loads(0)
         held = (rows >= hand.start) & (rows < hand.stop)
         others[rows[held] - hand.start] += np.tensordot(g[held], sources.initial, ((1, 2), (1, 2)))

@@ -5,6 +5,7 @@ With w = dM u + db + d(load), a Crank-Nicolson stage has the source w_before + w
 changes every part of the scheme. Its source is a central difference of the scheme's equation.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,6 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from parcpm._solve.model import Model
+from parcpm._spectral.dense import advance
+from parcpm._spectral.grid import ALL, Grid
 from parcpm._spectral.operator import EDGES, Operator
 from parcpm._types import Array, Scalars
 
@@ -62,13 +65,71 @@ class Source:
     """[column, ny, nx]: the sources of the columns after the fields'."""
 
 
-class Sources:
-    """For the trajectory u[stage], with the columns after the fields' cut down to `others`."""
+class Sources(ABC):
+    """What drives the sensitivities on the nodes and steps of `model`."""
+
+    model: Model
+    directions: Directions
+    flux_grid: Grid
+    """That of the temperatures, on which the fluxes and the fields' modes lie."""
+    initial: Array
+    """The derivative of u at the start, for the columns after the fields'."""
+
+    def __call__(self, stage: int) -> Source:
+        """The first stage's source carries the start."""
+        source, model = self.during(stage), self.model
+        if stage > 1 or not self.initial.any():
+            return source
+        start = model.schedule.shifts[1] * model.capacity * self.initial
+        if not model.schedule.damped[1]:
+            start += _times_m(Operator(model.closure), model, 0, self.initial)
+        return Source(source.fluxes, source.others + start)
+
+    @cached_property
+    def basis(self) -> tuple[Array, Array]:
+        """[mode, broken node] in x and in y."""
+        (bx, by), grid = self.directions.basis, self.flux_grid
+        return bx[:, grid.x.owners], by[:, grid.y.owners]
+
+    @abstractmethod
+    def during(self, stage: int) -> Source: ...
+
+    @abstractmethod
+    def only(self, others: slice) -> "Sources":
+        """With the columns after the fields' cut down to some."""
+
+    @abstractmethod
+    def divergence(self, qx: Array, qy: Array) -> Array:
+        """The source that a broken flux makes."""
+
+    @abstractmethod
+    def divergence_transposed(self, fields: Array) -> tuple[Array, Array]: ...
+
+    @abstractmethod
+    def advance(
+        self, rhs: Array, s: Array, mass: Array, keep: float, flux: Array, first: int, rows: slice
+    ) -> None:
+        """rhs = mass s + keep rhs + the sources of a field's modes from `first`, on some rows."""
+
+
+def _times_m(operator: Operator, model: Model, stage: int, fields: Array) -> Array:
+    """With M at the end of a stage."""
+    terms, out = model.terms(float(model.schedule.t[stage])), np.empty_like(fields)
+    if getattr(operator, "terms", None) is not terms:
+        operator.bind(terms, 1.0)
+    operator(fields, out)
+    return out
+
+
+class ExactSources(Sources):
+    """Those of the run's own scheme, about its trajectory u[stage]. They are `kept` for many
+    sweeps, or else made anew in each."""
 
     def __init__(
-        self, model: Model, u: Array, directions: Directions, others: slice = slice(None)
+        self, model: Model, u: Array, directions: Directions, kept: bool, others: slice = ALL
     ) -> None:
-        self.model, self.directions, self._u = model, directions, u
+        self.model, self.directions, self.flux_grid, self._u = model, directions, model.grid, u
+        self._kept: dict[int, Source] | None = {} if kept else None
         columns = [*range(directions.angle_modes), *directions.constants][others]
         self._angle = [column for column in columns if isinstance(column, int)]
         named = [(row, name) for row, name in enumerate(columns) if isinstance(name, str)]
@@ -78,7 +139,6 @@ class Sources:
         self._operators: dict[Model, Operator] = {}
         shape = len(columns), *model.grid.shape
         self.initial, self._mass = np.zeros(shape), np.zeros(shape)
-        """`initial` is the derivative of u at the start, for the other columns."""
         for row, name in self._plain:
             self.initial[row] = model.initial_slope(name)
             self._mass[row] = model.closure.join(model.slope(model.material.capacity, name, 0.0))
@@ -91,7 +151,37 @@ class Sources:
         self._has_mass = bool(self._mass.any())
         self._loaded = [(row, name) for row, name in self._plain if name in model.in_loads]
 
-    def __call__(self, stage: int) -> Source:
+    def only(self, others: slice) -> Sources:
+        return ExactSources(self.model, self._u, self.directions, False, others)
+
+    def divergence(self, qx: Array, qy: Array) -> Array:
+        return self.model.closure.divergence(qx, qy)
+
+    def divergence_transposed(self, fields: Array) -> tuple[Array, Array]:
+        return self.model.closure.divergence_transposed(fields)
+
+    def advance(
+        self, rhs: Array, s: Array, mass: Array, keep: float, flux: Array, first: int, rows: slice
+    ) -> None:
+        closure, grid, (qx, qy) = self.model.closure, self.flux_grid, flux
+        (bx, by), (gx, gy), mine = self.basis, closure.outer, grid.y.broken(rows)
+        free = closure.unpin(np.ones(grid.shape))[rows]
+        # A mode's factor in y passes through Dx, and its factor in x through Dy.
+        along = (
+            grid.join((qx[mine] * bx[:, None]) @ gx.T, rows) * free,
+            grid.join(gy[mine] @ (qy * by[..., None]), rows) * free,
+        )
+        whole_x, whole_y = self.directions.basis
+        advance(rhs, s, mass, keep, first, (whole_x, whole_y[:, rows]), along)
+
+    def during(self, stage: int) -> Source:
+        if self._kept is None:
+            return self._source(stage)
+        if stage not in self._kept:
+            self._kept[stage] = self._source(stage)
+        return self._kept[stage]
+
+    def _source(self, stage: int) -> Source:
         model, schedule = self.model, self.model.schedule
         ends = (stage,) if schedule.damped[stage] else (stage - 1, stage)
         self._rates = {end: self._rates.get(end) or self._rate(end) for end in ends}
@@ -108,21 +198,14 @@ class Sources:
                 lambda m: len(ends) * m.load(stage) - m.schedule.shifts[stage] * m.capacity * change
             )
         others *= self._factors
-        if stage == 1 and self.initial.any():
-            others += schedule.shifts[1] * model.capacity * self.initial
-            if not schedule.damped[stage]:
-                others += self._product(model, 0, self.initial)
         return Source(fluxes, others)
 
-    def _product(self, model: Model, stage: int, fields: Array) -> Array:
-        """With M at the end of a stage."""
-        terms, out = model.terms(float(model.schedule.t[stage])), np.empty_like(fields)
-        operator = self._operators.get(model) or Operator(model.closure)
-        if model not in self._operators or operator.terms is not terms:
-            operator.bind(terms, 1.0)
-        self._operators[model] = operator
-        operator(fields, out)
-        return out
+    def _flow(self, model: Model, stage: int) -> Array:
+        """M u + b at the end of a stage."""
+        if model not in self._operators:
+            self._operators[model] = Operator(model.closure)
+        flow = _times_m(self._operators[model], model, stage, self._u[stage])
+        return flow + model.forcing(float(model.schedule.t[stage]))
 
     def _rate(self, stage: int) -> Source:
         """w at one time."""
@@ -153,9 +236,7 @@ class Sources:
                 others[row] = model.closure.divergence(*flux(*slopes))
             self._add_exchanges(others[row], name, t, u)
         for row, name in self._moving:
-            others[row] = directions.moving[name].slope(
-                lambda m: self._product(m, stage, u) + m.forcing(float(m.schedule.t[stage]))
-            )
+            others[row] = directions.moving[name].slope(lambda m: self._flow(m, stage))
         return Source(fluxes, others)
 
     def _add_exchanges(self, w: Array, name: str, t: float, u: Array) -> None:
@@ -170,16 +251,3 @@ class Sources:
                 model.add_heat(side, model.closure.join(change, side), w)
         if model.closure.pinned:
             model.impose(w, t, model.pin, name)
-
-
-class KeptSources(Sources):
-    """For many sweeps about one trajectory."""
-
-    @cached_property
-    def _kept(self) -> dict[int, Source]:
-        return {}
-
-    def __call__(self, stage: int) -> Source:
-        if stage not in self._kept:
-            self._kept[stage] = super().__call__(stage)
-        return self._kept[stage]

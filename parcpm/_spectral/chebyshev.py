@@ -28,19 +28,23 @@ class Chebyshev:
         weights[[0, -1]] /= 2
         return weights
 
+    @property
+    def _gaps(self) -> Array:
+        """x_i - x_j as a product of sines, which does not cancel where the nodes crowd."""
+        n, angle = self.degree, np.pi / (2 * self.degree)
+        i, j = np.ogrid[: n + 1, : n + 1]
+        return (
+            self.length * np.sin(np.minimum(i + j, 2 * n - i - j) * angle) * np.sin((i - j) * angle)
+        )
+
     @cached_property
     def derivative(self) -> Array:
         """D, with D[n - i, n - j] = -D[i, j] to the last bit."""
-        if (n := self.degree) == 0:
+        if self.degree == 0:
             return np.zeros((1, 1))
-        i, j = np.ogrid[: n + 1, : n + 1]
-        # x_i - x_j as a product of sines, which does not cancel where the nodes crowd.
-        angle = np.pi / (2 * n)
-        gaps = (
-            self.length * np.sin(np.minimum(i + j, 2 * n - i - j) * angle) * np.sin((i - j) * angle)
-        )
+        gaps = self._gaps
         np.fill_diagonal(gaps, np.inf)
-        matrix = self._barycentric[j] / self._barycentric[i] / gaps
+        matrix = self._barycentric / self._barycentric[:, None] / gaps
         np.fill_diagonal(matrix, -matrix.sum(axis=1))
         return (matrix - matrix[::-1, ::-1]) / 2
 

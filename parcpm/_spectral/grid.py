@@ -28,6 +28,7 @@ class Axis:
     degrees: tuple[int, ...]
     radial: bool = False
     """Whether integrals along it carry the factor x."""
+    panel: type[Chebyshev] = Chebyshev
 
     @property
     def length(self) -> float:
@@ -49,7 +50,7 @@ class Axis:
     @cached_property
     def panels(self) -> list[Chebyshev]:
         spans = zip(self.degrees, pairwise(self.ends), strict=True)
-        return [Chebyshev(degree, end - start) for degree, (start, end) in spans]
+        return [self.panel(degree, end - start) for degree, (start, end) in spans]
 
     @cached_property
     def whole_slices(self) -> list[slice]:

@@ -15,6 +15,7 @@ _CHUNK = 1 << 22
 class Sampler(ABC):
     """P: blocks of fields [f, ny, nx] -> values [f, place]."""
 
+    grid: Grid
     size: int
 
     @abstractmethod
@@ -47,7 +48,7 @@ class Lattice(Sampler):
 
     def __init__(self, grid: Grid, x: Array, y: Array) -> None:
         self.px, self.py = grid.x.interpolation(x), grid.y.interpolation(y)
-        self.shape = len(y), len(x)
+        self.grid, self.shape = grid, (len(y), len(x))
         self.size = len(x) * len(y)
 
     def __call__(self, fields: Array) -> Array:
@@ -81,7 +82,7 @@ class Points(Sampler):
 
     def __init__(self, grid: Grid, x: Array, y: Array) -> None:
         (xs, self._i), (ys, self._j) = (np.unique(z, return_inverse=True) for z in (x, y))
-        self.size, self._nodes = len(x), grid.size
+        self.grid, self.size, self._nodes = grid, len(x), grid.size
         self._lattice = lattice = Lattice(grid, xs, ys)
         self._crossing = self._j * len(xs) + self._i if lattice.size <= 4 * self.size else None
         self._node = None

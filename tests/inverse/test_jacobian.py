@@ -7,6 +7,7 @@ from support.plates import (
     everything_moving,
     everything_unknown,
     lattice,
+    linearised,
     normal_equations,
     opened,
     relative,
@@ -129,7 +130,7 @@ def test_experiments_add_up():
 
 
 def test_taylor_remainder_falls_at_order_two():
-    with opened(everything_unknown()) as (problem, fit), problem.linearised(fit) as normal:
+    with opened(everything_unknown()) as (problem, fit), linearised(problem, fit) as normal:
         direction = np.random.default_rng(7).normal(size=len(fit.point))
         remainders = [
             abs(
@@ -145,33 +146,22 @@ def test_taylor_remainder_falls_at_order_two():
 @pytest.mark.parametrize("route", ROUTES)
 def test_the_adjoint_satisfies_the_dot_product_identity(route):
     with opened(everything_unknown(jacobian="products", **ROUTES[route])) as (problem, fit):
-        from parcpm._inverse.products import Products
         from parcpm._parallel.petsc import Owner
         from parcpm._solve.linear.blocks import open_blocks
         from parcpm._solve.sensitivity import Sweeps
+        from parcpm._solve.sources import ExactSources
 
         (model,), (u,), groups = fit.models, fit.trajectories, problem.plate.groups
-        sweeps = Sweeps(
-            problem.job,
-            groups,
-            model,
-            fit.parameters.directions(fit.point, fit.grid),
-            np.ones(len(u), bool),
-        )
+        sources = ExactSources(model, u, fit.parameters.directions(fit.point, fit.grid), True)
+        sweeps = Sweeps(problem.job, groups, sources, np.ones(len(u), bool))
         rng = np.random.default_rng(8)
-        v, w = rng.normal(size=len(fit.point)), rng.normal(size=u.shape)
+        v, w = rng.normal(size=(2, len(fit.point))), rng.normal(size=(2, *u.shape))
         with Owner() as owner:
-            products = Products(
-                sweeps,
-                u,
-                *(
-                    open_blocks(owner, route, model, groups, 1e-14, 1, back)
-                    for back in (False, True)
-                ),
+            forwards, backwards = (
+                open_blocks(owner, route, model, groups, 1e-14, 2, back) for back in (False, True)
             )
-            assert np.vdot(products.tangent(v), w) == pytest.approx(
-                v @ products.adjoint(w), rel=1e-11
-            )
+            tangents, gradients = sweeps.tangents(forwards, v), sweeps.gradients(backwards, w)
+        assert np.einsum("vsji,wsji->vw", tangents, w) == pytest.approx(v @ gradients.T, rel=1e-11)
 
 
 def test_a_large_masked_film_need_not_be_condensed(monkeypatch):

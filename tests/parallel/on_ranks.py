@@ -10,6 +10,7 @@ from support.plates import (
     everything_moving,
     everything_unknown,
     final_error,
+    linearised,
     manufactured,
     normal_equations,
     opened,
@@ -229,10 +230,9 @@ def test_no_message_outgrows_what_mpi_can_count(monkeypatch, way):
         for name in ("world", "across"):
             object.__setattr__(groups, name, Narrow(getattr(groups, name)))
         problem.observations[0]._comm = Narrow(WORLD)
-        with problem.linearised(problem.fit(fit.parameters, fit.point)) as normal:
+        with linearised(problem, problem.fit(fit.parameters, fit.point)) as normal:
             assert relative(normal.gradient, expected) < 1e-9
-            if normal.product:
-                normal.product(fit.point, np.empty_like(fit.point))
+            normal.product(fit.point[None])
 
 
 def test_ranks_per_solve_must_divide_the_ranks():

@@ -174,14 +174,20 @@ def opened(case, comm=None):
         yield problem, problem.fit(parameters, point)
 
 
-def normal_equations(case, comm=None):
-    with opened(case, comm) as (problem, fit), problem.linearised(fit) as normal:
+def linearised(problem, fit, coarse=None):
+    """`coarse` has the degrees in x and in y, and the steps."""
+    from parcpm._inverse.jacobian.coarsening import Coarse
+    from parcpm._inverse.jacobian.linearisation import Linearisation
+
+    return Linearisation(problem, fit).normal(coarse and Coarse(*coarse))
+
+
+def normal_equations(case, comm=None, coarse=None):
+    with opened(case, comm) as (problem, fit), linearised(problem, fit, coarse) as normal:
         if normal.matrix is not None:
             return normal.matrix, normal.gradient
-        matrix = np.empty((len(fit.point),) * 2)
-        for unit, row in zip(np.eye(len(matrix)), matrix, strict=True):
-            normal.product(unit, row)
-        return matrix, normal.gradient
+        rows = [normal.product(unit[None])[0] for unit in np.eye(len(fit.point))]
+        return np.array(rows), normal.gradient
 
 
 @contextlib.contextmanager

@@ -4,15 +4,16 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.linalg import cho_solve
+from scipy.linalg import cho_solve, solve_triangular
 
 from parcpm._case.setup import Inverse
 from parcpm._inverse.driver import BACKTRACK, Iterate, Memory, Method, Proposal, Stop
-from parcpm._inverse.methods.lm import DampedStep, held_by_bounds, stalled
+from parcpm._inverse.jacobian.check import FOR_ERRORS, Direction
+from parcpm._inverse.jacobian.normal import Normal
+from parcpm._inverse.methods.lm import DampedStep, constant_probes, held_by_bounds, stalled
 from parcpm._inverse.methods.prior import Linear, Prior, inverse, most_likely
 from parcpm._inverse.methods.scaling import Scaling
 from parcpm._inverse.methods.spectrum import eigenpairs, extremes
-from parcpm._inverse.normal import Normal
 from parcpm._inverse.plan import AUTOMATIC_DEGREE
 from parcpm._inverse.problem import Fit
 from parcpm._inverse.uncertainty import Uncertainty
@@ -41,7 +42,7 @@ def bayes_method(settings: Inverse) -> Method:
                 return step
         return _Step(settings, iterate, normal)
 
-    return Method(propose, stop, True)
+    return Method(propose, stop, error_bars=True, seeks_minimum=True)
 
 
 def _noise_variance(fit: Fit, tau: float) -> float:
@@ -85,6 +86,7 @@ class _Step(Proposal):
         found = extremes(posterior.matrix.dot, solve, layout.count, comm)
         deviations, variance = posterior.deviations, self._variance
         self.inverse = lambda v: deviations * solve(deviations * v) / variance
+        self._posterior = posterior
         self.row = {"damping": self._variance, **found.row}
         self._degree = layout.degree if settings.degree else self._finer(posterior.lower)
         left = -self.gradient @ self._step
@@ -124,6 +126,13 @@ class _Step(Proposal):
         point = self._parameters.padded(fit.point, finer)
         memory = {"hyper": self._hyper, "learnt_from": self._learnt_from}
         return replace(fit, parameters=finer, point=point), memory
+
+    def probes(self) -> list[Direction]:
+        """A draw from the posterior weighs alike all directions that the readings inform."""
+        posterior, layout = self._posterior, self._parameters.layout
+        white = np.random.default_rng(0).choice([-1.0, 1.0], layout.count)
+        draw = solve_triangular(posterior.lower, white, trans="T", lower=True, check_finite=False)
+        return [(posterior.deviations * draw, FOR_ERRORS), *constant_probes(self.inverse, layout)]
 
     def uncertainty(self) -> Uncertainty:
         return on_root(self._parameters.plate.job.comm, self._uncertainty)

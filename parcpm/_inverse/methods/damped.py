@@ -11,10 +11,10 @@ from petsc4py import PETSc
 from scipy.linalg import cho_factor, cho_solve
 
 from parcpm._errors import SolverError
+from parcpm._inverse.jacobian.normal import Normal
 from parcpm._inverse.methods.cholesky import Cholesky
 from parcpm._inverse.methods.scaling import Scaling
 from parcpm._inverse.methods.spectrum import NEAR_SINGULAR, Extremes, Map, extremes, largest
-from parcpm._inverse.normal import Normal
 from parcpm._inverse.plan import KRYLOV_VECTORS
 from parcpm._parallel.job import Job
 from parcpm._parallel.options import apply_options
@@ -82,15 +82,14 @@ def solve_by_products(normal: Normal, damping: Damping, size: float, job: Job) -
     MINRES with full orthogonalisation, whose iterations do not depend on rounding.
     """
     scaling, scale, product = damping.scaling, damping.scale, normal.product
-    assert product is not None
     values = damping.mu * scaling.values + damping.extra
     root = np.sqrt(np.maximum(values, values[values > 0].min(initial=damping.mu)))
     count, probes, images = len(root), [], []
 
     def apply(w: Array, out: Array) -> None:
-        product(scale * scaling.rotate(w / root, back=True), out)
         probes.append(w / root)
-        images.append(scaling.rotate(scale * out))
+        image = product((scale * scaling.rotate(probes[-1], back=True))[None])[0]
+        images.append(scaling.rotate(scale * image))
         out[:] = (images[-1] + values * probes[-1]) / root
         del probes[KRYLOV_VECTORS:], images[KRYLOV_VECTORS:]
 

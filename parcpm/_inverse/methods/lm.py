@@ -9,9 +9,11 @@ import numpy as np
 
 from parcpm._case.setup import Inverse
 from parcpm._inverse.driver import BACKTRACK, Iterate, Memory, Method, Proposal, Stop
+from parcpm._inverse.jacobian.check import FOR_ERRORS, FOR_STEPS, Direction
+from parcpm._inverse.jacobian.normal import Normal
 from parcpm._inverse.methods.damped import Damping, Solution, solve_by_products, solve_formed
 from parcpm._inverse.methods.scaling import Scaling
-from parcpm._inverse.normal import Normal
+from parcpm._inverse.methods.spectrum import Map
 from parcpm._inverse.parameters import Layout
 from parcpm._inverse.problem import Fit
 from parcpm._inverse.uncertainty import Uncertainty
@@ -44,7 +46,7 @@ def lm_method(inverse: Inverse, layout: Layout) -> Method:
         return "stalled" if stalled(iterate.misfits, inverse) else None
 
     propose = partial(DampedStep, Scaling(layout, inverse.scaling))
-    return Method(propose, stop, bool(layout.names or layout.angle_modes))
+    return Method(propose, stop, bool(layout.names or layout.angle_modes), layout.constants_alone)
 
 
 def held_by_bounds(fit: Fit, gradient: Array) -> Array:
@@ -53,14 +55,19 @@ def held_by_bounds(fit: Fit, gradient: Array) -> Array:
     return ((fit.point <= lower) & (gradient > 0)) | ((fit.point >= upper) & (gradient < 0))
 
 
+def constant_probes(inverse: Map, layout: Layout) -> list[Direction]:
+    """For each constant, the direction that decides its standard error."""
+    units = np.eye(len(layout.names), layout.count, layout.constants.start)
+    return [(inverse(unit), FOR_ERRORS) for unit in units]
+
+
 def _block(normal: Normal, columns: slice) -> Array:
     """JᵀJ among a few columns."""
     if normal.matrix is not None:
         return normal.matrix[columns, columns]
-    assert normal.product is not None
     out = np.zeros((columns.stop - columns.start, len(normal.gradient)))
     for number, row in enumerate(out, columns.start):
-        normal.product(np.eye(1, len(row), number)[0], row)
+        row[:] = normal.product(np.eye(1, len(row), number))[0]
     return out[:, columns]
 
 
@@ -131,6 +138,9 @@ class DampedStep(Proposal):
             factor = max(0.1, 1 - (2 * gain - 1) ** 3)  # Nielsen's rule, with a faster fall
         marquardt = np.clip(self._raised(number) * factor, LEAST_LAMBDA, 1e6)
         return fit, {"lambda": np.array(marquardt), "curvature": self._largest}
+
+    def probes(self) -> list[Direction]:
+        return [(self._full.step, FOR_STEPS), *constant_probes(self.inverse, self._layout)]
 
     def uncertainty(self) -> Uncertainty:
         """Scaled up by the misfit, if that is above the noise."""

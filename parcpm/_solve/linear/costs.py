@@ -16,6 +16,7 @@ LATENCY, BANDWIDTH = 2e-6, 5e9
 """Of a message."""
 PROCESS = 200e6
 """Bytes of Python, PETSc and MPI before any work."""
+_TYPICAL_ITERATIONS = 8
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,11 @@ class Work:
         if not iterations:  # the preconditioner is the inverse
             solve = fields * (each + call / batch)
         return fixed + matrices * setup + self.stages * solve
+
+    def typical_seconds(self) -> float:
+        """On the fastest route, without a trial to count the iterations."""
+        direct = min(self.seconds("assembled"), self.seconds("sparse"))
+        return min(direct, self.seconds("diagonalisation", _TYPICAL_ITERATIONS))
 
     def product(self) -> float:
         """The operator on one field. Its preconditioner by diagonalisation costs the same."""

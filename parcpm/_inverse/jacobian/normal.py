@@ -1,23 +1,20 @@
 """JᵀJ and JᵀF of one experiment, from J's columns or from its rows. J is never stored whole."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.blas import dsyrk
 
 from parcpm._inverse.observation import Observation
+from parcpm._inverse.plan import PRODUCT_DEPTH
 from parcpm._parallel.collectives import add_up, exchange
 from parcpm._parallel.job import EVENTS
-from parcpm._parallel.petsc import Action
 from parcpm._parallel.ranks import cuts
 from parcpm._solve.linear.blocks import BlockSolver
 from parcpm._solve.sensitivity import Sweeps
-from parcpm._solve.sources import Sources
 from parcpm._spectral.sampling import Points
 from parcpm._types import Array, Comm
-
-PRODUCT_DEPTH = 384
-"""Rows that a rank gathers for one symmetric product, which is slow on fewer."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +25,8 @@ class Normal:
     """JᵀF."""
     matrix: Array | None
     """JᵀJ, unless it is known only by its `product`."""
-    product: Action | None = None
+    product: Callable[[Array], Array]
+    """JᵀJ times a few vectors, as [vector, parameter]."""
 
 
 class Sums:
@@ -45,7 +43,8 @@ class Sums:
                 stored = rows if by_columns else rows.T
                 dsyrk(1.0, stored, 1.0, self._matrix.T, trans=by_columns, overwrite_c=True)
 
-    def total(self, comm: Comm) -> Normal:
+    def total(self, comm: Comm) -> tuple[Array, Array]:
+        """JᵀF and JᵀJ."""
         matrix = self._matrix
         add_up(comm, self.gradient)
         for start in range(0, len(matrix), 128):
@@ -54,7 +53,7 @@ class Sums:
             add_up(comm, band)
             band[:, start:] += np.tril(band[:, start:], -1).T
             matrix[start:stop, :stop], matrix[:stop, start:stop] = band, band.T
-        return Normal(self.gradient, matrix)
+        return self.gradient, matrix
 
 
 class _RowExchange:
@@ -99,20 +98,16 @@ class _RowExchange:
 
 
 def add_by_columns(
-    sums: Sums,
-    sweeps: Sweeps,
-    solver: BlockSolver,
-    observation: Observation,
-    u: Array,
-    loads: Array,
+    sums: Sums, sweeps: Sweeps, solver: BlockSolver, observation: Observation, loads: Array | None
 ) -> None:
-    """Each rank advances its columns of J through time as one block."""
+    """Each rank advances its columns of J through time as one block. JᵀF needs the `loads`."""
     owned = sweeps.groups.owned(sweeps.directions.count)
     rows = _RowExchange(sums, sweeps.groups.world, owned.stop - owned.start)
     (sample, weights), alpha, beta = observation.space, observation.alpha, observation.beta
     waiting = None
-    for stage, block in sweeps.columns(solver, u):
-        sums.gradient[owned] += block.reshape(-1, u[0].size) @ loads[stage].ravel()
+    for stage, block in sweeps.columns(solver):
+        if loads is not None:
+            sums.gradient[owned] += block.reshape(-1, loads[0].size) @ loads[stage].ravel()
         values = sample(block)
         if waiting is not None:
             rows.add((alpha[stage - 1] * weights, waiting), (beta[stage - 1] * weights, values))
@@ -123,18 +118,13 @@ def add_by_columns(
 
 
 def add_by_rows(
-    sums: Sums,
-    sweeps: Sweeps,
-    solver: BlockSolver,
-    observation: Observation,
-    u: Array,
-    loads: Array,
+    sums: Sums, sweeps: Sweeps, solver: BlockSolver, observation: Observation, loads: Array | None
 ) -> None:
     """Each rank takes its rows of J backwards through time as one block. JᵀF is one more row."""
     across, sampler = sweeps.groups.across, observation.probe.sampler
     assert isinstance(sampler, Points)
     first, last, sensor = (each[across.rank :: across.size] for each in observation.sensor_rows())
-    extra = int(across.rank == across.size - 1)
+    extra = int(loads is not None and across.rank == across.size - 1)
     root = np.sqrt(observation.place_weights)
 
     def loads_at(stage: int) -> tuple[Array, Array]:
@@ -142,14 +132,11 @@ def add_by_rows(
         place = first[rows], sensor[rows] % observation.alpha.shape[1]
         factors = np.where(first[rows] == stage, observation.alpha[place], observation.beta[place])
         fields = sampler.footprints(sensor[rows]) * (factors * root[sensor[rows]])[:, None, None]
-        return (
-            (np.r_[0, rows + 1], np.concatenate([loads[None, stage], fields]))
-            if extra
-            else (rows, fields)
-        )
+        if loads is None or not extra:
+            return rows, fields
+        return np.r_[0, rows + 1], np.concatenate([loads[None, stage], fields])
 
-    sources = Sources(sweeps.model, u, sweeps.directions)
-    rows = sweeps.adjoint(solver, sources, len(sensor) + extra, loads_at)
+    rows = sweeps.adjoint(solver, len(sensor) + extra, loads_at)
     if extra and sweeps.groups.slab.comm.rank == 0:
         sums.gradient += rows[0]
         rows = rows[1:]

@@ -5,11 +5,10 @@ the sensors and their times then lie elsewhere among the nodes and steps. J is t
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from parcpm._case.setup import Sensors
-from parcpm._inverse.normal import Normal
 from parcpm._inverse.observation import Change, probe_of
 from parcpm._solve.checks import Inadmissible
 from parcpm._solve.model import Model
@@ -19,8 +18,6 @@ from parcpm._types import Array
 
 _STEP, _MOST_STRETCH = 1e-6, 1e-4
 """Of a central difference: relative to the constant, and the most that it stretches a panel."""
-_OFF_THE_PLATE = 0.01
-"""How far beyond a side a sensor may stray during a fit, relative to the size."""
 
 
 def neighbours(plate: Plate, models: Sequence[Model], name: str, unit: float) -> list[Neighbours]:
@@ -53,34 +50,21 @@ def direct_change(near: Neighbours, u: Array, factor: float) -> Change:
     return lambda chunk: (above.values(u, chunk) - below.values(u, chunk)) * (factor / near.width)
 
 
-def refuse_strays(model: Model, origin: str) -> None:
-    layout = model.experiment.layout
-    if isinstance(layout, Sensors):
-        placed = layout.at(model.constants)
-        places = np.stack([placed.x / model.grid.x.length, placed.y / model.grid.y.length])
-        for number in np.flatnonzero(~(np.abs(places - 0.5) < 0.5 + _OFF_THE_PLATE).all(axis=0)):
-            raise Inadmissible(
-                f"{origin}: sensor {layout.names[number]!r} would lie outside the plate. Write its "
-                "place as a formula of the size, or set inverse.bounds"
-            )
+@dataclass(frozen=True, eq=False)
+class Direct:
+    """For J = S + D, what D adds to the normal equations of S. D has only the given `columns`."""
 
+    columns: list[int]
+    gradient: Array
+    """DᵀF."""
+    rows: Array
+    """DᵀS + DᵀD / 2. JᵀJ gains these rows, and their transpose."""
 
-def with_direct_part(normal: Normal, columns: list[int], products: Array, crossed: Array) -> Normal:
-    """For J = S + D, from the normal equations of S. D has only the given `columns`.
+    def add_to(self, matrix: Array) -> None:
+        matrix[self.columns] += self.rows
+        matrix[:, self.columns] += self.rows.T
 
-    `products` is DᵀD with DᵀF as a last column, and `crossed` is DᵀS.
-    """
-    normal.gradient[columns] += products[:, -1]
-    crossed[:, columns] += products[:, :-1] / 2
-    if normal.matrix is not None:
-        normal.matrix[columns] += crossed
-        normal.matrix[:, columns] += crossed.T
-        return normal
-
-    def product(v: Array, out: Array) -> None:
-        assert normal.product is not None
-        normal.product(v, out)
-        out += v[columns] @ crossed
-        out[columns] += crossed @ v
-
-    return Normal(normal.gradient, None, product)
+    def times(self, vectors: Array) -> Array:
+        out = vectors[:, self.columns] @ self.rows
+        out[:, self.columns] += vectors @ self.rows.T
+        return out

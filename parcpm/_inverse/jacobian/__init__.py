@@ -1,0 +1,1 @@
+"""JᵀF and JᵀJ: exact, or from sensitivities on a coarser grid with longer steps."""

@@ -1,0 +1,126 @@
+"""Sensitivities on a coarser grid with longer steps, by Galerkin's method.
+
+Their sources come from the fine temperatures. They are projected in space onto the coarse
+polynomials, in the fine grid's inner product, and averaged over each long step. So unknowns whose
+effects cancel on the fine grid cancel on the coarse one too.
+"""
+
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from parcpm._solve.model import Model
+from parcpm._solve.schedule import Schedule
+from parcpm._solve.sources import Source, Sources
+from parcpm._spectral.grid import ALL, Axis, Grid, shared
+from parcpm._spectral.legendre import Legendre
+from parcpm._spectral.operator import EDGES, Closure
+from parcpm._types import Array
+
+Counts = tuple[int, ...]
+
+
+def coarse_model(model: Model, x: Counts, y: Counts, steps: Counts) -> Model:
+    """On the same panels and spans of time, with these degrees and numbers of steps."""
+    closure, schedule = model.closure, model.schedule
+    if (x, y) != (model.grid.x.degrees, model.grid.y.degrees):
+        axes = (
+            shared(replace(axis, degrees=degrees, panel=Legendre)) if axis.size > 1 else axis
+            for axis, degrees in ((model.grid.x, x), (model.grid.y, y))
+        )
+        closure = Closure(Grid(*axes), "penalty", closure.dirichlet)
+    if steps != schedule.counts:
+        # A long step would ring after the sources set in.
+        schedule = replace(schedule, counts=steps, damped_steps=1)
+    coarse = Model(
+        closure, model.material, model.experiment, model.constants, schedule, model.blends
+    )
+    coarse.pin = model.pin
+    return coarse
+
+
+def _restriction(fine: Axis, coarse: Axis) -> Array:
+    """[coarse node, fine node]: keeps a line's integral against each coarse polynomial."""
+    return coarse.interpolation(fine.nodes).T * fine.masses / coarse.masses[:, None]
+
+
+def _overlaps(fine: Schedule, coarse: Schedule, stage: int) -> list[tuple[int, float]]:
+    """The fine stages that a coarse one covers, and the factors on their sources."""
+    start, end = coarse.t[stage - 1 : stage + 1]
+    stages = np.arange(max(1, np.searchsorted(fine.t, start)), np.searchsorted(fine.t, end) + 1)
+    before, after = fine.t[stages - 1], fine.t[stages]
+    parts = (np.minimum(after, end) - np.maximum(before, start)) / (after - before)
+    factors = parts * coarse.shifts[stage] / fine.shifts[stages]
+    return [(int(n), float(f)) for n, f, p in zip(stages, factors, parts, strict=True) if p > 1e-9]
+
+
+class CoarseSources(Sources):
+    """The `fine` ones as they drive a coarse model. They are kept for many sweeps."""
+
+    def __init__(self, fine: Sources, model: Model) -> None:
+        self.model, self.directions, self.flux_grid = model, fine.directions, fine.flux_grid
+        self._fine, self._others, grid = fine, ALL, self.flux_grid
+        pairs = (grid.x, model.grid.x), (grid.y, model.grid.y)
+        self._onto = [_restriction(*pair) for pair in pairs]
+        self._at_nodes = [axis.interpolation(coarse.nodes) for axis, coarse in pairs]
+        # From a broken flux's line, in x and in y: across the flux, and along it.
+        self._across = [onto @ axis.mean for onto, (axis, _) in zip(self._onto, pairs, strict=True)]
+        self._along = [a @ d for a, d in zip(self._across, fine.model.closure.outer, strict=True)]
+        for side in np.flatnonzero(model.closure.dirichlet).tolist():
+            self._across[side // 2][-(side % 2)] = self._along[side // 2][-(side % 2)] = 0
+        self.initial = self._restricted(fine.initial)
+        self._kept: dict[int, Source] = {}
+
+    def _restricted(self, fields: Array) -> Array:
+        """A Dirichlet side's rows hold values and not heat, so they are interpolated."""
+        out = self._onto[1] @ fields @ self._onto[0].T
+        for side in np.flatnonzero(self.model.closure.dirichlet).tolist():
+            out[EDGES[side]] = fields[EDGES[side]] @ self._at_nodes[side < 2].T
+        return out
+
+    def during(self, stage: int) -> Source:
+        if stage not in self._kept:
+            overlaps = _overlaps(self._fine.model.schedule, self.model.schedule, stage)
+            parts = ((self._fine.during(n), factor) for n, factor in overlaps)
+            source, factor = next(parts)
+            fluxes, others = factor * source.fluxes, factor * source.others
+            for source, factor in parts:
+                fluxes += factor * source.fluxes
+                others += factor * source.others
+            self._kept[stage] = Source(fluxes, self._restricted(others))
+        return Source(self._kept[stage].fluxes, self._kept[stage].others[self._others])
+
+    def only(self, others: slice) -> Sources:
+        part = copy(self)
+        part._others, part.initial = others, self.initial[others]
+        return part
+
+    def divergence(self, qx: Array, qy: Array) -> Array:
+        (across_x, across_y), (along_x, along_y) = self._across, self._along
+        return across_y @ qx @ along_x.T + along_y @ qy @ across_x.T
+
+    def divergence_transposed(self, fields: Array) -> tuple[Array, Array]:
+        (across_x, across_y), (along_x, along_y) = self._across, self._along
+        return across_y.T @ fields @ along_x, along_y.T @ fields @ across_x
+
+    @cached_property
+    def _mode_maps(self) -> tuple[Array, Array]:
+        """`divergence` after a mode's factor: [flux, broken x, mode and node in x], and
+        [mode, node in y, flux and broken y]."""
+        (bx, by), (across_x, across_y), (along_x, along_y) = self.basis, self._across, self._along
+        in_x = np.stack([along_x.T, across_x.T])[:, :, None] * bx.T[:, :, None]
+        in_y = np.hstack([across_y, along_y]) * np.tile(by, 2)[:, None]
+        return in_x.reshape(2, bx.shape[1], -1), in_y
+
+    def advance(
+        self, rhs: Array, s: Array, mass: Array, keep: float, flux: Array, first: int, rows: slice
+    ) -> None:
+        (in_x, in_y), modes = self._mode_maps, len(self.basis[0])
+        lines = (flux @ in_x).reshape(in_y.shape[2], modes, -1).swapaxes(0, 1)
+        needed = in_y[first // modes : (first + len(rhs) - 1) // modes + 1, None, rows]
+        sources = (needed @ lines).reshape(-1, *rhs.shape[1:])
+        rhs *= keep
+        rhs += mass * s
+        rhs += sources[first % modes :][: len(rhs)]
