@@ -10,7 +10,7 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 # The kernels take plain buffers and link neither Python nor PETSc. They are compiled once for each
 # instruction set, and the copy to run is chosen on the machine that runs it.
 set(sources ${PROJECT_SOURCE_DIR}/parcpm/_spectral/c)
-add_library(_kernels MODULE ${sources}/dispatch.c)
+add_library(_kernels MODULE ${sources}/dispatch.c ${sources}/shell.c)
 set_target_properties(_kernels PROPERTIES PREFIX "" SUFFIX ".so")
 
 function(add_variant name)

@@ -35,7 +35,8 @@ def _as_modelled(fit: Fit, material: Material, constants: Mapping[str, float]) -
     k11, k22, _ = map(model.grid.beyond_breaks, model.axes(0.0))
     times = model.schedule.step_times()
     moments = times if "t" in material.theta.names else times[:1]
-    theta = [np.mean(model.sample(material.theta, t)) for t in moments.tolist()]
+    angles = (model.sample(material.theta, t) for t in moments.tolist())
+    theta = [angle if isinstance(angle, float) else angle.mean() for angle in angles]
     return Estimate(np.stack([k11, k22]), np.resize(theta, len(times)), constants)
 
 

@@ -59,6 +59,7 @@ class Constant:
 class _Estimated(Field):
     def __init__(self, guess: Field, names: set[str], function: Callable[..., Scalars]) -> None:
         self.label, self.names, self._function = guess.label, frozenset(names), function
+        self.opaque = guess.opaque
 
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
         return self._function(values)
@@ -212,9 +213,9 @@ class Parameters:
             theta, turn = setup.material.theta, p[layout.angle]
 
             def angle(values: Mapping[str, Scalars]) -> Scalars:
-                return theta({**values, **setup.constants}) + turn @ self._angle_at(
-                    float(values["t"])
-                )
+                t = np.asarray(values["t"])
+                modes = self.angle_basis(t.ravel()) if t.ndim else self._angle_at(float(t))
+                return theta({**values, **setup.constants}) + np.reshape(turn @ modes, t.shape)[()]
 
             changed["theta"] = _Estimated(theta, {"t"}, angle)
         values = {

@@ -40,7 +40,7 @@ class Plan:
     def condenses(self, experiment: int, nodes: int, places: int) -> bool:
         """For coarse sensitivities on so many nodes."""
         cheap = not self.products and nodes <= _CHEAP_FACTOR
-        return places > nodes and (cheap or self.condensed[experiment])
+        return places > 1.5 * nodes and (cheap or self.condensed[experiment])
 
 
 def _source_bytes(sizes: Discretisation, layout: Layout) -> float:

@@ -164,7 +164,7 @@ def _inversion_cost(setup: Setup, job: Job, where: Discretisation | None) -> _Co
         line, solver = _forward(plate, slowness)
         seconds = 0.0 if plan.products else costs.step_seconds(count, job.comm.size)
         for model, observation in zip(plate.given, problem.observations, strict=True):
-            way, choice = way_of(problem, model, observation, count)
+            way, choice = way_of(problem, model, observation, count, estimate=True)
             solver = max(solver, choice.bytes)
             if plan.products:
                 seconds += 2 * USUAL_PRODUCTS * choice.seconds

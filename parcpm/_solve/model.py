@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from copy import copy
 from functools import cached_property
+from math import isfinite
 
 import numpy as np
 
@@ -13,6 +14,11 @@ from parcpm._solve.loads import Load, Setting
 from parcpm._solve.schedule import Schedule
 from parcpm._spectral.operator import Closure, Terms, tensor
 from parcpm._types import Array, Scalars
+
+_MOST_TABULATED = 100_000
+"""Stages, up to which the fields of t alone are evaluated for all of them at once."""
+_MOST_KEPT = 1 << 20
+"""Values of the tensor that are kept for later sweeps."""
 
 
 class Model:
@@ -47,9 +53,9 @@ class Model:
             if side.kind == "robin"
         }
         """h and the outside temperature, on the faces (-1) and on each Robin side."""
-        in_matrix = [material.k11, material.k22, material.theta]
-        in_matrix += [h for h, _ in self.exchanges.values()]
-        self.steady = not any("t" in field.names for field in in_matrix)
+        self._steady_h = not any("t" in h.names for h, _ in self.exchanges.values())
+        in_tensor = material.k11, material.k22, material.theta
+        self.steady = self._steady_h and not any("t" in field.names for field in in_tensor)
         """Whether M is the same at all times."""
         in_b = [field for pair in self.exchanges.values() for field in pair]
         in_b += [side.value for side in experiment.sides if side.kind == "dirichlet"]
@@ -64,7 +70,9 @@ class Model:
             {**self.constants, "x": x, "y": y} for x, y in places
         ]
         self._fixed: dict[tuple[Field, int, float | None], Scalars] = {}
-        self._latest: tuple[float, Terms] | None = None
+        self._in_time: dict[Field, dict[float, float]] = {}
+        self._terms: dict[float, Terms] = {}
+        self._h: tuple[Scalars, tuple[Scalars, ...]] | None = None
         vars(self).pop("capacity", None)
 
     def on_rows(self, rows: slice) -> "Model":
@@ -94,12 +102,30 @@ class Model:
         key = field, side, least
         if key in self._fixed:
             return self._fixed[key]
+        if (known := self._at_stages(field).get(t)) is not None and (
+            least is None or known >= least
+        ):
+            return known
         value = checked(self.blends.get(field, field), self._values_at(t, side), least)
         if side >= 0 and isinstance(value, np.ndarray):
             value = value.ravel()
         if "t" not in field.names:
             self._fixed[key] = value
         return value
+
+    def _at_stages(self, field: Field) -> dict[float, float]:
+        """The finite values of a field of t alone, from one evaluation; empty for other fields."""
+        if field not in self._in_time:
+            schedule, table = self.schedule, {}
+            plain = not (field.opaque or field in self.blends or field.names & {"x", "y"})
+            if plain and "t" in field.names and schedule.stages < _MOST_TABULATED:
+                times = schedule.t.tolist()
+                taken = np.reshape([schedule.just_before.get(t, t) for t in times], (-1, 1, 1))
+                values = np.broadcast_to(field({**self.constants, "t": taken}), taken.shape)
+                pairs = zip(times, values.ravel().tolist(), strict=True)
+                table = {t: value for t, value in pairs if isfinite(value)}
+            self._in_time[field] = table
+        return self._in_time[field]
 
     def positive(self, field: Field, t: float) -> Scalars:
         return self.sample(field, t, least=1e-100)
@@ -134,13 +160,18 @@ class Model:
 
     def terms(self, t: float) -> Terms:
         """The same object for as long as M is the same."""
-        if self._latest is None or not (self.steady or self._latest[0] == t):
-            closure, h = self.closure, list[Scalars]([0.0] * 5)
-            for side, (field, _) in self.exchanges.items():
-                h[side] = closure.join(self.sample(field, t, side, 0.0), side)
+        key, closure = 0.0 if self.steady else t, self.closure
+        if key not in self._terms:
+            if self._h is None or not self._steady_h:
+                h = list[Scalars]([0.0] * 5)
+                for side, (field, _) in self.exchanges.items():
+                    h[side] = closure.join(self.sample(field, t, side, 0.0), side)
+                self._h = h[-1], tuple(h[:4])
             k = tensor(*self.axes(t), closure.broken_shape)
-            self._latest = t, Terms(k, h[-1], tuple(h[:4]), self.pin)
-        return self._latest[1]
+            if k.size * self.schedule.stages > _MOST_KEPT:
+                self._terms.clear()
+            self._terms[key] = Terms(k, *self._h, self.pin)
+        return self._terms[key]
 
     def add_heat(self, side: int, heat: Scalars, out: Array) -> None:
         """Add a whole field of heat on the plate (-1), or a flux through a side."""

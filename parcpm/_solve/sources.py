@@ -115,7 +115,7 @@ class Sources(ABC):
 def _times_m(operator: Operator, model: Model, stage: int, fields: Array) -> Array:
     """With M at the end of a stage."""
     terms, out = model.terms(float(model.schedule.t[stage])), np.empty_like(fields)
-    if getattr(operator, "terms", None) is not terms:
+    if operator.terms is not terms:
         operator.bind(terms, 1.0)
     operator(fields, out)
     return out
@@ -185,9 +185,13 @@ class ExactSources(Sources):
         model, schedule = self.model, self.model.schedule
         ends = (stage,) if schedule.damped[stage] else (stage - 1, stage)
         self._rates = {end: self._rates.get(end) or self._rate(end) for end in ends}
-        fluxes = sum(rate.fluxes for rate in self._rates.values())
-        others = sum(rate.others for rate in self._rates.values())
-        assert isinstance(fluxes, np.ndarray) and isinstance(others, np.ndarray)
+        first, last = self._rates[ends[0]], self._rates[stage]
+        fluxes, others = last.fluxes.copy(), last.others.copy()
+        if first is not last:
+            fluxes += first.fluxes
+            others += first.others
+        if not others.size:
+            return Source(fluxes, others)
         change = self._u[stage] - self._u[stage - 1]
         if self._has_mass:
             others -= self._mass * (schedule.shifts[stage] * change)
@@ -223,9 +227,14 @@ class ExactSources(Sources):
             return c * first - s * second, s * first + c * second
 
         fluxes = np.empty((len(directions.fields), 2, *ux.shape))
-        for row, name in enumerate(directions.fields):
-            fluxes[row] = flux(k11 * (name != "k22"), k22 * (name != "k11"), 0.0)
-        others = np.zeros_like(self.initial)
+        for (qx, qy), name in zip(fluxes, directions.fields, strict=True):
+            if name == "k":
+                qx[:], qy[:] = flux(k11, k22, 0.0)
+                continue
+            size, x, y = (k11 * along, c, s) if name == "k11" else (k22 * across, -s, c)
+            np.multiply(size, x, qx)
+            np.multiply(size, y, qy)
+        others = np.zeros(self.initial.shape)
         if self._angle:
             turned = model.closure.divergence(*flux(0.0, 0.0, 1.0))
             others[: len(self._angle)] = directions.angle_basis(t)[self._angle, None, None] * turned

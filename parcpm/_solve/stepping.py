@@ -184,9 +184,9 @@ class _Equation:
         differences = _DIFFERENCES[:order, _ORDER - order :] @ past
         # The last entry measures u itself, less any constant.
         spread = past[-1] - self._u[self._stage, 0, 0]
-        squares = slab.sum(
-            np.append(np.einsum("ij,ij->i", differences, differences), spread @ spread)
-        )
+        squares = np.empty(order + 1)
+        squares[:-1], squares[-1] = (differences * differences).sum(axis=1), spread.dot(spread)
+        slab.sum(squares)
         if self._floor:
             self._system.ksp.setTolerances(atol=max(1e-14 * squares[-1] ** 0.5, 1e-300))
         return differences[: squares[:-1].argmin() + 1 if order else 0].sum(axis=0)

@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 from parcpm._spectral.chebyshev import Chebyshev
-from parcpm._spectral.grid import ALL
-from parcpm._spectral.kernels import Filter
+from parcpm._spectral.grid import ALL, Axis
+from parcpm._spectral.kernels import Filter, Kernel
 from parcpm._spectral.operator import EDGES, Closure, Line, Terms
 from parcpm._spectral.parity import Blocks
 from parcpm._types import Array, Scalars
@@ -78,6 +78,13 @@ def _biot(line: Line, h: list[float], k: float, exact: bool) -> tuple[float, flo
     return start, end
 
 
+@lru_cache(maxsize=8)
+def _cubics(axis: Axis) -> tuple[Array, Array]:
+    """[node, degree], and the least-squares fit of those polynomials to a line."""
+    basis = Chebyshev(min(3, axis.size - 1), axis.length).polynomials(axis.nodes)
+    return basis, np.linalg.pinv(basis)
+
+
 def is_uniform(values: Scalars, axis: int | None = None) -> bool:
     return bool(np.max(np.ptp(values, axis)) <= 1e-14 * np.max(values))
 
@@ -121,10 +128,8 @@ class Diagonalisation:
         x, y = (np.pi**2 * (axis.size - 1) / axis.length**2 for axis in (grid.x, grid.y))
         trace = grid.join(terms.tensor[0] + terms.tensor[3])
         logarithm = np.log(mass + terms.loss + (x + y) * trace / 4)
-        bx, by = (
-            Chebyshev(min(3, a.size - 1), a.length).polynomials(a.nodes) for a in (grid.x, grid.y)
-        )
-        smooth = by @ (np.linalg.pinv(by) @ logarithm @ np.linalg.pinv(bx).T) @ bx.T
+        (bx, fit_x), (by, fit_y) = _cubics(grid.x), _cubics(grid.y)
+        smooth = by @ (fit_y @ logarithm @ fit_x.T) @ bx.T
         return np.exp(smooth - smooth.mean())
 
     def _separates(self, terms: Terms, mass: Array) -> bool:
@@ -137,14 +142,21 @@ class Diagonalisation:
 
     def means(self, terms: Terms, mass: Array, rows: slice = ALL) -> Array:
         """Of Kxx, Kyy and mass + loss; or the part of them that some grid rows add."""
-        grid = self.closure.grid
-        shares, (kxx, kyy) = self._shares[rows], np.asarray(grid.join(terms.tensor[::3], rows))
-        return np.array([np.vdot(field, shares) for field in (kxx, kyy, mass + terms.loss)])
+        grid, shares = self.closure.grid, self._shares[rows]
+        k = np.asarray(grid.join(terms.tensor[::3], rows))
+        fields = k[0], k[1], mass + terms.loss
+        return np.array([field.ravel().dot(shares.ravel()) for field in fields])
 
     def tune(self, means: Array, modes_x: slice = ALL) -> Array:
         """To a step with these means. Gives the gain of each mode."""
         kx, ky, reaction = means.tolist()
-        return 1 / (reaction + kx * self.x.values[modes_x] + ky * self.y.values[:, None])
+        gain = np.add.outer(ky * self.y.values, reaction + kx * self.x.values[modes_x])
+        return np.reciprocal(gain, gain)
+
+    @property
+    def kernel(self) -> Kernel | None:
+        """The compiled kernel, if that is all there is to it. `bind` may replace it."""
+        return self.filter if self.filter.is_compiled and not self.closure.pinned else None
 
     def bind(self, terms: Terms, mass: Array) -> None:
         self._pin = terms.pin

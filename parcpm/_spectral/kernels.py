@@ -1,7 +1,9 @@
 """The hot loops of the matrix-free route. Each runs compiled, or else as its NumPy twin."""
 
 import ctypes
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +29,23 @@ _PanelPlan = _structure("", "x y k diagonal", ("sign", ctypes.c_double))
 _FilterPlan = _structure("nx ny parts_x parts_y", "into_x into_y back_x back_y gain before after")
 
 
+class Kernel:
+    """A map of fields, with a compiled form unless NumPy is to serve."""
+
+    _kernel: Callable[..., None] | None
+    _plan: ctypes.Structure
+
+    @property
+    def is_compiled(self) -> bool:
+        return self._kernel is not None
+
+    @cached_property
+    def addresses(self) -> tuple[int | None, int]:
+        """Of the compiled function and of its plan."""
+        function: Any = self._kernel
+        return ctypes.cast(function, ctypes.c_void_p).value, ctypes.addressof(self._plan)
+
+
 class Banded:
     """A matrix on a broken line that acts on each panel by itself."""
 
@@ -38,7 +57,7 @@ class Banded:
         return np.concatenate([lines[..., at] @ block.T for at, block in self.blocks], axis=-1)
 
 
-class Diffusion:
+class Diffusion(Kernel):
     """u -> diagonal u + sign (Ox (k0 Ix u + k1 Iy u) + Oy (k2 Ix u + k3 Iy u)).
 
     The inner matrices I and the outer ones O are given as (x, y). They act on the broken copy of u,
@@ -113,7 +132,7 @@ def synthesise(back: Blocks, modes: Array, size: int) -> Array:
     return unfold(parts[0], parts[1], size) if len(parts) == 2 else parts[0]
 
 
-class Filter:
+class Filter(Kernel):
     """r -> after Back (gain Into (before r)), where Into and Back act along x and along y."""
 
     def __init__(

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from functools import cache
 from importlib.util import find_spec
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -27,15 +28,15 @@ _SIGNATURES = {
 
 
 @cache
-def _library() -> ctypes.CDLL | None:
+def library() -> Any:
+    """None if it is not built."""
     spec = find_spec(f"{__package__}._kernels")
     return ctypes.CDLL(spec.origin) if spec and spec.origin else None
 
 
 def usable_variants() -> tuple[str, ...]:
     """The variants that can run here, the fastest last."""
-    library = _library()
-    return VARIANTS[: library.instruction_level() + 1] if library else ()
+    return VARIANTS[: library().instruction_level() + 1] if library() else ()
 
 
 @cache
@@ -55,7 +56,7 @@ def compiled(name: str) -> Callable[..., None] | None:
 
 @cache
 def _function(name: str, variant: str) -> Callable[..., None]:
-    function = getattr(_library(), f"{name}_{variant}")
+    function = getattr(library(), f"{name}_{variant}")
     function.argtypes = [_TYPES[letter] for letter in _SIGNATURES[name]]
     function.restype = None
     return function
@@ -72,7 +73,7 @@ def address(array: Array) -> int:
 
 def aligned_zeros(*shape: int) -> Array:
     """Zeros that start on a cache line."""
-    size = int(np.prod(shape))
+    size = prod(shape)
     room = np.zeros(size + 7)
     start = -room.ctypes.data // 8 % 8
     return room[start : start + size].reshape(shape)

@@ -13,7 +13,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from parcpm._spectral.grid import ALL, Axis, Grid
-from parcpm._spectral.kernels import Diffusion
+from parcpm._spectral.kernels import Diffusion, Kernel
 from parcpm._types import Array, Scalars
 
 EDGES = ((..., ALL, 0), (..., ALL, -1), (..., 0, ALL), (..., -1, ALL))
@@ -37,6 +37,12 @@ def tensor(k11: Scalars, k22: Scalars, theta: Scalars, shape: tuple[int, int]) -
     """R(theta) diag(k11, k22) R(theta)^T as [4, ny, nx]."""
     c, s = np.cos(theta), np.sin(theta)
     out = np.empty((4, *shape))
+    if isinstance(c, float):
+        axes = np.empty((2, *shape))
+        axes[0], axes[1] = k11, k22
+        turn = np.array([[c * c, s * s], [c * s, -c * s], [c * s, -c * s], [s * s, c * c]])
+        np.dot(turn, axes.reshape(2, -1), out.reshape(4, -1))
+        return out
     out[0] = c * c * k11 + s * s * k22
     out[1] = out[2] = c * s * (k11 - k22)
     out[3] = s * s * k11 + c * c * k22
@@ -150,7 +156,10 @@ class Closure:
 
 
 class Operator:
-    """mass + sign M, or its transpose. On a closure of some rows, it can only be bound."""
+    """mass + sign M for a sign of 1 or -1, or its transpose.
+
+    On a closure of some rows, it can only be bound.
+    """
 
     def __init__(self, closure: Closure, transposed: bool = False) -> None:
         self.closure, self.transposed = closure, transposed
@@ -160,15 +169,23 @@ class Operator:
         if transposed:
             inner, outer = (outer[0].T, outer[1].T), (inner[0].T, inner[1].T)
         self.diffusion = Diffusion(closure.grid, inner, outer, transposed)
+        self.terms: Terms | None = None
+
+    @property
+    def kernel(self) -> Kernel | None:
+        """The compiled kernel, if that is all there is to it."""
+        plain = self.closure.penalty and not self.closure.pinned
+        return self.diffusion if plain and self.diffusion.is_compiled else None
 
     def bind(self, terms: Terms, sign: float, mass: Scalars = 0.0) -> None:
-        closure, k = self.closure, terms.tensor
-        diagonal = np.empty(closure.shape)
-        diagonal[:] = mass - sign * terms.loss
-        if closure.penalty:
-            for side in closure.open_sides:
-                closure.add_inflow(side, -sign * terms.h[side], diagonal)
-        else:
+        closure, k, before = self.closure, terms.tensor, self.terms
+        if not (before and before.h is terms.h and before.loss is terms.loss):
+            self._losses = np.empty(closure.shape)
+            self._losses[:] = terms.loss
+            for side in closure.open_sides if closure.penalty else ():
+                closure.add_inflow(side, terms.h[side], self._losses)
+        diagonal = mass - self._losses if sign > 0 else mass + self._losses
+        if not closure.penalty:
             k = k.copy()
             for side in closure.edges.keys() & closure.open_sides:
                 (k[:2] if side < 2 else k[2:])[EDGES[side]] = 0
@@ -181,7 +198,7 @@ class Operator:
 
     def lifted_sides(self) -> Iterator[tuple[int, Scalars]]:
         """The sides whose Robin term is not on the diagonal, each with its factor on u."""
-        if not self.closure.penalty:
+        if self.terms and not self.closure.penalty:
             for side in self.closure.open_sides:
                 yield side, -self.sign * self.terms.h[side]
 

@@ -29,11 +29,13 @@ PRODUCT_TOLERANCE, CHECK_TOLERANCE = 1e-8, 1e-4
 """Of the iterative solves for what only shapes a step, and for what only measures an error."""
 
 
-def way_of(problem: Problem, model: Model, seen: Observation, count: int) -> tuple[str, Choice]:
+def way_of(
+    problem: Problem, model: Model, seen: Observation, count: int, estimate: bool = False
+) -> tuple[str, Choice]:
     """Whether J comes by `columns`, by `rows` or in `products`, and on which route."""
     plate, wanted = problem.plate, problem.plate.setup.solver.jacobian
     if problem.plan.products:
-        return "products", plate.route(model, 1, estimate=True)
+        return "products", plate.route(model, 1, estimate=estimate)
     groups, way, fields = plate.groups_for(model).across.size, "columns", float(count)
     if wanted != "columns" and isinstance(seen.probe.sampler, Points):
         fits = 8 * seen.rows / groups * (count + 10 * plate.grid.size) < plate.room / 2
@@ -41,7 +43,7 @@ def way_of(problem: Problem, model: Model, seen: Observation, count: int) -> tup
             way, fields = "rows", seen.cost_of_rows / 2
     elif wanted == "rows":
         raise InputError(f'{plate.setup.origin}: solver.jacobian: "rows" needs sensors. Use "auto"')
-    return way, plate.route(model, max(1, fields / groups), estimate=True, shared=True)
+    return way, plate.route(model, max(1, fields / groups), estimate=estimate, shared=True)
 
 
 @dataclass(frozen=True, eq=False)

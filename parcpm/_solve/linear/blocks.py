@@ -136,8 +136,8 @@ class _Krylov:
         system, slab = self._system, self._slab
         system.set_step(self._t, self._shift)
         # A batch has one tolerance, so its fields are brought to one size.
-        sizes = np.sqrt(slab.sum(np.einsum("fji,fji->f", rhs, rhs)))[:, None, None]
-        scales = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+        sizes = np.sqrt(slab.sum((rhs * rhs).sum(axis=(1, 2), keepdims=True)))
+        scales = (sizes > 0) / (sizes + (sizes == 0))
         for first in range(0, len(rhs), system.batch):
             batch = slice(first, first + system.batch)
             count = len(rhs[batch])

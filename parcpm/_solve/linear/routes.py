@@ -15,6 +15,7 @@ from parcpm._solve.linear.systems import Route, open_system
 from parcpm._solve.model import Model
 
 _PROBE_TOLERANCE = 1e-7
+_MILD_CONTRAST = 30
 _SPARSE_BELOW = 0.25
 """The part of M's entries that are not zero."""
 _FEWEST = {"assembled": 0.0, "sparse": 0.0, "diagonalisation": 0.0, "elements": 6.0}
@@ -71,10 +72,15 @@ def choose(
     """The cheapest route within `room` bytes. Collective over the slab's ranks.
 
     A route's iterations are counted in a trial solve, unless it could not win even at its best,
-    and only for as long as it still could. With one route left, only `estimate` asks for a trial.
+    and only for as long as it still could. If the winner is clear, only `estimate` asks for a trial.
     """
     routes = allowed(settings, work)
     routes = [r for r in routes if work.bytes(r) <= room] or [min(routes, key=work.bytes)]
+    if "diagonalisation" in routes and not estimate:
+        rivals = (work.seconds(r, _FEWEST[r]) for r in routes if r != "diagonalisation")
+        most = work.seconds("diagonalisation", _most_iterations(model, tolerance))
+        if most < min(rivals, default=0):
+            return Choice("diagonalisation", most, work.bytes("diagonalisation"))
     best = Choice(routes[0], inf, work.bytes(routes[0]))
     for route in routes:
         least = work.seconds(route, _FEWEST[route])
@@ -98,6 +104,15 @@ def assembled_instead(settings: Solver, work: Work, room: float) -> Route | None
     return (
         route if settings.operator == "auto" and not given and work.bytes(route) <= room else None
     )
+
+
+def _most_iterations(model: Model, tolerance: float) -> float:
+    """Under fast diagonalisation, by the bound of conjugate gradients for the contrast."""
+    k11, k22, _ = model.axes(model.typical_time)
+    capacity = model.positive(model.material.capacity, 0.0)
+    contrast = max(np.max(k11), np.max(k22)) / min(np.min(k11), np.min(k22))
+    contrast = float(contrast * np.max(capacity) / np.min(capacity))
+    return contrast**0.5 * log(2 / tolerance) / 2 if contrast < _MILD_CONTRAST else 1e6
 
 
 def _count_iterations(

@@ -17,9 +17,10 @@ from parcpm._parallel.options import (
     standing_in,
     unused_options,
 )
-from parcpm._parallel.petsc import Action, Owner, Shell
+from parcpm._parallel.petsc import Action, Owner
 from parcpm._parallel.ranks import Slab
 from parcpm._solve.linear.distributed import SlabDiagonalisation, SlabOperator
+from parcpm._solve.linear.shells import Call, call_of, set_shell, shell_matrix
 from parcpm._solve.linear.sparse import ElementSolve
 from parcpm._solve.model import Model
 from parcpm._spectral.assembly import SparseRows, assemble
@@ -213,6 +214,8 @@ class _Sparse(_Assembled):
 class _MatrixFree(System):
     """Shells that apply the tensor structure. If `transposed`, A stands for its transpose."""
 
+    _filter_call: Call | None = None
+
     def __init__(
         self,
         owner: Owner,
@@ -231,9 +234,15 @@ class _MatrixFree(System):
         self._elements = None
         if route == "elements":
             self._elements = ElementSolve(owner, Elements(closure), slab, transposed)
-        self.M, self.A = (owner.shell(each, self.sizes, slab.comm) for each in (self._m, self._a))
-        self.ksp.getPC().setType("python")
-        self.ksp.getPC().setPythonContext(Shell(self._elements or self._diagonalisation))
+        self._calls = [None if shared else call_of(each.kernel, batch) for each in operators]
+        self.M, self.A = (
+            shell_matrix(owner, each, call, self.sizes, slab.comm)
+            for each, call in zip((self._m, self._a), self._calls, strict=True)
+        )
+        solve = self._elements or self._diagonalisation
+        if isinstance(solve, Diagonalisation) and "pc_type" not in given_options(prefix):
+            self._filter_call = call_of(solve.kernel, batch)
+        set_shell(self.ksp.getPC(), solve, self._filter_call)
         if route == "elements" and not closure.penalty:
             tolerance /= 100  # they damp the highest mode and this closure does not: errors hide
         self._configure(tolerance, direct=False)
@@ -271,8 +280,8 @@ class _MatrixFree(System):
         self._a.bind(self.local.terms(t), -1.0, shift * self.local.capacity)
         if self._elements:
             self._elements.bind(self.model.terms(t), shift * self.model.capacity)
-        else:
-            self.diagonalised()
+        elif isinstance(solve := self.diagonalised(), Diagonalisation) and self._filter_call:
+            self._filter_call.use(solve.filter)
 
 
 def open_system(
