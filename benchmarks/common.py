@@ -44,6 +44,10 @@ def run(command: Sequence[object], allowed: Sequence[int] = (0,)) -> str:
     return job.stdout
 
 
+def on_one_core(*command: object) -> list[object]:
+    return ["taskset", "-c", min(os.sched_getaffinity(0)), *command]
+
+
 def mpi_python(ranks: int, *arguments: object) -> list[object]:
     return ["mpirun", "-n", ranks, sys.executable, *arguments]
 

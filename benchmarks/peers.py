@@ -6,14 +6,13 @@ PYTHON is an interpreter that has ngsolve and jax.
 """
 
 import json
-import os
 import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from common import fastest, reference_case, run, summary, table
+from common import fastest, on_one_core, reference_case, run, summary, table
 
 # isort: split
 import numpy as np
@@ -36,10 +35,7 @@ SENSORS = np.column_stack([LAYOUT.x, LAYOUT.y])
 
 
 def peer(script: str, *arguments: object) -> str:
-    core = min(os.sched_getaffinity(0))
-    return run(
-        ["taskset", "-c", core, sys.argv[1], Path(__file__).parent / "peers" / script, *arguments]
-    )
+    return run(on_one_core(sys.argv[1], Path(__file__).parent / "peers" / script, *arguments))
 
 
 def readings(case: parcpm.Case) -> np.ndarray:

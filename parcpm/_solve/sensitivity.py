@@ -45,7 +45,7 @@ class Sweeps:
         schedule = self.model.schedule
         keep = 0.0 if schedule.damped[stage] else -1.0
         weight = schedule.shifts[stage] - keep * schedule.shifts[stage - 1]
-        return weight * self.model.capacity[self.groups.slab.rows], keep
+        return float(weight) * self.model.capacity[self.groups.slab.rows], keep
 
     def _forwards(
         self, solver: BlockSolver, start: Array, prepare: Callable[[int, Array, Array], None]
@@ -110,16 +110,16 @@ class Sweeps:
     def gradients(self, solver: BlockSolver, loads: Array) -> Array:
         """Of a few functionals loads[functional, stage], from the first group, on all ranks."""
         groups = self.groups
-        rows = np.arange(len(loads) * (groups.across.rank == 0))
+        rows = slice(0, len(loads) * (groups.across.rank == 0))
         found = np.zeros((len(loads), self.directions.count))
-        found[share(len(rows), groups.slab.comm)] = self.adjoint(
-            solver, len(rows), lambda stage: (rows, loads[: len(rows), stage])
+        found[share(rows.stop, groups.slab.comm)] = self.adjoint(
+            solver, rows.stop, lambda stage: (rows, loads[rows, stage])
         )
         add_up(groups.world, found)
         return found
 
     def adjoint(
-        self, solver: BlockSolver, count: int, loads: Callable[[int], tuple[Array, Array]]
+        self, solver: BlockSolver, count: int, loads: Callable[[int], tuple[Array | slice, Array]]
     ) -> Array:
         """Gradients of my group's `count` functionals sum_i g_i . u_i; my share, as [row, column].
 
@@ -135,7 +135,7 @@ class Sweeps:
         stages, active = self.stages[::-1], 0
         for done, (stage, solve) in enumerate(zip(stages, solver.along(stages), strict=True), 1):
             rows, g = loads(stage)
-            active = max(active, rows.max(initial=-1) + 1)
+            active = count if isinstance(rows, slice) else max(active, rows.max(initial=-1) + 1)
             mass, keep = self._carry(stage + 1)
             rhs = mass * dual[:active]
             rhs[rows] += g[:, slab.rows]
@@ -150,13 +150,13 @@ class Sweeps:
                     others[:mine] += np.tensordot(whole, source.others, ((1, 2), (1, 2)))
                 if directions.fields:
                     dx, dy = sources.divergence_transposed(whole)
-                    for density, (qx, qy) in zip(densities, source.fluxes, strict=True):
-                        density[:mine] += dx * qx + dy * qy
+                    densities[:, :mine] += dx * source.fluxes[:, :1] + dy * source.fluxes[:, 1:]
             self.job.tick("jacobian", done, len(stages))
         for number, density in enumerate(densities):
             columns = slice(number * directions.modes, (number + 1) * directions.modes)
             out[:, columns] = (by @ density @ bx.T).reshape(len(out), directions.modes)
         rows, g = loads(0)
+        rows = np.arange(count)[rows]
         held = (rows >= hand.start) & (rows < hand.stop)
         others[rows[held] - hand.start] += np.tensordot(g[held], sources.initial, ((1, 2), (1, 2)))
         return out

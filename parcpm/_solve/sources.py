@@ -6,9 +6,9 @@ changes every part of the scheme. Its source is a central difference of the sche
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from parcpm._spectral.dense import advance
 from parcpm._spectral.grid import ALL, Grid
 from parcpm._spectral.operator import EDGES, Operator
 from parcpm._types import Array, Scalars
+
+_CHUNK = 1 << 14
+"""Temperatures whose gradients are taken at a time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +124,46 @@ def _times_m(operator: Operator, model: Model, stage: int, fields: Array) -> Arr
     return out
 
 
+def _by_stage(values: Sequence[Scalars]) -> Array:
+    """[stage, y, x], with a length of 1 where that broadcasts."""
+    if isinstance(values[0], float):
+        return np.reshape(values, (-1, 1, 1))
+    if all(each is values[0] for each in values):
+        return np.array(values[0], ndmin=3)
+    return np.stack(np.broadcast_arrays(*map(np.atleast_2d, values)))
+
+
+class _Gradients:
+    """Of the temperatures at stage `first` and up to `length` more, in the principal axes."""
+
+    def __init__(
+        self, model: Model, u: Array, first: int, length: int, fields: Sequence[str]
+    ) -> None:
+        self.first, stages = first, slice(first, first + length + 1)
+        axes = zip(*map(model.axes, model.schedule.t[stages].tolist()), strict=True)
+        (k11, k22, theta), (ux, uy) = map(_by_stage, axes), model.grid.gradient(u[stages])
+        c, s = np.cos(theta), np.sin(theta)
+        along, across = c * ux + s * uy, c * uy - s * ux
+        self._parts = along, across, c, s, k11 - k22
+        ends = np.zeros((len(ux), len(fields), 2, *ux.shape[1:]))
+        for number, name in enumerate(fields):
+            for axis, size, x, y in (("k11", k11 * along, c, s), ("k22", k22 * across, -s, c)):
+                if name in (axis, "k"):
+                    ends[:, number, 0] += size * x
+                    ends[:, number, 1] += size * y
+        self.fluxes = ends[1:] + ends[:-1]
+        """Of `Source`, for each stage after the first."""
+        damped = model.schedule.damped[first + 1 : first + len(ux)]
+        self.fluxes[damped] = ends[1:][damped]
+
+    def flux(self, stage: int, d11: Scalars, d22: Scalars, turn: Scalars) -> tuple[Array, Array]:
+        """dK grad u at the end of a stage."""
+        along, across, c, s, gap = (part[(stage - self.first) % len(part)] for part in self._parts)
+        shear = turn * gap
+        first, second = d11 * along + shear * across, d22 * across + shear * along
+        return c * first - s * second, s * first + c * second
+
+
 class ExactSources(Sources):
     """Those of the run's own scheme, about its trajectory u[stage]. They are `kept` for many
     sweeps, or else made anew in each."""
@@ -135,7 +178,8 @@ class ExactSources(Sources):
         named = [(row, name) for row, name in enumerate(columns) if isinstance(name, str)]
         self._plain = [(row, name) for row, name in named if name not in directions.moving]
         self._moving = [(row, name) for row, name in named if name in directions.moving]
-        self._rates: dict[int, Source] = {}
+        self._rates: dict[int, Array] = {}
+        self._run: _Gradients | None = None
         self._operators: dict[Model, Operator] = {}
         shape = len(columns), *model.grid.shape
         self.initial, self._mass = np.zeros(shape), np.zeros(shape)
@@ -181,18 +225,23 @@ class ExactSources(Sources):
             self._kept[stage] = self._source(stage)
         return self._kept[stage]
 
+    def _gradients(self, stage: int) -> _Gradients:
+        """Of a run of stages that holds this one and the one before."""
+        length = max(1, _CHUNK // self.flux_grid.size)
+        first = (stage - 1) // length * length
+        if self._run is None or self._run.first != first:
+            self._run = _Gradients(self.model, self._u, first, length, self.directions.fields)
+        return self._run
+
     def _source(self, stage: int) -> Source:
-        model, schedule = self.model, self.model.schedule
+        model, schedule, gradients = self.model, self.model.schedule, self._gradients(stage)
+        fluxes = gradients.fluxes[stage - gradients.first - 1]
+        if not self.initial.size:
+            return Source(fluxes, self.initial)
         ends = (stage,) if schedule.damped[stage] else (stage - 1, stage)
-        self._rates = {end: self._rates.get(end) or self._rate(end) for end in ends}
-        first, last = self._rates[ends[0]], self._rates[stage]
-        fluxes, others = last.fluxes.copy(), last.others.copy()
-        if first is not last:
-            fluxes += first.fluxes
-            others += first.others
-        if not others.size:
-            return Source(fluxes, others)
-        change = self._u[stage] - self._u[stage - 1]
+        known = self._rates
+        self._rates = {n: known[n] if n in known else self._rate(n, gradients) for n in ends}
+        others, change = np.sum(list(self._rates.values()), 0), self._u[stage] - self._u[stage - 1]
         if self._has_mass:
             others -= self._mass * (schedule.shifts[stage] * change)
         for row, name in self._loaded:
@@ -211,29 +260,10 @@ class ExactSources(Sources):
         flow = _times_m(self._operators[model], model, stage, self._u[stage])
         return flow + model.forcing(float(model.schedule.t[stage]))
 
-    def _rate(self, stage: int) -> Source:
-        """w at one time."""
+    def _rate(self, stage: int, gradients: _Gradients) -> Array:
+        """w at one time, for the columns after the fields'."""
         model, directions, material = self.model, self.directions, self.model.material
-        t, u = float(model.schedule.t[stage]), self._u[stage]
-        ux, uy = model.grid.gradient(u)
-        k11, k22, theta = model.axes(t)
-        c, s = np.cos(theta), np.sin(theta)
-        along, across = c * ux + s * uy, c * uy - s * ux
-
-        def flux(d11: Scalars, d22: Scalars, turn: Scalars) -> tuple[Array, Array]:
-            """dK grad u, worked out in the principal axes."""
-            shear = turn * (k11 - k22)
-            first, second = d11 * along + shear * across, d22 * across + shear * along
-            return c * first - s * second, s * first + c * second
-
-        fluxes = np.empty((len(directions.fields), 2, *ux.shape))
-        for (qx, qy), name in zip(fluxes, directions.fields, strict=True):
-            if name == "k":
-                qx[:], qy[:] = flux(k11, k22, 0.0)
-                continue
-            size, x, y = (k11 * along, c, s) if name == "k11" else (k22 * across, -s, c)
-            np.multiply(size, x, qx)
-            np.multiply(size, y, qy)
+        t, u, flux = float(model.schedule.t[stage]), self._u[stage], partial(gradients.flux, stage)
         others = np.zeros(self.initial.shape)
         if self._angle:
             turned = model.closure.divergence(*flux(0.0, 0.0, 1.0))
@@ -246,7 +276,7 @@ class ExactSources(Sources):
             self._add_exchanges(others[row], name, t, u)
         for row, name in self._moving:
             others[row] = directions.moving[name].slope(lambda m: self._flow(m, stage))
-        return Source(fluxes, others)
+        return others
 
     def _add_exchanges(self, w: Array, name: str, t: float, u: Array) -> None:
         """A constant's part through the face loss and the Robin and Dirichlet sides."""

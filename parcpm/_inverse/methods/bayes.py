@@ -1,17 +1,15 @@
 """The `bayes` method: Gauss-Newton towards the most probable fields, under a learnt prior."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
 
 from parcpm._case.setup import Inverse
 from parcpm._inverse.driver import BACKTRACK, Iterate, Memory, Method, Proposal, Stop
 from parcpm._inverse.jacobian.check import FOR_ERRORS, Direction
 from parcpm._inverse.jacobian.normal import Normal
 from parcpm._inverse.methods.lm import DampedStep, constant_probes, held_by_bounds, stalled
-from parcpm._inverse.methods.prior import Linear, Prior, inverse, most_likely
+from parcpm._inverse.methods.prior import Linear, Prior, most_likely
 from parcpm._inverse.methods.scaling import Scaling
 from parcpm._inverse.methods.spectrum import eigenpairs, extremes
 from parcpm._inverse.plan import AUTOMATIC_DEGREE
@@ -26,6 +24,8 @@ SETTLED = 0.1
 DEGREE_STEP = 4
 NEAR, MOST_DAMPED_STEPS = 3.0, 25
 """The first steps are those of `lm`, until the misfit is `NEAR` or they cease to gain."""
+_CHUNK = 1 << 16
+"""Values on the nodes that are computed at a time."""
 
 
 def bayes_method(settings: Inverse) -> Method:
@@ -82,13 +82,12 @@ class _Step(Proposal):
         )
         self._step: Array = posterior.deviations * posterior.mean - linear.offset
         self.gradient = linear.gradient + self._precision * linear.offset
-        solve = partial(cho_solve, (posterior.lower, True), check_finite=False)
-        found = extremes(posterior.matrix.dot, solve, layout.count, comm)
+        found = extremes(posterior.times, posterior.solve, layout.count, comm)
         deviations, variance = posterior.deviations, self._variance
-        self.inverse = lambda v: deviations * solve(deviations * v) / variance
+        self.inverse = lambda v: deviations * posterior.solve(deviations * v) / variance
         self._posterior = posterior
         self.row = {"damping": self._variance, **found.row}
-        self._degree = layout.degree if settings.degree else self._finer(posterior.lower)
+        self._degree = layout.degree if settings.degree else self._finer()
         left = -self.gradient @ self._step
         self.converged = bool(left < SETTLED) and self._degree == layout.degree
         self.nearly_converged = bool(left < 10 * SETTLED)
@@ -101,10 +100,10 @@ class _Step(Proposal):
         wide = np.minimum(1e4 / np.sqrt(np.maximum(curvature, 1e-200)), most)
         return np.where(curvature > 0, wide, 0.0)
 
-    def _finer(self, lower: Array) -> tuple[int, int]:
+    def _finer(self) -> tuple[int, int]:
         """A higher degree along each axis whose highest coefficients the data still inform."""
         layout = self._parameters.layout
-        informed = 1 - np.diagonal(inverse(lower))[: layout.angle.start].reshape(-1, *layout.shape)
+        informed = self._posterior.information[: layout.angle.start].reshape(-1, *layout.shape)
         ends = informed[:, :, -2:], informed[:, -2:, :]
         x, y = (
             min(degree + DEGREE_STEP, n, AUTOMATIC_DEGREE) if end.sum() > 0.5 else degree
@@ -131,8 +130,8 @@ class _Step(Proposal):
         """A draw from the posterior weighs alike all directions that the readings inform."""
         posterior, layout = self._posterior, self._parameters.layout
         white = np.random.default_rng(0).choice([-1.0, 1.0], layout.count)
-        draw = solve_triangular(posterior.lower, white, trans="T", lower=True, check_finite=False)
-        return [(posterior.deviations * draw, FOR_ERRORS), *constant_probes(self.inverse, layout)]
+        draw = posterior.deviations * posterior.draw(white)
+        return [(draw, FOR_ERRORS), *constant_probes(self.inverse, layout)]
 
     def uncertainty(self) -> Uncertainty:
         return on_root(self._parameters.plate.job.comm, self._uncertainty)
@@ -140,24 +139,33 @@ class _Step(Proposal):
     def _uncertainty(self) -> Uncertainty:
         layout, matrix = self._parameters.layout, self._linear.matrix
         deviations = np.r_[self._prior.deviations(self._hyper), self._wide()]
-        values, vectors = eigenpairs(matrix * deviations * deviations[:, None])
-        values = np.maximum(values, 0)
-        roots = vectors * deviations / np.sqrt(1 + values)[:, None]  # covariance = rootsᵀ roots
-        grid = self._fit.grid
-        bx, by = self._parameters.basis(grid)
-        variance = np.zeros((len(layout.fields), *grid.shape))
-        for root in roots:
-            variance += self._parameters.log_fields(root, grid) ** 2
-        fields = slice(layout.angle.start)
-        shaped = np.where(self._prior.means[fields], 0, deviations[fields])
-        before = (by**2).T @ shaped.reshape(-1, *layout.shape) ** 2 @ bx**2
-        constants = roots[:, layout.constants].T @ roots[:, layout.constants]
+        felt, curvature = self._linear.felt(deviations)
+        values, vectors = eigenpairs(curvature)
+        values, roots = np.maximum(values, 0), np.zeros((len(felt), layout.count))
+        roots[:, felt] = vectors * deviations[felt] / np.sqrt(1 + values)[:, None]
+        rest = deviations**2  # covariance = rootsᵀ roots + diag(rest)
+        rest[felt] = 0
+        fields, (bx, by) = slice(layout.angle.start), self._parameters.basis(self._fit.grid)
+
+        def on_nodes(variances: Array) -> Array:
+            return (by**2).T @ variances[fields].reshape(-1, *layout.shape) @ bx**2
+
+        variance = on_nodes(rest)
+        for some in np.array_split(roots, 1 + variance.size * len(roots) // _CHUNK):
+            series = some[:, fields].reshape(len(some), len(layout.fields), *layout.shape)
+            variance += ((by.T @ series @ bx) ** 2).sum(axis=0)
+        before = on_nodes(np.where(self._prior.means[fields], 0, deviations[fields]) ** 2)
+
+        def covariance(columns: slice) -> Array:
+            return roots[:, columns].T @ roots[:, columns] + np.diag(rest[columns])
+
+        constants = covariance(layout.constants)
         constants[np.diag(deviations[layout.constants] == 0)] = np.inf
         return Uncertainty(
             constants=constants,
             angle_information=matrix[layout.angle, layout.angle],
-            angle=roots[:, layout.angle].T @ roots[:, layout.angle],
+            angle=covariance(layout.angle),
             log_variance=variance,
             support=np.clip(1 - np.sqrt(variance / np.maximum(before, 1e-300)), 0, 1),
-            spectrum=values,
+            spectrum=np.pad(values, (0, layout.count - len(felt))),
         )

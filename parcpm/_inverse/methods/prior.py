@@ -10,15 +10,19 @@ separately. The mean has a wide deviation that is not learnt.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag, cho_solve
+from scipy.linalg import block_diag, cho_solve, solve_triangular
 from scipy.linalg.lapack import dpotrf, dpotri
 
 from parcpm._inverse.parameters import Layout
 from parcpm._types import Array
 
 MEAN_DEVIATION = 2.0
+UNFELT = 1e-5
+"""The data's curvature along a coefficient, relative to the prior's, below which it is left out of
+the factorisations. At a high degree most coefficients are."""
 # The hyperparameters' own centres and deviations: weak, but enough where the data are silent.
 _FIELD = np.array([[np.log(0.3), 0.5, 0.5, 0.0, 0.0], [1.5, 0.8, 1.5, 0.25, 1.0]])
 _ANGLE = np.array([[np.log(0.5), 0.7], [1.5, 0.5]])
@@ -55,13 +59,41 @@ class Posterior:
     """Of the linearised problem, in the unknowns z = (p - centre) / deviations."""
 
     deviations: Array
+    felt: Array
+    """The unknowns that the readings feel. The others keep the variance of their prior."""
     matrix: Array
-    """I + the data's curvature."""
+    """Among those: I + the data's curvature."""
     lower: Array
     """Its Cholesky factor."""
     mean: Array
     cost: float
     """-2 log of the marginal likelihood, but for a constant."""
+
+    def times(self, z: Array) -> Array:
+        out = z.copy()
+        out[self.felt] = self.matrix @ z[self.felt]
+        return out
+
+    def solve(self, z: Array) -> Array:
+        out = z.copy()
+        out[self.felt] = cho_solve((self.lower, True), z[self.felt], check_finite=False)
+        return out
+
+    def draw(self, white: Array) -> Array:
+        out = white.copy()
+        out[self.felt] = solve_triangular(self.lower, white[self.felt], "T", lower=True)
+        return out
+
+    @cached_property
+    def informed(self) -> Array:
+        """I less the covariance, among the unknowns that are felt."""
+        triangle = dpotri(self.lower, lower=True)[0]
+        return np.eye(len(triangle)) - triangle - np.tril(triangle, -1).T
+
+    @property
+    def information(self) -> Array:
+        """For each unknown, the part of its prior variance that the readings remove."""
+        return np.bincount(self.felt, np.diagonal(self.informed), len(self.mean))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,30 +105,32 @@ class Linear:
     offset: Array
     """The point less the prior's centre."""
 
+    def felt(self, deviations: Array) -> tuple[Array, Array]:
+        """Which unknowns the readings feel, and the data's curvature among them."""
+        sizes = np.diagonal(self.matrix) * deviations**2
+        felt = np.flatnonzero(~(sizes < min(UNFELT, sizes.max())))
+        matrix = self.matrix.take(felt, 0).take(felt, 1)
+        matrix *= deviations[felt]
+        matrix *= deviations[felt, None]
+        return felt, matrix
+
     def posterior(self, deviations: Array) -> Posterior:
-        matrix = self.matrix * deviations
-        matrix *= deviations[:, None]
+        felt, matrix = self.felt(deviations)
         diagonal = np.einsum("ii->i", matrix)
         diagonal += 1 + 1e-13 * diagonal  # keeps it positive under rounding
         lower, failed = dpotrf(matrix.T, lower=True)
         if failed:
             raise np.linalg.LinAlgError
         z = np.divide(self.offset, deviations, out=np.zeros_like(deviations), where=deviations > 0)
+        solved, rhs = np.zeros_like(z), deviations * (self.matrix @ self.offset - self.gradient)
+        solved[felt] = cho_solve((lower, True), rhs[felt], check_finite=False)
+        mean = rhs - deviations * (self.matrix @ (deviations * solved))  # the others follow alone
+        mean[felt] = solved[felt]
         # The cost is summed at the mean, where its terms are small, so that nothing cancels.
-        mean = cho_solve(
-            (lower, True),
-            deviations * (self.matrix @ self.offset - self.gradient),
-            check_finite=False,
-        )
         step = deviations * (mean - z)
         fit = step @ (2 * self.gradient + self.matrix @ step)
         cost = fit + mean @ mean + 2 * np.log(np.diagonal(lower)).sum()
-        return Posterior(deviations, matrix, lower, mean, float(cost))
-
-
-def inverse(lower: Array) -> Array:
-    triangle = dpotri(lower, lower=True)[0]
-    return triangle + np.tril(triangle, -1).T
+        return Posterior(deviations, felt, matrix, lower, mean, float(cost))
 
 
 def most_likely(
@@ -112,11 +146,11 @@ def most_likely(
 
     posterior, cost = at(hyper)
     for _ in range(30):
-        informed, z = np.eye(len(features)) - inverse(posterior.lower), posterior.mean
-        slopes = 2 * (np.diagonal(informed) - z * z)
+        informed, felt, z = posterior.informed, features[posterior.felt], posterior.mean
+        slopes = 2 * (posterior.information - z * z)
         gradient = slopes @ features + stiffness @ (hyper - prior.centre)
-        fisher = 4 * features.T @ informed**2 @ features
-        weighted = features * z[:, None]
+        fisher = 4 * felt.T @ informed**2 @ felt
+        weighted = felt * z[posterior.felt, None]
         exact = 2 * (features.T * slopes) @ features - fisher + 8 * weighted.T @ informed @ weighted
         curved = np.linalg.eigvalsh(exact + stiffness / 2)[0] > 0
         step = -np.linalg.solve((exact if curved else fisher) + stiffness, gradient)

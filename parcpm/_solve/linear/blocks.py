@@ -135,20 +135,27 @@ class _Krylov:
             return
         system, slab = self._system, self._slab
         system.set_step(self._t, self._shift)
+        if system.batch == 1:
+            for b, x in zip(rhs, out, strict=True):
+                x[:] = self._solved(b, x)[0]
+            return
         # A batch has one tolerance, so its fields are brought to one size.
         sizes = np.sqrt(slab.sum((rhs * rhs).sum(axis=(1, 2), keepdims=True)))
         scales = (sizes > 0) / (sizes + (sizes == 0))
         for first in range(0, len(rhs), system.batch):
             batch = slice(first, first + system.batch)
-            count = len(rhs[batch])
-            for vector, block in ((self._b, rhs), (self._x, out)):
-                with vector as entries:
-                    fields = entries.reshape(system.batch, *slab.shape)
-                    np.multiply(block[batch], scales[batch], out=fields[:count])
-                    fields[count:] = 0
-            system.solve(self._b, self._x)
-            self._verify(f"a sensitivity solve at t = {self._t:g}")
-            out[batch] = self._x.array_r.reshape(system.batch, *slab.shape)[:count] * sizes[batch]
+            solved = self._solved(rhs[batch] * scales[batch], out[batch] * scales[batch])
+            np.multiply(solved[: len(out[batch])], sizes[batch], out=out[batch])
+
+    def _solved(self, rhs: Array, guess: Array) -> Array:
+        """A whole batch; the fields that are not given are zero. The array is reused."""
+        for vector, fields in ((self._b, rhs), (self._x, guess)):
+            with vector as entries:
+                entries[: fields.size] = fields.ravel()
+                entries[fields.size :] = 0
+        self._system.solve(self._b, self._x)
+        self._verify(f"a sensitivity solve at t = {self._t:g}")
+        return self._x.array_r.reshape(self._system.batch, *self._slab.shape)
 
     def _verify(self, what: str) -> None:
         check_converged(self._system.ksp, what)

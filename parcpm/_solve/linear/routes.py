@@ -72,7 +72,7 @@ def choose(
     """The cheapest route within `room` bytes. Collective over the slab's ranks.
 
     A route's iterations are counted in a trial solve, unless it could not win even at its best,
-    and only for as long as it still could. If the winner is clear, only `estimate` asks for a trial.
+    and only for as long as it still could. With a clear winner, only `estimate` asks for a trial.
     """
     routes = allowed(settings, work)
     routes = [r for r in routes if work.bytes(r) <= room] or [min(routes, key=work.bytes)]
