@@ -144,3 +144,5 @@ fi
 environment_serves || create_environment
 install_project
 build_kernels
+# pip compiles what it copies, but not a checkout, and Python may not be allowed to write there.
+"$venv/bin/python" -m compileall -q "$source_folder/parcpm" >/dev/null || true

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from parcpm._cli.arguments import parse
 from parcpm._cli.stopping import Stopper
 from parcpm._parallel import launcher
+from parcpm._parallel.collector import starting_up
 from parcpm._parallel.threads import set_thread_variables
 
 
@@ -26,8 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 print(f"warning: {ignored} has no effect on {args.command}", file=sys.stderr)
             return importlib.import_module(args.module).run(args)
         stopper = Stopper(started, args.max_time)
-        from parcpm._cli.commands import run
-
+        with starting_up():
+            from parcpm._cli.commands import run
         return run(args, stopper)
     except (Exception, KeyboardInterrupt) as error:
         from parcpm._parallel.faults import describe, exit_code

@@ -11,15 +11,17 @@ from parcpm._output.checkpoint import Checkpoints
 from parcpm._output.claim import Claim
 from parcpm._output.outcome import findings, verdict
 from parcpm._output.result import Result
+from parcpm._parallel.collector import starting_up
 from parcpm._parallel.faults import on_root
 
 
 def solve(call: Invocation) -> int:
-    from parcpm._solve.integrators import integrator_options
-
     args, comm = call.args, call.comm
-    run = _solver(args.command)
-    setup = call.read_case("required" if args.command == "invert" else "unread")
+    with starting_up():
+        from parcpm._solve.integrators import integrator_options
+
+        run = _solver(args.command)
+        setup = call.read_case("required" if args.command == "invert" else "unread")
     with contextlib.ExitStack() as stack:
         claim = Claim(args.output)
         identity = checkpoint.identify(args.command, setup, integrator_options())

@@ -18,6 +18,7 @@ from parcpm._output.store import FORMAT, RESULT, read_tree, reading, write_resul
 from parcpm._output.summary import SUMMARY, to_json
 from parcpm._output.tables import holds_readings, write_readings
 from parcpm._output.xdmf import write_xdmf
+from parcpm._parallel import collector
 
 REPORT = "report.png"
 XDMF = "result.xdmf"
@@ -141,9 +142,10 @@ def _tables(result: Contents) -> dict[str, SensorSeries]:
 def _draw(result: Contents, path: Path, warn: Callable[[str], None]) -> bool:
     """Draw the report if that can be done: a run is not lost for want of its picture."""
     try:
-        from parcpm._output.report.panels import write_report
+        with collector.paused():
+            from parcpm._output.report.panels import write_report
 
-        write_report(result, path)
+            write_report(result, path)
     except OSError:
         raise
     except Exception as error:

@@ -127,7 +127,7 @@ def _times_m(operator: Operator, model: Model, stage: int, fields: Array) -> Arr
 def _by_stage(values: Sequence[Scalars]) -> Array:
     """[stage, y, x], with a length of 1 where that broadcasts."""
     if isinstance(values[0], float):
-        return np.reshape(values, (-1, 1, 1))
+        return np.array(values)[:, None, None]
     if all(each is values[0] for each in values):
         return np.array(values[0], ndmin=3)
     return np.stack(np.broadcast_arrays(*map(np.atleast_2d, values)))

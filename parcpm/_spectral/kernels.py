@@ -1,6 +1,7 @@
 """The hot loops of the matrix-free route. Each runs compiled, or else as its NumPy twin."""
 
 import ctypes
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -29,11 +30,14 @@ _PanelPlan = _structure("", "x y k diagonal", ("sign", ctypes.c_double))
 _FilterPlan = _structure("nx ny parts_x parts_y", "into_x into_y back_x back_y gain before after")
 
 
-class Kernel:
+class Kernel(ABC):
     """A map of fields, with a compiled form unless NumPy is to serve."""
 
     _kernel: Callable[..., None] | None
-    _plan: ctypes.Structure
+
+    @property
+    @abstractmethod
+    def _plan(self) -> ctypes.Structure: ...
 
     @property
     def is_compiled(self) -> bool:

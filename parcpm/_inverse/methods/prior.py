@@ -20,7 +20,7 @@ from parcpm._inverse.parameters import Layout
 from parcpm._types import Array
 
 MEAN_DEVIATION = 2.0
-UNFELT = 1e-5
+UNFELT = 1e-6
 """The data's curvature along a coefficient, relative to the prior's, below which it is left out of
 the factorisations. At a high degree most coefficients are."""
 # The hyperparameters' own centres and deviations: weak, but enough where the data are silent.

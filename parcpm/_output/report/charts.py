@@ -186,6 +186,7 @@ def spectrum(eigenvalues: Array, effective: float | None) -> Panel:
         axes.plot(number[prior], eigenvalues[prior], ".", color=GREY, label="the prior decides")
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         axes.set(xlabel="eigenvector", ylabel="eigenvalue of JᵀJ / prior", yscale="log")
+        logarithmic(axes.yaxis)
         axes.legend(loc="upper right")
 
     return Panel(

@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.colors import LogNorm, Normalize
-from scipy.interpolate import PchipInterpolator
 
 from parcpm._case.setup import FIELD_UNKNOWNS
 from parcpm._output.contents import Contents, Temperatures
@@ -186,12 +185,21 @@ def resample(result: Contents, values: Array, x: Array, y: Array) -> Array:
     """A field at [y, x], by cubics that don't overshoot: a rough k must not look negative."""
     finite = np.nan_to_num(values, posinf=np.max(values, initial=0, where=np.isfinite(values)))
     with np.errstate(all="ignore"):
-        lines = PchipInterpolator(result.x, finite, axis=1)(x)
-        return (
-            lines.repeat(len(y), axis=0)
-            if is_rod(result)
-            else PchipInterpolator(result.y, lines)(y)
-        )
+        lines = _monotone(result.x, finite.T, x).T
+        return lines.repeat(len(y), axis=0) if is_rod(result) else _monotone(result.y, lines, y)
+
+
+def _monotone(nodes: Array, values: Array, points: Array) -> Array:
+    """Hermite cubics through values[node, line], with the harmonic mean of the two secants as the
+    slope. SciPy has them too, but importing it takes longer than drawing all maps."""
+    widths = np.diff(nodes)[:, None]
+    secants = np.diff(values, axis=0) / widths
+    before, after = np.r_[secants[:1], secants], np.r_[secants, secants[-1:]]
+    slopes = np.where(before * after > 0, 2 / (1 / before + 1 / after), 0)
+    cell = np.searchsorted(nodes[1:-1], points)
+    s, secant = (points - nodes[cell])[:, None] / widths[cell], secants[cell]
+    bend = (1 - s) * (slopes[cell] - secant) - s * (slopes[cell + 1] - secant)
+    return values[cell] + widths[cell] * s * (secant + (1 - s) * bend)
 
 
 def _field(result: Contents, title: str, values: Array, cmap: str, norm: Normalize) -> Panel:

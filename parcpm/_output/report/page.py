@@ -4,13 +4,14 @@ import itertools
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import log10
 from string import ascii_lowercase
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 INK, GREY, ALARM = "#1a1a1a", "#8c8c8c", "#b3261e"
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
@@ -19,8 +20,8 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 STYLE: dict[Any, Any] = {
     "font.size": 8,
     "axes.titlesize": 8.5,
+    "axes.titley": 1.0,
     "axes.linewidth": 0.6,
-    "axes.labelpad": 2,
     "axes.formatter.limits": (-3, 4),
     "axes.formatter.useoffset": False,
     "xtick.labelsize": 7,
@@ -46,6 +47,7 @@ POINTS_BY_LETTERS = 130
 """The font size times the number of letters that fit into an inch."""
 LONG_PLATE = 0.4
 """Below this ratio of height to width, the maps get rows of their own."""
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,9 @@ def compose(
                     _colour_bar(add_axes(x + width + 0.06, y - height, 0.09, height), colours)
             else:
                 axes.spines[["top", "right"]].set_visible(False)
+            # Left to itself, matplotlib would lay out all ticks once more to place each label.
+            axes.xaxis.set_label_coords(0.5, -0.22 / height)
+            axes.yaxis.set_label_coords(-0.41 / width, 0.5)
         y -= max(height for _, height in sizes) + BELOW
     return figure
 
@@ -120,16 +125,24 @@ def legend(axes: Axes, entries: Sequence[tuple[Any, str]], **settings: Any) -> N
 
 
 def logarithmic(axis: Any) -> None:
-    """Plain numbers on a logarithmic axis of a few decades, where powers of ten are too sparse."""
+    """Plain numbers on a logarithmic axis of a few decades, where powers of ten are too sparse.
+
+    Minor ticks and matplotlib's typesetting of exponents would take a third of the report's time.
+    """
     low, high = axis.get_view_interval()
+    axis.set_minor_locator(NullLocator())
     if high > 1e3 * low:
+        axis.set_major_formatter(FuncFormatter(_power_of_ten))
         return
     if high < 4 * low:
         axis.set_major_locator(MaxNLocator(5))
     else:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1, 3)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter(NullFormatter())
+
+
+def _power_of_ten(value: float, _: object) -> str:
+    return "10" + str(round(log10(value))).translate(_SUPERSCRIPTS)
 
 
 def _wrap(text: str, length: int) -> list[str]:
@@ -191,6 +204,8 @@ def _label_map(axes: Axes, width: float, height: float, shape: float) -> None:
 def _colour_bar(axes: Axes, colours: Any) -> None:
     bar = axes.figure.colorbar(colours, cax=axes)
     bar.outline.set_linewidth(0.6)
+    axes.xaxis.set_visible(False)
+    axes.yaxis.set_label_coords(0, 0)
     if axes.get_yscale() == "log":
         logarithmic(axes.yaxis)
     else:

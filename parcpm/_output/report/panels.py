@@ -24,9 +24,8 @@ def write_report(result: Contents, path: Path) -> None:
         figure = compose(title, lines, pairs, singles, result.y[-1] / result.x[-1] or 1.0)
         panels = [*(panel for pair in pairs for panel in pair), *singles]
         words = [text for text, _ in lines] + [panel.title for panel in panels]
-        figure.savefig(
-            path, format="png", metadata={"Title": title, "Description": "\n".join(words)}
-        )
+        metadata = {"Title": title, "Description": "\n".join(words)}
+        figure.savefig(path, format="png", metadata=metadata, pil_kwargs={"compress_level": 2})
 
 
 def _panels(result: Contents) -> tuple[list[list[Panel]], list[Panel]]:

@@ -39,7 +39,7 @@ def _petsc() -> Any:
     """PETSc's C interface, for what petsc4py does not wrap; None if it cannot be reached."""
     try:
         petsc = ctypes.CDLL(PETSc.__file__)
-        found = [ctypes.cast(petsc[name], ctypes.c_void_p) for name in _FOR_THE_KERNELS]
+        found: Any = [ctypes.cast(petsc[name], ctypes.c_void_p) for name in _FOR_THE_KERNELS]
         (ctypes.c_void_p * len(found)).in_dll(library(), "petsc_functions")[:] = found
     except (OSError, AttributeError, ValueError):
         return None
