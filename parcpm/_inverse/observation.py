@@ -215,7 +215,7 @@ class Observation:
         return loads
 
     @property
-    def span_in_noise(self) -> float:
+    def span(self) -> float:
         """The readings' range over the least noise."""
         span = np.fmax.reduce(self._data, axis=None) - np.fmin.reduce(self._data, axis=None)
         return float(span * self._inverse_noise.max())

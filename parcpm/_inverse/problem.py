@@ -1,8 +1,8 @@
 """The model at a point of the parameters, against the readings."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from math import sqrt
+from dataclasses import dataclass, replace
+from math import hypot, sqrt
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from parcpm._inverse.observation import Mismatch, Observation, probe_of
 from parcpm._inverse.parameters import Parameters
 from parcpm._inverse.plan import Plan
 from parcpm._solve.checks import Inadmissible
+from parcpm._solve.linear.residual import changed_solvers
 from parcpm._solve.model import Model
 from parcpm._solve.plate import Plate
 from parcpm._spectral.grid import Grid
@@ -84,11 +85,16 @@ class Problem:
             observations.append(Observation(probe, readings, noise, condense, self.job.comm))
         return observations
 
-    def tolerance_for_noise(self) -> float:
-        """Of the iterative solves, such that their errors could move the answer by a hundredth of a
-        standard error if they all pulled one way."""
-        spans = (each.span_in_noise * sqrt(each.count) for each in self.observations)
-        return 0.01 / max(float(np.hypot.reduce([0, *spans])), 0.01 / _LOOSEST)
+    def loosen_solves(self) -> None:
+        """Let the iterative solves stop where their errors could move the answer by a hundredth of
+        a standard error, if they all pulled one way. Solvers that options change stay as they are.
+        """
+        plate, spans = self.plate, (each.span * sqrt(each.count) for each in self.observations)
+        tolerance = 0.01 / max(hypot(*spans), 0.01 / _LOOSEST)
+        # GMRES sees its error through a preconditioner that knows the mean tensor only.
+        tolerance /= max(1.0, *(model.contrast / 10 for model in plate.given))
+        if tolerance > plate.tolerance and not changed_solvers():
+            self.plate = replace(plate, tolerance=tolerance)
 
     def observation_through(self, fit: Fit, number: int, coarse: Model) -> Observation:
         """An experiment's readings against a coarse model. The last one is kept, since condensing

@@ -82,7 +82,7 @@ def open_problem(
             job.chose("ranks per solve", str(sharing))
         problem, parameters = Problem(plate, plan), Parameters.of(plate, inverse)
         if parameters.layout.fields and coarse_at(Level(), problem, parameters):
-            problem.plate = replace(plate, tolerance=max(tolerance, problem.tolerance_for_noise()))
+            problem.loosen_solves()
         yield problem, parameters
 
 

@@ -244,6 +244,14 @@ class Model:
 
         return max(self._some_times(1 if self.steady else 4), key=skew)
 
+    @cached_property
+    def contrast(self) -> float:
+        """The largest conductivity over the smallest, times the same ratio of the capacity."""
+        k11, k22, _ = self.axes(self.typical_time)
+        capacity = self.positive(self.material.capacity, 0.0)
+        ratio = max(np.max(k11), np.max(k22)) / min(np.min(k11), np.min(k22))
+        return float(ratio * np.max(capacity) / np.min(capacity))
+
     def validate(self) -> None:
         """Refuse at once what would otherwise fail late in the run."""
         _ = self.capacity, self.initial()

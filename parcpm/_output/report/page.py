@@ -22,6 +22,7 @@ STYLE: dict[Any, Any] = {
     "axes.titlesize": 8.5,
     "axes.titley": 1.0,
     "axes.linewidth": 0.6,
+    "axes.labelpad": 2,
     "axes.formatter.limits": (-3, 4),
     "axes.formatter.useoffset": False,
     "xtick.labelsize": 7,
@@ -104,9 +105,8 @@ def compose(
                     _colour_bar(add_axes(x + width + 0.06, y - height, 0.09, height), colours)
             else:
                 axes.spines[["top", "right"]].set_visible(False)
-            # Left to itself, matplotlib would lay out all ticks once more to place each label.
+            # Left to itself, matplotlib would lay out all ticks once more to place the label.
             axes.xaxis.set_label_coords(0.5, -0.22 / height)
-            axes.yaxis.set_label_coords(-0.41 / width, 0.5)
         y -= max(height for _, height in sizes) + BELOW
     return figure
 

@@ -21,6 +21,8 @@ from parcpm._spectral.operator import Operator
 from parcpm._types import Array
 
 PREFIX = "sensitivity_"
+_TESTED_TOLERANCE = 1e-8
+"""The loosest of a solver that options have changed, and whose true residual is then tested."""
 
 
 class BlockSolver(Protocol):
@@ -115,13 +117,14 @@ class _Krylov:
         transposed: bool,
     ) -> None:
         self._model, self._slab = model, groups.slab
+        changed = given_options(PREFIX) or given_options("elements_")
+        tolerance = min(tolerance, _TESTED_TOLERANCE) if changed else tolerance
         self._system = system = open_system(
             owner, route, model, groups.slab, tolerance,
             transposed=transposed, prefix=PREFIX, fields=fields,
         )  # fmt: skip
         self._x, self._b = map(owner.own, system.A.createVecs())
         self._t = self._shift = 0.0
-        changed = given_options(PREFIX) or given_options("elements_")
         self._test = ResidualTest(system) if changed else None
 
     def along(self, stages: Sequence[int]) -> Iterator[Action]:

@@ -25,10 +25,15 @@ _NEGLIGIBLE = 1e-12
 _SOLVER_OPTIONS = ("snes_", "ksp_", "pc_", "redundant_", "sub_", "elements_")
 
 
+def changed_solvers(prefix: str = "") -> list[str]:
+    """The PETSc options that change the solvers with this prefix."""
+    return [f"-{prefix}{n}" for n in given_options(prefix) if n.startswith(_SOLVER_OPTIONS)]
+
+
 class ResidualTest:
     def __init__(self, system: System) -> None:
         self._system, options = system, given_options(system.prefix)
-        self._changes = [f"-{system.prefix}{n}" for n in options if n.startswith(_SOLVER_OPTIONS)]
+        self._changes = changed_solvers(system.prefix)
         stated = system.ksp.rtol if "ksp_rtol" in options else 0.0
         self._accepted = min(max(ACCEPTED, OVER_TOLERANCE * stated), LOOSEST)
         capacity = np.tile(system.local.capacity.ravel(), system.batch)

@@ -108,10 +108,7 @@ def assembled_instead(settings: Solver, work: Work, room: float) -> Route | None
 
 def _most_iterations(model: Model, tolerance: float) -> float:
     """Under fast diagonalisation, by the bound of conjugate gradients for the contrast."""
-    k11, k22, _ = model.axes(model.typical_time)
-    capacity = model.positive(model.material.capacity, 0.0)
-    contrast = max(np.max(k11), np.max(k22)) / min(np.min(k11), np.min(k22))
-    contrast = float(contrast * np.max(capacity) / np.min(capacity))
+    contrast = model.contrast
     return contrast**0.5 * log(2 / tolerance) / 2 if contrast < _MILD_CONTRAST else 1e6
 
 
