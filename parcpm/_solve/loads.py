@@ -108,6 +108,8 @@ class _Term:
     def _pieces(self) -> tuple[Array, Array]:
         """The ends of the pieces of time in which the shape is held, and each stage's first one."""
         cuts = t = self._setting.schedule.t
+        if self._moves:  # held for a whole step, it would double the error of the scheme
+            cuts = np.union1d(t, (t[1:] + t[:-1]) / 2)
         for factor in self.factors if self._moves else ():
             if factor:
                 switches = edges(factor, "t", self._setting.region(factor, self._side))
