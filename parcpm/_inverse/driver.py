@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from parcpm._errors import SolverError
-from parcpm._inverse.jacobian.check import Direction, finer_level
+from parcpm._inverse.jacobian.check import Check, Direction, error_probes
 from parcpm._inverse.jacobian.coarsening import Level, coarse_at
 from parcpm._inverse.jacobian.linearisation import Linearisation
 from parcpm._inverse.jacobian.normal import Normal
@@ -25,6 +25,7 @@ CREEPING = 0.9999
 """The part of the misfit that three iterations leave, above which a blocked fit has stalled."""
 UNCHECKED = 3
 """Iterations of a method that seeks a minimum, whose coarse JᵀJ is trusted if the step succeeds."""
+SHORT_STRIDE = 0.03
 
 
 class Proposal(ABC):
@@ -52,8 +53,11 @@ class Proposal(ABC):
         """The fit to go on from, and what the method remembers."""
 
     @abstractmethod
-    def probes(self) -> list[Direction]:
-        """Those along which JᵀJ must be right."""
+    def probe(self) -> Direction:
+        """One along which JᵀJ must be right."""
+
+    def mend(self, gap: Array) -> None:  # noqa: B027
+        """Take in what the exact JᵀJ adds to the product with the probe."""
 
     @abstractmethod
     def uncertainty(self) -> Uncertainty: ...
@@ -72,6 +76,8 @@ class Iterate:
     """Of the step that led here, or of the last one proposed once there is a `stop`."""
     level: Level = field(default_factory=Level)
     """Of the coarse sensitivities."""
+    matrix: Array | None = None
+    """The coarse JᵀJ of the iterate before, if the step was so short that it serves again."""
     stop: Stop | None = None
     uncertainty: Uncertainty | None = None
     inverse: Callable[[Array], Array] | None = None
@@ -135,44 +141,53 @@ def _attempt(
 ) -> tuple[Iterate, Callable[[Array], Array] | None]:
     """The next iterate, or this one with a `stop`; and the proposal's `inverse`.
 
-    If JᵀJ was coarse and fails its check: this iterate with a finer level, and None.
+    If JᵀJ was coarse and fails its check: this iterate, set for a better one, and None.
     """
-    problem, fit, level = linear.problem, iterate.fit, iterate.level
-    coarse = coarse_at(level, problem, fit.parameters)
-    with linear.normal(coarse) as normal, problem.job.phase("step"):
+    problem, job, fit, level = linear.problem, linear.problem.job, iterate.fit, iterate.level
+    coarse, fresh = coarse_at(level, problem, fit.parameters), iterate.matrix is None
+    with linear.normal(coarse, iterate.matrix if coarse else None) as normal, job.phase("step"):
         proposal = method.propose(iterate, normal)
-        iterate = replace(iterate, jacobians=iterate.jacobians + 1)
+        iterate = replace(iterate, jacobians=iterate.jacobians + (fresh or not coarse))
         stop = stop or ("converged" if proposal.converged else "max_iterations" if spent else None)
-        found = None if stop else _search(problem, fit, proposal, obstacles)
-        trusted = method.seeks_minimum and iterate.number < UNCHECKED and found and found[1] == 0
-        if coarse and not trusted:
-            probes = problem.job.comm.bcast(proposal.probes())
-            if finer := finer_level(linear, level, normal, probes, proposal.inverse):
-                return replace(iterate, level=finer), None
-        if found:
-            trial, number, length = found
-            fit, memory = proposal.accepted(trial, number)
-            misfits, row = (*iterate.misfits, fit.misfit), {**proposal.row, "step": length}
-            iterate = Iterate(fit, misfits, memory, iterate.jacobians, row, level)
-        else:
+        # A step towards a minimum that succeeds at once is good, whatever has proposed it.
+        tried = method.seeks_minimum and not stop
+        found = _search(problem, fit, proposal, obstacles) if tried else None
+        good = found and not found.number
+        if coarse and not (good and iterate.number < UNCHECKED):
+            probes = [proposal.probe()]
+            if stop or (tried and not found):
+                probes += error_probes(proposal.inverse, fit.parameters)
+            check = Check(linear, job.comm.bcast(probes), proposal.inverse)
+            if check.passes(gaps := check.gaps(normal)):
+                proposal.mend(gaps[0])
+            else:
+                level, coarse = check.finer_level(level) if fresh else level, None
+                if not good:
+                    return replace(iterate, level=level, matrix=None), None
+        if not (tried or stop):
+            found = _search(problem, fit, proposal, obstacles)
+        if not found:
             stop = stop or ("converged" if proposal.nearly_converged else "stalled")
-            iterate = replace(
-                iterate,
-                row=proposal.row,
-                stop=stop,
-                uncertainty=proposal.uncertainty() if method.error_bars else None,
-                inverse=proposal.inverse,
-            )
-        return iterate, proposal.inverse
+            uncertainty = proposal.uncertainty() if method.error_bars else None
+            last = replace(iterate, row=proposal.row, stop=stop, uncertainty=uncertainty)
+            return replace(last, matrix=None, inverse=proposal.inverse), proposal.inverse
+    after, memory = proposal.accepted(found.fit, found.number)
+    short = fit.parameters.stride(found.fit.point - fit.point) < SHORT_STRIDE
+    serves = coarse and fresh and method.seeks_minimum and len(after.point) == len(fit.point)
+    matrix = normal.matrix if job.comm.bcast(serves and short) else None
+    misfits, row = (*iterate.misfits, after.misfit), {**proposal.row, "step": found.length}
+    return Iterate(after, misfits, memory, iterate.jacobians, row, level, matrix), proposal.inverse
 
 
-def _search(
-    problem: Problem, fit: Fit, proposal: Proposal, obstacles: list[str]
-) -> tuple[Fit, int, float] | None:
-    """Armijo's rule. Gives the trial that it accepts, with its number and its length.
+class _Found(NamedTuple):
+    fit: Fit
+    number: int
+    """Of the trial."""
+    length: float
 
-    A point where the model breaks down is no better; `obstacles` says why.
-    """
+
+def _search(problem: Problem, fit: Fit, proposal: Proposal, obstacles: list[str]) -> _Found | None:
+    """Armijo's rule. A point where the model breaks down is no better; `obstacles` says why."""
     obstacles.clear()
     before = proposal.merit(fit)
     failure: SolverError | None = None
@@ -193,5 +208,5 @@ def _search(
             failure = error
             continue
         if problem.job.comm.bcast(proposal.merit(trial) <= before + ARMIJO * slope):
-            return trial, number, length
+            return _Found(trial, number, length)
     return None

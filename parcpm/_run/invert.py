@@ -261,6 +261,7 @@ def _state(iterate: Iterate, history: History) -> dict[str, Array]:
         "degree": np.array(iterate.fit.parameters.layout.degree),
         "jacobians": np.array(iterate.jacobians),
         "level": np.array(iterate.level),
+        **({} if iterate.matrix is None else {"matrix": iterate.matrix}),
         **{f"memory/{key}": value for key, value in iterate.memory.items()},
         **{f"history/{key}": column for key, column in _columns(history).items()},
     }
@@ -277,5 +278,6 @@ def _resumed(
     history = [dict(zip(columns, row, strict=True)) for row in rows]
     fit = problem.fit(parameters.with_degree(tuple(state["degree"].tolist())), state["point"])
     misfits, last = tuple(columns["misfit"].tolist()), {k: history[-1][k] for k in _OF_A_STEP}
-    level = Level(*map(int, state.get("level", ())))
-    return Iterate(fit, misfits, memory, int(state["jacobians"]), last, level), history
+    level = Level(*map(float, state.get("level", ())))
+    jacobians, matrix = int(state["jacobians"]), state.get("matrix")
+    return Iterate(fit, misfits, memory, jacobians, last, level, matrix), history

@@ -135,3 +135,27 @@ def test_a_chosen_discretisation_is_resumed_from_the_checkpoint(parcpm, tmp_path
     first, later = (re.findall(r"steps: (\d+) steps", job.stderr) for job in (whole, resumed))
     assert later == first[1:] != []
     assert_same_answer(tmp_path / "broken", tmp_path / "whole")
+
+
+@pytest.mark.parametrize(
+    ("changes", "iterates", "kept"),
+    [
+        ([], 4, "state/matrix"),
+        (["material.k22=0.002", "inverse.max_iterations=6"], 5, "state/level"),
+    ],
+    ids=["a matrix that serves again", "a refined level"],
+)
+def test_coarse_sensitivities_resume_where_they_were(parcpm, tmp_path, changes, iterates, kept):
+    settings = (word for change in ("inverse.method=bayes", *changes) for word in ("--set", change))
+    line = ("invert", REFERENCE_CASES / "rotating/case.toml", "--no-plot", *settings)
+    parcpm(*line, "-o", tmp_path / "whole")
+    broken = parcpm(*line, "-o", tmp_path / "broken", mishap=f"SIGTERM 0 {iterates} 2")
+    assert broken.returncode == 75
+    with np.load(tmp_path / "broken/checkpoint.npz") as state:
+        assert kept in state
+        assert (state["state/level"].tolist() == [10, 10, 12]) == (not changes)
+    parcpm(*line, "-o", tmp_path / "broken", "--resume", ranks=3)
+    assert_same_answer(tmp_path / "broken", tmp_path / "whole")
+    resumed, whole = (open_result(tmp_path / name) for name in ("broken", "whole"))
+    np.testing.assert_allclose(resumed.k11_std, whole.k11_std, rtol=1e-6)
+    assert resumed.summary["jacobians"] == whole.summary["jacobians"]

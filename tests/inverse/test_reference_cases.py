@@ -45,6 +45,22 @@ def test_rotating():
     assert all(by_bayes[name] <= by_lm[name] for name in by_lm)
 
 
+@pytest.mark.parametrize(
+    ("name", "errors", "bands"),
+    [
+        ("rotating", (0.0255, 0.0129), (0.00672, 0.00150)),
+        ("filmed", (0.0087, 0.0074), (0.00391, 0.00076)),
+    ],
+)
+def test_coarse_sensitivities_keep_the_errors_and_bands_of_the_first_release(name, errors, bands):
+    result = invert(f"{name}/case.toml", **BAYES)
+    summary = result.summary
+    assert summary["trusted"] and summary["route"]["sensitivities"].startswith("coarse")
+    assert summary["jacobians"] == summary["iterations"]  # the last one has served twice
+    assert np.divide(list(summary["errors"].values()), errors).max() < 1.15
+    assert (result.k11_std.mean(), result.k22_std.mean()) == pytest.approx(bands, rel=0.05)
+
+
 def test_rotating_with_its_angle_unknown():
     changes = {
         "material.theta": 0.0,

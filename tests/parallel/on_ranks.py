@@ -7,6 +7,7 @@ from support.plates import (
     LAG,
     ROUTES,
     TRUTH,
+    cycled_plate,
     everything_moving,
     everything_unknown,
     final_error,
@@ -56,6 +57,27 @@ def test_normal_equations(route, way, sharing):
     found = normal_equations(case, WORLD)
     expected = normal_equations(everything_unknown(closure, sensors=3, operator="assembled"), SELF)
     assert max(map(relative, found, expected)) < 1e-9
+
+
+@pytest.mark.parametrize("way", ["columns", "rows", "products"])
+@pytest.mark.parametrize("sharing", sorted({1, WORLD.size}))
+@pytest.mark.parametrize("coarse", [((5,), (4,), (4,)), ((7,), (5,), (3,))], ids=["grid", "steps"])
+def test_coarse_normal_equations(way, sharing, coarse):
+    changes = {"inverse.degree": 1, "inverse.unknowns": ["k11", "theta", "b", "g"]}
+    case = everything_unknown(sensors=3, jacobian=way, ranks_per_solve=sharing).replace(changes)
+    alone = everything_unknown(sensors=3).replace(changes)
+    found, expected = normal_equations(case, WORLD, coarse), normal_equations(alone, SELF, coarse)
+    assert max(map(relative, found, expected)) < 1e-6
+
+
+@pytest.mark.parametrize("method", ["lm", "bayes"])
+def test_coarse_sensitivities_are_refined_alike_on_any_ranks(method):
+    case = cycled_plate(72, method=method, degree=3)
+    together, alone = parcpm.invert(case, WORLD), parcpm.invert(case, SELF)
+    assert together.summary["route"]["sensitivities"] == alone.summary["route"]["sensitivities"]
+    assert together.summary["jacobians"] == alone.summary["jacobians"]
+    assert "12 steps" not in alone.summary["route"]["sensitivities"]
+    assert relative(together.k11, alone.k11) < 1e-7
 
 
 @pytest.mark.parametrize(

@@ -5,13 +5,23 @@ import pytest
 
 from parcpm._spectral.chebyshev import Chebyshev
 from parcpm._spectral.grid import grid_of
+from parcpm._spectral.legendre import Legendre
 from parcpm._spectral.sampling import Points
 
 
-def test_an_axis_is_exact_up_to_its_degree():
-    axis, points = Chebyshev(7, 3.0), np.array([0, 0.4, 1.5, 2.9, 3])
+@pytest.mark.parametrize("kind", [Chebyshev, Legendre])
+def test_an_axis_is_exact_up_to_its_degree(kind):
+    axis, points = kind(7, 3.0), np.array([0, 0.4, 1.5, 2.9, 3])
     assert axis.derivative @ axis.nodes**7 == pytest.approx(7 * axis.nodes**6, abs=1e-9)
     assert axis.interpolation(points) @ axis.nodes**7 == pytest.approx(points**7, abs=1e-10)
+
+
+@pytest.mark.parametrize("degree", [1, 2, 7, 40])
+def test_legendre_nodes_integrate_to_twice_their_degree_less_one(degree):
+    axis, power = Legendre(degree, 2.0), 2 * degree - 1
+    assert axis.weights @ (axis.nodes / 2) ** power == pytest.approx(2 / (power + 1), rel=1e-12)
+    modes = axis.polynomials(axis.nodes).T
+    assert axis.coefficients(modes, np.arange(degree + 1)) == pytest.approx(np.eye(degree + 1))
 
 
 def test_the_polynomials_are_chebyshevs():

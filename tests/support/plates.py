@@ -203,3 +203,14 @@ def options(text):
         for word in text.split():
             if word.startswith("-") and word[1].isalpha():
                 database.delValue(word)
+
+
+def cycled_plate(steps=144, **inverse):
+    """Heated in nine cycles, which the first coarse steps cannot follow."""
+    tables = turning_plate(12, steps, **inverse)
+    tables["experiment"] |= {
+        "source": "60*sin(18*pi*t)*exp(-((x - 0.4)**2 + (y - 0.5)**2)/0.1)",
+        "left": {"type": "robin", "h": 2, "value": "5*sin(14*pi*t)"},
+    }
+    tables["solver"] = {"sensitivities": "coarse", "verify": False}
+    return with_readings(tables, TRUTH, 0.02)

@@ -1,53 +1,77 @@
 """Checks a coarse JᵀJ against exact products, and finds a finer level if they disagree."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from parcpm._inverse.jacobian.coarsening import Level, coarse_at
 from parcpm._inverse.jacobian.linearisation import Linearisation
 from parcpm._inverse.jacobian.normal import Normal
+from parcpm._inverse.parameters import Parameters
 from parcpm._types import Array
 
-FOR_ERRORS, FOR_STEPS = 0.08, 0.25
+FOR_ERRORS, FOR_STEPS = 0.06, 0.25
 """The largest accepted errors of JᵀJ v, in the norm of the inverse of the damped matrix and
-relative to |J v|. A standard error is then wrong by 4% at most, and a step loses 6% of its gain."""
+relative to |J v|. A standard error is then wrong by about 3% at most, and a step, once mended with
+its exact product, by 6%."""
 Direction = tuple[Array, float]
 """A direction v, and the error that is accepted along it."""
+_WITH_A_MARGIN = 0.75
 _MOST_RAISES = 3
 """Of the level after one check. The norm itself comes from the matrix that has failed."""
 
 
-def finer_level(
-    linear: Linearisation,
-    level: Level,
-    normal: Normal,
-    probes: Sequence[Direction],
-    inverse: Callable[[Array], Array],
-) -> Level | None:
-    """None if the coarse `normal` of this level agrees on the probes."""
-    problem, fit = linear.problem, linear.fit
-    vectors, accepted = map(np.array, zip(*probes, strict=True))
-    exact = linear.products(None, vectors)
-    allowed = accepted**2 * np.einsum("vp,vp->v", vectors, exact)
+def error_probes(inverse: Callable[[Array], Array], parameters: Parameters) -> list[Direction]:
+    """The directions that decide the standard errors of the constants, and of theta thrice."""
+    layout = parameters.layout
+    quantities = np.eye(len(layout.names), layout.count, layout.constants.start)
+    if layout.angle_modes:
+        angles = np.zeros((3, layout.count))
+        times = np.linspace(0, parameters.plate.setup.time.end, len(angles))
+        angles[:, layout.angle] = parameters.angle_basis(times).T
+        quantities = np.r_[quantities, angles]
+    return [(inverse(quantity), FOR_ERRORS) for quantity in quantities]
 
-    def excess(images: Array) -> float:
-        squares = np.array([gap @ inverse(gap) for gap in images - exact])
-        return problem.job.comm.bcast(float((squares / (allowed + 1e-300)).max() ** 0.5))
 
-    if excess(normal.product(vectors)) <= 1:
-        return None
-    for _ in range(_MOST_RAISES):
-        present = coarse_at(level, problem, fit.parameters)
-        finer = {each: coarse_at(each, problem, fit.parameters) for each in level.finer()}
-        errors = {
-            each: excess(linear.products(coarse, vectors))
-            for each, coarse in finer.items()
-            if coarse not in (None, present)
-        }
-        if not errors:  # only the exact sensitivities are left, unless rounding up hides a step
-            return Level(level.space + 1, level.time + 1)
-        level = min(errors, key=errors.__getitem__)
-        if errors[level] <= 0.75:
-            break
-    return level
+class Check:
+    """Along some directions, in the norm of an `inverse` of the damped matrix. Collective."""
+
+    def __init__(
+        self, linear: Linearisation, probes: Sequence[Direction], inverse: Callable[[Array], Array]
+    ) -> None:
+        self._linear, self._inverse = linear, inverse
+        self._vectors, accepted = map(np.array, zip(*probes, strict=True))
+        self._exact = linear.products(None, self._vectors)
+        self._allowed = accepted**2 * np.abs(np.einsum("vp,vp->v", self._vectors, self._exact))
+
+    def gaps(self, normal: Normal) -> Array:
+        """[probe, parameter]: the exact products less the coarse ones."""
+        return self._exact - normal.product(self._vectors)
+
+    def _excess(self, gaps: Array) -> float:
+        """How many times larger the worst error is than is accepted."""
+        squares = np.array([abs(gap @ self._inverse(gap)) for gap in gaps])
+        worst = float((squares / (self._allowed + 1e-200)).max() ** 0.5)
+        return self._linear.problem.job.comm.bcast(worst)
+
+    def passes(self, gaps: Array) -> bool:
+        return self._excess(gaps) <= 1
+
+    def finer_level(self, level: Level) -> Level:
+        """Refines the grid or the steps, whichever brings the products nearer the exact ones."""
+        linear, parameters = self._linear, self._linear.fit.parameters
+        at = partial(coarse_at, problem=linear.problem, parameters=parameters)
+        level = level.for_unknowns(parameters)
+        for _ in range(_MOST_RAISES):
+            excesses = {
+                each: self._excess(self._exact - linear.products(at(each), self._vectors))
+                for each in (level.finer(True, False), level.finer(False, True))
+                if at(each) not in (None, at(level))
+            }
+            if not excesses:  # the exact sensitivities are next, or rounding has hidden the raise
+                return level.finer(True, True)
+            level = min(excesses, key=excesses.__getitem__)
+            if excesses[level] <= _WITH_A_MARGIN:
+                break
+        return level

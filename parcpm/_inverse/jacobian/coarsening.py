@@ -19,10 +19,12 @@ from parcpm._solve.model import Model
 from parcpm._spectral.grid import Axis
 from parcpm._spectral.sampling import Points
 
-FIRST_DEGREE, FIRST_STEPS = 10, 12
-"""The least degree of the coarse grid across the plate, and the least number of its steps."""
 OF_FIELD_DEGREE, OF_MESH_DEGREE = 0.8, 0.2
 """The least coarse degree relative to that of the fields of `bayes`, and to that of the mesh."""
+STEPS_A_MODE = 1.5
+"""Of an unknown theta."""
+_OF_ANY_PANEL = 0.3
+"""The part of the plate's degree that a panel gets however narrow it is."""
 DEGREE_GROWTH, STEP_GROWTH = 1.25, 1.6
 WORTHWHILE = 0.6
 """The cost of an iteration with coarse sensitivities relative to one with exact ones, below which
@@ -32,13 +34,24 @@ USUAL_PRODUCTS = 30
 
 
 class Level(NamedTuple):
-    """How often the coarse grid has been refined, and how often its steps."""
+    """The least degrees of the coarse grid across the plate, and the least number of its steps."""
 
-    space: int = 0
-    time: int = 0
+    x: float = 10
+    y: float = 10
+    steps: float = 12
 
-    def finer(self) -> tuple["Level", "Level"]:
-        return Level(self.space + 1, self.time), Level(self.space, self.time + 1)
+    def for_unknowns(self, parameters: Parameters) -> "Level":
+        layout, grid = parameters.layout, parameters.plate.grid
+        learnt = OF_FIELD_DEGREE * parameters.spectral * bool(layout.fields)
+        return Level(
+            max(self.x, learnt * layout.degree[0], OF_MESH_DEGREE * grid.x.size),
+            max(self.y, learnt * layout.degree[1], OF_MESH_DEGREE * grid.y.size),
+            max(self.steps, STEPS_A_MODE * layout.angle_modes),
+        )
+
+    def finer(self, space: bool, time: bool) -> "Level":
+        factor = DEGREE_GROWTH**space
+        return Level(factor * self.x, factor * self.y, self.steps * STEP_GROWTH**time)
 
 
 @dataclass(frozen=True)
@@ -54,24 +67,18 @@ class Coarse:
         return f"coarse, on {nodes:,} nodes with {sum(self.steps):,} steps"
 
 
-def _degrees(axis: Axis, degree: float, level: int) -> Counts:
-    """A panel needs a few degrees however narrow it is."""
+def _degrees(axis: Axis, degree: float) -> Counts:
     parts = np.diff(axis.ends) / axis.length
-    wanted = np.ceil((degree * parts + 3 * (1 - parts)) * DEGREE_GROWTH**level - 1e-9)
+    wanted = np.ceil(degree * (parts + _OF_ANY_PANEL * (1 - parts)) - 1e-9)
     return tuple(np.minimum(wanted, axis.degrees).astype(int).tolist())
 
 
 def coarse_at(level: Level, problem: Problem, parameters: Parameters) -> Coarse | None:
     """None stands for the exact sensitivities."""
-    plate, layout = problem.plate, parameters.layout
+    plate, layout, level = problem.plate, parameters.layout, level.for_unknowns(parameters)
     wanted, grid, schedule = plate.setup.solver.sensitivities, plate.grid, plate.given[0].schedule
-    learnt = OF_FIELD_DEGREE * parameters.spectral * bool(layout.fields)
-    x, y = (
-        _degrees(axis, max(FIRST_DEGREE, learnt * n, OF_MESH_DEGREE * axis.size), level.space)
-        for axis, n in zip((grid.x, grid.y), layout.degree, strict=True)
-    )
-    steps = max(FIRST_STEPS, 1.5 * layout.angle_modes) * STEP_GROWTH**level.time
-    part = min(1.0, steps / schedule.steps)
+    x, y = _degrees(grid.x, level.x), _degrees(grid.y, level.y)
+    part = min(1.0, level.steps / schedule.steps)
     coarse = Coarse(x, y, tuple(ceil(count * part - 1e-9) for count in schedule.counts))
     exact = Coarse(grid.x.degrees, grid.y.degrees, schedule.counts)
     if wanted == "exact" or coarse == exact:

@@ -26,7 +26,8 @@ from parcpm._spectral.sampling import Points
 from parcpm._types import Array
 
 PRODUCT_TOLERANCE, CHECK_TOLERANCE = 1e-8, 1e-4
-"""Of the iterative solves for what only shapes a step, and for what only measures an error."""
+"""Of the iterative solves: the tightest for a gradient or a product, which need a digit fewer
+than the temperatures; and that for what only measures an error."""
 
 
 def way_of(
@@ -72,7 +73,7 @@ class Linearisation:
 
     def __init__(self, problem: Problem, fit: Fit) -> None:
         self.problem, self.fit, self._job = problem, fit, problem.job
-        self._tolerance = max(problem.plate.tolerance, PRODUCT_TOLERANCE)
+        self._tolerance = max(10 * problem.plate.tolerance, PRODUCT_TOLERANCE)
         layout = fit.parameters.layout
         self._moving = [layout.constants.start + layout.names.index(n) for n in problem.moving]
 
@@ -146,20 +147,21 @@ class Linearisation:
         return np.sum([e.pulled_back(m.loads[None], self._tolerance)[0] for e, m in pairs], 0)
 
     @contextmanager
-    def normal(self, coarse: Coarse | None = None) -> Iterator[Normal]:
+    def normal(self, coarse: Coarse | None = None, matrix: Array | None = None) -> Iterator[Normal]:
+        """A given `matrix` stands for JᵀJ."""
         with Owner() as owner:
             with self._job.phase("jacobian"):
                 experiments = self._experiments(coarse)
                 ways = [self._chosen_way(each, coarse) for each in experiments]
-                direct = self._direct(experiments, self._tolerance)
+                direct, gradient = self._direct(experiments, self._tolerance), None
                 if self.problem.plan.products:
                     product = self._product(owner, experiments, direct, 1, self._tolerance)
-                    gradient, matrix = self._adjoint.copy(), None
                 else:
-                    gradient, matrix = self._formed(experiments, ways, coarse is None)
-                    gradient = gradient if coarse is None else self._adjoint.copy()
-                    direct.add_to(matrix)
+                    if matrix is None:
+                        gradient, matrix = self._formed(experiments, ways, coarse is None)
+                        direct.add_to(matrix)
                     product = matrix.__rmatmul__
+                gradient = self._adjoint.copy() if gradient is None else gradient
                 gradient[self._moving] += direct.gradient
                 del experiments
             yield Normal(gradient, matrix, product)
@@ -179,8 +181,9 @@ class Linearisation:
         return way, choice
 
     def _formed(
-        self, experiments: list[_Experiment], ways: list[tuple[str, Choice]], gradient: bool
-    ) -> tuple[Array, Array]:
+        self, experiments: list[_Experiment], ways: list[tuple[str, Choice]], exact: bool
+    ) -> tuple[Array | None, Array]:
+        """JᵀF if the sensitivities are exact, and JᵀJ; both without their direct parts."""
         count, tolerance = len(self.fit.point), self.problem.plate.tolerance
         sums = Sums(count)
         for each, (way, choice), mismatch in zip(
@@ -193,8 +196,9 @@ class Linearisation:
                     owner, choice.route, sweeps.model, sweeps.groups, tolerance, fields, backwards
                 )
                 add = add_by_rows if backwards else add_by_columns
-                add(sums, sweeps, solver, seen, mismatch.loads if gradient else None)
-        return sums.total(self._job.comm)
+                add(sums, sweeps, solver, seen, mismatch.loads if exact else None)
+        gradient, matrix = sums.total(self._job.comm)
+        return gradient if exact else None, matrix
 
     def _product(
         self,

@@ -8,7 +8,7 @@ from parcpm._case.setup import Inverse
 from parcpm._inverse.driver import BACKTRACK, Iterate, Memory, Method, Proposal, Stop
 from parcpm._inverse.jacobian.check import FOR_ERRORS, Direction
 from parcpm._inverse.jacobian.normal import Normal
-from parcpm._inverse.methods.lm import DampedStep, constant_probes, held_by_bounds, stalled
+from parcpm._inverse.methods.lm import DampedStep, held_by_bounds, stalled
 from parcpm._inverse.methods.prior import Linear, Prior, most_likely
 from parcpm._inverse.methods.scaling import Scaling
 from parcpm._inverse.methods.spectrum import eigenpairs, extremes
@@ -126,12 +126,12 @@ class _Step(Proposal):
         memory = {"hyper": self._hyper, "learnt_from": self._learnt_from}
         return replace(fit, parameters=finer, point=point), memory
 
-    def probes(self) -> list[Direction]:
+    def probe(self) -> Direction:
         """A draw from the posterior weighs alike all directions that the readings inform."""
         posterior, layout = self._posterior, self._parameters.layout
         white = np.random.default_rng(0).choice([-1.0, 1.0], layout.count)
         draw = posterior.deviations * posterior.draw(white)
-        return [(draw, FOR_ERRORS), *constant_probes(self.inverse, layout)]
+        return draw, FOR_ERRORS
 
     def uncertainty(self) -> Uncertainty:
         return on_root(self._parameters.plate.job.comm, self._uncertainty)

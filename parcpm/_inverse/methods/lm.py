@@ -3,17 +3,17 @@
 Constants have Marquardt's damping instead. Alone, they need no early stop and go on to the minimum.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from parcpm._case.setup import Inverse
 from parcpm._inverse.driver import BACKTRACK, Iterate, Memory, Method, Proposal, Stop
-from parcpm._inverse.jacobian.check import FOR_ERRORS, FOR_STEPS, Direction
+from parcpm._inverse.jacobian.check import FOR_STEPS, Direction
 from parcpm._inverse.jacobian.normal import Normal
 from parcpm._inverse.methods.damped import Damping, Solution, solve_by_products, solve_formed
 from parcpm._inverse.methods.scaling import Scaling
-from parcpm._inverse.methods.spectrum import Map
 from parcpm._inverse.parameters import Layout
 from parcpm._inverse.problem import Fit
 from parcpm._inverse.uncertainty import Uncertainty
@@ -25,6 +25,8 @@ FIRST_LAMBDA, LEAST_LAMBDA = 1e-2, 1e-12
 SETTLED = {True: 1e-6, False: 2.5e-3}
 """The squared length of a step, in standard errors, at which constants have converged: on a stated
 discretisation, and on a chosen one."""
+_MENDED = 100
+"""How much less accurately a step's correction is solved than the step."""
 STALL_ITERATIONS = 100
 """A run has stalled if its recent pace would not reach the noise in so many more iterations, nor
 in twice `max_iterations`."""
@@ -53,12 +55,6 @@ def held_by_bounds(fit: Fit, gradient: Array) -> Array:
     """The parameters that lie on a bound and would cross it."""
     lower, upper = fit.parameters.bounds
     return ((fit.point <= lower) & (gradient > 0)) | ((fit.point >= upper) & (gradient < 0))
-
-
-def constant_probes(inverse: Map, layout: Layout) -> list[Direction]:
-    """For each constant, the direction that decides its standard error."""
-    units = np.eye(len(layout.names), layout.count, layout.constants.start)
-    return [(inverse(unit), FOR_ERRORS) for unit in units]
 
 
 def _block(normal: Normal, columns: slice) -> Array:
@@ -99,7 +95,7 @@ class DampedStep(Proposal):
             settled = SETTLED[bool(setup.mesh.n and setup.time.steps)]
             self.converged, self.nearly_converged = bool(left < settled), bool(left < 1e-1)
 
-    def _solve(self, marquardt: float, held: Array) -> Solution:
+    def _damping(self, marquardt: float, held: Array) -> Damping:
         fit, layout, curvature = self._fit, self._layout, self._curvature
         # Each constant is scaled to the same curvature, so that its size and unit drop out.
         level = 1.0 if layout.constants_alone else max(self._mu, 1e-30)
@@ -114,9 +110,12 @@ class DampedStep(Proposal):
         extra[layout.constants] = np.where(
             free, marquardt * stiffness * scale[layout.constants] ** 2, level
         )
-        damping = Damping(self._scaling, self._mu, scale, extra)
+        return Damping(self._scaling, self._mu, scale, extra)
+
+    def _solve(self, marquardt: float, held: Array) -> Solution:
+        damping = self._damping(marquardt, held)
         if self._normal.matrix is None:
-            return solve_by_products(self._normal, damping, fit.squares**0.5, self._job)
+            return solve_by_products(self._normal, damping, self._fit.squares**0.5, self._job)
         return solve_formed(self._normal, damping, self._job)
 
     def trial(self, number: int) -> tuple[Array, float]:
@@ -139,8 +138,22 @@ class DampedStep(Proposal):
         marquardt = np.clip(self._raised(number) * factor, LEAST_LAMBDA, 1e6)
         return fit, {"lambda": np.array(marquardt), "curvature": self._largest}
 
-    def probes(self) -> list[Direction]:
-        return [(self._full.step, FOR_STEPS), *constant_probes(self.inverse, self._layout)]
+    def probe(self) -> Direction:
+        return self._full.step, FOR_STEPS
+
+    def mend(self, gap: Array) -> None:
+        """One step of iterative refinement, with the coarse matrix as the preconditioner."""
+        if self._normal.matrix is None:  # `inverse` knows only the directions of the step's solve
+            normal, damping = (
+                replace(self._normal, gradient=gap),
+                self._damping(self._lambda, self._held),
+            )
+            change = solve_by_products(
+                normal, damping, _MENDED * self._fit.squares**0.5, self._job
+            ).step
+        else:
+            change = self._job.comm.bcast(-self.inverse(gap))
+        self._full = replace(self._full, step=self._full.step + change)
 
     def uncertainty(self) -> Uncertainty:
         """Scaled up by the misfit, if that is above the noise."""

@@ -88,7 +88,10 @@ class Posterior:
     def informed(self) -> Array:
         """I less the covariance, among the unknowns that are felt."""
         triangle = dpotri(self.lower, lower=True)[0]
-        return np.eye(len(triangle)) - triangle - np.tril(triangle, -1).T
+        triangle *= -1
+        informed = triangle + triangle.T
+        np.fill_diagonal(informed, 1 + np.diagonal(triangle))
+        return informed
 
     @property
     def information(self) -> Array:
