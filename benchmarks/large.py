@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Iterator
 from math import log
 from pathlib import Path
+from typing import Any
 
 from common import mebibytes, summary, table, write_case
 
@@ -12,6 +13,11 @@ TRUTH = {
     "material.k11": "0.28 + 0.14*exp(-10*((x - 0.6)**2 + (y - 0.4)**2))",
     "material.k22": "0.09 + 0.03*cos(3*x)*sin(2.5*y)",
 }
+
+
+def solving(run: dict[str, Any]) -> float:
+    """The seconds of all its phases."""
+    return sum(seconds for name, seconds in run["seconds"].items() if name != "total")
 
 
 def forward(case: Path) -> Iterator[list[object]]:
@@ -49,16 +55,22 @@ def inversion(case: Path, folder: Path) -> Iterator[list[object]]:
         "experiment.noise": 0.0015,
     }
     data = write_case("synth", case, folder / "large", changes)
-    for ranks in (1, 2):
-        run = summary("invert", data, {"mesh.n": 128}, ranks)
+    for ranks, how in ((1, "auto"), (2, "auto"), (1, "exact")):
+        changes = {"mesh.n": 128, "solver.sensitivities": how}
+        turns = [
+            (summary("invert", data, changes, ranks), summary("forward", data, changes | TRUTH))
+            for _ in range(3 if how == "auto" else 1)
+        ]
+        run, simulation = (min(each, key=solving) for each in zip(*turns, strict=True))
         errors = ", ".join(f"{error:.3f}" for error in run["errors"].values())
         yield [
+            how,
             ranks,
-            run["stop"],
             run["iterations"],
             run["counts"]["products"],
             errors,
-            run["wall"],
+            solving(run),
+            solving(run) / solving(simulation),
             mebibytes(run["peak_memory"]),
         ]
 
@@ -66,7 +78,8 @@ def inversion(case: Path, folder: Path) -> Iterator[list[object]]:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         turning = write_case("example", "turning", Path(scratch), {})
-        heads = ["ranks", "stop", "iterations", "products", "errors", "seconds", "MiB"]
+        heads = ["sensitivities", "ranks", "iterations", "products", "errors", "seconds"]
+        heads += ["forward runs", "MiB"]
         table(
             "invert at n = 128, 10 steps, 24 x 24 sensors", heads, inversion(turning, Path(scratch))
         )

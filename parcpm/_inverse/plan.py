@@ -43,14 +43,14 @@ class Plan:
         return places > 1.5 * nodes and (cheap or self.condensed[experiment])
 
 
-def _source_bytes(sizes: Discretisation, layout: Layout) -> float:
+def source_bytes(sizes: Discretisation, layout: Layout) -> float:
     """Of the sources of all stages."""
     fields = 2 * len(layout.fields) + layout.angle_modes + len(layout.names)
     return fields * trajectory_bytes(sizes)
 
 
 def keeps_sources(sizes: Discretisation, layout: Layout) -> bool:
-    return _source_bytes(sizes, layout) <= _MOST_KEPT
+    return source_bytes(sizes, layout) <= _MOST_KEPT
 
 
 def plan_inversion(
@@ -103,7 +103,7 @@ def _plan(setup: Setup, sizes: Discretisation, layout: Layout, ranks: int, produ
         rows = max(rows, nodes if condensed[-1] else places)
         need += values.nbytes * (1 if filmed else 3) + 4 * 8 * nodes**2 * (dense and condensed[-1])
     if products:
-        need += _source_bytes(sizes, layout) + 2 * trajectories + 4 * 8 * count * KRYLOV_VECTORS
+        need += source_bytes(sizes, layout) + 2 * trajectories + 4 * 8 * count * KRYLOV_VECTORS
     else:
         depth = PRODUCT_DEPTH + rows / ranks
         need += 8 * (4 * count**2 + 2 * count * depth + 4 * nodes * (count / ranks + 1))

@@ -96,10 +96,10 @@ class Problem:
         if tolerance > plate.tolerance and not changed_solvers():
             self.plate = replace(plate, tolerance=tolerance)
 
-    def observation_through(self, fit: Fit, number: int, coarse: Model) -> Observation:
+    def observation_through(self, number: int, coarse: Model) -> Observation:
         """An experiment's readings against a coarse model. The last one is kept, since condensing
         a film's pixels is dear."""
-        fine, key = fit.observations[number], (coarse.grid, coarse.schedule)
+        fine, key = self.observations[number], (coarse.grid, coarse.schedule)
         if self.moving or self._coarse.get(number, (None,))[0] != key:
             layout, readings = coarse.experiment.layout, coarse.experiment.readings
             assert layout is not None and readings is not None

@@ -1,25 +1,30 @@
 """What an inversion's discretisation does to its answer, and what to change if that is too much."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import ceil, hypot
 from typing import Any
 
 import numpy as np
 
-from parcpm._case.setup import Setup
+from parcpm._case.setup import Pixels, Readings, Sensors, Setup
 from parcpm._errors import InputError, SolverError
 from parcpm._inverse.driver import Iterate, Method
 from parcpm._inverse.estimate import Estimate, deviations_of
 from parcpm._inverse.jacobian.coarsening import coarse_at
 from parcpm._inverse.jacobian.linearisation import Linearisation
-from parcpm._inverse.observation import Change
+from parcpm._inverse.observation import Change, Observation, probe_of
 from parcpm._inverse.problem import Fit, Problem
 from parcpm._inverse.shifts import Shift, root_mean_square
 from parcpm._inverse.uncertainty import Uncertainty
 from parcpm._run.simulation import PARTS, Simulation, reference
 from parcpm._solve.mesh.discretisation import Discretisation
 from parcpm._solve.mesh.finer import misses_features
+from parcpm._spectral.grid import Axis
+from parcpm._types import Array
+
+_PIXELS_A_DEGREE = 4
+"""Along each axis of each panel: the fewest with which a shift is measured, if there are more."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,17 +123,20 @@ def advice(setup: Setup, used: Discretisation, part: str, excess: float) -> str:
 def measure(problem: Problem, method: Method, last: Iterate) -> Accuracy:
     """Two more simulations and one adjoint sweep. Collective."""
     plate, fit, job = problem.plate, last.fit, problem.job
+    numbers = range(len(fit.models))
     used = plate.discretisation_at(fit.models[0].constants)
     try:
         others = [reference(plate.setup, used, part, job, fit, plate.tolerance) for part in PARTS]
     except (InputError, SolverError) as error:
         return Accuracy(last, used, failure=str(error))
     with job.verifying():
-        changes = ([_error(fit, n, *other) for other in others] for n in range(len(fit.models)))
-        linear = Linearisation(problem, fit)
-        gradients, squares = linear.transposed(changes)
+        layouts, observations = zip(*(_thinned(problem, fit, n) for n in numbers), strict=True)
+        thin = replace(fit, observations=list(observations))
+        changes = ([_error(thin, n, layouts[n], *other) for other in others] for n in numbers)
+        gradients, squares = Linearisation(problem, thin).transposed(changes)
         if (inverse := last.inverse) is None:
-            with linear.normal(coarse_at(last.level, problem, fit.parameters)) as normal:
+            coarse = coarse_at(last.level, problem, fit.parameters)
+            with Linearisation(problem, fit).normal(coarse) as normal:
                 inverse = method.propose(last, normal).inverse
         shifts = [
             Shift(-inverse(g), float(s / fit.count) ** 0.5)
@@ -137,11 +145,43 @@ def measure(problem: Problem, method: Method, last: Iterate) -> Accuracy:
     return Accuracy(last, used, dict(zip(PARTS, job.comm.bcast(shifts), strict=True)))
 
 
-def _error(fit: Fit, number: int, other: Simulation, factor: float) -> Change:
+def _thinned(problem: Problem, fit: Fit, number: int) -> tuple[Sensors | Pixels, Observation]:
+    """A large film by some of its rows and columns, weighted as all. The errors are polynomials."""
+    model, whole = fit.models[number], fit.observations[number]
+    layout, readings, noise = (
+        model.experiment.layout,
+        model.experiment.readings,
+        model.experiment.noise,
+    )
+    assert layout is not None and readings is not None and noise is not None
+    if problem.moving or not isinstance(layout, Pixels):
+        return layout, whole
+    columns, rows = _some_pixels(model.grid.x, layout.x), _some_pixels(model.grid.y, layout.y)
+    values = readings.values[:, rows, columns]
+    if values.size == readings.values.size:
+        return layout, whole
+    share = np.count_nonzero(~np.isnan(values)) / whole.count
+    if not 0.8 < share * readings.values.size / values.size < 1.25:  # a mask with a fine pattern
+        return layout, whole
+    layout = replace(layout, x=layout.x[columns], y=layout.y[rows])
+    probe, some = probe_of(model, layout, readings.t), Readings(readings.t, values)
+    return layout, Observation(probe, some, noise * share**0.5, False, problem.job.comm)
+
+
+def _some_pixels(axis: Axis, centres: Array) -> slice:
+    counts = np.bincount(axis.panel_of(centres), minlength=len(axis.degrees))
+    spare = (counts / np.maximum(axis.degrees, 1))[counts > 0].min()
+    stride = max(1, int(spare / _PIXELS_A_DEGREE))
+    return slice((len(centres) - 1) % stride // 2, None, stride)
+
+
+def _error(
+    fit: Fit, number: int, layout: Sensors | Pixels, other: Simulation, factor: float
+) -> Change:
     """What an exact solution would add to an experiment's simulated readings."""
     experiment, own = fit.models[number].experiment, fit.observations[number].probe
-    assert experiment.layout is not None and experiment.readings is not None
-    probe, u = other.probe(number, experiment.layout, experiment.readings.t)
+    assert experiment.readings is not None
+    probe, u = other.probe(number, layout, experiment.readings.t)
     return lambda chunk: (
         factor * (probe.values(u, chunk) - own.values(fit.trajectories[number], chunk))
     )

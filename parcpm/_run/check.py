@@ -7,7 +7,10 @@ from functools import partial
 import numpy as np
 
 from parcpm._case.setup import Experiment, Pixels, Setup
+from parcpm._inverse.jacobian.coarsening import USUAL_PRODUCTS, Level, coarse_at
 from parcpm._inverse.jacobian.linearisation import way_of
+from parcpm._inverse.parameters import Parameters
+from parcpm._inverse.problem import Problem
 from parcpm._parallel import memory
 from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
@@ -17,6 +20,7 @@ from parcpm._run.record import option_warnings
 from parcpm._run.refinement import Refinement, chosen_parts
 from parcpm._run.simulation import plate_for
 from parcpm._solve.budget import TooLarge, forward_bytes
+from parcpm._solve.coarse import coarse_model
 from parcpm._solve.integrators import check_integrators
 from parcpm._solve.linear import costs
 from parcpm._solve.mesh.discretisation import Discretisation
@@ -25,8 +29,11 @@ from parcpm._types import Comm
 
 AFFORDABLE_ITERATION = 3.0
 """Seconds by the cost model, up to which the accuracy is measured after a fit."""
-USUAL_PRODUCTS = 100
-"""With JᵀJ, in one iteration that works from products."""
+USUAL_ITERATIONS = 4
+SWEEPS_BESIDE_COARSE = 2
+"""Through the fine steps, in an iteration: the gradient, and on average half of a check."""
+SIMULATIONS_TO_VERIFY = 5
+"""What the finer mesh, the finer steps and their adjoint sweep cost."""
 
 
 def run_check(setup: Setup, comm: Comm, watch: Watch) -> str:
@@ -133,11 +140,12 @@ def _duration(seconds: float) -> str:
     return f"{seconds:.0f} s" if seconds > 10 else f"{seconds:.2g} s"
 
 
-def _forward(plate: Plate, slowness: float) -> tuple[str, float]:
-    """A line on one simulation, and the bytes of its solver."""
+def _forward(plate: Plate, slowness: float) -> tuple[str, float, float]:
+    """A line on one simulation, its seconds in the cost model, and the bytes of its solver."""
     choices = [plate.route(model, estimate=True) for model in plate.given]
-    seconds = slowness * sum(choice.seconds for choice in choices)
-    return f"one simulation: {_duration(seconds)} ({choices[0]})", max(c.bytes for c in choices)
+    seconds = sum(choice.seconds for choice in choices)
+    line = f"one simulation: {_duration(slowness * seconds)} ({choices[0]})"
+    return line, seconds, max(choice.bytes for choice in choices)
 
 
 def _memory(need: float, available: float) -> str:
@@ -153,27 +161,44 @@ def _forward_cost(setup: Setup, job: Job, where: Discretisation | None) -> _Cost
     budget = partial(forward_bytes, setup, ranks=job.comm.size, memory=available)
     where = where or Refinement.start(setup, budget).discretisation
     with plate_for(setup, where, job, job.comm.size) as plate:
-        line, solver = _forward(plate, _slowness(job.comm))
+        line, _, solver = _forward(plate, _slowness(job.comm))
         return _Cost(where, [line, _memory(budget(where) + solver, available)], _damping(plate))
+
+
+def _iteration(problem: Problem, parameters: Parameters) -> tuple[float, float, str]:
+    """The seconds of an iteration apart from its simulation, its solver's bytes, and its way."""
+    plate, count, ranks = problem.plate, parameters.layout.count, problem.job.comm.size
+    products, coarse = problem.plan.products, coarse_at(Level(), problem, parameters)
+    seconds, solver = 0.0 if products else costs.step_seconds(count, ranks), 0.0
+    for number, (model, seen) in enumerate(zip(plate.given, problem.observations, strict=True)):
+        if coarse:
+            seconds += SWEEPS_BESIDE_COARSE * plate.route(model, 1, estimate=True).seconds
+            model = coarse_model(model, coarse.x, coarse.y, coarse.steps)
+            seen = problem.observation_through(number, model)
+        way, choice = way_of(problem, model, seen, count, estimate=True)
+        solver = max(solver, choice.bytes)
+        if products:
+            seconds += 2 * USUAL_PRODUCTS * choice.seconds
+        else:
+            places = min(len(seen.by_place), model.grid.size)
+            rows = np.count_nonzero(seen.alpha.any(axis=1)) * places
+            seconds += choice.seconds + costs.normal_seconds(count, rows, ranks)
+    return seconds, solver, f"by {way}; {choice}; sensitivities {coarse or 'exact'}"
 
 
 def _inversion_cost(setup: Setup, job: Job, where: Discretisation | None) -> _Cost:
     available, slowness = job.memory, _slowness(job.comm)
     with open_problem(setup, job, where) as (problem, parameters):
-        plate, count, plan = problem.plate, parameters.layout.count, problem.plan
-        line, solver = _forward(plate, slowness)
-        seconds = 0.0 if plan.products else costs.step_seconds(count, job.comm.size)
-        for model, observation in zip(plate.given, problem.observations, strict=True):
-            way, choice = way_of(problem, model, observation, count, estimate=True)
-            solver = max(solver, choice.bytes)
-            if plan.products:
-                seconds += 2 * USUAL_PRODUCTS * choice.seconds
-            else:
-                rows = np.count_nonzero(observation.alpha.any(axis=1)) * min(
-                    len(observation.by_place), plate.grid.size
-                )
-                seconds += choice.seconds + costs.normal_seconds(count, rows, job.comm.size)
-        iteration = f"one iteration on {count:,} unknowns: {_duration(slowness * seconds)} more"
-        lines = [line, f"{iteration} (by {way}; {choice})", "3 to 10 iterations are usual"]
-        lines.append(_memory(plan.bytes + solver, available))
+        plate, count = problem.plate, parameters.layout.count
+        line, simulation, solver = _forward(plate, slowness)
+        seconds, blocks, way = _iteration(problem, parameters)
+        answer = USUAL_ITERATIONS * (simulation + seconds)
+        answer += SIMULATIONS_TO_VERIFY * simulation * setup.solver.verify
+        lines = [
+            line,
+            f"one iteration on {count:,} unknowns: {_duration(slowness * seconds)} more ({way})",
+            f"the answer: {_duration(slowness * answer)} with {USUAL_ITERATIONS} iterations; "
+            "3 to 10 iterations are usual",
+            _memory(problem.plan.bytes + max(solver, blocks), available),
+        ]
         return _Cost(plate.discretisation, lines, _damping(plate), seconds * job.comm.size)

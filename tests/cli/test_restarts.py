@@ -137,25 +137,22 @@ def test_a_chosen_discretisation_is_resumed_from_the_checkpoint(parcpm, tmp_path
     assert_same_answer(tmp_path / "broken", tmp_path / "whole")
 
 
-@pytest.mark.parametrize(
-    ("changes", "iterates", "kept"),
-    [
-        ([], 4, "state/matrix"),
-        (["material.k22=0.002", "inverse.max_iterations=6"], 5, "state/level"),
-    ],
-    ids=["a matrix that serves again", "a refined level"],
-)
-def test_coarse_sensitivities_resume_where_they_were(parcpm, tmp_path, changes, iterates, kept):
-    settings = (word for change in ("inverse.method=bayes", *changes) for word in ("--set", change))
-    line = ("invert", REFERENCE_CASES / "rotating/case.toml", "--no-plot", *settings)
+@pytest.mark.parametrize("cycled", [False, True], ids=["a matrix that serves again", "refined"])
+def test_coarse_sensitivities_resume_where_they_were(parcpm, tmp_path, cycled):
+    case, iterates, method = REFERENCE_CASES / "rotating/case.toml", 4, "bayes"
+    if cycled:
+        source = "experiment.source=60*sin(15*pi*t)*exp(-((x - 0.4)**2 + (y - 0.5)**2)/0.1)"
+        parcpm("synth", case, "-o", tmp_path, "--set", source, "--set", "inverse.degree=8")
+        case, iterates, method = tmp_path / "case.toml", 2, "lm"
+    line = ("invert", case, "--no-plot", "--set", f"inverse.method={method}")
     parcpm(*line, "-o", tmp_path / "whole")
     broken = parcpm(*line, "-o", tmp_path / "broken", mishap=f"SIGTERM 0 {iterates} 2")
     assert broken.returncode == 75
     with np.load(tmp_path / "broken/checkpoint.npz") as state:
-        assert kept in state
-        assert (state["state/level"].tolist() == [10, 10, 12]) == (not changes)
+        assert ("state/matrix" in state) != cycled
+        assert (state["state/level"].tolist() == [10, 10, 12]) != cycled
     parcpm(*line, "-o", tmp_path / "broken", "--resume", ranks=3)
     assert_same_answer(tmp_path / "broken", tmp_path / "whole")
     resumed, whole = (open_result(tmp_path / name) for name in ("broken", "whole"))
-    np.testing.assert_allclose(resumed.k11_std, whole.k11_std, rtol=1e-6)
+    assert cycled or resumed.k11_std == pytest.approx(whole.k11_std, rel=1e-6)
     assert resumed.summary["jacobians"] == whole.summary["jacobians"]

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from support import REFERENCE_CASES, closed_forms
+from support.plates import turning_plate
 
 import parcpm
 
@@ -172,3 +173,20 @@ def test_a_result_on_panels_is_the_start_of_another_run(tmp_path):
     assert np.allclose(second.k11, np.where(second.x < 0.035, 70, 30), rtol=1e-12)
     ends = np.ix_([0, -1], [0, -1])
     assert np.allclose(second.experiments["main"].u[0][ends], first.experiments["main"].u[-1][ends])
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_large_film_gives_the_same_shift_from_some_of_its_pixels(monkeypatch, masked):
+    tables = turning_plate(7, 10, unknowns=["a"])
+    del tables["experiment"]["sensors"]
+    film = np.zeros((5, 120, 170))
+    film[:, 30:70, :50] = np.nan if masked else 0
+    tables["experiment"] |= {"frames": {"files": film, "rate": 5.0, "start": 0.2}, "noise": 0.1}
+    tables["material"]["k11"] = "a"
+    case = parcpm.Case(constants={"a": 0.2}, **tables).replace({"inverse.max_iterations": 0})
+    thinned = parcpm.invert(case).summary["discretisation"]
+    monkeypatch.setattr("parcpm._run.accuracy._PIXELS_A_DEGREE", 1000)
+    whole = parcpm.invert(case).summary["discretisation"]
+    assert thinned["error_to_noise"] != whole["error_to_noise"]
+    assert thinned["error_to_noise"] == pytest.approx(whole["error_to_noise"], rel=0.1)
+    assert thinned["shift"] == pytest.approx(whole["shift"], rel=0.1)

@@ -11,7 +11,9 @@ import numpy as np
 
 from parcpm._inverse.observation import Observation
 from parcpm._inverse.parameters import Parameters
+from parcpm._inverse.plan import source_bytes
 from parcpm._inverse.problem import Problem
+from parcpm._solve.budget import trajectory_bytes
 from parcpm._solve.coarse import Counts
 from parcpm._solve.linear import costs
 from parcpm._solve.linear.costs import Work
@@ -85,12 +87,16 @@ def coarse_at(level: Level, problem: Problem, parameters: Parameters) -> Coarse 
         return None
     if wanted == "coarse":
         return coarse
+    # The coarse sources, and a change of the temperatures for each direction of the check.
+    sizes = plate.discretisation
+    held = sum(coarse.steps) / schedule.steps * source_bytes(sizes, layout)
+    held += (5 + len(layout.names)) * trajectory_bytes(sizes)
     seconds = np.zeros(2)
     for model, seen in zip(plate.given, problem.observations, strict=True):
         seconds += [_seconds(problem, layout.count, model, seen, each) for each in (coarse, exact)]
         sweep, probes = _work(model, exact, 1), _work(model, exact, 1 + len(layout.names))
         seconds[0] += sweep.typical_seconds() + probes.typical_seconds()
-    return coarse if seconds[0] < WORTHWHILE * seconds[1] else None
+    return coarse if seconds[0] < WORTHWHILE * seconds[1] and held < plate.room / 2 else None
 
 
 def _work(model: Model, sizes: Coarse, fields: float) -> Work:

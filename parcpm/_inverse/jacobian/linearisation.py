@@ -103,7 +103,7 @@ class Linearisation:
         plate, experiments = self.problem.plate, []
         for number, exact in enumerate(self._exact):
             model = coarse_model(exact.sweeps.model, coarse.x, coarse.y, coarse.steps)
-            seen = self.problem.observation_through(self.fit, number, model)
+            seen = self.problem.observation_through(number, model)
             sources = CoarseSources(exact.sweeps.sources, model)
             sweeps = Sweeps(self._job, plate.groups_for(model), sources, seen.observed)
             experiments.append(_Experiment(plate, sweeps, seen))

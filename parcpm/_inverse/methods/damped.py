@@ -75,15 +75,23 @@ def solve_formed(normal: Normal, damping: Damping, job: Job) -> Solution:
     return Solution(comm.bcast(inverse(-normal.gradient)), found, inverse)
 
 
-def solve_by_products(normal: Normal, damping: Damping, size: float, job: Job) -> Solution:
-    """GMRES, in the unknowns that turn the damping into the identity; `size` is |F|.
+def _diagonal(damping: Damping) -> tuple[Array, Array]:
+    """The damping in the scaling matrix's eigenvectors, and a positive root of it."""
+    values = damping.mu * damping.scaling.values + damping.extra
+    return values, np.sqrt(np.maximum(values, values[values > 0].min(initial=damping.mu)))
+
+
+def step_by_products(
+    normal: Normal, damping: Damping, size: float, job: Job
+) -> tuple[Array, list[Array], list[Array]]:
+    """GMRES, in the unknowns that turn the damping into the identity; `size` is |F|. Gives the
+    step, and the vectors that JᵀJ has multiplied with their images.
 
     That is the scaling matrix as a split preconditioner. The matrix is symmetric, so this is
     MINRES with full orthogonalisation, whose iterations do not depend on rounding.
     """
     scaling, scale, product = damping.scaling, damping.scale, normal.product
-    values = damping.mu * scaling.values + damping.extra
-    root = np.sqrt(np.maximum(values, values[values > 0].min(initial=damping.mu)))
+    values, root = _diagonal(damping)
     count, probes, images = len(root), [], []
 
     def apply(w: Array, out: Array) -> None:
@@ -110,12 +118,18 @@ def solve_by_products(normal: Normal, damping: Damping, size: float, job: Job) -
         if ksp.getConvergedReason() != ksp.ConvergedReason.DIVERGED_MAX_IT:  # still a descent
             check_converged(ksp, "the solve of the normal equations")
         step = scale * scaling.rotate(w.array_r / root, back=True)
+    return job.comm.bcast(step), probes, images
+
+
+def solve_by_products(normal: Normal, damping: Damping, size: float, job: Job) -> Solution:
+    step, probes, images = step_by_products(normal, damping, size, job)
+    scaling, scale, (values, root) = damping.scaling, damping.scale, _diagonal(damping)
     times, solve = _surrogate(np.array(probes), np.array(images), values + 1e-9 * root**2)
 
     def inverse(v: Array) -> Array:
         return scale * scaling.rotate(solve(scaling.rotate(scale * v)), back=True)
 
-    return Solution(job.comm.bcast(step), extremes(times, solve, count, job.comm), inverse)
+    return Solution(step, extremes(times, solve, len(step), job.comm), inverse)
 
 
 def _surrogate(probes: Array, images: Array, diagonal: Array) -> tuple[Map, Map]:

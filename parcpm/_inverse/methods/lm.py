@@ -12,7 +12,13 @@ from parcpm._case.setup import Inverse
 from parcpm._inverse.driver import BACKTRACK, Iterate, Memory, Method, Proposal, Stop
 from parcpm._inverse.jacobian.check import FOR_STEPS, Direction
 from parcpm._inverse.jacobian.normal import Normal
-from parcpm._inverse.methods.damped import Damping, Solution, solve_by_products, solve_formed
+from parcpm._inverse.methods.damped import (
+    Damping,
+    Solution,
+    solve_by_products,
+    solve_formed,
+    step_by_products,
+)
 from parcpm._inverse.methods.scaling import Scaling
 from parcpm._inverse.parameters import Layout
 from parcpm._inverse.problem import Fit
@@ -144,13 +150,9 @@ class DampedStep(Proposal):
     def mend(self, gap: Array) -> None:
         """One step of iterative refinement, with the coarse matrix as the preconditioner."""
         if self._normal.matrix is None:  # `inverse` knows only the directions of the step's solve
-            normal, damping = (
-                replace(self._normal, gradient=gap),
-                self._damping(self._lambda, self._held),
-            )
-            change = solve_by_products(
-                normal, damping, _MENDED * self._fit.squares**0.5, self._job
-            ).step
+            normal, size = replace(self._normal, gradient=gap), _MENDED * self._fit.squares**0.5
+            damping = self._damping(self._lambda, self._held)
+            change = step_by_products(normal, damping, size, self._job)[0]
         else:
             change = self._job.comm.bcast(-self.inverse(gap))
         self._full = replace(self._full, step=self._full.step + change)
