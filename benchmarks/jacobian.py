@@ -20,8 +20,9 @@ N = 33**2
 
 
 def once(case: Path, overrides: Mapping[str, Any], ranks: int = 1) -> tuple[float, float]:
-    """The seconds of one JᵀJ, the best of three runs, and the peak memory."""
+    """The seconds of one exact JᵀJ, the best of three runs, and the peak memory."""
     brief = {"inverse.max_iterations": 1, "inverse.tau": 1e-3, "solver.verify": False}
+    brief["solver.sensitivities"] = "exact"
     runs = [summary("invert", case, {**overrides, **brief}, ranks) for _ in range(3)]
     return min(run["seconds"]["jacobian"] / run["jacobians"] for run in runs), runs[0][
         "peak_memory"

@@ -10,6 +10,7 @@ import numpy as np
 from common import reference_case
 
 import parcpm
+from parcpm._inverse.jacobian.linearisation import Linearisation
 from parcpm._inverse.methods.scaling import _line
 from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
@@ -20,7 +21,7 @@ DRAWS, LEVELS = 20, (0.001, 0.015, 0.03)
 
 def published(scaling: str, case: parcpm.Case) -> list[float]:
     """The paper's iteration to the letter, on k itself with mu = |F|², using parcpm's Jacobian."""
-    setup = case.replace({"mesh.closure": "substitution"})._setup
+    setup = case.replace({"mesh.closure": "substitution", "solver.sensitivities": "exact"})._setup
     with open_problem(setup, Job(SELF, Watch())) as (problem, parameters):
         fit, plate = problem.fit(parameters, parameters.start), problem.plate
 
@@ -37,7 +38,7 @@ def published(scaling: str, case: parcpm.Case) -> list[float]:
         for _ in range(50):
             if fit.misfit <= 1.1:
                 break
-            with problem.linearised(fit) as normal:
+            with Linearisation(problem, fit).normal() as normal:
                 gradient = normal.gradient / k
                 step = -np.linalg.solve(
                     normal.matrix / k / k[:, None] + fit.squares * rough, gradient

@@ -1,8 +1,8 @@
-"""parcpm against NGSolve and JAX, each side on the same single core.
+"""parcpm against NGSolve, JAX and hIPPYlib, each side on the same single core.
 
-    python benchmarks/peers.py PYTHON
+    python benchmarks/peers.py PYTHON FENICS_PYTHON
 
-PYTHON is an interpreter that has ngsolve and jax.
+PYTHON is an interpreter that has ngsolve and jax; FENICS_PYTHON one that has dolfin and hippylib.
 """
 
 import json
@@ -25,17 +25,21 @@ COMM = runtime.start()
 
 from petsc4py import PETSc  # noqa: E402
 
+from parcpm._inverse.jacobian.linearisation import Linearisation  # noqa: E402
 from parcpm._parallel.job import Job  # noqa: E402
 from parcpm._run.invert import open_problem  # noqa: E402
 
 TARGET, FITTED_TARGETS = 3e-5, {"heater": (1e-3, 1e-4), "joint": (1e-3, 3e-4)}
 CASE = parcpm.load(reference_case("rotating"))
+EXACT = {"solver.sensitivities": "exact"}
+TUNINGS = {"its fastest": {"cells": 6}, "its most accurate": {"steps": 80}}
 LAYOUT = CASE._setup.experiments[0].layout
 SENSORS = np.column_stack([LAYOUT.x, LAYOUT.y])
 
 
 def peer(script: str, *arguments: object) -> str:
-    return run(on_one_core(sys.argv[1], Path(__file__).parent / "peers" / script, *arguments))
+    python = sys.argv[2 if script.startswith("hippylib") else 1]
+    return run(on_one_core(python, Path(__file__).parent / "peers" / script, *arguments))
 
 
 def readings(case: parcpm.Case) -> np.ndarray:
@@ -96,19 +100,45 @@ def fitted(name: str, folder: Path) -> Iterator[list[object]]:
 def jacobian(folder: Path) -> Iterator[list[object]]:
     np.save(folder / "sensors.npy", SENSORS)
     theirs = float(peer("jax_jacobian.py", folder / "sensors.npy", folder / "normal.npy"))
-    with open_problem(CASE._setup, Job(COMM, Watch())) as (problem, parameters):
+    with open_problem(CASE.replace(EXACT)._setup, Job(COMM, Watch())) as (problem, parameters):
         fit = problem.fit(parameters, parameters.start)
-        with problem.linearised(fit) as normal:
+        with Linearisation(problem, fit).normal() as normal:
             gap = np.abs(normal.matrix - np.load(folder / "normal.npy")).max() / normal.matrix.max()
     yield [f"JAX, one core; its JᵀJ differs by {gap:.0e}", theirs, 1]
     for ranks in (1, 2):
-        runs = [summary("invert", reference_case("rotating"), {}, ranks) for _ in range(3)]
+        runs = [summary("invert", reference_case("rotating"), EXACT, ranks) for _ in range(3)]
         ours = min(each["seconds"]["jacobian"] / each["jacobians"] for each in runs)
         yield [f"parcpm, {ranks} rank{'s' * (ranks > 1)}", ours, theirs / ours]
 
 
+def posterior(folder: Path) -> Iterator[list[object]]:
+    case, results = CASE.replace({"inverse.method": "bayes"}), []
+    ours = fastest(lambda: results.append(parcpm.invert(case)))
+    result = results[0]
+    truth = np.stack([result.k11_truth, result.k22_truth]).reshape(2, -1)
+    np.save(folder / "nodes.npy", np.stack(np.meshgrid(result.x, result.y), -1).reshape(-1, 2))
+
+    def quality(k: np.ndarray, std: np.ndarray) -> list[str]:
+        errors = np.linalg.norm(k - truth, axis=1) / np.linalg.norm(truth, axis=1)
+        return [
+            ", ".join(f"{e:.4f}" for e in errors),
+            f"{np.mean(abs(k - truth) < 1.96 * std):.0%}",
+        ]
+
+    for name, tuning in TUNINGS.items():
+        arguments = reference_case("rotating").parent, folder / "nodes.npy", json.dumps(tuning)
+        found = json.loads(peer("hippylib_bayes.py", *arguments))
+        k, seconds = np.array(found["k"]), found["seconds"]
+        std = k * np.sqrt(found["variance"])
+        yield [f"hIPPYlib, {name}", *quality(k, std), seconds, seconds / ours]
+    k, std = np.reshape([result.k11, result.k22, result.k11_std, result.k22_std], (2, 2, -1))
+    yield ["parcpm", *quality(k, std), ours, 1]
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
+        heads = ["program", "errors", "held", "seconds", "times parcpm's"]
+        table("The fields and their bands", heads, posterior(Path(scratch)))
         heads = ["program", "rms error", "seconds", "times faster"]
         table(
             f"forward, to a spatial error of {TARGET} at the sensors", heads, forward(Path(scratch))

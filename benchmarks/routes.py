@@ -18,6 +18,7 @@ from parcpm._parallel.watch import Watch
 
 COMM = runtime.start()
 
+from parcpm._inverse.jacobian.linearisation import Linearisation, way_of  # noqa: E402
 from parcpm._parallel.job import Job  # noqa: E402
 from parcpm._run.example import example_tables  # noqa: E402
 from parcpm._run.invert import open_problem  # noqa: E402
@@ -33,6 +34,7 @@ ROUTES = {
     "diagonalisation": {"operator": "matrix-free", "preconditioner": "diagonalisation"},
     "elements": {"operator": "matrix-free", "preconditioner": "elements"},
 }
+EXACT = {"sensitivities": "exact"}
 FORWARD = [
     (8, "turning", 3),
     (12, "turning", 3),
@@ -70,7 +72,7 @@ def case_of(n: int, axes: str, ratio: float, route: str, **more: Any) -> parcpm.
     material = {"k11": tables["truth"]["k11"], "k22": f"{3 / ratio}*({tables['truth']['k22']})"}
     material["theta"] = 0.6 if axes == "fixed" else "pi*t/2"
     return parcpm.Case(**tables).replace(
-        {"mesh.n": n, "material": material, "solver": ROUTES[route]} | more
+        {"mesh.n": n, "material": material, "solver": ROUTES[route] | EXACT} | more
     )
 
 
@@ -88,10 +90,10 @@ def jacobian(n: int, axes: str, degree: int, route: str) -> Iterator[Contender]:
     setup = case_of(n, axes, 3, route, **{"time.steps": 20, "inverse.degree": degree})._setup
     with open_problem(setup, Job(COMM, Watch())) as (problem, parameters):
         fit, count = problem.fit(parameters, parameters.start), parameters.layout.count
-        choice = problem.way(fit.models[0], problem.observations[0], count)[1]
+        choice = way_of(problem, fit.models[0], problem.observations[0], count, estimate=True)[1]
 
         def form() -> None:
-            with problem.linearised(fit):
+            with Linearisation(problem, fit).normal():
                 pass
 
         yield form, choice.seconds + costs.normal_seconds(count, 2880, COMM.size), choice.route

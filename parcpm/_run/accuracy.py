@@ -23,8 +23,8 @@ from parcpm._solve.mesh.finer import misses_features
 from parcpm._spectral.grid import Axis
 from parcpm._types import Array
 
-_PIXELS_A_DEGREE = 4
-"""Along each axis of each panel: the fewest with which a shift is measured, if there are more."""
+_BINS_A_DEGREE = 4
+"""Along each axis of each panel, for a film that has more pixels."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,10 +130,10 @@ def measure(problem: Problem, method: Method, last: Iterate) -> Accuracy:
     except (InputError, SolverError) as error:
         return Accuracy(last, used, failure=str(error))
     with job.verifying():
-        layouts, observations = zip(*(_thinned(problem, fit, n) for n in numbers), strict=True)
-        thin = replace(fit, observations=list(observations))
-        changes = ([_error(thin, n, layouts[n], *other) for other in others] for n in numbers)
-        gradients, squares = Linearisation(problem, thin).transposed(changes)
+        layouts, observations = zip(*(_binned(problem, fit, n) for n in numbers), strict=True)
+        binned = replace(fit, observations=list(observations))
+        changes = ([_error(binned, n, layouts[n], *other) for other in others] for n in numbers)
+        gradients, squares = Linearisation(problem, binned).transposed(changes)
         if (inverse := last.inverse) is None:
             coarse = coarse_at(last.level, problem, fit.parameters)
             with Linearisation(problem, fit).normal(coarse) as normal:
@@ -145,34 +145,30 @@ def measure(problem: Problem, method: Method, last: Iterate) -> Accuracy:
     return Accuracy(last, used, dict(zip(PARTS, job.comm.bcast(shifts), strict=True)))
 
 
-def _thinned(problem: Problem, fit: Fit, number: int) -> tuple[Sensors | Pixels, Observation]:
-    """A large film by some of its rows and columns, weighted as all. The errors are polynomials."""
+def _binned(problem: Problem, fit: Fit, number: int) -> tuple[Sensors | Pixels, Observation]:
+    """A large film as one of blocks of pixels, with the same weights and no data. That serves for
+    errors, which are polynomials."""
     model, whole = fit.models[number], fit.observations[number]
-    layout, readings, noise = (
-        model.experiment.layout,
-        model.experiment.readings,
-        model.experiment.noise,
-    )
-    assert layout is not None and readings is not None and noise is not None
+    layout, readings = model.experiment.layout, model.experiment.readings
+    assert layout is not None and readings is not None
     if problem.moving or not isinstance(layout, Pixels):
         return layout, whole
-    columns, rows = _some_pixels(model.grid.x, layout.x), _some_pixels(model.grid.y, layout.y)
-    values = readings.values[:, rows, columns]
-    if values.size == readings.values.size:
+    (columns, x), (rows, y) = _bins(model.grid.x, layout.x), _bins(model.grid.y, layout.y)
+    if 2 * len(x) * len(y) > len(whole.by_place):
         return layout, whole
-    share = np.count_nonzero(~np.isnan(values)) / whole.count
-    if not 0.8 < share * readings.values.size / values.size < 1.25:  # a mask with a fine pattern
-        return layout, whole
-    layout = replace(layout, x=layout.x[columns], y=layout.y[rows])
-    probe, some = probe_of(model, layout, readings.t), Readings(readings.t, values)
-    return layout, Observation(probe, some, noise * share**0.5, False, problem.job.comm)
+    weights = whole.place_weights.reshape(len(layout.y), -1)
+    weights = np.add.reduceat(np.add.reduceat(weights, rows), columns, axis=1).ravel()
+    values = np.where((whole.by_time > 0)[:, None] & (weights > 0), 0.0, np.nan)
+    layout, noise = replace(layout, x=x, y=y), np.where(weights > 0, weights, 1) ** -0.5
+    probe, blocks = probe_of(model, layout, readings.t), Readings(readings.t, values)
+    return layout, Observation(probe, blocks, noise, False, problem.job.comm)
 
 
-def _some_pixels(axis: Axis, centres: Array) -> slice:
-    counts = np.bincount(axis.panel_of(centres), minlength=len(axis.degrees))
-    spare = (counts / np.maximum(axis.degrees, 1))[counts > 0].min()
-    stride = max(1, int(spare / _PIXELS_A_DEGREE))
-    return slice((len(centres) - 1) % stride // 2, None, stride)
+def _bins(axis: Axis, centres: Array) -> tuple[Array, Array]:
+    """The first pixel of each, and their middles. They narrow towards a panel's ends."""
+    edges = replace(axis, degrees=tuple(_BINS_A_DEGREE * n for n in axis.degrees)).nodes
+    starts = np.flatnonzero(np.diff(np.searchsorted(edges, centres), prepend=-1))
+    return starts, np.add.reduceat(centres, starts) / np.diff(starts, append=len(centres))
 
 
 def _error(

@@ -139,12 +139,14 @@ def test_a_chosen_discretisation_is_resumed_from_the_checkpoint(parcpm, tmp_path
 
 @pytest.mark.parametrize("cycled", [False, True], ids=["a matrix that serves again", "refined"])
 def test_coarse_sensitivities_resume_where_they_were(parcpm, tmp_path, cycled):
-    case, iterates, method = REFERENCE_CASES / "rotating/case.toml", 4, "bayes"
+    case, iterates = REFERENCE_CASES / "rotating/case.toml", 4
     if cycled:
-        source = "experiment.source=60*sin(15*pi*t)*exp(-((x - 0.4)**2 + (y - 0.5)**2)/0.1)"
-        parcpm("synth", case, "-o", tmp_path, "--set", source, "--set", "inverse.degree=8")
-        case, iterates, method = tmp_path / "case.toml", 2, "lm"
-    line = ("invert", case, "--no-plot", "--set", f"inverse.method={method}")
+        source = "experiment.source=60*sin(18*pi*t)*exp(-((x - 0.4)**2 + (y - 0.5)**2)/0.1)"
+        side = "experiment.left.value=5*sin(14*pi*t)"
+        changes = ("--set", source, "--set", side, "--set", "inverse.degree=8")
+        parcpm("synth", case, "-o", tmp_path, *changes)
+        case, iterates = tmp_path / "case.toml", 5
+    line = ("invert", case, "--no-plot", "--set", "inverse.method=bayes")
     parcpm(*line, "-o", tmp_path / "whole")
     broken = parcpm(*line, "-o", tmp_path / "broken", mishap=f"SIGTERM 0 {iterates} 2")
     assert broken.returncode == 75
@@ -154,5 +156,5 @@ def test_coarse_sensitivities_resume_where_they_were(parcpm, tmp_path, cycled):
     parcpm(*line, "-o", tmp_path / "broken", "--resume", ranks=3)
     assert_same_answer(tmp_path / "broken", tmp_path / "whole")
     resumed, whole = (open_result(tmp_path / name) for name in ("broken", "whole"))
-    assert cycled or resumed.k11_std == pytest.approx(whole.k11_std, rel=1e-6)
+    assert resumed.k11_std == pytest.approx(whole.k11_std, rel=1e-6)
     assert resumed.summary["jacobians"] == whole.summary["jacobians"]

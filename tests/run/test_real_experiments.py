@@ -176,7 +176,7 @@ def test_a_result_on_panels_is_the_start_of_another_run(tmp_path):
 
 
 @pytest.mark.parametrize("masked", [False, True])
-def test_a_large_film_gives_the_same_shift_from_some_of_its_pixels(monkeypatch, masked):
+def test_a_large_film_gives_the_same_shift_from_blocks_of_pixels(monkeypatch, masked):
     tables = turning_plate(7, 10, unknowns=["a"])
     del tables["experiment"]["sensors"]
     film = np.zeros((5, 120, 170))
@@ -184,9 +184,9 @@ def test_a_large_film_gives_the_same_shift_from_some_of_its_pixels(monkeypatch, 
     tables["experiment"] |= {"frames": {"files": film, "rate": 5.0, "start": 0.2}, "noise": 0.1}
     tables["material"]["k11"] = "a"
     case = parcpm.Case(constants={"a": 0.2}, **tables).replace({"inverse.max_iterations": 0})
-    thinned = parcpm.invert(case).summary["discretisation"]
-    monkeypatch.setattr("parcpm._run.accuracy._PIXELS_A_DEGREE", 1000)
+    binned = parcpm.invert(case).summary["discretisation"]
+    monkeypatch.setattr("parcpm._run.accuracy._BINS_A_DEGREE", 100)
     whole = parcpm.invert(case).summary["discretisation"]
-    assert thinned["error_to_noise"] != whole["error_to_noise"]
-    assert thinned["error_to_noise"] == pytest.approx(whole["error_to_noise"], rel=0.1)
-    assert thinned["shift"] == pytest.approx(whole["shift"], rel=0.1)
+    assert binned["error_to_noise"] != whole["error_to_noise"]
+    assert binned["error_to_noise"] == pytest.approx(whole["error_to_noise"], rel=0.1)
+    assert binned["shift"] == pytest.approx(whole["shift"], rel=0.1)
