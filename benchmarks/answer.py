@@ -10,16 +10,19 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from common import on_one_core, reference_case, run, table, write_case
+from common import fastest, on_one_core, reference_case, run, table, write_case
 
 # isort: split
 import numpy as np
 from truths import TRUTHS
 
 PYTHONS, BAYES = (sys.argv[1], sys.executable), {"inverse.method": "bayes"}
+LIBRARIES = ["scipy.linalg", "h5py", "pydantic.main", "matplotlib.figure"]
+"""Without PETSc and MPI, whose start parcpm shortens."""
 HEADS = ["0.1.0, s", "now, s", "times sooner", "errors", "over 0.1.0's", "bands over 0.1.0's"]
 
 
@@ -77,9 +80,12 @@ def command(folder: Path) -> None:
         for flags in ((), ("--no-plot",)):
             turns = [[outside(python, folder, *flags) for python in PYTHONS] for _ in range(8)]
             old, new = np.min(turns, axis=0).tolist()
-            yield [" ".join(flags) or "with the picture", old, new, old / new]
+            imports = "import " + ", ".join(LIBRARIES[: -1 if flags else None])
+            floor = fastest(partial(run, [sys.executable, "-c", imports]), 8)
+            yield [" ".join(flags) or "with the picture", old, new, old / new, floor]
 
-    table("`parcpm invert` on `orthotropic`, outside the solve", ["flags", *HEADS[:3]], rows())
+    heads = ["flags", *HEADS[:3], "importing the libraries, s"]
+    table("`parcpm invert` on `orthotropic`, outside the solve", heads, rows())
 
 
 if __name__ == "__main__":

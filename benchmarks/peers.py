@@ -38,8 +38,10 @@ SENSORS = np.column_stack([LAYOUT.x, LAYOUT.y])
 
 
 def peer(script: str, *arguments: object) -> str:
+    """Its last line; a compiler may speak before."""
     python = sys.argv[2 if script.startswith("hippylib") else 1]
-    return run(on_one_core(python, Path(__file__).parent / "peers" / script, *arguments))
+    said = run(on_one_core(python, Path(__file__).parent / "peers" / script, *arguments))
+    return said.splitlines()[-1]
 
 
 def readings(case: parcpm.Case) -> np.ndarray:

@@ -42,10 +42,11 @@ def step(k: jax.Array, carried: jax.Array, t: jax.Array) -> tuple[jax.Array, jax
         return np.diag(DIAGONAL.ravel()) - flow.reshape(M * M, -1)
 
     factor = lu_factor(assemble(*jax.lax.stop_gradient((xx, xy, yy))))
-    turn = 4 * jnp.pi * (t - 0.5 / STEPS)
-    away = (X - 0.5 - 0.25 * jnp.cos(turn)) ** 2 + (X[:, None] - 0.5 - 0.25 * jnp.sin(turn)) ** 2
-    strength = 40 * (1 - jnp.exp(-10 * t) * np.expm1(10 / STEPS) * STEPS / 10)  # the step's mean
-    carried += 2 * strength * jnp.exp(-away / 0.03)
+    for end in (t - 0.5 / STEPS, t):  # as in parcpm, the spot stands still for half a step
+        turn = 4 * jnp.pi * (end - 0.25 / STEPS)
+        away = (X - 0.5 - jnp.cos(turn) / 4) ** 2 + (X[:, None] - 0.5 - jnp.sin(turn) / 4) ** 2
+        strength = 40 * (1 - jnp.exp(-10 * end) * np.expm1(5 / STEPS) * STEPS / 5)  # its mean
+        carried += strength * jnp.exp(-away / 0.03)
     b = 4 * jnp.sin(jnp.pi * t) ** 2 * FIRST + 4 * t**2 * LAST[:, None]
     u = jax.lax.custom_linear_solve(
         apply, carried + b, lambda _, r: lu_solve(factor, r.ravel()).reshape(M, M)

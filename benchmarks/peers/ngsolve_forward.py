@@ -47,10 +47,11 @@ def simulate(order: int, cells: int, condense: bool, sensors: np.ndarray) -> np.
     carried[:] = 0
     for number in range(1, STEPS + 1):
         t = number * DT
-        turn = 4 * pi * (t - DT / 2)
-        cx.Set(0.5 + 0.25 * cos(turn)), cy.Set(0.5 + 0.25 * sin(turn))
-        strength = 40 * (1 - e ** (-10 * t) * expm1(10 * DT) / (10 * DT))  # the step's mean
-        carried.data += 2 * strength * spot.Assemble().vec
+        for end in (t - DT / 2, t):  # as in parcpm, the spot stands still for half a step
+            turn = 4 * pi * (end - DT / 4)
+            cx.Set(0.5 + 0.25 * cos(turn)), cy.Set(0.5 + 0.25 * sin(turn))
+            strength = 40 * (1 - e ** (-10 * end) * expm1(5 * DT) / (5 * DT))  # its mean
+            carried.data += strength * spot.Assemble().vec
         rhs.data = carried + 4 * sin(pi * t) ** 2 * left.vec + 4 * t**2 * top.vec
         c, s = cos(pi * t), sin(pi * t)
         if condense:
