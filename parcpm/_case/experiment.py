@@ -7,6 +7,7 @@ from parcpm._case import schema
 from parcpm._case.context import Context
 from parcpm._case.fields.kinds import constant
 from parcpm._case.fields.quantities import make_field
+from parcpm._case.measured.deviations import instrument_deviations
 from parcpm._case.measured.measurements import make_measurements
 from parcpm._case.setup import SIDES, Experiment, Side
 from parcpm._errors import InputError
@@ -66,6 +67,9 @@ def _experiment(table: schema.ExperimentKeys, name: str, key: str, context: Cont
         noise=measured.noise,
         noise_estimated=measured.noise_estimated,
         planned_times=measured.planned_times,
+        uncertain=instrument_deviations(
+            table.uncertain, measured.layout, context.label(f"{key}.uncertain"), context
+        ),
     )
 
 

@@ -11,6 +11,7 @@ from parcpm._case.document import Overrides, Tables, overridden, read_toml, reco
 from parcpm._case.experiment import make_experiments
 from parcpm._case.ledger import Ledger
 from parcpm._case.material import make_constants, make_material, make_truth
+from parcpm._case.measured.deviations import constant_deviations
 from parcpm._case.mesh import make_mesh
 from parcpm._case.setup import Setup, Solver, Time
 from parcpm._case.unknowns import make_inverse
@@ -78,6 +79,7 @@ def _assemble(tables: Tables, ledger: Ledger, origin: str, readings: Need) -> Se
         ledger=ledger,
         readings=readings,
     )
+    uncertain = constant_deviations(case.uncertain, context)
     material = make_material(case.material, case.inverse.unknowns if case.inverse else [], context)
     truth = make_truth(case.truth, material, context) if case.truth else None
     experiments = make_experiments(case.experiment, context)
@@ -94,6 +96,7 @@ def _assemble(tables: Tables, ledger: Ledger, origin: str, readings: Need) -> Se
         truth=truth,
         tables=recorded(tables),
         folder=ledger.folder.resolve(),
+        uncertain=uncertain,
         checksums=ledger.checksums,
         inputs=tuple(dict.fromkeys(ledger.inputs)),
         notes=tuple(dict.fromkeys(ledger.notes)),

@@ -141,6 +141,14 @@ class LossKeys(Keys):
     value: Any = 0.0
 
 
+class ErrorKeys(Keys):
+    offset: Any = None
+    gain: Any = None
+    position: Any = None
+    drift: Any = None
+    flicker: Any = None
+
+
 class ExperimentKeys(Keys):
     name: str | None = None
     initial: Any
@@ -154,6 +162,7 @@ class ExperimentKeys(Keys):
     readings: Annotated[ReadingsFile, BeforeValidator(_wrapped("file"))] | None = None
     frames: Frames | None = None
     noise: Any = None
+    uncertain: ErrorKeys | None = None
     times: Any = None
 
 
@@ -181,6 +190,7 @@ class SolverKeys(Keys):
 class CaseKeys(Keys):
     format: Count = FORMAT
     constants: dict[str, Any] = {}
+    uncertain: dict[str, Any] = {}
     mesh: MeshKeys | None = None
     time: TimeKeys
     material: MaterialKeys

@@ -182,6 +182,8 @@ class Experiment:
     noise_estimated: bool = False
     planned_times: Array | None = None
     """When `synth` should take readings, from `times` or from the frames' count and rate."""
+    uncertain: Mapping[str, Array] = field(default_factory=dict)
+    """The deviations of the instrument's errors, by kind; each in the shape of `noise`."""
 
     def fields(self) -> Iterator[tuple[Field, int]]:
         """Each of its quantities, with the number of its side, or -1 on the plate."""
@@ -244,6 +246,8 @@ class Setup:
     """
     folder: Path
     """What the paths in `tables` are relative to."""
+    uncertain: Mapping[str, float] = field(default_factory=dict)
+    """The deviations of some constants, all above 0."""
     checksums: Mapping[str, str] = field(default_factory=dict)
     """SHA-256 of each data file read, by its path as written; one sum for a glob of frames."""
     inputs: tuple[Path, ...] = ()

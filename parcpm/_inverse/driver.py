@@ -46,7 +46,7 @@ class Proposal(ABC):
         """A step, more cautious with each number, and its length relative to the full one."""
 
     def merit(self, fit: Fit) -> float:
-        return fit.squares / 2
+        return fit.cost / 2
 
     @abstractmethod
     def accepted(self, fit: Fit, number: int) -> tuple[Fit, Memory]:
@@ -172,7 +172,10 @@ def _attempt(
             last = replace(iterate, row=proposal.row, stop=stop, uncertainty=uncertainty)
             return replace(last, matrix=None, inverse=proposal.inverse), proposal.inverse
     after, memory = proposal.accepted(found.fit, found.number)
-    short = fit.parameters.stride(found.fit.point - fit.point) < SHORT_STRIDE
+    after = problem.settled(after)
+    short = (
+        not problem.has_priors and fit.parameters.stride(found.fit.point - fit.point) < SHORT_STRIDE
+    )
     serves = coarse and fresh and method.seeks_minimum and len(after.point) == len(fit.point)
     matrix = normal.matrix if job.comm.bcast(serves and short) else None
     misfits, row = (*iterate.misfits, after.misfit), {**proposal.row, "step": found.length}
@@ -198,7 +201,7 @@ def _search(problem: Problem, fit: Fit, proposal: Proposal, obstacles: list[str]
         if not slope < 0:
             continue
         try:
-            trial = problem.fit(fit.parameters, point)
+            trial = problem.fit(fit.parameters, point, fit.variance)
         except Inadmissible as error:
             obstacles.append(str(error))
             continue

@@ -116,6 +116,8 @@ class Deviations:
     """Standard deviations, in the convention of the estimate."""
 
     constants: Mapping[str, float]
+    budget: Mapping[str, Mapping[str, float]]
+    """Of each constant, by cause."""
     k: Array
     support: Array | None
     theta: Array | None
@@ -126,6 +128,10 @@ def deviations_of(fit: Fit, estimate: Estimate, uncertainty: Uncertainty) -> Dev
     layout, slopes = parameters.layout, parameters.directions(fit.point, fit.grid).constants
     variances = dict(zip(layout.names, np.diagonal(uncertainty.constants).tolist(), strict=True))
     constants = {name: abs(slopes[name]) * variances[name] ** 0.5 for name in layout.names}
+    budget = {
+        name: {c: abs(slopes[name]) * float(v[n]) ** 0.5 for c, v in uncertainty.budget.items()}
+        for n, name in enumerate(layout.names)
+    }
     covariance = np.nan_to_num(uncertainty.constants, posinf=1e30)
     k, support = np.zeros((2, 2, *model.grid.shape))
     nodal = model.grid.beyond_breaks
@@ -136,21 +142,33 @@ def deviations_of(fit: Fit, estimate: Estimate, uncertainty: Uncertainty) -> Dev
             assert uncertainty.support is not None
             k[number] = nodal(model.sample(field, 0.0)) * np.sqrt(uncertainty.log_variance[which])
             support[number] = uncertainty.support[which]
-        elif layout.names:
-            changes = np.stack(
-                [nodal(model.slope(field, n, 0.0) * slopes[n]) for n in layout.names]
+        else:
+            changes = np.reshape(
+                [nodal(model.slope(field, n, 0.0) * slopes[n]) for n in layout.names],
+                (-1, *model.grid.shape),
             )
-            k[number] = np.sqrt(np.abs(np.einsum("aji,ab,bji->ji", changes, covariance, changes)))
+            variance = np.einsum("aji,ab,bji->ji", changes, covariance, changes)
+            for name, step in uncertainty.following.items():
+                direct = nodal(
+                    model.slope(field, name, 0.0) * parameters.plate.setup.uncertain[name]
+                )
+                variance += direct * (direct + 2 * np.tensordot(step, changes, 1))
+            k[number] = np.sqrt(np.abs(variance))
     theta = None
     if layout.angle_modes and uncertainty.angle is not None:
         modes = parameters.angle_basis(model.schedule.step_times())
         theta = np.sqrt(np.einsum("mt,mn,nt->t", modes, uncertainty.angle, modes))
     found = Deviations(
-        constants, k, support if uncertainty.support is not None and layout.fields else None, theta
+        constants,
+        budget,
+        k,
+        support if uncertainty.support is not None and layout.fields else None,
+        theta,
     )
     if not estimate.swapped:
         return found
     first, second = (_lone_constant(parameters, key) for key in ("k11", "k22"))
     if first and second:
         constants[first], constants[second] = constants[second], constants[first]
+        budget[first], budget[second] = budget[second], budget[first]
     return replace(found, k=k[::-1], support=None if found.support is None else support[::-1])

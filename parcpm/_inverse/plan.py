@@ -102,6 +102,11 @@ def _plan(setup: Setup, sizes: Discretisation, layout: Layout, ranks: int, produ
         condensed.append(not products and places > nodes and worth)
         rows = max(rows, nodes if condensed[-1] else places)
         need += values.nbytes * (1 if filmed else 3) + 4 * 8 * nodes**2 * (dense and condensed[-1])
+        terms = len(experiment.uncertain) + ("position" in experiment.uncertain)
+        if terms and filmed:  # the traces, and the loads of the shared terms
+            need += 8 * 2 * count * nodes * (not products) + terms * trajectories
+        elif terms:
+            need += 8 * terms * places * (2 * count * (not products) + sizes.t.total)
     if products:
         need += source_bytes(sizes, layout) + 2 * trajectories + 4 * 8 * count * KRYLOV_VECTORS
     else:

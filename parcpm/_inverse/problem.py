@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from math import hypot, sqrt
+from functools import cached_property
+from math import hypot, log, sqrt
 
 import numpy as np
 
 from parcpm._case.setup import Sensors
-from parcpm._inverse.observation import Mismatch, Observation, probe_of
 from parcpm._inverse.parameters import Parameters
 from parcpm._inverse.plan import Plan
+from parcpm._inverse.readings.errors import Errors
+from parcpm._inverse.readings.observation import Mismatch, Observation
+from parcpm._inverse.readings.probe import Probe
 from parcpm._solve.checks import Inadmissible
 from parcpm._solve.linear.residual import changed_solvers
 from parcpm._solve.model import Model
@@ -20,6 +23,19 @@ from parcpm._types import Array
 _LOOSEST = 1e-6
 _OFF_THE_PLATE = 0.01
 """How far beyond a side a sensor may stray during a fit, relative to the size."""
+_RUNG = 1.25
+"""Where priors make the fit depend on a reading's variance, that changes by powers of this."""
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """What earlier rounds of an inversion have learnt of the noise."""
+
+    inflation: float = 1.0
+    """How many correlated readings are worth one independent reading."""
+    scales: tuple[float, ...] = ()
+    """Of each experiment's noise, if any has been estimated anew."""
+    rounds: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +48,26 @@ class Fit:
     observations: list[Observation]
     trajectories: list[Array]
     mismatches: list[Mismatch]
+    variance: float
+    """Of a reading, relative to the stated noise's. It weighs the priors against the readings."""
+
+    @cached_property
+    def departures(self) -> Array:
+        """[2, parameter]: how many stated deviations an unknown constant lies from its first guess,
+        and the derivative of that."""
+        parameters, departures = self.parameters, np.zeros((2, len(self.point)))
+        for column, each in enumerate(parameters.constants, parameters.layout.constants.start):
+            if deviation := parameters.plate.setup.uncertain.get(each.name):
+                p = self.point[column]
+                departures[:, column] = each.value(p) - each.guess, each.slope(p)
+                departures[:, column] /= deviation
+        return departures
+
+    @property
+    def cost(self) -> float:
+        """|F|², with the priors of the constants and of the instruments' errors."""
+        vectors = self.departures[0], *(each.fitted for each in self.observations)
+        return self.squares + self.variance * sum(float(each @ each) for each in vectors)
 
     @property
     def grid(self) -> Grid:
@@ -64,8 +100,8 @@ class Fit:
 class Problem:
     """All methods are collective, and give the same on every rank."""
 
-    def __init__(self, plate: Plate, plan: Plan) -> None:
-        self.plate, self.job, self.plan = plate, plate.job, plan
+    def __init__(self, plate: Plate, plan: Plan, weighting: Weighting) -> None:
+        self.plate, self.job, self.plan, self.weighting = plate, plate.job, plan, weighting
         layouts = (e.layout for e in plate.setup.experiments if e.layout)
         placing = plate.unknowns & frozenset().union(*(layout.moved_by for layout in layouts))
         self.moving = sorted(plate.moving | placing)
@@ -73,16 +109,20 @@ class Problem:
         self._coarse: dict[int, tuple[object, Observation]] = {}
         with self.job.phase("misfit"):
             self.observations = self._observations(plate.given)
+        self.errors = [Errors.stated(plate.setup, each.probe) for each in self.observations]
+        self.has_priors = any(each.size for each in self.errors) or bool(
+            plate.unknowns & plate.setup.uncertain.keys()
+        )
+        """On constants, or on an instrument's errors."""
 
     def _observations(self, models: Sequence[Model]) -> list[Observation]:
-        observations = []
-        for model, condense in zip(models, self.plan.condensed, strict=True):
+        observations, scales = [], self.weighting.scales or (1.0,) * len(models)
+        for model, condense, scale in zip(models, self.plan.condensed, scales, strict=True):
             layout, readings = model.experiment.layout, model.experiment.readings
             noise = model.experiment.noise
             assert layout is not None and readings is not None and noise is not None
-            _refuse_strays(model, self.plate.setup.origin)
-            probe = probe_of(model, layout, readings.t)
-            observations.append(Observation(probe, readings, noise, condense, self.job.comm))
+            probe, noise = Probe(model, layout, readings.t), np.asarray(scale * noise)
+            observations.append(Observation(probe, readings.values, noise, condense, self.job.comm))
         return observations
 
     def loosen_solves(self) -> None:
@@ -96,25 +136,48 @@ class Problem:
         if tolerance > plate.tolerance and not changed_solvers():
             self.plate = replace(plate, tolerance=tolerance)
 
-    def observation_through(self, number: int, coarse: Model) -> Observation:
+    def observation_through(self, number: int, fine: Observation, coarse: Model) -> Observation:
         """An experiment's readings against a coarse model. The last one is kept, since condensing
         a film's pixels is dear."""
-        fine, key = self.observations[number], (coarse.grid, coarse.schedule)
-        if self.moving or self._coarse.get(number, (None,))[0] != key:
-            layout, readings = coarse.experiment.layout, coarse.experiment.readings
-            assert layout is not None and readings is not None
+        key = coarse.grid, coarse.schedule
+        if self.moving or fine.design or self._coarse.get(number, (None,))[0] != key:
             condense = self.plan.condenses(number, coarse.grid.size, len(fine.by_place))
-            self._coarse[number] = key, fine.through(probe_of(coarse, layout, readings.t), condense)
+            self._coarse[number] = key, fine.through(coarse, condense)
         return self._coarse[number][1]
 
-    def fit(self, parameters: Parameters, point: Array) -> Fit:
+    def fit(self, parameters: Parameters, point: Array, variance: float = 0.0) -> Fit:
+        """The instruments' errors are fitted too. A `variance` that is left out is settled."""
         models = self.plate.models(*parameters.realise(point))
-        observations = self._observations(models) if self.moving else self.observations
+        for model in models if self.moving else ():
+            _refuse_strays(model, self.plate.setup.origin)
         trajectories = [self.plate.simulate(model) for model in models]
+        fit = Fit(parameters, point, models, [], trajectories, [], variance)
+        return self._compared(fit) if variance else self.settled(self._compared(fit))
+
+    def _compared(self, fit: Fit) -> Fit:
+        """With a variance of 0, the instruments' errors are left at 0."""
         with self.job.phase("misfit"):
-            pairs = zip(observations, trajectories, strict=True)
+            given = self._observations(fit.models) if self.moving else self.observations
+            observations = [
+                each.calibrated(errors, u, fit.variance) if errors.size and fit.variance else each
+                for each, errors, u in zip(given, self.errors, fit.trajectories, strict=True)
+            ]
+            pairs = zip(observations, fit.trajectories, strict=True)
             mismatches = [observation.mismatch(u) for observation, u in pairs]
-        return Fit(parameters, point, models, observations, trajectories, mismatches)
+        return replace(fit, observations=observations, mismatches=mismatches)
+
+    def settled(self, fit: Fit) -> Fit:
+        """With the variance that its misfit calls for. A misfit above 1 counts as noise; otherwise,
+        far from the answer, the instruments' errors would take up the model's."""
+        inflation = self.weighting.inflation
+        if not self.has_priors:
+            return replace(fit, variance=inflation * max(1.0, fit.misfit**2))
+        for _ in range(10):
+            rungs = self.job.comm.bcast(log(np.clip(fit.misfit**2, 1, 1e200), _RUNG))
+            if fit.variance and abs(rungs - log(fit.variance / inflation, _RUNG)) < 0.75:
+                break
+            fit = self._compared(replace(fit, variance=inflation * _RUNG ** round(rungs)))
+        return fit
 
 
 def _refuse_strays(model: Model, origin: str) -> None:

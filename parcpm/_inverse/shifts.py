@@ -1,4 +1,4 @@
-"""How far a discretisation with the error e moves the estimate: -(JᵀJ + prior)⁻¹ Jᵀ e."""
+"""How far an error e of the model's readings moves the estimate: -(JᵀJ + prior)⁻¹ Jᵀ e."""
 
 from dataclasses import dataclass, replace
 
@@ -18,10 +18,10 @@ ERROR_TO_NOISE = 0.2
 
 @dataclass(frozen=True, eq=False)
 class Shift:
-    """What the mesh alone, or the steps alone, do to an inversion."""
+    """What the mesh alone, the steps alone, or one uncertain constant do to an inversion."""
 
     step: Array
-    """The change of the parameters that a finer one would bring."""
+    """The change of the parameters that a finer one would bring, or one more deviation."""
     error: float
     """At the readings: the root mean square, over the noise."""
 
@@ -62,7 +62,7 @@ class Shift:
             worst = max(worst, min(ratio / SMALL, max(ratio / BEARABLE, relative / NEGLIGIBLE)))
         return worst
 
-    def widened(self, fit: Fit, uncertainty: Uncertainty) -> Uncertainty:
+    def widened(self, fit: Fit, uncertainty: Uncertainty, cause: str) -> Uncertainty:
         """With the shift counted as one more standard error."""
         layout, angle, fields = fit.parameters.layout, uncertainty.angle, uncertainty.log_variance
         constants, turn = self.step[layout.constants], self.step[layout.angle]
@@ -70,6 +70,7 @@ class Shift:
         return replace(
             uncertainty,
             constants=uncertainty.constants + np.outer(constants, constants),
+            budget={**uncertainty.budget, cause: uncertainty.budget.get(cause, 0) + constants**2},
             angle=None if angle is None else angle + np.outer(turn, turn),
             log_variance=None if fields is None else fields + logarithms**2,
         )

@@ -1,6 +1,7 @@
 """What the last linearisation says of the parameters' errors."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,6 +18,14 @@ class Uncertainty:
     """The covariance of the constants' parameters."""
     angle_information: Array
     """JᵀJ among theta's parameters."""
+    variance: float = 1.0
+    """Of a reading, as it has been counted, relative to the stated noise's."""
+    draws: Array | None = None
+    """[draw, parameter], from the posterior. Their outer products add up to its covariance."""
+    budget: Mapping[str, Array] = field(default_factory=dict)
+    """The diagonal of `constants`, by cause."""
+    following: Mapping[str, Array] = field(default_factory=dict)
+    """How the constants' parameters follow one deviation of each uncertain, given constant."""
     angle: Array | None = None
     """Their covariance."""
     log_variance: Array | None = None

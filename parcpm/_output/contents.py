@@ -46,6 +46,8 @@ class Temperatures:
     sensors: SensorSeries | None = None
     """With a camera, `invert` puts a few of its pixels here; they do not go to readings.csv."""
     residuals: Residuals | None = None
+    instrument: dict[str, Array] = field(default_factory=dict)
+    """The fitted errors of `experiment.uncertain`, which `sensors.model` includes."""
 
     @property
     def filmed(self) -> bool:

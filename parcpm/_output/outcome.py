@@ -1,30 +1,71 @@
 """A summary in words, for the log and for the head of the report."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 UNTRUSTED = "The error bars cannot be trusted."
+MOST_SENSORS = 16
 
 
 def verdict(summary: Mapping[str, Any]) -> list[str]:
-    """Why an inversion ended, and whether to believe its error bars."""
+    """Why an inversion ended, whether to believe it, and what is amiss."""
     if "stop" not in summary:
         return []
     steps = summary["iterations"]
     reason = summary["reason"].rstrip(".")
     lines = [f"Stopped after {steps} iteration{'s' * (steps != 1)} ({summary['stop']}): {reason}."]
-    return lines if summary.get("trusted", True) else [*lines, UNTRUSTED]
+    if not summary.get("trusted", True):
+        has_bars = summary.get("constants_std") or summary.get("method") != "lm"
+        lines.append(UNTRUSTED if has_bars else "The fields cannot be trusted.")
+    for found in summary.get("diagnosis", ()):
+        share = f"{found['share']:.0%} of the residual{_of(summary, found['experiment'])}"
+        lines.append(f"Diagnosis: {found['cause']} ({share}): {found['advice']}.")
+    return lines
+
+
+def _of(summary: Mapping[str, Any], experiment: str | None) -> str:
+    return f" of {experiment}" if experiment and len(summary["noise"]) > 1 else ""
 
 
 def findings(summary: Mapping[str, Any]) -> list[str]:
-    """The estimated constants, and the errors against the truth."""
+    """The instruments' errors, the constants with their budgets, and errors against the truth."""
     deviations = summary.get("constants_std") or {}
-    lines = []
+    lines = list(_instruments(summary))
     for name, value in (summary.get("constants") or {}).items():
-        text = with_error(value, deviations[name]) if name in deviations else formatted(value)
-        lines.append(f"{name} = {text}")
+        lines.append(f"{name} = {_with_its_error(value, deviations, name)}")
+        if len(causes := budget(summary, name)) > 1:
+            lines.append("    from " + ", ".join(f"{c} {rounded(v, 2)}" for c, v in causes.items()))
     return lines + errors(summary)
+
+
+def budget(summary: Mapping[str, Any], name: str) -> dict[str, float]:
+    """A constant's errors by cause, the largest first, and without those that are 0."""
+    causes = summary.get("budget", {}).get(name, {})
+    if not all(value is not None and math.isfinite(value) for value in causes.values()):
+        return {}
+    return {
+        cause: causes[cause]
+        for cause in sorted(causes, key=causes.get, reverse=True)
+        if causes[cause]
+    }
+
+
+def _instruments(summary: Mapping[str, Any]) -> Iterator[str]:
+    for experiment, sensors in summary.get("instrument", {}).items():
+        for name, terms in list(sensors.items())[:MOST_SENSORS]:
+            parts = [
+                f"{term} {_with_its_error(value, terms, f'{term}_std')}"
+                for term, value in terms.items()
+                if not term.endswith("_std")
+            ]
+            yield f"errors of {name}{_of(summary, experiment)}: {', '.join(parts)}"
+        if len(sensors) > MOST_SENSORS:
+            yield f"those of {len(sensors) - MOST_SENSORS:,} more sensors are in summary.json"
+
+
+def _with_its_error(value: float, deviations: Mapping[str, float], key: str) -> str:
+    return with_error(value, deviations[key]) if key in deviations else formatted(value)
 
 
 def errors(summary: Mapping[str, Any]) -> list[str]:

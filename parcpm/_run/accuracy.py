@@ -1,30 +1,27 @@
 """What an inversion's discretisation does to its answer, and what to change if that is too much."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from math import ceil, hypot
 from typing import Any
 
 import numpy as np
 
-from parcpm._case.setup import Pixels, Readings, Sensors, Setup
+from parcpm._case.setup import Setup
 from parcpm._errors import InputError, SolverError
 from parcpm._inverse.driver import Iterate, Method
 from parcpm._inverse.estimate import Estimate, deviations_of
 from parcpm._inverse.jacobian.coarsening import coarse_at
 from parcpm._inverse.jacobian.linearisation import Linearisation
-from parcpm._inverse.observation import Change, Observation, probe_of
-from parcpm._inverse.problem import Fit, Problem
+from parcpm._inverse.problem import Problem
+from parcpm._inverse.readings.probe import Change
+from parcpm._inverse.residuals.digest import Digest
 from parcpm._inverse.shifts import Shift, root_mean_square
 from parcpm._inverse.uncertainty import Uncertainty
 from parcpm._run.simulation import PARTS, Simulation, reference
 from parcpm._solve.mesh.discretisation import Discretisation
 from parcpm._solve.mesh.finer import misses_features
-from parcpm._spectral.grid import Axis
 from parcpm._types import Array
-
-_BINS_A_DEGREE = 4
-"""Along each axis of each panel, for a film that has more pixels."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +31,8 @@ class Accuracy:
     """At the estimated constants."""
     shifts: Mapping[str, Shift] = field(default_factory=dict)
     """Of the mesh and of the steps; empty if they were not measured."""
+    errors: Sequence[Array] = ()
+    """For each experiment, the digest of what an exact solution would add to the model."""
     failure: str | None = None
     """Why they could not be measured."""
 
@@ -60,7 +59,9 @@ class Accuracy:
         """With the shifts in it."""
         uncertainty = self.last.uncertainty
         for shift in self.shifts.values():
-            uncertainty = uncertainty and shift.widened(self.last.fit, uncertainty)
+            uncertainty = uncertainty and shift.widened(
+                self.last.fit, uncertainty, "discretisation"
+            )
         return uncertainty
 
     def effect(self, part: str) -> str:
@@ -92,7 +93,7 @@ class Accuracy:
         fit, sizes = self.last.fit, {}
         for part, shift in self.shifts.items():
             count = len(fit.parameters.layout.names)
-            alone = shift.widened(fit, Uncertainty(np.zeros((count, count)), np.zeros(0)))
+            alone = shift.widened(fit, Uncertainty(np.zeros((count, count)), np.zeros(0)), part)
             found = {name: root_mean_square(each) for name, each in shift.sizes(fit).items()}
             sizes[part] = found | dict(deviations_of(fit, estimate, alone).constants)
         return {
@@ -123,61 +124,39 @@ def advice(setup: Setup, used: Discretisation, part: str, excess: float) -> str:
 def measure(problem: Problem, method: Method, last: Iterate) -> Accuracy:
     """Two more simulations and one adjoint sweep. Collective."""
     plate, fit, job = problem.plate, last.fit, problem.job
-    numbers = range(len(fit.models))
     used = plate.discretisation_at(fit.models[0].constants)
     try:
         others = [reference(plate.setup, used, part, job, fit, plate.tolerance) for part in PARTS]
     except (InputError, SolverError) as error:
         return Accuracy(last, used, failure=str(error))
     with job.verifying():
-        layouts, observations = zip(*(_binned(problem, fit, n) for n in numbers), strict=True)
-        binned = replace(fit, observations=list(observations))
-        changes = ([_error(binned, n, layouts[n], *other) for other in others] for n in numbers)
-        gradients, squares = Linearisation(problem, binned).transposed(changes)
-        if (inverse := last.inverse) is None:
+        digests = [Digest(fit, number) for number in range(len(fit.models))]
+        changes = [[difference(each, *other) for other in others] for each in digests]
+        if last.inverse is None:
             coarse = coarse_at(last.level, problem, fit.parameters)
             with Linearisation(problem, fit).normal(coarse) as normal:
-                inverse = method.propose(last, normal).inverse
-        shifts = [
-            Shift(-inverse(g), float(s / fit.count) ** 0.5)
-            for g, s in zip(gradients, squares, strict=True)
+                last = replace(last, inverse=method.propose(last, normal).inverse)
+        shifts = dict(zip(PARTS, shifts_by(problem, last, digests, changes), strict=True))
+        errors = [
+            np.sum([*map(digest, own)], 0) for digest, own in zip(digests, changes, strict=True)
         ]
-    return Accuracy(last, used, dict(zip(PARTS, job.comm.bcast(shifts), strict=True)))
+    return Accuracy(last, used, shifts, errors)
 
 
-def _binned(problem: Problem, fit: Fit, number: int) -> tuple[Sensors | Pixels, Observation]:
-    """A large film as one of blocks of pixels, with the same weights and no data. That serves for
-    errors, which are polynomials."""
-    model, whole = fit.models[number], fit.observations[number]
-    layout, readings = model.experiment.layout, model.experiment.readings
-    assert layout is not None and readings is not None
-    if problem.moving or not isinstance(layout, Pixels):
-        return layout, whole
-    (columns, x), (rows, y) = _bins(model.grid.x, layout.x), _bins(model.grid.y, layout.y)
-    if 2 * len(x) * len(y) > len(whole.by_place):
-        return layout, whole
-    weights = whole.place_weights.reshape(len(layout.y), -1)
-    weights = np.add.reduceat(np.add.reduceat(weights, rows), columns, axis=1).ravel()
-    values = np.where((whole.by_time > 0)[:, None] & (weights > 0), 0.0, np.nan)
-    layout, noise = replace(layout, x=x, y=y), np.where(weights > 0, weights, 1) ** -0.5
-    probe, blocks = probe_of(model, layout, readings.t), Readings(readings.t, values)
-    return layout, Observation(probe, blocks, noise, False, problem.job.comm)
+def shifts_by(
+    problem: Problem, last: Iterate, digests: Sequence[Digest], changes: Sequence[Sequence[Change]]
+) -> list[Shift]:
+    """By some changes of the model's readings, given experiment by experiment. Collective."""
+    assert last.inverse
+    fit = replace(last.fit, observations=[digest.blocks for digest in digests])
+    pairs = zip(*Linearisation(problem, fit).transposed(changes), strict=True)
+    count = last.fit.count
+    shifts = [Shift(-last.inverse(g), float(abs(s) / count) ** 0.5) for g, s in pairs]
+    return problem.job.comm.bcast(shifts)
 
 
-def _bins(axis: Axis, centres: Array) -> tuple[Array, Array]:
-    """The first pixel of each, and their middles. They narrow towards a panel's ends."""
-    edges = replace(axis, degrees=tuple(_BINS_A_DEGREE * n for n in axis.degrees)).nodes
-    starts = np.flatnonzero(np.diff(np.searchsorted(edges, centres), prepend=-1))
-    return starts, np.add.reduceat(centres, starts) / np.diff(starts, append=len(centres))
-
-
-def _error(
-    fit: Fit, number: int, layout: Sensors | Pixels, other: Simulation, factor: float
-) -> Change:
-    """What an exact solution would add to an experiment's simulated readings."""
-    experiment, own = fit.models[number].experiment, fit.observations[number].probe
-    assert experiment.readings is not None
-    probe, u = other.probe(number, layout, experiment.readings.t)
-    return lambda chunk: (
-        factor * (probe.values(u, chunk) - own.values(fit.trajectories[number], chunk))
-    )
+def difference(digest: Digest, other: Simulation, factor: float) -> Change:
+    """What another simulation adds to an experiment's simulated readings, times a factor."""
+    own, number = digest.blocks.probe, digest.number
+    probe, u = own.on(other.models[number]), other.trajectories[number]
+    return lambda chunk: factor * (probe.values(u, chunk) - own.values(digest.u, chunk))

@@ -35,8 +35,8 @@ class Assessment:
 def by_fit(job: Job, setup: Setup) -> Assessment:
     """As `invert` measures it, after a fit."""
     verified = replace(setup, solver=replace(setup.solver, verify=True), truth=None)
-    with Inversion(verified, job).finished() as (_, accuracy, *_):
-        if accuracy.failure:
+    with Inversion(verified, job).finished() as (_, appraisal, *_):
+        if (accuracy := appraisal.accuracy).failure:
             raise TooLarge(accuracy.failure)
         effects = {part: accuracy.effect(part) for part in PARTS}
         return Assessment(accuracy.used, job.comm.bcast(accuracy.excess), effects)

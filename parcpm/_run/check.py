@@ -174,7 +174,7 @@ def _iteration(problem: Problem, parameters: Parameters) -> tuple[float, float, 
         if coarse:
             seconds += SWEEPS_BESIDE_COARSE * plate.route(model, 1, estimate=True).seconds
             model = coarse_model(model, coarse.x, coarse.y, coarse.steps)
-            seen = problem.observation_through(number, model)
+            seen = problem.observation_through(number, seen, model)
         way, choice = way_of(problem, model, seen, count, estimate=True)
         solver = max(solver, choice.bytes)
         if products:

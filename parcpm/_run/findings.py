@@ -1,5 +1,7 @@
 """The last iterate of an inversion as a result."""
 
+from collections.abc import Mapping
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +10,14 @@ from parcpm._case.document import to_toml
 from parcpm._case.setup import Inverse, Sensors
 from parcpm._inverse.driver import Iterate
 from parcpm._inverse.estimate import Comparison, Deviations, deviations_of, estimate_of
-from parcpm._inverse.observation import Observation, Probe, sampler_of
 from parcpm._inverse.problem import Problem
+from parcpm._inverse.readings.errors import KINDS
+from parcpm._inverse.readings.observation import Observation
+from parcpm._inverse.readings.probe import Probe
+from parcpm._inverse.shifts import root_mean_square
 from parcpm._output.contents import Angle, Residuals, SensorSeries, Temperatures
 from parcpm._output.result import Result
-from parcpm._run.accuracy import Accuracy
+from parcpm._run.appraisal import Appraisal
 from parcpm._run.record import (
     coordinates,
     describe,
@@ -27,11 +32,12 @@ from parcpm._types import Array
 def result_of(
     problem: Problem,
     inverse: Inverse,
-    accuracy: Accuracy,
+    appraisal: Appraisal,
     limit: str | None,
     history: dict[str, Array],
 ) -> Result:
     """`limit` is what has ended the refinement early, if anything."""
+    accuracy = appraisal.accuracy
     last, uncertainty, setup = accuracy.last, accuracy.uncertainty, problem.plate.setup
     fit, parameters, estimate = last.fit, last.fit.parameters, estimate_of(last.fit)
     comparison, bayes = Comparison(fit, estimate), inverse.method == "bayes"
@@ -67,11 +73,13 @@ def result_of(
     summary = summary_of("invert", setup, problem.job, warnings) | _outcome(inverse, last)
     summary["constants"] = {name: estimate.constants[name] for name in layout.names}
     summary["constants_std"] = dict(deviations.constants) if deviations else {}
-    summary["noise"] = {e.name: e.noise.tolist() for e in setup.experiments if e.noise is not None}
+    summary["budget"] = dict(deviations.budget) if deviations else {}
+    _add_instruments(summary, problem, appraisal)
+    summary["diagnosis"] = [asdict(finding) for finding in appraisal.findings]
     if errors := comparison.errors():
         summary["errors"] = errors
-    if uncertainty:
-        summary["trusted"] = summary["succeeded"] and accuracy.trusted
+    if uncertainty or appraisal.findings:
+        summary["trusted"] = summary["succeeded"] and accuracy.trusted and not appraisal.findings
     summary["discretisation"] = describe(setup, accuracy.used) | accuracy.summary(estimate)
     if bayes and layout.fields:
         summary["degree"] = list(layout.degree)
@@ -127,6 +135,43 @@ def _outcome(inverse: Inverse, last: Iterate) -> dict[str, Any]:
     }
 
 
+def _add_instruments(summary: dict[str, Any], problem: Problem, appraisal: Appraisal) -> None:
+    """Each one's noise and fitted errors."""
+    summary["noise"], summary["instrument"] = {}, {}
+    for number, seen in enumerate(appraisal.accuracy.last.fit.observations):
+        experiment = problem.plate.setup.experiments[number]
+        summary["noise"][experiment.name] = seen.noise.tolist()
+        if seen.design:
+            deviations = appraisal.deviations.get(number, {})
+            summary["instrument"][experiment.name] = _instrument(seen.probe, deviations)
+        if (seen.noise != experiment.noise).any():
+            note = f"the residuals of {experiment.name} put its noise at {seen.noise:.3g} instead"
+            summary["notes"].append(note)
+            problem.job.watch.say(f"note: {note}")
+
+
+def _instrument(probe: Probe, deviations: Mapping[str, Array]) -> dict[str, dict[str, float]]:
+    """Its fitted errors and their standard errors: sensor by sensor, or for the camera."""
+    terms = probe.calibration.terms
+    values = {name: terms[name] for name in KINDS if name in terms}
+    if not isinstance(probe.layout, Sensors):
+        camera = {}
+        for term, value in values.items():
+            if term in ("offset", "flicker"):
+                camera[f"{term}_rms"] = root_mean_square(
+                    value[value != 0] if value.any() else value
+                )
+            else:
+                camera[term] = value.item()
+                camera |= {f"{term}_std": deviations[term].item()} if deviations else {}
+        return {"camera": camera}
+    values |= {f"{term}_std": deviation for term, deviation in deviations.items()}
+    return {
+        name: {key: float(values[key][number]) for key in sorted(values)}
+        for number, name in enumerate(probe.layout.names)
+    }
+
+
 def _constant_warnings(last: Iterate, deviations: Deviations | None) -> list[str]:
     if not (last.uncertainty and deviations):
         return []
@@ -153,13 +198,14 @@ def _constant_warnings(last: Iterate, deviations: Deviations | None) -> list[str
 def _temperatures(model: Model, observation: Observation, u: Array) -> Temperatures:
     """Reuses the memory of u[stage]."""
     experiment, schedule = model.experiment, model.schedule
-    layout, readings, noise = experiment.layout, experiment.readings, experiment.noise
-    assert layout is not None and readings is not None and noise is not None
+    layout, readings, probe = experiment.layout, experiment.readings, observation.probe
+    assert layout is not None and readings is not None
+    errors = dict(probe.calibration.terms)
     layout = layout.at(model.constants)
     by_time, by_place = observation.profiles(u)
     by_place = by_place.reshape(readings.values.shape[1:])
     if isinstance(layout, Sensors):
-        shown, values, probe = layout, readings.values, observation.probe
+        shown, values = layout, readings.values
     else:
         rows, columns = _telling_pixels(readings.values, by_place)
         names = tuple(
@@ -169,15 +215,28 @@ def _temperatures(model: Model, observation: Observation, u: Array) -> Temperatu
             Sensors(names, layout.x[columns], layout.y[rows]),
             readings.values[:, rows, columns],
         )
-        probe = Probe(sampler_of(model.grid, shown), schedule, readings.t)
+        terms = dict(errors)
+        if "offset" in errors:
+            errors["offset"] = errors["offset"].reshape(by_place.shape)
+            terms["offset"] = errors["offset"][rows, columns]
+        probe = Probe(model, shown, readings.t, replace(probe.calibration, terms=terms))
     series = SensorSeries(
         names=shown.names, x=shown.x, y=shown.y, t=readings.t, model=probe(u), readings=values
     )
     residuals = Residuals(
-        t=readings.t, by_time=by_time, by_place=by_place, x=layout.x, y=layout.y, noise=noise
+        t=readings.t,
+        by_time=by_time,
+        by_place=by_place,
+        x=layout.x,
+        y=layout.y,
+        noise=observation.noise,
     )
     return Temperatures(
-        t=schedule.step_times(), u=schedule.whole_steps(u), sensors=series, residuals=residuals
+        t=schedule.step_times(),
+        u=schedule.whole_steps(u),
+        sensors=series,
+        residuals=residuals,
+        instrument=errors,
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from parcpm._case.document import to_toml
 from parcpm._case.setup import Sensors, Setup
 from parcpm._errors import Interrupted, SolverError
-from parcpm._inverse.observation import sampler_of
+from parcpm._inverse.readings.probe import sampler_of
 from parcpm._output.checkpoint import Checkpoints
 from parcpm._output.contents import SensorSeries, Temperatures
 from parcpm._output.result import Result

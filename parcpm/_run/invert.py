@@ -16,13 +16,14 @@ from parcpm._inverse.methods.bayes import bayes_method
 from parcpm._inverse.methods.lm import lm_method
 from parcpm._inverse.parameters import Parameters
 from parcpm._inverse.plan import Plan, plan_inversion
-from parcpm._inverse.problem import Problem
+from parcpm._inverse.problem import Problem, Weighting
 from parcpm._inverse.shifts import ERROR_TO_NOISE
 from parcpm._output.checkpoint import Checkpoints
 from parcpm._output.result import Result
 from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
 from parcpm._run.accuracy import Accuracy, measure
+from parcpm._run.appraisal import Appraisal, appraise
 from parcpm._run.findings import result_of
 from parcpm._run.gauges import NoiseGauge
 from parcpm._run.record import announce
@@ -43,6 +44,8 @@ _SPOILS_A_FIELD = 0.5
 """The discretisation's error over the noise, above which `lm` starts a field afresh."""
 _SAFE_STRIDE = 0.2
 """The longest shift that is taken as the first step on a finer discretisation."""
+_TO_REWEIGH = 6
+"""The iterations that must be left for a fit with other weights."""
 History = list[dict[str, float]]
 
 
@@ -68,7 +71,7 @@ def budget_of(setup: Setup, job: Job) -> Callable[[Discretisation], Plan]:
 
 @contextmanager
 def open_problem(
-    setup: Setup, job: Job, where: Discretisation | None = None
+    setup: Setup, job: Job, where: Discretisation | None = None, weighting: Weighting | None = None
 ) -> Iterator[tuple[Problem, Parameters]]:
     """On the given discretisation, or else on the first."""
     inverse, budget = settings_of(setup), budget_of(setup, job)
@@ -80,7 +83,10 @@ def open_problem(
     with open_plate(setup, where, job, sharing, room, tolerance, inverse.unknowns) as plate:
         if sharing > 1:
             job.chose("ranks per solve", str(sharing))
-        problem, parameters = Problem(plate, plan), Parameters.of(plate, inverse)
+        problem, parameters = (
+            Problem(plate, plan, weighting or Weighting()),
+            Parameters.of(plate, inverse),
+        )
         if parameters.layout.fields and coarse_at(Level(), problem, parameters):
             problem.loosen_solves()
         yield problem, parameters
@@ -90,12 +96,13 @@ def run_invert(
     setup: Setup, comm: Comm, watch: Watch, checkpoints: Checkpoints | None = None
 ) -> Result:
     job = Job(comm, watch)
-    with Inversion(setup, job, checkpoints).finished() as (problem, accuracy, limit, history):
-        return result_of(problem, settings_of(setup), accuracy, limit, _columns(history))
+    with Inversion(setup, job, checkpoints).finished() as (problem, appraisal, limit, history):
+        return result_of(problem, settings_of(setup), appraisal, limit, _columns(history))
 
 
 class Inversion:
-    """Fits on one discretisation after another, until the last one moves the answer little."""
+    """Fits on one discretisation after another, until the last one moves the answer little; and
+    again if the residuals call for other weights."""
 
     def __init__(self, setup: Setup, job: Job, checkpoints: Checkpoints | None = None) -> None:
         self._setup, self._job, self._checkpoints = setup, job, checkpoints
@@ -103,11 +110,15 @@ class Inversion:
         check_integrators(inverting=True)
         self._state = checkpoints.load() if checkpoints else None
         self._refinement = Refinement.start(setup, self._budget, self._state)
+        self._weighting = Weighting()
+        if self._state and "weighting" in self._state:
+            inflation, rounds, *scales = self._state["weighting"].tolist()
+            self._weighting = Weighting(inflation, tuple(scales), int(rounds))
         self._history: History = []
         self._earlier = 0.0
 
     @contextmanager
-    def finished(self) -> Iterator[tuple[Problem, Accuracy, str | None, History]]:
+    def finished(self) -> Iterator[tuple[Problem, Appraisal, str | None, History]]:
         """The last problem, its answer, what ended the refinement early, and the history."""
         setup, job, settings = self._setup, self._job, self._settings
         announce(setup, job)
@@ -115,7 +126,8 @@ class Inversion:
             self._refine_for_first_guess()
         start: _Start | None = None
         while True:
-            with open_problem(setup, job, self._refinement.discretisation) as (problem, parameters):
+            where = self._refinement.discretisation
+            with open_problem(setup, job, where, self._weighting) as (problem, parameters):
                 self._refinement.announce(setup, job)
                 # With constants alone there is no prior to learn, and the two methods are one.
                 learnt = settings.method == "bayes" and not parameters.layout.constants_alone
@@ -129,8 +141,11 @@ class Inversion:
                     if setup.solver.verify:
                         accuracy = measure(problem, method, last)
                     if not (start := self._refined(accuracy)):
-                        yield problem, accuracy, self._refinement.limit, self._history
-                        return
+                        appraisal = appraise(problem, accuracy)
+                        if not (start := self._reweighted(appraisal)):
+                            yield problem, appraisal, self._refinement.limit, self._history
+                            return
+                        del appraisal
                     del accuracy
                 del last
 
@@ -184,7 +199,8 @@ class Inversion:
         row |= {"seconds": self._earlier + self._job.elapsed}
         self._history.append(row | {f"error_{name}": error for name, error in errors.items()})
         if self._checkpoints:
-            self._checkpoints.write(_state(iterate, self._history) | self._refinement.state())
+            state = _state(iterate, self._history, self._weighting)
+            self._checkpoints.write(state | self._refinement.state())
         self._job.watch.iterated(self._history[-1])
 
     def _may_go_on(self, last: Iterate) -> bool:
@@ -206,6 +222,16 @@ class Inversion:
         self._refinement = Refinement(
             cut_to_fit(setup, replace(after, damped=now.damped), self._budget)
         )
+        return _Start.after(last)
+
+    def _reweighted(self, appraisal: Appraisal) -> "_Start | None":
+        last, better = appraisal.accuracy.last, appraisal.better
+        if not better or last.number + _TO_REWEIGH > self._settings.max_iterations:
+            return None
+        if better.inflation != self._weighting.inflation:
+            worth = f"{better.inflation:.2g} readings count as one"
+            self._job.watch.say(f"the noise is correlated, so that {worth}; fitting again")
+        self._weighting = better
         return _Start.after(last)
 
     def _refined(self, accuracy: Accuracy) -> "_Start | None":
@@ -255,11 +281,13 @@ def _columns(history: History) -> dict[str, Array]:
     return {key: np.array([row[key] for row in history]) for key in history[0]}
 
 
-def _state(iterate: Iterate, history: History) -> dict[str, Array]:
+def _state(iterate: Iterate, history: History, weighting: Weighting) -> dict[str, Array]:
     return {
         "point": iterate.fit.point,
         "degree": np.array(iterate.fit.parameters.layout.degree),
         "jacobians": np.array(iterate.jacobians),
+        "variance": np.array(iterate.fit.variance),
+        "weighting": np.array([weighting.inflation, weighting.rounds, *weighting.scales]),
         "level": np.array(iterate.level),
         **({} if iterate.matrix is None else {"matrix": iterate.matrix}),
         **{f"memory/{key}": value for key, value in iterate.memory.items()},
@@ -276,7 +304,8 @@ def _resumed(
     )
     rows = np.transpose(list(columns.values())).tolist()
     history = [dict(zip(columns, row, strict=True)) for row in rows]
-    fit = problem.fit(parameters.with_degree(tuple(state["degree"].tolist())), state["point"])
+    parameters = parameters.with_degree(tuple(state["degree"].tolist()))
+    fit = problem.fit(parameters, state["point"], float(state.get("variance", 0)))
     misfits, last = tuple(columns["misfit"].tolist()), {k: history[-1][k] for k in _OF_A_STEP}
     level = Level(*map(float, state.get("level", ())))
     jacobians, matrix = int(state["jacobians"]), state.get("matrix")

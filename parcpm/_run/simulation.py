@@ -8,9 +8,9 @@ import numpy as np
 
 from parcpm._case.setup import Experiment, Pixels, Sensors, Setup
 from parcpm._errors import InputError, SolverError
-from parcpm._inverse.observation import Probe, probe_of
 from parcpm._inverse.plan import ranks_for
 from parcpm._inverse.problem import Fit
+from parcpm._inverse.readings.probe import Probe
 from parcpm._parallel.job import Job
 from parcpm._solve.budget import forward_bytes, trajectory_bytes
 from parcpm._solve.mesh import finer
@@ -32,7 +32,7 @@ class Simulation:
 
     def probe(self, number: int, layout: Sensors | Pixels, t: Array) -> tuple[Probe, Array]:
         """For an experiment: a probe, and the trajectory to apply it to."""
-        return probe_of(self.models[number], layout, t), self.trajectories[number]
+        return Probe(self.models[number], layout, t), self.trajectories[number]
 
 
 def reading_times(setup: Setup, experiment: Experiment) -> Array:

@@ -13,7 +13,8 @@ import numpy as np
 from parcpm._case.document import to_toml
 from parcpm._case.setup import Experiment, Pixels, Sensors, Setup, Truth
 from parcpm._errors import InputError
-from parcpm._inverse.observation import Probe
+from parcpm._inverse.readings.errors import Errors
+from parcpm._inverse.readings.probe import Probe
 from parcpm._output.folder import publish
 from parcpm._output.tables import write_readings, write_sensors
 from parcpm._parallel import memory
@@ -63,12 +64,16 @@ def run_synth(setup: Setup, comm: Comm, watch: Watch, folder: Path, seed: int) -
     wanted = [_places_and_times(setup, experiment, available) for experiment in setup.experiments]
     job = Job(comm, watch)
     announce(setup, job)
-    simulation = true_simulation(setup, job)
+    generator = np.random.default_rng(seed)
+    drawn = _drawn_constants(setup, setup.truth, generator)
+    truth = replace(setup.truth, constants={**setup.truth.constants, **drawn})
+    simulation = true_simulation(replace(setup, truth=truth), job)
     simulated = [simulation.probe(number, *each) for number, each in enumerate(wanted)]
     say_warnings(job, option_warnings(job))
 
     def write() -> None:
-        tables, generator = copy.deepcopy(dict(setup.tables)), np.random.default_rng(seed)
+        tables = copy.deepcopy(dict(setup.tables))
+        tables["truth"] |= drawn
         listed = (
             tables["experiment"]
             if isinstance(tables["experiment"], list)
@@ -78,7 +83,7 @@ def run_synth(setup: Setup, comm: Comm, watch: Watch, folder: Path, seed: int) -
             for table, experiment, (layout, t), (probe, u) in zip(
                 listed, setup.experiments, wanted, simulated, strict=True
             ):
-                values, noise = _noisy(experiment, probe, u, generator)
+                values, noise = _noisy(experiment, _erring(setup, probe, generator), u, generator)
                 if experiment.noise is None:
                     watch.say(f"note: {experiment.name} gives no noise; {noise:.3g} is added")
                 given = {
@@ -134,13 +139,33 @@ def _places_and_times(
     return layout, t
 
 
+def _drawn_constants(
+    setup: Setup, truth: Truth, generator: np.random.Generator
+) -> dict[str, float]:
+    """The uncertain constants that [truth] leaves open. None changes its sign."""
+    drawn = {}
+    for name, deviation in setup.uncertain.items():
+        if name not in truth.given:
+            given = setup.constants[name]
+            value = generator.normal(given, deviation)
+            drawn[name] = float(np.copysign(value, given) if given else value)
+    return drawn
+
+
+def _erring(setup: Setup, probe: Probe, generator: np.random.Generator) -> Probe:
+    """With a draw of the instrument's stated errors."""
+    errors = Errors.stated(setup, probe)
+    calibration = errors.calibration(generator.standard_normal(errors.size))
+    return Probe(probe.model, probe.layout, probe.t, calibration)
+
+
 def _noisy(
     experiment: Experiment, probe: Probe, u: Array, generator: np.random.Generator
 ) -> tuple[Array, Array]:
     """The readings, with the gaps of any real ones, and their noise."""
     values = np.empty((len(probe.before), probe.sampler.size))
     for chunk in probe.chunks:
-        values[chunk] = probe.values(u, chunk)
+        values[chunk] = probe.readings(u, chunk)
     noise = experiment.noise
     if noise is None:
         noise = np.array(float(f"{DEFAULT_NOISE * (values.std() or 1.0):.3g}"))

@@ -135,15 +135,23 @@ class Axis:
     def panel_of(self, points: Array) -> Array:
         return np.searchsorted(self.ends[1:-1], points, "right")
 
-    def interpolation(self, points: Array) -> Array:
-        """[point, whole node], by the polynomial of each point's panel."""
+    def interpolation(self, points: Array, slopes: bool = False) -> Array:
+        """[point, whole node]: the values of each point's panel's polynomial, or its slopes."""
         points = np.asarray(points, float)
         matrix, which = np.zeros((len(points), self.size)), self.panel_of(points)
         for number in np.unique(which).tolist():
-            local = points[which == number] - self.ends[number]
-            matrix[which == number, self.whole_slices[number]] = self.panels[number].interpolation(
-                local
-            )
+            panel, inside = self.panels[number], which == number
+            rows = panel.interpolation(points[inside] - self.ends[number])
+            matrix[inside, self.whole_slices[number]] = rows @ panel.derivative if slopes else rows
+        return matrix
+
+    def sampling(self, points: Array, slopes: bool = False) -> Array:
+        """Like `interpolation`, but beyond the ends along the tangent: a polynomial runs wild."""
+        inside = np.clip(points, 0, self.length)
+        matrix = self.interpolation(inside, slopes)
+        if not slopes and (beyond := inside != points).any():
+            reach = (points - inside)[beyond, None]
+            matrix[beyond] += reach * self.interpolation(inside[beyond], True)
         return matrix
 
     def tails(self, lines: Array) -> Array:

@@ -13,7 +13,7 @@ _CHUNK = 1 << 22
 
 
 class Sampler(ABC):
-    """P: blocks of fields [f, ny, nx] -> values [f, place]."""
+    """P: blocks of fields [f, ny, nx] -> values [f, place]; or their slopes `along` x or y."""
 
     grid: Grid
     size: int
@@ -46,8 +46,8 @@ class Sampler(ABC):
 class Lattice(Sampler):
     """Every crossing of some x and some y, x fastest."""
 
-    def __init__(self, grid: Grid, x: Array, y: Array) -> None:
-        self.px, self.py = grid.x.interpolation(x), grid.y.interpolation(y)
+    def __init__(self, grid: Grid, x: Array, y: Array, along: str = "") -> None:
+        self.px, self.py = grid.x.sampling(x, along == "x"), grid.y.sampling(y, along == "y")
         self.grid, self.shape = grid, (len(y), len(x))
         self.size = len(x) * len(y)
 
@@ -80,13 +80,14 @@ def _both_ways(left: Array, fields: Array, right: Array) -> Array:
 class Points(Sampler):
     """Sensors anywhere. Those on nodes or on a lattice are sampled at a lower cost."""
 
-    def __init__(self, grid: Grid, x: Array, y: Array) -> None:
+    def __init__(self, grid: Grid, x: Array, y: Array, along: str = "") -> None:
         (xs, self._i), (ys, self._j) = (np.unique(z, return_inverse=True) for z in (x, y))
         self.grid, self.size, self._nodes = grid, len(x), grid.size
-        self._lattice = lattice = Lattice(grid, xs, ys)
+        self._lattice = lattice = Lattice(grid, xs, ys, along)
         self._crossing = self._j * len(xs) + self._i if lattice.size <= 4 * self.size else None
         self._node = None
-        if np.count_nonzero(lattice.px) + np.count_nonzero(lattice.py) == len(xs) + len(ys):
+        entries = np.count_nonzero(lattice.px) + np.count_nonzero(lattice.py)
+        if entries == len(xs) + len(ys) and not along:
             i, j = lattice.px.argmax(axis=1)[self._i], lattice.py.argmax(axis=1)[self._j]
             self._node = j * grid.shape[1] + i
         self._all_nodes = self._node is not None and np.array_equal(self._node, range(grid.size))

@@ -96,6 +96,9 @@ def turning_plate(n=10, steps=16, **inverse):
     }
 
 
+ALL_ERRORS = {"offset": 0.7, "gain": 0.2, "position": 0.01, "drift": 0.5}
+
+
 def everything_unknown(closure="penalty", startup=1, sensors=7, **solver):
     """Fields, theta, and a constant in every place where one can stand, with ragged readings."""
     rng = np.random.default_rng(5)

@@ -12,13 +12,12 @@ import numpy as np
 
 from parcpm._case import schema
 from parcpm._case.context import Context, real_array
+from parcpm._case.measured.deviations import by_sensor
 from parcpm._case.measured.readings import make_readings
 from parcpm._case.measured.sensors import make_sensors
 from parcpm._case.setup import Field, Pixels, Readings, Sensors
-from parcpm._case.validation import number
 from parcpm._errors import InputError
 from parcpm._readers import limits
-from parcpm._readers.messages import counted, listed, shown, suggestion
 from parcpm._types import Array
 
 
@@ -48,7 +47,7 @@ def make_measurements(table: schema.ExperimentKeys, key: str, context: Context) 
             "make the camera and the sensors two experiments with the same sources and sides"
         )
     if table.noise is not None:
-        made.noise = _given_noise(table.noise, made.layout, f"{label}.noise")
+        made.noise = by_sensor(table.noise, made.layout, f"{label}.noise", positive=True)
     elif made.noise is None and made.readings and made.layout:
         made.noise = _estimated_noise(made.readings, made.layout, label, context)
         made.noise_estimated = True
@@ -114,28 +113,6 @@ def _from_frames(
     if need != "unread" and film.has_data:
         made.readings = film.read()
     return made
-
-
-def _given_noise(value: Any, layout: Sensors | Pixels | None, label: str) -> Array:
-    if not isinstance(value, list | dict):
-        return np.array(number(value, label, positive=True))
-    if not isinstance(layout, Sensors):
-        raise InputError(f"{label}: without sensors it should be one number, not {shown(value)}")
-    names = layout.names
-    if isinstance(value, dict):
-        for name in sorted(set(value) - {*names, "default"}):
-            hint = suggestion(name, [*names, "default"])
-            raise InputError(f"{label}: no sensor is named {shown(name)}; {hint}")
-        if "default" not in value and (absent := [name for name in names if name not in value]):
-            raise InputError(f"{label}: none is given for {listed(absent)}; add it, or a default")
-        value = [value.get(name, value.get("default")) for name in names]
-    if len(value) != len(names):
-        raise InputError(
-            f"{label}: {counted(len(value), 'value')} for {counted(len(names), 'sensor')}; "
-            "give one for each, or one number for all"
-        )
-    pairs = zip(names, value, strict=True)
-    return np.array([number(each, f"{label} of {name}", positive=True) for name, each in pairs])
 
 
 def _estimated_noise(

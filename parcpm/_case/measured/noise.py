@@ -19,6 +19,11 @@ _MOST_VALUES = 60_000
 _ORDERS = (2, 4, 6)
 _LEAST_DIFFERENCES = 8
 _MANY_TIMES = 30
+_FEWEST_ROWS, _PHASES = 30, 4
+"""That a stride must leave; and the first rows with which it is tried."""
+_GROWTH, _LEVEL, _RISE = 3.0, 1.2, 1.1
+"""From one stride to its double: the most that noise grows, and the growth that counts as level.
+And how much higher a level must be to replace the one before."""
 _CLIP = 3.0
 _CLIPPED_DEVIATION = 0.9848
 """Of a standard normal variable that is cut, again and again, at 3 times what is left."""
@@ -49,11 +54,7 @@ def estimate_noise(readings: Readings, layout: Sensors | Pixels) -> NoiseLevel |
     if not estimates:
         return None
     noise = min(estimates)
-    # A fast logger's noise drifts: neighbouring rows then agree better than distant ones do.
-    if (stride := t.size // 100) >= 4:
-        distant = _by_order(*_sample(t[::stride], values[::stride])[:2])
-        if len(distant) == len(_ORDERS) and 1.4 * noise < distant[-1] > distant[0] / 1.25:
-            noise = distant[-1]
+    noise = _beyond_smoothing(t, values, noise)
     levels = np.unique(matrix[~np.isnan(matrix)])
     resolution = np.diff(levels).min() if levels.size > 1 else 0.0
     if levels.size < matrix.size / 2:
@@ -63,6 +64,25 @@ def estimate_noise(readings: Readings, layout: Sensors | Pixels) -> NoiseLevel |
     settled = spectral is not None or (complete and estimates[1] < 1.1 * noise)
     large = t.size < _MANY_TIMES and noise > 0.1 * np.nanstd(matrix)
     return NoiseLevel(float(noise), doubtful=bool(large or not settled))
+
+
+def _beyond_smoothing(t: Array, values: Array, noise: float) -> float:
+    """A logger that smooths makes neighbouring rows agree better than distant ones do. As rows
+    further apart are taken, its noise grows and then levels off; a signal grows much faster."""
+    found, before = noise, math.inf
+    for stride in (2**n for n in range(int(math.log2(max(1, t.size // _FEWEST_ROWS))) + 1)):
+        phases = range(0, stride, -(-stride // _PHASES))
+        samples = [_sample(t[phase::stride], values[phase::stride])[:2] for phase in phases]
+        estimates = [_by_order(*sample) for sample in samples]
+        if any(len(each) < len(_ORDERS) for each in estimates):
+            break
+        _, lower, level = np.mean(estimates, axis=0)
+        if level > _GROWTH * before:
+            break
+        if stride > 1 and max(level / _LEVEL, lower / _LEVEL, _RISE * found) < min(level, before):
+            found = level
+        before = level
+    return float(found)
 
 
 def _sample(t: Array, values: Array) -> tuple[Array, Array, Array]:

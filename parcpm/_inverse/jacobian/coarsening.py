@@ -9,17 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parcpm._inverse.observation import Observation
 from parcpm._inverse.parameters import Parameters
 from parcpm._inverse.plan import source_bytes
 from parcpm._inverse.problem import Problem
+from parcpm._inverse.readings.observation import Observation
 from parcpm._solve.budget import trajectory_bytes
 from parcpm._solve.coarse import Counts
 from parcpm._solve.linear import costs
 from parcpm._solve.linear.costs import Work
 from parcpm._solve.model import Model
 from parcpm._spectral.grid import Axis
-from parcpm._spectral.sampling import Points
 
 OF_FIELD_DEGREE, OF_MESH_DEGREE = 0.8, 0.2
 """The least coarse degree relative to that of the fields of `bayes`, and to that of the mesh."""
@@ -111,7 +110,7 @@ def _seconds(problem: Problem, count: int, model: Model, seen: Observation, size
     """Of JᵀJ, or of an iteration's products with it."""
     if problem.plan.products:
         return 2 * USUAL_PRODUCTS * _work(model, sizes, 1).typical_seconds()
-    by_rows = seen.cost_of_rows if isinstance(seen.probe.sampler, Points) else count
+    by_rows = count if seen.probe.filmed else seen.cost_of_rows
     work = _work(model, sizes, min(count, by_rows))
     times = min(np.count_nonzero(seen.observed), work.stages)
     rows = times * min(len(seen.by_place), work.nodes)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,9 +11,10 @@ from parcpm._errors import InputError
 from parcpm._inverse.jacobian import motion
 from parcpm._inverse.jacobian.coarsening import Coarse
 from parcpm._inverse.jacobian.normal import Normal, Sums, add_by_columns, add_by_rows
-from parcpm._inverse.observation import Change, Observation
 from parcpm._inverse.plan import keeps_sources
 from parcpm._inverse.problem import Fit, Problem
+from parcpm._inverse.readings.observation import Observation
+from parcpm._inverse.readings.probe import Change
 from parcpm._parallel.petsc import Owner
 from parcpm._solve.coarse import CoarseSources, coarse_model
 from parcpm._solve.linear.blocks import BlockSolver, open_blocks
@@ -22,7 +23,6 @@ from parcpm._solve.model import Model
 from parcpm._solve.plate import Plate
 from parcpm._solve.sensitivity import Sweeps
 from parcpm._solve.sources import ExactSources
-from parcpm._spectral.sampling import Points
 from parcpm._types import Array
 
 PRODUCT_TOLERANCE, CHECK_TOLERANCE = 1e-8, 1e-4
@@ -38,7 +38,7 @@ def way_of(
     if problem.plan.products:
         return "products", plate.route(model, 1, estimate=estimate)
     groups, way, fields = plate.groups_for(model).across.size, "columns", float(count)
-    if wanted != "columns" and isinstance(seen.probe.sampler, Points):
+    if wanted != "columns" and not seen.probe.filmed:
         fits = 8 * seen.rows / groups * (count + 10 * plate.grid.size) < plate.room / 2
         if wanted == "rows" or (fits and seen.cost_of_rows < count):
             way, fields = "rows", seen.cost_of_rows / 2
@@ -69,13 +69,16 @@ class _Experiment:
 
 class Linearisation:
     """JᵀF is always exact. JᵀJ is that of the `coarse` sensitivities, or of the exact ones for
-    None. All methods are collective, and give the same on every rank."""
+    None. The instrument's errors are eliminated from both, and the constants' priors added.
+
+    All methods are collective, and give the same on every rank."""
 
     def __init__(self, problem: Problem, fit: Fit) -> None:
         self.problem, self.fit, self._job = problem, fit, problem.job
         self._tolerance = max(10 * problem.plate.tolerance, PRODUCT_TOLERANCE)
         layout = fit.parameters.layout
         self._moving = [layout.constants.start + layout.names.index(n) for n in problem.moving]
+        self._prior_curvature = fit.variance * fit.departures[1] ** 2
 
     @cached_property
     def _near(self) -> dict[str, list[motion.Neighbours]]:
@@ -103,7 +106,7 @@ class Linearisation:
         plate, experiments = self.problem.plate, []
         for number, exact in enumerate(self._exact):
             model = coarse_model(exact.sweeps.model, coarse.x, coarse.y, coarse.steps)
-            seen = self.problem.observation_through(number, model)
+            seen = self.problem.observation_through(number, exact.observation, model)
             sources = CoarseSources(exact.sweeps.sources, model)
             sweeps = Sweeps(self._job, plate.groups_for(model), sources, seen.observed)
             experiments.append(_Experiment(plate, sweeps, seen))
@@ -114,11 +117,30 @@ class Linearisation:
     ) -> tuple[Array, Array]:
         """`Observation.project` of some changes, followed by what each constant that moves
         something does to the readings at a fixed u."""
-        u, slopes = self.fit.trajectories[number], each.sweeps.directions.constants
-        direct = [
-            motion.direct_change(near[number], u, slopes[n]) for n, near in self._near.items()
+        u, changes = self.fit.trajectories[number], [*changes, *self._direct_changes(number)]
+        return self.fit.observations[number].project(u, changes, each.observation.probe)
+
+    def _direct_changes(self, number: int) -> list[Change]:
+        u, each = self.fit.trajectories[number], self._exact[number]
+        probe, slopes = each.observation.probe, each.sweeps.directions.constants
+        return [
+            motion.direct_change(near[number], probe, u, slopes[name])
+            for name, near in self._near.items()
         ]
-        return self.fit.observations[number].project(u, [*changes, *direct], each.observation.probe)
+
+    def images(self, number: int, vectors: Array) -> list[Change]:
+        """J v for a few vectors, in one experiment: as temperatures, and with the instrument's
+        errors held."""
+        each, direct = self._exact[number], self._direct_changes(number)
+        with Owner() as owner:
+            solver = each.solver(owner, len(vectors), CHECK_TOLERANCE / 100, False)
+            tangents = each.sweeps.tangents(solver, vectors)
+
+        def image(s: Array, factors: Array, chunk: slice) -> Array:
+            parts = (factor * change(chunk) for factor, change in zip(factors, direct, strict=True))
+            return sum(parts, each.observation.probe.values(s, chunk))
+
+        return [partial(image, s, v[self._moving]) for s, v in zip(tangents, vectors, strict=True)]
 
     def _direct(self, experiments: list[_Experiment], tolerance: float) -> motion.Direct:
         gradient = np.zeros(len(self._moving))
@@ -160,9 +182,11 @@ class Linearisation:
                     if matrix is None:
                         gradient, matrix = self._formed(experiments, ways, coarse is None)
                         direct.add_to(matrix)
+                        np.einsum("ii->i", matrix)[:] += self._prior_curvature
                     product = matrix.__rmatmul__
                 gradient = self._adjoint.copy() if gradient is None else gradient
                 gradient[self._moving] += direct.gradient
+                gradient += self.fit.variance * np.prod(self.fit.departures, axis=0)
                 del experiments
             yield Normal(gradient, matrix, product)
 
@@ -214,7 +238,7 @@ class Linearisation:
         ]
 
         def product(vectors: Array) -> Array:
-            out = direct.times(vectors)
+            out = direct.times(vectors) + self._prior_curvature * vectors
             with self._job.phase("jacobian"):
                 for each, (forwards, backwards) in zip(experiments, solvers, strict=True):
                     changes = each.sweeps.tangents(forwards, vectors)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parcpm._inverse.observation import Change, probe_of
+from parcpm._inverse.readings.probe import Change, Probe
 from parcpm._solve.checks import Inadmissible
 from parcpm._solve.model import Model
 from parcpm._solve.plate import Plate
@@ -42,11 +42,9 @@ def neighbours(plate: Plate, models: Sequence[Model], name: str, unit: float) ->
     return [Neighbours(*each, width) for each in zip(below, above, strict=True)]
 
 
-def direct_change(near: Neighbours, u: Array, factor: float) -> Change:
+def direct_change(near: Neighbours, probe: Probe, u: Array, factor: float) -> Change:
     """The derivative of the readings at fixed temperatures on the nodes, times a factor."""
-    layout, readings = near.below.experiment.layout, near.below.experiment.readings
-    assert layout is not None and readings is not None
-    below, above = (probe_of(model, layout, readings.t) for model in (near.below, near.above))
+    below, above = probe.on(near.below), probe.on(near.above)
     return lambda chunk: (above.values(u, chunk) - below.values(u, chunk)) * (factor / near.width)
 
 

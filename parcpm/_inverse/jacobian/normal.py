@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.blas import dsyrk
 
-from parcpm._inverse.observation import Observation
 from parcpm._inverse.plan import PRODUCT_DEPTH
+from parcpm._inverse.readings.elimination import Elimination, OfSensors
+from parcpm._inverse.readings.observation import Observation
 from parcpm._parallel.collectives import add_up, exchange
 from parcpm._parallel.job import EVENTS
-from parcpm._parallel.ranks import cuts
+from parcpm._parallel.ranks import cuts, share
 from parcpm._solve.linear.blocks import BlockSolver
 from parcpm._solve.sensitivity import Sweeps
 from parcpm._spectral.sampling import Points
@@ -42,6 +43,10 @@ class Sums:
             with EVENTS["NormalMatrix"]:
                 stored = rows if by_columns else rows.T
                 dsyrk(1.0, stored, 1.0, self._matrix.T, trans=by_columns, overwrite_c=True)
+
+    def subtract(self, rows: slice, products: Array) -> None:
+        """From some whole rows of JᵀJ."""
+        self._matrix[rows] -= np.tril(products, rows.start)
 
     def total(self, comm: Comm) -> tuple[Array, Array]:
         """JᵀF and JᵀJ."""
@@ -104,8 +109,11 @@ def add_by_columns(
     owned = sweeps.groups.owned(sweeps.directions.count)
     rows = _RowExchange(sums, sweeps.groups.world, owned.stop - owned.start)
     (sample, weights), alpha, beta = observation.space, observation.alpha, observation.beta
-    waiting = None
+    waiting, elimination = None, observation.elimination
+    traces = np.zeros((sweeps.directions.count, elimination.size if elimination else 0))
     for stage, block in sweeps.columns(solver):
+        if elimination:
+            elimination.add(traces[owned], stage, block)
         if loads is not None:
             sums.gradient[owned] += block.reshape(-1, loads[0].size) @ loads[stage].ravel()
         values = sample(block)
@@ -115,6 +123,15 @@ def add_by_columns(
         if waiting is None and alpha[stage].any():
             rows.add((alpha[stage] * weights, values))
     rows.flush()
+    if elimination:
+        _eliminate(sums, elimination, traces, sweeps.groups.world)
+
+
+def _eliminate(sums: Sums, elimination: Elimination, traces: Array, comm: Comm) -> None:
+    """traces[column] is this rank's part of a sum."""
+    add_up(comm, traces)
+    mine = share(len(traces), comm)
+    sums.subtract(mine, elimination.dual(traces[mine]) @ traces.T)
 
 
 def add_by_rows(
@@ -125,7 +142,7 @@ def add_by_rows(
     assert isinstance(sampler, Points)
     first, last, sensor = (each[across.rank :: across.size] for each in observation.sensor_rows())
     extra = int(loads is not None and across.rank == across.size - 1)
-    root = np.sqrt(observation.place_weights)
+    root = np.sqrt(observation.row_weights)
 
     def loads_at(stage: int) -> tuple[Array, Array]:
         rows = np.flatnonzero((first == stage) | (last == stage))
@@ -141,3 +158,11 @@ def add_by_rows(
         sums.gradient += rows[0]
         rows = rows[1:]
     sums.add(rows)
+    if isinstance(elimination := observation.elimination, OfSensors):
+        mine = share(len(sensor) + extra, sweeps.groups.slab.comm)
+        held = slice(max(0, mine.start - extra), max(0, mine.stop - extra))
+        factors = observation.as_rows(elimination.factors)[:, first[held], sensor[held]]
+        traces = np.zeros((sweeps.directions.count, len(factors), sampler.size))
+        for number, own in enumerate(factors):
+            np.add.at(traces[:, number].T, sensor[held], own[:, None] * rows)
+        _eliminate(sums, elimination, traces.reshape(len(traces), -1), sweeps.groups.world)

@@ -24,6 +24,7 @@ SETTLED = 0.1
 DEGREE_STEP = 4
 NEAR, MOST_DAMPED_STEPS = 3.0, 25
 """The first steps are those of `lm`, until the misfit is `NEAR` or they cease to gain."""
+_DRAWS = 8
 _CHUNK = 1 << 16
 """Values on the nodes that are computed at a time."""
 
@@ -51,7 +52,7 @@ def _noise_variance(fit: Fit, tau: float) -> float:
     An unexplained residual counts as noise, and as fewer readings if neighbours share it.
     """
     shared = min(max(fit.correlation, 0.0), 0.98) if fit.misfit > tau else 0.0
-    return max(1.0, fit.misfit**2) * (1 + shared) / (1 - shared)
+    return max(fit.variance, fit.misfit**2 * (1 + shared) / (1 - shared) * (shared > 0))
 
 
 class _Step(Proposal):
@@ -118,7 +119,7 @@ class _Step(Proposal):
 
     def merit(self, fit: Fit) -> float:
         penalty = self._precision @ (fit.point - self._centre) ** 2
-        return (fit.squares / self._variance + penalty) / 2
+        return (fit.cost / self._variance + penalty) / 2
 
     def accepted(self, fit: Fit, number: int) -> tuple[Fit, Memory]:
         finer = self._parameters.with_degree(self._degree)
@@ -160,10 +161,13 @@ class _Step(Proposal):
             return roots[:, columns].T @ roots[:, columns] + np.diag(rest[columns])
 
         constants = covariance(layout.constants)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_DRAWS, layout.count))
         constants[np.diag(deviations[layout.constants] == 0)] = np.inf
         return Uncertainty(
             constants=constants,
             angle_information=matrix[layout.angle, layout.angle],
+            variance=self._variance,
+            draws=(signs[:, : len(felt)] @ roots + signs * np.sqrt(rest)) / _DRAWS**0.5,
             angle=covariance(layout.angle),
             log_variance=variance,
             support=np.clip(1 - np.sqrt(variance / np.maximum(before, 1e-300)), 0, 1),

@@ -139,7 +139,7 @@ class DampedStep(Proposal):
         if self._layout.constants_alone:
             step = fit.point - self._fit.point
             foreseen = -2 * self.gradient @ step - step @ self._among_constants @ step
-            gain = (self._fit.squares - fit.squares) / foreseen if foreseen > 0 else 0.0
+            gain = (self._fit.cost - fit.cost) / foreseen if foreseen > 0 else 0.0
             factor = max(0.1, 1 - (2 * gain - 1) ** 3)  # Nielsen's rule, with a faster fall
         marquardt = np.clip(self._raised(number) * factor, LEAST_LAMBDA, 1e6)
         return fit, {"lambda": np.array(marquardt), "curvature": self._largest}
@@ -159,11 +159,12 @@ class DampedStep(Proposal):
 
     def uncertainty(self) -> Uncertainty:
         """Scaled up by the misfit, if that is above the noise."""
-        layout, variance = self._layout, max(1.0, self._fit.misfit**2)
+        layout, variance = self._layout, self._fit.variance
         self.inverse = inverse = self._solve(0.0, np.zeros(len(layout.names), bool)).inverse
         columns = layout.constants
         covariance = np.zeros((len(layout.names),) * 2)
         for number, row in enumerate(covariance):
             row[:] = inverse(np.eye(1, layout.count, columns.start + number)[0])[columns]
             row[number] = row[number] or np.inf
-        return Uncertainty(variance * covariance, _block(self._normal, layout.angle) / variance)
+        information = _block(self._normal, layout.angle) / variance
+        return Uncertainty(variance * covariance, information, variance)

@@ -1,6 +1,7 @@
 """The panels that show curves and numbers."""
 
 from collections.abc import Mapping
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from parcpm._output.report.page import (
 from parcpm._types import Array
 
 MOST_CURVES = 5
+MOST_TRACES = 12
 MOST_DOTS = 300
 MOST_CONSTANTS = 24
 _REFERENCE: dict[str, Any] = {"color": INK, "linestyle": "--", "linewidth": 0.8}
@@ -53,6 +55,58 @@ def series(experiment: Temperatures, prefix: str) -> Panel:
 
     title = "The model at sensors" if sensors.readings is None else "Readings (dots) and model"
     return Panel(prefix + title, draw)
+
+
+def signed_residuals(experiment: Temperatures, prefix: str) -> Panel:
+    """One trace a sensor, each about its own line; of many sensors, those explained worst."""
+    sensors = experiment.sensors
+    assert sensors is not None and sensors.readings is not None
+    residuals = sensors.readings - sensors.model
+    sizes = np.sqrt(np.nansum(residuals**2, axis=0) / np.maximum(np.isfinite(residuals).sum(0), 1))
+    chosen = np.sort(np.argsort(-sizes, kind="stable")[:MOST_TRACES])
+    gap = float(f"{5 * sizes.max() or 1:.1g}")
+
+    def draw(axes: Axes) -> None:
+        levels = -gap * np.arange(len(chosen))
+        for sensor, level, colour in zip(chosen, levels, cycle(COLOURS)):
+            axes.axhline(level, color=GREY, linewidth=0.4)
+            style = ".-" if sensors.t.size < 40 else "-"
+            axes.plot(sensors.t, level + residuals[:, sensor], style, color=colour, linewidth=0.5)
+        names = [
+            shorten(sensors.names[n].replace("row ", "").replace(" column", ""), 8) for n in chosen
+        ]
+        axes.set_yticks(levels, names, parse_math=False)
+        axes.set_xlabel(f"t (the lines are {gap:g} apart)")
+
+    some = f", worst {len(chosen)}" if len(chosen) < len(sizes) else ""
+    return Panel(f"{prefix}Reading - model{some}", draw)
+
+
+def budget(summary: Mapping[str, Any]) -> list[Panel]:
+    """Each cause's share of each constant's variance."""
+    budgets = {
+        name: outcome.budget(summary, name) for name in list(summary["constants"])[:MOST_TRACES]
+    }
+    budgets = {name: causes for name, causes in budgets.items() if causes}
+    causes = list(dict.fromkeys(cause for each in budgets.values() for cause in each))
+
+    def draw(axes: Axes) -> None:
+        shares = np.array([[each.get(cause, 0) for each in budgets.values()] for cause in causes])
+        shares = (shares / shares.max(axis=0)) ** 2
+        shares *= 100 / shares.sum(axis=0)
+        rows, entries = np.arange(len(budgets)), []
+        for number, (cause, share) in enumerate(zip(causes, shares, strict=True)):
+            colour, hatch = COLOURS[number % len(COLOURS)], "//" * (number // len(COLOURS))
+            bars = axes.barh(
+                rows, share, 0.7, shares[:number].sum(axis=0), color=colour, hatch=hatch
+            )
+            entries.append((bars, cause))
+        axes.set_yticks(rows, [shorten(name, 8) for name in budgets], parse_math=False)
+        room = 0.16 * -(-len(causes) // 3) * (len(rows) + 1)
+        axes.set(xlabel="% of the variance", xlim=(0, 100), ylim=(len(rows) - 0.5, -0.5 - room))
+        legend(axes, entries, loc="upper center", ncols=3)
+
+    return [Panel("Where the errors come from", draw, shrinks=False)] if causes else []
 
 
 def temperature_range(experiment: Temperatures, prefix: str) -> Panel:

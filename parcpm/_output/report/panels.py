@@ -34,7 +34,7 @@ def _panels(result: Contents) -> tuple[list[list[Panel]], list[Panel]]:
     pairs = maps.conductivities(result)
     singles = [] if len(maps.components(result)) == 1 else [maps.ellipses_of_axes(result)]
     if summary.get("constants"):
-        singles.insert(0, charts.constants(summary))
+        singles[:0] = [charts.constants(summary), *charts.budget(summary)]
     if result.theta is not None:
         singles.append(charts.angle(result.theta))
     if maps.estimated(result):
@@ -62,7 +62,12 @@ def _experiment_panels(result: Contents, experiment: Temperatures, prefix: str) 
     if residuals is None:
         return [*panels, charts.temperature_range(experiment, prefix)]
     tau = result.summary["tau"]
-    if not result.summary["succeeded"] or _misfit(experiment) > tau:
+    panels.append(charts.signed_residuals(experiment, prefix))
+    if (
+        not result.summary["succeeded"]
+        or result.summary.get("diagnosis")
+        or _misfit(experiment) > tau
+    ):
         panels.append(maps.misfit_by_place(result, experiment, prefix))
         panels.append(charts.misfit_by_time(residuals, tau, prefix))
     return panels

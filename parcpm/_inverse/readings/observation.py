@@ -1,71 +1,24 @@
-"""One experiment's readings against a trajectory: polynomial in space, linear between stages."""
+"""One experiment's readings against a trajectory."""
 
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from parcpm._case.setup import Pixels, Readings, Sensors
+from parcpm._inverse.readings.design import Design, Weights
+from parcpm._inverse.readings.elimination import Elimination, OfCamera, OfSensors
+from parcpm._inverse.readings.errors import Errors
+from parcpm._inverse.readings.probe import Change, Probe
 from parcpm._parallel.collectives import add_up
 from parcpm._solve.model import Model
-from parcpm._solve.schedule import Schedule
-from parcpm._spectral.grid import Grid
-from parcpm._spectral.sampling import Lattice, Points, Sampler
 from parcpm._types import Array, Comm
 
-_CHUNK = 1 << 17
-"""Readings worked on at a time."""
-Change = Callable[[slice], Array]
-"""Gives [time, place] for a chunk of the readings' times."""
-
-
-def sampler_of(grid: Grid, layout: Sensors | Pixels) -> Sampler:
-    return (Points if isinstance(layout, Sensors) else Lattice)(grid, layout.x, layout.y)
-
-
-class Probe:
-    """A trajectory's values at some places and times."""
-
-    def __init__(self, sampler: Sampler, schedule: Schedule, t: Array) -> None:
-        self.sampler, self.stages, times = sampler, schedule.stages + 1, schedule.t
-        self.before = np.clip(np.searchsorted(times, t, "right") - 1, 0, len(times) - 2)
-        later = np.clip((t - times[self.before]) / np.diff(times)[self.before], 0, 1)
-        self.later = np.where(np.abs(later - np.round(later)) < 1e-9, np.round(later), later)
-        """The weight of the stage after `before`."""
-        rows = min(256, max(1, _CHUNK // sampler.size))
-        self.chunks = [slice(first, first + rows) for first in range(0, len(t), rows)]
-
-    def weights(self, chunk: slice) -> tuple[Array, Array]:
-        """The stages that some times depend on, and [time, those stages]."""
-        before, later = self.before[chunk], self.later[chunk, None]
-        stages = np.union1d(before, before + 1)
-        return stages, (1 - later) * (stages == before[:, None]) + later * (
-            stages == before[:, None] + 1
-        )
-
-    def values(self, u: Array, chunk: slice) -> Array:
-        stages, weights = self.weights(chunk)
-        if len(weights) < len(stages):
-            return self.sampler(np.tensordot(weights, u[stages], 1))
-        return weights @ self.sampler(u[stages])
-
-    def __call__(self, u: Array) -> Array:
-        return np.concatenate([self.values(u, chunk) for chunk in self.chunks])
-
-    def spread(self, values: Array, chunk: slice, out: Array) -> None:
-        """Add the transpose of `values`."""
-        stages, weights = self.weights(chunk)
-        if len(weights) < len(stages):
-            out[stages] += np.tensordot(weights.T, self.sampler.spread(values), 1)
-        else:
-            out[stages] += self.sampler.spread(weights.T @ values)
-
-
-def probe_of(model: Model, layout: Sensors | Pixels, t: Array) -> Probe:
-    """With the sensors or pixels where the model's constants put them."""
-    return Probe(sampler_of(model.grid, layout.at(model.constants)), model.schedule, t)
+_CALIBRATED, _MOST_CALIBRATIONS = 1e-6, 30
+"""The squared length, in standard errors, of a last step of an instrument's errors; the steps."""
+_LONGEST_MOVE = 3.0
+"""Of a sensor in one such step, in its stated deviations."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +29,8 @@ class Mismatch:
     """The sum of (model - reading)²."""
     lagged: float
     """Like `squares`, but of each term times the next: in time, or for a film along its rows."""
+    peak: float
+    """The largest |model - reading| / noise."""
     loads: Array
     """[stage, y, x]: the derivative of squares / 2 with respect to u."""
 
@@ -85,13 +40,19 @@ class Observation:
 
     The rows of stage i are `space(alpha_i s_i + beta_i s_(i+1))`, where alpha and beta are the
     Cholesky factor of the tridiagonal normal matrix of the interpolation in time.
+
+    With a `design`, all inner products are those that remain once the instrument's errors are
+    fitted to each of their two sides.
     """
 
     def __init__(
-        self, probe: Probe, readings: Readings, noise: Array, condense: bool, comm: Comm
+        self, probe: Probe, values: Array, noise: Array, condense: bool, comm: Comm
     ) -> None:
-        self._comm = comm
-        self._data = readings.values.reshape(len(readings.t), -1)
+        self._comm, self.noise = comm, noise
+        self.design: Design | None = None
+        self.fitted = np.zeros(0)
+        """The instrument's errors, in units of their deviations."""
+        self._data = values.reshape(len(probe.t), -1)
         places = self._data.shape[1]
         self._inverse_noise = np.broadcast_to(1 / noise, places)
         self.by_time, self.by_place = np.zeros(len(self._data), int), np.zeros(places, int)
@@ -106,7 +67,8 @@ class Observation:
         # sensors enter exactly, with a factor for each sensor.
         times = np.count_nonzero(self.by_time)
         regular = self.count == times * np.count_nonzero(self.by_place)
-        self._separable = regular or not isinstance(probe.sampler, Points)
+        self._separable, self._averaged = regular or probe.filmed, probe.filmed and not regular
+        self.time_weights = self.by_time * (times / self.count)
         self.place_weights = self._inverse_noise**2 * (
             self.by_place / times if self._separable else 1
         )
@@ -116,24 +78,66 @@ class Observation:
         self.probe, self._condensed = probe, self._separable and condense
         self.alpha, self.beta = self._time_factor()
         self.observed = self.alpha.any(axis=1) | np.r_[False, self.beta[:-1].any(axis=1)]
-        for name in ("space", "cost_of_rows"):
+        self.row_weights = self.place_weights * probe.gain**2
+        for name in ("space", "cost_of_rows", "elimination"):
             vars(self).pop(name, None)
 
-    def through(self, probe: Probe, condense: bool) -> "Observation":
+    def through(self, model: Model, condense: bool) -> "Observation":
         """The same readings against trajectories on another grid, or with other steps."""
         other = copy(self)
-        other._use(probe, condense)
+        other._use(self.probe.on(model), condense)
         return other
+
+    def _weights(self, averaged: bool) -> Weights:
+        def at(chunk: slice) -> Array:
+            if averaged:
+                return self.time_weights[chunk, None] * self.place_weights
+            return self._inverse_noise**2 * ~np.isnan(self._data[chunk])
+
+        mine = self.probe.chunks[self._comm.rank :: self._comm.size]
+        return Weights(at, mine, partial(add_up, self._comm))
+
+    def with_errors(self, errors: Errors, u: Array, ridge: float) -> "Observation":
+        """With a design about the present calibration. Collective."""
+        other, shapes = copy(self), {term: self.probe.shape(term, u) for term in errors.deviations}
+        other.design = Design(errors, shapes, self._weights(self._averaged), ridge)
+        return other
+
+    def calibrated(self, errors: Errors, u: Array, ridge: float) -> "Observation":
+        """With the errors a that make |F|² + ridge |a|² least, by Gauss-Newton. Collective."""
+        other, base, weights = copy(self), self.probe, self._weights(False)
+        moves = [errors.slices[term] for term in "xy" if term in errors.slices]
+        a, length, before = np.zeros(errors.size), 1.0, np.inf
+        other.probe = Probe(base.model, base.layout, base.t, errors.calibration(a))
+        for _ in range(_MOST_CALIBRATIONS):
+            shapes = {term: other.probe.shape(term, u) for term in errors.deviations}
+            design = Design(errors, shapes, weights, ridge, partial(other.difference, u))
+            gradient = design.given + ridge * a
+            step = self._comm.bcast(-design.solve(gradient[None])[0])
+            left = self._comm.bcast(-gradient @ step / ridge)
+            length, before = length / 2 if left >= before else length, left
+            reach = max((np.abs(step[part]).max() for part in moves), default=0.0)
+            a += step * (length * _LONGEST_MOVE / max(reach, _LONGEST_MOVE))
+            other.probe = Probe(base.model, base.layout, base.t, errors.calibration(a))
+            if left < _CALIBRATED or not (moves or self._averaged):
+                break
+        other.fitted, other.design = a, design
+        other._use(other.probe, self._condensed)
+        return other.with_errors(errors, u, ridge) if self._averaged else other
+
+    @cached_property
+    def elimination(self) -> Elimination | None:
+        """Collective."""
+        if self.design and self.probe.filmed:
+            return OfCamera(self.design, self.probe, self.time_weights, self.place_weights)
+        return OfSensors(self.design, self.probe) if self.design else None
 
     def _time_factor(self) -> tuple[Array, Array]:
         probe = self.probe
         diagonal, upper = np.zeros((2, probe.stages, 1 if self._separable else len(self.by_place)))
-        usual = self.by_time[self.by_time > 0].mean()
         for chunk in probe.chunks:
             present = (
-                self.by_time[chunk, None] / usual
-                if self._separable
-                else ~np.isnan(self._data[chunk])
+                self.time_weights[chunk, None] if self._separable else ~np.isnan(self._data[chunk])
             )
             before, later = probe.before[chunk], probe.later[chunk, None]
             np.add.at(diagonal, before, present * (1 - later) ** 2)
@@ -150,32 +154,41 @@ class Observation:
     def space(self) -> tuple[Callable[[Array], Array], Array]:
         """A map from fields to the rows of one stage, and the weights that they still lack."""
         if self._condensed:
-            return self.probe.sampler.condensed(self.place_weights), np.ones(1)
-        return self.probe.sampler, np.sqrt(self.place_weights)
+            return self.probe.sampler.condensed(self.row_weights), np.ones(1)
+        return self.probe.sampler, np.sqrt(self.row_weights)
+
+    def difference(self, u: Array, chunk: slice) -> Array:
+        """model - reading, and 0 at gaps."""
+        difference = self.probe.readings(u, chunk)
+        difference -= self._data[chunk]
+        if self._gaps:
+            np.copyto(difference, 0, where=np.isnan(difference))
+        return difference
 
     def _differences(self, u: Array) -> Iterator[tuple[slice, Array]]:
-        """model - reading, 0 at gaps, for my share of the readings."""
-        for chunk in self.probe.chunks[self._comm.rank :: self._comm.size]:
-            difference = self.probe.values(u, chunk)
-            difference -= self._data[chunk]
-            if self._gaps:
-                np.copyto(difference, 0, where=np.isnan(difference))
-            yield chunk, difference
+        """For my share of the readings."""
+        return ((chunk, self.difference(u, chunk)) for chunk in self.weights.chunks)
+
+    @property
+    def weights(self) -> Weights:
+        """1 / noise² of each reading."""
+        return self._weights(False)
 
     def mismatch(self, u: Array) -> Mismatch:
         """Collective."""
-        sums, loads = np.zeros(3), np.zeros_like(u)
+        sums, loads, peak = np.zeros(3), np.zeros_like(u), 0.0
         for chunk, difference in self._differences(u):
             sums[1] += np.vdot(difference, difference)
             difference *= self._inverse_noise
             sums[0] += np.vdot(difference, difference)
-            series = difference if isinstance(self.probe.sampler, Points) else difference.ravel()
+            peak = max(peak, difference.max(), -difference.min())
+            series = difference.ravel() if self.probe.filmed else difference
             sums[2] += np.vdot(series[1:], series[:-1])
             difference *= self._inverse_noise
             self.probe.spread(difference, chunk, loads)
         add_up(self._comm, loads)
         squares, raw_squares, lagged = self._comm.allreduce(sums).tolist()
-        return Mismatch(squares, raw_squares, lagged, loads)
+        return Mismatch(squares, raw_squares, lagged, float(max(self._comm.allgather(peak))), loads)
 
     def project(self, u: Array, changes: Sequence[Change], onto: Probe) -> tuple[Array, Array]:
         """For changes of the model's readings, scaled like F: their inner products with each other
@@ -183,12 +196,20 @@ class Observation:
         `Mismatch`. Collective."""
         products = np.zeros((len(changes), len(changes) + 1))
         loads = np.zeros((len(changes), onto.stages, *onto.sampler.grid.shape))
+
+        def stacked(chunk: slice) -> Array:
+            return np.stack([change(chunk) for change in changes])
+
+        design, weights = self.design, (self.design or self).weights
+        fitted = design.fitted(stacked, len(changes)) if design else np.zeros(0)
         for chunk, difference in self._differences(u):
-            weights = self._inverse_noise * ~np.isnan(self._data[chunk])
-            scaled = np.stack([*(change(chunk) for change in changes), difference]) * weights
-            products += np.tensordot(scaled[:-1], scaled, ((1, 2), (1, 2)))
-            for values, out in zip(scaled, loads, strict=False):
-                onto.spread(values * weights, chunk, out)
+            values = stacked(chunk)
+            rests = design.subtract(values, fitted, chunk) if design else values
+            rests = rests * weights.at(chunk)
+            products[:, :-1] += np.tensordot(values, rests, ((1, 2), (1, 2)))
+            products[:, -1] += np.tensordot(values, difference * self._inverse_noise**2, 2)
+            for rest, out in zip(rests, loads, strict=True):
+                onto.spread(rest, chunk, out)
         add_up(self._comm, products)
         add_up(self._comm, loads)
         return products, loads
@@ -210,8 +231,13 @@ class Observation:
         for stage in np.flatnonzero(self.alpha.any(axis=1)):
             pair = slice(stage, stage + 1 + self.beta[stage].any())
             factors = np.stack([self.alpha[stage], self.beta[stage]])[: pair.stop - stage]
-            row = (factors * sampler(s[pair])).sum(axis=0) * self.place_weights
+            row = (factors * sampler(s[pair])).sum(axis=0) * self.row_weights
             loads[pair] += sampler.spread(factors * row)
+        if elimination := self.elimination:
+            trace = np.zeros((1, elimination.size))
+            for stage in np.flatnonzero(self.observed).tolist():
+                elimination.add(trace, stage, s[None, stage])
+            loads -= elimination.spread(elimination.dual(trace)[0])
         return loads
 
     @property
@@ -238,3 +264,12 @@ class Observation:
         last = stage + (self.beta[stage, sensor % self.beta.shape[1]] != 0)
         order = np.argsort(-last, kind="stable")
         return stage[order], last[order], sensor[order]
+
+    def as_rows(self, factors: Array) -> Array:
+        """A sum of factors[..., stage, sensor] times the sensors' values, as one of the rows of J
+        with the same indices."""
+        rows, root = np.zeros_like(factors), np.sqrt(self.row_weights)
+        for stage, alpha in enumerate(self.alpha):
+            rest = factors[..., stage, :] - self.beta[stage - 1] * root * rows[..., stage - 1, :]
+            np.divide(rest, alpha * root, out=rows[..., stage, :], where=alpha * root > 0)
+        return rows

@@ -1,0 +1,91 @@
+"""Standard deviations that a case states: of the noise, of the instrument, and of constants."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from parcpm._case import schema
+from parcpm._case.context import Context
+from parcpm._case.setup import Pixels, Sensors
+from parcpm._case.validation import number
+from parcpm._errors import InputError
+from parcpm._readers.messages import counted, listed, shown, suggestion
+from parcpm._types import Array
+
+_LARGEST_GAIN, _LARGEST_POSITION = 0.3, 0.2
+"""Deviations beyond which an error is no longer small; the latter relative to the longer side."""
+_LARGEST = 1e100
+
+
+def _deviation(value: Any, label: str, positive: bool) -> float:
+    if not 0 <= (deviation := number(value, label, positive)) < _LARGEST:
+        raise InputError(
+            f"{label}: a standard deviation lies between 0 and {_LARGEST:g}, not at {shown(value)}"
+        )
+    return deviation
+
+
+def by_sensor(value: Any, layout: Sensors | Pixels | None, label: str, positive: bool) -> Array:
+    """From one number, a list, or a table by name."""
+    if not isinstance(value, list | dict):
+        return np.array(_deviation(value, label, positive))
+    if not isinstance(layout, Sensors):
+        raise InputError(f"{label}: without sensors it should be one number, not {shown(value)}")
+    names = layout.names
+    if isinstance(value, dict):
+        for name in sorted(set(value) - {*names, "default"}):
+            hint = suggestion(name, [*names, "default"])
+            raise InputError(f"{label}: no sensor is named {shown(name)}; {hint}")
+        if "default" not in value and (absent := [name for name in names if name not in value]):
+            raise InputError(f"{label}: none is given for {listed(absent)}; add it, or a default")
+        value = [value.get(name, value.get("default")) for name in names]
+    if len(value) != len(names):
+        raise InputError(
+            f"{label}: {counted(len(value), 'value')} for {counted(len(names), 'sensor')}; "
+            "give one for each, or one number for all"
+        )
+    pairs = zip(names, value, strict=True)
+    return np.array([_deviation(each, f"{label} of {name}", positive) for name, each in pairs])
+
+
+def instrument_deviations(
+    table: schema.ErrorKeys | None, layout: Sensors | Pixels | None, label: str, context: Context
+) -> dict[str, Array]:
+    """Those of `experiment.uncertain` that are not 0."""
+    given = {
+        kind: by_sensor(value, layout, f"{label}.{kind}", positive=False)
+        for kind, value in table or ()
+        if value is not None
+    }
+    if "flicker" in given and isinstance(layout, Sensors):
+        raise InputError(
+            f"{label}.flicker: only a camera has one. Leave it out: noise that sensors share is "
+            "found from the residuals"
+        )
+    for kind, largest, unit in (
+        ("gain", _LARGEST_GAIN, "is a fraction, such as 0.01 for 1%"),
+        ("position", _LARGEST_POSITION * max(context.mesh.size), "has the unit of mesh.size"),
+    ):
+        if kind in given and given[kind].max() > largest:
+            raise InputError(
+                f"{label}.{kind}: {given[kind].max():g} is above the limit of {largest:g}. "
+                f"It {unit}"
+            )
+    return {kind: deviations for kind, deviations in given.items() if deviations.any()}
+
+
+def constant_deviations(table: Mapping[str, Any], context: Context) -> dict[str, float]:
+    """Those of `[uncertain]` that are not 0."""
+    given = {}
+    for name, value in table.items():
+        label = context.label(f"uncertain.{name[:60]}")
+        if name in schema.ErrorKeys.model_fields and name not in context.constants:
+            raise InputError(f"{label}: is no constant; it belongs in experiment.uncertain")
+        if name not in context.constants:
+            raise InputError(
+                f"{label}: is not a name under [constants] ({suggestion(name, context.constants)})"
+                "; define it there and use it in a formula"
+            )
+        given[name] = _deviation(value, label, positive=False)
+    return {name: deviation for name, deviation in given.items() if deviation}

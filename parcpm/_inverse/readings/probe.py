@@ -1,0 +1,122 @@
+"""What sensors or pixels read of a trajectory: polynomial in space, linear between stages."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from parcpm._case.setup import Pixels, Sensors
+from parcpm._solve.model import Model
+from parcpm._spectral.grid import Grid
+from parcpm._spectral.sampling import Lattice, Points, Sampler
+from parcpm._types import Array, Scalars
+
+_CHUNK = 1 << 17
+"""Readings worked on at a time."""
+Change = Callable[[slice], Array]
+"""Gives [time, place] for a chunk of the readings' times."""
+
+
+def sampler_of(grid: Grid, layout: Sensors | Pixels, along: str = "") -> Sampler:
+    return (Points if isinstance(layout, Sensors) else Lattice)(grid, layout.x, layout.y, along)
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """An instrument's errors. It reads
+
+    reference + (1 + gain) (u(place + (x, y)) - reference) + offset + drift t / end + flicker
+    """
+
+    terms: Mapping[str, Array] = field(default_factory=dict)
+    """By those names: one for each place, or one for all; `flicker` has one for each time."""
+    reference: float = 0.0
+
+    def __getitem__(self, term: str) -> Scalars:
+        return self.terms.get(term, 0.0)
+
+
+EXACT = Calibration()
+
+
+class Probe:
+    """With the sensors or pixels where the model's constants and the calibration put them."""
+
+    def __init__(
+        self, model: Model, layout: Sensors | Pixels, t: Array, calibration: Calibration = EXACT
+    ) -> None:
+        self.model, self.layout, self.t, self.calibration = model, layout, t, calibration
+        placed, times = layout.at(model.constants), model.schedule.t
+        self._placed = replace(placed, x=placed.x + calibration["x"], y=placed.y + calibration["y"])
+        self.sampler, self.stages = sampler_of(model.grid, self._placed), len(times)
+        self.gain: Scalars = 1 + calibration["gain"]
+        self.before = np.clip(np.searchsorted(times, t, "right") - 1, 0, len(times) - 2)
+        later = np.clip((t - times[self.before]) / np.diff(times)[self.before], 0, 1)
+        self.later = np.where(np.abs(later - np.round(later)) < 1e-9, np.round(later), later)
+        """The weight of the stage after `before`."""
+        rows = min(256, max(1, _CHUNK // self.sampler.size))
+        self.chunks = [slice(first, first + rows) for first in range(0, len(t), rows)]
+
+    @property
+    def filmed(self) -> bool:
+        return isinstance(self.layout, Pixels)
+
+    def on(self, model: Model) -> "Probe":
+        return Probe(model, self.layout, self.t, self.calibration)
+
+    def weights(self, chunk: slice) -> tuple[Array, Array]:
+        """The stages that some times depend on, and [time, those stages]."""
+        before, later = self.before[chunk], self.later[chunk, None]
+        stages = np.union1d(before, before + 1)
+        return stages, (1 - later) * (stages == before[:, None]) + later * (
+            stages == before[:, None] + 1
+        )
+
+    def _sampled(self, sampler: Sampler, u: Array, chunk: slice) -> Array:
+        stages, weights = self.weights(chunk)
+        if len(weights) < len(stages):
+            return sampler(np.tensordot(weights, u[stages], 1))
+        return weights @ sampler(u[stages])
+
+    def values(self, u: Array, chunk: slice) -> Array:
+        """The part of the readings that is linear in u."""
+        values = self._sampled(self.sampler, u, chunk)
+        if "gain" in self.calibration.terms:
+            values *= self.gain
+        return values
+
+    def readings(self, u: Array, chunk: slice) -> Array:
+        values, errors = self.values(u, chunk), self.calibration
+        if errors.terms:
+            values += errors["offset"] - errors["gain"] * errors.reference
+        if "drift" in errors.terms:
+            values += errors["drift"] * self._elapsed(chunk)
+        if "flicker" in errors.terms:
+            values += errors.terms["flicker"][chunk, None]
+        return values
+
+    def _elapsed(self, chunk: slice) -> Array:
+        return self.t[chunk, None] / self.model.schedule.t[-1]
+
+    def __call__(self, u: Array) -> Array:
+        return np.concatenate([self.readings(u, chunk) for chunk in self.chunks])
+
+    def shape(self, term: str, u: Array) -> Change:
+        """The derivative of the readings with respect to a term of the calibration. It may lack
+        an axis along which it is constant."""
+        if term == "gain":
+            return lambda chunk: self._sampled(self.sampler, u, chunk) - self.calibration.reference
+        if term in ("x", "y"):
+            slopes = sampler_of(self.model.grid, self._placed, term)
+            return lambda chunk: self.gain * self._sampled(slopes, u, chunk)
+        return self._elapsed if term == "drift" else lambda chunk: np.ones((1, 1))
+
+    def spread(self, values: Array, chunk: slice, out: Array) -> None:
+        """Add the transpose of `values`."""
+        stages, weights = self.weights(chunk)
+        if "gain" in self.calibration.terms:
+            values = values * self.gain
+        if len(weights) < len(stages):
+            out[stages] += np.tensordot(weights.T, self.sampler.spread(values), 1)
+        else:
+            out[stages] += self.sampler.spread(weights.T @ values)

@@ -1,0 +1,1 @@
+"""What the residuals say: how correlated the noise is, and what the case has left out."""

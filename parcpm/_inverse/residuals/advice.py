@@ -1,0 +1,158 @@
+"""A diagnosis in words: what would explain the residual, and which key to add."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parcpm._case.setup import Experiment, Sensors, Setup
+from parcpm._inverse.readings.errors import TERMS
+from parcpm._inverse.residuals.diagnosis import Trial
+from parcpm._inverse.residuals.outliers import Outliers
+from parcpm._inverse.residuals.regression import Regression
+from parcpm._inverse.shifts import root_mean_square
+from parcpm._readers.messages import counted
+
+_OF_SENSORS = {
+    "offset": "{who} high or low by about {size}",
+    "gain": "{who} changes of temperature too large or too small, by about {size} of them",
+    "position": "{who} as if misplaced by about {size}",
+    "drift": "{who} with a drift of about {size} over the run",
+}
+_OF_CAMERA = {
+    "offset": "the pixels have a fixed pattern of about {size}",
+    "gain": "the camera's gain, or the emissivity, is off by about {size}",
+    "position": "the picture is shifted by about {size}",
+    "drift": "the camera drifts by about {size} over the run",
+    "flicker": "whole frames flicker by about {size}",
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    cause: str
+    share: float
+    """Of the squares of the experiment's residual."""
+    advice: str
+    experiment: str | None = None
+
+
+class Adviser:
+    """For one experiment, whose residual has so many `squares`."""
+
+    def __init__(self, setup: Setup, experiment: Experiment, squares: float) -> None:
+        self._setup, self._experiment, self._squares = setup, experiment, squares
+        self._key = "experiment" + f".{experiment.name}" * (len(setup.experiments) > 1)
+        layout = experiment.layout
+        self._names = layout.names if isinstance(layout, Sensors) else ()
+
+    def _share(self, explained: float) -> float:
+        return float(np.clip(explained / (self._squares or 1.0), 0, 1))
+
+    def _finding(self, cause: str, explained: float, advice: str) -> Finding:
+        return Finding(cause, self._share(explained), advice, self._experiment.name)
+
+    def cause(self, trial: Trial, last: Regression) -> Finding:
+        """`last` has all the causes in it."""
+        suspect, key = trial.suspect, self._key
+        cause, names = suspect.cause, [self._names[place] for place in suspect.places]
+        size, *more = last.coefficients(suspect).tolist() or [0.0]
+        if suspect.deviations:
+            advice = self._instrument(trial, last, names)
+        elif suspect.columns[0] is last.projection.evidence.given.get(cause):
+            advice = (
+                f"the readings put {cause} {size:+.2g} of its stated deviations from its value. "
+                "Check it, or list it in inverse.unknowns"
+            )
+        elif cause == "swap":
+            advice = (
+                f"the sensors {names[0]} and {names[1]} seem swapped: each reads as at the other's "
+                f"position. Check their wires, {key}.sensors and the columns of the readings"
+            )
+        elif cause == "clock":
+            advice = (
+                f"the readings are {'early' if size > 0 else 'late'} by about {abs(size):.2g}, "
+                f"from a shifted clock or a slow response. Move {key}."
+                f"{'readings' if self._names else 'frames'}.start by {size:+.2g}, or make the time "
+                "of switching an unknown constant"
+            )
+        elif cause == "loss":
+            advice = (
+                f"heat is lost {'faster' if size > 0 else 'more slowly'} than in the model, as if "
+                f"loss.h changed by {size:+.2g}. Give {key}.loss an h that is an unknown constant"
+            )
+        else:
+            advice = f"the initial temperature seems off by {size:+.2g}"
+            if np.abs(suspect.columns[1]).mean() > 0.05:
+                advice += f", and that of the surroundings by {more[0]:+.2g}"
+            advice += f". Correct {key}.initial, or make it an unknown constant"
+        return self._finding(cause, trial.explained, advice)
+
+    def _instrument(self, trial: Trial, last: Regression, names: Sequence[str]) -> str:
+        kind, places = trial.suspect.cause, list(trial.suspect.places) or slice(None)
+        found = [last.terms[term][places] for term in TERMS[kind] if term in last.terms]
+        size = f"{root_mean_square(np.concatenate(found)):.2g}"
+        who = f"the sensor {names[0]} reads" if names else "the sensors read"
+        what = (_OF_SENSORS if self._names else _OF_CAMERA)[kind].format(who=who, size=size)
+        where = f"{self._key}.uncertain"
+        if kind in self._experiment.uncertain:
+            return f"{what}, which is more than is stated. Raise {kind} to {size} in {where}"
+        return f"{what}. Add {kind} = {size} to {where}"
+
+    def outliers(self, found: Outliers) -> Finding:
+        readings = self._experiment.readings
+        assert readings is not None
+        cells, width = [], readings.values.shape[-1]
+        for time, place in zip(found.times[:3], found.places, strict=False):
+            who = "row {}, column {}".format(*divmod(place, width))
+            cells.append(
+                f"{self._names[place] if self._names else who} at t = {readings.t[time]:g}"
+            )
+        remedy = "Empty those cells" if self._names else f"Set valid or dead in {self._key}.frames"
+        advice = (
+            f"{counted(len(found.times), 'single reading')} far from the model; the worst: "
+            f"{'; '.join(cells)}. {remedy}"
+        )
+        return self._finding("outliers", found.squares, advice)
+
+    def model(self, explained: float, alone: Sequence[Trial], worst: int) -> Finding:
+        """`worst` is the place with the largest residual."""
+        shares: dict[str, float] = {}
+        for trial in sorted(alone, key=lambda trial: -trial.explained):
+            if (share := self._share(trial.explained)) > 0.1:
+                shares.setdefault(trial.suspect.cause, share)
+        advice = "the residual has a structure that no one error of the instrument explains"
+        advice += f"; it is largest at {self._names[worst]}" if self._names else ""
+        advice += (
+            ". Check the source's place, shape and timing, the sides, and whether the material is "
+            "uniform; any such number can be an unknown constant"
+        )
+        if not self._setup.solver.verify:
+            advice += ". With solver.verify = false, it may be the error of mesh and steps"
+        if shares:
+            parts = [f"{cause} {share:.0%}" for cause, share in list(shares.items())[:3]]
+            advice += f". These would each explain a part: {', '.join(parts)}"
+        return self._finding("model", explained, advice)
+
+    def disagreement(self, explained: float) -> Finding:
+        advice = (
+            "by itself, this experiment would give other values for the unknowns. Invert each "
+            "alone, and check what differs between them, such as a power or a loss"
+        )
+        return self._finding("experiments", explained, advice)
+
+    def noise(self, ratio: float) -> Finding:
+        """The residual looks like noise of so many times the stated deviation."""
+        noise = self._experiment.noise
+        assert noise is not None
+        new = f"to {ratio * float(noise):.2g}" if not noise.ndim else f"by a factor of {ratio:.2g}"
+        if ratio > 1:
+            advice = f"the residual looks like noise, of {ratio:.2g} times the stated. Raise"
+            return self._finding(
+                "noise", self._squares * (1 - ratio**-2), f"{advice} {self._key}.noise {new}"
+            )
+        advice = (
+            f"the readings scatter by only {ratio:.2g} times the stated noise, so `lm` has stopped "
+            f"before the fields explain them. Lower {self._key}.noise {new}"
+        )
+        return self._finding("noise", self._squares, advice)

@@ -1,0 +1,136 @@
+"""One experiment's residual: the evidence about it, and the findings."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from parcpm._case.setup import Pixels
+from parcpm._inverse.problem import Fit, Problem
+from parcpm._inverse.readings.errors import TERMS, terms_of
+from parcpm._inverse.residuals.advice import Adviser, Finding
+from parcpm._inverse.residuals.budget import is_correlated_within
+from parcpm._inverse.residuals.correlation import SIGNIFICANT, Noise
+from parcpm._inverse.residuals.diagnosis import QUIETEST, Inquiry, Trial
+from parcpm._inverse.residuals.digest import Digest
+from parcpm._inverse.residuals.outliers import outliers
+from parcpm._inverse.residuals.regression import Evidence, Projection, Regression, Suspect
+from parcpm._inverse.residuals.suspects import of_constants, of_instrument, of_model
+from parcpm._parallel.faults import on_root
+from parcpm._types import Array
+
+_LEAST_SHARE = 2e-3
+"""Of the residual's squares, that a cause must explain."""
+_BRIEF = 0.05
+"""The longest `duration` of what still looks like noise."""
+_DOUBT = 0.5
+"""The part of the discretisation's squared error that may remain after it has been taken out."""
+
+
+class Examination:
+    """`error` is the digest of the discretisation's. All methods are collective."""
+
+    def __init__(self, problem: Problem, fit: Fit, number: int, error: Array) -> None:
+        self._problem, self._fit, self._number, self._error = problem, fit, number, error
+        self.digest = digest = Digest(fit, number)
+        self._residual, squares = digest.residual(), fit.mismatches[number].squares
+        count = digest.whole.count
+        self.scatter = squares / max(count - len(digest.whole.fitted), count / 2)
+        """The variance of single residuals, in units of the noise."""
+        setup = problem.plate.setup
+        noise = replace(setup.experiments[number], noise=digest.whole.noise)
+        self.adviser = Adviser(setup, noise, squares)
+        self._least = max(_LEAST_SHARE * squares, _DOUBT * np.sum(digest.weights * error**2))
+
+    @cached_property
+    def _order(self) -> Array:
+        layout = self.digest.blocks.probe.layout
+        if isinstance(layout, Pixels):
+            return np.arange(len(layout.x) * len(layout.y))
+        return np.lexsort((layout.x, layout.y))
+
+    def looks_plain(self) -> bool:
+        """Like independent noise, or far below the stated. That costs no solve. The fit has taken
+        up a part of the discretisation's error, so it is tried with and without it."""
+        digest = self.digest
+
+        def plain(residual: Array) -> bool:
+            whitened = residual * np.sqrt(digest.weights)
+            noise = Noise.unfitted(whitened, digest.weights > 0, self._order)
+            within = digest.averages and is_correlated_within(noise.mean, self.scatter)
+            return np.sum(whitened**2) < QUIETEST * SIGNIFICANT**2 or (noise.plain and not within)
+
+        return on_root(
+            self._problem.job.comm,
+            lambda: plain(self._residual) or plain(self._residual - self._error),
+        )
+
+    def regression(
+        self, fitted: Array, given: Mapping[str, Array], draws: Array, taken_up: Array
+    ) -> Regression:
+        """As for `Evidence`; `taken_up` is what the fit has made of the discretisation's error."""
+        digest, probe = self.digest, self.digest.blocks.probe
+        errors = digest.errors(self._problem.errors[self._number])
+        terms = [term for kind in TERMS for term in terms_of(kind, probe)]
+        terms = [term for term in terms if probe.filmed or term != "flicker"]
+        shapes = {term: digest(probe.shape(term, digest.u)) for term in terms}
+        shapes["gain"] += probe.calibration.reference - errors.reference
+        shapes |= {term: np.ones(digest.weights.shape) for term in {"offset", "flicker"} & {*terms}}
+        residual, ridge = self._residual - self._error - taken_up, self._fit.variance
+        evidence = Evidence(
+            residual, digest.weights, self._order, errors, shapes, ridge, fitted, given, draws
+        )
+        return Regression(Projection(evidence))
+
+    def outliers(self) -> list[Finding]:
+        digest, mismatch = self.digest, self._fit.mismatches[self._number]
+        found = outliers(digest.whole, mismatch, digest.u, self._problem.job.comm)
+        doubt = _DOUBT * np.sum(digest.weights * self._error**2)
+        return [self.adviser.outliers(found)] if found and found.squares > doubt else []
+
+    def findings(self, base: Regression, stopped_early: bool) -> list[Finding]:
+        """A fit that has `stopped_early` has left a part of the signal in the residual."""
+        plate, evidence = self._problem.plate, base.projection.evidence
+        suspects = list(of_instrument(evidence))
+        if stopped_early:
+            suspects = [suspect for suspect in suspects if suspect.cause in ("offset", "flicker")]
+        else:
+            suspects += of_constants(evidence)
+            suspects += of_model(plate, self.digest, evidence.errors.reference)
+        return on_root(plate.job.comm, lambda: self._findings(base, suspects, stopped_early))
+
+    def _findings(
+        self, base: Regression, suspects: Sequence[Suspect], stopped_early: bool
+    ) -> list[Finding]:
+        inquiry, adviser = Inquiry(base, suspects, self._least), self.adviser
+        findings = [adviser.cause(trial, inquiry.last) for trial in inquiry.causes]
+        layout = self.digest.blocks.probe.layout
+        picture = (len(layout.y), len(layout.x)) if isinstance(layout, Pixels) else None
+        if left := inquiry.unexplained(picture):
+            if stopped_early:
+                return [*findings, adviser.noise(base.noise.fastest**0.5)]
+            worst = int((inquiry.last.rest**2).sum(axis=0).argmax())
+            findings.append(adviser.model(left, [] if findings else inquiry.alone, worst))
+        if not findings and len(self._fit.models) > 1 and len(base.projection.evidence.fitted):
+            held = Regression(base.projection, refit=False)
+            suspect = Suspect("experiments", len(base.projection.evidence.fitted))
+            trial = Trial(suspect, base, held.cost - base.cost, held.rest - base.rest)
+            if trial.explained > self._least and trial.surprise > SIGNIFICANT:
+                findings.append(adviser.disagreement(trial.explained))
+        return findings or self._unexplained(base, inquiry)
+
+    def _unexplained(self, base: Regression, inquiry: Inquiry) -> list[Finding]:
+        """Why the misfit is too large, if no test has found a cause."""
+        inverse, squares = (
+            self._problem.plate.setup.inverse,
+            self._fit.mismatches[self._number].squares,
+        )
+        assert inverse
+        misfit = (squares / self.digest.whole.count) ** 0.5
+        if min(misfit, self._fit.misfit) <= max(inverse.tau, 1.0):
+            return []
+        if not base.noise.lasts or base.noise.duration < _BRIEF:
+            return [self.adviser.noise(misfit)]
+        worst = int((base.rest**2).sum(axis=0).argmax())
+        return [self.adviser.model(squares * (1 - misfit**-2), inquiry.alone, worst)]

@@ -1,0 +1,207 @@
+"""After a fit: its error bars with every cause counted, and what the residuals show to be amiss."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from parcpm._errors import InputError
+from parcpm._inverse.jacobian.linearisation import Linearisation
+from parcpm._inverse.problem import Problem, Weighting
+from parcpm._inverse.readings.probe import Change
+from parcpm._inverse.residuals.advice import Finding
+from parcpm._inverse.residuals.budget import Budget
+from parcpm._inverse.residuals.digest import Digest
+from parcpm._inverse.residuals.examination import Examination
+from parcpm._inverse.residuals.regression import Regression
+from parcpm._inverse.shifts import Shift
+from parcpm._inverse.uncertainty import Uncertainty
+from parcpm._run.accuracy import Accuracy, difference, shifts_by
+from parcpm._run.guesses import doubts
+from parcpm._run.simulation import Simulation, simulate
+from parcpm._solve.budget import trajectory_bytes
+from parcpm._solve.checks import Inadmissible
+from parcpm._solve.mesh.anchors import moved, movers
+from parcpm._types import Array
+
+_OF_A_DEVIATION = 0.1
+"""The step of an uncertain constant in a central difference."""
+_GENEROUS = 0.5
+"""The variance of the residual's fastest part, relative to the stated noise's, below which `lm` is
+not expected to have explained the readings when it stops."""
+_REWEIGH, _MOST_ROUNDS = 1.5, 3
+"""The factor by which the inflation must change for another fit; and the most such fits."""
+_RESCALE, _RESCALE_FROM = (1.05, 30.0), 200
+"""The misfits between which an estimated noise gives way to the residual; and the readings that
+it takes to tell that residual from an error of the model."""
+
+
+@dataclass(frozen=True, eq=False)
+class Appraisal:
+    accuracy: Accuracy
+    """Its last iterate has the error bars, which lack only the discretisation's part."""
+    findings: Sequence[Finding]
+    deviations: Mapping[int, Mapping[str, Array]] = field(default_factory=dict)
+    """By experiment and term: the standard errors of the instrument's fitted errors."""
+    better: Weighting | None = None
+    """If the fit should be repeated with it."""
+
+
+def appraise(problem: Problem, accuracy: Accuracy) -> Appraisal:
+    """Collective."""
+    with problem.job.verifying():
+        return _Appraiser(problem, accuracy).appraisal()
+
+
+class _Appraiser:
+    def __init__(self, problem: Problem, accuracy: Accuracy) -> None:
+        self._problem, self._accuracy, self._last = problem, accuracy, accuracy.last
+        self._fit, self._setup = accuracy.last.fit, problem.plate.setup
+        assert self._setup.inverse
+        self._settings, self._layout = self._setup.inverse, self._fit.parameters.layout
+        self._seeks_minimum = self._settings.method == "bayes" or self._layout.constants_alone
+        errors = accuracy.errors or [np.zeros(1)] * len(self._fit.models)
+        self._examinations = [Examination(problem, self._fit, *each) for each in enumerate(errors)]
+        self._given: dict[str, tuple[Shift, list[Array]]] = {}
+        digests = [each.digest for each in self._examinations]
+        for name in self._setup.uncertain if self._last.uncertainty else ():
+            if name not in self._layout.names:
+                self._given[name] = _one_deviation(problem, accuracy, digests, name)
+
+    def appraisal(self) -> Appraisal:
+        problem, fit, last = self._problem, self._fit, self._last
+        uncertainty, findings = last.uncertainty, doubts(problem, last)
+        finished = last.stop != "max_iterations" and not findings
+        if finished:
+            findings += [found for each in self._examinations for found in each.outliers()]
+        deviations, inflation = {}, 1.0
+        if not self._is_plain():
+            budget = Budget(fit, self._directions)
+            for number, examination in enumerate(self._examinations):
+                base = self._regression(number, budget)
+                findings += self._findings(examination, base) if finished else []
+                if uncertainty and base.projection.errors.size:
+                    deviations[number] = _deviations(base, uncertainty)
+            uncertainty, inflation = uncertainty and budget.applied(uncertainty), budget.inflation
+        elif uncertainty:
+            variances = np.diagonal(uncertainty.constants)
+            parts = {"noise": variances, "correlation": np.zeros(len(variances))}
+            uncertainty = replace(uncertainty, budget=parts)
+        better = self._better(findings, inflation) if finished and self._seeks_minimum else None
+        uncertainty, better = problem.job.comm.bcast((uncertainty, better))
+        for name, (shift, _) in self._given.items():
+            assert uncertainty
+            following = {**uncertainty.following, name: shift.step[self._layout.constants]}
+            uncertainty = replace(shift.widened(fit, uncertainty, name), following=following)
+        accuracy = replace(self._accuracy, last=replace(last, uncertainty=uncertainty))
+        return Appraisal(accuracy, findings, deviations, better)
+
+    def _is_plain(self) -> bool:
+        """Whether the error bars stand as they are, and there is nothing to look for."""
+        problem = self._problem
+        if problem.has_priors or problem.weighting.inflation > 1:
+            return False
+        explained = self._fit.misfit <= self._settings.tau
+        return explained and all(each.looks_plain() for each in self._examinations)
+
+    @cached_property
+    def _directions(self) -> Array:
+        """Those of the `Budget`."""
+        last, layout = self._last, self._layout
+        if not (last.uncertainty and last.inverse):
+            return np.zeros((0, layout.count))
+        units = np.eye(len(layout.names), layout.count, layout.constants.start)
+        draws = () if last.uncertainty.draws is None else last.uncertainty.draws
+        rows = np.reshape([*map(last.inverse, units), *draws], (-1, layout.count))
+        return self._problem.job.comm.bcast(rows)
+
+    def _regression(self, number: int, budget: Budget) -> Regression:
+        """On what the fit explains. The experiment is added to the budget."""
+        layout, examination = self._layout, self._examinations[number]
+        count, uncertainty = len(layout.names), self._last.uncertainty
+        shift = sum((each.step for each in self._accuracy.shifts.values()), np.zeros(layout.count))
+        vectors = np.r_[
+            np.eye(count, layout.count, layout.constants.start), self._directions, [shift]
+        ]
+        solved = vectors[:count] if layout.constants_alone else vectors
+        changes = Linearisation(self._problem, self._fit).images(number, solved)
+        images = np.array([examination.digest(change) for change in changes])
+        images = np.tensordot(vectors, images, 1) if layout.constants_alone else images
+        draws = images[2 * count : -1] / (uncertainty.variance**0.5 if uncertainty else 1)
+        given = {name: changes[number] for name, (_, changes) in self._given.items()}
+        base = examination.regression(images[:count], given, draws, images[-1])
+        budget.add(base, images[count:-1], examination.scatter, examination.digest.averages)
+        return base
+
+    def _findings(self, examination: Examination, base: Regression) -> list[Finding]:
+        stopped_early = self._last.stop == "discrepancy"
+        if stopped_early and self._problem.job.comm.bcast(base.noise.fastest > _GENEROUS):
+            return []
+        return examination.findings(base, stopped_early)
+
+    def _better(self, findings: Sequence[Finding], inflation: float) -> Weighting | None:
+        problem, fit, now = self._problem, self._fit, self._problem.weighting
+        sound = all(finding.cause == "noise" for finding in findings)
+        scales = list(now.scales or [1.0] * len(fit.models))
+        for number, each in enumerate(self._examinations if sound else ()):
+            misfit, enough = each.scatter**0.5, each.digest.whole.count >= _RESCALE_FROM
+            estimated = self._setup.experiments[number].noise_estimated
+            scales[number] *= (
+                misfit if estimated and enough and _RESCALE[0] < misfit < _RESCALE[1] else 1
+            )
+        # A field that has failed to explain the readings would only do worse under a firmer prior.
+        matters = problem.has_priors if self._layout.constants_alone else sound
+        changed = matters and not 1 / _REWEIGH < inflation / now.inflation < _REWEIGH
+        rescaled = scales != list(now.scales or [1.0] * len(scales))
+        if now.rounds >= _MOST_ROUNDS or not (changed or rescaled):
+            return None
+        return Weighting(inflation if changed else now.inflation, tuple(scales), now.rounds + 1)
+
+
+def _one_deviation(
+    problem: Problem, accuracy: Accuracy, digests: Sequence[Digest], name: str
+) -> tuple[Shift, list[Array]]:
+    """Of a given constant: its shift of the estimate, and the digests of its change."""
+    plate, used, last = problem.plate, accuracy.used, accuracy.last
+    setup, step = plate.setup, _OF_A_DEVIATION * plate.setup.uncertain[name]
+    fitted = replace(setup, material=last.fit.models[0].material)
+    sides: list[Simulation | None] = []
+    for sign in (1, -1):
+        constants = {**used.constants, name: used.constants[name] + sign * step}
+        try:
+            where = replace(used, constants=constants)
+            where = moved(used, setup, constants) if name in movers(setup) else where
+            held = (3 + len(sides)) * trajectory_bytes(used)
+            sides.append(simulate(fitted, where, plate.job, held, {*plate.unknowns, name}))
+        except Inadmissible:  # as h may be 0, and no less
+            sides.append(None)
+    if not any(sides):
+        raise InputError(
+            f"{setup.origin}: uncertain.{name}: the model breaks down a tenth of this deviation "
+            "from the value, on both sides. Give a smaller one"
+        )
+    width = _OF_A_DEVIATION * sum(map(bool, sides))
+
+    def change(digest: Digest) -> Change:
+        pairs = zip(sides, (1, -1), strict=True)
+        parts = [difference(digest, side, sign / width) for side, sign in pairs if side]
+        return lambda chunk: np.sum([part(chunk) for part in parts], axis=0)
+
+    (shift,) = shifts_by(problem, last, digests, [[change(digest)] for digest in digests])
+    return shift, [digest(change(digest)) for digest in digests]
+
+
+def _deviations(base: Regression, uncertainty: Uncertainty) -> dict[str, Array]:
+    """Of an instrument's fitted errors: their own, and what follows from the unknowns'."""
+    projection, evidence = base.projection, base.projection.evidence
+    variances = projection.design.variances()
+    if len(evidence.draws):
+        variances += uncertainty.variance * (projection(evidence.draws)[1] ** 2).sum(axis=0)
+    else:
+        slopes, covariance = (
+            projection(evidence.fitted)[1],
+            np.nan_to_num(uncertainty.constants, posinf=0),
+        )
+        variances += np.einsum("qe,qr,re->e", slopes, covariance, slopes)
+    return projection.errors.unpacked(np.sqrt(np.minimum(variances, 1)))
