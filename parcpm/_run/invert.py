@@ -13,7 +13,7 @@ from parcpm._inverse.driver import Iterate, Memory, Method, levenberg_marquardt
 from parcpm._inverse.estimate import Comparison, estimate_of
 from parcpm._inverse.jacobian.coarsening import Level, coarse_at
 from parcpm._inverse.methods.bayes import bayes_method
-from parcpm._inverse.methods.lm import lm_method
+from parcpm._inverse.methods.lm import FIRST_LAMBDA, lm_method
 from parcpm._inverse.parameters import Parameters
 from parcpm._inverse.plan import Plan, plan_inversion
 from parcpm._inverse.problem import Problem, Weighting
@@ -271,6 +271,9 @@ class _Start:
     def after(last: Iterate, step: Array | None = None) -> "_Start":
         points = [last.fit.point] if step is None else [last.fit.point + step, last.fit.point]
         memory = dict(last.memory)
+        memory.pop("gained", None)
+        if "lambda" in memory:
+            memory["lambda"] = np.minimum(memory["lambda"], FIRST_LAMBDA)
         if "learnt_from" in memory:
             memory["learnt_from"] = np.array(last.number + 1)
         degree = last.fit.parameters.layout.degree

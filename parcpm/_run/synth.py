@@ -155,8 +155,7 @@ def _drawn_constants(
 def _erring(setup: Setup, probe: Probe, generator: np.random.Generator) -> Probe:
     """With a draw of the instrument's stated errors."""
     errors = Errors.stated(setup, probe)
-    calibration = errors.calibration(generator.standard_normal(errors.size))
-    return Probe(probe.model, probe.layout, probe.t, calibration)
+    return probe.calibrated(errors.calibration(generator.standard_normal(errors.size)))
 
 
 def _noisy(

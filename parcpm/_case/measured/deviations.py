@@ -7,15 +7,19 @@ import numpy as np
 
 from parcpm._case import schema
 from parcpm._case.context import Context
-from parcpm._case.setup import Pixels, Sensors
+from parcpm._case.setup import Mesh, Pixels, Sensors
 from parcpm._case.validation import number
 from parcpm._errors import InputError
 from parcpm._readers.messages import counted, listed, shown, suggestion
 from parcpm._types import Array
 
-_LARGEST_GAIN, _LARGEST_POSITION = 0.3, 0.2
-"""Deviations beyond which an error is no longer small; the latter relative to the longer side."""
 _LARGEST = 1e100
+_UNITS = {"gain": "is a fraction, such as 0.01 for 1%", "position": "has the unit of mesh.size"}
+
+
+def largest_errors(mesh: Mesh) -> dict[str, float]:
+    """The deviations beyond which an instrument's error is no longer small."""
+    return {"gain": 0.3, "position": 0.2 * max(mesh.size)}
 
 
 def _deviation(value: Any, label: str, positive: bool) -> float:
@@ -63,14 +67,11 @@ def instrument_deviations(
             f"{label}.flicker: only a camera has one. Leave it out: noise that sensors share is "
             "found from the residuals"
         )
-    for kind, largest, unit in (
-        ("gain", _LARGEST_GAIN, "is a fraction, such as 0.01 for 1%"),
-        ("position", _LARGEST_POSITION * max(context.mesh.size), "has the unit of mesh.size"),
-    ):
+    for kind, largest in largest_errors(context.mesh).items():
         if kind in given and given[kind].max() > largest:
             raise InputError(
                 f"{label}.{kind}: {given[kind].max():g} is above the limit of {largest:g}. "
-                f"It {unit}"
+                f"It {_UNITS[kind]}"
             )
     return {kind: deviations for kind, deviations in given.items() if deviations.any()}
 

@@ -31,6 +31,9 @@ FIRST_LAMBDA, LEAST_LAMBDA = 1e-2, 1e-12
 SETTLED = {True: 1e-6, False: 2.5e-3}
 """The squared length of a step, in standard errors, at which constants have converged: on a stated
 discretisation, and on a chosen one."""
+AT_A_KINK = 4.0
+"""The same, once the steps gain next to nothing, if a constant moves a switch or an edge. The
+misfit has a kink wherever that passes a reading, and a minimum may lie on one."""
 _MENDED = 100
 """How much less accurately a step's correction is solved than the step."""
 STALL_ITERATIONS = 100
@@ -74,7 +77,7 @@ def _block(normal: Normal, columns: slice) -> Array:
 
 
 class DampedStep(Proposal):
-    """Remembers Marquardt's lambda, and the largest curvature seen for each constant."""
+    """Remembers Marquardt's lambda, each constant's largest curvature, and the last gain."""
 
     def __init__(self, scaling: Scaling, iterate: Iterate, normal: Normal) -> None:
         fit, memory = iterate.fit, iterate.memory
@@ -96,10 +99,15 @@ class DampedStep(Proposal):
         """The part of |F|² that the step is expected to remove, at least."""
         if layout.constants_alone:
             # What is left to gain, in squared standard errors.
-            left = -normal.gradient @ self._solve(0.0, self._held).step / max(fit.misfit**2, 1e-12)
+            variance = fit.variance * np.clip(fit.misfit**2, 1e-12, 1)
+            left = -normal.gradient @ self._solve(0.0, self._held).step / variance
             setup = fit.parameters.plate.setup
             settled = SETTLED[bool(setup.mesh.n and setup.time.steps)]
             self.converged, self.nearly_converged = bool(left < settled), bool(left < 1e-1)
+            if fit.parameters.plate.moving and left < AT_A_KINK and self._lambda > FIRST_LAMBDA:
+                gained = memory.get("gained", np.inf) / variance
+                self.converged |= bool(gained < min(left / 10, 1e-2))
+                self.nearly_converged = True
 
     def _damping(self, marquardt: float, held: Array) -> Damping:
         fit, layout, curvature = self._fit, self._layout, self._curvature
@@ -142,7 +150,8 @@ class DampedStep(Proposal):
             gain = (self._fit.cost - fit.cost) / foreseen if foreseen > 0 else 0.0
             factor = max(0.1, 1 - (2 * gain - 1) ** 3)  # Nielsen's rule, with a faster fall
         marquardt = np.clip(self._raised(number) * factor, LEAST_LAMBDA, 1e6)
-        return fit, {"lambda": np.array(marquardt), "curvature": self._largest}
+        gained = np.array(self._fit.cost - fit.cost)
+        return fit, {"lambda": np.array(marquardt), "curvature": self._largest, "gained": gained}
 
     def probe(self) -> Direction:
         return self._full.step, FOR_STEPS

@@ -6,6 +6,7 @@ flicker are coupled by a matrix of rank one, which is exact if w is a product of
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,7 +45,7 @@ class Design:
         values: Change | None = None,
     ) -> None:
         self.errors, self.shapes, self.weights, self.ridge = errors, shapes, weights, ridge
-        terms, own, places = list(errors.slices), len(errors.own), errors.places
+        terms = list(errors.slices)
         gram = np.zeros((len(terms) + 1, errors.size))
         for chunk in weights.chunks:
             columns, w = self.columns(chunk), weights.at(chunk)
@@ -53,18 +54,38 @@ class Design:
             if values:
                 self._add_moments(gram[-1:], chunk, (w * values(chunk))[None], columns)
         weights.add_up(gram)
-        self.given = gram[-1]
+        self._gram, self.given = gram[:-1], gram[-1]
+        self._factor(self._gram)
+
+    def stiffened(self, diagonal: Array) -> "Design":
+        """With that added to G."""
+        if not diagonal.any():
+            return self
+        other, gram = copy(self), self._gram.copy()
+        for row, part in zip(gram, self.errors.slices.values(), strict=True):
+            row[part] += diagonal[part]
+        other._factor(gram)
+        return other
+
+    def _factor(self, gram: Array) -> None:
+        """gram[term] holds the moments of the sum of that term's columns."""
+        errors, ridge, own, places = (
+            self.errors,
+            self.ridge,
+            len(self.errors.own),
+            self.errors.places,
+        )
         self._own = slice(own * places)
         self._shared = slice(errors.size - len(errors.shared), errors.size)
         self._frames = slice(self._own.stop, self._shared.start)
         blocks = gram[:own, self._own].reshape(own, own, places).T
         self._inverses = _inverse(blocks, ridge)
         self._by_time, self._by_place = np.zeros(0), np.zeros(own * places)
-        if "flicker" in terms:
+        if "flicker" in errors.slices:
             self._diagonal = gram[own, self._frames] + ridge
             self._by_time, self._by_place = gram[:own, self._frames].sum(0), gram[own, self._own]
             self._by_time = self._by_time / (self._by_time.sum() or 1.0)
-        border = gram[len(terms) - len(errors.shared) : -1]
+        border = gram[len(gram) - len(errors.shared) :]
         self._border = border[:, : self._shared.start]
         self._through = self._solve_within(self._border)
         self._corner = _inverse(border[:, self._shared] - self._through @ self._border.T, ridge)

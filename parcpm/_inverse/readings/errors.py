@@ -72,6 +72,15 @@ class Errors:
         """By term, in its own unit."""
         return {t: vectors[..., part] * self.deviations[t] for t, part in self.slices.items()}
 
+    def start(self, probe: Probe) -> Array:
+        """For a fit. On an insulated side u is level, and a sensor there would never leave it."""
+        vector = np.zeros(self.size)
+        for term in {"x", "y"} & {*self.own}:
+            places, margin = getattr(probe.placed, term), self.deviations[term] / 2
+            inside = np.clip(places, margin, getattr(probe.model.grid, term).length - margin)
+            vector[self.slices[term]] = (inside - places) / (2 * margin + 1e-300) * (margin > 0)
+        return vector
+
     def calibration(self, vector: Array) -> Calibration:
         return Calibration(self.unpacked(vector), self.reference)
 

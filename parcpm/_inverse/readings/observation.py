@@ -17,8 +17,8 @@ from parcpm._types import Array, Comm
 
 _CALIBRATED, _MOST_CALIBRATIONS = 1e-6, 30
 """The squared length, in standard errors, of a last step of an instrument's errors; the steps."""
-_LONGEST_MOVE = 3.0
-"""Of a sensor in one such step, in its stated deviations."""
+_LONGEST_MOVE, _SHORTEST_SECANT = 3.0, 1e-6
+"""Of a sensor in one such step, and of one that shows a curvature; in its stated deviations."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,23 +105,28 @@ class Observation:
 
     def calibrated(self, errors: Errors, u: Array, ridge: float) -> "Observation":
         """With the errors a that make |F|² + ridge |a|² least, by Gauss-Newton. Collective."""
-        other, base, weights = copy(self), self.probe, self._weights(False)
-        moves = [errors.slices[term] for term in "xy" if term in errors.slices]
-        a, length, before = np.zeros(errors.size), 1.0, np.inf
-        other.probe = Probe(base.model, base.layout, base.t, errors.calibration(a))
+        other, weights, comm = copy(self), self._weights(False), self._comm
+        moves = np.zeros(errors.size, bool)
+        for term in {"x", "y"} & errors.slices.keys():
+            moves[errors.slices[term]] = True
+        a, (step, foreseen, stiffness) = errors.start(self.probe), np.zeros((3, errors.size))
+        other.probe = self.probe.calibrated(errors.calibration(a))
         for _ in range(_MOST_CALIBRATIONS):
             shapes = {term: other.probe.shape(term, u) for term in errors.deviations}
-            design = Design(errors, shapes, weights, ridge, partial(other.difference, u))
-            gradient = design.given + ridge * a
-            step = self._comm.bcast(-design.solve(gradient[None])[0])
-            left = self._comm.bcast(-gradient @ step / ridge)
-            length, before = length / 2 if left >= before else length, left
-            reach = max((np.abs(step[part]).max() for part in moves), default=0.0)
-            a += step * (length * _LONGEST_MOVE / max(reach, _LONGEST_MOVE))
-            other.probe = Probe(base.model, base.layout, base.t, errors.calibration(a))
-            if left < _CALIBRATED or not (moves or self._averaged):
+            other.design = Design(errors, shapes, weights, ridge, partial(other.difference, u))
+            gradient = other.design.given + ridge * a
+            # Where u is level, as on an insulated side, its curvature decides: take the secant's.
+            felt = moves & (np.abs(step) > _SHORTEST_SECANT)
+            surplus = np.divide(gradient - foreseen, step, out=0 * a, where=felt)
+            stiffness = np.maximum(stiffness + surplus, 0)
+            step = comm.bcast(-other.design.stiffened(stiffness).solve(gradient[None])[0])
+            length = _LONGEST_MOVE / np.abs(step[moves]).max(initial=_LONGEST_MOVE)
+            step, foreseen = length * step, (1 - length) * gradient
+            other.probe = self.probe.calibrated(errors.calibration(a := a + step))
+            left = comm.bcast(-gradient @ step / length / ridge)
+            if left < _CALIBRATED or not (moves.any() or self._averaged):
                 break
-        other.fitted, other.design = a, design
+        other.fitted = a
         other._use(other.probe, self._condensed)
         return other.with_errors(errors, u, ridge) if self._averaged else other
 

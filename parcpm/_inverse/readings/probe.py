@@ -1,6 +1,7 @@
 """What sensors or pixels read of a trajectory: polynomial in space, linear between stages."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -40,22 +41,33 @@ EXACT = Calibration()
 
 
 class Probe:
-    """With the sensors or pixels where the model's constants and the calibration put them."""
+    """With the sensors or pixels where the model's constants and the calibration put them. Of
+    the model it uses only the nodes, the steps and those constants."""
 
     def __init__(
         self, model: Model, layout: Sensors | Pixels, t: Array, calibration: Calibration = EXACT
     ) -> None:
-        self.model, self.layout, self.t, self.calibration = model, layout, t, calibration
-        placed, times = layout.at(model.constants), model.schedule.t
-        self._placed = replace(placed, x=placed.x + calibration["x"], y=placed.y + calibration["y"])
-        self.sampler, self.stages = sampler_of(model.grid, self._placed), len(times)
-        self.gain: Scalars = 1 + calibration["gain"]
+        self.model, self.layout, self.t, times = model, layout, t, model.schedule.t
+        self.stages = len(times)
+        self._weights: dict[int, tuple[Array, Array]] = {}
+        self._place(calibration)
         self.before = np.clip(np.searchsorted(times, t, "right") - 1, 0, len(times) - 2)
         later = np.clip((t - times[self.before]) / np.diff(times)[self.before], 0, 1)
         self.later = np.where(np.abs(later - np.round(later)) < 1e-9, np.round(later), later)
         """The weight of the stage after `before`."""
         rows = min(256, max(1, _CHUNK // self.sampler.size))
         self.chunks = [slice(first, first + rows) for first in range(0, len(t), rows)]
+
+    def _place(self, calibration: Calibration) -> None:
+        self.calibration, placed = calibration, self.layout.at(self.model.constants)
+        self.placed = replace(placed, x=placed.x + calibration["x"], y=placed.y + calibration["y"])
+        self.sampler = sampler_of(self.model.grid, self.placed)
+        self.gain: Scalars = 1 + calibration["gain"]
+
+    def calibrated(self, calibration: Calibration) -> "Probe":
+        other = copy(self)
+        other._place(calibration)
+        return other
 
     @property
     def filmed(self) -> bool:
@@ -65,12 +77,13 @@ class Probe:
         return Probe(model, self.layout, self.t, self.calibration)
 
     def weights(self, chunk: slice) -> tuple[Array, Array]:
-        """The stages that some times depend on, and [time, those stages]."""
-        before, later = self.before[chunk], self.later[chunk, None]
-        stages = np.union1d(before, before + 1)
-        return stages, (1 - later) * (stages == before[:, None]) + later * (
-            stages == before[:, None] + 1
-        )
+        """The stages that one of the `chunks` depends on, and [time, those stages]."""
+        if chunk.start not in self._weights:
+            before, later = self.before[chunk, None], self.later[chunk, None]
+            stages = np.union1d(before, before + 1)
+            weights = (1 - later) * (stages == before) + later * (stages == before + 1)
+            self._weights[chunk.start] = stages, weights
+        return self._weights[chunk.start]
 
     def _sampled(self, sampler: Sampler, u: Array, chunk: slice) -> Array:
         stages, weights = self.weights(chunk)
@@ -107,7 +120,7 @@ class Probe:
         if term == "gain":
             return lambda chunk: self._sampled(self.sampler, u, chunk) - self.calibration.reference
         if term in ("x", "y"):
-            slopes = sampler_of(self.model.grid, self._placed, term)
+            slopes = sampler_of(self.model.grid, self.placed, term)
             return lambda chunk: self.gain * self._sampled(slopes, u, chunk)
         return self._elapsed if term == "drift" else lambda chunk: np.ones((1, 1))
 

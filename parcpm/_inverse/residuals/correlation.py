@@ -17,8 +17,8 @@ SIGNIFICANT = 3.3
 """Standard deviations, which chance exceeds once in 2,000 tests."""
 _SUSPICIOUS = 2.5
 """For a first look, where a false alarm only costs time."""
-_FIRST_OCTAVE, _FIRST_SHARED_OCTAVE = 40, 8
-"""The values that it holds at least; and its frequencies, where the places count as one."""
+_FIRST_OCTAVE, _FIRST_SHARED_OCTAVE = 32, 8
+"""Its least degrees of freedom; and its least frequencies, where the places count as one."""
 _LEAST_LEFT = 0.1
 """The part of an octave's degrees of freedom that counts as left, whatever a fit has taken."""
 
@@ -51,7 +51,7 @@ def surprise(ratio: float, first: float, second: float) -> float:
 
 def _octaves(times: int, first: int) -> Array:
     """Where each starts."""
-    starts = max(1, min(first, times // 3)) * 2 ** np.arange(12)
+    starts = max(1, min(first, times // 2)) * 2 ** np.arange(12)
     return np.r_[0, starts[1.5 * starts <= times]]
 
 
@@ -78,7 +78,8 @@ class Noise:
         self._own = self._whole - hidden
         self._left = self._own - (self._roots**2).sum(axis=0)
         places = max(1, np.count_nonzero(read.any(axis=0)))
-        self._first = max(3, -(-_FIRST_OCTAVE // places))
+        enough = self._left.sum(axis=1).cumsum() >= max(_FIRST_OCTAVE, 1.5 * places)
+        self._first = 1 + int(enough.argmax()) if enough.any() else len(residual)
         self._octaves = _octaves(len(residual), self._first)
 
     @staticmethod

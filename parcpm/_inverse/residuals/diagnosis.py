@@ -13,6 +13,7 @@ import numpy as np
 from parcpm._inverse.residuals.correlation import SIGNIFICANT, Noise, cosines, spectra, surprise
 from parcpm._inverse.residuals.regression import Projection, Regression, Suspect
 from parcpm._inverse.residuals.suspects import narrowed, swaps
+from parcpm._inverse.shifts import root_mean_square
 from parcpm._types import Array
 
 QUIETEST = 0.1
@@ -21,6 +22,8 @@ better than that, as simulated ones are, leave a residual that is all structure 
 _LEAST_RATIO, _LEAST_RATIO_OF_MODEL = 2.0, 3.0
 """Of what a cause explains to what chance would. With many degrees of freedom, a smaller excess is
 significant and yet within the error of the noise's level."""
+_OVERWHELMING = 10.0
+"""What one or two columns explain over what they leave, above which no further test is needed."""
 _WORTH_A_TRIAL, _MOST_CAUSES = 1.5, 4
 _PRICE = 4.0
 """Of a degree of freedom, in noise variances, when suspects are ranked."""
@@ -45,8 +48,9 @@ class Trial:
         noise, freedom = self.after.noise, self.suspect.freedom
         own = min(1.0, float(np.sum(self.pattern**2)) / max(self.explained, 1e-300))
         tests = [(noise.along(self.pattern), freedom)]
-        if self.suspect.cause == "flicker":  # which is what neighbours share
-            tests = [(noise.by_places(self.pattern), freedom)]
+        if self.suspect.cause == "flicker":  # blurred noise would move two halves apart as much
+            halves = np.cos(np.linspace(0, np.pi, self.pattern.shape[1]))
+            tests = [(noise.along(self.pattern * halves), freedom)]
         elif self.suspect.deviations and freedom > 2:
             tests = [(noise.by_places(self.pattern), freedom), (tests[0][0], 1)]
         for level, count in tests:
@@ -59,17 +63,31 @@ class Trial:
             )
 
     @property
+    def _overwhelms(self) -> bool:
+        """A large cause is not linear. What its columns leave is then no measure of the noise."""
+        left = max(self.after.cost, QUIETEST * self.pattern.size)
+        few = self.suspect.freedom <= min(2, self.pattern.size / 50)
+        return few and self.explained > _OVERWHELMING * left
+
+    @property
     def surprise(self) -> float:
         """Less what the choice among several trials accounts for; 0 if the excess is slight."""
         ratio, found = map(min, zip(*self._excess(), strict=True))
+        if self._overwhelms:
+            return 2 * SIGNIFICANT
         if ratio < _LEAST_RATIO:
             return 0.0
         return float(max(0, max(0, found) ** 2 - 2 * log(self.suspect.trials)) ** 0.5)
 
     @property
     def plausible(self) -> bool:
-        """A swap is all or nothing."""
-        return self.suspect.cause != "swap" or 0.5 < self.after.coefficients(self.suspect)[0] < 1.5
+        """A swap is all or nothing, and an instrument's errors have their limits."""
+        suspect, terms = self.suspect, self.after.terms
+        if suspect.cause == "swap":
+            return 0.5 < self.after.coefficients(suspect)[0] < 1.5
+        places = list(suspect.places) or slice(None)
+        sizes = (root_mean_square(terms[term][places]) for term in suspect.deviations)
+        return all(size < suspect.largest for size in sizes)
 
 
 class Inquiry:

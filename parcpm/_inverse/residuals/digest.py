@@ -32,7 +32,7 @@ class Digest:
     methods are collective."""
 
     def __init__(self, fit: Fit, number: int) -> None:
-        self.number = number
+        self.number, self.model = number, fit.models[number]
         self.whole, self.u = fit.observations[number], fit.trajectories[number]
         self.blocks = self.whole
         """A large film as one of blocks of pixels, with the same weights and no data. That serves

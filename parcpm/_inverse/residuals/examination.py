@@ -92,7 +92,7 @@ class Examination:
     def findings(self, base: Regression, stopped_early: bool) -> list[Finding]:
         """A fit that has `stopped_early` has left a part of the signal in the residual."""
         plate, evidence = self._problem.plate, base.projection.evidence
-        suspects = list(of_instrument(evidence))
+        suspects = list(of_instrument(evidence, plate.setup.mesh))
         if stopped_early:
             suspects = [suspect for suspect in suspects if suspect.cause in ("offset", "flicker")]
         else:

@@ -56,6 +56,8 @@ class Suspect:
     """The sensors that it concerns, if not all."""
     trials: int = 1
     """Among how many like it it was the best."""
+    largest: float = np.inf
+    """The root mean square that its terms may plausibly have."""
 
 
 def _times_of(patterns: Array, chunk: slice) -> Array:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from parcpm._case.fields.kinds import constant
-from parcpm._case.setup import Field
+from parcpm._case.measured.deviations import largest_errors
+from parcpm._case.setup import Field, Mesh
 from parcpm._errors import SolverError
 from parcpm._inverse.readings.errors import TERMS
 from parcpm._inverse.readings.probe import Probe
@@ -37,7 +38,7 @@ class _Raised(Field):
 def of_model(plate: Plate, digest: Digest, reference: float) -> Iterator[Suspect]:
     """A shifted clock, a wrong initial value and a missing loss. Collective."""
     probe, u = digest.blocks.probe, digest.u
-    model, end = probe.model, plate.setup.time.end
+    model, end = digest.model, plate.setup.time.end
     experiment, step = model.experiment, end / model.schedule.steps / 2
 
     def slope(other: Probe, changed: Array, width: float) -> Array:
@@ -71,7 +72,7 @@ def of_constants(evidence: Evidence) -> Iterator[Suspect]:
     return (Suspect(name, 1, columns=[column]) for name, column in evidence.given.items())
 
 
-def of_instrument(evidence: Evidence) -> Iterator[Suspect]:
+def of_instrument(evidence: Evidence, mesh: Mesh) -> Iterator[Suspect]:
     """Each kind of error, or a wider one than is stated."""
     errors, read = evidence.errors, evidence.weights > 0
     for kind, terms in TERMS.items():
@@ -84,14 +85,16 @@ def of_instrument(evidence: Evidence) -> Iterator[Suspect]:
                 deviations[term] = np.maximum(wide, 30 * errors.deviations.get(term, 0))
                 freedom += count
         if 0 < freedom < read.sum() / 2:
-            yield Suspect(kind, freedom, deviations)
+            yield Suspect(kind, freedom, deviations, largest=largest_errors(mesh).get(kind, np.inf))
 
 
 def narrowed(suspect: Suspect, explained: Array) -> Suspect:
     """To the sensor at which it has explained most."""
     places, place = explained.shape[1], int((explained**2).sum(axis=0).argmax())
     deviations = {t: wide * (np.arange(places) == place) for t, wide in suspect.deviations.items()}
-    return Suspect(suspect.cause, len(deviations), deviations, places=(place,), trials=places)
+    return replace(
+        suspect, freedom=len(deviations), deviations=deviations, places=(place,), trials=places
+    )
 
 
 def swaps(regression: Regression) -> Sequence[Suspect]:
