@@ -10,7 +10,7 @@ from parcpm._errors import InputError
 from parcpm._inverse.jacobian.linearisation import Linearisation
 from parcpm._inverse.problem import Problem, Weighting
 from parcpm._inverse.readings.probe import Change
-from parcpm._inverse.residuals.advice import Finding
+from parcpm._inverse.residuals.advice import Finding, contradicted_priors
 from parcpm._inverse.residuals.budget import Budget
 from parcpm._inverse.residuals.digest import Digest
 from parcpm._inverse.residuals.examination import Examination
@@ -18,7 +18,7 @@ from parcpm._inverse.residuals.regression import Regression
 from parcpm._inverse.shifts import Shift
 from parcpm._inverse.uncertainty import Uncertainty
 from parcpm._run.accuracy import Accuracy, difference, shifts_by
-from parcpm._run.guesses import doubts
+from parcpm._run.guesses import far_off
 from parcpm._run.simulation import Simulation, simulate
 from parcpm._solve.budget import trajectory_bytes
 from parcpm._solve.checks import Inadmissible
@@ -32,9 +32,9 @@ _GENEROUS = 0.5
 not expected to have explained the readings when it stops."""
 _REWEIGH, _MOST_ROUNDS = 1.5, 3
 """The factor by which the inflation must change for another fit; and the most such fits."""
-_RESCALE, _RESCALE_FROM = (1.05, 30.0), 200
-"""The misfits between which an estimated noise gives way to the residual; and the readings that
-it takes to tell that residual from an error of the model."""
+_RESCALE, _RESCALE_FROM = 1.05, 200
+"""The misfit above which an estimated noise gives way to the residual; and the readings that it
+takes to tell that residual from an error of the model."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +48,10 @@ class Appraisal:
     """If the fit should be repeated with it."""
 
 
-def appraise(problem: Problem, accuracy: Accuracy) -> Appraisal:
-    """Collective."""
+def appraise(problem: Problem, accuracy: Accuracy, known: Finding | None) -> Appraisal:
+    """A cause that is `known` ends the search for others. Collective."""
     with problem.job.verifying():
-        return _Appraiser(problem, accuracy).appraisal()
+        return _Appraiser(problem, accuracy).appraisal([known] if known else [])
 
 
 class _Appraiser:
@@ -69,12 +69,12 @@ class _Appraiser:
             if name not in self._layout.names:
                 self._given[name] = _one_deviation(problem, accuracy, digests, name)
 
-    def appraisal(self) -> Appraisal:
+    def appraisal(self, findings: list[Finding]) -> Appraisal:
         problem, fit, last = self._problem, self._fit, self._last
-        uncertainty, findings = last.uncertainty, doubts(problem, last)
-        finished = last.stop != "max_iterations" and not findings
+        uncertainty, finished = last.uncertainty, last.stop != "max_iterations" and not findings
         if finished:
-            findings += [found for each in self._examinations for found in each.outliers()]
+            findings += [found for each in self._examinations for found in each.outliers]
+            findings += contradicted_priors(fit)
         deviations, inflation = {}, 1.0
         if not self._is_plain():
             budget = Budget(fit, self._directions)
@@ -143,20 +143,18 @@ class _Appraiser:
     def _better(self, findings: Sequence[Finding], inflation: float) -> Weighting | None:
         problem, fit, now = self._problem, self._fit, self._problem.weighting
         sound = all(finding.cause == "noise" for finding in findings)
-        scales = list(now.scales or [1.0] * len(fit.models))
-        for number, each in enumerate(self._examinations if sound else ()):
-            misfit, enough = each.scatter**0.5, each.digest.whole.count >= _RESCALE_FROM
-            estimated = self._setup.experiments[number].noise_estimated
-            scales[number] *= (
-                misfit if estimated and enough and _RESCALE[0] < misfit < _RESCALE[1] else 1
-            )
+        scales = np.array(now.scales or [1.0] * len(fit.models))
+        misfits = np.sqrt([each.scatter for each in self._examinations])
+        pairs = zip(self._setup.experiments, fit.observations, strict=True)
+        doubtful = [each.noise_estimated and seen.count >= _RESCALE_FROM for each, seen in pairs]
+        rescaled = doubtful & (misfits > _RESCALE) & (sound and not far_off(fit, 1.0))
         # A field that has failed to explain the readings would only do worse under a firmer prior.
         matters = problem.has_priors if self._layout.constants_alone else sound
         changed = matters and not 1 / _REWEIGH < inflation / now.inflation < _REWEIGH
-        rescaled = scales != list(now.scales or [1.0] * len(scales))
-        if now.rounds >= _MOST_ROUNDS or not (changed or rescaled):
+        if now.rounds >= _MOST_ROUNDS or not (changed or rescaled.any()):
             return None
-        return Weighting(inflation if changed else now.inflation, tuple(scales), now.rounds + 1)
+        scales[rescaled] *= misfits[rescaled]
+        return Weighting(inflation if changed else now.inflation, (*scales,), now.rounds + 1)
 
 
 def _one_deviation(

@@ -107,6 +107,7 @@ def _outcome(inverse: Inverse, last: Iterate) -> dict[str, Any]:
         reason = f"the iteration has not converged, and {size}. Raise inverse.max_iterations"
     elif explained and last.stop == "stalled":
         reason = f"no step improves the fit, though it has not converged; {size}"
+        reason += "" if last.obstacle else ". Try other first guesses, or fewer unknowns"
     elif explained:
         reason = "the readings are explained to within their noise"
     elif last.stop == "converged":
@@ -118,7 +119,7 @@ def _outcome(inverse: Inverse, last: Iterate) -> dict[str, Any]:
     elif not explained:
         reason += (
             ". The model does not explain the readings to within their noise: check the source, "
-            "the sides, the mesh and the noise level"
+            "the sides, the mesh, the noise level and the units of the first guesses"
         )
     return {
         "method": inverse.method,

@@ -1,9 +1,79 @@
-"""First guesses that a fit has shown to be wrong."""
+"""After a fit has failed: whether a first guess is a thousand times off, as from a wrong unit."""
 
-from parcpm._inverse.driver import Iterate
-from parcpm._inverse.problem import Problem
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from parcpm._errors import InputError, SolverError
+from parcpm._inverse.driver import Iterate, Method, levenberg_marquardt
+from parcpm._inverse.parameters import Parameters
+from parcpm._inverse.problem import Fit, Problem
 from parcpm._inverse.residuals.advice import Finding
+from parcpm._types import Array
+
+_FACTORS, _OF_THE_RANGE = (1e3, 1e-3), 0.02
+_TRIED, _ITERATIONS, _GAIN = 2, 8, 0.5
+"""So many of the best other guesses get so many iterations, to leave that part of the misfit."""
 
 
-def doubts(problem: Problem, last: Iterate) -> list[Finding]:
-    return []
+@dataclass(frozen=True, eq=False)
+class BetterGuess:
+    name: str
+    factor: float
+    fit: Fit
+    """To which it has led."""
+    share: float
+    """Of the failed fit's squares, that this one lacks."""
+
+    def __str__(self) -> str:
+        size = "small" if self.factor > 1 else "large"
+        return f"the first guess of {self.name} seems about 1,000 times too {size}"
+
+    @property
+    def finding(self) -> Finding:
+        advice = f"{self}. Check its unit, and multiply it by {self.factor:g}"
+        return Finding("guess", self.share, advice)
+
+
+def far_off(fit: Fit, tau: float) -> bool:
+    """Whether it misses the readings by a visible part of their range."""
+    return fit.misfit > max(tau, _OF_THE_RANGE * min(each.span for each in fit.observations))
+
+
+def _others(parameters: Parameters) -> Iterator[tuple[str, float, Array]]:
+    """The first guess, with one unknown or both fields times a factor."""
+    layout = parameters.layout
+    groups = [[n] for n in range(len(layout.fields))] + [[0, 1]] * (len(layout.fields) == 2)
+    for factor in _FACTORS:
+        for group in groups:
+            point = parameters.start
+            for field in map(layout.field, group):
+                point[field][: 1 if parameters.spectral else None] = np.log(factor)
+            yield " and ".join(layout.fields[n] for n in group), factor, point
+        for column, constant in enumerate(parameters.constants, layout.constants.start):
+            point, value = parameters.start, factor * constant.guess
+            if value and constant.bounds[0] <= value <= constant.bounds[1]:
+                point[column] = constant.parameter(value)
+                yield constant.name, factor, point
+
+
+def better_guess(
+    problem: Problem, method: Method, parameters: Parameters, failed: Fit
+) -> BetterGuess | None:
+    """Collective."""
+    agreed, promising = problem.job.comm.bcast, []
+    with problem.job.verifying():
+        first = problem.fit(parameters, parameters.start).misfit
+        for name, factor, point in _others(parameters):
+            with suppress(InputError, SolverError):
+                if agreed((misfit := problem.fit(parameters, point).misfit) < 0.99 * first):
+                    promising.append((agreed(misfit), name, factor, point))
+        for misfit, name, factor, point in sorted(promising, key=lambda each: each[0])[:_TRIED]:
+            with suppress(InputError, SolverError):
+                start = Iterate(problem.fit(parameters, point), (misfit,))
+                for iterate in levenberg_marquardt(problem, method, start, _ITERATIONS):
+                    if (ratio := agreed(iterate.fit.misfit / failed.misfit)) < _GAIN:
+                        return BetterGuess(name, factor, iterate.fit, 1 - ratio**2)
+    return None

@@ -26,6 +26,7 @@ from parcpm._run.accuracy import Accuracy, measure
 from parcpm._run.appraisal import Appraisal, appraise
 from parcpm._run.findings import result_of
 from parcpm._run.gauges import NoiseGauge
+from parcpm._run.guesses import better_guess, far_off
 from parcpm._run.record import announce
 from parcpm._run.refinement import Refinement, causes_in_space, chosen_parts, cut_to_fit
 from parcpm._run.simulation import Simulation, simulate
@@ -44,8 +45,8 @@ _SPOILS_A_FIELD = 0.5
 """The discretisation's error over the noise, above which `lm` starts a field afresh."""
 _SAFE_STRIDE = 0.2
 """The longest shift that is taken as the first step on a finer discretisation."""
-_TO_REWEIGH = 6
-"""The iterations that must be left for a fit with other weights."""
+_TO_START_AGAIN = 6
+"""The iterations that must be left for a fit with other weights, or from another guess."""
 History = list[dict[str, float]]
 
 
@@ -135,19 +136,43 @@ class Inversion:
                     bayes_method(settings) if learnt else lm_method(settings, parameters.layout)
                 )
                 last = self._descend(problem, method, self._first(problem, parameters, start))
-                if not (start := self._rebased(last)):
-                    used = problem.plate.discretisation_at(last.fit.models[0].constants)
-                    accuracy = Accuracy(last, used)
-                    if setup.solver.verify:
-                        accuracy = measure(problem, method, last)
-                    if not (start := self._refined(accuracy)):
-                        appraisal = appraise(problem, accuracy)
-                        if not (start := self._reweighted(appraisal)):
-                            yield problem, appraisal, self._refinement.limit, self._history
-                            return
-                        del appraisal
-                    del accuracy
+                outcome = self._after(problem, method, parameters, last)
+                if isinstance(outcome, Appraisal):
+                    yield problem, outcome, self._refinement.limit, self._history
+                    return
+                start = outcome
                 del last
+
+    def _after(
+        self, problem: Problem, method: Method, parameters: Parameters, last: Iterate
+    ) -> "Appraisal | _Start":
+        """The answer, or the start of another round."""
+        if start := self._rebased(last):
+            return start
+        accuracy = Accuracy(last, problem.plate.discretisation_at(last.fit.models[0].constants))
+        if self._setup.solver.verify:
+            accuracy = measure(problem, method, last)
+        if start := self._refined(accuracy):
+            return start
+        may_start_again, guess = (
+            last.number + _TO_START_AGAIN <= self._settings.max_iterations,
+            None,
+        )
+        tried = last.stop != "max_iterations" or last.number >= _TO_START_AGAIN
+        if tried and self._job.comm.bcast(far_off(last.fit, self._settings.tau)):
+            guess = better_guess(problem, method, parameters, last.fit)
+        if guess and may_start_again:
+            self._job.watch.say(f"note: {guess}; starting again from a better one")
+            degree = guess.fit.parameters.layout.degree
+            return _Start([guess.fit.point], degree, last.misfits, jacobians=last.jacobians)
+        appraisal = appraise(problem, accuracy, guess.finding if guess else None)
+        if not (appraisal.better and may_start_again):
+            return appraisal
+        if (inflation := appraisal.better.inflation) != self._weighting.inflation:
+            worth = f"{inflation:.3g} readings count as one"
+            self._job.watch.say(f"the noise is correlated, so that {worth}; fitting again")
+        self._weighting = appraisal.better
+        return _Start.after(last)
 
     def _refine_for_first_guess(self) -> None:
         """A field would take up the error of a coarse mesh, and its iterations are dear."""
@@ -222,16 +247,6 @@ class Inversion:
         self._refinement = Refinement(
             cut_to_fit(setup, replace(after, damped=now.damped), self._budget)
         )
-        return _Start.after(last)
-
-    def _reweighted(self, appraisal: Appraisal) -> "_Start | None":
-        last, better = appraisal.accuracy.last, appraisal.better
-        if not better or last.number + _TO_REWEIGH > self._settings.max_iterations:
-            return None
-        if better.inflation != self._weighting.inflation:
-            worth = f"{better.inflation:.2g} readings count as one"
-            self._job.watch.say(f"the noise is correlated, so that {worth}; fitting again")
-        self._weighting = better
         return _Start.after(last)
 
     def _refined(self, accuracy: Accuracy) -> "_Start | None":

@@ -21,9 +21,8 @@ _LEAST_DIFFERENCES = 8
 _MANY_TIMES = 30
 _FEWEST_ROWS, _PHASES = 30, 4
 """That a stride must leave; and the first rows with which it is tried."""
-_GROWTH, _LEVEL, _RISE = 3.0, 1.2, 1.1
-"""From one stride to its double: the most that noise grows, and the growth that counts as level.
-And how much higher a level must be to replace the one before."""
+_GROWTH, _ALIKE = 3.0, 1.15
+"""The most that noise grows from one stride to its double; the ratio of estimates that agree."""
 _CLIP = 3.0
 _CLIPPED_DEVIATION = 0.9848
 """Of a standard normal variable that is cut, again and again, at 3 times what is left."""
@@ -54,7 +53,9 @@ def estimate_noise(readings: Readings, layout: Sensors | Pixels) -> NoiseLevel |
     if not estimates:
         return None
     noise = min(estimates)
-    noise = _beyond_smoothing(t, values, noise)
+    noise = _beyond_smoothing(
+        t, values[(slice(None), *np.unravel_index(chosen[:100], values.shape[1:]))], noise
+    )
     levels = np.unique(matrix[~np.isnan(matrix)])
     resolution = np.diff(levels).min() if levels.size > 1 else 0.0
     if levels.size < matrix.size / 2:
@@ -68,21 +69,24 @@ def estimate_noise(readings: Readings, layout: Sensors | Pixels) -> NoiseLevel |
 
 def _beyond_smoothing(t: Array, values: Array, noise: float) -> float:
     """A logger that smooths makes neighbouring rows agree better than distant ones do. As rows
-    further apart are taken, its noise grows and then levels off; a signal grows much faster."""
-    found, before = noise, math.inf
+    further apart are taken, its noise grows slowly, and alike in differences of all orders. A
+    signal grows fast, so the half of the sensors that has least of it is used."""
+    before = math.inf
     for stride in (2**n for n in range(int(math.log2(max(1, t.size // _FEWEST_ROWS))) + 1)):
-        phases = range(0, stride, -(-stride // _PHASES))
-        samples = [_sample(t[phase::stride], values[phase::stride])[:2] for phase in phases]
-        estimates = [_by_order(*sample) for sample in samples]
-        if any(len(each) < len(_ORDERS) for each in estimates):
+        roughness = np.nan_to_num(np.abs(np.diff(values[::stride], 4, axis=0))).sum(axis=0)
+        live = np.flatnonzero(roughness)
+        quiet = values[:, live[np.argsort(roughness[live])[: -(-len(live) // 2)]]]
+        phases = range(0, stride, -(-stride // _PHASES)) if len(live) else ()
+        estimates = [_by_order(*_sample(t[n::stride], quiet[n::stride])[:2]) for n in phases]
+        if not estimates or any(len(each) < len(_ORDERS) for each in estimates):
             break
-        _, lower, level = np.mean(estimates, axis=0)
+        _, lower, level = np.mean(estimates, axis=0).tolist()
         if level > _GROWTH * before:
             break
-        if stride > 1 and max(level / _LEVEL, lower / _LEVEL, _RISE * found) < min(level, before):
-            found = level
+        if _ALIKE * noise < level > lower / _ALIKE:
+            noise = level
         before = level
-    return float(found)
+    return noise
 
 
 def _sample(t: Array, values: Array) -> tuple[Array, Array, Array]:

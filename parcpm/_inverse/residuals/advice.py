@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parcpm._case.setup import Experiment, Sensors, Setup
+from parcpm._inverse.problem import Fit
 from parcpm._inverse.readings.errors import TERMS
 from parcpm._inverse.residuals.diagnosis import Trial
 from parcpm._inverse.residuals.outliers import Outliers
@@ -13,6 +14,8 @@ from parcpm._inverse.residuals.regression import Regression
 from parcpm._inverse.shifts import root_mean_square
 from parcpm._readers.messages import counted
 
+_CONTRADICTED = 4.0
+"""Stated deviations."""
 _OF_SENSORS = {
     "offset": "{who} high or low by about {size}",
     "gain": "{who} changes of temperature too large or too small, by about {size} of them",
@@ -35,6 +38,24 @@ class Finding:
     """Of the squares of the experiment's residual."""
     advice: str
     experiment: str | None = None
+
+
+def _departs(name: str, departure: float) -> str:
+    return f"the readings put {name} {departure:+.2g} of its stated deviations from its value"
+
+
+def contradicted_priors(fit: Fit) -> list[Finding]:
+    """Of unknown constants."""
+    layout = fit.parameters.layout
+    return [
+        Finding(
+            name,
+            fit.variance * departure**2 / fit.cost,
+            f"{_departs(name, departure)}. Check the value, or raise uncertain.{name}",
+        )
+        for name, departure in zip(layout.names, fit.departures[0, layout.constants], strict=True)
+        if abs(departure) > _CONTRADICTED
+    ]
 
 
 class Adviser:
@@ -60,10 +81,7 @@ class Adviser:
         if suspect.deviations:
             advice = self._instrument(trial, last, names)
         elif suspect.columns[0] is last.projection.evidence.given.get(cause):
-            advice = (
-                f"the readings put {cause} {size:+.2g} of its stated deviations from its value. "
-                "Check it, or list it in inverse.unknowns"
-            )
+            return self.constant(cause, size + last.departures[cause], trial.explained)
         elif cause == "swap":
             advice = (
                 f"the sensors {names[0]} and {names[1]} seem swapped: each reads as at the other's "
@@ -87,6 +105,11 @@ class Adviser:
                 advice += f", and that of the surroundings by {more[0]:+.2g}"
             advice += f". Correct {key}.initial, or make it an unknown constant"
         return self._finding(cause, trial.explained, advice)
+
+    def constant(self, name: str, departure: float, explained: float) -> Finding:
+        """An uncertain, given one."""
+        advice = f"{_departs(name, departure)}. Check it, or list it in inverse.unknowns"
+        return self._finding(name, explained, advice)
 
     def _instrument(self, trial: Trial, last: Regression, names: Sequence[str]) -> str:
         kind, places = trial.suspect.cause, list(trial.suspect.places) or slice(None)

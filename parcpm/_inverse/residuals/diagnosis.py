@@ -84,7 +84,7 @@ class Trial:
         """A swap is all or nothing, and an instrument's errors have their limits."""
         suspect, terms = self.suspect, self.after.terms
         if suspect.cause == "swap":
-            return 0.5 < self.after.coefficients(suspect)[0] < 1.5
+            return 0.75 < self.after.coefficients(suspect)[0] < 1.25
         places = list(suspect.places) or slice(None)
         sizes = (root_mean_square(terms[term][places]) for term in suspect.deviations)
         return all(size < suspect.largest for size in sizes)

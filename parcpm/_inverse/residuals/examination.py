@@ -83,6 +83,7 @@ class Examination:
         )
         return Regression(Projection(evidence))
 
+    @cached_property
     def outliers(self) -> list[Finding]:
         digest, mismatch = self.digest, self._fit.mismatches[self._number]
         found = outliers(digest.whole, mismatch, digest.u, self._problem.job.comm)
@@ -98,6 +99,7 @@ class Examination:
         else:
             suspects += of_constants(evidence)
             suspects += of_model(plate, self.digest, evidence.errors.reference)
+        _ = self.outliers  # which all ranks find together
         return on_root(plate.job.comm, lambda: self._findings(base, suspects, stopped_early))
 
     def _findings(
@@ -118,19 +120,24 @@ class Examination:
             trial = Trial(suspect, base, held.cost - base.cost, held.rest - base.rest)
             if trial.explained > self._least and trial.surprise > SIGNIFICANT:
                 findings.append(adviser.disagreement(trial.explained))
-        return findings or self._unexplained(base, inquiry)
+        return findings or self._unexplained(base, inquiry, sum(f.share for f in self.outliers))
 
-    def _unexplained(self, base: Regression, inquiry: Inquiry) -> list[Finding]:
-        """Why the misfit is too large, if no test has found a cause."""
-        inverse, squares = (
-            self._problem.plate.setup.inverse,
-            self._fit.mismatches[self._number].squares,
-        )
+    def _unexplained(self, base: Regression, inquiry: Inquiry, explained: float) -> list[Finding]:
+        """Why the misfit is too large, if no test has found a cause. Outliers have `explained` a
+        part of the residual."""
+        inverse, evidence = self._problem.plate.setup.inverse, base.projection.evidence
         assert inverse
+        squares = self._fit.mismatches[self._number].squares * (1 - explained)
         misfit = (squares / self.digest.whole.count) ** 0.5
         if min(misfit, self._fit.misfit) <= max(inverse.tau, 1.0):
             return []
+        excess = squares * (1 - misfit**-2)
+        for name in evidence.given:
+            others = {other: column for other, column in evidence.given.items() if other != name}
+            gain = Regression(Projection(replace(evidence, given=others))).cost - base.cost
+            if gain > excess / 2:
+                return [self.adviser.constant(name, base.departures[name], gain)]
         if not base.noise.lasts or base.noise.duration < _BRIEF:
             return [self.adviser.noise(misfit)]
         worst = int((base.rest**2).sum(axis=0).argmax())
-        return [self.adviser.model(squares * (1 - misfit**-2), inquiry.alone, worst)]
+        return [self.adviser.model(excess, inquiry.alone, worst)]

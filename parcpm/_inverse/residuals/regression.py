@@ -140,6 +140,10 @@ class Regression:
         self.rest = left[:size].reshape(evidence.weights.shape)
         self.terms = projection.errors.unpacked(left[size:] / evidence.ridge**0.5)
         """The instrument's errors."""
+        self.departures = dict(
+            zip(evidence.given, self._coefficients[len(evidence.fitted) :], strict=False)
+        )
+        """Of the uncertain, given constants, in their deviations."""
         self._roots = roots[:, :size].reshape(-1, *self.rest.shape)
 
     def coefficients(self, suspect: Suspect) -> Array:

@@ -100,10 +100,10 @@ def narrowed(suspect: Suspect, explained: Array) -> Suspect:
 def swaps(regression: Regression) -> Sequence[Suspect]:
     """Of two sensors' columns."""
     evidence, rest = regression.projection.evidence, regression.rest
-    model, found = evidence.shapes["gain"], []
+    readings, found = evidence.shapes["gain"] + evidence.residual, []
     for pair in combinations(sorted(np.argsort(-(rest**2).sum(axis=0))[:_WORST].tolist()), 2):
         column = np.zeros_like(rest)
-        column[:, pair] = model[:, pair[::-1]] - model[:, pair]
+        column[:, pair] = readings[:, pair] - readings[:, pair[::-1]]
         scaled = evidence.whitened(column)
         if (size := np.linalg.norm(scaled)) > 0:
             suspect = Suspect("swap", 1, columns=[column], places=pair, trials=rest.shape[1] ** 2)
