@@ -13,7 +13,7 @@ from parcpm._inverse.driver import Iterate, Method
 from parcpm._inverse.estimate import Estimate, deviations_of
 from parcpm._inverse.jacobian.coarsening import coarse_at
 from parcpm._inverse.jacobian.linearisation import Linearisation
-from parcpm._inverse.problem import Problem
+from parcpm._inverse.problem import Fit, Problem
 from parcpm._inverse.readings.probe import Change
 from parcpm._inverse.residuals.digest import Digest
 from parcpm._inverse.shifts import Shift, root_mean_square
@@ -143,13 +143,16 @@ def measure(problem: Problem, method: Method, last: Iterate) -> Accuracy:
     return Accuracy(last, used, shifts, errors)
 
 
+def in_blocks(problem: Problem, fit: Fit, digests: Sequence[Digest]) -> Linearisation:
+    return Linearisation(problem, replace(fit, observations=[each.blocks for each in digests]))
+
+
 def shifts_by(
     problem: Problem, last: Iterate, digests: Sequence[Digest], changes: Sequence[Sequence[Change]]
 ) -> list[Shift]:
     """By some changes of the model's readings, given experiment by experiment. Collective."""
     assert last.inverse
-    fit = replace(last.fit, observations=[digest.blocks for digest in digests])
-    pairs = zip(*Linearisation(problem, fit).transposed(changes), strict=True)
+    pairs = zip(*in_blocks(problem, last.fit, digests).transposed(changes), strict=True)
     count = last.fit.count
     shifts = [Shift(-last.inverse(g), float(abs(s) / count) ** 0.5) for g, s in pairs]
     return problem.job.comm.bcast(shifts)

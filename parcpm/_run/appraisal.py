@@ -7,17 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from parcpm._errors import InputError
-from parcpm._inverse.jacobian.linearisation import Linearisation
 from parcpm._inverse.problem import Problem, Weighting
 from parcpm._inverse.readings.probe import Change
-from parcpm._inverse.residuals.advice import Finding, contradicted_priors
+from parcpm._inverse.residuals.advice import Explanation, contradicted_priors
 from parcpm._inverse.residuals.budget import Budget
 from parcpm._inverse.residuals.digest import Digest
 from parcpm._inverse.residuals.examination import Examination
 from parcpm._inverse.residuals.regression import Regression
 from parcpm._inverse.shifts import Shift
 from parcpm._inverse.uncertainty import Uncertainty
-from parcpm._run.accuracy import Accuracy, difference, shifts_by
+from parcpm._run.accuracy import Accuracy, difference, in_blocks, shifts_by
 from parcpm._run.guesses import far_off
 from parcpm._run.simulation import Simulation, simulate
 from parcpm._solve.budget import trajectory_bytes
@@ -41,14 +40,14 @@ takes to tell that residual from an error of the model."""
 class Appraisal:
     accuracy: Accuracy
     """Its last iterate has the error bars, which lack only the discretisation's part."""
-    findings: Sequence[Finding]
+    findings: Sequence[Explanation]
     deviations: Mapping[int, Mapping[str, Array]] = field(default_factory=dict)
     """By experiment and term: the standard errors of the instrument's fitted errors."""
     better: Weighting | None = None
     """If the fit should be repeated with it."""
 
 
-def appraise(problem: Problem, accuracy: Accuracy, known: Finding | None) -> Appraisal:
+def appraise(problem: Problem, accuracy: Accuracy, known: Explanation | None) -> Appraisal:
     """A cause that is `known` ends the search for others. Collective."""
     with problem.job.verifying():
         return _Appraiser(problem, accuracy).appraisal([known] if known else [])
@@ -65,11 +64,12 @@ class _Appraiser:
         self._examinations = [Examination(problem, self._fit, *each) for each in enumerate(errors)]
         self._given: dict[str, tuple[Shift, list[Array]]] = {}
         digests = [each.digest for each in self._examinations]
+        self._linear = in_blocks(problem, self._fit, digests)
         for name in self._setup.uncertain if self._last.uncertainty else ():
             if name not in self._layout.names:
                 self._given[name] = _one_deviation(problem, accuracy, digests, name)
 
-    def appraisal(self, findings: list[Finding]) -> Appraisal:
+    def appraisal(self, findings: list[Explanation]) -> Appraisal:
         problem, fit, last = self._problem, self._fit, self._last
         uncertainty, finished = last.uncertainty, last.stop != "max_iterations" and not findings
         if finished:
@@ -125,7 +125,7 @@ class _Appraiser:
             np.eye(count, layout.count, layout.constants.start), self._directions, [shift]
         ]
         solved = vectors[:count] if layout.constants_alone else vectors
-        changes = Linearisation(self._problem, self._fit).images(number, solved)
+        changes = self._linear.images(number, solved)
         images = np.array([examination.digest(change) for change in changes])
         images = np.tensordot(vectors, images, 1) if layout.constants_alone else images
         draws = images[2 * count : -1] / (uncertainty.variance**0.5 if uncertainty else 1)
@@ -134,13 +134,13 @@ class _Appraiser:
         budget.add(base, images[count:-1], examination.scatter, examination.digest.averages)
         return base
 
-    def _findings(self, examination: Examination, base: Regression) -> list[Finding]:
+    def _findings(self, examination: Examination, base: Regression) -> list[Explanation]:
         stopped_early = self._last.stop == "discrepancy"
         if stopped_early and self._problem.job.comm.bcast(base.noise.fastest > _GENEROUS):
             return []
         return examination.findings(base, stopped_early)
 
-    def _better(self, findings: Sequence[Finding], inflation: float) -> Weighting | None:
+    def _better(self, findings: Sequence[Explanation], inflation: float) -> Weighting | None:
         problem, fit, now = self._problem, self._fit, self._problem.weighting
         sound = all(finding.cause == "noise" for finding in findings)
         scales = np.array(now.scales or [1.0] * len(fit.models))

@@ -10,7 +10,7 @@ from parcpm._errors import InputError, SolverError
 from parcpm._inverse.driver import Iterate, Method, levenberg_marquardt
 from parcpm._inverse.parameters import Parameters
 from parcpm._inverse.problem import Fit, Problem
-from parcpm._inverse.residuals.advice import Finding
+from parcpm._inverse.residuals.advice import Explanation
 from parcpm._types import Array
 
 _FACTORS, _OF_THE_RANGE = (1e3, 1e-3), 0.02
@@ -32,9 +32,9 @@ class BetterGuess:
         return f"the first guess of {self.name} seems about 1,000 times too {size}"
 
     @property
-    def finding(self) -> Finding:
+    def finding(self) -> Explanation:
         advice = f"{self}. Check its unit, and multiply it by {self.factor:g}"
-        return Finding("guess", self.share, advice)
+        return Explanation("guess", self.share, advice)
 
 
 def far_off(fit: Fit, tau: float) -> bool:

@@ -158,3 +158,17 @@ def test_coarse_sensitivities_resume_where_they_were(parcpm, tmp_path, cycled):
     resumed, whole = (open_result(tmp_path / name) for name in ("broken", "whole"))
     assert resumed.k11_std == pytest.approx(whole.k11_std, rel=1e-6)
     assert resumed.summary["jacobians"] == whole.summary["jacobians"]
+
+
+def test_a_fit_with_learnt_weights_resumes_with_them(parcpm, tmp_path):
+    line = ("invert", REFERENCE_CASES / "rod/case.toml", "--no-plot")
+    whole = parcpm(*line, "-o", tmp_path / "whole")
+    assert "errors of s6: offset" in whole.stderr and "from correlation" in whole.stderr
+    expected = open_result(tmp_path / "whole").summary
+    mishap = f"SIGTERM 0 {expected['iterations']} 2"
+    broken = parcpm(*line, "-o", tmp_path / "broken", mishap=mishap)
+    assert broken.returncode == 75 and "fitting again" in broken.stderr
+    parcpm(*line, "-o", tmp_path / "broken", "--resume", ranks=2)
+    assert_same_answer(tmp_path / "broken", tmp_path / "whole")
+    found = open_result(tmp_path / "broken").summary
+    assert found["constants_std"] == pytest.approx(expected["constants_std"], rel=1e-4)

@@ -20,8 +20,8 @@ def test_a_step_must_gain_a_hundredth_of_what_its_slope_promises():
 
     parameters = SimpleNamespace(bounds=np.array([[-np.inf], [np.inf]]))
 
-    def fit(_, point):
-        return SimpleNamespace(parameters=parameters, point=point)
+    def fit(_, point, variance=1.0):
+        return SimpleNamespace(parameters=parameters, point=point, variance=variance)
 
     def accepted_trial(step):
         proposal = SimpleNamespace(
@@ -88,8 +88,8 @@ def test_correlated_residuals_count_as_fewer_readings():
     from parcpm._inverse.methods.bayes import _noise_variance
 
     variances = [
-        _noise_variance(SimpleNamespace(misfit=misfit, correlation=0.6), 1.1)
-        for misfit in (0.5, 1.05, 2)
+        _noise_variance(SimpleNamespace(misfit=m, variance=max(1, m**2), correlation=0.6), 1.1)
+        for m in (0.5, 1.05, 2)
     ]
     assert variances == pytest.approx([1, 1.05**2, 4 * 4])
 

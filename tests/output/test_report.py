@@ -41,7 +41,7 @@ def test_a_bayesian_report_has_every_panel(draw):
         assert panel in words
     assert {"not determined", "40.123 ± 0.032", "6.7e+07 (not determined)"} <= set(texts)
     assert "trusted" not in words
-    assert "Where" not in words
+    assert "Where:" not in words
 
 
 @pytest.mark.parametrize(("size", "filmed"), [((0.1, 0.004), False), ((1, 9), True)])
@@ -49,6 +49,20 @@ def test_a_poor_fit_shows_where_and_when_and_disowns_its_error_bars(draw, size, 
     words, _ = draw(inversion(misfit=20, size=size, filmed=filmed))
     for part in ("Where: misfit", "When: misfit", "error bars cannot be trusted", "stalled"):
         assert part in words
+
+
+def test_the_budget_the_residuals_and_the_diagnosis_are_shown(draw):
+    result = inversion(names=(r"$\frac{$", "b", "c"))
+    advice = r"the sensor $\frac{$ reads high"
+    result.summary.update(
+        budget={"power": {"noise": 0.01, "_c": 0.0305, "correlation": 0.0}, "h": {"noise": None}},
+        diagnosis=[{"cause": "offset", "share": 0.8, "advice": advice, "experiment": "main"}],
+        noise={"main": 0.1},
+    )
+    words, texts = draw(result)
+    assert f"offset (80% of the residual): {advice}" in words
+    assert "errors come from" in words and "Reading - model" in words
+    assert {"_c", "noise"} <= set(texts) and "correlation" not in texts
 
 
 def test_names_stay_text_whatever_the_users_own_style(draw):

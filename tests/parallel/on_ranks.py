@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from support import REFERENCE_CASES
 from support.plates import (
+    ALL_ERRORS,
     LAG,
     ROUTES,
     TRUTH,
@@ -21,6 +22,7 @@ from support.plates import (
     turning_plate,
     with_readings,
 )
+from support.rigs import CAMERA_ERRORS, ROD_ERRORS, STATED, causes, rigs, summary_of
 
 import parcpm
 from parcpm._parallel import runtime
@@ -276,3 +278,30 @@ def test_a_late_fault_on_one_ranks_rows_is_refused_on_all():
     case = parcpm.Case(**turning_plate(8, 40)).replace({"experiment.source": source})
     with pytest.raises(parcpm.InputError, match=r"experiment.source: is nan at .* t = 0.0[5-9]"):
         parcpm.forward(case.replace({"solver": ROUTES["diagonalisation"]}), WORLD)
+
+
+@pytest.mark.parametrize("way", ["columns", "rows", "products"])
+@pytest.mark.parametrize("sharing", sorted({1, 2 if WORLD.size == 4 else WORLD.size}))
+def test_normal_equations_without_the_sensors_errors(way, sharing):
+    changes = {"experiment.uncertain": ALL_ERRORS, "inverse.degree": 0}
+    changes |= {"inverse.unknowns": ["k11", "b", "g"], "uncertain.b": 0.1}
+    case = everything_unknown(sensors=3, jacobian=way, ranks_per_solve=sharing).replace(changes)
+    expected = normal_equations(everything_unknown(sensors=3).replace(changes), SELF)
+    assert max(map(relative, normal_equations(case, WORLD), expected)) < 1e-6
+
+
+@pytest.mark.parametrize("filmed", [False, True])
+def test_inversion_with_a_real_instrument(filmed, monkeypatch):
+    monkeypatch.setattr("parcpm._inverse.readings.probe._CHUNK", 2000)
+    tables, stated = rigs.rod(0, lasts=45, late=10, **ROD_ERRORS), ROD_ERRORS
+    if filmed:
+        tables = rigs.plate(0, lasts=0.4, pixels=(12, 16), **CAMERA_ERRORS)
+        stated = CAMERA_ERRORS | {"position": 0}
+    changes = {STATED: stated, "constants.c": 1, "uncertain.c": 0.02}
+    changes |= {"material.capacity": f"c*{tables['material']['capacity']}"}
+    changes |= {"mesh.n": 14, "time.steps": 20 if filmed else 120}
+    together, alone = (summary_of(tables, changes, comm) for comm in (WORLD, SELF))
+    assert together["constants"] == pytest.approx(alone["constants"], rel=1e-7)
+    assert causes(together) == causes(alone) == ["position" if filmed else "clock"]
+    for name, budget in alone["budget"].items():
+        assert together["budget"][name] == pytest.approx(budget, rel=1e-3, abs=1e-5)

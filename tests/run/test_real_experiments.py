@@ -102,8 +102,9 @@ def test_the_shift_is_what_a_finer_mesh_and_finer_steps_bring():
     )
     for key, shift in coarse["discretisation"]["shift"].items():
         assert coarse["constants_std"][key] == pytest.approx(
-            np.hypot(shift, unverified["constants_std"][key])
+            np.hypot(shift, unverified["budget"][key]["noise"])
         )
+    assert [each["cause"] for each in coarse["diagnosis"]] == ["discretisation"]
 
 
 def wavy_rod(unknowns, **constants):
@@ -185,7 +186,7 @@ def test_a_large_film_gives_the_same_shift_from_blocks_of_pixels(monkeypatch, ma
     tables["material"]["k11"] = "a"
     case = parcpm.Case(constants={"a": 0.2}, **tables).replace({"inverse.max_iterations": 0})
     binned = parcpm.invert(case).summary["discretisation"]
-    monkeypatch.setattr("parcpm._run.accuracy._BINS_A_DEGREE", 100)
+    monkeypatch.setattr("parcpm._inverse.residuals.digest._BINS_A_DEGREE", 100)
     whole = parcpm.invert(case).summary["discretisation"]
     assert binned["error_to_noise"] != whole["error_to_noise"]
     assert binned["error_to_noise"] == pytest.approx(whole["error_to_noise"], rel=0.1)

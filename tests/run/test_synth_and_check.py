@@ -148,3 +148,32 @@ def test_importing_starts_neither_mpi_nor_petsc():
     ).stdout.split()
     assert "parcpm._api" in modules
     assert not {"mpi4py.MPI", "petsc4py.PETSc"} & set(modules)
+
+
+def test_synth_draws_the_stated_errors(tmp_path):
+    """On a plate that stays at 1 + x + 2 t, a straight line gives each sensor's errors."""
+    rows = "".join(f"s{n},0.5,0.5\n" for n in range(400))
+    (tmp_path / "sensors.csv").write_text("name,x,y\n" + rows)
+    (tmp_path / "case.toml").write_text("""
+        constants = { rate = 2.0, a = 1.0 }
+        uncertain = { rate = 0.1, a = 0.5 }
+        mesh = { n = 3 }
+        time = { end = 1, steps = 4 }
+        material = { k = "a" }
+        truth = { a = 1.0 }
+        [experiment]
+        initial = "1 + x"
+        source = "rate"
+        left = { type = "flux", value = -1 }
+        right = { type = "flux", value = 1 }
+        sensors = "sensors.csv"
+        noise = 1e-6
+        uncertain = { offset = 0.03, position = 0.04, gain = 0.01 }
+    """)
+    drawn = parcpm.load(command("synth", tmp_path / "case.toml", "-o", tmp_path / "out").strip())
+    truth, experiment = drawn._setup.truth.constants, drawn._setup.experiments[0]
+    assert truth["a"] == 1 and 0 < abs(truth["rate"] - 2) < 0.4
+    slopes, starts = np.polyfit(experiment.readings.t, experiment.readings.values, 1)
+    assert slopes.mean() == pytest.approx(truth["rate"], rel=2e-3)
+    assert [slopes.std() / 2, starts.std()] == pytest.approx([0.01, 0.05], rel=0.15)
+    assert set(experiment.uncertain) == {"offset", "position", "gain"}

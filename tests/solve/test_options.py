@@ -256,7 +256,7 @@ def test_factorisations_are_shared_and_not_repeated(launch, tmp_path, theta, for
             job.stdout.split("Object Type")[0],
         )
     )
-    assert set(stages) == {"forward", "misfit", "jacobian", "step"}, job.stderr
+    assert set(stages) == {"forward", "misfit", "jacobian", "step", "verify"}, job.stderr
     assert re.search(rf"MatLUFactor +{forward} ", stages["forward"])
     assert re.search(rf"MatLUFactor +{jacobian} ", stages["jacobian"])
     assert "TSStep" in stages["forward"]

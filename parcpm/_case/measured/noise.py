@@ -19,6 +19,8 @@ _MOST_VALUES = 60_000
 _ORDERS = (2, 4, 6)
 _LEAST_DIFFERENCES = 8
 _MANY_TIMES = 30
+_LONG_RECORD = 400
+"""Rows, from which a logger is suspected of smoothing."""
 _FEWEST_ROWS, _PHASES = 30, 4
 """That a stride must leave; and the first rows with which it is tried."""
 _GROWTH, _ALIKE = 3.0, 1.15
@@ -53,9 +55,9 @@ def estimate_noise(readings: Readings, layout: Sensors | Pixels) -> NoiseLevel |
     if not estimates:
         return None
     noise = min(estimates)
-    noise = _beyond_smoothing(
-        t, values[(slice(None), *np.unravel_index(chosen[:100], values.shape[1:]))], noise
-    )
+    if t.size >= _LONG_RECORD:
+        some = np.unravel_index(chosen[:100], values.shape[1:])
+        noise = _beyond_smoothing(t, values[(slice(None), *some)], noise)
     levels = np.unique(matrix[~np.isnan(matrix)])
     resolution = np.diff(levels).min() if levels.size > 1 else 0.0
     if levels.size < matrix.size / 2:
@@ -72,7 +74,7 @@ def _beyond_smoothing(t: Array, values: Array, noise: float) -> float:
     further apart are taken, its noise grows slowly, and alike in differences of all orders. A
     signal grows fast, so the half of the sensors that has least of it is used."""
     before = math.inf
-    for stride in (2**n for n in range(int(math.log2(max(1, t.size // _FEWEST_ROWS))) + 1)):
+    for stride in (2**n for n in range(int(math.log2(t.size / _FEWEST_ROWS)) + 1)):
         roughness = np.nan_to_num(np.abs(np.diff(values[::stride], 4, axis=0))).sum(axis=0)
         live = np.flatnonzero(roughness)
         quiet = values[:, live[np.argsort(roughness[live])[: -(-len(live) // 2)]]]
@@ -83,7 +85,7 @@ def _beyond_smoothing(t: Array, values: Array, noise: float) -> float:
         _, lower, level = np.mean(estimates, axis=0).tolist()
         if level > _GROWTH * before:
             break
-        if _ALIKE * noise < level > lower / _ALIKE:
+        if stride > 1 and level > max(_ALIKE * noise, lower / _ALIKE):
             noise = level
         before = level
     return noise

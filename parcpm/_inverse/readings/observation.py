@@ -128,7 +128,7 @@ class Observation:
                 break
         other.fitted = a
         other._use(other.probe, self._condensed)
-        return other.with_errors(errors, u, ridge) if self._averaged else other
+        return other.with_errors(errors, u, ridge) if self._averaged or moves.any() else other
 
     @cached_property
     def elimination(self) -> Elimination | None:

@@ -32,7 +32,7 @@ _OF_CAMERA = {
 
 
 @dataclass(frozen=True)
-class Finding:
+class Explanation:
     cause: str
     share: float
     """Of the squares of the experiment's residual."""
@@ -44,11 +44,11 @@ def _departs(name: str, departure: float) -> str:
     return f"the readings put {name} {departure:+.2g} of its stated deviations from its value"
 
 
-def contradicted_priors(fit: Fit) -> list[Finding]:
+def contradicted_priors(fit: Fit) -> list[Explanation]:
     """Of unknown constants."""
     layout = fit.parameters.layout
     return [
-        Finding(
+        Explanation(
             name,
             fit.variance * departure**2 / fit.cost,
             f"{_departs(name, departure)}. Check the value, or raise uncertain.{name}",
@@ -70,10 +70,10 @@ class Adviser:
     def _share(self, explained: float) -> float:
         return float(np.clip(explained / (self._squares or 1.0), 0, 1))
 
-    def _finding(self, cause: str, explained: float, advice: str) -> Finding:
-        return Finding(cause, self._share(explained), advice, self._experiment.name)
+    def _finding(self, cause: str, explained: float, advice: str) -> Explanation:
+        return Explanation(cause, self._share(explained), advice, self._experiment.name)
 
-    def cause(self, trial: Trial, last: Regression) -> Finding:
+    def cause(self, trial: Trial, last: Regression) -> Explanation:
         """`last` has all the causes in it."""
         suspect, key = trial.suspect, self._key
         cause, names = suspect.cause, [self._names[place] for place in suspect.places]
@@ -106,7 +106,7 @@ class Adviser:
             advice += f". Correct {key}.initial, or make it an unknown constant"
         return self._finding(cause, trial.explained, advice)
 
-    def constant(self, name: str, departure: float, explained: float) -> Finding:
+    def constant(self, name: str, departure: float, explained: float) -> Explanation:
         """An uncertain, given one."""
         advice = f"{_departs(name, departure)}. Check it, or list it in inverse.unknowns"
         return self._finding(name, explained, advice)
@@ -122,7 +122,7 @@ class Adviser:
             return f"{what}, which is more than is stated. Raise {kind} to {size} in {where}"
         return f"{what}. Add {kind} = {size} to {where}"
 
-    def outliers(self, found: Outliers) -> Finding:
+    def outliers(self, found: Outliers) -> Explanation:
         readings = self._experiment.readings
         assert readings is not None
         cells, width = [], readings.values.shape[-1]
@@ -138,7 +138,7 @@ class Adviser:
         )
         return self._finding("outliers", found.squares, advice)
 
-    def model(self, explained: float, alone: Sequence[Trial], worst: int) -> Finding:
+    def model(self, explained: float, alone: Sequence[Trial], worst: int) -> Explanation:
         """`worst` is the place with the largest residual."""
         shares: dict[str, float] = {}
         for trial in sorted(alone, key=lambda trial: -trial.explained):
@@ -157,14 +157,20 @@ class Adviser:
             advice += f". These would each explain a part: {', '.join(parts)}"
         return self._finding("model", explained, advice)
 
-    def disagreement(self, explained: float) -> Finding:
+    def discretisation(self, explained: float) -> Explanation:
+        advice = 'the mesh or the steps are too coarse. Set mesh.n and time.steps to "auto"'
+        if not (self._setup.mesh.n or self._setup.time.steps):
+            advice = "the mesh or the steps could not be made fine enough; the warnings say why"
+        return self._finding("discretisation", explained, advice)
+
+    def disagreement(self, explained: float) -> Explanation:
         advice = (
             "by itself, this experiment would give other values for the unknowns. Invert each "
             "alone, and check what differs between them, such as a power or a loss"
         )
         return self._finding("experiments", explained, advice)
 
-    def noise(self, ratio: float) -> Finding:
+    def noise(self, ratio: float) -> Explanation:
         """The residual looks like noise of so many times the stated deviation."""
         noise = self._experiment.noise
         assert noise is not None

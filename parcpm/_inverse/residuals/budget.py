@@ -11,7 +11,7 @@ import numpy as np
 
 from parcpm._inverse.problem import Fit
 from parcpm._inverse.readings.errors import KINDS
-from parcpm._inverse.residuals.correlation import SIGNIFICANT, Level, surprise
+from parcpm._inverse.residuals.correlation import SIGNIFICANT, Power, surprise
 from parcpm._inverse.residuals.diagnosis import QUIETEST
 from parcpm._inverse.residuals.regression import Regression
 from parcpm._inverse.uncertainty import Uncertainty
@@ -22,7 +22,7 @@ _AVERAGES_BADLY = 1.25
 readings are correlated within a mean."""
 
 
-def is_correlated_within(means: Level, scatter: float) -> bool:
+def is_correlated_within(means: Power, scatter: float) -> bool:
     """Whether a digest's means vary more than readings of that variance would make them."""
     variance, freedom = means
     ratio = variance / max(scatter, QUIETEST)

@@ -23,7 +23,7 @@ _LEAST_LEFT = 0.1
 """The part of an octave's degrees of freedom that counts as left, whatever a fit has taken."""
 
 
-class Level(NamedTuple):
+class Power(NamedTuple):
     variance: float
     freedom: float
     """The degrees of freedom of that estimate."""
@@ -94,9 +94,9 @@ class Noise:
         return power, np.maximum(left, _LEAST_LEFT * whole)
 
     @cached_property
-    def mean(self) -> Level:
+    def mean(self) -> Power:
         power, left = self._by_octave(np.zeros(1, int))
-        return Level(power.sum() / left.sum(), left.sum())
+        return Power(power.sum() / left.sum(), left.sum())
 
     @property
     def fastest(self) -> float:
@@ -146,7 +146,7 @@ class Noise:
             and worst < (_SUSPICIOUS**2 + 2 * np.log(len(at_one))) ** 0.5
         )
 
-    def by_places(self, pattern: Array) -> Level:
+    def by_places(self, pattern: Array) -> Power:
         """Along a pattern, if the places are independent."""
         starts = self._octaves if self.lasts else self._octaves[:1]
         shares = np.add.reduceat(spectra(pattern) ** 2, starts) + 1e-200
@@ -154,9 +154,9 @@ class Noise:
         if not self.lasts and len(pattern) < _FIRST_OCTAVE:
             return self.mean
         levels = (shares * power).sum(axis=1) / ((shares * left).sum(axis=1) + 1e-300)
-        return Level(shares.sum(axis=1) @ levels, 1 / (shares**2 / np.maximum(left, 0.1)).sum())
+        return Power(shares.sum(axis=1) @ levels, 1 / (shares**2 / np.maximum(left, 0.1)).sum())
 
-    def along(self, pattern: Array) -> Level:
+    def along(self, pattern: Array) -> Power:
         """With what neighbours share, if they do."""
         alone = self.by_places(pattern)
         if not self.shared:
@@ -174,4 +174,4 @@ class Noise:
                 left = max(left / share, 2 * _LEAST_LEFT * count)
                 variance += ((self._spectra[octave] @ part.T) ** 2).sum() / left
                 scatter += share**2 / left
-        return Level(variance, 1 / scatter) if variance > alone.variance else alone
+        return Power(variance, 1 / scatter) if variance > alone.variance else alone

@@ -9,7 +9,7 @@ import numpy as np
 from parcpm._case.setup import Pixels
 from parcpm._inverse.problem import Fit, Problem
 from parcpm._inverse.readings.errors import TERMS, terms_of
-from parcpm._inverse.residuals.advice import Adviser, Finding
+from parcpm._inverse.residuals.advice import Adviser, Explanation
 from parcpm._inverse.residuals.budget import is_correlated_within
 from parcpm._inverse.residuals.correlation import SIGNIFICANT, Noise
 from parcpm._inverse.residuals.diagnosis import QUIETEST, Inquiry, Trial
@@ -22,6 +22,8 @@ from parcpm._types import Array
 
 _LEAST_SHARE = 2e-3
 """Of the residual's squares, that a cause must explain."""
+_MOSTLY = 0.85
+"""The share of the causes, above which the rest may be due to their not being linear."""
 _BRIEF = 0.05
 """The longest `duration` of what still looks like noise."""
 _DOUBT = 0.5
@@ -41,7 +43,8 @@ class Examination:
         setup = problem.plate.setup
         noise = replace(setup.experiments[number], noise=digest.whole.noise)
         self.adviser = Adviser(setup, noise, squares)
-        self._least = max(_LEAST_SHARE * squares, _DOUBT * np.sum(digest.weights * error**2))
+        self._error_squares = float(np.sum(digest.weights * error**2))
+        self._least = max(_LEAST_SHARE * squares, _DOUBT * self._error_squares)
 
     @cached_property
     def _order(self) -> Array:
@@ -84,13 +87,13 @@ class Examination:
         return Regression(Projection(evidence))
 
     @cached_property
-    def outliers(self) -> list[Finding]:
+    def outliers(self) -> list[Explanation]:
         digest, mismatch = self.digest, self._fit.mismatches[self._number]
         found = outliers(digest.whole, mismatch, digest.u, self._problem.job.comm)
-        doubt = _DOUBT * np.sum(digest.weights * self._error**2)
+        doubt = _DOUBT * self._error_squares
         return [self.adviser.outliers(found)] if found and found.squares > doubt else []
 
-    def findings(self, base: Regression, stopped_early: bool) -> list[Finding]:
+    def findings(self, base: Regression, stopped_early: bool) -> list[Explanation]:
         """A fit that has `stopped_early` has left a part of the signal in the residual."""
         plate, evidence = self._problem.plate, base.projection.evidence
         suspects = list(of_instrument(evidence, plate.setup.mesh))
@@ -104,7 +107,7 @@ class Examination:
 
     def _findings(
         self, base: Regression, suspects: Sequence[Suspect], stopped_early: bool
-    ) -> list[Finding]:
+    ) -> list[Explanation]:
         inquiry, adviser = Inquiry(base, suspects, self._least), self.adviser
         findings = [adviser.cause(trial, inquiry.last) for trial in inquiry.causes]
         layout = self.digest.blocks.probe.layout
@@ -120,24 +123,33 @@ class Examination:
             trial = Trial(suspect, base, held.cost - base.cost, held.rest - base.rest)
             if trial.explained > self._least and trial.surprise > SIGNIFICANT:
                 findings.append(adviser.disagreement(trial.explained))
-        return findings or self._unexplained(base, inquiry, sum(f.share for f in self.outliers))
+        explained = sum(each.share for each in (*findings, *self.outliers))
+        if findings and (left or explained > _MOSTLY):
+            return findings
+        return findings + self._unexplained(
+            inquiry.last, [] if findings else inquiry.alone, explained
+        )
 
-    def _unexplained(self, base: Regression, inquiry: Inquiry, explained: float) -> list[Finding]:
-        """Why the misfit is too large, if no test has found a cause. Outliers have `explained` a
-        part of the residual."""
+    def _unexplained(
+        self, base: Regression, alone: Sequence[Trial], explained: float
+    ) -> list[Explanation]:
+        """Why the misfit is too large even without the share that has been `explained`."""
         inverse, evidence = self._problem.plate.setup.inverse, base.projection.evidence
         assert inverse
-        squares = self._fit.mismatches[self._number].squares * (1 - explained)
+        squares = self._fit.mismatches[self._number].squares * max(0, 1 - explained)
         misfit = (squares / self.digest.whole.count) ** 0.5
         if min(misfit, self._fit.misfit) <= max(inverse.tau, 1.0):
             return []
         excess = squares * (1 - misfit**-2)
+        if self._error_squares > excess / 2:
+            return [self.adviser.discretisation(min(excess, self._error_squares))]
         for name in evidence.given:
             others = {other: column for other, column in evidence.given.items() if other != name}
-            gain = Regression(Projection(replace(evidence, given=others))).cost - base.cost
+            without = Projection(replace(evidence, given=others), base.suspects)
+            gain = Regression(without, base.suspects).cost - base.cost
             if gain > excess / 2:
                 return [self.adviser.constant(name, base.departures[name], gain)]
         if not base.noise.lasts or base.noise.duration < _BRIEF:
             return [self.adviser.noise(misfit)]
         worst = int((base.rest**2).sum(axis=0).argmax())
-        return [self.adviser.model(excess, inquiry.alone, worst)]
+        return [self.adviser.model(excess, alone, worst)]

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 from support import REFERENCE_CASES
+from support.rigs import rigs
 from support.small_cases import refusal, with_experiment
 
+import parcpm
 from parcpm._case.load import read_case
 from parcpm._case.measured.noise import estimate_noise
 from parcpm._case.setup import Pixels, Readings, Sensors
@@ -92,3 +94,41 @@ def test_noise_by_sensor(tmp_path, noise):
 )
 def test_noise_must_fit_the_sensors(noise, words):
     assert words in refusal(with_experiment, sensors=[[0, 0], [1, 1]], noise=noise)
+
+
+@pytest.mark.parametrize("rows", [3, 9])
+def test_a_smoothed_noise_is_not_taken_for_a_small_one(rows):
+    t = np.arange(5.0, 3601, 5)
+    noise = 0.1 * rigs.lasting_noise(np.random.default_rng(0), (720, 6), rows)
+    readings = Readings(t, rigs.rod_rise(t, rigs.ROD_PLACES) + noise)
+    found = estimate_noise(readings, Sensors((), rigs.ROD_PLACES, np.zeros(6)))
+    assert found.deviation == pytest.approx(0.1, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("uncertain", "words"),
+    [
+        ({"ofset": 1}, "experiment.uncertain.ofset: unknown key; did you mean 'offset'"),
+        ({"offset": -1}, "uncertain.offset: a standard deviation lies between 0"),
+        ({"offset": "0.3"}, "should be a finite number"),
+        ({"gain": 2}, "such as 0.01 for 1%"),
+        ({"position": 1.0}, "has the unit of mesh.size"),
+        ({"drift": [1]}, "1 value for 2 sensors"),
+        ({"flicker": 1}, "only a camera has one"),
+        (0.3, "should be a table"),
+    ],
+)
+def test_stated_errors_must_make_sense(uncertain, words):
+    assert words in refusal(with_experiment, sensors=[[0, 0], [1, 1]], uncertain=uncertain)
+
+
+@pytest.mark.parametrize(
+    ("uncertain", "words"),
+    [
+        ({"los": 1}, "uncertain.los: is not a name under [constants] (did you mean 'loss'"),
+        ({"offset": 1}, "it belongs in experiment.uncertain"),
+        ({"loss": float("nan")}, "should be a finite number"),
+    ],
+)
+def test_uncertain_constants_must_exist(uncertain, words):
+    assert words in refusal(parcpm.Case, **rigs.rod(0), uncertain=uncertain)
