@@ -295,7 +295,7 @@ def test_inversion_with_a_real_instrument(filmed, monkeypatch):
     monkeypatch.setattr("parcpm._inverse.readings.probe._CHUNK", 2000)
     tables, stated = rigs.rod(0, lasts=45, late=10, **ROD_ERRORS), ROD_ERRORS
     if filmed:
-        tables = rigs.plate(0, lasts=0.4, pixels=(12, 16), **CAMERA_ERRORS)
+        tables = rigs.plate(0, lasts=0.4, pixels=(12, 16), **CAMERA_ERRORS | {"position": 3e-3})
         stated = CAMERA_ERRORS | {"position": 0}
     changes = {STATED: stated, "constants.c": 1, "uncertain.c": 0.02}
     changes |= {"material.capacity": f"c*{tables['material']['capacity']}"}

@@ -106,9 +106,10 @@ class Design:
             column = np.broadcast_to(columns[term], weighted.shape[1:])
             if term == "flicker":
                 out[:, part][:, chunk] += weighted.sum(axis=2) * column[:, 0]
+            elif term in self.errors.own:
+                out[:, part] += np.einsum("vtp,tp->vp", weighted, column)
             else:
-                axes = "vtp,tp->vp" if term in self.errors.own else "vtp,tp->v"
-                out[:, part] += np.einsum(axes, weighted, column).reshape(len(out), -1)
+                out[:, part.start] += weighted.reshape(len(out), -1) @ column.ravel()
 
     def _solve_own(self, b: Array) -> Array:
         by_term = b.reshape(len(b), len(self.errors.own), self.errors.places)

@@ -89,10 +89,14 @@ class Observation:
         return other
 
     def _weights(self, averaged: bool) -> Weights:
+        squares = self._inverse_noise**2
+
         def at(chunk: slice) -> Array:
             if averaged:
                 return self.time_weights[chunk, None] * self.place_weights
-            return self._inverse_noise**2 * ~np.isnan(self._data[chunk])
+            if not self._gaps:
+                return np.broadcast_to(squares, self._data[chunk].shape)
+            return squares * ~np.isnan(self._data[chunk])
 
         mine = self.probe.chunks[self._comm.rank :: self._comm.size]
         return Weights(at, mine, partial(add_up, self._comm))

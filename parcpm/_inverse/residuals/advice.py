@@ -1,6 +1,6 @@
 """A diagnosis in words: what would explain the residual, and which key to add."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,6 @@ from parcpm._inverse.readings.errors import TERMS
 from parcpm._inverse.residuals.diagnosis import Trial
 from parcpm._inverse.residuals.outliers import Outliers
 from parcpm._inverse.residuals.regression import Regression
-from parcpm._inverse.shifts import root_mean_square
 from parcpm._readers.messages import counted
 
 _CONTRADICTED = 4.0
@@ -73,14 +72,18 @@ class Adviser:
     def _finding(self, cause: str, explained: float, advice: str) -> Explanation:
         return Explanation(cause, self._share(explained), advice, self._experiment.name)
 
-    def cause(self, trial: Trial, last: Regression) -> Explanation:
-        """`last` has all the causes in it."""
+    def cause(
+        self, trial: Trial, last: Regression, hidden: Mapping[str, tuple[float, float]]
+    ) -> Explanation:
+        """`last` has all the causes in it; `hidden` is what the digest has averaged out."""
         suspect, key = trial.suspect, self._key
         cause, names = suspect.cause, [self._names[place] for place in suspect.places]
         size, *more = last.coefficients(suspect).tolist() or [0.0]
         if suspect.deviations:
-            advice = self._instrument(trial, last, names)
-        elif suspect.columns[0] is last.projection.evidence.given.get(cause):
+            squares, variance = hidden.get(cause, (0.0, 0.0))
+            advice = self._instrument(trial, last, names, variance)
+            return self._finding(cause, trial.explained + squares, advice)
+        if suspect.columns[0] is last.projection.evidence.given.get(cause):
             return self.constant(cause, size + last.departures[cause], trial.explained)
         elif cause == "swap":
             advice = (
@@ -111,10 +114,12 @@ class Adviser:
         advice = f"{_departs(name, departure)}. Check it, or list it in inverse.unknowns"
         return self._finding(name, explained, advice)
 
-    def _instrument(self, trial: Trial, last: Regression, names: Sequence[str]) -> str:
+    def _instrument(
+        self, trial: Trial, last: Regression, names: Sequence[str], hidden: float
+    ) -> str:
         kind, places = trial.suspect.cause, list(trial.suspect.places) or slice(None)
         found = [last.terms[term][places] for term in TERMS[kind] if term in last.terms]
-        size = f"{root_mean_square(np.concatenate(found)):.2g}"
+        size = f"{(np.mean(np.square(found)) + hidden) ** 0.5:.2g}"
         who = f"the sensor {names[0]} reads" if names else "the sensors read"
         what = (_OF_SENSORS if self._names else _OF_CAMERA)[kind].format(who=who, size=size)
         where = f"{self._key}.uncertain"

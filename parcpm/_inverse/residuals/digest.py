@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -103,14 +103,36 @@ class Digest:
         """Of a change that is given on `blocks`."""
         return self._sums(self.blocks, change) / np.maximum(self._block_weights, 1e-300)
 
+    def _uncalibrated(self, chunk: slice) -> Array:
+        """model - reading, with the instrument's errors put back in."""
+        whole = self.whole
+        difference = whole.difference(self.u, chunk)
+        if whole.design:
+            return whole.design.subtract(difference[None], whole.fitted[None], chunk)[0]
+        return difference
+
     def residual(self) -> Array:
-        """reading - model, with the instrument's errors put back in."""
-        whole, design = self.whole, self.whole.design
+        """reading - model, with the instrument's errors in it."""
+        return -self._sums(self.whole, self._uncalibrated) / np.maximum(self.weights, 1e-300)
 
-        def change(chunk: slice) -> Array:
-            difference = whole.difference(self.u, chunk)
-            if design:
-                return design.subtract(difference[None], whole.fitted[None], chunk)[0]
-            return difference
-
-        return -self._sums(whole, change) / np.maximum(self.weights, 1e-300)
+    def averaged_out(self) -> dict[str, tuple[float, float]]:
+        """What the means hide of a camera's fixed pattern and of its flicker: the squares of the
+        residual, and the variance."""
+        if not (self.averages and self.whole.probe.filmed):
+            return {}
+        weights = self.whole.weights
+        by_place, by_time = (
+            np.zeros((2, len(n))) for n in (self.whole.by_place, self.whole.by_time)
+        )
+        for chunk in weights.chunks:
+            sums = np.stack([w := weights.at(chunk), w * self._uncalibrated(chunk)])
+            by_place += sums.sum(axis=1)
+            by_time[:, chunk] = sums.sum(axis=2)
+        hidden = {}
+        in_runs = partial(np.add.reduceat, indices=self._starts, axis=1)
+        for term, fine, join in (("offset", by_place, self._join), ("flicker", by_time, in_runs)):
+            weights.add_up(fine)
+            fitted, in_means = (np.sum(s**2 / (w + 1e-300)) for w, s in (fine, join(fine)))
+            squares = max(0.0, float(fitted - in_means))
+            hidden[term] = squares, squares / fine[0].sum()
+        return hidden

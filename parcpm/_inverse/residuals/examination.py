@@ -93,6 +93,10 @@ class Examination:
         doubt = _DOUBT * self._error_squares
         return [self.adviser.outliers(found)] if found and found.squares > doubt else []
 
+    @cached_property
+    def _averaged_out(self) -> dict[str, tuple[float, float]]:
+        return self.digest.averaged_out()
+
     def findings(self, base: Regression, stopped_early: bool) -> list[Explanation]:
         """A fit that has `stopped_early` has left a part of the signal in the residual."""
         plate, evidence = self._problem.plate, base.projection.evidence
@@ -102,14 +106,16 @@ class Examination:
         else:
             suspects += of_constants(evidence)
             suspects += of_model(plate, self.digest, evidence.errors.reference)
-        _ = self.outliers  # which all ranks find together
+        _ = self.outliers, self._averaged_out  # which all ranks find together
         return on_root(plate.job.comm, lambda: self._findings(base, suspects, stopped_early))
 
     def _findings(
         self, base: Regression, suspects: Sequence[Suspect], stopped_early: bool
     ) -> list[Explanation]:
         inquiry, adviser = Inquiry(base, suspects, self._least), self.adviser
-        findings = [adviser.cause(trial, inquiry.last) for trial in inquiry.causes]
+        findings = [
+            adviser.cause(trial, inquiry.last, self._averaged_out) for trial in inquiry.causes
+        ]
         layout = self.digest.blocks.probe.layout
         picture = (len(layout.y), len(layout.x)) if isinstance(layout, Pixels) else None
         if left := inquiry.unexplained(picture):

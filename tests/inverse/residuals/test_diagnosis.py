@@ -91,6 +91,12 @@ def test_faults_of_a_camera(cause):
     assert causes(summary) == [cause] and not summary["trusted"]
 
 
+def test_the_fixed_pattern_of_a_large_film_has_its_own_size():
+    summary = summary_of(rigs.plate(0, offset=0.1, pixels=(240, 320)))
+    assert causes(summary) == ["offset"] and first_number(summary) == pytest.approx(0.1, rel=0.05)
+    assert summary["diagnosis"][0]["share"] == pytest.approx(0.8, abs=0.02)
+
+
 def test_blurred_noise_is_no_flicker():
     summary = summary_of(rigs.plate(0, blur=2))
     assert summary["trusted"]
