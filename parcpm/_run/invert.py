@@ -133,7 +133,9 @@ class Inversion:
                 # With constants alone there is no prior to learn, and the two methods are one.
                 learnt = settings.method == "bayes" and not parameters.layout.constants_alone
                 method = (
-                    bayes_method(settings) if learnt else lm_method(settings, parameters.layout)
+                    bayes_method(settings, self._weighting.inflation > 1)
+                    if learnt
+                    else lm_method(settings, parameters.layout)
                 )
                 last = self._descend(problem, method, self._first(problem, parameters, start))
                 outcome = self._after(problem, method, parameters, last)

@@ -88,10 +88,14 @@ def test_correlated_residuals_count_as_fewer_readings():
     from parcpm._inverse.methods.bayes import _noise_variance
 
     variances = [
-        _noise_variance(SimpleNamespace(misfit=m, variance=max(1, m**2), correlation=0.6), 1.1)
+        _noise_variance(
+            SimpleNamespace(misfit=m, variance=max(1, m**2), correlation=0.6), 1.1, True
+        )
         for m in (0.5, 1.05, 2)
     ]
     assert variances == pytest.approx([1, 1.05**2, 4 * 4])
+    unweighed = SimpleNamespace(misfit=0.8, variance=1, correlation=0.6)
+    assert _noise_variance(unweighed, 1.1, False) == pytest.approx(0.64 * 4)
 
 
 def test_bayes_takes_damped_steps_until_it_is_near_and_then_converges(monkeypatch):

@@ -24,12 +24,15 @@ SETTLED = 0.1
 DEGREE_STEP = 4
 NEAR, MOST_DAMPED_STEPS = 3.0, 25
 """The first steps are those of `lm`, until the misfit is `NEAR` or they cease to gain."""
+_PLAINLY_CORRELATED = 0.3
 _DRAWS = 8
 _CHUNK = 1 << 16
 """Values on the nodes that are computed at a time."""
 
 
-def bayes_method(settings: Inverse) -> Method:
+def bayes_method(settings: Inverse, weighed: bool) -> Method:
+    """`weighed` says that an earlier round has measured the noise's correlation."""
+
     def stop(iterate: Iterate) -> Stop | None:
         learnt_from = int(iterate.memory.get("learnt_from", iterate.number))
         return "stalled" if stalled(iterate.misfits[learnt_from:], settings) else None
@@ -41,31 +44,35 @@ def bayes_method(settings: Inverse) -> Method:
             step = DampedStep(Scaling(iterate.fit.parameters.layout, "spectral"), iterate, normal)
             if step.promise > 0.01:
                 return step
-        return _Step(settings, iterate, normal)
+        return _Step(settings, iterate, normal, _noise_variance(iterate.fit, settings.tau, weighed))
 
     return Method(propose, stop, error_bars=True, seeks_minimum=True)
 
 
-def _noise_variance(fit: Fit, tau: float) -> float:
+def _noise_variance(fit: Fit, tau: float, weighed: bool) -> float:
     """What a reading is worth, relative to the stated noise.
 
-    An unexplained residual counts as noise, and as fewer readings if neighbours share it.
+    An unexplained residual counts as noise, and as fewer readings if neighbours share it. So does
+    a plainly correlated one, until it has been `weighed`: the fields would ripple to explain it.
     """
-    shared = min(max(fit.correlation, 0.0), 0.98) if fit.misfit > tau else 0.0
+    counts = fit.misfit > tau or (fit.correlation > _PLAINLY_CORRELATED and not weighed)
+    shared = min(max(fit.correlation, 0.0), 0.98) if counts else 0.0
     return max(fit.variance, fit.misfit**2 * (1 + shared) / (1 - shared) * (shared > 0))
 
 
 class _Step(Proposal):
     """Remembers the hyperparameters. The prior takes the place of the damping."""
 
-    def __init__(self, settings: Inverse, iterate: Iterate, normal: Normal) -> None:
+    def __init__(
+        self, settings: Inverse, iterate: Iterate, normal: Normal, variance: float
+    ) -> None:
         self._learnt_from = iterate.memory.get("learnt_from", np.array(iterate.number))
         fit = iterate.fit
         assert normal.matrix is not None
         self._fit, self._parameters = fit, fit.parameters
         layout, comm = fit.parameters.layout, fit.parameters.plate.job.comm
         self._prior = prior = Prior(layout)
-        self._variance = _noise_variance(fit, settings.tau)
+        self._variance = variance
         # Constants have no prior: theirs is wide, and moves with them.
         self._centre = np.r_[np.zeros(layout.angle.stop), fit.point[layout.constants]]
         self._linear = linear = Linear(
@@ -84,7 +91,7 @@ class _Step(Proposal):
         self._step: Array = posterior.deviations * posterior.mean - linear.offset
         self.gradient = linear.gradient + self._precision * linear.offset
         found = extremes(posterior.times, posterior.solve, layout.count, comm)
-        deviations, variance = posterior.deviations, self._variance
+        deviations = posterior.deviations
         self.inverse = lambda v: deviations * posterior.solve(deviations * v) / variance
         self._posterior = posterior
         self.row = {"damping": self._variance, **found.row}

@@ -107,7 +107,7 @@ def test_blocks_of_pixels_give_the_budget_of_the_pixels(monkeypatch):
 
 def test_a_field_on_a_real_rod_is_within_its_bands():
     changes = {"material.k": 120, "inverse": {"method": "bayes", "unknowns": ["k", "loss", "flux"]}}
-    case = parcpm.Case(**rigs.rod(2, lasts=45, **ROD_ERRORS)).replace(changes)
+    case = parcpm.Case(**rigs.rod(1002, lasts=45, **ROD_ERRORS)).replace(changes)
     result, naive = (parcpm.invert(case.replace({STATED: e})) for e in (ROD_ERRORS, None))
     assert result.summary["trusted"] and not naive.summary["trusted"]
     assert (abs(result.k11 - 160) < 2.5 * result.k11_std).all()
