@@ -25,7 +25,7 @@ import parcpm
 DRAWS, STATED = 40, "experiment.uncertain"
 ROD = {"offset": 0.3, "position": 0.001}
 CAMERA = {"offset": 0.1, "gain": 0.02, "position": 2e-4, "flicker": 0.03}
-FIELDS = {"inverse": {"method": "bayes", "unknowns": ["k11", "k22", "power"]}}
+FIELDS = {"inverse": {"method": "bayes", "unknowns": ["k11", "k22", "power"], "degree": 6}}
 Rig = Callable[[int], dict[str, Any]]
 
 
