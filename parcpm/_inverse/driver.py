@@ -201,7 +201,7 @@ def _search(problem: Problem, fit: Fit, proposal: Proposal, obstacles: list[str]
         if not slope < 0:
             continue
         try:
-            trial = problem.fit(fit.parameters, point, fit.variance)
+            trial = problem.fit(fit.parameters, point, fit.variance, fit.moves)
         except Inadmissible as error:
             obstacles.append(str(error))
             continue

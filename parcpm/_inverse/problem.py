@@ -64,6 +64,14 @@ class Fit:
         return departures
 
     @property
+    def moves(self) -> list[Array]:
+        """The fitted displacements of each experiment's sensors, or of its picture."""
+        seen = self.observations
+        return [
+            each.fitted[each.design.errors.moves] if each.design else np.zeros(0) for each in seen
+        ]
+
+    @property
     def cost(self) -> float:
         """|F|², with the priors of the constants and of the instruments' errors."""
         vectors = self.departures[0], *(each.fitted for each in self.observations)
@@ -145,23 +153,32 @@ class Problem:
             self._coarse[number] = key, fine.through(coarse, condense)
         return self._coarse[number][1]
 
-    def fit(self, parameters: Parameters, point: Array, variance: float = 0.0) -> Fit:
-        """The instruments' errors are fitted too. A `variance` that is left out is settled."""
+    def fit(
+        self,
+        parameters: Parameters,
+        point: Array,
+        variance: float = 0.0,
+        moves: Sequence[Array] = (),
+    ) -> Fit:
+        """The instruments' errors are fitted too, from the `moves` of a fit nearby. A `variance`
+        that is left out is settled."""
         models = self.plate.models(*parameters.realise(point))
         for model in models if self.moving else ():
             _refuse_strays(model, self.plate.setup.origin)
         trajectories = [self.plate.simulate(model) for model in models]
         fit = Fit(parameters, point, models, [], trajectories, [], variance)
-        return self._compared(fit) if variance else self.settled(self._compared(fit))
+        fit = self._compared(fit, moves)
+        return fit if variance else self.settled(fit)
 
-    def _compared(self, fit: Fit) -> Fit:
+    def _compared(self, fit: Fit, moves: Sequence[Array]) -> Fit:
         """With a variance of 0, the instruments' errors are left at 0."""
         with self.job.phase("misfit"):
             given = self._observations(fit.models) if self.moving else self.observations
-            observations = [
-                each.calibrated(errors, u, fit.variance) if errors.size and fit.variance else each
-                for each, errors, u in zip(given, self.errors, fit.trajectories, strict=True)
-            ]
+            observations = list(given)
+            for n, (errors, u) in enumerate(zip(self.errors, fit.trajectories, strict=True)):
+                if errors.size and fit.variance:
+                    near = moves[n] if moves else None
+                    observations[n] = given[n].calibrated(errors, u, fit.variance, near)
             pairs = zip(observations, fit.trajectories, strict=True)
             mismatches = [observation.mismatch(u) for observation, u in pairs]
         return replace(fit, observations=observations, mismatches=mismatches)
@@ -176,7 +193,7 @@ class Problem:
             rungs = self.job.comm.bcast(log(np.clip(fit.misfit**2, 1, 1e200), _RUNG))
             if fit.variance and abs(rungs - log(fit.variance / inflation, _RUNG)) < 0.75:
                 break
-            fit = self._compared(replace(fit, variance=inflation * _RUNG ** round(rungs)))
+            fit = self._compared(replace(fit, variance=inflation * _RUNG ** round(rungs)), ())
         return fit
 
 

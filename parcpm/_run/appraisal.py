@@ -26,6 +26,8 @@ from parcpm._types import Array
 
 _OF_A_DEVIATION = 0.1
 """The step of an uncertain constant in a central difference."""
+_OF_A_SQUARE = 3**0.25
+"""Its square is the root mean square of the square of a standard normal variable."""
 _GENEROUS = 0.5
 """The variance of the residual's fastest part, relative to the stated noise's, below which `lm` is
 not expected to have explained the readings when it stops."""
@@ -89,13 +91,31 @@ class _Appraiser:
             parts = {"noise": variances, "correlation": np.zeros(len(variances))}
             uncertainty = replace(uncertainty, budget=parts)
         better = self._better(findings, inflation) if finished and self._seeks_minimum else None
-        uncertainty, better = problem.job.comm.bcast((uncertainty, better))
+        uncertainty, better, deviations = problem.job.comm.bcast((uncertainty, better, deviations))
         for name, (shift, _) in self._given.items():
             assert uncertainty
             following = {**uncertainty.following, name: shift.step[self._layout.constants]}
             uncertainty = replace(shift.widened(fit, uncertainty, name), following=following)
+        for shift in self._bends(deviations):
+            assert uncertainty
+            uncertainty = shift.widened(fit, uncertainty, "position")
         accuracy = replace(self._accuracy, last=replace(last, uncertainty=uncertainty))
         return Appraisal(accuracy, findings, deviations, better)
+
+    def _bends(self, deviations: Mapping[int, Mapping[str, Array]]) -> list[Shift]:
+        """A sensor at a peak reads less whichever way it is misplaced, which no slope shows. These
+        are the shifts by the square of what remains uncertain of the places, in x and in y."""
+        digests = [each.digest for each in self._examinations]
+        reaches = [{} if d.whole.probe.filmed else deviations.get(d.number, {}) for d in digests]
+        terms = [term for term in "xy" if any(term in each for each in reaches)]
+        changes = [
+            [
+                d.blocks.probe.bend(term, d.u, _OF_A_SQUARE * own.get(term, np.zeros(1)))
+                for term in terms
+            ]
+            for d, own in zip(digests, reaches, strict=True)
+        ]
+        return shifts_by(self._problem, self._last, digests, changes) if terms else []
 
     def _is_plain(self) -> bool:
         """Whether the error bars stand as they are, and there is nothing to look for."""

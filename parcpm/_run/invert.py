@@ -307,6 +307,7 @@ def _state(iterate: Iterate, history: History, weighting: Weighting) -> dict[str
         "degree": np.array(iterate.fit.parameters.layout.degree),
         "jacobians": np.array(iterate.jacobians),
         "variance": np.array(iterate.fit.variance),
+        **{f"moves/{n}": moves for n, moves in enumerate(iterate.fit.moves) if moves.size},
         "weighting": np.array([weighting.inflation, weighting.rounds, *weighting.scales]),
         "level": np.array(iterate.level),
         **({} if iterate.matrix is None else {"matrix": iterate.matrix}),
@@ -325,7 +326,8 @@ def _resumed(
     rows = np.transpose(list(columns.values())).tolist()
     history = [dict(zip(columns, row, strict=True)) for row in rows]
     parameters = parameters.with_degree(tuple(state["degree"].tolist()))
-    fit = problem.fit(parameters, state["point"], float(state.get("variance", 0)))
+    moves = [state.get(f"moves/{n}", np.zeros(0)) for n in range(len(problem.errors))]
+    fit = problem.fit(parameters, state["point"], float(state.get("variance", 0)), moves)
     misfits, last = tuple(columns["misfit"].tolist()), {k: history[-1][k] for k in _OF_A_STEP}
     level = Level(*map(float, state.get("level", ())))
     jacobians, matrix = int(state["jacobians"]), state.get("matrix")

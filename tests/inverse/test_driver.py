@@ -20,8 +20,8 @@ def test_a_step_must_gain_a_hundredth_of_what_its_slope_promises():
 
     parameters = SimpleNamespace(bounds=np.array([[-np.inf], [np.inf]]))
 
-    def fit(_, point, variance=1.0):
-        return SimpleNamespace(parameters=parameters, point=point, variance=variance)
+    def fit(_, point, variance=1.0, moves=()):
+        return SimpleNamespace(parameters=parameters, point=point, variance=variance, moves=moves)
 
     def accepted_trial(step):
         proposal = SimpleNamespace(

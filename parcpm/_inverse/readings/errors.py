@@ -19,6 +19,8 @@ TERMS = {
 }
 """Of a `Calibration`, for each key of `experiment.uncertain`."""
 KINDS = {term: kind for kind, terms in TERMS.items() for term in terms}
+_NUDGE = 0.3
+"""Of a deviation."""
 
 
 def terms_of(kind: str, probe: Probe) -> tuple[str, ...]:
@@ -72,13 +74,24 @@ class Errors:
         """By term, in its own unit."""
         return {t: vectors[..., part] * self.deviations[t] for t, part in self.slices.items()}
 
-    def start(self, probe: Probe) -> Array:
-        """For a fit. On an insulated side u is level, and a sensor there would never leave it."""
+    @cached_property
+    def moves(self) -> Array:
+        """Which entries are displacements. Only those do not act linearly."""
+        moves = np.zeros(self.size, bool)
+        for term in {"x", "y"} & self.slices.keys():
+            moves[self.slices[term]] = True
+        return moves
+
+    def start(self, probe: Probe, moves: Array | None) -> Array:
+        """For a fit: the `moves` of one nearby, or else each sensor nudged inwards. Where u is
+        level, as on an insulated side or at a peak, it would never leave its place."""
         vector = np.zeros(self.size)
+        if moves is not None:
+            vector[self.moves] = moves
+            return vector
         for term in {"x", "y"} & {*self.own}:
-            places, margin = getattr(probe.placed, term), self.deviations[term] / 2
-            inside = np.clip(places, margin, getattr(probe.model.grid, term).length - margin)
-            vector[self.slices[term]] = (inside - places) / (2 * margin + 1e-300) * (margin > 0)
+            outer = getattr(probe.placed, term) > getattr(probe.model.grid, term).length / 2
+            vector[self.slices[term]] = np.where(outer, -_NUDGE, _NUDGE)
         return vector
 
     def calibration(self, vector: Array) -> Calibration:

@@ -17,8 +17,8 @@ from parcpm._types import Array, Comm
 
 _CALIBRATED, _MOST_CALIBRATIONS = 1e-6, 30
 """The squared length, in standard errors, of a last step of an instrument's errors; the steps."""
-_LONGEST_MOVE, _SHORTEST_SECANT = 3.0, 1e-6
-"""Of a sensor in one such step, and of one that shows a curvature; in its stated deviations."""
+_LONGEST_MOVE, _REACH = 3.0, 0.03
+"""Of a sensor in one such step, and of the differences for a curvature; in its deviations."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,32 +107,42 @@ class Observation:
         other.design = Design(errors, shapes, self._weights(self._averaged), ridge)
         return other
 
-    def calibrated(self, errors: Errors, u: Array, ridge: float) -> "Observation":
-        """With the errors a that make |F|² + ridge |a|² least, by Gauss-Newton. Collective."""
+    def calibrated(
+        self, errors: Errors, u: Array, ridge: float, near: Array | None
+    ) -> "Observation":
+        """With the errors a that make |F|² + ridge |a|² least, by Newton's method. There may be
+        several minima, so it starts from the displacements of a fit that is `near`. Collective."""
         other, weights, comm = copy(self), self._weights(False), self._comm
-        moves = np.zeros(errors.size, bool)
-        for term in {"x", "y"} & errors.slices.keys():
-            moves[errors.slices[term]] = True
-        a, (step, foreseen, stiffness) = errors.start(self.probe), np.zeros((3, errors.size))
+        a, moves = errors.start(self.probe, near), errors.moves
         other.probe = self.probe.calibrated(errors.calibration(a))
         for _ in range(_MOST_CALIBRATIONS):
             shapes = {term: other.probe.shape(term, u) for term in errors.deviations}
             other.design = Design(errors, shapes, weights, ridge, partial(other.difference, u))
             gradient = other.design.given + ridge * a
-            # Where u is level, as on an insulated side, its curvature decides: take the secant's.
-            felt = moves & (np.abs(step) > _SHORTEST_SECANT)
-            surplus = np.divide(gradient - foreseen, step, out=0 * a, where=felt)
-            stiffness = np.maximum(stiffness + surplus, 0)
-            step = comm.bcast(-other.design.stiffened(stiffness).solve(gradient[None])[0])
-            length = _LONGEST_MOVE / np.abs(step[moves]).max(initial=_LONGEST_MOVE)
-            step, foreseen = length * step, (1 - length) * gradient
+            stiffened = other.design.stiffened(other._stiffness(errors, u))
+            step = comm.bcast(-stiffened.solve(gradient[None])[0])
+            left = comm.bcast(-gradient @ step / ridge)
+            step *= _LONGEST_MOVE / np.abs(step[moves]).max(initial=_LONGEST_MOVE)
             other.probe = self.probe.calibrated(errors.calibration(a := a + step))
-            left = comm.bcast(-gradient @ step / length / ridge)
             if left < _CALIBRATED or not (moves.any() or self._averaged):
                 break
         other.fitted = a
         other._use(other.probe, self._condensed)
         return other.with_errors(errors, u, ridge) if self._averaged or moves.any() else other
+
+    def _stiffness(self, errors: Errors, u: Array) -> Array:
+        """What the curvature of u adds to the second derivative of |F|² / 2 in each sensor's moves,
+        if that is positive. It decides where u is level. Collective."""
+        sums, weights = np.zeros(errors.size), self.weights
+        terms = [term for term in "xy" if term in errors.own]
+        bends = {t: self.probe.bend(t, u, _REACH * errors.deviations[t]) for t in terms}
+        for chunk in weights.chunks if terms else ():
+            weighted = weights.at(chunk) * self.difference(u, chunk)
+            for term, bend in bends.items():
+                sums[errors.slices[term]] += (weighted * bend(chunk)).sum(axis=0)
+        if terms:
+            weights.add_up(sums)
+        return np.maximum(sums, 0) * (2 / _REACH**2)
 
     @cached_property
     def elimination(self) -> Elimination | None:

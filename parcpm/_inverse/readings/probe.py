@@ -124,6 +124,15 @@ class Probe:
             return lambda chunk: self.gain * self._sampled(slopes, u, chunk)
         return self._elapsed if term == "drift" else lambda chunk: np.ones((1, 1))
 
+    def bend(self, term: str, u: Array, reach: Array) -> Change:
+        """What moving each place along x or y by its reach adds, on average over the two ways."""
+        errors = self.calibration
+        ways = [
+            self.calibrated(replace(errors, terms={**errors.terms, term: errors[term] + move}))
+            for move in (reach, -reach)
+        ]
+        return lambda chunk: sum(way.values(u, chunk) for way in ways) / 2 - self.values(u, chunk)
+
     def spread(self, values: Array, chunk: slice, out: Array) -> None:
         """Add the transpose of `values`."""
         stages, weights = self.weights(chunk)

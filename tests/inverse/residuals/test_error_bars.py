@@ -181,3 +181,17 @@ def test_a_sensor_on_an_insulated_end_is_found_inside():
     changes = {"experiment.sensors.s6": [0.3], STATED: {"position": {"s6": 0.02, "default": 0}}}
     summary = summary_of(tables, changes)
     assert summary["instrument"]["main"]["s6"]["x"] == pytest.approx(-0.03, abs=0.002)
+
+
+@pytest.mark.parametrize("move", [0.4, 1.0, 2.5])
+def test_a_sensor_at_a_peak_reads_less_whichever_way_it_is_misplaced(move):
+    """Its stated place is the spot's centre, where no slope shows that it is out of place."""
+    t, tables = np.arange(1, 101) / 10, rigs.plate(0)
+    places = np.array([[0.019, 0.016], [0.025, 0.017], [0.012, 0.015], [0.02, 0.012]])
+    true = places - np.outer([move, 0, 0, 0], [0, 4e-4])
+    values = np.einsum("tss->ts", rigs.plate_rise(t, *true.T))
+    values = 295 + values + 0.005 * np.random.default_rng(0).normal(size=values.shape)
+    del tables["experiment"]["frames"]
+    tables["experiment"] |= {"sensors": places, "readings": (t, values), "noise": 0.005}
+    summary = summary_of(tables, {STATED: {"position": {"s1": 4e-4, "default": 0}}})
+    assert summary["trusted"] and np.abs(in_standard_errors(summary, rigs.PLATE)).max() < 3
