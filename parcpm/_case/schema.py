@@ -48,6 +48,7 @@ def _from_the_beginning(value: Any) -> Any:
 Count = Annotated[Whole, Field(ge=1, le=10**9)]
 Degree = Annotated[Whole, Field(ge=0, le=limits.DEGREE)]
 MeshDegree = Annotated[Whole, Field(ge=2, le=limits.DEGREE)]
+Cells = Annotated[Whole, Field(ge=1, le=limits.BREAKS)]
 Steps = Annotated[Whole, Field(ge=1, le=limits.STEPS)]
 TWO = Field(min_length=2, max_length=2)
 ONE_OR_TWO = Field(min_length=1, max_length=2)
@@ -168,7 +169,9 @@ class ExperimentKeys(Keys):
 
 class InverseKeys(Keys):
     unknowns: Annotated[list[str], Field(min_length=1), BeforeValidator(as_list)]
-    method: Literal["lm", "bayes"] = "lm"
+    method: Literal["lm", "bayes", "published"] | None = None
+    prior: Literal["smooth", "sharp"] = "smooth"
+    cells: Annotated[list[Cells], ONE_OR_TWO, BeforeValidator(_twice)] | None = None
     scaling: Literal["first", "second", "identity"] = "first"
     tau: Positive = 1.1
     max_iterations: Natural = 50

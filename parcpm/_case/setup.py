@@ -20,7 +20,8 @@ class Field(ABC):
 
     `values` maps each of `names` to a number, except that x has the shape (1, columns) and y the
     shape (rows, 1), and t may have the shape (times, 1, 1). The answer broadcasts to all of them;
-    it may hold NaN, without a warning.
+    it may hold NaN, without a warning. On a mesh it also has "x span" and "y span", as [2, point]:
+    the start and the stop of what each point stands for in the quadrature.
     """
 
     label: str
@@ -196,7 +197,10 @@ class Experiment:
 @dataclass(frozen=True)
 class Inverse:
     unknowns: tuple[str, ...]
-    method: Literal["lm", "bayes"]
+    method: Literal["lm", "bayes", "published"]
+    prior: Literal["smooth", "sharp"]
+    """Only fields under `bayes` have a sharp one."""
+    cells: tuple[int, int] | None
     scaling: Literal["first", "second", "identity"]
     tau: float
     max_iterations: int

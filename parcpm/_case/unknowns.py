@@ -22,11 +22,19 @@ def make_inverse(
     _check_functions(table.unknowns, material, label)
     if context.mesh.shape == "rod" and {"k22", "theta"} & set(table.unknowns):
         raise InputError(f"{label}: a rod conducts along x only, and has no k22 or theta; list k")
+    if table.method == "published" and set(table.unknowns) - set(FIELD_UNKNOWNS):
+        raise InputError(
+            f'{label}: method "published" finds k, k11 and k22 only; use "lm" or "bayes" for theta '
+            "and for constants"
+        )
     _check_constants_matter(table.unknowns, material, experiments, context)
     _check_bounds(table, context)
+    _check_prior(table, context)
     return Inverse(
         unknowns=tuple(table.unknowns),
-        method=table.method,
+        method=table.method or ("bayes" if table.prior == "sharp" else "lm"),
+        prior=table.prior,
+        cells=None if table.cells is None else (table.cells[0], table.cells[-1]),
         scaling=table.scaling,
         tau=table.tau,
         max_iterations=table.max_iterations,
@@ -101,6 +109,26 @@ def _check_constants_matter(
         raise InputError(
             f"{label}: {name} appears {place}, so the readings say nothing of it; "
             "use it in a formula or take it off the list"
+        )
+
+
+def _check_prior(table: schema.InverseKeys, context: Context) -> None:
+    if table.prior != "sharp":
+        if table.cells:
+            raise InputError(
+                f'{context.label("inverse.cells")}: is for prior = "sharp"; add that, or leave '
+                "cells out"
+            )
+        return
+    label = context.label("inverse.prior")
+    if table.method not in (None, "bayes"):
+        raise InputError(f'{label}: "sharp" is for method = "bayes"; set that, or leave method out')
+    if not set(table.unknowns) & set(FIELD_UNKNOWNS):
+        raise InputError(f'{label}: "sharp" is for a field; list k, k11 or k22 in inverse.unknowns')
+    if table.degree:
+        raise InputError(
+            f'{context.label("inverse.degree")}: a field under prior = "sharp" has cells and no '
+            "degree; give inverse.cells, or neither"
         )
 
 

@@ -7,11 +7,12 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from parcpm._case.setup import Inverse
 from parcpm._errors import SolverError
 from parcpm._inverse.jacobian.check import Check, Direction, error_probes
 from parcpm._inverse.jacobian.coarsening import Level, coarse_at
 from parcpm._inverse.jacobian.linearisation import Linearisation
-from parcpm._inverse.jacobian.normal import Normal
+from parcpm._inverse.jacobian.normal import Normal, Quadratic
 from parcpm._inverse.problem import Fit, Problem
 from parcpm._inverse.uncertainty import Uncertainty
 from parcpm._solve.checks import Inadmissible
@@ -25,7 +26,9 @@ CREEPING = 0.9999
 """The part of the misfit that three iterations leave, above which a blocked fit has stalled."""
 UNCHECKED = 3
 """Iterations of a method that seeks a minimum, whose coarse JᵀJ is trusted if the step succeeds."""
-SHORT_STRIDE = 0.03
+STALL_ITERATIONS = 100
+"""A run has stalled if its recent pace would not reach the noise in so many more iterations, nor
+in twice `max_iterations`."""
 
 
 class Proposal(ABC):
@@ -59,8 +62,23 @@ class Proposal(ABC):
     def mend(self, gap: Array) -> None:  # noqa: B027
         """Take in what the exact JᵀJ adds to the product with the probe."""
 
+    def quadratic(self, point: Array, normal: Normal) -> Quadratic:
+        return Quadratic(point, normal.gradient, normal.product)
+
     @abstractmethod
     def uncertainty(self) -> Uncertainty: ...
+
+
+class Local(NamedTuple):
+    """What a linearisation leaves behind."""
+
+    inverse: Callable[[Array], Array]
+    """That of its proposal."""
+    quadratic: Quadratic
+
+    @staticmethod
+    def of(proposal: Proposal, fit: Fit, normal: Normal) -> "Local":
+        return Local(proposal.inverse, proposal.quadratic(fit.point, normal))
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +98,8 @@ class Iterate:
     """The coarse JᵀJ of the iterate before, if the step was so short that it serves again."""
     stop: Stop | None = None
     uncertainty: Uncertainty | None = None
-    inverse: Callable[[Array], Array] | None = None
-    """That of the last proposal, once there is a `stop`."""
+    local: Local | None = None
+    """The last one, once there is a `stop`."""
     obstacle: str | None = None
     """Why the last search could not take a longer step, if the model broke down there."""
 
@@ -99,35 +117,48 @@ class Method:
     """Whether the last iterate must be linearised too."""
     seeks_minimum: bool
     """If not, its answer depends on each step, and so on each JᵀJ."""
+    widened: Callable[[Iterate], Iterate | None] = lambda iterate: None
+    """The same fit with more parameters, if the method goes on with those instead of stopping."""
+    named: Callable[[Iterate, Stop], Stop] = lambda iterate, stop: stop
+    """What the method calls a stop."""
+    reused_within: float = 0.03
+    """The stride of a step after which a coarse JᵀJ serves once more."""
+    damps_errors: bool = False
+    """Whether its damping makes up for a coarse JᵀJ, which is then checked only at the end."""
+
+
+def stalled(misfits: tuple[float, ...], settings: Inverse) -> bool:
+    if len(misfits) < 5 or misfits[-1] <= settings.tau:
+        return False
+    pace = (misfits[-4] - misfits[-1]) / 3
+    return pace * max(STALL_ITERATIONS, 2 * settings.max_iterations) < misfits[-1] - settings.tau
 
 
 def levenberg_marquardt(
     problem: Problem, method: Method, iterate: Iterate, max_iterations: int
 ) -> Iterator[Iterate]:
     """Yields each new iterate, and the last one once more with its `stop`."""
-    inverse, obstacles = None, list[str]()
+    local, obstacles = None, list[str]()
     while True:
-        stop = method.stop(iterate)
-        if (
-            obstacles
-            and iterate.number > 3
-            and iterate.misfits[-1] > CREEPING * iterate.misfits[-4]
-        ):
+        stop, misfits = method.stop(iterate), iterate.misfits
+        if obstacles and iterate.number > 3 and misfits[-1] > CREEPING * misfits[-4]:
             stop = stop or "stalled"
         spent = iterate.number >= max_iterations
         if (stop or spent) and not method.error_bars:
-            obstacle = obstacles[0] if obstacles and stop != "discrepancy" else None
-            yield replace(
-                iterate, stop=stop or "max_iterations", inverse=inverse, obstacle=obstacle
-            )
-            return
-        linear, inverse = Linearisation(problem, iterate.fit), None
-        while inverse is None:
-            iterate, inverse = _attempt(linear, method, iterate, stop, spent, obstacles)
-        del linear
-        blocked = obstacles and iterate.stop in ("stalled", "max_iterations")
-        yield replace(iterate, obstacle=obstacles[0]) if blocked else iterate
-        if iterate.stop:
+            iterate = replace(iterate, stop=stop or "max_iterations", local=local)
+        else:
+            linear, local = Linearisation(problem, iterate.fit), None
+            while local is None:
+                iterate, local = _attempt(linear, method, iterate, stop, spent, obstacles)
+            del linear
+        if not (stop := iterate.stop):
+            yield iterate
+        elif wider := method.widened(iterate):
+            iterate, local, obstacles = wider, None, []
+        else:
+            stop = method.named(iterate, stop)
+            blocked = obstacles and stop in ("stalled", "max_iterations")
+            yield replace(iterate, stop=stop, obstacle=obstacles[0] if blocked else None)
             return
 
 
@@ -138,8 +169,8 @@ def _attempt(
     stop: Stop | None,
     spent: bool,
     obstacles: list[str],
-) -> tuple[Iterate, Callable[[Array], Array] | None]:
-    """The next iterate, or this one with a `stop`; and the proposal's `inverse`.
+) -> tuple[Iterate, Local | None]:
+    """The next iterate, or this one with a `stop`.
 
     If JᵀJ was coarse and fails its check: this iterate, set for a better one, and None.
     """
@@ -153,7 +184,12 @@ def _attempt(
         tried = method.seeks_minimum and not stop
         found = _search(problem, fit, proposal, obstacles) if tried else None
         good = found and not found.number
-        if coarse and not (good and iterate.number < UNCHECKED):
+        matters = method.error_bars or not stop
+        if (
+            coarse
+            and matters
+            and not (found if method.damps_errors else good and iterate.number < UNCHECKED)
+        ):
             probes = [proposal.probe()]
             if stop or (tried and not found):
                 probes += error_probes(proposal.inverse, fit.parameters)
@@ -166,20 +202,20 @@ def _attempt(
                     return replace(iterate, level=level, matrix=None), None
         if not (tried or stop):
             found = _search(problem, fit, proposal, obstacles)
+        local = Local.of(proposal, fit, normal)
         if not found:
             stop = stop or ("converged" if proposal.nearly_converged else "stalled")
             uncertainty = proposal.uncertainty() if method.error_bars else None
             last = replace(iterate, row=proposal.row, stop=stop, uncertainty=uncertainty)
-            return replace(last, matrix=None, inverse=proposal.inverse), proposal.inverse
+            return replace(last, matrix=None, local=local), local
     after, memory = proposal.accepted(found.fit, found.number)
     after = problem.settled(after)
-    short = (
-        not problem.has_priors and fit.parameters.stride(found.fit.point - fit.point) < SHORT_STRIDE
-    )
+    stride = fit.parameters.stride(found.fit.point - fit.point)
+    short = not problem.has_priors and stride < method.reused_within
     serves = coarse and fresh and method.seeks_minimum and len(after.point) == len(fit.point)
     matrix = normal.matrix if job.comm.bcast(serves and short) else None
     misfits, row = (*iterate.misfits, after.misfit), {**proposal.row, "step": found.length}
-    return Iterate(after, misfits, memory, iterate.jacobians, row, level, matrix), proposal.inverse
+    return Iterate(after, misfits, memory, iterate.jacobians, row, level, matrix), local
 
 
 class _Found(NamedTuple):

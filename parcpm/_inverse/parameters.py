@@ -2,23 +2,24 @@
 
 A field is its first guess times exp(polynomial), so it stays positive and its unit drops out.
 theta is its first guess plus a polynomial in t. The polynomials are given by their values on
-Chebyshev nodes for `lm`, and by their Chebyshev coefficients for `bayes`.
+Chebyshev nodes for `lm`, and by their Chebyshev coefficients for `bayes`. Under the sharp prior a
+field has one value in each cell instead.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from parcpm._case.setup import FIELD_UNKNOWNS, Field, Inverse, Material, Setup
+from parcpm._inverse.bases import Basis, Cells, Nodal, Series, embedding, on_broken_nodes
 from parcpm._readers.limits import DEGREE
 from parcpm._solve.checks import Inadmissible
 from parcpm._solve.mesh.anchors import lengths_of
-from parcpm._solve.mesh.discretisation import Discretisation
+from parcpm._solve.mesh.discretisation import Discretisation, Edges
 from parcpm._solve.plate import Plate
 from parcpm._solve.sources import Directions
-from parcpm._spectral.chebyshev import Chebyshev
 from parcpm._spectral.grid import Grid
 from parcpm._types import Array, Scalars
 
@@ -29,7 +30,7 @@ PLATE_IN_SERIES = 0.8
 prior would be roughest at the sides, just where the readings say least."""
 LM_DEGREE = 16
 """Of the fields under `lm`, unless the mesh is one panel of a stated degree."""
-ANGLE_DEGREE = {"lm": 6, "bayes": 12}
+ANGLE_DEGREE = {"lm": 6, "published": 6, "bayes": 12}
 
 
 @dataclass(frozen=True)
@@ -65,27 +66,13 @@ class _Estimated(Field):
         return self._function(values)
 
 
-def _modes(spectral: bool, degree: int, length: float, points: Array, part: float = 1.0) -> Array:
-    """[mode, point]."""
-    axis = Chebyshev(degree, length)
-    if spectral:
-        return axis.polynomials(length / 2 + part * (points - length / 2)).T.copy()
-    return axis.interpolation(points).T.copy()
-
-
-@lru_cache(maxsize=2)
-def _basis(spectral: bool, degree: tuple[int, int], grid: Grid) -> tuple[Array, Array]:
-    pairs = zip(degree, (grid.x, grid.y), strict=True)
-    x, y = (_modes(spectral, n, axis.length, axis.nodes, PLATE_IN_SERIES) for n, axis in pairs)
-    return x, y
-
-
 @dataclass(frozen=True)
 class Layout:
     """How many parameters there are. Known before any array is made."""
 
     fields: tuple[str, ...]
     degree: tuple[int, int]
+    """Or one less than the number of cells."""
     angle_modes: int
     names: tuple[str, ...]
     """Of the constants."""
@@ -98,6 +85,8 @@ class Layout:
         x, y = (axis.total if stated or not axis.total else DEGREE for axis in (sizes.x, sizes.y))
         usual = np.maximum(stated or 0, (LM_DEGREE, LM_DEGREE)).tolist()
         wanted = inverse.degree or ((FIRST_DEGREE,) * 2 if inverse.method == "bayes" else usual)
+        if sizes.cells:
+            wanted = x, y = [len(edges) - 2 for edges in sizes.cells]
         angle = (
             ANGLE_DEGREE[inverse.method] if inverse.theta_degree is None else inverse.theta_degree
         )
@@ -141,20 +130,43 @@ class Parameters:
     layout: Layout
     spectral: bool
     constants: tuple[Constant, ...]
+    cells: Edges = ()
+    """At the degree 0, they are all one."""
 
     @staticmethod
     def of(plate: Plate, inverse: Inverse) -> "Parameters":
         layout = Layout.of(plate.setup, inverse, plate.discretisation)
         constants = tuple(_constant(plate, name, inverse) for name in layout.names)
-        return Parameters(plate, layout, inverse.method == "bayes", constants)
+        cells = plate.discretisation.cells
+        return Parameters(plate, layout, inverse.method == "bayes", constants, cells)
+
+    @cached_property
+    def bases(self) -> tuple[Basis, Basis]:
+        """Of the fields, in x and in y."""
+        nx, ny = self.layout.degree
+        if self.cells:
+            return Cells(self.cells[0] if nx else (0, 1)), Cells(self.cells[1] if ny else (0, 1))
+        if self.spectral:
+            return Series(nx, PLATE_IN_SERIES), Series(ny, PLATE_IN_SERIES)
+        return Nodal(nx), Nodal(ny)
+
+    @property
+    def uniform(self) -> Array:
+        """One field's parameters for a logarithm of 1."""
+        return np.outer(self.bases[1].uniform(), self.bases[0].uniform()).ravel()
+
+    def _broken_basis(self, grid: Grid) -> tuple[Array, Array]:
+        return on_broken_nodes(self.bases[0], grid.x), on_broken_nodes(self.bases[1], grid.y)
 
     def basis(self, grid: Grid) -> tuple[Array, Array]:
         """[mode, node] in x and in y."""
-        return _basis(self.spectral, self.layout.degree, grid)
+        x, y = self._broken_basis(grid)
+        return x[:, grid.x.beyond], y[:, grid.y.beyond]
 
     def angle_basis(self, t: Array) -> Array:
         """[mode, time]."""
-        return _modes(self.spectral, self.layout.angle_modes - 1, self.plate.setup.time.end, t)
+        basis = (Series if self.spectral else Nodal)(self.layout.angle_modes - 1)
+        return basis.at(self.plate.setup.time.end, t)
 
     @cached_property
     def _angle_at(self) -> Callable[[float], Array]:
@@ -184,11 +196,10 @@ class Parameters:
         return by.T @ p[: self.layout.angle.start].reshape(-1, *self.layout.shape) @ bx
 
     def _field(self, guess: Field, series: Array, values: Mapping[str, Scalars]) -> Scalars:
-        """The polynomial stretches with the plate."""
         setup, sizes = self.plate.setup, self.plate.setup.mesh.lengths
         bx, by = (
-            _modes(self.spectral, n, float(size(values)), np.ravel(values[v]), PLATE_IN_SERIES)
-            for n, size, v in zip(self.layout.degree, sizes, "xy", strict=True)
+            basis.at(float(size(values)), np.ravel(values[v]), _span(values, v))
+            for basis, size, v in zip(self.bases, sizes, "xy", strict=True)
         )
         return guess({**values, **setup.constants}) * np.exp(by.T @ series @ bx)
 
@@ -229,18 +240,25 @@ class Parameters:
             c.name: c.slope(q) for c, q in zip(self.constants, p[layout.constants], strict=True)
         }
         return Directions(
-            layout.fields, self.basis(grid), layout.angle_modes, self._angle_at, slopes
+            layout.fields, self._broken_basis(grid), layout.angle_modes, self._angle_at, slopes
         )
 
     def with_degree(self, degree: tuple[int, int]) -> "Parameters":
         return replace(self, layout=replace(self.layout, degree=degree))
 
-    def padded(self, p: Array, finer: "Parameters") -> Array:
-        """The same Chebyshev series as parameters of a higher degree."""
-        (rows, columns), layout = self.layout.shape, self.layout
-        fields = np.zeros((len(layout.fields), *finer.layout.shape))
-        fields[:, :rows, :columns] = p[: layout.angle.start].reshape(-1, rows, columns)
+    def on_cells(self, cells: Edges) -> "Parameters":
+        return replace(self.with_degree((len(cells[0]) - 2, len(cells[1]) - 2)), cells=cells)
+
+    def embedded(self, p: Array, finer: "Parameters") -> Array:
+        """The same fields as parameters of a higher degree."""
+        layout = self.layout
+        x, y = map(embedding, self.bases, finer.bases)
+        fields = y.T @ p[: layout.angle.start].reshape(-1, *layout.shape) @ x
         return np.r_[fields.ravel(), p[layout.angle.start :]]
+
+
+def _span(values: Mapping[str, Scalars], variable: str) -> Array | None:
+    return np.asarray(values[name]) if (name := f"{variable} span") in values else None
 
 
 def _constant(plate: Plate, name: str, inverse: Inverse) -> Constant:

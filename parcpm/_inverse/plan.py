@@ -58,7 +58,8 @@ def plan_inversion(
 ) -> Plan:
     layout, wanted = Layout.of(setup, inverse, sizes), setup.solver.jacobian
     bayes = inverse.method == "bayes"
-    if bayes and layout.fields and max(layout.degree) > MOST_DEGREE:
+    smooth = bayes and inverse.prior == "smooth"
+    if smooth and layout.fields and max(layout.degree) > MOST_DEGREE:
         raise InputError(
             f"{setup.origin}: inverse.degree: `bayes` takes a degree of at most {MOST_DEGREE}. "
             "Lower it, or leave it out"
@@ -68,7 +69,7 @@ def plan_inversion(
             f'{setup.origin}: solver.jacobian: "products" is for fields under method "lm"; error '
             'bars need JᵀJ itself. Use "auto"'
         )
-    if bayes and inverse.degree is None:
+    if smooth and inverse.degree is None:
         nx, ny = layout.most
         layout = replace(layout, degree=(min(nx, AUTOMATIC_DEGREE), min(ny, AUTOMATIC_DEGREE)))
     plan = _plan(setup, sizes, layout, ranks, wanted == "products")

@@ -77,6 +77,11 @@ class Fit:
         vectors = self.departures[0], *(each.fitted for each in self.observations)
         return self.squares + self.variance * sum(float(each @ each) for each in vectors)
 
+    def with_degree(self, degree: tuple[int, int]) -> "Fit":
+        """The same model, by parameters of a higher degree."""
+        finer = self.parameters.with_degree(degree)
+        return replace(self, parameters=finer, point=self.parameters.embedded(self.point, finer))
+
     @property
     def grid(self) -> Grid:
         return self.models[0].grid
@@ -98,6 +103,12 @@ class Fit:
     def correlation(self) -> float:
         """Of neighbouring residuals: near 0 for noise, and near 1 for an error of the model."""
         return sum(each.lagged for each in self.mismatches) / (self.squares or 1.0)
+
+    @property
+    def readings_as_one(self) -> float:
+        """How many are worth one independent reading, if that correlation is the noise's."""
+        shared = min(max(self.correlation, 0.0), 0.98)
+        return (1 + shared) / (1 - shared)
 
     @property
     def residual(self) -> float:

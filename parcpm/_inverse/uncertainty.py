@@ -33,6 +33,10 @@ class Uncertainty:
     support: Array | None = None
     """[field, y, x]: the part of the prior's deviation that the readings remove."""
     spectrum: Array | None = None
+    determined: float | None = None
+    """How many numbers the readings determine."""
+    leeway: float = 0.0
+    """The squares of a structure that the prior and its cells may leave in the residual."""
 
     def angle_determined(self, parameters: Parameters, t: Array, leverage: Array) -> Array:
         """Where a turn that lasts about a tenth of the run would show in the readings.

@@ -68,6 +68,19 @@ class Angle:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class Cells:
+    """The fields of the sharp prior as [y, x], at the centres of its cells."""
+
+    x: Array
+    y: Array
+    """The cells' edges."""
+    k11: Array
+    k22: Array
+    k11_std: Array
+    k22_std: Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Contents:
     """Fields are [y, x] on the nodes `x` and `y`, which are Chebyshev nodes panel by panel."""
 
@@ -88,6 +101,7 @@ class Contents:
     history: dict[str, Array] = field(default_factory=dict)
     """One entry an iterate, the first guess included; NaN where there is no value."""
     theta: Angle | None = None
+    cells: Cells | None = None
     k11_std: Array | None = None
     k22_std: Array | None = None
     k11_support: Array | None = None

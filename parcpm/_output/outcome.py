@@ -6,6 +6,10 @@ from typing import Any
 
 UNTRUSTED = "The error bars cannot be trusted."
 MOST_SENSORS = 16
+_STRUCTURES = {
+    "variation": ("a varying field", "a change of {} from side to side"),
+    "anisotropy": ("anisotropy", "a difference of {} between k11 and k22"),
+}
 
 
 def verdict(summary: Mapping[str, Any]) -> list[str]:
@@ -16,7 +20,7 @@ def verdict(summary: Mapping[str, Any]) -> list[str]:
     reason = summary["reason"].rstrip(".")
     lines = [f"Stopped after {steps} iteration{'s' * (steps != 1)} ({summary['stop']}): {reason}."]
     if not summary.get("trusted", True):
-        has_bars = summary.get("constants_std") or summary.get("method") != "lm"
+        has_bars = summary.get("constants_std") or summary.get("method") == "bayes"
         lines.append(UNTRUSTED if has_bars else "The fields cannot be trusted.")
     for found in summary.get("diagnosis", ()):
         share = f"{found['share']:.0%} of the residual{_of(summary, found['experiment'])}"
@@ -36,7 +40,28 @@ def findings(summary: Mapping[str, Any]) -> list[str]:
         lines.append(f"{name} = {_with_its_error(value, deviations, name)}")
         if len(causes := budget(summary, name)) > 1:
             lines.append("    from " + ", ".join(f"{c} {rounded(v, 2)}" for c, v in causes.items()))
-    return lines + errors(summary)
+    return lines + structure(summary) + errors(summary)
+
+
+def structure(summary: Mapping[str, Any]) -> list[str]:
+    """Whether the readings call for a varying field, and for anisotropy."""
+    lines = []
+    for key, (what, size) in _STRUCTURES.items():
+        if not (found := summary.get("structure", {}).get(key)):
+            continue
+        if found["called_for"] is None:
+            lines.append(f"Whether the readings call for {what} is open: {found['reason']}.")
+        elif found["called_for"]:
+            lines.append(f"The readings call for {what}.")
+        else:
+            least = found["noticeable"]
+            limit = (
+                f"{size.format(f'{rounded(100 * least, 2)}%')} would show"
+                if least is not None and least < 1
+                else "they could hardly show it"
+            )
+            lines.append(f"The readings do not call for {what}; {limit}.")
+    return lines
 
 
 def budget(summary: Mapping[str, Any], name: str) -> dict[str, float]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from parcpm._case.setup import Setup
 from parcpm._errors import InputError, SolverError
-from parcpm._inverse.driver import Iterate, Method
+from parcpm._inverse.driver import Iterate, Local, Method
 from parcpm._inverse.estimate import Estimate, deviations_of
 from parcpm._inverse.jacobian.coarsening import coarse_at
 from parcpm._inverse.jacobian.linearisation import Linearisation
@@ -121,7 +121,16 @@ def advice(setup: Setup, used: Discretisation, part: str, excess: float) -> str:
     return 'set mesh.n = "auto"'
 
 
-def measure(problem: Problem, method: Method, last: Iterate) -> Accuracy:
+def linearised(problem: Problem, method: Method, last: Iterate) -> Iterate:
+    """With its `local`, which it lacks if it has stopped before any step. Collective."""
+    if last.local:
+        return last
+    coarse = coarse_at(last.level, problem, last.fit.parameters)
+    with problem.job.verifying(), Linearisation(problem, last.fit).normal(coarse) as normal:
+        return replace(last, local=Local.of(method.propose(last, normal), last.fit, normal))
+
+
+def measure(problem: Problem, last: Iterate) -> Accuracy:
     """Two more simulations and one adjoint sweep. Collective."""
     plate, fit, job = problem.plate, last.fit, problem.job
     used = plate.discretisation_at(fit.models[0].constants)
@@ -132,10 +141,6 @@ def measure(problem: Problem, method: Method, last: Iterate) -> Accuracy:
     with job.verifying():
         digests = [Digest(fit, number) for number in range(len(fit.models))]
         changes = [[difference(each, *other) for other in others] for each in digests]
-        if last.inverse is None:
-            coarse = coarse_at(last.level, problem, fit.parameters)
-            with Linearisation(problem, fit).normal(coarse) as normal:
-                last = replace(last, inverse=method.propose(last, normal).inverse)
         shifts = dict(zip(PARTS, shifts_by(problem, last, digests, changes), strict=True))
         errors = [
             np.sum([*map(digest, own)], 0) for digest, own in zip(digests, changes, strict=True)
@@ -151,10 +156,10 @@ def shifts_by(
     problem: Problem, last: Iterate, digests: Sequence[Digest], changes: Sequence[Sequence[Change]]
 ) -> list[Shift]:
     """By some changes of the model's readings, given experiment by experiment. Collective."""
-    assert last.inverse
+    assert last.local
     pairs = zip(*in_blocks(problem, last.fit, digests).transposed(changes), strict=True)
     count = last.fit.count
-    shifts = [Shift(-last.inverse(g), float(abs(s) / count) ** 0.5) for g, s in pairs]
+    shifts = [Shift(-last.local.inverse(g), float(abs(s) / count) ** 0.5) for g, s in pairs]
     return problem.job.comm.bcast(shifts)
 
 

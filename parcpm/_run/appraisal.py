@@ -47,6 +47,8 @@ class Appraisal:
     """By experiment and term: the standard errors of the instrument's fitted errors."""
     better: Weighting | None = None
     """If the fit should be repeated with it."""
+    doubts: Sequence[Shift] = ()
+    """By one deviation of each uncertain, given constant."""
 
 
 def appraise(problem: Problem, accuracy: Accuracy, known: Explanation | None) -> Appraisal:
@@ -90,7 +92,8 @@ class _Appraiser:
             variances = np.diagonal(uncertainty.constants)
             parts = {"noise": variances, "correlation": np.zeros(len(variances))}
             uncertainty = replace(uncertainty, budget=parts)
-        better = self._better(findings, inflation) if finished and self._seeks_minimum else None
+        refits = finished and self._seeks_minimum and not self._within_leeway
+        better = self._better(findings, inflation) if refits else None
         uncertainty, better, deviations = problem.job.comm.bcast((uncertainty, better, deviations))
         for name, (shift, _) in self._given.items():
             assert uncertainty
@@ -100,7 +103,8 @@ class _Appraiser:
             assert uncertainty
             uncertainty = shift.widened(fit, uncertainty, "position")
         accuracy = replace(self._accuracy, last=replace(last, uncertainty=uncertainty))
-        return Appraisal(accuracy, findings, deviations, better)
+        doubts = [shift for shift, _ in self._given.values()]
+        return Appraisal(accuracy, findings, deviations, better, doubts)
 
     def _bends(self, deviations: Mapping[int, Mapping[str, Array]]) -> list[Shift]:
         """A sensor at a peak reads less whichever way it is misplaced, which no slope shows. These
@@ -117,6 +121,13 @@ class _Appraiser:
         ]
         return shifts_by(self._problem, self._last, digests, changes) if terms else []
 
+    @cached_property
+    def _within_leeway(self) -> bool:
+        """Whether neighbouring residuals share no more than a sharp field's edges account for."""
+        fit, uncertainty = self._fit, self._last.uncertainty
+        leeway = uncertainty.leeway if uncertainty and fit.misfit <= self._settings.tau else 0.0
+        return self._problem.job.comm.bcast(bool(abs(fit.correlation) * fit.squares < leeway))
+
     def _is_plain(self) -> bool:
         """Whether the error bars stand as they are, and there is nothing to look for."""
         problem = self._problem
@@ -129,11 +140,11 @@ class _Appraiser:
     def _directions(self) -> Array:
         """Those of the `Budget`."""
         last, layout = self._last, self._layout
-        if not (last.uncertainty and last.inverse):
+        if not (last.uncertainty and last.local):
             return np.zeros((0, layout.count))
         units = np.eye(len(layout.names), layout.count, layout.constants.start)
         draws = () if last.uncertainty.draws is None else last.uncertainty.draws
-        rows = np.reshape([*map(last.inverse, units), *draws], (-1, layout.count))
+        rows = np.reshape([*map(last.local.inverse, units), *draws], (-1, layout.count))
         return self._problem.job.comm.bcast(rows)
 
     def _regression(self, number: int, budget: Budget) -> Regression:
@@ -155,7 +166,7 @@ class _Appraiser:
         return base
 
     def _findings(self, examination: Examination, base: Regression) -> list[Explanation]:
-        stopped_early = self._last.stop == "discrepancy"
+        stopped_early = self._last.stop == "discrepancy" or self._within_leeway
         if stopped_early and self._problem.job.comm.bcast(base.noise.fastest > _GENEROUS):
             return []
         return examination.findings(base, stopped_early)

@@ -9,14 +9,16 @@ import numpy as np
 from parcpm._case.document import to_toml
 from parcpm._case.setup import Inverse, Sensors
 from parcpm._inverse.driver import Iterate
-from parcpm._inverse.estimate import Comparison, Deviations, deviations_of, estimate_of
-from parcpm._inverse.problem import Problem
+from parcpm._inverse.estimate import Comparison, Deviations, Estimate, deviations_of, estimate_of
+from parcpm._inverse.problem import Fit, Problem
 from parcpm._inverse.readings.errors import KINDS
 from parcpm._inverse.readings.observation import Observation
 from parcpm._inverse.readings.probe import Probe
 from parcpm._inverse.shifts import root_mean_square
-from parcpm._output.contents import Angle, Residuals, SensorSeries, Temperatures
+from parcpm._inverse.structure import Verdict, tested, verdicts
+from parcpm._output.contents import Angle, Cells, Residuals, SensorSeries, Temperatures
 from parcpm._output.result import Result
+from parcpm._parallel.faults import on_root
 from parcpm._run.appraisal import Appraisal
 from parcpm._run.record import (
     coordinates,
@@ -26,7 +28,7 @@ from parcpm._run.record import (
     summary_of,
 )
 from parcpm._solve.model import Model
-from parcpm._types import Array
+from parcpm._types import Array, Scalars
 
 
 def result_of(
@@ -81,11 +83,17 @@ def result_of(
     if uncertainty or appraisal.findings:
         summary["trusted"] = summary["succeeded"] and accuracy.trusted and not appraisal.findings
     summary["discretisation"] = describe(setup, accuracy.used) | accuracy.summary(estimate)
-    if bayes and layout.fields:
+    if layout.fields:
+        summary["structure"] = _structure(problem, appraisal, summary["succeeded"])
+    if parameters.cells:
+        summary["cells"] = list(layout.shape[::-1])
+        if deviations:
+            optional["cells"] = _cells(fit, estimate, deviations)
+    elif bayes and layout.fields:
         summary["degree"] = list(layout.degree)
-    if uncertainty and (spectrum := uncertainty.spectrum) is not None:
-        summary["effective_parameters"] = float((spectrum / (1 + spectrum)).sum())
-        optional["spectrum"] = spectrum
+    if uncertainty and uncertainty.determined is not None:
+        summary["effective_parameters"] = uncertainty.determined
+        optional["spectrum"] = uncertainty.spectrum
     return Result(
         **coordinates(fit.grid),
         k11=estimate.k[0],
@@ -97,6 +105,43 @@ def result_of(
         history=history,
         **optional,
     )
+
+
+def _structure(problem: Problem, appraisal: Appraisal, succeeded: bool) -> dict[str, Any]:
+    accuracy, last = appraisal.accuracy, appraisal.accuracy.last
+
+    def judged() -> dict[str, Verdict]:
+        assert last.local
+        errors = [2 * shift.step for shift in accuracy.shifts.values()]
+        errors += [3 * shift.step for shift in appraisal.doubts]
+        determined = last.uncertainty.determined if last.uncertainty else None
+        most = determined or min(len(last.fit.point), last.fit.count)
+        return verdicts(last.fit, last.local.quadratic, errors, most)
+
+    if succeeded and not appraisal.findings:
+        found = on_root(problem.job.comm, judged)
+    else:
+        reason = "the case does not account for all that the readings show"
+        found = dict.fromkeys(tested(last.fit), Verdict(None, reason=reason))
+    return {key: asdict(verdict) for key, verdict in found.items()}
+
+
+def _cells(fit: Fit, estimate: Estimate, deviations: Deviations) -> Cells:
+    """The relative deviation of each is that of the node nearest its centre."""
+    model, axes = fit.models[0], (fit.grid.x, fit.grid.y)
+    x, y = (
+        axis.nodes[-1] * np.array(e) for axis, e in zip(axes, fit.parameters.cells, strict=True)
+    )
+    across, up = ((edges[:-1] + edges[1:]) / 2 for edges in (x, y))
+    values: dict[str, Scalars] = {**model.constants, "t": 0.0, "x": across[None], "y": up[:, None]}
+    fields = (model.material.k11, model.material.k22)[:: -1 if estimate.swapped else 1]
+    k = np.array([np.broadcast_to(field(values), (len(up), len(across))) for field in fields])
+    columns, rows = (
+        np.abs(axis.nodes - centres[:, None]).argmin(axis=1)
+        for axis, centres in zip(axes, (across, up), strict=True)
+    )
+    std = k * (deviations.k / estimate.k)[:, rows[:, None], columns]
+    return Cells(x=x, y=y, k11=k[0], k22=k[1], k11_std=std[0], k22_std=std[1])
 
 
 def _outcome(inverse: Inverse, last: Iterate) -> dict[str, Any]:

@@ -50,7 +50,7 @@ def _others(parameters: Parameters) -> Iterator[tuple[str, float, Array]]:
         for group in groups:
             point = parameters.start
             for field in map(layout.field, group):
-                point[field][: 1 if parameters.spectral else None] = np.log(factor)
+                point[field] = np.log(factor) * parameters.uniform
             yield " and ".join(layout.fields[n] for n in group), factor, point
         for column, constant in enumerate(parameters.constants, layout.constants.start):
             point, value = parameters.start, factor * constant.guess

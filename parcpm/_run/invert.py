@@ -13,7 +13,11 @@ from parcpm._inverse.driver import Iterate, Memory, Method, levenberg_marquardt
 from parcpm._inverse.estimate import Comparison, estimate_of
 from parcpm._inverse.jacobian.coarsening import Level, coarse_at
 from parcpm._inverse.methods.bayes import bayes_method
-from parcpm._inverse.methods.lm import FIRST_LAMBDA, lm_method
+from parcpm._inverse.methods.levels import LEVELS, levels_first
+from parcpm._inverse.methods.lm import lm_method
+from parcpm._inverse.methods.published import published_method
+from parcpm._inverse.methods.sharp import needs_of, sharp_method
+from parcpm._inverse.methods.step import FIRST_LAMBDA
 from parcpm._inverse.parameters import Parameters
 from parcpm._inverse.plan import Plan, plan_inversion
 from parcpm._inverse.problem import Problem, Weighting
@@ -22,7 +26,7 @@ from parcpm._output.checkpoint import Checkpoints
 from parcpm._output.result import Result
 from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
-from parcpm._run.accuracy import Accuracy, measure
+from parcpm._run.accuracy import Accuracy, linearised, measure
 from parcpm._run.appraisal import Appraisal, appraise
 from parcpm._run.findings import result_of
 from parcpm._run.gauges import NoiseGauge
@@ -30,10 +34,12 @@ from parcpm._run.guesses import better_guess, far_off
 from parcpm._run.record import announce
 from parcpm._run.refinement import Refinement, causes_in_space, chosen_parts, cut_to_fit
 from parcpm._run.simulation import Simulation, simulate
+from parcpm._solve.budget import TooLarge
 from parcpm._solve.checks import Inadmissible
 from parcpm._solve.integrators import check_integrators
 from parcpm._solve.mesh.discretisation import Discretisation
 from parcpm._solve.mesh.first import first_discretisation
+from parcpm._solve.mesh.tiling import may_split, split, tiled
 from parcpm._solve.plate import open_plate
 from parcpm._types import Array, Comm
 
@@ -77,7 +83,7 @@ def open_problem(
     """On the given discretisation, or else on the first."""
     inverse, budget = settings_of(setup), budget_of(setup, job)
     check_integrators(inverting=True)
-    where = where or Refinement.start(setup, budget).discretisation
+    where = where or Refinement.start(setup, budget, inverting=True).discretisation
     plan = budget(where)
     room, sharing = job.memory - plan.bytes, plan.ranks_per_solve
     tolerance = SOLVER_TOLERANCE[bool(chosen_parts(setup))]
@@ -110,7 +116,7 @@ class Inversion:
         self._settings, self._budget = settings_of(setup), budget_of(setup, job)
         check_integrators(inverting=True)
         self._state = checkpoints.load() if checkpoints else None
-        self._refinement = Refinement.start(setup, self._budget, self._state)
+        self._refinement = Refinement.start(setup, self._budget, self._state, inverting=True)
         self._weighting = Weighting()
         if self._state and "weighting" in self._state:
             inflation, rounds, *scales = self._state["weighting"].tolist()
@@ -130,13 +136,7 @@ class Inversion:
             where = self._refinement.discretisation
             with open_problem(setup, job, where, self._weighting) as (problem, parameters):
                 self._refinement.announce(setup, job)
-                # With constants alone there is no prior to learn, and the two methods are one.
-                learnt = settings.method == "bayes" and not parameters.layout.constants_alone
-                method = (
-                    bayes_method(settings, self._weighting.inflation > 1)
-                    if learnt
-                    else lm_method(settings, parameters.layout)
-                )
+                method, parameters = self._method(parameters)
                 last = self._descend(problem, method, self._first(problem, parameters, start))
                 outcome = self._after(problem, method, parameters, last)
                 if isinstance(outcome, Appraisal):
@@ -145,15 +145,33 @@ class Inversion:
                 start = outcome
                 del last
 
+    def _method(self, parameters: Parameters) -> tuple[Method, Parameters]:
+        """With the parameters that it starts from."""
+        settings, layout = self._settings, parameters.layout
+        if settings.method == "published":
+            return published_method(settings, parameters), parameters
+        weighed = self._weighting.inflation > 1
+        if parameters.cells:
+            roughly = may_split(self._setup, self._refinement.discretisation)
+            method = sharp_method(settings, weighed, roughly)
+        elif settings.method == "bayes" and not layout.constants_alone:
+            return bayes_method(settings, weighed), parameters
+        else:  # with constants alone there is no prior to learn, and the two methods are one
+            method = lm_method(settings, layout)
+        if not layout.fields:
+            return method, parameters
+        return levels_first(method, layout.degree, settings.tau), parameters.with_degree(LEVELS)
+
     def _after(
         self, problem: Problem, method: Method, parameters: Parameters, last: Iterate
     ) -> "Appraisal | _Start":
         """The answer, or the start of another round."""
-        if start := self._rebased(last):
+        if start := self._rebased(last) or self._split(last):
             return start
+        last = linearised(problem, method, last)
         accuracy = Accuracy(last, problem.plate.discretisation_at(last.fit.models[0].constants))
         if self._setup.solver.verify:
-            accuracy = measure(problem, method, last)
+            accuracy = measure(problem, last)
         if start := self._refined(accuracy):
             return start
         may_start_again, guess = (
@@ -247,9 +265,30 @@ class Inversion:
         if replace(before, constants=constants) == after:
             return None
         self._refinement = Refinement(
-            cut_to_fit(setup, replace(after, damped=now.damped), self._budget)
+            cut_to_fit(
+                setup, tiled(setup, replace(after, damped=now.damped), now.cells), self._budget
+            )
         )
         return _Start.after(last)
+
+    def _split(self, last: Iterate) -> "_Start | None":
+        """Split the cells that the edges of a sharp field run through."""
+        setup, now, parameters = self._setup, self._refinement.discretisation, last.fit.parameters
+        if not (self._may_go_on(last) and may_split(setup, now)):
+            return None
+        cells = tuple(map(split, now.cells, self._job.comm.bcast(needs_of(last))))
+        if cells == now.cells:
+            return None
+        try:
+            self._budget(finer := tiled(setup, now, cells))
+        except TooLarge:
+            self._job.watch.say("note: there is no memory for smaller cells along the edges")
+            return None
+        self._refinement, parameters = Refinement(finer), parameters.on_cells(cells)
+        point = last.fit.parameters.embedded(last.fit.point, parameters)
+        start, degree = _Start.after(last), parameters.layout.degree
+        memory = {**start.memory, "before_split": point}
+        return replace(start, points=[point], degree=degree, memory=memory, level=Level())
 
     def _refined(self, accuracy: Accuracy) -> "_Start | None":
         last, before = accuracy.last, self._refinement
@@ -263,7 +302,7 @@ class Inversion:
         if self._refinement.discretisation == before.discretisation:
             return None
         layout, shifts = fit.parameters.layout, accuracy.shifts
-        if layout.fields and self._settings.method == "lm":
+        if layout.fields and self._settings.method != "bayes":
             # `lm` never takes back the roughness with which it has explained the mesh's error.
             spoilt = max(shifts[part].error for part in chosen_parts(self._setup)) > _SPOILS_A_FIELD
             return _Start([], layout.degree) if spoilt else _Start.after(last)

@@ -17,6 +17,7 @@ from parcpm._solve.budget import TooLarge
 from parcpm._solve.mesh import finer
 from parcpm._solve.mesh.discretisation import Discretisation
 from parcpm._solve.mesh.first import first_discretisation
+from parcpm._solve.mesh.tiling import tiled
 from parcpm._solve.plate import with_start_settled
 from parcpm._spectral.grid import Axis
 from parcpm._types import Array, Scalars
@@ -62,7 +63,10 @@ class Refinement:
 
     @staticmethod
     def start(
-        setup: Setup, budget: Budget, state: Mapping[str, Array] | None = None
+        setup: Setup,
+        budget: Budget,
+        state: Mapping[str, Array] | None = None,
+        inverting: bool = False,
     ) -> "Refinement":
         """From a checkpoint's state, or else from the first choice, cut down until it fits."""
         if state and "refinement" in state:
@@ -71,6 +75,7 @@ class Refinement:
             budget(found)
             return Refinement(found, **data)
         first = first_discretisation(setup, setup.constants)
+        first = tiled(setup, first) if inverting else first
         return Refinement(with_start_settled(setup, cut_to_fit(setup, first, budget)))
 
     def state(self) -> dict[str, Array]:
@@ -138,7 +143,9 @@ class Refinement:
             span = np.clip(wanting["mesh"], 5, 100) * 30.0 ** self.idle["mesh"]
             least = max(causes.x[0].max(), causes.y[0].max()) / span
             x, y = (
-                finer.refined_panels(part, tails >= least, leans, setup.mesh.breaks is None)
+                finer.refined_panels(
+                    part, tails >= least, leans, given.least_raise, setup.mesh.breaks is None
+                )
                 for part, (tails, leans) in ((given.x, causes.x), (given.y, causes.y))
             )
             meshed = replace(given, x=x, y=y)

@@ -93,7 +93,7 @@ def reference(
     if fit:
         fitted = replace(setup, material=fit.models[0].material)
     ways: list[tuple[Callable[[], Discretisation], float]] = [
-        (lambda: finer.finer_mesh(setup, given), 1.0),
+        (lambda: finer.finer_mesh(setup, given, given.least_raise), 1.0),
         (lambda: finer.coarser_mesh(given), -1.0),
     ]
     if part == "steps":  # the scheme is of order 2

@@ -7,13 +7,12 @@ effects cancel on the fine grid cancel on the coarse one too.
 
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from parcpm._solve.model import Model
 from parcpm._solve.schedule import Schedule
-from parcpm._solve.sources import Source, Sources
+from parcpm._solve.sources import Source, Sources, divergence_lines
 from parcpm._spectral.grid import ALL, Axis, Grid, shared
 from parcpm._spectral.legendre import Legendre
 from parcpm._spectral.operator import EDGES, Closure
@@ -65,11 +64,7 @@ class CoarseSources(Sources):
         pairs = (grid.x, model.grid.x), (grid.y, model.grid.y)
         self._onto = [_restriction(*pair) for pair in pairs]
         self._at_nodes = [axis.interpolation(coarse.nodes) for axis, coarse in pairs]
-        # From a broken flux's line, in x and in y: across the flux, and along it.
-        self._across = [onto @ axis.mean for onto, (axis, _) in zip(self._onto, pairs, strict=True)]
-        self._along = [a @ d for a, d in zip(self._across, fine.model.closure.outer, strict=True)]
-        for side in np.flatnonzero(model.closure.dirichlet).tolist():
-            self._across[side // 2][-(side % 2)] = self._along[side // 2][-(side % 2)] = 0
+        self._lines = divergence_lines(fine.model.closure, self._onto)
         self.initial = self._restricted(fine.initial)
         self._kept: dict[int, Source] = {}
 
@@ -97,30 +92,14 @@ class CoarseSources(Sources):
         part._others, part.initial = others, self.initial[others]
         return part
 
+    @property
+    def lines(self) -> tuple[list[Array], list[Array]]:
+        return self._lines
+
     def divergence(self, qx: Array, qy: Array) -> Array:
-        (across_x, across_y), (along_x, along_y) = self._across, self._along
+        (across_x, across_y), (along_x, along_y) = self._lines
         return across_y @ qx @ along_x.T + along_y @ qy @ across_x.T
 
     def divergence_transposed(self, fields: Array) -> tuple[Array, Array]:
-        (across_x, across_y), (along_x, along_y) = self._across, self._along
+        (across_x, across_y), (along_x, along_y) = self._lines
         return across_y.T @ fields @ along_x, along_y.T @ fields @ across_x
-
-    @cached_property
-    def _mode_maps(self) -> tuple[Array, Array]:
-        """`divergence` after a mode's factor: [flux, broken x, mode and node in x], and
-        [mode, node in y, flux and broken y]."""
-        (bx, by), (across_x, across_y), (along_x, along_y) = self.basis, self._across, self._along
-        in_x = np.stack([along_x.T, across_x.T])[:, :, None] * bx.T[:, :, None]
-        in_y = np.hstack([across_y, along_y]) * np.tile(by, 2)[:, None]
-        return in_x.reshape(2, bx.shape[1], -1), in_y
-
-    def advance(
-        self, rhs: Array, s: Array, mass: Array, keep: float, flux: Array, first: int, rows: slice
-    ) -> None:
-        (in_x, in_y), modes = self._mode_maps, len(self.basis[0])
-        lines = (flux @ in_x).reshape(in_y.shape[2], modes, -1).swapaxes(0, 1)
-        needed = in_y[first // modes : (first + len(rhs) - 1) // modes + 1, None, rows]
-        sources = (needed @ lines).reshape(-1, *rhs.shape[1:])
-        rhs *= keep
-        rhs += mass * s
-        rhs += sources[first % modes :][: len(rhs)]

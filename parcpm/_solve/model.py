@@ -69,6 +69,8 @@ class Model:
         self._values: list[dict[str, Scalars]] = [
             {**self.constants, "x": x, "y": y} for x, y in places
         ]
+        spans = self.grid.x.spans, self.grid.y.spans[:, closure.broken_rows]
+        self._values[-1] |= dict(zip(("x span", "y span"), spans, strict=True))
         self._fixed: dict[tuple[Field, int, float | None], Scalars] = {}
         self._in_time: dict[Field, dict[float, float]] = {}
         self._terms: dict[float, Terms] = {}

@@ -88,7 +88,7 @@ class Sweeps:
         """du/dp v of a few vectors as [vector, stage, y, x], from the first group, on all ranks.
         It is zero where not observed."""
         sources, groups, shape = self.sources, self.groups, self.model.grid.shape
-        (bx, by), count = sources.basis, len(vectors) * (groups.across.rank == 0)
+        (bx, by), count = self.directions.basis, len(vectors) * (groups.across.rank == 0)
         modes, others = np.split(vectors[:count], [self.directions.field_columns], axis=1)
         fields = by.T @ modes.reshape(count, len(self.directions.fields), len(by), len(bx)) @ bx
 
@@ -127,7 +127,7 @@ class Sweeps:
         order in which they first have one, from the end of the run backwards.
         """
         slab, directions, sources = self.groups.slab, self.directions, self.sources
-        (bx, by), hand = sources.basis, share(count, slab.comm)
+        (bx, by), hand = self.directions.basis, share(count, slab.comm)
         out = np.zeros((hand.stop - hand.start, directions.count))
         others = out[:, directions.field_columns :]
         densities = np.zeros((len(directions.fields), len(out), by.shape[1], bx.shape[1]))

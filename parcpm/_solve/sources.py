@@ -15,7 +15,7 @@ import numpy as np
 from parcpm._solve.model import Model
 from parcpm._spectral.dense import advance
 from parcpm._spectral.grid import ALL, Grid
-from parcpm._spectral.operator import EDGES, Operator
+from parcpm._spectral.operator import EDGES, Closure, Operator
 from parcpm._types import Array, Scalars
 
 _CHUNK = 1 << 14
@@ -40,7 +40,7 @@ class Directions:
 
     fields: tuple[str, ...]
     basis: tuple[Array, Array]
-    """[mode, node] in x and in y. A field's modes are their products, x fastest."""
+    """[mode, broken node] in x and in y. A field's modes are their products, x fastest."""
     angle_modes: int
     angle_basis: Callable[[float], Array]
     constants: Mapping[str, float]
@@ -88,12 +88,6 @@ class Sources(ABC):
             start += _times_m(Operator(model.closure), model, 0, self.initial)
         return Source(source.fluxes, source.others + start)
 
-    @cached_property
-    def basis(self) -> tuple[Array, Array]:
-        """[mode, broken node] in x and in y."""
-        (bx, by), grid = self.directions.basis, self.flux_grid
-        return bx[:, grid.x.owners], by[:, grid.y.owners]
-
     @abstractmethod
     def during(self, stage: int) -> Source: ...
 
@@ -108,11 +102,42 @@ class Sources(ABC):
     @abstractmethod
     def divergence_transposed(self, fields: Array) -> tuple[Array, Array]: ...
 
+    @property
     @abstractmethod
+    def lines(self) -> tuple[list[Array], list[Array]]:
+        """`divergence` as [node, broken node] in x and in y: across a flux, and along it."""
+
+    @cached_property
+    def _mode_maps(self) -> tuple[Array, Array]:
+        """`divergence` after a mode's factor: [flux, broken x, mode and node in x], and
+        [mode, node in y, flux and broken y]."""
+        (bx, by), ((across_x, across_y), (along_x, along_y)) = self.directions.basis, self.lines
+        in_x = np.stack([along_x.T, across_x.T])[:, :, None] * bx.T[:, :, None]
+        in_y = np.hstack([across_y, along_y]) * np.tile(by, 2)[:, None]
+        return in_x.reshape(2, bx.shape[1], -1), in_y
+
     def advance(
         self, rhs: Array, s: Array, mass: Array, keep: float, flux: Array, first: int, rows: slice
     ) -> None:
         """rhs = mass s + keep rhs + the sources of a field's modes from `first`, on some rows."""
+        (in_x, in_y), modes = self._mode_maps, len(self.directions.basis[0])
+        lines = (flux @ in_x).reshape(in_y.shape[2], modes, -1).swapaxes(0, 1)
+        needed = in_y[first // modes : (first + len(rhs) - 1) // modes + 1, None, rows]
+        sources = (needed @ lines).reshape(-1, *rhs.shape[1:])
+        rhs *= keep
+        rhs += mass * s
+        rhs += sources[first % modes :][: len(rhs)]
+
+
+def divergence_lines(closure: Closure, onto: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+    """`Sources.lines` of a closure, followed by a map of each axis's whole lines."""
+    across = [
+        each @ axis.mean for each, axis in zip(onto, (closure.grid.x, closure.grid.y), strict=True)
+    ]
+    along = [each @ outer for each, outer in zip(across, closure.outer, strict=True)]
+    for side in np.flatnonzero(closure.dirichlet).tolist():
+        across[side // 2][-(side % 2)] = along[side // 2][-(side % 2)] = 0
+    return across, along
 
 
 def _times_m(operator: Operator, model: Model, stage: int, fields: Array) -> Array:
@@ -204,18 +229,25 @@ class ExactSources(Sources):
     def divergence_transposed(self, fields: Array) -> tuple[Array, Array]:
         return self.model.closure.divergence_transposed(fields)
 
+    @property
+    def lines(self) -> tuple[list[Array], list[Array]]:
+        return divergence_lines(self.model.closure, [np.eye(n) for n in self.flux_grid.shape[::-1]])
+
     def advance(
         self, rhs: Array, s: Array, mass: Array, keep: float, flux: Array, first: int, rows: slice
     ) -> None:
         closure, grid, (qx, qy) = self.model.closure, self.flux_grid, flux
-        (bx, by), (gx, gy), mine = self.basis, closure.outer, grid.y.broken(rows)
+        (bx, by), (gx, gy), mine = self.directions.basis, closure.outer, grid.y.broken(rows)
+        whole_x, whole_y = bx[:, grid.x.beyond], by[:, grid.y.beyond]
+        if (whole_x[:, grid.x.owners] != bx).any() or (whole_y[:, grid.y.owners] != by).any():
+            super().advance(rhs, s, mass, keep, flux, first, rows)  # the modes jump at breaks
+            return
         free = closure.unpin(np.ones(grid.shape))[rows]
         # A mode's factor in y passes through Dx, and its factor in x through Dy.
         along = (
             grid.join((qx[mine] * bx[:, None]) @ gx.T, rows) * free,
             grid.join(gy[mine] @ (qy * by[..., None]), rows) * free,
         )
-        whole_x, whole_y = self.directions.basis
         advance(rhs, s, mass, keep, first, (whole_x, whole_y[:, rows]), along)
 
     def during(self, stage: int) -> Source:

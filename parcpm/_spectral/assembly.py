@@ -1,7 +1,9 @@
 """The entries of an operator's matrix, as a dense array or as sparse rows."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import product
+from math import prod
 
 import numpy as np
 
@@ -52,10 +54,25 @@ def _blocks(operator: Operator, rows: slice) -> Iterator[tuple[Block, Array]]:
         yield block, entries
 
 
+def _colours(grid: Grid) -> tuple[int, int]:
+    """Along y and x: nodes that lie so far apart are never in one row of the matrix."""
+    return 2 * max(grid.y.degrees) + 1, 2 * max(grid.x.degrees) + 1
+
+
+def _is_probed(grid: Grid) -> bool:
+    """With many small panels, a product for each colour is quicker than a block for each pair."""
+    return 4 * prod(_colours(grid)) < len(grid.x.degrees) * len(grid.y.degrees)
+
+
 def assemble(operator: Operator, rows: slice, out: Array) -> None:
     """The matrix rows of the nodes on some grid rows, by columns: out[from node, to node]."""
     closure, diffusion = operator.closure, operator.diffusion
     ny, nx = closure.grid.shape
+    if _is_probed(closure.grid):
+        sparse = SparseRows(closure.grid, rows)
+        out.fill(0)
+        out.reshape(ny * nx, -1)[sparse.columns, sparse.owners] = sparse.entries(operator)
+        return
     out = out.reshape(ny, nx, rows.stop - rows.start, nx)
     if closure.grid.has_breaks:
         out.fill(0)
@@ -80,29 +97,60 @@ class SparseRows:
     """Some grid rows of the matrix in compressed rows: a node sees the panels that it is on."""
 
     def __init__(self, grid: Grid, rows: slice) -> None:
-        self._rows, (ny, nx) = rows, grid.shape
-        nodes = np.arange(grid.size).reshape(ny, nx)
+        self._grid, self._rows, (ny, nx) = grid, rows, grid.shape
         # Along each axis a node sees one run of nodes, so its row of the matrix is a rectangle.
         (low_x, seen_x), (low_y, seen_y) = map(_reach, (grid.x.whole_slices, grid.y.whole_slices))
         lengths = np.outer(seen_y[rows], seen_x)
         self.starts = np.r_[0, lengths.cumsum()]
         first = self.starts[:-1].reshape(lengths.shape) - low_y[rows, None] * seen_x - low_x
-        j, i = np.arange(ny)[:, None], np.arange(nx)
-        self.diagonal = (first + j[rows] * seen_x + i).ravel()
+        self._first, self._seen_x, self._low_x = first, seen_x, low_x
+        self.diagonal = (first + np.arange(ny)[rows, None] * seen_x + np.arange(nx)).ravel()
         """Where the diagonal's entries are."""
-        self.columns, self._places = np.empty(self.starts[-1], int), []
-        for (y, x, to, _), *_ in _pairs(grid, rows):
-            mine = first[to.start - rows.start : to.stop - rows.start, x]
-            places = mine + j[y, None, None] * seen_x[x] + i[x, None, None]
-            self.columns[places] = nodes[y, x, None, None]
-            self._places.append(places)
+
+    @cached_property
+    def owners(self) -> Array:
+        """The row of each entry, counted from the first of these."""
+        return np.repeat(np.arange(self._first.size), np.diff(self.starts))
+
+    @cached_property
+    def columns(self) -> Array:
+        grid, nx = self._grid, self._grid.shape[1]
+        if _is_probed(grid):
+            i = self.owners % nx
+            places = np.arange(len(i)) - self._first.ravel()[self.owners] - self._low_x[i]
+            j, along = np.divmod(places, self._seen_x[i])
+            return j * nx + self._low_x[i] + along
+        columns, nodes = np.empty(self.starts[-1], int), np.arange(grid.size).reshape(grid.shape)
+        for places, ((y, x, *_), *_) in zip(self._places, _pairs(grid, self._rows), strict=True):
+            columns[places] = nodes[y, x, None, None]
+        return columns
+
+    @cached_property
+    def _places(self) -> list[Array]:
+        """Of each block's entries."""
+        (j, i), start = map(np.arange, self._grid.shape), self._rows.start
+        return [
+            self._first[to.start - start : to.stop - start, x]
+            + j[y, None, None, None] * self._seen_x[x]
+            + i[x, None, None]
+            for (y, x, to, _), *_ in _pairs(self._grid, self._rows)
+        ]
 
     def entries(self, operator: Operator) -> Array:
-        entries = np.zeros(len(self.columns))
+        if _is_probed(self._grid):
+            return self._probed(operator)
+        entries = np.zeros(self.starts[-1])
         for places, (_, block) in zip(self._places, _blocks(operator, self._rows), strict=True):
             entries[places] += block
         entries[self.diagonal] += operator.diagonal[self._rows].ravel()
         return entries
+
+    def _probed(self, operator: Operator) -> Array:
+        (in_y, in_x), (j, i) = _colours(self._grid), np.indices(self._grid.shape)
+        colours = (j % in_y * in_x + i % in_x).ravel()
+        fields = 1.0 * (colours == np.arange(in_y * in_x)[:, None])
+        operator(fields, images := np.empty_like(fields))
+        return images[colours[self.columns], self.owners + self._rows.start * i.shape[1]]
 
 
 def _reach(panels: list[slice]) -> tuple[Array, Array]:

@@ -54,6 +54,14 @@ def advance(
     rhs += basis[0][i, None, :] * along[1][j]
 
 
+def _band(matrix: Array) -> int:
+    """How far from the diagonal it has entries. Many panels in y make that short."""
+    if matrix[0, -1] or matrix[-1, 0]:
+        return len(matrix)
+    present, rows = matrix != 0, np.arange(len(matrix))
+    return int(max((rows - each.argmax(axis=1)).max() for each in (present, present[::-1, ::-1])))
+
+
 class Factors:
     """A[order] = L U, laid out for solves with A or with its transpose on blocks of fields.
 
@@ -63,15 +71,16 @@ class Factors:
     def __init__(self, size: int) -> None:
         self.size = size
         n = -(-size // _STRIP) * _STRIP
-        self.data = aligned_zeros(n * n + 4 * n)
-        self._strips, self._scales = self.data[: n * n], self.data[n * n : -2 * n].reshape(2, n)
-        self._gather, self._scatter = self.data[-2 * n :].view(np.int64).reshape(2, n)[:, :size]
+        self.data = aligned_zeros(n * n + 4 * n + 1)
+        self._strips, scales, order, self._band = np.split(self.data, n * np.r_[n, n + 2, n + 4])
+        self._scales = scales.reshape(2, n)
+        self._gather, self._scatter = order.view(np.int64).reshape(2, n)[:, :size]
         self._work = aligned_zeros(n * _PANEL)
 
     def set_triangles(self, lu: Array, transposed: bool) -> None:
         """Copy L and U from LAPACK's storage by columns: lu[column, row]."""
         n = self.size
-        self._scales[:, :n] = 1
+        self._band[:], self._scales[:, :n] = _band(lu), 1
         self._scales[int(not transposed), :n] = 1 / np.diagonal(lu)
         if kernel := compiled("pack"):
             kernel(n, address(lu), *((n, 1) if transposed else (1, n)), address(self._strips))
@@ -86,7 +95,15 @@ class Factors:
         n = self.size
         if kernel := compiled("substitute"):
             plan = map(address, (self._strips, self._scales, self._gather, self._scatter))
-            kernel(n, *plan, len(rhs), address(rhs), address(out), address(self._work))
+            kernel(
+                n,
+                int(self._band[0]),
+                *plan,
+                len(rhs),
+                address(rhs),
+                address(out),
+                address(self._work),
+            )
             return
         from scipy.linalg.blas import dtrsm
 

@@ -86,6 +86,17 @@ class Axis:
         return nodes
 
     @cached_property
+    def spans(self) -> Array:
+        """[2, broken node]: the start and the stop of what each node's weight stands for."""
+        limits = np.cumsum(np.concatenate([[0], *(panel.weights for panel in self.panels)]))
+        return np.stack([limits[:-1], limits[1:]])
+
+    @cached_property
+    def beyond(self) -> Array:
+        """For each node of a whole line, its broken node; on a break, that of the later panel."""
+        return np.searchsorted(self.owners, range(self.size), "right") - 1
+
+    @cached_property
     def measure(self) -> Array:
         """The factor that integrals carry, on the broken line."""
         if not self.radial:
@@ -204,8 +215,8 @@ class Grid:
 
     def beyond_breaks(self, field: Scalars) -> Array:
         """A broken field as a whole one that has, on a break, the value of the later panel."""
-        y, x = (np.searchsorted(a.owners, range(a.size), "right") - 1 for a in (self.y, self.x))
-        return np.broadcast_to(field, (len(self.y.owners), len(self.x.owners)))[np.ix_(y, x)]
+        broken = np.broadcast_to(field, (len(self.y.owners), len(self.x.owners)))
+        return broken[np.ix_(self.y.beyond, self.x.beyond)]
 
     def gradient(self, u: Array) -> tuple[Array, Array]:
         """Of whole fields, as broken ones."""

@@ -22,7 +22,7 @@ _SIGNATURES = {
     "filter": "pnpp",
     "mixed_terms": "nnnnpppppdp",
     "pack": "npnnp",
-    "substitute": "nppppnppp",
+    "substitute": "nnppppnppp",
     "advance": "nnnnnpdpppppp",
 }
 

@@ -24,8 +24,9 @@ OF_FIELD_DEGREE, OF_MESH_DEGREE = 0.8, 0.2
 """The least coarse degree relative to that of the fields of `bayes`, and to that of the mesh."""
 STEPS_A_MODE = 1.5
 """Of an unknown theta."""
-_OF_ANY_PANEL = 0.3
-"""The part of the plate's degree that a panel gets however narrow it is."""
+_OF_ANY_PANEL, _OF_A_CELL = 0.3, 0.04
+"""The part of the plate's degree that a panel gets however narrow it is; and that among the many
+that follow a field's cells."""
 DEGREE_GROWTH, STEP_GROWTH = 1.25, 1.6
 WORTHWHILE = 0.6
 """The cost of an iteration with coarse sensitivities relative to one with exact ones, below which
@@ -43,11 +44,14 @@ class Level(NamedTuple):
 
     def for_unknowns(self, parameters: Parameters) -> "Level":
         layout, grid = parameters.layout, parameters.plate.grid
+        steps = max(self.steps, STEPS_A_MODE * layout.angle_modes)
+        if parameters.plate.discretisation.tiled:
+            return self._replace(steps=steps)
         learnt = OF_FIELD_DEGREE * parameters.spectral * bool(layout.fields)
         return Level(
             max(self.x, learnt * layout.degree[0], OF_MESH_DEGREE * grid.x.size),
             max(self.y, learnt * layout.degree[1], OF_MESH_DEGREE * grid.y.size),
-            max(self.steps, STEPS_A_MODE * layout.angle_modes),
+            steps,
         )
 
     def finer(self, space: bool, time: bool) -> "Level":
@@ -68,9 +72,13 @@ class Coarse:
         return f"coarse, on {nodes:,} nodes with {sum(self.steps):,} steps"
 
 
-def _degrees(axis: Axis, degree: float) -> Counts:
+def _degrees(axis: Axis, degree: float, tiled: bool) -> Counts:
     parts = np.diff(axis.ends) / axis.length
-    wanted = np.ceil(degree * (parts + _OF_ANY_PANEL * (1 - parts)) - 1e-9)
+    wanted = np.ceil(
+        degree * (parts + (_OF_A_CELL if tiled else _OF_ANY_PANEL) * (1 - parts)) - 1e-9
+    )
+    if tiled:
+        wanted = np.maximum(wanted, np.array(axis.degrees) - 2)
     return tuple(np.minimum(wanted, axis.degrees).astype(int).tolist())
 
 
@@ -78,11 +86,15 @@ def coarse_at(level: Level, problem: Problem, parameters: Parameters) -> Coarse 
     """None stands for the exact sensitivities."""
     plate, layout, level = problem.plate, parameters.layout, level.for_unknowns(parameters)
     wanted, grid, schedule = plate.setup.solver.sensitivities, plate.grid, plate.given[0].schedule
-    x, y = _degrees(grid.x, level.x), _degrees(grid.y, level.y)
+    x, y = (
+        _degrees(*pair, plate.discretisation.tiled)
+        for pair in ((grid.x, level.x), (grid.y, level.y))
+    )
     part = min(1.0, level.steps / schedule.steps)
     coarse = Coarse(x, y, tuple(ceil(count * part - 1e-9) for count in schedule.counts))
     exact = Coarse(grid.x.degrees, grid.y.degrees, schedule.counts)
-    if wanted == "exact" or coarse == exact:
+    published = plate.setup.inverse and plate.setup.inverse.method == "published"
+    if wanted == "exact" or coarse == exact or (published and wanted == "auto"):
         return None
     if wanted == "coarse":
         return coarse

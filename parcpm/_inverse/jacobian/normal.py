@@ -30,6 +30,16 @@ class Normal:
     """JᵀJ times a few vectors, as [vector, parameter]."""
 
 
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """|F|² about a point, as far as that is known without another solve."""
+
+    point: Array
+    gradient: Array | None
+    """JᵀF; None if `product` knows JᵀJ in a few directions only."""
+    product: Callable[[Array], Array]
+
+
 class Sums:
     """This rank's part of JᵀJ, in one triangle, and of JᵀF."""
 

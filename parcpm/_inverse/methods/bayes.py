@@ -1,17 +1,15 @@
 """The `bayes` method: Gauss-Newton towards the most probable fields, under a learnt prior."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from parcpm._case.setup import Inverse
-from parcpm._inverse.driver import BACKTRACK, Iterate, Memory, Method, Proposal, Stop
+from parcpm._inverse.driver import BACKTRACK, Iterate, Memory, Method, Proposal, Stop, stalled
 from parcpm._inverse.jacobian.check import FOR_ERRORS, Direction
 from parcpm._inverse.jacobian.normal import Normal
-from parcpm._inverse.methods.lm import DampedStep, held_by_bounds, stalled
 from parcpm._inverse.methods.prior import Linear, Prior, most_likely
 from parcpm._inverse.methods.scaling import Scaling
 from parcpm._inverse.methods.spectrum import eigenpairs, extremes
+from parcpm._inverse.methods.step import DampedStep, held_by_bounds
 from parcpm._inverse.plan import AUTOMATIC_DEGREE
 from parcpm._inverse.problem import Fit
 from parcpm._inverse.uncertainty import Uncertainty
@@ -25,7 +23,7 @@ DEGREE_STEP = 4
 NEAR, MOST_DAMPED_STEPS = 3.0, 25
 """The first steps are those of `lm`, until the misfit is `NEAR` or they cease to gain."""
 _PLAINLY_CORRELATED = 0.3
-_DRAWS = 8
+DRAWS = 8
 _CHUNK = 1 << 16
 """Values on the nodes that are computed at a time."""
 
@@ -44,20 +42,29 @@ def bayes_method(settings: Inverse, weighed: bool) -> Method:
             step = DampedStep(Scaling(iterate.fit.parameters.layout, "spectral"), iterate, normal)
             if step.promise > 0.01:
                 return step
-        return _Step(settings, iterate, normal, _noise_variance(iterate.fit, settings.tau, weighed))
+        return _Step(settings, iterate, normal, noise_variance(iterate.fit, settings.tau, weighed))
 
     return Method(propose, stop, error_bars=True, seeks_minimum=True)
 
 
-def _noise_variance(fit: Fit, tau: float, weighed: bool) -> float:
+def noise_variance(fit: Fit, tau: float, weighed: bool) -> float:
     """What a reading is worth, relative to the stated noise.
 
     An unexplained residual counts as noise, and as fewer readings if neighbours share it. So does
     a plainly correlated one, until it has been `weighed`: the fields would ripple to explain it.
     """
     counts = fit.misfit > tau or (fit.correlation > _PLAINLY_CORRELATED and not weighed)
-    shared = min(max(fit.correlation, 0.0), 0.98) if counts else 0.0
-    return max(fit.variance, fit.misfit**2 * (1 + shared) / (1 - shared) * (shared > 0))
+    return max(fit.variance, fit.misfit**2 * fit.readings_as_one * (counts and fit.correlation > 0))
+
+
+def wide_deviations(fit: Fit, linear: Linear) -> Array:
+    """Of the constants, in place of a flat prior; 0 for one that has no effect."""
+    columns = fit.parameters.layout.constants
+    curvature = np.diagonal(linear.matrix)[columns]
+    sized = [constant.guess != 0 for constant in fit.parameters.constants]
+    most = np.where(sized, 10 * np.maximum(1, np.abs(fit.point[columns])), np.inf)
+    wide = np.minimum(1e4 / np.sqrt(np.maximum(curvature, 1e-200)), most)
+    return np.where(curvature > 0, wide, 0.0)
 
 
 class _Step(Proposal):
@@ -83,7 +90,7 @@ class _Step(Proposal):
         free = ~held_by_bounds(fit, normal.gradient)[layout.constants]
         hyper = iterate.memory.get("hyper", prior.centre)
         self._hyper, posterior = on_root(
-            comm, lambda: most_likely(prior, linear, self._wide() * free, hyper)
+            comm, lambda: most_likely(prior, linear, wide_deviations(fit, linear) * free, hyper)
         )
         self._precision = np.divide(
             1, posterior.deviations**2, out=0 * fit.point, where=posterior.deviations > 0
@@ -99,14 +106,6 @@ class _Step(Proposal):
         left = -self.gradient @ self._step
         self.converged = bool(left < SETTLED) and self._degree == layout.degree
         self.nearly_converged = bool(left < 10 * SETTLED)
-
-    def _wide(self) -> Array:
-        columns = self._parameters.layout.constants
-        curvature = np.diagonal(self._linear.matrix)[columns]
-        sized = [constant.guess != 0 for constant in self._parameters.constants]
-        most = np.where(sized, 10 * np.maximum(1, np.abs(self._fit.point[columns])), np.inf)
-        wide = np.minimum(1e4 / np.sqrt(np.maximum(curvature, 1e-200)), most)
-        return np.where(curvature > 0, wide, 0.0)
 
     def _finer(self) -> tuple[int, int]:
         """A higher degree along each axis whose highest coefficients the data still inform."""
@@ -129,10 +128,10 @@ class _Step(Proposal):
         return (fit.cost / self._variance + penalty) / 2
 
     def accepted(self, fit: Fit, number: int) -> tuple[Fit, Memory]:
-        finer = self._parameters.with_degree(self._degree)
-        point = self._parameters.padded(fit.point, finer)
-        memory = {"hyper": self._hyper, "learnt_from": self._learnt_from}
-        return replace(fit, parameters=finer, point=point), memory
+        return fit.with_degree(self._degree), {
+            "hyper": self._hyper,
+            "learnt_from": self._learnt_from,
+        }
 
     def probe(self) -> Direction:
         """A draw from the posterior weighs alike all directions that the readings inform."""
@@ -146,7 +145,9 @@ class _Step(Proposal):
 
     def _uncertainty(self) -> Uncertainty:
         layout, matrix = self._parameters.layout, self._linear.matrix
-        deviations = np.r_[self._prior.deviations(self._hyper), self._wide()]
+        deviations = np.r_[
+            self._prior.deviations(self._hyper), wide_deviations(self._fit, self._linear)
+        ]
         felt, curvature = self._linear.felt(deviations)
         values, vectors = eigenpairs(curvature)
         values, roots = np.maximum(values, 0), np.zeros((len(felt), layout.count))
@@ -168,15 +169,16 @@ class _Step(Proposal):
             return roots[:, columns].T @ roots[:, columns] + np.diag(rest[columns])
 
         constants = covariance(layout.constants)
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_DRAWS, layout.count))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (DRAWS, layout.count))
         constants[np.diag(deviations[layout.constants] == 0)] = np.inf
         return Uncertainty(
             constants=constants,
             angle_information=matrix[layout.angle, layout.angle],
             variance=self._variance,
-            draws=(signs[:, : len(felt)] @ roots + signs * np.sqrt(rest)) / _DRAWS**0.5,
+            draws=(signs[:, : len(felt)] @ roots + signs * np.sqrt(rest)) / DRAWS**0.5,
             angle=covariance(layout.angle),
             log_variance=variance,
             support=np.clip(1 - np.sqrt(variance / np.maximum(before, 1e-300)), 0, 1),
             spectrum=np.pad(values, (0, layout.count - len(felt))),
+            determined=float((values / (1 + values)).sum()),
         )

@@ -41,6 +41,8 @@ class Solution:
     extremes: Extremes
     inverse: Map
     """Of the damped matrix, in the unscaled unknowns."""
+    known: Array | None = None
+    """From products: rows whose outer products add up to what they have shown of JᵀJ."""
 
 
 def solve_formed(normal: Normal, damping: Damping, job: Job) -> Solution:
@@ -124,24 +126,28 @@ def step_by_products(
 def solve_by_products(normal: Normal, damping: Damping, size: float, job: Job) -> Solution:
     step, probes, images = step_by_products(normal, damping, size, job)
     scaling, scale, (values, root) = damping.scaling, damping.scale, _diagonal(damping)
-    times, solve = _surrogate(np.array(probes), np.array(images), values + 1e-9 * root**2)
+    low = _nystrom(*(np.reshape(block, (-1, len(step))) for block in (probes, images)))
+    times, solve = _surrogate(low, values + 1e-9 * root**2)
+    units = np.divide(1, scale, out=0 * scale, where=scale > 0)
+    known = np.reshape([units * scaling.rotate(row, back=True) for row in low], low.shape)
 
     def inverse(v: Array) -> Array:
         return scale * scaling.rotate(solve(scaling.rotate(scale * v)), back=True)
 
-    return Solution(step, extremes(times, solve, len(step), job.comm), inverse)
+    return Solution(step, extremes(times, solve, len(step), job.comm), inverse, known)
 
 
-def _surrogate(probes: Array, images: Array, diagonal: Array) -> tuple[Map, Map]:
-    """Product and solve of diagonal + JᵀJ, with JᵀJ known only on the Krylov space.
-
-    Nyström's approximation costs no further sweep, and bounds every eigenvalue from below.
-    """
-    probes, images = (block.reshape(-1, len(diagonal)) for block in (probes, images))
+def _nystrom(probes: Array, images: Array) -> Array:
+    """A root of JᵀJ as it is known on the Krylov space. That costs no further sweep, and bounds
+    every eigenvalue from below."""
     inner = probes @ images.T
     values, vectors = np.linalg.eigh((inner + inner.T) / 2)
     kept = values > 1e-7 * values.max(initial=0)
-    low = (vectors[:, kept] / np.sqrt(values[kept])).T @ images
+    return (vectors[:, kept] / np.sqrt(values[kept])).T @ images
+
+
+def _surrogate(low: Array, diagonal: Array) -> tuple[Map, Map]:
+    """Product and solve of diagonal + lowᵀ low."""
     core = cho_factor(np.eye(len(low) + 1) + np.pad((low / diagonal) @ low.T, (0, 1)))
 
     def solve(v: Array) -> Array:

@@ -1,179 +1,95 @@
-"""The `lm` method: (JᵀJ + mu LᵀL) d = -JᵀF with mu = 0.2 |F|², stopped by Morozov's rule.
+"""The `lm` method: damped steps for as long as the readings demand more roughness.
 
-Constants have Marquardt's damping instead. Alone, they need no early stop and go on to the minimum.
+The discrepancy principle is applied twice. The misfit must be at most `tau`. And one more step must
+promise no more than it would gain on pure noise: among many readings, a signal that is far above
+the noise in its own directions hardly shows in the misfit.
 """
-
-from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from parcpm._case.setup import Inverse
-from parcpm._inverse.driver import BACKTRACK, Iterate, Memory, Method, Proposal, Stop
-from parcpm._inverse.jacobian.check import FOR_STEPS, Direction
+from parcpm._inverse.driver import Iterate, Memory, Method, Proposal, Stop, stalled
 from parcpm._inverse.jacobian.normal import Normal
-from parcpm._inverse.methods.damped import (
-    Damping,
-    Solution,
-    solve_by_products,
-    solve_formed,
-    step_by_products,
-)
 from parcpm._inverse.methods.scaling import Scaling
+from parcpm._inverse.methods.step import DampedStep
 from parcpm._inverse.parameters import Layout
 from parcpm._inverse.problem import Fit
-from parcpm._inverse.uncertainty import Uncertainty
-from parcpm._types import Array
 
-DAMPING = 0.2
-LONGEST_STRIDE = 1.5
-FIRST_LAMBDA, LEAST_LAMBDA = 1e-2, 1e-12
-SETTLED = {True: 1e-6, False: 2.5e-3}
-"""The squared length of a step, in standard errors, at which constants have converged: on a stated
-discretisation, and on a chosen one."""
-AT_A_KINK = 4.0
-"""The same, once the steps gain next to nothing, if a constant moves a switch or an edge. The
-misfit has a kink wherever that passes a reading, and a minimum may lie on one."""
-_MENDED = 100
-"""How much less accurately a step's correction is solved than the step."""
-STALL_ITERATIONS = 100
-"""A run has stalled if its recent pace would not reach the noise in so many more iterations, nor
-in twice `max_iterations`."""
+_OF_NOISE, _OF_THE_SQUARES = 0.5, 1e-3
+"""Within `tau`, a step must promise that part of what it would gain on noise, and of |F|²."""
+_OF_THE_EXPLAINED = 1e-3
+"""No step is tried within `tau` if all that may be left is that part of what roughness explains."""
+_BY_CHANCE = 5.0
+"""Minus the logarithm of the probability with which noise alone may bring the first roughness."""
+_USUAL_TAU = 1.1
+_EASING = 0.5
+"""mu is divided by this power of the misfit, so that the first steps are longer."""
+_ENOUGH_MODES, _MOST_PROBES, _PROBE_SIZE = 60, 16, 300.0
+"""The gain on noise is the mean over probes, until their sum is so large; and what stands for |F|
+in the tolerance of their solves."""
 
 
-def stalled(misfits: tuple[float, ...], inverse: Inverse) -> bool:
-    if len(misfits) < 5 or misfits[-1] <= inverse.tau:
-        return False
-    pace = (misfits[-4] - misfits[-1]) / 3
-    return pace * max(STALL_ITERATIONS, 2 * inverse.max_iterations) < misfits[-1] - inverse.tau
+def lm_method(settings: Inverse, layout: Layout) -> Method:
+    scaling = Scaling(layout, settings.scaling)
 
-
-def lm_method(inverse: Inverse, layout: Layout) -> Method:
     def stop(iterate: Iterate) -> Stop | None:
         if layout.constants_alone:
             return None
-        if iterate.fit.misfit <= inverse.tau:
+        misfits = iterate.misfits[int(iterate.memory.get("free_from", 0)) :]
+        if misfits[-1] <= min(settings.tau, _little_left(misfits[0], iterate.fit, settings.tau)):
             return "discrepancy"
-        return "stalled" if stalled(iterate.misfits, inverse) else None
+        return "stalled" if stalled(misfits, settings) else None
 
-    propose = partial(DampedStep, Scaling(layout, inverse.scaling))
-    return Method(propose, stop, bool(layout.names or layout.angle_modes), layout.constants_alone)
-
-
-def held_by_bounds(fit: Fit, gradient: Array) -> Array:
-    """The parameters that lie on a bound and would cross it."""
-    lower, upper = fit.parameters.bounds
-    return ((fit.point <= lower) & (gradient > 0)) | ((fit.point >= upper) & (gradient < 0))
-
-
-def _block(normal: Normal, columns: slice) -> Array:
-    """JᵀJ among a few columns."""
-    if normal.matrix is not None:
-        return normal.matrix[columns, columns]
-    out = np.zeros((columns.stop - columns.start, len(normal.gradient)))
-    for number, row in enumerate(out, columns.start):
-        row[:] = normal.product(np.eye(1, len(row), number))[0]
-    return out[:, columns]
-
-
-class DampedStep(Proposal):
-    """Remembers Marquardt's lambda, each constant's largest curvature, and the last gain."""
-
-    def __init__(self, scaling: Scaling, iterate: Iterate, normal: Normal) -> None:
-        fit, memory = iterate.fit, iterate.memory
-        self._scaling, self._fit, self._normal = scaling, fit, normal
-        self._layout = layout = fit.parameters.layout
-        self._job = fit.parameters.plate.job
-        self._lambda = float(memory.get("lambda", FIRST_LAMBDA))
-        self.gradient = normal.gradient
-        self._among_constants = _block(normal, layout.constants)
-        self._curvature = np.diagonal(self._among_constants)
-        self._largest = np.maximum(memory.get("curvature", 0.0), self._curvature)
-        self._held = held_by_bounds(fit, normal.gradient)[layout.constants]
-        self._mu = DAMPING * fit.squares
-        self._full = self._solve(self._lambda, self._held)
-        self.inverse = self._full.inverse
-        self.row = {"damping": self._lambda if layout.constants_alone else self._mu}
-        self.row |= self._full.extremes.row
-        self.promise = float(-normal.gradient @ self._full.step / max(fit.squares, 1e-300))
-        """The part of |F|² that the step is expected to remove, at least."""
+    def propose(iterate: Iterate, normal: Normal) -> Proposal:
         if layout.constants_alone:
-            # What is left to gain, in squared standard errors.
-            variance = fit.variance * np.clip(fit.misfit**2, 1e-12, 1)
-            left = -normal.gradient @ self._solve(0.0, self._held).step / variance
-            setup = fit.parameters.plate.setup
-            settled = SETTLED[bool(setup.mesh.n and setup.time.steps)]
-            self.converged, self.nearly_converged = bool(left < settled), bool(left < 1e-1)
-            if fit.parameters.plate.moving and left < AT_A_KINK and self._lambda > FIRST_LAMBDA:
-                gained = memory.get("gained", np.inf) / variance
-                self.converged |= bool(gained < min(left / 10, 1e-2))
-                self.nearly_converged = True
+            return DampedStep(scaling, iterate, normal)
+        return _FieldStep(settings.tau, scaling, iterate, normal)
 
-    def _damping(self, marquardt: float, held: Array) -> Damping:
-        fit, layout, curvature = self._fit, self._layout, self._curvature
-        # Each constant is scaled to the same curvature, so that its size and unit drop out.
-        level = 1.0 if layout.constants_alone else max(self._mu, 1e-30)
-        free = (curvature > 0) & ~held
-        scale, extra = np.ones(layout.count), np.zeros(layout.count)
-        scale[layout.constants] = free * np.sqrt(level / np.where(free, curvature, 1))
-        # A constant with little effect is damped as if doubling it could explain the residual.
-        sized = np.array([constant.guess != 0 for constant in fit.parameters.constants], bool)
-        stiffness = np.maximum(
-            self._largest, sized * fit.squares / np.maximum(1, fit.point[layout.constants] ** 2)
+    def named(iterate: Iterate, stop: Stop) -> Stop:
+        """Any stop within `tau` is the discrepancy principle's."""
+        return (
+            stop if layout.constants_alone or iterate.fit.misfit > settings.tau else "discrepancy"
         )
-        extra[layout.constants] = np.where(
-            free, marquardt * stiffness * scale[layout.constants] ** 2, level
-        )
-        return Damping(self._scaling, self._mu, scale, extra)
 
-    def _solve(self, marquardt: float, held: Array) -> Solution:
-        damping = self._damping(marquardt, held)
-        if self._normal.matrix is None:
-            return solve_by_products(self._normal, damping, self._fit.squares**0.5, self._job)
-        return solve_formed(self._normal, damping, self._job)
+    error_bars = bool(layout.names or layout.angle_modes)
+    return Method(propose, stop, error_bars, layout.constants_alone, named=named)
 
-    def trial(self, number: int) -> tuple[Array, float]:
-        step, length = self._full.step, BACKTRACK**number
-        if self._layout.constants_alone and number:
-            step, length = self._solve(self._raised(number), self._held).step, 1.0
-        length *= LONGEST_STRIDE / max(self._fit.parameters.stride(step), LONGEST_STRIDE)
-        return length * step, length
 
-    def _raised(self, number: int) -> float:
-        return max(self._lambda, 1e-6) * 4**number if number else self._lambda
+def _little_left(of_levels: float, fit: Fit, tau: float) -> float:
+    """A misfit that leaves too little to look for: one that the truth would hardly reach, on the
+    noise that `tau` allows for, or one that is slight beside the misfit `of_levels`."""
+    unlikely = max(1.0, tau / _USUAL_TAU) * (1 - (2 / fit.count) ** 0.5)
+    return (unlikely**2 + _OF_THE_EXPLAINED * max(of_levels**2 - fit.misfit**2, 0)) ** 0.5
+
+
+class _FieldStep(DampedStep):
+    """Remembers its gain on noise too, which hardly changes once the misfit is within `tau`."""
+
+    def __init__(self, tau: float, scaling: Scaling, iterate: Iterate, normal: Normal) -> None:
+        fit, memory = iterate.fit, iterate.memory
+        super().__init__(scaling, iterate, normal, max(1.0, fit.misfit) ** _EASING)
+        self._kept: Memory = {"free_from": memory.get("free_from", np.array(0))}
+        if fit.misfit > tau:
+            return
+        modes = float(memory["modes"]) if "modes" in memory else self._gain_on_noise()
+        self._kept = {**self._kept, "modes": np.array(modes)}
+        least = _OF_NOISE * modes
+        if "level" in memory:  # Laurent and Massart's bound for a weighted chi-square
+            least = modes + 2 * (_BY_CHANCE * modes) ** 0.5 + 2 * _BY_CHANCE
+        least = max(least * fit.variance * fit.readings_as_one, _OF_THE_SQUARES * fit.squares)
+        self.converged = self._job.comm.bcast(bool(self.promise * fit.squares < least))
+
+    def _gain_on_noise(self) -> float:
+        """The trace of (JᵀJ + mu LᵀL)⁻¹ JᵀJ over the fields and theta, by Hutchinson's method."""
+        scaling, random = self._scaling, np.random.default_rng(0)
+        root, sums = np.sqrt(self._mu * scaling.values), list[float]()
+        while len(sums) < _MOST_PROBES and sum(sums) < _ENOUGH_MODES:
+            signs = random.choice([-1.0, 1.0], len(root))
+            probe = scaling.rotate(np.divide(signs, root, 0 * root, where=root > 0), back=True)
+            step = self._step_for(self._normal.product(probe[None])[0], _PROBE_SIZE)
+            sums.append(self._job.comm.bcast(-scaling.rotate(signs * root, back=True) @ step))
+        return max(0.0, float(np.mean(sums)))
 
     def accepted(self, fit: Fit, number: int) -> tuple[Fit, Memory]:
-        factor = 0.1 if number == 0 else 1.0
-        if self._layout.constants_alone:
-            step = fit.point - self._fit.point
-            foreseen = -2 * self.gradient @ step - step @ self._among_constants @ step
-            gain = (self._fit.cost - fit.cost) / foreseen if foreseen > 0 else 0.0
-            factor = max(0.1, 1 - (2 * gain - 1) ** 3)  # Nielsen's rule, with a faster fall
-        marquardt = np.clip(self._raised(number) * factor, LEAST_LAMBDA, 1e6)
-        gained = np.array(self._fit.cost - fit.cost)
-        return fit, {"lambda": np.array(marquardt), "curvature": self._largest, "gained": gained}
-
-    def probe(self) -> Direction:
-        return self._full.step, FOR_STEPS
-
-    def mend(self, gap: Array) -> None:
-        """One step of iterative refinement, with the coarse matrix as the preconditioner."""
-        if self._normal.matrix is None:  # `inverse` knows only the directions of the step's solve
-            normal, size = replace(self._normal, gradient=gap), _MENDED * self._fit.squares**0.5
-            damping = self._damping(self._lambda, self._held)
-            change = step_by_products(normal, damping, size, self._job)[0]
-        else:
-            change = self._job.comm.bcast(-self.inverse(gap))
-        self._full = replace(self._full, step=self._full.step + change)
-
-    def uncertainty(self) -> Uncertainty:
-        """Scaled up by the misfit, if that is above the noise."""
-        layout, variance = self._layout, self._fit.variance
-        self.inverse = inverse = self._solve(0.0, np.zeros(len(layout.names), bool)).inverse
-        columns = layout.constants
-        covariance = np.zeros((len(layout.names),) * 2)
-        for number, row in enumerate(covariance):
-            row[:] = inverse(np.eye(1, layout.count, columns.start + number)[0])[columns]
-            row[number] = row[number] or np.inf
-        information = _block(self._normal, layout.angle) / variance
-        return Uncertainty(variance * covariance, information, variance)
+        fit, memory = super().accepted(fit, number)
+        return fit, {**memory, **self._kept}

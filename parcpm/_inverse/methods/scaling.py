@@ -25,7 +25,7 @@ class Scaling:
     run away along it, so it has a small weight of its own.
     """
 
-    def __init__(self, layout: Layout, kind: str) -> None:
+    def __init__(self, layout: Layout, kind: str, weighs_levels: bool = True) -> None:
         self.layout = layout
         share = 0.5 if kind == "identity" else 1.0
         self._y, self._x = (share * _line(size, kind) for size in layout.shape)
@@ -34,7 +34,9 @@ class Scaling:
             (self._x, _UNIFORM_FIELD, len(self._x) * len(self._y)),
             (self._t, _UNIFORM_TURN, max(1, len(self._t))),
         ):
-            line += np.eye(len(line)) * weight / (1 if kind == "spectral" else count)
+            line += (
+                np.eye(len(line)) * weighs_levels * weight / (1 if kind == "spectral" else count)
+            )
 
     def add_to(self, matrix: Array, factor: float) -> None:
         layout = self.layout
@@ -53,7 +55,7 @@ class Scaling:
         """The eigenvalues, in the order of `rotate`."""
         x, y, t = (values for values, _ in self._eigenpairs)
         fields = np.tile(np.add.outer(y, x).ravel(), len(self.layout.fields))
-        return np.r_[fields, t, np.zeros(len(self.layout.names))]
+        return np.r_[fields, t, np.zeros(len(self.layout.names))].clip(0)
 
     def rotate(self, v: Array, back: bool = False) -> Array:
         """Into the orthonormal eigenvectors, or back."""

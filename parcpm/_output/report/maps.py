@@ -1,5 +1,6 @@
 """The panels that show the plate."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,26 @@ def estimated(result: Contents) -> dict[str, str]:
     """Those of `components` that were unknown fields."""
     unknowns = _unknowns(result)
     return {name: k for name, k in components(result).items() if {name, "k"} & unknowns}
+
+
+def with_sharp_edges(result: Contents) -> Contents:
+    """If it has cells: its fields on nodes that lie just inside both ends of each."""
+    if not (cells := result.cells):
+        return result
+    centres = [(edges[:-1] + edges[1:]) / 2 for edges in (cells.x, cells.y)]
+    x, y = (np.linspace(e[:-1], e[1:] - 1e-9 * e[-1], 2).T.ravel() for e in (cells.x, cells.y))
+    y, rows = (result.y, 1) if is_rod(result) else (y, 2)
+
+    def doubled(name: str, values: Array) -> Array:
+        values = getattr(cells, name) if name in vars(cells) else resample(result, values, *centres)
+        return values.repeat(rows, axis=0).repeat(2, axis=1)
+
+    fields: dict[str, Any] = {
+        name: doubled(name, values)
+        for name, values in vars(result).items()
+        if name.startswith(("k11", "k22")) and values is not None
+    }
+    return replace(result, x=x, y=y, breaks={}, **fields)
 
 
 def uniform_values(result: Contents) -> list[str]:

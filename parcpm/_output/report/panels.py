@@ -30,15 +30,15 @@ def write_report(result: Contents, path: Path) -> None:
 
 def _panels(result: Contents) -> tuple[list[list[Panel]], list[Panel]]:
     """The maps of k11 and k22 that stand side by side, and the panels that fill the rest."""
-    summary = result.summary
-    pairs = maps.conductivities(result)
+    summary, fields = result.summary, maps.with_sharp_edges(result)
+    pairs = maps.conductivities(fields)
     singles = [] if len(maps.components(result)) == 1 else [maps.ellipses_of_axes(result)]
     if summary.get("constants"):
         singles[:0] = [charts.constants(summary), *charts.budget(summary)]
     if result.theta is not None:
         singles.append(charts.angle(result.theta))
     if maps.estimated(result):
-        singles += charts.sections(result)
+        singles += charts.sections(fields)
     for name, experiment in _shown(result):
         prefix = f"{shorten(name, 14)}: " if len(result.experiments) > 1 else ""
         singles += _experiment_panels(result, experiment, prefix)
@@ -101,7 +101,7 @@ def _heading(result: Contents) -> tuple[str, list[tuple[str, str]]]:
             f"Misfit {outcome.formatted(summary['misfit'], 4)} times the noise; "
             f"root mean square residual {outcome.formatted(summary['residual'], 3)}."
         )
-    facts += maps.uniform_values(result) + outcome.errors(summary)
+    facts += maps.uniform_values(result) + outcome.structure(summary) + outcome.errors(summary)
     if len(result.experiments) > MOST_EXPERIMENTS:
         facts.append(f"{MOST_EXPERIMENTS} of {len(result.experiments)} experiments are shown.")
     sound = summary.get("succeeded", True) and summary.get("trusted", True)

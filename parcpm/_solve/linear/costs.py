@@ -52,6 +52,12 @@ class Work:
         return min(1.2 * self.entries + 4 * on_breaks * self.nodes**0.5, self.nodes**2)
 
     @property
+    def _banded(self) -> float:
+        """The part of the dense factors that a substitution passes through, or costs as much as."""
+        band = (max(self._panels[1]) + 1) / self.shape[0]
+        return min(1.0, band * (2 - band) + 100 / self.nodes)
+
+    @property
     def nodes(self) -> int:
         return self.shape[0] * self.shape[1]
 
@@ -105,7 +111,7 @@ class Work:
         if self._shared_factors:
             sharing = self.groups if matrices == self.stages else 1
             sent = 8 * n**2 / BANDWIDTH * min(log2(sharing), 2)
-            solve = max(2 * n**2 * ceil(fields / 8) * 8 / FLOPS, 2 * sweep)
+            solve = self._banded * max(2 * n**2 * ceil(fields / 8) * 8 / FLOPS, 2 * sweep)
             return (
                 ceil(matrices / sharing) * (factor + 6 * sweep)
                 + matrices * sent

@@ -10,6 +10,9 @@ from parcpm._solve.schedule import Schedule
 from parcpm._spectral.grid import Axis, Grid, shared
 from parcpm._types import Array
 
+Edges = tuple[tuple[float, ...], ...]
+"""Of cells along x and along y, from 0 to 1: they stretch with the plate."""
+
 
 @dataclass(frozen=True)
 class Partition:
@@ -49,6 +52,10 @@ class Discretisation:
     radial: bool
     constants: Mapping[str, float]
     """Those for which the ends lie where they do."""
+    cells: Edges = ()
+    """Of the unknown fields, under the sharp prior."""
+    tiled: bool = False
+    """Whether the panels follow those cells, and so are many and of a low degree."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -61,6 +68,11 @@ class Discretisation:
     @property
     def has_breaks(self) -> bool:
         return len(self.x.counts) * len(self.y.counts) > 1
+
+    @property
+    def least_raise(self) -> int:
+        """Of a panel's degree, from which a finer mesh shows this one's error."""
+        return 1 if self.tiled else 4
 
     @property
     def stages(self) -> int:
@@ -99,4 +111,6 @@ class Discretisation:
     def from_data(data: Mapping[str, Any]) -> "Discretisation":
         x, y, t = (Partition.of(**data[name]) for name in "xyt")
         switches, damped = tuple(data["switches"]), tuple(data["damped"])
-        return Discretisation(x, y, t, switches, damped, data["radial"], data["constants"])
+        cells = tuple(map(tuple, data.get("cells", ())))
+        others = data["radial"], data["constants"], cells, data.get("tiled", False)
+        return Discretisation(x, y, t, switches, damped, *others)

@@ -88,14 +88,16 @@ def coarser_mesh(given: Discretisation) -> Discretisation:
     return replace(given, x=x, y=y)
 
 
-def refined_panels(part: Partition, marked: Array, leans: Array, may_split: bool) -> Partition:
+def refined_panels(
+    part: Partition, marked: Array, leans: Array, least: int, may_split: bool
+) -> Partition:
     """Raise the degree of the marked panels, or split them if it is high.
 
     A panel that `leans` (-1 or 1) is rough at its start or its end, as at a singular corner. There,
     a short panel gains more than a higher degree does.
     """
     ends, degrees = [0.0], []
-    wanted = np.where(marked, finer_degrees(part.counts), part.counts).tolist()
+    wanted = np.where(marked, finer_degrees(part.counts, least), part.counts).tolist()
     for (start, stop), old, new, lean in zip(
         pairwise(part.ends), part.counts, wanted, leans, strict=True
     ):

@@ -55,7 +55,7 @@ def _panels(setup: Setup, constants: Mapping[str, float], variable: str) -> Part
 def first_degrees(setup: Setup, ends: Array, axis: int) -> Array:
     inverse, parts = setup.inverse, np.diff(ends) / ends[-1]
     degrees = np.full(len(parts), 12 if len(parts) == 1 else 8 if len(parts) <= 4 else 6)
-    if inverse and set(inverse.unknowns) & set(FIELD_UNKNOWNS):
+    if inverse and inverse.prior == "smooth" and set(inverse.unknowns) & set(FIELD_UNKNOWNS):
         whole = max(_FIELD_DEGREE, inverse.degree[axis] if inverse.degree else 0)
         degrees = np.maximum(degrees, np.ceil(whole * parts**0.75))
     return degrees

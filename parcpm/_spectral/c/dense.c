@@ -30,12 +30,14 @@ void KERNEL(pack)(count n, const double *matrix, count row_step, count column_st
 }
 
 /* One strip of a triangular solve on a panel x[padded, vectors * LANES], upwards or downwards. */
-INLINE void substitute_strip(int vectors, int upper, count padded, count top, const double *strip,
-                             const double *scale, double *x) {
-    count width = vectors * LANES, from = upper ? top + TILE_ROWS : 0;
+INLINE void substitute_strip(int vectors, int upper, count padded, count band, count top,
+                             const double *strip, const double *scale, double *x) {
+    count width = vectors * LANES, depth = upper ? padded - top - TILE_ROWS : top;
+    if (depth > band) depth = band;
+    count from = upper ? top + TILE_ROWS : top - depth;
     tile sum = {0};
-    tile_product(sum, TILE_ROWS, vectors, upper ? padded - from : top, strip + from * TILE_ROWS, 1,
-                 TILE_ROWS, x + from * width, width);
+    tile_product(sum, TILE_ROWS, vectors, depth, strip + from * TILE_ROWS, 1, TILE_ROWS,
+                 x + from * width, width);
 #pragma GCC unroll 6
     for (int step = 0; step < TILE_ROWS; step++) {
         int r = upper ? TILE_ROWS - 1 - step : step;
@@ -51,12 +53,12 @@ INLINE void substitute_strip(int vectors, int upper, count padded, count top, co
     }
 }
 
-INLINE void substitute_panel(int vectors, count padded, const double *strips, const double *scales,
-                             double *x) {
+INLINE void substitute_panel(int vectors, count padded, count band, const double *strips,
+                             const double *scales, double *x) {
     for (count top = 0; top < padded; top += TILE_ROWS)
-        substitute_strip(vectors, 0, padded, top, strips + top * padded, scales, x);
+        substitute_strip(vectors, 0, padded, band, top, strips + top * padded, scales, x);
     for (count top = padded - TILE_ROWS; top >= 0; top -= TILE_ROWS)
-        substitute_strip(vectors, 1, padded, top, strips + top * padded, scales + padded, x);
+        substitute_strip(vectors, 1, padded, band, top, strips + top * padded, scales + padded, x);
 }
 
 INLINE void move(count lanes, const double *from, count from_step, double *to, count to_step) {
@@ -66,10 +68,11 @@ INLINE void move(count lanes, const double *from, count from_step, double *to, c
 }
 
 /* out[:, scatter] = (L U)^-1 rhs[:, gather] for rhs[fields, n]. L and U share the packed strips;
- * scales[2, padded] holds the reciprocals of their diagonals; work has 32 * padded entries. */
-void KERNEL(substitute)(count n, const double *strips, const double *scales, const count *gather,
-                        const count *scatter, count fields, const double *rhs, double *out,
-                        double *work) {
+ * they are 0 more than `band` from the diagonal; scales[2, padded] holds the reciprocals of their
+ * diagonals; work has 32 * padded entries. */
+void KERNEL(substitute)(count n, count band, const double *strips, const double *scales,
+                        const count *gather, const count *scatter, count fields, const double *rhs,
+                        double *out, double *work) {
     count padded = round_up(n, TILE_ROWS);
     for (count taken; fields > 0; fields -= taken, rhs += taken * n, out += taken * n) {
         taken = fields < TILE_COLUMNS ? fields : TILE_COLUMNS;
@@ -81,11 +84,11 @@ void KERNEL(substitute)(count n, const double *strips, const double *scales, con
             for (count i = 0, lanes = taken - c < LANES ? taken - c : LANES; i < n; i++)
                 move(lanes, rhs + c * n + gather[i], n, work + i * width + c, 1);
         switch (width / LANES) {
-        case 1: substitute_panel(1, padded, strips, scales, work); break;
-        case 2: substitute_panel(2, padded, strips, scales, work); break;
+        case 1: substitute_panel(1, padded, band, strips, scales, work); break;
+        case 2: substitute_panel(2, padded, band, strips, scales, work); break;
 #if TILE_VECTORS == 4
-        case 3: substitute_panel(3, padded, strips, scales, work); break;
-        case 4: substitute_panel(4, padded, strips, scales, work); break;
+        case 3: substitute_panel(3, padded, band, strips, scales, work); break;
+        case 4: substitute_panel(4, padded, band, strips, scales, work); break;
 #endif
         }
         for (count c = 0; c < taken; c += LANES)

@@ -1,0 +1,118 @@
+"""The linearised problem under the sharp prior: its strength, its minimum and its curvature.
+
+Noise pulls at the cells, and the prior holds them together across the faces. Its strength is the
+root mean square of the pull that noise alone sends through a face, which follows from JᵀJ.
+"""
+
+from itertools import product
+
+import numpy as np
+from scipy.linalg import block_diag, cho_solve, cholesky
+
+from parcpm._inverse.methods.jumps import Faces
+from parcpm._inverse.methods.prior import MEAN_DEVIATION, Linear
+from parcpm._inverse.parameters import Layout
+from parcpm._types import Array, Scalars
+
+_ROUNDED, _USUAL = 0.2, 2.0
+"""Jumps, times the strength: below which the penalty is a parabola; and that with which this
+parabola has the variance of the prior."""
+_DAMPING = 0.1
+"""Marquardt's, of the cells. Coarse sensitivities miss much of what a single cell does."""
+_MOST_NEWTON_STEPS, _SETTLED, _OF_THE_GAIN = 30, 0.1, 1e-3
+_WAVES = 8
+
+
+def pull_of_noise(layout: Layout, faces: Faces, linear: Linear, units: Array) -> float:
+    """Once the levels, theta and the constants have taken their part of the noise."""
+    waves = faces.waves(_WAVES)
+    shapes = block_diag(*[waves] * len(layout.fields), np.diag(units[layout.angle.start :]))
+    curvature, numbers = shapes @ linear.matrix @ shapes.T, np.arange(len(shapes))
+    free = (numbers % len(waves) == 0) | (numbers >= len(waves) * len(layout.fields))
+    across = curvature[free][:, ~free]
+    taken = np.linalg.solve(curvature[free][:, free] + 1e-3 * np.eye(free.sum()), across)
+    squares = np.trace(curvature[~free][:, ~free]) - np.sum(across * taken)
+    return max(float(squares) / max(len(faces.lengths), 1), 1.0) ** 0.5
+
+
+class Convex:
+    """theta and the constants have Gaussian priors of one of their `units`; 0 holds one fixed.
+    Factors are those of matrices in these units."""
+
+    def __init__(
+        self, layout: Layout, faces: Faces, linear: Linear, units: Array, strength: float
+    ) -> None:
+        self._layout, self._faces, self._linear = layout, faces, linear
+        self._units, self._strength = units, strength
+        levels = faces.areas.ravel() / faces.areas.size / MEAN_DEVIATION**2
+        others = np.ones(layout.count - layout.angle.start)
+        self._ridge = np.r_[np.tile(levels, len(layout.fields)), others]
+        self._precision = np.divide(self._ridge, units**2, out=0 * units, where=units > 0)
+        self._slopes = strength * faces.lengths
+        self._damping = _DAMPING * np.diagonal(linear.matrix)
+        self._damping[layout.angle.start :] = 0
+
+    def _jumps(self, point: Array, rounded: float = _ROUNDED) -> tuple[Array, Array]:
+        """[field, face], and their rounded lengths."""
+        layout = self._layout
+        jumps = self._faces.jumps(point[: layout.angle.start].reshape(len(layout.fields), -1))
+        return jumps, np.sqrt((jumps**2).sum(axis=0) + (rounded / self._strength) ** 2)
+
+    def penalty(self, offset: Array) -> float:
+        return float(self._slopes @ self._jumps(offset)[1] + self._precision @ offset**2 / 2)
+
+    def pull(self, offset: Array) -> Array:
+        """The penalty's gradient."""
+        (jumps, sizes), gradient = self._jumps(offset), self._precision * offset
+        pull = self._faces.gathered(self._slopes * jumps / sizes)
+        gradient[: pull.size] += pull.ravel()
+        return gradient
+
+    def _curved(self, step: Array) -> Array:
+        return self._linear.matrix @ step + self._damping * step
+
+    def foreseen(self, step: Array) -> float:
+        """The change of half the squares and of the penalty."""
+        linear = self._linear
+        penalty = self.penalty(linear.offset + step) - self.penalty(linear.offset)
+        return float(step @ (linear.gradient + self._curved(step) / 2) + penalty)
+
+    def _factor(self, units: Array, weights: Array, damping: Scalars = 0.0) -> Array:
+        """With weights[field, field, face] on the jumps, relative to the penalty's slope."""
+        layout, matrix = self._layout, self._linear.matrix * units
+        matrix *= units[:, None]
+        for first, second in product(range(len(layout.fields)), repeat=2):
+            block = matrix[layout.field(first), layout.field(second)]
+            self._faces.add_to(block, self._slopes * weights[first, second])
+        diagonal = np.einsum("ii->i", matrix)
+        diagonal += self._ridge + damping + 1e-13 * diagonal  # keeps it positive under rounding
+        return cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+
+    def step(self) -> Array:
+        """To the minimum, by the primal-dual Newton method of Chan, Golub and Mulet."""
+        linear, units = self._linear, self._units
+        step, merit = np.zeros(len(units)), 0.0
+        dual = 0 * self._jumps(step)[0]
+        for _ in range(_MOST_NEWTON_STEPS):
+            jumps, sizes = self._jumps(linear.offset + step)
+            outer = dual[:, None] * jumps / sizes
+            weights = (np.eye(len(dual))[..., None] - (outer + outer.swapaxes(0, 1)) / 2) / sizes
+            gradient = linear.gradient + self._curved(step) + self.pull(linear.offset + step)
+            lower = self._factor(units, weights, self._damping)
+            change = -units * cho_solve((lower, True), units * gradient, check_finite=False)
+            moved = self._jumps(change)[0]
+            dual = (jumps + moved - dual * (jumps * moved).sum(axis=0) / sizes) / sizes
+            dual /= np.maximum(1, np.linalg.norm(dual, axis=0))
+            lengths = 0.5 ** np.arange(8)
+            merits = [self.foreseen(step + length * change) for length in lengths]
+            if min(merits) < merit:
+                step, merit = step + lengths[np.argmin(merits)] * change, min(merits)
+            if -gradient @ change < max(_SETTLED, -_OF_THE_GAIN * merit):
+                break
+        return step
+
+    def posterior(self, units: Array) -> Array:
+        """The factor of a Gaussian in which a jump varies as the prior lets it, or as freely as the
+        largest one beside it. So an edge may lie a cell away."""
+        jumps, sizes = self._jumps(self._linear.offset, _USUAL)
+        return self._factor(units, np.eye(len(jumps))[..., None] / self._faces.nearby(sizes))

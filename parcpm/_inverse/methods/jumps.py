@@ -1,0 +1,97 @@
+"""The sharp prior: the total variation of log k over its cells.
+
+With the jumps d of all fields across a face, the face adds strength * length * |d| to minus the
+logarithm of the density. Lengths are relative to a cell of the mean size. A step costs no more than
+a ramp of its height, and the problem stays convex.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import maximum_filter, minimum_filter
+
+from parcpm._solve.mesh.discretisation import Edges
+from parcpm._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Faces:
+    """Between neighbouring cells: first those that x crosses, then those that y crosses."""
+
+    widths: tuple[Array, Array]
+    """Of the cells along x and along y, relative to their mean."""
+    before: Array
+    after: Array
+    """The numbers of the two cells."""
+    lengths: Array
+
+    @staticmethod
+    def of(cells: Edges) -> "Faces":
+        x, y = (np.diff(edges) * (len(edges) - 1) for edges in cells)
+        numbers, (wide, high) = np.arange(x.size * y.size).reshape(y.size, -1), np.meshgrid(x, y)
+        before = np.r_[numbers[:, :-1].ravel(), numbers[:-1].ravel()]
+        after = np.r_[numbers[:, 1:].ravel(), numbers[1:].ravel()]
+        return Faces((x, y), before, after, np.r_[high[:, 1:].ravel(), wide[1:].ravel()])
+
+    @property
+    def areas(self) -> Array:
+        """[y, x], relative to their mean."""
+        return np.outer(*self.widths[::-1])
+
+    def jumps(self, fields: Array) -> Array:
+        """[field, face], for fields[field, cell]."""
+        return fields[:, self.after] - fields[:, self.before]
+
+    def gathered(self, flows: Array) -> Array:
+        """The transpose of `jumps`."""
+        count = self.areas.size
+        sums = [
+            np.bincount(self.after, f, count) - np.bincount(self.before, f, count) for f in flows
+        ]
+        return np.array(sums)
+
+    def nearby(self, sizes: Array) -> Array:
+        """For each face, the largest of some sizes among the faces of its two cells."""
+        largest = np.zeros(self.areas.size)
+        for cells in (self.before, self.after):
+            np.maximum.at(largest, cells, sizes)
+        return np.maximum(largest[self.before], largest[self.after])
+
+    def add_to(self, block: Array, weights: Array) -> None:
+        """The weighted squares of the jumps, to a matrix over the cells."""
+        block[self.before, self.after] -= weights
+        block[self.after, self.before] -= weights
+        for cells in (self.before, self.after):
+            np.einsum("ii->i", block)[:] += np.bincount(cells, weights, len(block))
+
+    def needs(self, sizes: Array) -> tuple[Array, Array]:
+        """For each column of cells, and each row: how much of some jumps runs along its sides."""
+        ny, nx = self.areas.shape
+        in_x, in_y = np.split(self.lengths * sizes, [ny * (nx - 1)])
+        sums = in_x.reshape(ny, nx - 1).sum(axis=0), in_y.reshape(ny - 1, nx).sum(axis=1)
+        x, y = (np.r_[0, each] + np.r_[each, 0] for each in sums)
+        return x, y
+
+    def waves(self, most: int) -> Array:
+        """[wave, cell]: products of cosines, the uniform one first. The others are scaled so that
+        their squared gradient adds up to 1."""
+        (x, in_x), (y, in_y) = (
+            (np.cos(np.outer(numbers, np.cumsum(w) - w / 2)), numbers**2)
+            for w in self.widths
+            for numbers in [np.pi * np.arange(min(most, len(w))) / len(w)]
+        )
+        waves, squares = np.kron(y, x), np.add.outer(in_y, in_x).ravel()
+        squares[0] = 1
+        return waves / np.sqrt(squares * (waves**2 @ self.areas.ravel()))[:, None]
+
+
+def spans_of_mixtures(fields: Array) -> tuple[Array, Array]:
+    """For fields[field, y, x], if a cell between its neighbours' values is cut by an edge: the root
+    mean square of log k about its value, and half the logarithm of the ratio of its conductivities
+    along that edge and across it."""
+    low, high = (
+        f(fields, size=(1, 3, 3), mode="nearest") for f in (minimum_filter, maximum_filter)
+    )
+    variance, jump = (fields - low) * (high - fields), np.minimum(high - low, 30)
+    mixing = np.divide(variance, (high - low) ** 2, out=0 * jump, where=jump > 1e-9)
+    return np.sqrt(variance), np.log1p(4 * mixing * np.sinh(jump / 2) ** 2) / 2

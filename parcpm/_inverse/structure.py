@@ -1,0 +1,153 @@
+"""Whether a uniform material, or an isotropic one, would explain the readings as well.
+
+Simpler and richer materials are fitted to the last linearisation, so this takes no solve. Structure
+is called for if one of the richer ones gains more than noise and the known errors could give it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_solve, cholesky, solve_triangular
+
+from parcpm._inverse.jacobian.normal import Quadratic
+from parcpm._inverse.problem import Fit
+from parcpm._inverse.shifts import root_mean_square
+from parcpm._spectral.chebyshev import Chebyshev
+from parcpm._types import Array
+
+_BY_CHANCE = 6.0
+"""Minus the logarithm of a bound on the probability with which noise passes one trial."""
+_DEGREES, _MOST = (1, 2, 4), 12
+"""Of the richer materials' polynomials; and of an isotropic field that stands in for anisotropy."""
+_WIDE = 10.0
+"""The deviation of a logarithm that is free."""
+_REPRESENTED = 1e-3
+
+
+@dataclass(frozen=True)
+class Verdict:
+    called_for: bool | None
+    gain: float | None = None
+    """Of the best richer material, over what it had to gain."""
+    noticeable: float | None = None
+    """The relative size at which the plainest such structure would mostly be called for."""
+    reason: str | None = None
+    """Why there is no verdict."""
+
+
+def tested(fit: Fit) -> list[str]:
+    fields = fit.parameters.layout.fields
+    return ["variation", "anisotropy"][: len(fields)]
+
+
+def verdicts(
+    fit: Fit, quadratic: Quadratic, errors: Sequence[Array], determined: float
+) -> dict[str, Verdict]:
+    """`errors` are shifts that the estimate may have; `determined` bounds its free values."""
+    trials = _Trials(fit, quadratic, errors, determined)
+    if not trials.represents:
+        reason = "the first guess has a shape that the unknown fields cannot take out"
+        return dict.fromkeys(tested(fit), Verdict(None, reason=reason))
+    found = {"variation": trials.variation()}
+    if len(fit.parameters.layout.fields) == 2:
+        found["anisotropy"] = trials.anisotropy(bool(found["variation"].called_for))
+    return found
+
+
+class _Trials:
+    """Fields are logarithms of k itself here, as rows of parameters."""
+
+    def __init__(
+        self, fit: Fit, quadratic: Quadratic, errors: Sequence[Array], determined: float
+    ) -> None:
+        self._fit, self._quadratic, self._determined = fit, quadratic, determined
+        parameters, grid = fit.parameters, fit.grid
+        self._layout = layout = parameters.layout
+        self._variance = max(fit.variance, fit.misfit**2 * fit.readings_as_one)
+        self._slack = sum(float(e @ quadratic.product(e[None])[0]) ** 2 for e in errors) ** 0.25
+        if quadratic.gradient is None:  # what the fit has left of the signal is not known
+            self._slack += (abs(fit.correlation) * fit.squares) ** 0.5
+        onto_x, onto_y = (np.linalg.pinv(basis, 1e-8) for basis in parameters.basis(grid))
+        model, material = fit.models[0], parameters.plate.setup.material
+        guesses = (material.k22 if name == "k22" else material.k11 for name in layout.fields)
+        logarithms = np.log([grid.beyond_breaks(model.sample(each, 0.0)) for each in guesses])
+        levels = logarithms[:, :1, :1]
+        rough = (onto_y.T @ (logarithms - levels) @ onto_x).reshape(len(levels), -1)
+        self._guess = rough + levels[:, 0] * parameters.uniform
+        on_nodes = parameters.log_fields(self._guess.ravel(), grid)
+        self.represents = root_mean_square(on_nodes - logarithms) < _REPRESENTED
+        self._estimate = self._guess + fit.point[: layout.angle.start].reshape(len(levels), -1)
+        on_nodes += parameters.log_fields(fit.point, grid)
+        self._means = grid.mean(on_nodes)
+        self._spread = root_mean_square(on_nodes - self._means[:, None, None])
+        x, y = (
+            Chebyshev(min(degree, _MOST), axis.length).polynomials(axis.nodes).T @ onto
+            for degree, axis, onto in zip(
+                layout.degree, (grid.x, grid.y), (onto_x, onto_y), strict=True
+            )
+        )
+        self._modes, self._orders = (
+            np.kron(y, x),
+            np.add.outer(range(len(y)), range(len(x))).ravel(),
+        )
+
+    def _spanned(self, factors: Array, shapes: Array) -> Array:
+        """Each shape in the fields, times each row of factors[row, field]."""
+        rows = np.kron(factors, shapes)
+        return np.pad(rows, ((0, 0), (0, self._layout.count - rows.shape[1])))
+
+    def _verdict(self, centre: Array, simple: Array, factors: Array, lowest: int) -> Verdict:
+        """The simple fields lie about the centre, and their rows are each one deviation long. The
+        richer ones add polynomials from the `lowest` order, or are the estimate itself."""
+        fit, layout, quadratic = self._fit, self._layout, self._quadratic
+        others = _WIDE * np.eye(layout.count - layout.angle.start, layout.count, layout.angle.start)
+        order = np.argsort(self._orders, kind="stable")
+        order = order[(self._orders[order] >= lowest) & (self._orders[order] <= _DEGREES[-1])]
+        richer = [self._spanned(factors, _WIDE * self._modes[None, n]) for n in order]
+        rows, own = np.concatenate([simple, others, *richer]), len(simple) + len(others)
+        start = np.r_[(centre - self._guess).ravel(), fit.point[layout.angle.start :]]
+        about, gradient = quadratic.point, quadratic.gradient
+        if gradient is None:
+            about, gradient = fit.point, np.zeros(layout.count)
+        away = np.array([start, fit.point]) - about
+        images = quadratic.product(np.r_[away, rows])
+        at_start, at_estimate = np.einsum("ap,ap->a", away, 2 * gradient + images[:2])
+        matrix, slopes = rows @ images[2:].T, rows @ (gradient + images[0])
+        np.einsum("ii->i", matrix)[:] += self._variance + 1e-12 * np.diagonal(matrix)
+        lower = cholesky(matrix, lower=True, check_finite=False)
+        gains = np.cumsum(solve_triangular(lower, slopes, lower=True) ** 2)
+        unused = layout.angle_modes * (lowest == 0)  # theta means nothing to an isotropic material
+        orders = np.repeat(self._orders[order], len(factors))
+        counts = sorted({int((orders <= degree).sum()) for degree in (0, *_DEGREES)} - {0})
+        trials = [(gains[own + n - 1] - gains[own - 1], float(n + unused)) for n in counts]
+        trials.append((at_start - gains[own - 1] - at_estimate, self._determined))
+        gain = max(float(each) / self._needed(freedom) for each, freedom in trials)
+        if gain > 1 or not counts:
+            return Verdict(gain > 1, max(gain, 0.0))
+        plainest = slice(own, own + counts[0])
+        variance = np.diagonal(cho_solve((lower[plainest, plainest], True), np.eye(counts[0])))
+        # Both a slope from side to side and a ratio are twice their coefficient.
+        size = 2 * _WIDE * (variance.max() * self._needed(counts[0] + unused)) ** 0.5
+        return Verdict(False, max(gain, 0.0), float(np.expm1(min(size, 10))))
+
+    def _needed(self, freedom: float) -> float:
+        """By Laurent and Massart's bound for a chi-square."""
+        chance = freedom + 2 * (_BY_CHANCE * freedom) ** 0.5 + 2 * _BY_CHANCE
+        return float(((chance * self._variance) ** 0.5 + self._slack) ** 2)
+
+    def variation(self) -> Verdict:
+        each, level = np.eye(len(self._means)), self._modes[:1]
+        return self._verdict(
+            self._means[:, None] * level, self._spanned(each, _WIDE * level), each, 1
+        )
+
+    def anisotropy(self, varying: bool) -> Verdict:
+        """A field that varies may look anisotropic, as where the readings see k11 better than k22.
+        So the isotropic one may then vary as either does, and as much again."""
+        shapes, centre = _WIDE * self._modes[:1], self._means.mean() * self._modes[:1]
+        if varying:
+            smooth = self._spread * self._modes[1:] / self._orders[1:, None]
+            own = self._estimate - self._means[:, None] * self._modes[:1]
+            shapes, centre = np.r_[shapes, own, smooth], self._estimate.mean(axis=0)
+        return self._verdict(centre, self._spanned(np.ones((1, 2)), shapes), np.array([[1, -1]]), 0)
