@@ -5,6 +5,7 @@ DESCRIPTIONS = {
     "orthotropic": "k11 and k22 along fixed axes, from two experiments with 144 sensors",
     "turning": "k11 and k22 while the axes make a quarter turn, from 144 sensors",
     "laser": "two conductivities and a fibre angle from a film of a laser spot, in SI units",
+    "flaw": "a flaw with sharp edges in a steel sheet, from a film, in SI units",
 }
 SENSORS_A_SIDE = {"isotropic": 10, "orthotropic": 12, "turning": 12}
 """Of a square lattice of sensors."""

@@ -37,7 +37,7 @@ class Nodal(Basis):
 
 
 @dataclass(frozen=True)
-class Series(Basis):
+class Spectral(Basis):
     """A polynomial's Chebyshev coefficients, of whose interval the axis is the middle `part`."""
 
     degree: int
@@ -52,7 +52,7 @@ class Series(Basis):
 
 
 @dataclass(frozen=True)
-class Cells(Basis):
+class Piecewise(Basis):
     """One value between each two `edges`, which run from 0 to 1.
 
     A node takes the mean over its span. So a mesh that does not follow the cells still feels each
@@ -81,7 +81,7 @@ def on_broken_nodes(basis: Basis, axis: Axis) -> Array:
 
 def embedding(coarse: Basis, fine: Basis) -> Array:
     """[coarse mode, fine mode], for two of one kind."""
-    if isinstance(fine, Cells):
+    if isinstance(fine, Piecewise):
         return coarse.at(1.0, np.convolve(fine.edges, [0.5, 0.5], "valid"))
     if isinstance(fine, Nodal):
         return coarse.at(1.0, Chebyshev(fine.degree, 1.0).nodes)

@@ -13,7 +13,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from parcpm._case.setup import FIELD_UNKNOWNS, Field, Inverse, Material, Setup
-from parcpm._inverse.bases import Basis, Cells, Nodal, Series, embedding, on_broken_nodes
+from parcpm._inverse.bases import Basis, Nodal, Piecewise, Spectral, embedding, on_broken_nodes
 from parcpm._readers.limits import DEGREE
 from parcpm._solve.checks import Inadmissible
 from parcpm._solve.mesh.anchors import lengths_of
@@ -145,9 +145,11 @@ class Parameters:
         """Of the fields, in x and in y."""
         nx, ny = self.layout.degree
         if self.cells:
-            return Cells(self.cells[0] if nx else (0, 1)), Cells(self.cells[1] if ny else (0, 1))
+            return Piecewise(self.cells[0] if nx else (0, 1)), Piecewise(
+                self.cells[1] if ny else (0, 1)
+            )
         if self.spectral:
-            return Series(nx, PLATE_IN_SERIES), Series(ny, PLATE_IN_SERIES)
+            return Spectral(nx, PLATE_IN_SERIES), Spectral(ny, PLATE_IN_SERIES)
         return Nodal(nx), Nodal(ny)
 
     @property
@@ -165,7 +167,7 @@ class Parameters:
 
     def angle_basis(self, t: Array) -> Array:
         """[mode, time]."""
-        basis = (Series if self.spectral else Nodal)(self.layout.angle_modes - 1)
+        basis = (Spectral if self.spectral else Nodal)(self.layout.angle_modes - 1)
         return basis.at(self.plate.setup.time.end, t)
 
     @cached_property

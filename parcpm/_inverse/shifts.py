@@ -12,6 +12,8 @@ SMALL, BEARABLE, NEGLIGIBLE = 0.25, 0.6, 7e-4
 """The mesh, and likewise the steps, may shift an unknown by `SMALL` standard errors; or by
 `BEARABLE` ones if that is less than `NEGLIGIBLE` of its value. Together that is about a third of
 a standard error, or 0.1%."""
+WITHOUT_BARS = 0.01
+"""The largest accepted shift of a field that has no error bars."""
 ERROR_TO_NOISE = 0.2
 """The largest accepted ratio of either one's error at the readings to the residual."""
 
@@ -57,7 +59,10 @@ class Shift:
         points = fit.point[fit.parameters.layout.constants]
         pairs = zip(fit.parameters.constants, points, strict=True)
         scales = {c.name: abs(c.value(p) / c.slope(p)) or 1e-300 for c, p in pairs}
-        for name, ratio in self.standard_errors(fit, uncertainty).items():
+        ratios = self.standard_errors(fit, uncertainty)
+        for name in set(fit.parameters.layout.fields) - set(ratios):
+            worst = max(worst, root_mean_square(sizes[name]) / WITHOUT_BARS)
+        for name, ratio in ratios.items():
             relative = root_mean_square(sizes[name]) / scales.get(name, 1.0)
             worst = max(worst, min(ratio / SMALL, max(ratio / BEARABLE, relative / NEGLIGIBLE)))
         return worst

@@ -35,6 +35,8 @@ class Uncertainty:
     spectrum: Array | None = None
     determined: float | None = None
     """How many numbers the readings determine."""
+    finest: float = 0.0
+    """How many of those are coefficients of the fields' two highest degrees along one axis."""
     leeway: float = 0.0
     """The squares of a structure that the prior and its cells may leave in the residual."""
 

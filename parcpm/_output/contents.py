@@ -68,7 +68,7 @@ class Angle:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Cells:
+class CellFields:
     """The fields of the sharp prior as [y, x], at the centres of its cells."""
 
     x: Array
@@ -101,7 +101,7 @@ class Contents:
     history: dict[str, Array] = field(default_factory=dict)
     """One entry an iterate, the first guess included; NaN where there is no value."""
     theta: Angle | None = None
-    cells: Cells | None = None
+    cells: CellFields | None = None
     k11_std: Array | None = None
     k22_std: Array | None = None
     k11_support: Array | None = None

@@ -10,7 +10,14 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from parcpm._output import saving
-from parcpm._output.contents import Angle, Cells, Contents, Residuals, SensorSeries, Temperatures
+from parcpm._output.contents import (
+    Angle,
+    CellFields,
+    Contents,
+    Residuals,
+    SensorSeries,
+    Temperatures,
+)
 from parcpm._output.store import RESULT, VIEWS, read_tree, reading
 
 
@@ -70,7 +77,7 @@ def _result(tree: dict[str, Any]) -> Result:
         tree,
         experiments=experiments,
         theta=_build(Angle, tree.get("theta")),
-        cells=_build(Cells, tree.get("cells")),
+        cells=_build(CellFields, tree.get("cells")),
         summary=json.loads(tree["summary"]),
     )
 

@@ -16,7 +16,7 @@ from parcpm._inverse.readings.observation import Observation
 from parcpm._inverse.readings.probe import Probe
 from parcpm._inverse.shifts import root_mean_square
 from parcpm._inverse.structure import Verdict, tested, verdicts
-from parcpm._output.contents import Angle, Cells, Residuals, SensorSeries, Temperatures
+from parcpm._output.contents import Angle, CellFields, Residuals, SensorSeries, Temperatures
 from parcpm._output.result import Result
 from parcpm._parallel.faults import on_root
 from parcpm._run.appraisal import Appraisal
@@ -29,6 +29,9 @@ from parcpm._run.record import (
 )
 from parcpm._solve.model import Model
 from parcpm._types import Array, Scalars
+
+_EDGY, _EDGY_FROM = 1.5, 16
+"""The `finest` of a field that has edges, and the degree from which that tells."""
 
 
 def result_of(
@@ -47,6 +50,11 @@ def result_of(
     deviations = deviations_of(fit, estimate, uncertainty) if uncertainty else None
     experiments, warnings = {}, _constant_warnings(last, deviations)
     warnings += accuracy.warnings(setup, limit)
+    if uncertainty and uncertainty.finest > _EDGY and max(layout.degree) >= _EDGY_FROM:
+        warnings.append(
+            "the readings show finer detail than the smooth prior can hold, as at the edge of a "
+            'flaw or a joint. It blurs an edge and adds ripples; try inverse.prior = "sharp"'
+        )
     with problem.job.phase("misfit"):
         for model, observation, u in zip(
             fit.models, fit.observations, fit.trajectories, strict=True
@@ -126,7 +134,7 @@ def _structure(problem: Problem, appraisal: Appraisal, succeeded: bool) -> dict[
     return {key: asdict(verdict) for key, verdict in found.items()}
 
 
-def _cells(fit: Fit, estimate: Estimate, deviations: Deviations) -> Cells:
+def _cells(fit: Fit, estimate: Estimate, deviations: Deviations) -> CellFields:
     """The relative deviation of each is that of the node nearest its centre."""
     model, axes = fit.models[0], (fit.grid.x, fit.grid.y)
     x, y = (
@@ -141,7 +149,7 @@ def _cells(fit: Fit, estimate: Estimate, deviations: Deviations) -> Cells:
         for axis, centres in zip(axes, (across, up), strict=True)
     )
     std = k * (deviations.k / estimate.k)[:, rows[:, None], columns]
-    return Cells(x=x, y=y, k11=k[0], k22=k[1], k11_std=std[0], k22_std=std[1])
+    return CellFields(x=x, y=y, k11=k[0], k22=k[1], k11_std=std[0], k22_std=std[1])
 
 
 def _outcome(inverse: Inverse, last: Iterate) -> dict[str, Any]:

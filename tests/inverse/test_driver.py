@@ -54,7 +54,7 @@ def test_a_run_has_stalled_if_the_noise_is_too_many_iterations_away(
 
 
 def test_a_bound_holds_only_what_would_cross_it():
-    from parcpm._inverse.methods.lm import held_by_bounds
+    from parcpm._inverse.methods.step import held_by_bounds
 
     point, gradient = np.repeat([0, 0.5, 1], 2), np.tile([1, -1], 3)
     fit = SimpleNamespace(point=point, parameters=SimpleNamespace(bounds=(0, 1)))
@@ -85,17 +85,15 @@ def test_success_needs_both_convergence_and_the_noise_level(stop, misfit, succee
 
 def test_correlated_residuals_count_as_fewer_readings():
     """The mean of a long AR(1) series has (1 + rho) / (1 - rho) times the variance."""
-    from parcpm._inverse.methods.bayes import _noise_variance
+    from parcpm._inverse.methods.bayes import noise_variance
 
     variances = [
-        _noise_variance(
-            SimpleNamespace(misfit=m, variance=max(1, m**2), correlation=0.6), 1.1, True
-        )
+        noise_variance(SimpleNamespace(misfit=m, variance=max(1, m**2), correlation=0.6), 1.1, True)
         for m in (0.5, 1.05, 2)
     ]
     assert variances == pytest.approx([1, 1.05**2, 4 * 4])
     unweighed = SimpleNamespace(misfit=0.8, variance=1, correlation=0.6)
-    assert _noise_variance(unweighed, 1.1, False) == pytest.approx(0.64 * 4)
+    assert noise_variance(unweighed, 1.1, False) == pytest.approx(0.64 * 4)
 
 
 def test_bayes_takes_damped_steps_until_it_is_near_and_then_converges(monkeypatch):

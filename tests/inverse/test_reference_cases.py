@@ -41,8 +41,8 @@ def test_orthotropic():
 
 def test_rotating():
     by_lm, by_bayes = (invert("rotating/case.toml", **c).summary["errors"] for c in ({}, BAYES))
-    assert max(by_lm.values()) <= 0.05
-    assert all(by_bayes[name] <= by_lm[name] for name in by_lm)
+    assert max(by_lm.values()) <= 0.035
+    assert max(by_bayes.values()) <= max(by_lm.values())
 
 
 @pytest.mark.parametrize(

@@ -228,7 +228,7 @@ def test_factorisations_are_shared_and_not_repeated(launch, tmp_path, theta, for
         mesh = {{ n = 5 }}
         time = {{ end = 1, steps = 7, startup = 0 }}
         material = {{ k11 = 1, k22 = 2, theta = "{theta}" }}
-        inverse = {{ unknowns = ["k11"], max_iterations = 1 }}
+        inverse = {{ unknowns = ["k11"], max_iterations = 1, method = "published" }}
         solver = {{ operator = "assembled", verify = false }}
         [experiment]
         initial = "x*y"

@@ -11,10 +11,10 @@ from parcpm._inverse.jacobian.normal import Normal
 from parcpm._inverse.parameters import Parameters
 from parcpm._types import Array
 
-FOR_ERRORS, FOR_STEPS = 0.06, 0.25
+FOR_ERRORS, FOR_STEPS = 0.06, 0.2
 """The largest accepted errors of JᵀJ v, in the norm of the inverse of the damped matrix and
 relative to |J v|. A standard error is then wrong by about 3% at most, and a step, once mended with
-its exact product, by 6%."""
+its exact product, by 4%."""
 Direction = tuple[Array, float]
 """A direction v, and the error that is accepted along it."""
 _WITH_A_MARGIN = 0.75

@@ -107,13 +107,18 @@ class _Step(Proposal):
         self.converged = bool(left < SETTLED) and self._degree == layout.degree
         self.nearly_converged = bool(left < 10 * SETTLED)
 
-    def _finer(self) -> tuple[int, int]:
-        """A higher degree along each axis whose highest coefficients the data still inform."""
+    def _finest(self) -> tuple[float, float]:
+        """How many coefficients of the two highest degrees the data determine, in x and in y."""
         layout = self._parameters.layout
         informed = self._posterior.information[: layout.angle.start].reshape(-1, *layout.shape)
-        ends = informed[:, :, -2:], informed[:, -2:, :]
+        along_y = informed[:, -2:].sum() if layout.degree[1] else 0.0
+        return float(informed[:, :, -2:].sum()), float(along_y)
+
+    def _finer(self) -> tuple[int, int]:
+        """A higher degree along each axis whose highest coefficients the data still inform."""
+        layout, ends = self._parameters.layout, self._finest()
         x, y = (
-            min(degree + DEGREE_STEP, n, AUTOMATIC_DEGREE) if end.sum() > 0.5 else degree
+            min(degree + DEGREE_STEP, n, AUTOMATIC_DEGREE) if end > 0.5 else degree
             for degree, n, end in zip(layout.degree, layout.most, ends, strict=True)
         )
         return x, y
@@ -180,5 +185,6 @@ class _Step(Proposal):
             log_variance=variance,
             support=np.clip(1 - np.sqrt(variance / np.maximum(before, 1e-300)), 0, 1),
             spectrum=np.pad(values, (0, layout.count - len(felt))),
+            finest=max(self._finest()),
             determined=float((values / (1 + values)).sum()),
         )

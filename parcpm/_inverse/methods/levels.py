@@ -26,7 +26,7 @@ def levels_first(then: Method, degree: tuple[int, int], tau: float) -> Method:
     the iterate as `free_from`, and `level`."""
 
     def early(iterate: Iterate) -> bool:
-        return iterate.fit.parameters.layout.degree != degree
+        return iterate.fit.parameters.layout.degree == LEVELS != degree
 
     def stop(iterate: Iterate) -> Stop | None:
         if early(iterate):

@@ -29,8 +29,8 @@ def published_method(settings: Inverse, parameters: Parameters) -> Method:
             return "discrepancy"
         return "stalled" if stalled(iterate.misfits, settings) else None
 
-    def propose(iterate: Iterate, normal: Normal) -> _Step:
-        return _Step(guess * np.exp(iterate.fit.point), scaling, iterate, normal)
+    def propose(iterate: Iterate, normal: Normal) -> _PublishedStep:
+        return _PublishedStep(guess * np.exp(iterate.fit.point), scaling, iterate, normal)
 
     return Method(propose, stop, error_bars=False, seeks_minimum=False)
 
@@ -46,7 +46,7 @@ def _first_guess(parameters: Parameters) -> Array:
     return np.ravel([np.broadcast_to(guess(values), layout.shape) for guess in guesses])
 
 
-class _Step(DampedStep):
+class _PublishedStep(DampedStep):
     """The parameters stay logarithms; the damping and the search are those of k."""
 
     def __init__(self, k: Array, scaling: Scaling, iterate: Iterate, normal: Normal) -> None:

@@ -49,7 +49,9 @@ def sharp_method(settings: Inverse, weighed: bool, roughly: bool) -> Method:
         return "stalled" if stalled(iterate.misfits[since:], settings) else None
 
     def propose(iterate: Iterate, normal: Normal) -> Proposal:
-        return _Step(iterate, normal, noise_variance(iterate.fit, settings.tau, weighed), roughly)
+        return _SharpStep(
+            iterate, normal, noise_variance(iterate.fit, settings.tau, weighed), roughly
+        )
 
     return Method(propose, stop, True, True, reused_within=_REUSED_WITHIN, damps_errors=True)
 
@@ -73,7 +75,7 @@ def _draws(lower: Array, units: Array) -> Array:
     return solve_triangular(lower, signs, "T", lower=True, check_finite=False).T * units
 
 
-class _Step(Proposal):
+class _SharpStep(Proposal):
     """Remembers the strength, and keeps the point `before_split` that it may have been given."""
 
     def __init__(self, iterate: Iterate, normal: Normal, variance: float, roughly: bool) -> None:

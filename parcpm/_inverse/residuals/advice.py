@@ -186,7 +186,7 @@ class Adviser:
                 "noise", self._squares * (1 - ratio**-2), f"{advice} {self._key}.noise {new}"
             )
         advice = (
-            f"the readings scatter by only {ratio:.2g} times the stated noise, so `lm` has stopped "
-            f"before the fields explain them. Lower {self._key}.noise {new}"
+            f"the readings scatter by only {ratio:.2g} times the stated noise, so the fit has "
+            f"stopped before the fields explain them. Lower {self._key}.noise {new}"
         )
         return self._finding("noise", self._squares, advice)

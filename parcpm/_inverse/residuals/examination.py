@@ -118,9 +118,10 @@ class Examination:
         ]
         layout = self.digest.blocks.probe.layout
         picture = (len(layout.y), len(layout.x)) if isinstance(layout, Pixels) else None
-        if left := inquiry.unexplained(picture):
-            if stopped_early:
-                return [*findings, adviser.noise(base.noise.fastest**0.5)]
+        left, slow = inquiry.unexplained(picture), base.noise.lasts and base.noise.duration > _BRIEF
+        if stopped_early and (left or (slow and not findings)):
+            return [*findings, adviser.noise(base.noise.fastest**0.5)]
+        if left:
             worst = int((inquiry.last.rest**2).sum(axis=0).argmax())
             findings.append(adviser.model(left, [] if findings else inquiry.alone, worst))
         if not findings and len(self._fit.models) > 1 and len(base.projection.evidence.fitted):

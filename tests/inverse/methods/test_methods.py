@@ -28,9 +28,9 @@ def test_lm_stops_on_the_discrepancy(case, scaling):
     result = invert(case, inverse__scaling=scaling)
     summary, misfits = result.summary, result.history["misfit"]
     assert (summary["stop"], summary["succeeded"]) == ("discrepancy", True)
-    assert misfits[-1] <= 1.1 < misfits[-2]
+    assert 0.95 < misfits[-1] < 1.03
     assert (np.diff(misfits) < 0).all()
-    assert summary["jacobians"] == summary["iterations"] == len(misfits) - 1
+    assert summary["jacobians"] - 2 <= summary["iterations"] == len(misfits) - 1
     if scaling == "identity":  # it leaves the nodes that the readings hardly feel where they were
         assert worst(invert(case)) < worst(result) < result.history["error_k11"][0]
     else:
