@@ -65,6 +65,17 @@ def rod(
     }
 
 
+def uniform_rod(seed: int, **errors: float) -> dict[str, Any]:
+    """Of k = 205, which is unknown as a field, beside two constants."""
+    tables = rod(seed, k0=205.0, **errors)
+    return tables | {
+        "constants": {"loss": 4000.0, "flux": 12000.0},
+        "material": {"k": 120.0, "capacity": 2.43e6},
+        "inverse": {"unknowns": ["k", "loss", "flux"]},
+        "truth": {"k": 205.0},
+    }
+
+
 def plate_rise(t: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """[t, y, x] of an insulated plate of 40 x 30 mm under a spot of radius 4 mm."""
     lines, rates = [], []

@@ -23,6 +23,9 @@ _DEGREES, _MOST = (1, 2, 4), 12
 _WIDE = 10.0
 """The deviation of a logarithm that is free."""
 _REPRESENTED = 1e-3
+"""The largest error with which the parameters may stand for the logarithm of the first guess."""
+_MOSTLY = 1.5
+"""The standard errors by which a structure must exceed the threshold to be `noticeable`."""
 
 
 @dataclass(frozen=True)
@@ -65,9 +68,12 @@ class _Trials:
         parameters, grid = fit.parameters, fit.grid
         self._layout = layout = parameters.layout
         self._variance = max(fit.variance, fit.misfit**2 * fit.readings_as_one)
-        self._slack = sum(float(e @ quadratic.product(e[None])[0]) ** 2 for e in errors) ** 0.25
-        if quadratic.gradient is None:  # what the fit has left of the signal is not known
-            self._slack += (abs(fit.correlation) * fit.squares) ** 0.5
+        shifts = np.reshape(errors, (-1, layout.count))
+        self._pulls = quadratic.product(shifts)
+        self._doubt = abs(float(np.sum(shifts * self._pulls)))
+        """The squares that all errors add to the readings."""
+        # Without a gradient, what the fit has left of the signal is not known.
+        self._left = abs(fit.correlation) * fit.squares * (quadratic.gradient is None)
         onto_x, onto_y = (np.linalg.pinv(basis, 1e-8) for basis in parameters.basis(grid))
         model, material = fit.models[0], parameters.plate.setup.material
         guesses = (material.k22 if name == "k22" else material.k11 for name in layout.fields)
@@ -116,25 +122,27 @@ class _Trials:
         matrix, slopes = rows @ images[2:].T, rows @ (gradient + images[0])
         np.einsum("ii->i", matrix)[:] += self._variance + 1e-12 * np.diagonal(matrix)
         lower = cholesky(matrix, lower=True, check_finite=False)
-        gains = np.cumsum(solve_triangular(lower, slopes, lower=True) ** 2)
+        parts = solve_triangular(lower, np.c_[slopes, rows @ self._pulls.T], lower=True) ** 2
+        gains, doubts = np.cumsum(parts[own:, 0]), np.cumsum(parts[own:, 1:].sum(axis=1))
         unused = layout.angle_modes * (lowest == 0)  # theta means nothing to an isotropic material
         orders = np.repeat(self._orders[order], len(factors))
         counts = sorted({int((orders <= degree).sum()) for degree in (0, *_DEGREES)} - {0})
-        trials = [(gains[own + n - 1] - gains[own - 1], float(n + unused)) for n in counts]
-        trials.append((at_start - gains[own - 1] - at_estimate, self._determined))
-        gain = max(float(each) / self._needed(freedom) for each, freedom in trials)
+        needs = [self._needed(n + unused, doubts[n - 1]) for n in counts]
+        of_estimate = at_start - parts[:own, 0].sum() - at_estimate
+        ratios = [gains[n - 1] / need**2 for n, need in zip(counts, needs, strict=True)]
+        gain = max(0, *ratios, of_estimate / self._needed(self._determined, self._doubt) ** 2)
         if gain > 1 or not counts:
-            return Verdict(gain > 1, max(gain, 0.0))
+            return Verdict(bool(gain > 1), float(gain))
         plainest = slice(own, own + counts[0])
         variance = np.diagonal(cho_solve((lower[plainest, plainest], True), np.eye(counts[0])))
-        # Both a slope from side to side and a ratio are twice their coefficient.
-        size = 2 * _WIDE * (variance.max() * self._needed(counts[0] + unused)) ** 0.5
-        return Verdict(False, max(gain, 0.0), float(np.expm1(min(size, 10))))
+        # Both a change from side to side and a ratio are twice their coefficient.
+        size = 2 * _WIDE * variance.max() ** 0.5 * (needs[0] + _MOSTLY * self._variance**0.5)
+        return Verdict(False, float(gain), float(np.expm1(min(size, 10))))
 
-    def _needed(self, freedom: float) -> float:
-        """By Laurent and Massart's bound for a chi-square."""
+    def _needed(self, freedom: float, doubt: float) -> float:
+        """The root of the gain, by Laurent and Massart's bound for a chi-square."""
         chance = freedom + 2 * (_BY_CHANCE * freedom) ** 0.5 + 2 * _BY_CHANCE
-        return float(((chance * self._variance) ** 0.5 + self._slack) ** 2)
+        return float((chance * self._variance) ** 0.5 + (doubt + self._left) ** 0.5)
 
     def variation(self) -> Verdict:
         each, level = np.eye(len(self._means)), self._modes[:1]

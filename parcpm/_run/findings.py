@@ -1,6 +1,6 @@
 """The last iterate of an inversion as a result."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -50,11 +50,7 @@ def result_of(
     deviations = deviations_of(fit, estimate, uncertainty) if uncertainty else None
     experiments, warnings = {}, _constant_warnings(last, deviations)
     warnings += accuracy.warnings(setup, limit)
-    if uncertainty and uncertainty.finest > _EDGY and max(layout.degree) >= _EDGY_FROM:
-        warnings.append(
-            "the readings show finer detail than the smooth prior can hold, as at the edge of a "
-            'flaw or a joint. It blurs an edge and adds ripples; try inverse.prior = "sharp"'
-        )
+    warnings += _edge_warnings(last, inverse.tau)
     with problem.job.phase("misfit"):
         for model, observation, u in zip(
             fit.models, fit.observations, fit.trajectories, strict=True
@@ -224,6 +220,22 @@ def _instrument(probe: Probe, deviations: Mapping[str, Array]) -> dict[str, dict
         name: {key: float(values[key][number]) for key in sorted(values)}
         for number, name in enumerate(probe.layout.names)
     }
+
+
+def _edge_warnings(last: Iterate, tau: float) -> Iterator[str]:
+    fit, uncertainty = last.fit, last.uncertainty
+    if not uncertainty:
+        return
+    if uncertainty.finest > _EDGY and max(fit.parameters.layout.degree) >= _EDGY_FROM:
+        yield (
+            "the readings show finer detail than the smooth prior can hold, as at the edge of a "
+            'flaw or a joint. It blurs an edge and adds ripples; try inverse.prior = "sharp"'
+        )
+    if fit.misfit > tau and uncertainty.leeway > fit.squares - fit.count:
+        yield (
+            "the cells may be too coarse for the edges that the readings show, which alone would "
+            "explain the misfit. Raise inverse.cells, and leave out mesh.n"
+        )
 
 
 def _constant_warnings(last: Iterate, deviations: Deviations | None) -> list[str]:

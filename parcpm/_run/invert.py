@@ -1,15 +1,15 @@
 """`parcpm invert`: set the problem up, run the driver, and keep a checkpoint of every iterate."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from parcpm._case.setup import FIELD_UNKNOWNS, Inverse, Setup
 from parcpm._errors import InputError
-from parcpm._inverse.driver import Iterate, Memory, Method, levenberg_marquardt
+from parcpm._inverse.driver import Iterate, Method, levenberg_marquardt
 from parcpm._inverse.estimate import Comparison, estimate_of
 from parcpm._inverse.jacobian.coarsening import Level, coarse_at
 from parcpm._inverse.methods.bayes import bayes_method
@@ -17,7 +17,6 @@ from parcpm._inverse.methods.levels import LEVELS, levels_first
 from parcpm._inverse.methods.lm import lm_method
 from parcpm._inverse.methods.published import published_method
 from parcpm._inverse.methods.sharp import needs_of, sharp_method
-from parcpm._inverse.methods.step import FIRST_LAMBDA
 from parcpm._inverse.parameters import Parameters
 from parcpm._inverse.plan import Plan, plan_inversion
 from parcpm._inverse.problem import Problem, Weighting
@@ -31,6 +30,7 @@ from parcpm._run.appraisal import Appraisal, appraise
 from parcpm._run.findings import result_of
 from parcpm._run.gauges import NoiseGauge
 from parcpm._run.guesses import better_guess, far_off
+from parcpm._run.handover import OF_A_STEP, History, Start, columns_of, resumed, state_of
 from parcpm._run.record import announce
 from parcpm._run.refinement import Refinement, causes_in_space, chosen_parts, cut_to_fit
 from parcpm._run.simulation import Simulation, simulate
@@ -41,9 +41,8 @@ from parcpm._solve.mesh.discretisation import Discretisation
 from parcpm._solve.mesh.first import first_discretisation
 from parcpm._solve.mesh.tiling import may_split, split, tiled
 from parcpm._solve.plate import open_plate
-from parcpm._types import Array, Comm
+from parcpm._types import Comm
 
-_OF_A_STEP = ("damping", "step", "eigenvalue_min", "eigenvalue_max", "condition")
 SOLVER_TOLERANCE = {False: 1e-12, True: 1e-8}
 """Of the iterative solves, by whether anything is chosen. The answer on a stated discretisation
 does not feel it at the level of 1e-7; a chosen one has larger errors of its own."""
@@ -53,7 +52,6 @@ _SAFE_STRIDE = 0.2
 """The longest shift that is taken as the first step on a finer discretisation."""
 _TO_START_AGAIN = 6
 """The iterations that must be left for a fit with other weights, or from another guess."""
-History = list[dict[str, float]]
 
 
 def settings_of(setup: Setup) -> Inverse:
@@ -104,7 +102,7 @@ def run_invert(
 ) -> Result:
     job = Job(comm, watch)
     with Inversion(setup, job, checkpoints).finished() as (problem, appraisal, limit, history):
-        return result_of(problem, settings_of(setup), appraisal, limit, _columns(history))
+        return result_of(problem, settings_of(setup), appraisal, limit, columns_of(history))
 
 
 class Inversion:
@@ -131,7 +129,7 @@ class Inversion:
         announce(setup, job)
         if not self._state and chosen_parts(setup) and set(settings.unknowns) & set(FIELD_UNKNOWNS):
             self._refine_for_first_guess()
-        start: _Start | None = None
+        start: Start | None = None
         while True:
             where = self._refinement.discretisation
             with open_problem(setup, job, where, self._weighting) as (problem, parameters):
@@ -166,7 +164,7 @@ class Inversion:
 
     def _after(
         self, problem: Problem, method: Method, parameters: Parameters, last: Iterate
-    ) -> "Appraisal | _Start":
+    ) -> Appraisal | Start:
         """The answer, or the start of another round."""
         if start := self._rebased(last) or self._split(last):
             return start
@@ -186,7 +184,7 @@ class Inversion:
         if guess and may_start_again:
             self._job.watch.say(f"note: {guess}; starting again from a better one")
             degree = guess.fit.parameters.layout.degree
-            return _Start([guess.fit.point], degree, last.misfits, jacobians=last.jacobians)
+            return Start([guess.fit.point], degree, last.misfits, jacobians=last.jacobians)
         appraisal = appraise(problem, accuracy, guess.finding if guess else None)
         if not (appraisal.better and may_start_again):
             return appraisal
@@ -194,7 +192,7 @@ class Inversion:
             worth = f"{inflation:.3g} readings count as one"
             self._job.watch.say(f"the noise is correlated, so that {worth}; fitting again")
         self._weighting = appraisal.better
-        return _Start.after(last)
+        return Start.after(last)
 
     def _refine_for_first_guess(self) -> None:
         """A field would take up the error of a coarse mesh, and its iterations are dear."""
@@ -209,16 +207,16 @@ class Inversion:
             gauge.settle(self._refinement, run, self._budget)[0].discretisation
         )
 
-    def _first(self, problem: Problem, parameters: Parameters, start: "_Start | None") -> Iterate:
+    def _first(self, problem: Problem, parameters: Parameters, start: Start | None) -> Iterate:
         """From the checkpoint, from the last round's answer, or from the first guess."""
         if self._state:
-            (iterate, self._history), self._state = _resumed(problem, parameters, self._state), None
+            (iterate, self._history), self._state = resumed(problem, parameters, self._state), None
             for row in self._history:
                 self._job.watch.iterated(row)
             self._earlier = self._history[-1]["seconds"]
             return iterate
         if start is None or not start.points:
-            self._history, start = [], _Start([parameters.start], parameters.layout.degree)
+            self._history, start = [], Start([parameters.start], parameters.layout.degree)
         parameters, (point, *others) = parameters.with_degree(start.degree), start.points
         try:
             fit = problem.fit(parameters, np.clip(point, *parameters.bounds))
@@ -242,18 +240,18 @@ class Inversion:
         fit = iterate.fit
         errors = Comparison(fit, estimate_of(fit)).errors() if self._setup.truth else {}
         row = {"iteration": float(iterate.number), "misfit": fit.misfit, "residual": fit.residual}
-        row |= {key: iterate.row.get(key, np.nan) for key in _OF_A_STEP}
+        row |= {key: iterate.row.get(key, np.nan) for key in OF_A_STEP}
         row |= {"seconds": self._earlier + self._job.elapsed}
         self._history.append(row | {f"error_{name}": error for name, error in errors.items()})
         if self._checkpoints:
-            state = _state(iterate, self._history, self._weighting)
+            state = state_of(iterate, self._history, self._weighting)
             self._checkpoints.write(state | self._refinement.state())
         self._job.watch.iterated(self._history[-1])
 
     def _may_go_on(self, last: Iterate) -> bool:
         return bool(chosen_parts(self._setup)) and last.number < self._settings.max_iterations
 
-    def _rebased(self, last: Iterate) -> "_Start | None":
+    def _rebased(self, last: Iterate) -> Start | None:
         """Choose anew, once, if the fit has moved the edges or the narrow features."""
         setup, now = self._setup, self._refinement.discretisation
         constants = self._job.comm.bcast(last.fit.models[0].constants)
@@ -271,9 +269,9 @@ class Inversion:
                 setup, tiled(setup, replace(after, damped=now.damped), now.cells), self._budget
             )
         )
-        return _Start.after(last)
+        return Start.after(last)
 
-    def _split(self, last: Iterate) -> "_Start | None":
+    def _split(self, last: Iterate) -> Start | None:
         """Split the cells that the edges of a sharp field run through."""
         setup, now, parameters = self._setup, self._refinement.discretisation, last.fit.parameters
         if not (self._may_go_on(last) and may_split(setup, now)):
@@ -288,11 +286,11 @@ class Inversion:
             return None
         self._refinement, parameters = Refinement(finer), parameters.on_cells(cells)
         point = last.fit.parameters.embedded(last.fit.point, parameters)
-        start, degree = _Start.after(last), parameters.layout.degree
+        start, degree = Start.after(last), parameters.layout.degree
         memory = {**start.memory, "before_split": point}
         return replace(start, points=[point], degree=degree, memory=memory, level=Level())
 
-    def _refined(self, accuracy: Accuracy) -> "_Start | None":
+    def _refined(self, accuracy: Accuracy) -> Start | None:
         last, before = accuracy.last, self._refinement
         if not (self._may_go_on(last) and accuracy.shifts):
             return None
@@ -307,69 +305,7 @@ class Inversion:
         if layout.fields and self._settings.method != "bayes":
             # `lm` never takes back the roughness with which it has explained the mesh's error.
             spoilt = max(shifts[part].error for part in chosen_parts(self._setup)) > _SPOILS_A_FIELD
-            return _Start([], layout.degree) if spoilt else _Start.after(last)
+            return Start([], layout.degree) if spoilt else Start.after(last)
         step = sum(shifts[part].step for part in chosen_parts(self._setup))
         assert isinstance(step, np.ndarray)
-        return _Start.after(last, step if fit.parameters.stride(step) < _SAFE_STRIDE else None)
-
-
-@dataclass(frozen=True, eq=False)
-class _Start:
-    """What one round hands to the next."""
-
-    points: list[Array]
-    """The best guess, and one to fall back on; none to start afresh."""
-    degree: tuple[int, int]
-    misfits: tuple[float, ...] = ()
-    memory: Memory = field(default_factory=dict)
-    jacobians: int = 0
-    level: Level = field(default_factory=Level)
-
-    @staticmethod
-    def after(last: Iterate, step: Array | None = None) -> "_Start":
-        points = [last.fit.point] if step is None else [last.fit.point + step, last.fit.point]
-        memory = dict(last.memory)
-        memory.pop("gained", None)
-        if "lambda" in memory:
-            memory["lambda"] = np.minimum(memory["lambda"], FIRST_LAMBDA)
-        if "learnt_from" in memory:
-            memory["learnt_from"] = np.array(last.number + 1)
-        degree = last.fit.parameters.layout.degree
-        return _Start(points, degree, last.misfits, memory, last.jacobians, last.level)
-
-
-def _columns(history: History) -> dict[str, Array]:
-    return {key: np.array([row[key] for row in history]) for key in history[0]}
-
-
-def _state(iterate: Iterate, history: History, weighting: Weighting) -> dict[str, Array]:
-    return {
-        "point": iterate.fit.point,
-        "degree": np.array(iterate.fit.parameters.layout.degree),
-        "jacobians": np.array(iterate.jacobians),
-        "variance": np.array(iterate.fit.variance),
-        **{f"moves/{n}": moves for n, moves in enumerate(iterate.fit.moves) if moves.size},
-        "weighting": np.array([weighting.inflation, weighting.rounds, *weighting.scales]),
-        "level": np.array(iterate.level),
-        **({} if iterate.matrix is None else {"matrix": iterate.matrix}),
-        **{f"memory/{key}": value for key, value in iterate.memory.items()},
-        **{f"history/{key}": column for key, column in _columns(history).items()},
-    }
-
-
-def _resumed(
-    problem: Problem, parameters: Parameters, state: Mapping[str, Array]
-) -> tuple[Iterate, History]:
-    memory, columns = (
-        {key.removeprefix(group): value for key, value in state.items() if key.startswith(group)}
-        for group in ("memory/", "history/")
-    )
-    rows = np.transpose(list(columns.values())).tolist()
-    history = [dict(zip(columns, row, strict=True)) for row in rows]
-    parameters = parameters.with_degree(tuple(state["degree"].tolist()))
-    moves = [state.get(f"moves/{n}", np.zeros(0)) for n in range(len(problem.errors))]
-    fit = problem.fit(parameters, state["point"], float(state.get("variance", 0)), moves)
-    misfits, last = tuple(columns["misfit"].tolist()), {k: history[-1][k] for k in _OF_A_STEP}
-    level = Level(*map(float, state.get("level", ())))
-    jacobians, matrix = int(state["jacobians"]), state.get("matrix")
-    return Iterate(fit, misfits, memory, jacobians, last, level, matrix), history
+        return Start.after(last, step if fit.parameters.stride(step) < _SAFE_STRIDE else None)

@@ -39,7 +39,7 @@ def refuse_excess(
         if "diagonalisation" not in allowed(setup.solver, _work(sizes, ranks)):
             remedies.append('use solver.operator = "matrix-free"')
         if setup.inverse and held > PROCESS + 2 * trajectory_bytes(sizes):
-            remedies.append("set inverse.degree")
+            remedies.append("lower inverse.cells" if sizes.cells else "set inverse.degree")
         mesh = f"mesh.n = {list(setup.mesh.n)}" if setup.mesh.n else sizes.mesh_in_words()
         raise TooLarge(
             f"{setup.origin}: {mesh} with time.steps = {sizes.t.total} "

@@ -44,7 +44,7 @@ def test_a_step_must_gain_a_hundredth_of_what_its_slope_promises():
 def test_a_run_has_stalled_if_the_noise_is_too_many_iterations_away(
     needed, max_iterations, expected
 ):
-    from parcpm._inverse.methods.lm import stalled
+    from parcpm._inverse.driver import stalled
 
     settings = SimpleNamespace(tau=1.1, max_iterations=max_iterations)
     misfits = tuple(1.1 + 0.01 * (needed + back) for back in (4, 3, 2, 1, 0))

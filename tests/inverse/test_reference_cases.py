@@ -86,3 +86,29 @@ def test_milling_constants(shared):
     # SciPy finds 76.8 with a source that is sampled at the nodes, which the mesh barely resolves.
     assert abs(summary["constants"]["k0"] - 76.8) < summary["constants_std"]["k0"] / 5
     assert not summary["trusted"]
+
+
+def test_the_published_iteration_gives_its_authors_errors():
+    """Their program gives 0.0216 and 0.0199 on these readings."""
+    changes = {"inverse.method": "published", "mesh.closure": "substitution"}
+    result = invert("orthotropic/case.toml", **changes)
+    assert list(result.summary["errors"].values()) == pytest.approx([0.0216, 0.0199], rel=0.04)
+    assert result.history["misfit"][-1] <= 1.1 < result.history["misfit"][-2]
+
+
+@pytest.mark.parametrize(("level", "published"), [(0.015, 0.038), (0.03, 0.053)])
+def test_lm_beats_the_published_errors_at_high_noise(level, published):
+    case = parcpm.load(REFERENCE_CASES / "orthotropic/case.toml")
+    (experiment,) = case._setup.experiments
+    x, y, t = experiment.layout.x, experiment.layout.y, experiment.readings.t
+    exact = np.exp(-t[:, None]) * (
+        np.sin(np.pi * x) * np.sin(np.pi * y) + (np.pi + 1) * (x + y) + 1
+    )
+    noise, errors = level * np.sqrt(np.mean(exact**2)), []
+    for seed in range(8):
+        values = exact + noise * np.random.default_rng(seed).standard_normal(exact.shape)
+        drawn = case.replace({"experiment.readings": (t, values), "experiment.noise": noise})
+        summary = parcpm.invert(drawn).summary
+        assert summary["stop"] == "discrepancy"
+        errors += summary["errors"].values()
+    assert np.mean(errors) < published

@@ -25,8 +25,9 @@ def command(*words, code=0):
     return job.stdout if code == 0 else job.stderr
 
 
-@pytest.mark.parametrize("name", DESCRIPTIONS)
+@pytest.mark.parametrize("name", [name for name in DESCRIPTIONS if name != "flaw"])
 def test_every_example_recovers_its_truth(tmp_path, name):
+    """`flaw` takes long, and is run on fewer cells with the sharp prior's own tests."""
     command("example", name, "-o", tmp_path)
     summary = parcpm.invert(parcpm.load(tmp_path / "case.toml")).summary
     assert summary["succeeded"]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from parcpm._spectral import dense, library
+from parcpm._spectral import assembly, dense, library
 from parcpm._spectral.assembly import assemble
 from parcpm._spectral.diagonalisation import Diagonalisation
 from parcpm._spectral.grid import Axis, Grid, grid_of
@@ -128,9 +128,11 @@ def test_tensor_kernels_match_their_twins_at_every_tile_shape(variant, monkeypat
 
 @pytest.mark.parametrize(("size", "fields"), [(4, 1), (36, 32), (49, 9), (50, 55), (101, 20)])
 @pytest.mark.parametrize("transposed", [False, True])
-def test_substitution_solves_a_block(variant, size, fields, transposed):
+@pytest.mark.parametrize("band", [1, 13, 200])
+def test_substitution_solves_a_block(variant, size, fields, transposed, band):
     rng = np.random.default_rng(3)
     matrix, rhs = rng.normal(size=(size, size)), rng.normal(size=(fields, size))
+    matrix = np.triu(np.tril(matrix, band), -band)
     swaps, lower, upper = scipy.linalg.lu(matrix)
     factors, out = dense.Factors(size), np.empty_like(rhs)
     factors.set_triangles((lower + upper - np.eye(size)).T.copy(), transposed)
@@ -170,3 +172,21 @@ def test_layers_are_inverted_for_every_length_of_step(variant, axis, radial, tra
         step.bind(terms, -1.0, shift * capacity)
         inverse.bind(terms, shift * capacity)
         assert_close(as_matrix(inverse, grid.size), np.linalg.inv(as_matrix(step, grid.size)), 1e-7)
+
+
+@pytest.mark.parametrize("pins", PINS)
+def test_many_small_panels_are_assembled_by_products_as_by_blocks(monkeypatch, pins):
+    rng = np.random.default_rng(5)
+    x, y = (tuple(np.r_[0, rng.uniform(0.5, 1, count).cumsum()]) for count in (12, 10))
+    grid = Grid(Axis(x, (2, 1, 2) * 4), Axis(y, (1, 2) * 5))
+    k = tensor(*rng.uniform(0.5, 2, (3, len(grid.y.owners), len(grid.x.owners))), (25, 32))
+    operator = Operator(Closure(grid, "penalty", pins))
+    operator.bind(Terms(k, rng.random(grid.shape), (1.0, 2.0, 0.0, 3.0), 7.0), -1.0, 2.0)
+    assert assembly._is_probed(grid)
+    for rows in (slice(0, grid.shape[0]), slice(3, 8)):
+        matrices = np.empty((2, grid.size, grid.shape[1] * (rows.stop - rows.start)))
+        assemble(operator, rows, matrices[0])
+        with monkeypatch.context() as patch:
+            patch.setattr(assembly, "_is_probed", lambda grid: False)
+            assemble(operator, rows, matrices[1])
+        assert_close(*matrices)
