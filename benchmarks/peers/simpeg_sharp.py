@@ -77,10 +77,16 @@ started = time.perf_counter()
 with contextlib.redirect_stdout(sys.stderr):
     data = simpeg.data.Data(Film([]), film.ravel(), standard_deviation=np.full(film.size, NOISE))
     misfit = simpeg.data_misfit.L2DataMisfit(data, Sheet(survey=data.survey))
-    prior = simpeg.regularization.Sparse(mesh, alpha_s=0, norms=[2, 1, 1], gradient_type="total")
-    newton = simpeg.optimization.InexactGaussNewton(maxIter=25, cg_maxiter=30, cg_rtol=1e-3)
+    prior = simpeg.regularization.Sparse(mesh, alpha_s=1e-2, norms=[2, 1, 1], gradient_type="total")
+    newton = simpeg.optimization.InexactGaussNewton(maxIter=14, cg_maxiter=100, cg_rtol=1e-2)
     steps = [
-        simpeg.directives.UpdateIRLS(chifact_start=1.1, chifact_target=1.02, cooling_factor=5.0),
+        simpeg.directives.UpdateIRLS(
+            chifact_start=1.2,
+            chifact_target=1.03,
+            cooling_factor=3.0,
+            irls_cooling_factor=2.0,
+            f_min_change=1e-4,
+        ),
         simpeg.directives.BetaEstimate_ByEig(beta0_ratio=0.1, random_seed=0),
     ]
     problem = simpeg.inverse_problem.BaseInvProblem(misfit, prior, newton)
