@@ -39,9 +39,9 @@ class Verdict:
     """Why there is no verdict."""
 
 
-def tested(fit: Fit) -> list[str]:
-    fields = fit.parameters.layout.fields
-    return ["variation", "anisotropy"][: len(fields)]
+def undecided(fit: Fit, reason: str) -> dict[str, Verdict]:
+    questions = ("variation", "anisotropy")[: len(fit.parameters.layout.fields)]
+    return dict.fromkeys(questions, Verdict(None, reason=reason))
 
 
 def verdicts(
@@ -50,11 +50,13 @@ def verdicts(
     """`errors` are shifts that the estimate may have; `determined` bounds its free values."""
     trials = _Trials(fit, quadratic, errors, determined)
     if not trials.represents:
-        reason = "the first guess has a shape that the unknown fields cannot take out"
-        return dict.fromkeys(tested(fit), Verdict(None, reason=reason))
-    found = {"variation": trials.variation()}
-    if len(fit.parameters.layout.fields) == 2:
-        found["anisotropy"] = trials.anisotropy(bool(found["variation"].called_for))
+        return undecided(fit, "the first guess has a shape that the unknown fields cannot take out")
+    try:
+        found = {"variation": trials.variation()}
+        if len(fit.parameters.layout.fields) == 2:
+            found["anisotropy"] = trials.anisotropy(bool(found["variation"].called_for))
+    except np.linalg.LinAlgError:
+        return undecided(fit, "the readings cannot tell some of the unknowns apart")
     return found
 
 
@@ -75,16 +77,18 @@ class _Trials:
         # Without a gradient, what the fit has left of the signal is not known.
         self._left = abs(fit.correlation) * fit.squares * (quadratic.gradient is None)
         onto_x, onto_y = (np.linalg.pinv(basis, 1e-8) for basis in parameters.basis(grid))
-        model, material = fit.models[0], parameters.plate.setup.material
-        guesses = (material.k22 if name == "k22" else material.k11 for name in layout.fields)
-        logarithms = np.log([grid.beyond_breaks(model.sample(each, 0.0)) for each in guesses])
-        levels = logarithms[:, :1, :1]
-        rough = (onto_y.T @ (logarithms - levels) @ onto_x).reshape(len(levels), -1)
-        self._guess = rough + levels[:, 0] * parameters.uniform
-        on_nodes = parameters.log_fields(self._guess.ravel(), grid)
-        self.represents = root_mean_square(on_nodes - logarithms) < _REPRESENTED
+        model, changes = fit.models[0], parameters.log_fields(fit.point, grid)
+        fields = (
+            getattr(model.material, "k22" if name == "k22" else "k11") for name in layout.fields
+        )
+        on_nodes = np.log([grid.beyond_breaks(model.sample(each, 0.0)) for each in fields])
+        guesses = on_nodes - changes
+        levels = guesses[:, :1, :1]
+        shapes = (onto_y.T @ (guesses - levels) @ onto_x).reshape(len(levels), -1)
+        self._guess = shapes + levels[:, 0] * parameters.uniform
+        rest = parameters.log_fields(self._guess.ravel(), grid) - guesses
+        self.represents = root_mean_square(rest) < _REPRESENTED
         self._estimate = self._guess + fit.point[: layout.angle.start].reshape(len(levels), -1)
-        on_nodes += parameters.log_fields(fit.point, grid)
         self._means = grid.mean(on_nodes)
         self._spread = root_mean_square(on_nodes - self._means[:, None, None])
         x, y = (
@@ -93,10 +97,8 @@ class _Trials:
                 layout.degree, (grid.x, grid.y), (onto_x, onto_y), strict=True
             )
         )
-        self._modes, self._orders = (
-            np.kron(y, x),
-            np.add.outer(range(len(y)), range(len(x))).ravel(),
-        )
+        self._modes = np.kron(y, x)
+        self._orders = np.add.outer(range(len(y)), range(len(x))).ravel()
 
     def _spanned(self, factors: Array, shapes: Array) -> Array:
         """Each shape in the fields, times each row of factors[row, field]."""
@@ -120,7 +122,7 @@ class _Trials:
         images = quadratic.product(np.r_[away, rows])
         at_start, at_estimate = np.einsum("ap,ap->a", away, 2 * gradient + images[:2])
         matrix, slopes = rows @ images[2:].T, rows @ (gradient + images[0])
-        np.einsum("ii->i", matrix)[:] += self._variance + 1e-12 * np.diagonal(matrix)
+        np.einsum("ii->i", matrix)[:] += self._variance + 1e-10 * np.diagonal(matrix)
         lower = cholesky(matrix, lower=True, check_finite=False)
         parts = solve_triangular(lower, np.c_[slopes, rows @ self._pulls.T], lower=True) ** 2
         gains, doubts = np.cumsum(parts[own:, 0]), np.cumsum(parts[own:, 1:].sum(axis=1))
@@ -131,8 +133,10 @@ class _Trials:
         of_estimate = at_start - parts[:own, 0].sum() - at_estimate
         ratios = [gains[n - 1] / need**2 for n, need in zip(counts, needs, strict=True)]
         gain = max(0, *ratios, of_estimate / self._needed(self._determined, self._doubt) ** 2)
-        if gain > 1 or not counts:
-            return Verdict(bool(gain > 1), float(gain))
+        if not counts:
+            return Verdict(None, reason="the case allows the fields no shape")
+        if gain > 1:
+            return Verdict(True, float(gain))
         plainest = slice(own, own + counts[0])
         variance = np.diagonal(cho_solve((lower[plainest, plainest], True), np.eye(counts[0])))
         # Both a change from side to side and a ratio are twice their coefficient.

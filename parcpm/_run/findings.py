@@ -15,7 +15,7 @@ from parcpm._inverse.readings.errors import KINDS
 from parcpm._inverse.readings.observation import Observation
 from parcpm._inverse.readings.probe import Probe
 from parcpm._inverse.shifts import root_mean_square
-from parcpm._inverse.structure import Verdict, tested, verdicts
+from parcpm._inverse.structure import Verdict, undecided, verdicts
 from parcpm._output.contents import Angle, CellFields, Residuals, SensorSeries, Temperatures
 from parcpm._output.result import Result
 from parcpm._parallel.faults import on_root
@@ -125,8 +125,7 @@ def _structure(problem: Problem, appraisal: Appraisal, succeeded: bool) -> dict[
     if succeeded and not appraisal.findings:
         found = on_root(problem.job.comm, judged)
     else:
-        reason = "the case does not account for all that the readings show"
-        found = dict.fromkeys(tested(last.fit), Verdict(None, reason=reason))
+        found = undecided(last.fit, "the case does not account for all that the readings show")
     return {key: asdict(verdict) for key, verdict in found.items()}
 
 

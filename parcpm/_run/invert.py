@@ -174,10 +174,8 @@ class Inversion:
             accuracy = measure(problem, last)
         if start := self._refined(accuracy):
             return start
-        may_start_again, guess = (
-            last.number + _TO_START_AGAIN <= self._settings.max_iterations,
-            None,
-        )
+        may_start_again = last.number + _TO_START_AGAIN <= self._settings.max_iterations
+        guess = None
         tried = last.stop != "max_iterations" or last.number >= _TO_START_AGAIN
         if tried and self._job.comm.bcast(far_off(last.fit, self._settings.tau)):
             guess = better_guess(problem, method, parameters, last.fit)

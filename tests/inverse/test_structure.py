@@ -70,3 +70,8 @@ def test_what_is_said_to_be_noticeable_is_noticed_and_a_fifth_of_it_is_not():
 def test_it_is_k_that_is_tested_and_not_its_ratio_to_the_first_guess(guess, expected):
     changes = {"material.k11": guess, "inverse.method": "bayes", "inverse.degree": 4}
     assert called_for(parcpm.invert(plate(0.2, 0.1, **changes)).summary)[0] is expected
+
+
+def test_fields_of_degree_0_cannot_say_whether_they_vary():
+    summary = parcpm.invert(plate(0.2, 0.1, **{"inverse.degree": 0})).summary
+    assert called_for(summary) == [None, True]

@@ -8,7 +8,7 @@ a ramp of its height, and the problem stays convex.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import maximum_filter, minimum_filter
+from numpy.lib.stride_tricks import sliding_window_view
 
 from parcpm._solve.mesh.discretisation import Edges
 from parcpm._types import Array
@@ -89,9 +89,8 @@ def spans_of_mixtures(fields: Array) -> tuple[Array, Array]:
     """For fields[field, y, x], if a cell between its neighbours' values is cut by an edge: the root
     mean square of log k about its value, and half the logarithm of the ratio of its conductivities
     along that edge and across it."""
-    low, high = (
-        f(fields, size=(1, 3, 3), mode="nearest") for f in (minimum_filter, maximum_filter)
-    )
+    around = sliding_window_view(np.pad(fields, ((0, 0), (1, 1), (1, 1)), "edge"), (1, 3, 3))
+    low, high = around.min(axis=(3, 4, 5)), around.max(axis=(3, 4, 5))
     variance, jump = (fields - low) * (high - fields), np.minimum(high - low, 30)
     mixing = np.divide(variance, (high - low) ** 2, out=0 * jump, where=jump > 1e-9)
     return np.sqrt(variance), np.log1p(4 * mixing * np.sinh(jump / 2) ** 2) / 2
