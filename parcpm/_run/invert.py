@@ -153,9 +153,7 @@ class Inversion:
             roughly = may_split(self._setup, self._refinement.discretisation)
             method = sharp_method(settings, weighed, roughly)
         elif settings.method == "bayes" and not layout.constants_alone:
-            method = bayes_method(settings, weighed)
-            if not layout.names:  # its own first steps are quicker, and as safe without constants
-                return method, parameters
+            return bayes_method(settings, weighed), parameters
         else:  # with constants alone there is no prior to learn, and the two methods are one
             method = lm_method(settings, layout)
         if not layout.fields:

@@ -86,14 +86,16 @@ def test_success_needs_both_convergence_and_the_noise_level(stop, misfit, succee
 def test_correlated_residuals_count_as_fewer_readings():
     """The mean of a long AR(1) series has (1 + rho) / (1 - rho) times the variance."""
     from parcpm._inverse.methods.bayes import noise_variance
+    from parcpm._inverse.problem import Fit
 
-    variances = [
-        noise_variance(SimpleNamespace(misfit=m, variance=max(1, m**2), correlation=0.6), 1.1, True)
-        for m in (0.5, 1.05, 2)
-    ]
+    def fit(misfit):
+        made = SimpleNamespace(misfit=misfit, variance=max(1, misfit**2), correlation=0.6)
+        made.readings_as_one = Fit.readings_as_one.fget(made)
+        return made
+
+    variances = [noise_variance(fit(misfit), 1.1, True) for misfit in (0.5, 1.05, 2)]
     assert variances == pytest.approx([1, 1.05**2, 4 * 4])
-    unweighed = SimpleNamespace(misfit=0.8, variance=1, correlation=0.6)
-    assert noise_variance(unweighed, 1.1, False) == pytest.approx(0.64 * 4)
+    assert noise_variance(fit(0.8), 1.1, False) == pytest.approx(0.64 * 4)
 
 
 def test_bayes_takes_damped_steps_until_it_is_near_and_then_converges(monkeypatch):

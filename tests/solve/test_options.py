@@ -221,14 +221,14 @@ def test_an_unknown_solver_is_bad_input(plate):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize(("theta", "forward", "jacobian"), [("0.4", 2, 1), ("t", 14, 4)])
+@pytest.mark.parametrize(("theta", "forward", "jacobian"), [("0.4", 2, 2), ("t", 14, 8)])
 def test_factorisations_are_shared_and_not_repeated(launch, tmp_path, theta, forward, jacobian):
-    """One iteration of seven steps on two ranks: two simulations and one Jacobian."""
+    """One iteration of seven steps on two ranks: two simulations and two Jacobians."""
     (tmp_path / "case.toml").write_text(f"""
         mesh = {{ n = 5 }}
         time = {{ end = 1, steps = 7, startup = 0 }}
         material = {{ k11 = 1, k22 = 2, theta = "{theta}" }}
-        inverse = {{ unknowns = ["k11"], max_iterations = 1, method = "published" }}
+        inverse = {{ unknowns = ["k11"], max_iterations = 1, method = "bayes" }}
         solver = {{ operator = "assembled", verify = false }}
         [experiment]
         initial = "x*y"
