@@ -184,12 +184,8 @@ def _attempt(
         tried = method.seeks_minimum and not stop
         found = _search(problem, fit, proposal, obstacles) if tried else None
         good = found and not found.number
-        matters = method.error_bars or not stop
-        if (
-            coarse
-            and matters
-            and not (found if method.damps_errors else good and iterate.number < UNCHECKED)
-        ):
+        trusted = found if method.damps_errors else good and iterate.number < UNCHECKED
+        if coarse and not trusted and (method.error_bars or not stop):
             probes = [proposal.probe()]
             if stop or (tried and not found):
                 probes += error_probes(proposal.inverse, fit.parameters)

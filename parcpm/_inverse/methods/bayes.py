@@ -1,5 +1,7 @@
 """The `bayes` method: Gauss-Newton towards the most probable fields, under a learnt prior."""
 
+from functools import partial
+
 import numpy as np
 
 from parcpm._case.setup import Inverse
@@ -31,10 +33,6 @@ _CHUNK = 1 << 16
 def bayes_method(settings: Inverse, weighed: bool) -> Method:
     """`weighed` says that an earlier round has measured the noise's correlation."""
 
-    def stop(iterate: Iterate) -> Stop | None:
-        learnt_from = int(iterate.memory.get("learnt_from", iterate.number))
-        return "stalled" if stalled(iterate.misfits[learnt_from:], settings) else None
-
     def propose(iterate: Iterate, normal: Normal) -> Proposal:
         # Far from the answer the linearisation is poor, and a prior learnt from it would be rough.
         far = "hyper" not in iterate.memory and iterate.fit.misfit > NEAR
@@ -44,7 +42,15 @@ def bayes_method(settings: Inverse, weighed: bool) -> Method:
                 return step
         return _Step(settings, iterate, normal, noise_variance(iterate.fit, settings.tau, weighed))
 
-    return Method(propose, stop, error_bars=True, seeks_minimum=True)
+    return Method(
+        propose, partial(stalled_since_learnt, settings), error_bars=True, seeks_minimum=True
+    )
+
+
+def stalled_since_learnt(settings: Inverse, iterate: Iterate) -> Stop | None:
+    """Only the steps under the prior count."""
+    learnt_from = int(iterate.memory.get("learnt_from", iterate.number))
+    return "stalled" if stalled(iterate.misfits[learnt_from:], settings) else None
 
 
 def noise_variance(fit: Fit, tau: float, weighed: bool) -> float:

@@ -1,16 +1,22 @@
 """`bayes` under the sharp prior: Gauss-Newton steps, and error bars that allow for the cells."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 from scipy.linalg.lapack import dpotri
 
 from parcpm._case.setup import Inverse
-from parcpm._inverse.driver import BACKTRACK, Iterate, Memory, Method, Proposal, Stop, stalled
+from parcpm._inverse.driver import BACKTRACK, Iterate, Memory, Method, Proposal
 from parcpm._inverse.jacobian.check import Direction
 from parcpm._inverse.jacobian.normal import Normal
-from parcpm._inverse.methods.bayes import DRAWS, noise_variance, wide_deviations
+from parcpm._inverse.methods.bayes import (
+    DRAWS,
+    noise_variance,
+    stalled_since_learnt,
+    wide_deviations,
+)
 from parcpm._inverse.methods.convex import Convex, pull_of_noise
 from parcpm._inverse.methods.jumps import Faces, spans_of_mixtures
 from parcpm._inverse.methods.prior import Linear, Prior
@@ -44,15 +50,12 @@ def sharp_method(settings: Inverse, weighed: bool, roughly: bool) -> Method:
     """`weighed` says that an earlier round has measured the noise's correlation, and `roughly` that
     the cells will be split if there are edges."""
 
-    def stop(iterate: Iterate) -> Stop | None:
-        since = int(iterate.memory.get("learnt_from", iterate.number))
-        return "stalled" if stalled(iterate.misfits[since:], settings) else None
-
     def propose(iterate: Iterate, normal: Normal) -> Proposal:
         return _SharpStep(
             iterate, normal, noise_variance(iterate.fit, settings.tau, weighed), roughly
         )
 
+    stop = partial(stalled_since_learnt, settings)
     return Method(propose, stop, True, True, reused_within=_REUSED_WITHIN, damps_errors=True)
 
 
