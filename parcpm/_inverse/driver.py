@@ -9,12 +9,14 @@ import numpy as np
 
 from parcpm._case.setup import Inverse
 from parcpm._errors import SolverError
+from parcpm._inverse.algebra.symmetric import Symmetric
 from parcpm._inverse.jacobian.check import Check, Direction, error_probes
 from parcpm._inverse.jacobian.coarsening import Level, coarse_at
 from parcpm._inverse.jacobian.linearisation import Linearisation
 from parcpm._inverse.jacobian.normal import Normal, Quadratic
 from parcpm._inverse.problem import Fit, Problem
 from parcpm._inverse.uncertainty import Uncertainty
+from parcpm._parallel.collectives import joined
 from parcpm._solve.checks import Inadmissible
 from parcpm._types import Array
 
@@ -63,7 +65,13 @@ class Proposal(ABC):
         """Take in what the exact JᵀJ adds to the product with the probe."""
 
     def quadratic(self, point: Array, normal: Normal) -> Quadratic:
-        return Quadratic(point, normal.gradient, normal.product)
+        matrix = normal.matrix
+        assert matrix is not None
+
+        def product(parts: Array) -> Array:
+            return joined(matrix.comm, parts.T).T @ matrix.columns
+
+        return Quadratic(point, normal.gradient, product)
 
     @abstractmethod
     def uncertainty(self) -> Uncertainty: ...
@@ -94,7 +102,7 @@ class Iterate:
     """Of the step that led here, or of the last one proposed once there is a `stop`."""
     level: Level = field(default_factory=Level)
     """Of the coarse sensitivities."""
-    matrix: Array | None = None
+    matrix: Symmetric | None = None
     """The coarse JᵀJ of the iterate before, if the step was so short that it serves again."""
     stop: Stop | None = None
     uncertainty: Uncertainty | None = None

@@ -1,13 +1,17 @@
 """How an inversion uses its ranks and its memory, settled before any large array is made."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from parcpm._case.setup import Inverse, Pixels, Setup
 from parcpm._errors import InputError
+from parcpm._inverse.algebra.tiles import DEPTH
 from parcpm._inverse.parameters import Layout
+from parcpm._parallel.ranks import Division
 from parcpm._solve.budget import refuse_excess, solver_bytes, trajectory_bytes
+from parcpm._solve.division import for_sweeps
 from parcpm._solve.linear import costs
 from parcpm._solve.mesh.discretisation import Discretisation
 
@@ -18,14 +22,10 @@ MOST_DEGREE = 40
 AUTOMATIC_DEGREE = 24
 KRYLOV_VECTORS = 400
 """Of the normal equations, when they are solved from products."""
-PRODUCT_DEPTH = 384
-"""Rows of J that a rank gathers for one symmetric product, which is slow on fewer."""
 _CHEAP_FACTOR = 3000
 """Nodes, up to which a dense factor of the readings' places takes about a second."""
 _MOST_KEPT = 64e6
 """Bytes of sources that are kept from one sweep to the next, unless there are very many sweeps."""
-_SHARED_FROM = 250
-"""Grid rows, below which a system solves faster on one rank than on several."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,8 @@ class Plan:
     products: bool
     condensed: tuple[bool, ...]
     """For each experiment, whether its places are condensed to the number of nodes."""
-    ranks_per_solve: int
+    divisions: tuple[Division, Division]
+    """Of the ranks: for the temperature and a few sensitivities, and for the columns of J."""
     bytes: float
     """On each rank, apart from the matrices and their solver."""
 
@@ -74,18 +75,11 @@ def plan_inversion(
         layout = replace(layout, degree=(min(nx, AUTOMATIC_DEGREE), min(ny, AUTOMATIC_DEGREE)))
     plan = _plan(setup, sizes, layout, ranks, wanted == "products")
     if wanted == "auto" and not bayes and layout.fields:
-        fits = plan.bytes + solver_bytes(setup, sizes, plan.ranks_per_solve) <= memory
+        fits = plan.bytes + solver_bytes(setup, sizes, plan.divisions[0].ranks_per_solve) <= memory
         if layout.count > MOST_FORMED or not fits:
             plan = _plan(setup, sizes, layout, ranks, True)
-    refuse_excess(setup, sizes, plan.bytes, plan.ranks_per_solve, memory)
+    refuse_excess(setup, sizes, plan.bytes, plan.divisions[0].ranks_per_solve, memory)
     return plan
-
-
-def ranks_for(sizes: Discretisation, ranks: int, columns: int) -> int:
-    """Ranks share a system only if it is large and there are too few columns to keep all busy."""
-    rows = min(sizes.shape)
-    most = min(ranks // columns, rows // 16) if rows >= _SHARED_FROM else 1
-    return max(share for share in range(1, max(most, 1) + 1) if ranks % share == 0)
 
 
 def _plan(setup: Setup, sizes: Discretisation, layout: Layout, ranks: int, products: bool) -> Plan:
@@ -111,8 +105,8 @@ def _plan(setup: Setup, sizes: Discretisation, layout: Layout, ranks: int, produ
     if products:
         need += source_bytes(sizes, layout) + 2 * trajectories + 4 * 8 * count * KRYLOV_VECTORS
     else:
-        depth = PRODUCT_DEPTH + rows / ranks
+        depth = DEPTH
         need += 8 * (4 * count**2 + 2 * count * depth + 4 * nodes * (count / ranks + 1))
         need += 8 * 3 * nodes * sum(layout.shape) * bool(layout.fields)
-    sharing = setup.solver.ranks_per_solve or ranks_for(sizes, ranks, 1 if products else count)
-    return Plan(products, tuple(condensed), sharing, need)
+    divide = partial(for_sweeps, setup, sizes, ranks, setup.solver.ranks_per_solve)
+    return Plan(products, tuple(condensed), (divide(), divide(0 if products else count)), need)

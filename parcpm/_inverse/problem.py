@@ -176,7 +176,7 @@ class Problem:
         models = self.plate.models(*parameters.realise(point))
         for model in models if self.moving else ():
             _refuse_strays(model, self.plate.setup.origin)
-        trajectories = [self.plate.simulate(model) for model in models]
+        trajectories = self.plate.simulate(models)
         fit = Fit(parameters, point, models, [], trajectories, [], variance)
         fit = self._compared(fit, moves)
         return fit if variance else self.settled(fit)

@@ -10,9 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
+from parcpm._inverse.algebra.symmetric import held
 from parcpm._inverse.jacobian.normal import Quadratic
 from parcpm._inverse.problem import Fit
 from parcpm._inverse.shifts import root_mean_square
+from parcpm._parallel.collectives import inner
+from parcpm._parallel.faults import on_root
 from parcpm._spectral.chebyshev import Chebyshev
 from parcpm._types import Array
 
@@ -47,7 +50,8 @@ def undecided(fit: Fit, reason: str) -> dict[str, Verdict]:
 def verdicts(
     fit: Fit, quadratic: Quadratic, errors: Sequence[Array], determined: float
 ) -> dict[str, Verdict]:
-    """`errors` are shifts that the estimate may have; `determined` bounds its free values."""
+    """`errors` are shifts that the estimate may have; `determined` bounds its free values.
+    Collective."""
     trials = _Trials(fit, quadratic, errors, determined)
     if not trials.represents:
         return undecided(fit, "the first guess has a shape that the unknown fields cannot take out")
@@ -61,7 +65,7 @@ def verdicts(
 
 
 class _Trials:
-    """Fields are logarithms of k itself here, as rows of parameters."""
+    """Fields are logarithms of k itself here, as rows of the parameters that this rank holds."""
 
     def __init__(
         self, fit: Fit, quadratic: Quadratic, errors: Sequence[Array], determined: float
@@ -70,9 +74,13 @@ class _Trials:
         parameters, grid = fit.parameters, fit.grid
         self._layout = layout = parameters.layout
         self._variance = max(fit.variance, fit.misfit**2 * fit.readings_as_one)
-        shifts = np.reshape(errors, (-1, layout.count))
+        self._comm = comm = parameters.plate.job.comm
+        self._mine = held(layout.count, comm)
+        numbers, modes = np.arange(layout.count)[self._mine], layout.shape[0] * layout.shape[1]
+        self._field, self._mode = np.divmod(numbers[numbers < layout.angle.start], modes)
+        shifts = np.reshape(errors, (-1, layout.count))[:, self._mine]
         self._pulls = quadratic.product(shifts)
-        self._doubt = abs(float(np.sum(shifts * self._pulls)))
+        self._doubt = abs(float(np.trace(inner(shifts, self._pulls, comm))))
         """The squares that all errors add to the readings."""
         # Without a gradient, what the fit has left of the signal is not known.
         self._left = abs(fit.correlation) * fit.squares * (quadratic.gradient is None)
@@ -87,7 +95,7 @@ class _Trials:
         shapes = (onto_y.T @ (guesses - levels) @ onto_x).reshape(len(levels), -1)
         self._guess = shapes + levels[:, 0] * parameters.uniform
         rest = parameters.log_fields(self._guess.ravel(), grid) - guesses
-        self.represents = root_mean_square(rest) < _REPRESENTED
+        self.represents = comm.bcast(root_mean_square(rest) < _REPRESENTED)
         self._estimate = self._guess + fit.point[: layout.angle.start].reshape(len(levels), -1)
         self._means = grid.mean(on_nodes)
         self._spread = root_mean_square(on_nodes - self._means[:, None, None])
@@ -97,34 +105,43 @@ class _Trials:
                 layout.degree, (grid.x, grid.y), (onto_x, onto_y), strict=True
             )
         )
-        self._modes = np.kron(y, x)
+        self._level, (j, i) = np.kron(y[0], x[0]), np.divmod(self._mode, layout.shape[1])
+        self._factors = y[:, j], x[:, i]
         self._orders = np.add.outer(range(len(y)), range(len(x))).ravel()
+
+    def _modes(self, numbers: Array | int) -> Array:
+        """[number, parameter]: polynomials, numbered like `_orders`."""
+        (y, x), numbers = self._factors, np.atleast_1d(numbers)
+        return y[numbers // len(x)] * x[numbers % len(x)]
 
     def _spanned(self, factors: Array, shapes: Array) -> Array:
         """Each shape in the fields, times each row of factors[row, field]."""
-        rows = np.kron(factors, shapes)
-        return np.pad(rows, ((0, 0), (0, self._layout.count - rows.shape[1])))
+        rows = np.zeros((len(factors), len(shapes), self._mine.stop - self._mine.start))
+        np.multiply(factors[:, None, self._field], shapes, out=rows[..., : len(self._field)])
+        return rows.reshape(len(factors) * len(shapes), rows.shape[2])
 
     def _verdict(self, centre: Array, simple: Array, factors: Array, lowest: int) -> Verdict:
         """The simple fields lie about the centre, and their rows are each one deviation long. The
         richer ones add polynomials from the `lowest` order, or are the estimate itself."""
         fit, layout, quadratic = self._fit, self._layout, self._quadratic
         others = _WIDE * np.eye(layout.count - layout.angle.start, layout.count, layout.angle.start)
+        comm, mine = self._comm, self._mine
         order = np.argsort(self._orders, kind="stable")
         order = order[(self._orders[order] >= lowest) & (self._orders[order] <= _DEGREES[-1])]
-        richer = [self._spanned(factors, _WIDE * self._modes[None, n]) for n in order]
-        rows, own = np.concatenate([simple, others, *richer]), len(simple) + len(others)
+        richer = [self._spanned(factors, _WIDE * self._modes(n)) for n in order]
+        rows, own = np.concatenate([simple, others[:, mine], *richer]), len(simple) + len(others)
         start = np.r_[(centre - self._guess).ravel(), fit.point[layout.angle.start :]]
         about, gradient = quadratic.point, quadratic.gradient
         if gradient is None:
             about, gradient = fit.point, np.zeros(layout.count)
-        away = np.array([start, fit.point]) - about
+        away, gradient = (np.array([start, fit.point]) - about)[:, mine], gradient[mine]
         images = quadratic.product(np.r_[away, rows])
-        at_start, at_estimate = np.einsum("ap,ap->a", away, 2 * gradient + images[:2])
-        matrix, slopes = rows @ images[2:].T, rows @ (gradient + images[0])
+        at_start, at_estimate = np.diagonal(inner(away, 2 * gradient + images[:2], comm))
+        matrix = inner(rows, images[2:], comm)
+        slopes = inner(rows, np.r_[[gradient + images[0]], self._pulls], comm)
         np.einsum("ii->i", matrix)[:] += self._variance + 1e-10 * np.diagonal(matrix)
-        lower = cholesky(matrix, lower=True, check_finite=False)
-        parts = solve_triangular(lower, np.c_[slopes, rows @ self._pulls.T], lower=True) ** 2
+        lower = on_root(comm, lambda: cholesky(matrix, lower=True, check_finite=False))
+        parts = solve_triangular(lower, slopes, lower=True) ** 2
         gains, doubts = np.cumsum(parts[own:, 0]), np.cumsum(parts[own:, 1:].sum(axis=1))
         unused = layout.angle_modes * (lowest == 0)  # theta means nothing to an isotropic material
         orders = np.repeat(self._orders[order], len(factors))
@@ -135,7 +152,7 @@ class _Trials:
         gain = max(0, *ratios, of_estimate / self._needed(self._determined, self._doubt) ** 2)
         if not counts:
             return Verdict(None, reason="the case allows the fields no shape")
-        if gain > 1:
+        if (gain := comm.bcast(gain)) > 1:
             return Verdict(True, float(gain))
         plainest = slice(own, own + counts[0])
         variance = np.diagonal(cho_solve((lower[plainest, plainest], True), np.eye(counts[0])))
@@ -149,17 +166,17 @@ class _Trials:
         return float((chance * self._variance) ** 0.5 + (doubt + self._left) ** 0.5)
 
     def variation(self) -> Verdict:
-        each, level = np.eye(len(self._means)), self._modes[:1]
-        return self._verdict(
-            self._means[:, None] * level, self._spanned(each, _WIDE * level), each, 1
-        )
+        each, centre = np.eye(len(self._means)), self._means[:, None] * self._level
+        return self._verdict(centre, self._spanned(each, _WIDE * self._modes(0)), each, 1)
 
     def anisotropy(self, varying: bool) -> Verdict:
         """A field that varies may look anisotropic, as where the readings see k11 better than k22.
         So the isotropic one may then vary as either does, and as much again."""
-        shapes, centre = _WIDE * self._modes[:1], self._means.mean() * self._modes[:1]
+        shapes, centre = _WIDE * self._modes(0), self._means.mean() * self._level
         if varying:
-            smooth = self._spread * self._modes[1:] / self._orders[1:, None]
-            own = self._estimate - self._means[:, None] * self._modes[:1]
+            smooth = (
+                self._spread * self._modes(np.arange(1, len(self._orders))) / self._orders[1:, None]
+            )
+            own = (self._estimate - self._means[:, None] * self._level)[:, self._mode]
             shapes, centre = np.r_[shapes, own, smooth], self._estimate.mean(axis=0)
         return self._verdict(centre, self._spanned(np.ones((1, 2)), shapes), np.array([[1, -1]]), 0)

@@ -1,6 +1,7 @@
 """Collective calls on arrays of any size. MPI counts in 32 bits, which a dense factor outgrows."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from mpi4py import MPI
@@ -9,6 +10,16 @@ from parcpm._types import Array, Comm
 
 MOST_ENTRIES = 2**27
 """In one call. Doubles then stay below 2 GiB too, at which some MPI libraries fail."""
+
+
+def cuts(count: int, parts: int) -> Array:
+    """Where each of the nearly equal parts of range(count) starts, and where the last one ends."""
+    return -(-np.arange(parts + 1) * count // parts)
+
+
+def share(count: int, comm: Comm) -> slice:
+    """This rank's part by `cuts`."""
+    return slice(-(-comm.rank * count // comm.size), -(-(comm.rank + 1) * count // comm.size))
 
 
 def _pieces(array: Array) -> Iterator[Array]:
@@ -25,21 +36,54 @@ def broadcast(comm: Comm, array: Array, root: int = 0) -> None:
 
 def add_up(comm: Comm, array: Array) -> None:
     """Give all ranks the sum of their arrays, in place."""
-    for piece in _pieces(array):
+    for piece in _pieces(array) if comm.size > 1 else ():
         comm.Allreduce(MPI.IN_PLACE, piece)
 
 
-def exchange(
-    comm: Comm, sent: Array, sent_lines: Array, lines: Array, length: int, out: Array | None = None
-) -> Array:
-    """An all-to-all of consecutive pieces; gives those received, one after another.
+def inner(first: Array, second: Array, comm: Comm) -> Array:
+    """first secondᵀ, for rows of which each rank holds some entries."""
+    add_up(comm, products := np.asarray(first @ second.T))
+    return products
 
-    The pieces are counted in lines of `length` doubles, which keeps counts and offsets small.
-    """
-    out = np.empty(int(lines.sum()) * length) if out is None else out
+
+def joined(comm: Comm, part: Array) -> Array:
+    """The ranks' arrays one after another along their first axis, on all ranks."""
+    if comm.size == 1:
+        return part
+    lengths = np.empty(comm.size, np.int64)
+    comm.Allgather(np.array([len(part)], np.int64), lengths)
+    whole = np.empty((lengths.sum(), *part.shape[1:]))
+    if whole.size:
+        with lines_of(whole[0].size) as line:
+            comm.Allgatherv([np.ascontiguousarray(part), len(part), line], [whole, lengths, line])
+    return whole
+
+
+def turned(comm: Comm, block: Array) -> Array:
+    """From all rows and my run of the columns, to my `share` of the rows and all columns."""
+    if comm.size == 1:
+        return block
+    heights, widths = np.diff(cuts(len(block), comm.size)), np.array(comm.allgather(block.shape[1]))
+    mine = heights[comm.rank]
+    got = exchange(comm, block, heights * block.shape[1], mine * widths, 1)
+    pieces = zip(np.split(got, mine * widths.cumsum()[:-1]), widths, strict=True)
+    return np.hstack([piece.reshape(mine, width) for piece, width in pieces])
+
+
+@contextmanager
+def lines_of(length: int) -> Iterator[MPI.Datatype]:
+    """Counting in lines of so many doubles keeps counts and offsets small."""
     line = MPI.DOUBLE.Create_contiguous(length).Commit()
     try:
-        comm.Alltoallv([np.ascontiguousarray(sent), sent_lines, line], [out, lines, line])
+        yield line
     finally:
         line.Free()
+
+
+def exchange(comm: Comm, sent: Array, sent_lines: Array, lines: Array, length: int) -> Array:
+    """An all-to-all of consecutive pieces, which are counted in lines of `length` doubles. Gives
+    those received, one after another."""
+    out = np.empty(int(lines.sum()) * length)
+    with lines_of(length) as line:
+        comm.Alltoallv([np.ascontiguousarray(sent), sent_lines, line], [out, lines, line])
     return out

@@ -67,7 +67,7 @@ def together(comm: Comm) -> Iterator[None]:
         error = raised
     try:
         _meet(private, error)
-        errors = private.allgather(_portable(error))
+        errors = private.allgather(portable(error))
         private.Free()
         first = next((each for each in errors if each is not None), None)
         if first is not None:
@@ -93,7 +93,7 @@ def on_root(comm: Comm, function: Callable[[], T]) -> T:
     try:
         value = function()
     except Exception as error:
-        channel.bcast((None, _portable(error)))
+        channel.bcast((None, portable(error)))
         raise
     channel.bcast((value, None))
     return value
@@ -149,7 +149,7 @@ def _meet(comm: Comm, error: BaseException | None) -> None:
         time.sleep(0.001)
 
 
-def _portable(error: BaseException | None) -> BaseException | None:
+def portable(error: BaseException | None) -> BaseException | None:
     """A copy of the exception that can be sent to another rank."""
     if error is None:
         return None

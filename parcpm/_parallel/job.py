@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 
@@ -11,6 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from parcpm._errors import Interrupted
+from parcpm._parallel.faults import FORESEEN, portable, together
 from parcpm._parallel.memory import available
 from parcpm._parallel.options import forget_earlier_runs
 from parcpm._parallel.watch import PHASES, Watch
@@ -28,7 +29,12 @@ class Job:
         self.seconds = dict.fromkeys(PHASES, 0.0)
         self.counts: Counter[str] = Counter()
         self._started = time.perf_counter()
-        self._flag = np.zeros(1, np.intc)
+        self._flags = np.zeros(2, np.intc)
+        self.between_steps: Callable[[], None] | None = None
+        """Is called on all ranks at each tick."""
+        self._chosen_apart: list[tuple[str, str]] | None = None
+        self._left_together = False
+        """Whether the exception on its way has come from a tick, and so to all ranks."""
         self.choices: dict[str, str] = {}
         self._said: set[str] = set()
         self._aside = False
@@ -71,18 +77,68 @@ class Job:
     def tick(self, task: str, done: int, total: int) -> None:
         """Report progress, and raise Interrupted on all ranks if one is to stop. Collective."""
         self.watch.progress(task, done, total)
+        self._meet(busy=True)
+
+    def _meet(self, busy: bool) -> bool:
+        """Whether any rank is busy."""
         reason = self.watch.stop_requested()
         if self.comm.size > 1:
-            self._flag[0] = reason is not None
-            self.comm.Allreduce(MPI.IN_PLACE, self._flag, MPI.MAX)
-            reason = next(filter(None, self.comm.allgather(reason))) if self._flag[0] else None
+            self._flags[:] = reason is not None, busy
+            self.comm.Allreduce(MPI.IN_PLACE, self._flags, MPI.MAX)
+            stop, busy = self._flags.tolist()
+            reason = next(filter(None, self.comm.allgather(reason))) if stop else None
         if reason:
+            self._left_together = True
             raise Interrupted(reason)
+        if busy and self.between_steps:
+            self._left_together = True
+            self.between_steps()
+            self._left_together = False
+        return busy
+
+    @contextmanager
+    def apart(self, team: Comm) -> Iterator[None]:
+        """A block in which teams do different work, or none. Collective.
+
+        Only `tick` may involve other teams, and those that have finished go on answering it. At the
+        end all ranks learn the teams' choices and counts, and raise the first team's failure.
+        """
+        if team.size == self.comm.size:
+            yield
+            return
+        counts, failure, self._chosen_apart, self._left_together = (
+            self.counts.copy(),
+            None,
+            [],
+            False,
+        )
+        try:
+            with together(team):
+                yield
+        except FORESEEN as error:
+            if self._left_together:
+                raise
+            failure = portable(error)
+        finally:
+            chosen, self._chosen_apart = self._chosen_apart, None
+        while self._meet(busy=False):
+            pass
+        added = {name: count - counts[name] for name, count in self.counts.items()}
+        report = None if team.rank else (failure, chosen, added)
+        self.counts = counts
+        for failure, chosen, added in filter(None, self.comm.allgather(report)):
+            self.counts.update(added)
+            for choice in chosen:
+                self.chose(*choice)
+            if failure:
+                raise failure
 
     def chose(self, what: str, choice: str) -> None:
         """Record a choice, and say it if it is new."""
         if self._aside:
             return
+        if self._chosen_apart is not None:
+            self._chosen_apart.append((what, choice))
         self.choices[what] = choice
         if (line := f"{what}: {choice}") not in self._said:
             self._said.add(line)

@@ -8,19 +8,19 @@ Names are in lower case and without their dash.
 import ctypes
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
 from petsc4py import PETSc
 
 from parcpm._errors import InputError
-from parcpm._parallel.petsc import cause_of
+from parcpm._parallel.petsc import c_interface, cause_of
 from parcpm._types import Comm
 
 _OF_SOLVERS = (
     *("ts_", "snes_", "ksp_", "pc_", "redundant_", "sub_", "mat_", "eps_"),
     *("startup_", "sensitivity_", "elements_", "lm_"),
 )
+_TOLERANCES = ("rtol", "atol", "divtol", "max_it")
 _READ_AT_THE_END = ("log_", "options_", "memory_view", "malloc_", "objects_dump", "citations")
 
 
@@ -35,6 +35,14 @@ def apply_options(solver: Any) -> None:
         solver.setFromOptions()
     except PETSc.Error as error:
         raise InputError(f"a PETSc option is refused: {cause_of(error)}. Correct it") from None
+
+
+def apply_ksp_options(ksp: PETSc.KSP) -> None:
+    """A direct solve reads the tolerances, but has no use for them."""
+    prefix, unused = ksp.getOptionsPrefix() or "", unused_options()
+    apply_options(ksp)
+    if ksp.getType() == "preonly":
+        mark_unused(unused & {f"{prefix}ksp_{name}" for name in _TOLERANCES})
 
 
 @contextmanager
@@ -53,17 +61,11 @@ def standing_in(name: str, value: str) -> Iterator[None]:
             options.hasName(name)
 
 
-@cache
-def _library() -> ctypes.CDLL:
-    """petsc4py 3.18 does not wrap PetscOptionsUsed."""
-    return ctypes.CDLL(PETSc.__file__)
-
-
 def unused_options() -> set[str]:
     unused = set()
     for name in given_options():
         used = ctypes.c_int(0)
-        _library().PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+        c_interface().PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
         if not used.value:
             unused.add(name)
     return unused

@@ -1,7 +1,9 @@
 """Ownership of PETSc objects, shells, and the outcome of a solve."""
 
+import ctypes
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import cache
 from typing import Any, TypeVar
 
 from petsc4py import PETSc
@@ -54,6 +56,12 @@ class Shell:
         self._action(x.getArray(True), y.getArray())
 
     apply = mult
+
+
+@cache
+def c_interface() -> ctypes.CDLL:
+    """For what petsc4py does not wrap."""
+    return ctypes.CDLL(PETSc.__file__)
 
 
 def cause_of(error: PETSc.Error) -> str:

@@ -1,30 +1,16 @@
-"""Two levels of ranks: groups share the columns, and a group's ranks share the grid's rows."""
+"""Three levels of ranks: teams share the experiments, a team's groups share the fields that are to
+be solved for, and a group's ranks share the grid's rows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from parcpm._parallel.collectives import exchange
+from parcpm._parallel.collectives import joined, share, turned
 from parcpm._types import Array, Comm
-
-
-def cuts(count: int, parts: int) -> Array:
-    """Where each of the nearly equal parts of range(count) starts, and where the last one ends."""
-    return -(-np.arange(parts + 1) * count // parts)
-
-
-@cache
-def _sizes(count: int, parts: int) -> Array:
-    return np.diff(cuts(count, parts))
-
-
-def share(count: int, comm: Comm) -> slice:
-    start, stop = cuts(count, comm.size)[comm.rank : comm.rank + 2].tolist()
-    return slice(start, stop)
 
 
 class Slab:
@@ -35,7 +21,6 @@ class Slab:
         self.rows = share(self.ny, comm)
         self.shape = self.rows.stop - self.rows.start, self.nx
         self.size = self.shape[0] * self.nx
-        self._heights = _sizes(self.ny, comm.size)
 
     def sum(self, values: Array) -> Array:
         """Over the slab's ranks, in place."""
@@ -47,52 +32,37 @@ class Slab:
         """Whether it is true on any of the slab's ranks."""
         return bool(flag if self.comm.size == 1 else self.sum(np.array([flag], float))[0])
 
-    def gather(self, part: Array, whole: Array) -> None:
-        """Put every rank's rows of one field into `whole`, on all ranks."""
-        if self.comm.size == 1:
-            whole[:] = part.reshape(self.shape)
-        else:
-            self.comm.Allgatherv(part, [whole, self._heights * self.nx])
-
-    def turn(self, block: Array, length: int, shares: Mapping[int, Array] | None = None) -> Array:
-        """From [f, my share of `length`, other] to [f, my share of other, `length`].
-
-        `shares` has each rank's share of the block's axis 1 or 2, if they are not equal ones.
-        """
-        fields, mine, other = block.shape
-        lengths = (shares or {}).get(1, _sizes(length, self.comm.size))
-        others = (shares or {}).get(2, _sizes(other, self.comm.size))
-        lines = int(others[self.comm.rank])
-        sizes = lines * fields * lengths
-        received = exchange(self.comm, block.transpose(2, 0, 1), others * fields * mine, sizes, 1)
-        turned = np.empty((fields, lines, length))
-        start = 0
-        for count in lengths.tolist():
-            piece = received[lines * fields * start : lines * fields * (start + count)]
-            turned[..., start : start + count] = piece.reshape(lines, fields, count).swapaxes(0, 1)
-            start += count
-        return turned
-
-    def deal(self, block: Array, count: int) -> Array:
-        """From my rows of the first few of `count` fields, to my share of those fields, whole."""
+    def gather(self, block: Array) -> Array:
+        """Whole fields on all ranks, from each one's rows of them."""
         if self.comm.size == 1:
             return block
-        hands = np.diff(np.minimum(cuts(count, self.comm.size), len(block)))
-        mine = int(hands[self.comm.rank])
-        rows = mine * self._heights
-        received = exchange(self.comm, block, hands * self.shape[0], rows, self.nx)
-        pieces = np.split(received, self.nx * rows.cumsum()[:-1])
-        shaped = (p.reshape(mine, h, self.nx) for p, h in zip(pieces, self._heights, strict=True))
-        return np.concatenate(list(shaped), axis=1)
+        return np.ascontiguousarray(joined(self.comm, block.swapaxes(0, 1)).swapaxes(0, 1))
+
+    def deal(self, block: Array) -> Array:
+        """From my rows of all fields, to my share of those fields, whole."""
+        lines = turned(self.comm, block.reshape(len(block), self.size))
+        return lines.reshape(len(lines), self.ny, self.nx)
+
+
+def unshared(shape: tuple[int, int]) -> Slab:
+    return Slab(MPI.COMM_SELF, shape)
+
+
+class Division(NamedTuple):
+    teams: int
+    ranks_per_solve: int
 
 
 @dataclass(frozen=True)
 class Groups:
-    world: Comm
+    team: Comm
+    """Its ranks are consecutive in the world."""
     slab: Slab
-    """Within my group, whose ranks are consecutive in the world."""
+    """Within my group, whose ranks are consecutive too."""
     across: Comm
-    """One rank of each group; my rank here is my group's number."""
+    """One rank of each of the team's groups; my rank here is my group's number."""
+    experiments: slice
+    """Those that my team takes."""
 
     def owned(self, count: int) -> slice:
         """Which of `count` fields come to this rank when groups share them and then deal them."""
@@ -101,17 +71,14 @@ class Groups:
         return slice(group.start + hand.start, group.start + hand.stop)
 
 
-def alone(world: Comm, shape: tuple[int, int]) -> Groups:
-    """Groups of one rank."""
-    return Groups(world, Slab(MPI.COMM_SELF, shape), world)
-
-
 @contextmanager
-def split(world: Comm, ranks_per_solve: int, shape: tuple[int, int]) -> Iterator[Groups]:
-    group, place = divmod(world.rank, ranks_per_solve)
-    within, across = world.Split(group, place), world.Split(place, group)
+def split(world: Comm, division: Division, shape: tuple[int, int]) -> Iterator[Groups]:
+    number, rank = divmod(world.rank, world.size // division.teams)
+    group, place = divmod(rank, division.ranks_per_solve)
+    team = world.Split(number, rank)
+    within, across = team.Split(group, place), team.Split(place, group)
     try:
-        yield Groups(world, Slab(within, shape), across)
+        yield Groups(team, Slab(within, shape), across, slice(number, None, division.teams))
     finally:
-        within.Free()
-        across.Free()
+        for comm in (within, across, team):
+            comm.Free()

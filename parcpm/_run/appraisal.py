@@ -82,8 +82,11 @@ class _Appraiser:
         deviations, inflation = {}, 1.0
         if not self._is_plain():
             budget = Budget(fit, self._directions)
+            vectors = self._vectors()
+            solved = vectors[: len(self._layout.names)] if self._layout.constants_alone else vectors
+            changes = self._linear.images(solved)
             for number, examination in enumerate(self._examinations):
-                base = self._regression(number, budget)
+                base = self._regression(number, budget, vectors, changes.pop(0))
                 findings += self._findings(examination, base) if finished else []
                 if uncertainty and base.projection.errors.size:
                     deviations[number] = _deviations(base, uncertainty)
@@ -147,16 +150,19 @@ class _Appraiser:
         rows = np.reshape([*map(last.local.inverse, units), *draws], (-1, layout.count))
         return self._problem.job.comm.bcast(rows)
 
-    def _regression(self, number: int, budget: Budget) -> Regression:
+    def _vectors(self) -> Array:
+        """Each constant, the `_directions`, and the discretisation's shift."""
+        layout = self._layout
+        shift = sum((each.step for each in self._accuracy.shifts.values()), np.zeros(layout.count))
+        units = np.eye(len(layout.names), layout.count, layout.constants.start)
+        return np.r_[units, self._directions, [shift]]
+
+    def _regression(
+        self, number: int, budget: Budget, vectors: Array, changes: Sequence[Change]
+    ) -> Regression:
         """On what the fit explains. The experiment is added to the budget."""
         layout, examination = self._layout, self._examinations[number]
         count, uncertainty = len(layout.names), self._last.uncertainty
-        shift = sum((each.step for each in self._accuracy.shifts.values()), np.zeros(layout.count))
-        vectors = np.r_[
-            np.eye(count, layout.count, layout.constants.start), self._directions, [shift]
-        ]
-        solved = vectors[:count] if layout.constants_alone else vectors
-        changes = self._linear.images(number, solved)
         images = np.array([examination.digest(change) for change in changes])
         images = np.tensordot(vectors, images, 1) if layout.constants_alone else images
         draws = images[2 * count : -1] / (uncertainty.variance**0.5 if uncertainty else 1)

@@ -21,6 +21,7 @@ from parcpm._run.refinement import Refinement, chosen_parts
 from parcpm._run.simulation import plate_for
 from parcpm._solve.budget import TooLarge, forward_bytes
 from parcpm._solve.coarse import coarse_model
+from parcpm._solve.division import for_forward
 from parcpm._solve.integrators import check_integrators
 from parcpm._solve.linear import costs
 from parcpm._solve.mesh.discretisation import Discretisation
@@ -160,7 +161,7 @@ def _forward_cost(setup: Setup, job: Job, where: Discretisation | None) -> _Cost
     available = job.memory
     budget = partial(forward_bytes, setup, ranks=job.comm.size, memory=available)
     where = where or Refinement.start(setup, budget).discretisation
-    with plate_for(setup, where, job, job.comm.size) as plate:
+    with plate_for(setup, where, job, for_forward(setup, where, job.comm.size)) as plate:
         line, _, solver = _forward(plate, _slowness(job.comm))
         return _Cost(where, [line, _memory(budget(where) + solver, available)], _damping(plate))
 

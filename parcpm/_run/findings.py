@@ -15,10 +15,9 @@ from parcpm._inverse.readings.errors import KINDS
 from parcpm._inverse.readings.observation import Observation
 from parcpm._inverse.readings.probe import Probe
 from parcpm._inverse.shifts import root_mean_square
-from parcpm._inverse.structure import Verdict, undecided, verdicts
+from parcpm._inverse.structure import undecided, verdicts
 from parcpm._output.contents import Angle, CellFields, Residuals, SensorSeries, Temperatures
 from parcpm._output.result import Result
-from parcpm._parallel.faults import on_root
 from parcpm._run.appraisal import Appraisal
 from parcpm._run.record import (
     coordinates,
@@ -28,7 +27,8 @@ from parcpm._run.record import (
     summary_of,
 )
 from parcpm._solve.model import Model
-from parcpm._types import Array, Scalars
+from parcpm._solve.trajectory import whole_steps
+from parcpm._types import Array, Comm, Scalars
 
 _EDGY, _EDGY_FROM = 1.5, 16
 """The `finest` of a field that has edges, and the degree from which that tells."""
@@ -55,7 +55,9 @@ def result_of(
         for model, observation, u in zip(
             fit.models, fit.observations, fit.trajectories, strict=True
         ):
-            experiments[model.experiment.name] = found = _temperatures(model, observation, u)
+            experiments[model.experiment.name] = found = _temperatures(
+                model, observation, u, problem.job.comm
+            )
             warnings += [] if accuracy.shifts else resolution_warnings(model, found.u)
     optional: dict[str, Any] = {}
     for number, key in enumerate(("k11", "k22")):
@@ -88,7 +90,7 @@ def result_of(
         summary["trusted"] = summary["succeeded"] and accuracy.trusted and not appraisal.findings
     summary["discretisation"] = describe(setup, accuracy.used) | accuracy.summary(estimate)
     if layout.fields:
-        summary["structure"] = _structure(problem, appraisal, summary["succeeded"])
+        summary["structure"] = _structure(appraisal, summary["succeeded"])
     if parameters.cells:
         summary["cells"] = list(layout.shape[::-1])
         if deviations:
@@ -111,19 +113,15 @@ def result_of(
     )
 
 
-def _structure(problem: Problem, appraisal: Appraisal, succeeded: bool) -> dict[str, Any]:
+def _structure(appraisal: Appraisal, succeeded: bool) -> dict[str, Any]:
     accuracy, last = appraisal.accuracy, appraisal.accuracy.last
-
-    def judged() -> dict[str, Verdict]:
+    if succeeded and not appraisal.findings:
         assert last.local
         errors = [2 * shift.step for shift in accuracy.shifts.values()]
         errors += [3 * shift.step for shift in appraisal.doubts]
         determined = last.uncertainty.determined if last.uncertainty else None
         most = determined or min(len(last.fit.point), last.fit.count)
-        return verdicts(last.fit, last.local.quadratic, errors, most)
-
-    if succeeded and not appraisal.findings:
-        found = on_root(problem.job.comm, judged)
+        found = verdicts(last.fit, last.local.quadratic, errors, most)
     else:
         found = undecided(last.fit, "the case does not account for all that the readings show")
     return {key: asdict(verdict) for key, verdict in found.items()}
@@ -260,7 +258,7 @@ def _constant_warnings(last: Iterate, deviations: Deviations | None) -> list[str
     return warnings
 
 
-def _temperatures(model: Model, observation: Observation, u: Array) -> Temperatures:
+def _temperatures(model: Model, observation: Observation, u: Array, comm: Comm) -> Temperatures:
     """Reuses the memory of u[stage]."""
     experiment, schedule = model.experiment, model.schedule
     layout, readings, probe = experiment.layout, experiment.readings, observation.probe
@@ -298,7 +296,7 @@ def _temperatures(model: Model, observation: Observation, u: Array) -> Temperatu
     )
     return Temperatures(
         t=schedule.step_times(),
-        u=schedule.whole_steps(u),
+        u=whole_steps(comm, schedule, u),
         sensors=series,
         residuals=residuals,
         instrument=errors,

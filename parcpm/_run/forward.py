@@ -1,4 +1,4 @@
-"""`parcpm forward`: all ranks share each experiment's system."""
+"""`parcpm forward`: teams of ranks share the experiments, and a team's ranks its system."""
 
 import time
 from collections.abc import Mapping
@@ -25,9 +25,11 @@ from parcpm._run.record import (
 )
 from parcpm._run.refinement import Refinement, chosen_parts
 from parcpm._run.simulation import Simulation, plate_for
+from parcpm._solve.division import for_forward
 from parcpm._solve.integrators import check_integrators
 from parcpm._solve.plate import Plate
 from parcpm._solve.stability import anisotropy, is_extreme
+from parcpm._solve.trajectory import Trajectory, whole_steps
 from parcpm._types import Array, Comm
 
 State = Mapping[str, Array]
@@ -47,7 +49,7 @@ def run_forward(
     experiments, warnings = {}, _tolerance_warnings(setup, refinement)
     for model, by_stage in zip(models, simulation.trajectories, strict=True):
         schedule, layout = model.schedule, model.experiment.layout
-        t, u = schedule.step_times(), schedule.whole_steps(by_stage)
+        t, u = schedule.step_times(), whole_steps(comm, schedule, by_stage)
         series = None
         if isinstance(layout, Sensors):
             values = sampler_of(grid, layout)(u).copy()
@@ -80,7 +82,8 @@ def settled(
     announce(setup, job)
 
     def run(now: Refinement) -> Simulation:
-        with plate_for(setup, now.discretisation, job, ranks) as plate:
+        division = for_forward(setup, now.discretisation, ranks)
+        with plate_for(setup, now.discretisation, job, division) as plate:
             now.announce(setup, job)
             progress = _Progress(plate, checkpoints, now.state(), state)
             state.clear()
@@ -124,34 +127,34 @@ class _Progress:
         self, plate: Plate, checkpoints: Checkpoints | None, choice: State, state: State
     ) -> None:
         self._plate, self._checkpoints, self._choice = plate, checkpoints, choice
-        self._u = [np.empty((m.schedule.stages + 1, *plate.grid.shape)) for m in plate.given]
-        self._reached = [0] * len(self._u)
-        for number, u in enumerate(self._u):
-            if (known := state.get(f"u{number}")) is not None:
-                u[: len(known)], self._reached[number] = known, len(known) - 1
+        self._trajectories = [
+            Trajectory(plate.job.comm, model, state.get(f"u{number}"))
+            for number, model in enumerate(plate.given)
+        ]
         self._due = time.monotonic() + CHECKPOINT_SECONDS
 
     def finish(self) -> list[Array]:
-        plate = self._plate
-        for number, (model, u) in enumerate(zip(plate.given, self._u, strict=True)):
+        job = self._plate.job
+        job.between_steps = self._save_if_due if self._checkpoints else None
+        try:
+            return self._plate.simulate(self._plate.given, self._trajectories)
+        except Interrupted:
+            self._save()
+            raise
+        finally:
+            job.between_steps = None
 
-            def reached(stage: int, number: int = number) -> None:
-                self._reached[number] = stage
-                if self._checkpoints and plate.job.comm.bcast(time.monotonic() > self._due):
-                    self._save()
-
-            try:
-                plate.simulate(model, u, self._reached[number], reached)
-            except Interrupted:
-                self._save()
-                raise
-        return self._u
+    def _save_if_due(self) -> None:
+        if self._plate.job.comm.bcast(time.monotonic() > self._due):
+            self._save()
 
     def _save(self) -> None:
         if self._checkpoints:
-            started = time.monotonic()
-            pairs = enumerate(zip(self._u, self._reached, strict=True))
-            known = {f"u{n}": u[: stage + 1] for n, (u, stage) in pairs if stage}
+            started, known = time.monotonic(), {}
+            for number, each in enumerate(self._trajectories):
+                each.publish(max(self._plate.job.comm.allgather(each.reached)))
+                if each.reached > 0:
+                    known[f"u{number}"] = each.u[: each.reached + 1]
             self._checkpoints.write({**known, **self._choice})
             now = time.monotonic()
             self._due = now + max(CHECKPOINT_SECONDS, 20 * (now - started))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from parcpm._inverse.algebra.symmetric import Symmetric
 from parcpm._inverse.driver import Iterate, Memory
 from parcpm._inverse.jacobian.coarsening import Level
 from parcpm._inverse.methods.step import FIRST_LAMBDA
@@ -46,6 +47,7 @@ def columns_of(history: History) -> dict[str, Array]:
 
 
 def state_of(iterate: Iterate, history: History, weighting: Weighting) -> dict[str, Array]:
+    """Whole on rank 0. Collective."""
     return {
         "point": iterate.fit.point,
         "degree": np.array(iterate.fit.parameters.layout.degree),
@@ -54,7 +56,7 @@ def state_of(iterate: Iterate, history: History, weighting: Weighting) -> dict[s
         **{f"moves/{n}": moves for n, moves in enumerate(iterate.fit.moves) if moves.size},
         "weighting": np.array([weighting.inflation, weighting.rounds, *weighting.scales]),
         "level": np.array(iterate.level),
-        **({} if iterate.matrix is None else {"matrix": iterate.matrix}),
+        **({} if iterate.matrix is None else {"matrix": iterate.matrix.on_root()}),
         **{f"memory/{key}": value for key, value in iterate.memory.items()},
         **{f"history/{key}": column for key, column in columns_of(history).items()},
     }
@@ -74,5 +76,6 @@ def resumed(
     fit = problem.fit(parameters, state["point"], float(state.get("variance", 0)), moves)
     misfits, last = tuple(columns["misfit"].tolist()), {k: history[-1][k] for k in OF_A_STEP}
     level = Level(*map(float, state.get("level", ())))
-    jacobians, matrix = int(state["jacobians"]), state.get("matrix")
+    jacobians = int(state["jacobians"])
+    matrix = Symmetric.of(problem.job.comm, state["matrix"]) if "matrix" in state else None
     return Iterate(fit, misfits, memory, jacobians, last, level, matrix), history

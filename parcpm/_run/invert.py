@@ -83,11 +83,13 @@ def open_problem(
     check_integrators(inverting=True)
     where = where or Refinement.start(setup, budget, inverting=True).discretisation
     plan = budget(where)
-    room, sharing = job.memory - plan.bytes, plan.ranks_per_solve
+    room, (teams, sharing) = job.memory - plan.bytes, plan.divisions[0]
     tolerance = SOLVER_TOLERANCE[bool(chosen_parts(setup))]
-    with open_plate(setup, where, job, sharing, room, tolerance, inverse.unknowns) as plate:
+    with open_plate(setup, where, job, plan.divisions, room, tolerance, inverse.unknowns) as plate:
         if sharing > 1:
             job.chose("ranks per solve", str(sharing))
+        if (together := min(teams, len(setup.experiments))) > 1:
+            job.chose("experiments side by side", str(together))
         problem, parameters = (
             Problem(plate, plan, weighting or Weighting()),
             Parameters.of(plate, inverse),

@@ -8,11 +8,12 @@ import numpy as np
 
 from parcpm._case.setup import Experiment, Pixels, Sensors, Setup
 from parcpm._errors import InputError, SolverError
-from parcpm._inverse.plan import ranks_for
 from parcpm._inverse.problem import Fit
 from parcpm._inverse.readings.probe import Probe
 from parcpm._parallel.job import Job
+from parcpm._parallel.ranks import Division
 from parcpm._solve.budget import forward_bytes, trajectory_bytes
+from parcpm._solve.division import for_sweeps
 from parcpm._solve.mesh import finer
 from parcpm._solve.mesh.discretisation import Discretisation
 from parcpm._solve.model import Model
@@ -49,15 +50,15 @@ def plate_for(
     setup: Setup,
     where: Discretisation,
     job: Job,
-    ranks: int,
+    division: Division,
     held: float = 0.0,
     tolerance: float = FORWARD_TOLERANCE,
     unknowns: Collection[str] = (),
 ) -> Iterator[Plate]:
     """For plain simulations, while `held` bytes are in other use."""
     available = job.memory - held
-    room = available - forward_bytes(setup, where, ranks, available)
-    with open_plate(setup, where, job, ranks, room, tolerance, unknowns) as plate:
+    room = available - forward_bytes(setup, where, division.ranks_per_solve, available)
+    with open_plate(setup, where, job, [division], room, tolerance, unknowns) as plate:
         yield plate
 
 
@@ -70,10 +71,10 @@ def simulate(
     tolerance: float = 0.0,
 ) -> Simulation:
     """For a comparison, or for noisy readings; neither needs the last digits of a solve."""
-    ranks = ranks_for(where, job.comm.size, 1)
+    division = for_sweeps(setup, where, job.comm.size)
     tolerance = max(tolerance, min(1e-8, 1e-3 * setup.solver.tolerance))
-    with plate_for(setup, where, job, ranks, held, tolerance, unknowns) as plate:
-        return Simulation(list(plate.given), [plate.simulate(model) for model in plate.given])
+    with plate_for(setup, where, job, division, held, tolerance, unknowns) as plate:
+        return Simulation(list(plate.given), plate.simulate(plate.given))
 
 
 def reference(

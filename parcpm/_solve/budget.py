@@ -12,10 +12,9 @@ class TooLarge(InputError):
     """The run would need more memory than there is."""
 
 
-def _work(sizes: Discretisation, ranks: int) -> Work:
-    return Work(
-        sizes.shape, sizes.stages, sizes.stages, ranks, degrees=(sizes.x.counts, sizes.y.counts)
-    )
+def work_of(sizes: Discretisation, ranks: int, fields: int | None = None) -> Work:
+    degrees = sizes.x.counts, sizes.y.counts
+    return Work(sizes.shape, sizes.stages, sizes.stages, ranks, fields, degrees=degrees)
 
 
 def trajectory_bytes(sizes: Discretisation) -> float:
@@ -25,7 +24,7 @@ def trajectory_bytes(sizes: Discretisation) -> float:
 
 def solver_bytes(setup: Setup, sizes: Discretisation, ranks: int) -> float:
     """Of the leanest route that the case allows."""
-    work = _work(sizes, ranks)
+    work = work_of(sizes, ranks)
     return min(map(work.bytes, allowed(setup.solver, work)))
 
 
@@ -36,7 +35,7 @@ def refuse_excess(
     need = held + solver_bytes(setup, sizes, ranks)
     if need > memory:
         remedies = ["lower mesh.n or time.steps"]
-        if "diagonalisation" not in allowed(setup.solver, _work(sizes, ranks)):
+        if "diagonalisation" not in allowed(setup.solver, work_of(sizes, ranks)):
             remedies.append('use solver.operator = "matrix-free"')
         if setup.inverse and held > PROCESS + 2 * trajectory_bytes(sizes):
             remedies.append("lower inverse.cells" if sizes.cells else "set inverse.degree")

@@ -60,7 +60,7 @@ class CoarseSources(Sources):
 
     def __init__(self, fine: Sources, model: Model) -> None:
         self.model, self.directions, self.flux_grid = model, fine.directions, fine.flux_grid
-        self._fine, self._others, grid = fine, ALL, self.flux_grid
+        self._fine, self._others, self.slab, grid = fine, ALL, fine.slab, self.flux_grid
         pairs = (grid.x, model.grid.x), (grid.y, model.grid.y)
         self._onto = [_restriction(*pair) for pair in pairs]
         self._at_nodes = [axis.interpolation(coarse.nodes) for axis, coarse in pairs]
@@ -98,8 +98,8 @@ class CoarseSources(Sources):
 
     def divergence(self, qx: Array, qy: Array) -> Array:
         (across_x, across_y), (along_x, along_y) = self._lines
-        return across_y @ qx @ along_x.T + along_y @ qy @ across_x.T
+        return across_y[:, self.part] @ (qx @ along_x.T) + along_y[:, self.part] @ (qy @ across_x.T)
 
     def divergence_transposed(self, fields: Array) -> tuple[Array, Array]:
         (across_x, across_y), (along_x, along_y) = self._lines
-        return across_y.T @ fields @ along_x, along_y.T @ fields @ across_x
+        return across_y.T[self.part] @ fields @ along_x, along_y.T[self.part] @ fields @ across_x

@@ -8,7 +8,7 @@ from math import isfinite
 import numpy as np
 
 from parcpm._case.setup import Experiment, Field, Material
-from parcpm._parallel.ranks import cuts
+from parcpm._parallel.collectives import cuts
 from parcpm._solve.checks import checked, checked_slope
 from parcpm._solve.loads import Load, Setting
 from parcpm._solve.schedule import Schedule
@@ -74,6 +74,7 @@ class Model:
         self._fixed: dict[tuple[Field, int, float | None], Scalars] = {}
         self._in_time: dict[Field, dict[float, float]] = {}
         self._terms: dict[float, Terms] = {}
+        self._parts: dict[tuple[int, int], Model] = {}
         self._h: tuple[Scalars, tuple[Scalars, ...]] | None = None
         vars(self).pop("capacity", None)
 
@@ -81,10 +82,11 @@ class Model:
         """The same model, evaluated on some grid rows only."""
         if rows == self.closure.rows:
             return self
-        part = copy(self)
-        part.pin = self.pin
-        part._cover(self.closure.on_rows(rows))
-        return part
+        if (key := (rows.start, rows.stop)) not in self._parts:
+            self._parts[key] = part = copy(self)
+            part.pin = self.pin
+            part._cover(self.closure.on_rows(rows))
+        return self._parts[key]
 
     def but_with(self, material: Material, constants: Mapping[str, float]) -> "Model":
         """On the same nodes and steps, whatever the constants would make of them."""

@@ -1,26 +1,24 @@
 """A case on its grid and its ranks, ready to be simulated with any material."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
-
 from parcpm._case.setup import Field, Material, Setup
-from parcpm._errors import InputError
 from parcpm._parallel.job import Job
 from parcpm._parallel.petsc import NotConverged
-from parcpm._parallel.ranks import Groups, alone, split
+from parcpm._parallel.ranks import Division, Groups, Slab, split, unshared
 from parcpm._solve.linear.costs import Work
 from parcpm._solve.linear.routes import Choice, assembled_instead, choose, route_in_words
 from parcpm._solve.linear.systems import Route
 from parcpm._solve.mesh.anchors import moved, movers, quantities
 from parcpm._solve.mesh.discretisation import Discretisation
 from parcpm._solve.model import Model
-from parcpm._solve.stability import refuse_growth
+from parcpm._solve.stability import may_grow, refuse_growth
 from parcpm._solve.startup import starts_with_jump
 from parcpm._solve.stepping import march
+from parcpm._solve.trajectory import Trajectory
 from parcpm._spectral.grid import Grid
 from parcpm._spectral.operator import Closure
 from parcpm._types import Array
@@ -35,6 +33,9 @@ class Plate:
     discretisation: Discretisation
     job: Job
     groups: Groups
+    """For the temperature and a few sensitivities."""
+    column_groups: Groups
+    """For the columns or the rows of J."""
     room: float
     """Bytes that a rank has left for its matrices and their solver."""
     tolerance: float
@@ -66,18 +67,17 @@ class Plate:
         here = self.discretisation_at(constants)
         return _models(self.setup, here, material, self.given[0].blends, patterns)
 
-    def groups_for(self, model: Model) -> Groups:
-        """Each rank is a group of its own on a coarse grid."""
-        if model.grid.shape == self.grid.shape:
-            return self.groups
-        return alone(self.groups.world, model.grid.shape)
-
-    def _work(self, model: Model, fields: float | None = None, shared: bool = False) -> Work:
-        groups, grid, schedule = self.groups_for(model), model.grid, model.schedule
-        matrices = schedule.lengths if model.steady else schedule.stages
-        ranks, sharing = groups.slab.comm.size, groups.across.size if shared else 1
-        degrees = grid.x.degrees, grid.y.degrees
-        return Work(grid.shape, schedule.stages, matrices, ranks, fields, sharing, degrees)
+    def groups_for(self, model: Model, columns: bool) -> Groups:
+        """On a coarse grid, each rank solves alone: for its own columns; or the same few
+        sensitivities as the rest of its group, unless sharing them pays."""
+        groups, shape = self.column_groups if columns else self.groups, model.grid.shape
+        if shape == self.grid.shape:
+            return groups
+        alone = replace(groups, slab=unshared(shape))
+        if columns:
+            return replace(alone, across=groups.team)
+        shared = replace(groups, slab=Slab(groups.slab.comm, shape))
+        return min(alone, shared, key=lambda each: _work(model, each, 1).typical_seconds())
 
     def route(
         self,
@@ -85,55 +85,69 @@ class Plate:
         fields: float | None = None,
         *,
         estimate: bool = False,
-        shared: bool = False,
+        columns: bool = False,
         tolerance: float | None = None,
     ) -> Choice:
-        """For the temperature, or for a block of so many fields: in each group if the work is
-        `shared`, and otherwise in the first. Collective."""
-        work, slab = self._work(model, fields, shared), self.groups_for(model).slab
-        tolerance = tolerance or self.tolerance
-        choice = choose(self.setup.solver, model, slab, work, tolerance, self.room, estimate)
-        return self.job.comm.bcast(choice)
+        """For the temperature, and then collective over a group. Or for a block of so many fields
+        in each group, which may be `columns` of J, and then collective over a team."""
+        groups, tolerance = self.groups_for(model, columns), tolerance or self.tolerance
+        work = _work(model, groups, fields, columns)
+        choice = choose(self.setup.solver, model, groups.slab, work, tolerance, self.room, estimate)
+        return (groups.slab.comm if fields is None else groups.team).bcast(choice)
 
     def simulate(
-        self,
-        model: Model,
-        u: Array | None = None,
-        start: int = 0,
-        reached: Callable[[int], None] = lambda stage: None,
-    ) -> Array:
-        """u[stage, y, x] on every rank, going on from `start` if `u` is given. Collective."""
-        job, stages, slab = self.job, model.schedule.stages, self.groups.slab
-        u = np.empty((stages + 1, *self.grid.shape)) if u is None else u
-        if start == 0:
-            u[0] = model.initial()
+        self, models: Sequence[Model], trajectories: Sequence[Trajectory] = ()
+    ) -> list[Array]:
+        """u[stage, y, x] of each, side by side, going on with the `trajectories`. Collective."""
+        job, groups = self.job, self.groups
+        trajectories = trajectories or [Trajectory(job.comm, model) for model in models]
+        pairs = list(zip(models, trajectories, strict=True))
+        mine = [] if groups.across.rank else pairs[groups.experiments]
+        with job.phase("forward"):
+            with job.apart(groups.slab.comm):
+                routes = [self._march(*pair) for pair in mine]
+            for trajectory in trajectories:
+                trajectory.publish(len(trajectory.u) - 1)
+            if any(map(may_grow, models)):
+                with job.apart(groups.slab.comm):
+                    for (model, trajectory), route in zip(mine, routes, strict=True):
+                        refuse_growth(model, route, groups.slab, trajectory.u, job)
+        return [trajectory.u for trajectory in trajectories]
+
+    def _march(self, model: Model, trajectory: Trajectory) -> Route:
+        job, slab, u = self.job, self.groups.slab, trajectory.u
+        if trajectory.reached < 0:
+            u[0, slab.rows], trajectory.reached = model.initial()[slab.rows], 0
 
         def tick(stage: int) -> None:
-            nonlocal start
-            start = stage
+            trajectory.reached = stage
             job.counts["steps"] += 1
-            reached(stage)
-            job.tick("forward", stage, stages)
+            job.tick("forward", stage, len(u) - 1)
 
-        def go_on(route: Route) -> None:
+        def go_on(route: Route) -> Route:
             job.chose(self.named("operator", model), route_in_words(route))
-            job.counts.update(
-                ksp_iterations=march(model, route, slab, self.tolerance, u, tick, start)
-            )
-            refuse_growth(model, route, slab, u, job)
+            iterations = march(model, route, slab, self.tolerance, u, tick, trajectory.reached)
+            job.counts.update(ksp_iterations=iterations)
+            return route
 
-        with job.phase("forward"):
-            try:
-                go_on(self.route(model).route)
-            except NotConverged:
-                other = assembled_instead(self.setup.solver, self._work(model), self.room)
-                if other is None:
-                    raise
-                go_on(other)
-        return u
+        try:
+            return go_on(self.route(model).route)
+        except NotConverged:
+            other = assembled_instead(self.setup.solver, _work(model, self.groups), self.room)
+            if other is None:
+                raise
+            return go_on(other)
 
     def named(self, what: str, model: Model) -> str:
         return what if len(self.given) == 1 else f"{what} of {model.experiment.name}"
+
+
+def _work(model: Model, groups: Groups, fields: float | None = None, columns: bool = False) -> Work:
+    grid, schedule = model.grid, model.schedule
+    matrices = schedule.lengths if model.steady else schedule.stages
+    ranks, sharing = groups.slab.comm.size, groups.across.size if columns else 1
+    degrees = grid.x.degrees, grid.y.degrees
+    return Work(grid.shape, schedule.stages, matrices, ranks, fields, sharing, degrees)
 
 
 def _models(
@@ -177,20 +191,21 @@ def open_plate(
     setup: Setup,
     discretisation: Discretisation,
     job: Job,
-    ranks_per_solve: int,
+    divisions: Sequence[Division],
     room: float,
     tolerance: float = FORWARD_TOLERANCE,
     unknowns: Collection[str] = (),
 ) -> Iterator[Plate]:
-    """Checks the coefficients on the grid."""
-    if job.comm.size % ranks_per_solve:
-        raise InputError(
-            f"{setup.origin}: solver.ranks_per_solve: {ranks_per_solve} does not divide the "
-            f'{job.comm.size} ranks of this run. Use a number that does, or "auto"'
-        )
+    """Checks the coefficients on the grid. A second division is for the columns of J."""
     given = tuple(_models(setup, discretisation, setup.material, _blends(setup, unknowns)))
     for model in given:
         model.validate()
-    sharing = 1 if setup.mesh.shape == "rod" else ranks_per_solve
-    with split(job.comm, sharing, discretisation.shape) as groups:
-        yield Plate(setup, discretisation, job, groups, room, tolerance, frozenset(unknowns), given)
+    with ExitStack() as stack:
+        made = {
+            division: stack.enter_context(split(job.comm, division, discretisation.shape))
+            for division in dict.fromkeys(divisions)
+        }
+        groups = made[divisions[0]], made[divisions[-1]]
+        yield Plate(
+            setup, discretisation, job, *groups, room, tolerance, frozenset(unknowns), given
+        )

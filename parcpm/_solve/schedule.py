@@ -88,11 +88,3 @@ class Schedule:
     def step_times(self) -> Array:
         """`t` without the half steps, as a new array."""
         return self.t[self.whole]
-
-    def whole_steps(self, by_stage: Array) -> Array:
-        """Drop the half steps, reusing the array's memory."""
-        dropped = self.stages - self.steps
-        for step in range(self.steps, -1, -1):
-            if (stage := self.whole[step]) != dropped + step:
-                by_stage[dropped + step] = by_stage[stage]
-        return by_stage[dropped:]

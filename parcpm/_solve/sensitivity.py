@@ -5,14 +5,14 @@ Stage i solves A_i s_i = rhs_i, where rhs_i = weight C s_(i-1) + keep rhs_(i-1) 
 M is never applied.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from parcpm._parallel.collectives import add_up
+from parcpm._parallel.collectives import share
 from parcpm._parallel.job import EVENTS, Job
-from parcpm._parallel.ranks import Groups, share
+from parcpm._parallel.ranks import Groups
 from parcpm._solve.linear.blocks import BlockSolver
 from parcpm._solve.model import Model
 from parcpm._solve.sources import Directions, Sources
@@ -21,7 +21,8 @@ from parcpm._types import Array
 
 @dataclass(frozen=True, eq=False)
 class Sweeps:
-    """About one trajectory, up to the last stage that is observed. All methods are collective."""
+    """About one trajectory, up to the last stage that is observed. All methods are collective
+    over a team."""
 
     job: Job
     groups: Groups
@@ -50,17 +51,16 @@ class Sweeps:
     def _forwards(
         self, solver: BlockSolver, start: Array, prepare: Callable[[int, Array, Array], None]
     ) -> Iterator[tuple[int, Array]]:
-        """From my group's whole fields at the start, yield my share of them where observed."""
-        slab, count = self.groups.slab, len(start)
+        """From my rows of my group's fields at the start, yield them where observed."""
         if self.observed[0]:
-            yield 0, start[share(count, slab.comm)]
-        rhs, s = np.zeros((2, count, *slab.shape))  # the first source carries the start
+            yield 0, start
+        rhs, s = np.zeros((2, *start.shape))  # the first source carries the start
         for stage, solve in zip(self.stages, solver.along(self.stages), strict=True):
             prepare(stage, rhs, s)
             with EVENTS["BlockSolve"]:
                 solve(rhs, s)
             if self.observed[stage]:
-                yield stage, slab.deal(s, count)
+                yield stage, s
             self.job.tick("jacobian", stage, len(self.stages))
 
     def columns(self, solver: BlockSolver) -> Iterator[tuple[int, Array]]:
@@ -70,8 +70,8 @@ class Sweeps:
         others = slice(*(max(0, end - directions.field_columns) for end in (mine.start, mine.stop)))
         sources, count = self.sources.only(others), mine.stop - mine.start
         tail = slice(count - len(sources.initial), count)
-        start = np.zeros((count, *self.model.grid.shape))
-        start[tail] = sources.initial
+        start = np.zeros((count, *self.groups.slab.shape))
+        start[tail] = sources.initial[:, rows]
 
         def prepare(stage: int, rhs: Array, s: Array) -> None:
             source, (mass, keep) = sources(stage), self._carry(stage)
@@ -82,55 +82,52 @@ class Sweeps:
                     sources.advance(rhs[block], s[block], mass, keep, flux, first % modes, rows)
             rhs[tail] = mass * s[tail] + keep * rhs[tail] + source.others[:, rows]
 
-        return self._forwards(solver, start, prepare)
+        for stage, block in self._forwards(solver, start, prepare):
+            yield stage, self.groups.slab.deal(block)
 
-    def tangents(self, solver: BlockSolver, vectors: Array) -> Array:
-        """du/dp v of a few vectors as [vector, stage, y, x], from the first group, on all ranks.
-        It is zero where not observed."""
-        sources, groups, shape = self.sources, self.groups, self.model.grid.shape
-        (bx, by), count = self.directions.basis, len(vectors) * (groups.across.rank == 0)
-        modes, others = np.split(vectors[:count], [self.directions.field_columns], axis=1)
-        fields = by.T @ modes.reshape(count, len(self.directions.fields), len(by), len(bx)) @ bx
+    def tangents(self, solver: BlockSolver, vectors: Array, out: Array) -> None:
+        """du/dp v of my group's few vectors, into my rows of out[vector, stage] where observed."""
+        sources, rows, (bx, by) = self.sources, self.groups.slab.rows, self.directions.basis
+        modes, others = np.split(vectors, [self.directions.field_columns], axis=1)
+        modes = modes.reshape(len(vectors), len(self.directions.fields), len(by), len(bx))
+        fields = by.T[sources.part] @ modes @ bx
 
         def prepare(stage: int, rhs: Array, s: Array) -> None:
-            if count:
+            if len(vectors):
                 source, (mass, keep) = sources(stage), self._carry(stage)
-                w = sources.divergence(*np.einsum("vfji,fcji->cvji", fields, source.fluxes))
+                fluxes = np.einsum("vfji,fcji->cvji", fields, source.fluxes)
+                w = sources.slab.sum(np.ascontiguousarray(sources.divergence(*fluxes)))[:, rows]
                 if others.size:
-                    w += np.tensordot(others, source.others, 1)
-                rhs[:] = mass * s + keep * rhs + w[:, groups.slab.rows]
+                    w += np.tensordot(others, source.others[:, rows], 1)
+                rhs[:] = mass * s + keep * rhs + w
 
-        out = np.zeros((len(vectors), len(self.observed), *shape))
-        start = np.tensordot(others, sources.initial, 1)
+        start = np.tensordot(others, sources.initial[:, rows], 1)
         for stage, block in self._forwards(solver, start, prepare):
-            out[share(count, groups.slab.comm), stage] = block
-        add_up(groups.world, out)
-        return out
+            out[:, stage, rows] = block
 
-    def gradients(self, solver: BlockSolver, loads: Array) -> Array:
-        """Of a few functionals loads[functional, stage], from the first group, on all ranks."""
-        groups = self.groups
-        rows = slice(0, len(loads) * (groups.across.rank == 0))
-        found = np.zeros((len(loads), self.directions.count))
-        found[share(rows.stop, groups.slab.comm)] = self.adjoint(
-            solver, rows.stop, lambda stage: (rows, loads[rows, stage])
-        )
-        add_up(groups.world, found)
-        return found
+    def gradients(self, solver: BlockSolver, loads: Sequence[Array] | Array) -> Array:
+        """As `adjoint`, for my group's few functionals loads[functional][stage]."""
+        count, shape = len(loads), self.model.grid.shape
+
+        def at(stage: int) -> tuple[slice, Array]:
+            return slice(count), np.reshape([each[stage] for each in loads], (count, *shape))
+
+        return self.adjoint(solver, count, at)
 
     def adjoint(
         self, solver: BlockSolver, count: int, loads: Callable[[int], tuple[Array | slice, Array]]
     ) -> Array:
-        """Gradients of my group's `count` functionals sum_i g_i . u_i; my share, as [row, column].
+        """Gradients of my group's `count` functionals sum_i g_i . u_i, as [row, column]. They are
+        still to be added up over the ranks that share the sources.
 
         `loads(i)` gives the functionals that have a g_i, and those g_i. The functionals are in the
         order in which they first have one, from the end of the run backwards.
         """
         slab, directions, sources = self.groups.slab, self.directions, self.sources
-        (bx, by), hand = self.directions.basis, share(count, slab.comm)
-        out = np.zeros((hand.stop - hand.start, directions.count))
+        bx, by = directions.basis[0], directions.basis[1][:, sources.part]
+        out = np.zeros((count, directions.count))
         others = out[:, directions.field_columns :]
-        densities = np.zeros((len(directions.fields), len(out), by.shape[1], bx.shape[1]))
+        densities = np.zeros((len(directions.fields), count, by.shape[1], bx.shape[1]))
         dual, solved = np.zeros((2, count, *slab.shape))
         stages, active = self.stages[::-1], 0
         for done, (stage, solve) in enumerate(zip(stages, solver.along(stages), strict=True), 1):
@@ -143,20 +140,18 @@ class Sweeps:
                 solve(rhs, solved[:active])
             dual[:active] *= keep
             dual[:active] += solved[:active]
-            whole = slab.deal(dual[:active], count)
-            if mine := len(whole):
-                source = sources(stage)
+            if active:
+                whole, source = slab.gather(dual[:active]), sources(stage)
                 if others.size:
-                    others[:mine] += np.tensordot(whole, source.others, ((1, 2), (1, 2)))
+                    others[:active] += np.tensordot(whole, source.others, ((1, 2), (1, 2)))
                 if directions.fields:
                     dx, dy = sources.divergence_transposed(whole)
-                    densities[:, :mine] += dx * source.fluxes[:, :1] + dy * source.fluxes[:, 1:]
+                    densities[:, :active] += dx * source.fluxes[:, :1] + dy * source.fluxes[:, 1:]
             self.job.tick("jacobian", done, len(stages))
         for number, density in enumerate(densities):
             columns = slice(number * directions.modes, (number + 1) * directions.modes)
-            out[:, columns] = (by @ density @ bx.T).reshape(len(out), directions.modes)
+            out[:, columns] = (by @ (density @ bx.T)).reshape(count, directions.modes)
         rows, g = loads(0)
-        rows = np.arange(count)[rows]
-        held = (rows >= hand.start) & (rows < hand.stop)
-        others[rows[held] - hand.start] += np.tensordot(g[held], sources.initial, ((1, 2), (1, 2)))
+        others[rows] += np.tensordot(g, sources.initial, ((1, 2), (1, 2)))
+        others *= sources.slab.comm.rank == 0
         return out

@@ -12,6 +12,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from parcpm._parallel.ranks import Slab
 from parcpm._solve.model import Model
 from parcpm._spectral.dense import advance
 from parcpm._spectral.grid import ALL, Grid
@@ -63,7 +64,8 @@ class Directions:
 @dataclass(frozen=True, eq=False)
 class Source:
     fluxes: Array
-    """[field, 2, y, x]: a mode's source is the divergence of this broken flux times the mode."""
+    """[field, 2, y, x] on this rank's rows: a mode's source is the divergence of this broken flux
+    times the mode."""
     others: Array
     """[column, ny, nx]: the sources of the columns after the fields'."""
 
@@ -75,8 +77,15 @@ class Sources(ABC):
     directions: Directions
     flux_grid: Grid
     """That of the temperatures, on which the fluxes and the fields' modes lie."""
+    slab: Slab
+    """The ranks that share that grid's rows. Each has the fluxes on its own."""
     initial: Array
     """The derivative of u at the start, for the columns after the fields'."""
+
+    @cached_property
+    def part(self) -> slice:
+        """This rank's broken rows."""
+        return self.flux_grid.y.broken(self.slab.rows)
 
     def __call__(self, stage: int) -> Source:
         """The first stage's source carries the start."""
@@ -97,7 +106,7 @@ class Sources(ABC):
 
     @abstractmethod
     def divergence(self, qx: Array, qy: Array) -> Array:
-        """The source that a broken flux makes."""
+        """This rank's part of the source that a broken flux makes."""
 
     @abstractmethod
     def divergence_transposed(self, fields: Array) -> tuple[Array, Array]: ...
@@ -119,7 +128,8 @@ class Sources(ABC):
     def advance(
         self, rhs: Array, s: Array, mass: Array, keep: float, flux: Array, first: int, rows: slice
     ) -> None:
-        """rhs = mass s + keep rhs + the sources of a field's modes from `first`, on some rows."""
+        """rhs = mass s + keep rhs + the sources of a field's modes from `first`, on some rows.
+        It needs the whole flux."""
         (in_x, in_y), modes = self._mode_maps, len(self.directions.basis[0])
         lines = (flux @ in_x).reshape(in_y.shape[2], modes, -1).swapaxes(0, 1)
         needed = in_y[first // modes : (first + len(rhs) - 1) // modes + 1, None, rows]
@@ -159,14 +169,16 @@ def _by_stage(values: Sequence[Scalars]) -> Array:
 
 
 class _Gradients:
-    """Of the temperatures at stage `first` and up to `length` more, in the principal axes."""
+    """Of the temperatures at stage `first` and up to `length` more, in the principal axes and on
+    the model's rows."""
 
     def __init__(
         self, model: Model, u: Array, first: int, length: int, fields: Sequence[str]
     ) -> None:
         self.first, stages = first, slice(first, first + length + 1)
         axes = zip(*map(model.axes, model.schedule.t[stages].tolist()), strict=True)
-        (k11, k22, theta), (ux, uy) = map(_by_stage, axes), model.grid.gradient(u[stages])
+        k11, k22, theta = map(_by_stage, axes)
+        ux, uy = model.grid.gradient(u[stages], model.closure.broken_rows)
         c, s = np.cos(theta), np.sin(theta)
         along, across = c * ux + s * uy, c * uy - s * ux
         self._parts = along, across, c, s, k11 - k22
@@ -194,8 +206,15 @@ class ExactSources(Sources):
     sweeps, or else made anew in each."""
 
     def __init__(
-        self, model: Model, u: Array, directions: Directions, kept: bool, others: slice = ALL
+        self,
+        model: Model,
+        u: Array,
+        directions: Directions,
+        slab: Slab,
+        kept: bool,
+        others: slice = ALL,
     ) -> None:
+        self.slab = slab
         self.model, self.directions, self.flux_grid, self._u = model, directions, model.grid, u
         self._kept: dict[int, Source] | None = {} if kept else None
         columns = [*range(directions.angle_modes), *directions.constants][others]
@@ -221,13 +240,13 @@ class ExactSources(Sources):
         self._loaded = [(row, name) for row, name in self._plain if name in model.in_loads]
 
     def only(self, others: slice) -> Sources:
-        return ExactSources(self.model, self._u, self.directions, False, others)
+        return ExactSources(self.model, self._u, self.directions, self.slab, False, others)
 
     def divergence(self, qx: Array, qy: Array) -> Array:
-        return self.model.closure.divergence(qx, qy)
+        return self.model.closure.divergence(qx, qy, self.part)
 
     def divergence_transposed(self, fields: Array) -> tuple[Array, Array]:
-        return self.model.closure.divergence_transposed(fields)
+        return self.model.closure.divergence_transposed(fields, self.part)
 
     @property
     def lines(self) -> tuple[list[Array], list[Array]]:
@@ -262,7 +281,9 @@ class ExactSources(Sources):
         length = max(1, _CHUNK // self.flux_grid.size)
         first = (stage - 1) // length * length
         if self._run is None or self._run.first != first:
-            self._run = _Gradients(self.model, self._u, first, length, self.directions.fields)
+            # The sources of theta and the constants are made whole on each rank.
+            model = self.model if self.initial.size else self.model.on_rows(self.slab.rows)
+            self._run = _Gradients(model, self._u, first, length, self.directions.fields)
         return self._run
 
     def _source(self, stage: int) -> Source:
@@ -283,7 +304,7 @@ class ExactSources(Sources):
                 lambda m: len(ends) * m.load(stage) - m.schedule.shifts[stage] * m.capacity * change
             )
         others *= self._factors
-        return Source(fluxes, others)
+        return Source(np.ascontiguousarray(fluxes[:, :, self.part]), others)
 
     def _flow(self, model: Model, stage: int) -> Array:
         """M u + b at the end of a stage."""

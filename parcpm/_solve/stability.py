@@ -15,7 +15,6 @@ from parcpm._parallel.ranks import Slab
 from parcpm._solve.linear.systems import Route
 from parcpm._solve.model import Model
 from parcpm._solve.stepping import march
-from parcpm._spectral.operator import Operator
 from parcpm._types import Array
 
 EXTREME = 500.0
@@ -36,9 +35,17 @@ def is_extreme(model: Model) -> bool:
     )
 
 
-def _suspect(model: Model, u: Array) -> Array | None:
+def may_grow(model: Model) -> bool:
+    material = model.material
+    fields = material.k11, material.k22, material.theta
+    varies = any(field.names & {"x", "y"} for field in fields)
+    return varies or not model.closure.penalty or is_extreme(model)
+
+
+def _suspect(model: Model, slab: Slab, u: Array) -> Array | None:
     """A recent change of temperature that M damps quite otherwise than diffusion would."""
-    grid, schedule = model.grid, model.schedule
+    grid, schedule, local = model.grid, model.schedule, model.on_rows(slab.rows)
+    masses, part = np.outer(grid.y.masses, grid.x.masses), local.closure.broken_rows
     longest = schedule.stages - int(schedule.shifts[-2:0:-1].argmin())
     for stage in sorted({longest, schedule.stages}, reverse=True):
         change = model.closure.unpin(u[stage] - u[stage - 1])
@@ -47,14 +54,13 @@ def _suspect(model: Model, u: Array) -> Array | None:
         change /= size
         if is_extreme(model):
             return change
-        terms = model.terms(float(schedule.t[stage]))
-        operator, image = Operator(model.closure), np.empty_like(change)
-        operator.bind(replace(terms, loss=0.0, h=(0.0,) * 4), 1.0)
-        operator(change, image)
-        (ux, uy), (kxx, kxy, _, kyy) = grid.gradient(change), terms.tensor
-        exact = grid.y.weights @ (kxx * ux**2 + 2 * kxy * ux * uy + kyy * uy**2) @ grid.x.weights
-        found = -grid.y.masses @ (change * image) @ grid.x.masses
-        heat = grid.y.masses @ (model.capacity * change**2) @ grid.x.masses
+        (ux, uy), k = grid.gradient(change, part), local.terms(float(schedule.t[stage])).tensor
+        qx, qy = k[0] * ux + k[1] * uy, k[2] * ux + k[3] * uy
+        dx, dy = model.closure.divergence_transposed(masses * change, part)
+        exact = grid.y.weights[part] @ (qx * ux + qy * uy) @ grid.x.weights
+        heat = np.vdot(local.capacity * masses[slab.rows], change[slab.rows] ** 2)
+        found = -np.vdot(dx, qx) - np.vdot(dy, qy)
+        exact, found, heat = slab.sum(np.array([exact, found, heat]))
         if abs(found - exact) > 0.5 * exact + 0.1 * heat / schedule.end:
             return change
     return None
@@ -72,23 +78,22 @@ def _unforced(model: Model) -> Model:
 
 
 def refuse_growth(model: Model, route: Route, slab: Slab, u: Array, job: Job) -> None:
-    """Raise if the trajectory u[stage] holds a mode that grows by itself. Collective."""
-    material = model.material
-    uniform = not any(
-        field.names & {"x", "y"} for field in (material.k11, material.k22, material.theta)
-    )
-    if uniform and model.closure.penalty and not is_extreme(model):
-        return
-    start = job.comm.bcast(_suspect(model, u) if job.comm.rank == 0 else None)
+    """Raise if the trajectory u[stage] holds a mode that grows by itself. Collective over the
+    slab's ranks."""
+    start = _suspect(model, slab, u) if may_grow(model) else None
     if start is None:
         return
     grid, quiet = model.grid, _unforced(model)
+    weights = (np.outer(grid.y.shares, grid.x.shares) * model.capacity)[slab.rows]
     free = np.empty((quiet.schedule.stages + 1, *grid.shape))
-    free[0], before = start, grid.mean(model.capacity * start**2)
+    free[0] = start
+
+    def heat(stage: int) -> float:
+        return slab.sum(np.array([np.vdot(weights, free[stage, slab.rows] ** 2)]))[0]
 
     def watch(stage: int) -> None:
         job.tick("forward", stage, quiet.schedule.stages)
-        if job.comm.bcast(grid.mean(model.capacity * free[stage] ** 2) > MOST_GROWTH**2 * before):
+        if heat(stage) > MOST_GROWTH**2 * heat(0):
             raise SolverError(_explanation(model))
 
     march(quiet, route, slab, 1e-8, free, watch)

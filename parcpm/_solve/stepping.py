@@ -36,7 +36,7 @@ def march(
     reached: Callable[[int], None],
     start: int = 0,
 ) -> int:
-    """Fill u[stage, y, x] after `start`, on all of the slab's ranks; gives the KSP iterations."""
+    """Fill this rank's rows of u[stage, y, x] after `start`; gives the KSP iterations."""
     damped = model.schedule.damped[: model.schedule.stages + 1]
     changes = start + 1 + np.flatnonzero(damped[start + 1 : -1] != damped[start + 2 :])
     with Owner() as owner:
@@ -101,6 +101,7 @@ class _Equation:
         self._last = last
         self._first = self._even_from = self._stage = first
         self._state.array[:] = self._u[first, self._slab.rows].ravel()
+        self._mean = self._mean_of(self._state.array_r)
         self._begin(ts)
         # The test of the residual needs A even if the options keep TS from asking for it.
         system.set_step(schedule.t[first + 1], schedule.shifts[first + 1])
@@ -182,8 +183,8 @@ class _Equation:
         slab, stages = self._slab, slice(self._stage - order, self._stage + 1)
         past = self._u[stages, slab.rows].reshape(order + 1, slab.size)
         differences = _DIFFERENCES[:order, _ORDER - order :] @ past
-        # The last entry measures u itself, less any constant.
-        spread = past[-1] - self._u[self._stage, 0, 0]
+        # The last entry measures u itself, less its mean.
+        spread = past[-1] - self._mean
         squares = np.empty(order + 1)
         squares[:-1], squares[-1] = (differences * differences).sum(axis=1), spread.dot(spread)
         slab.sum(squares)
@@ -191,14 +192,18 @@ class _Equation:
             self._system.ksp.setTolerances(atol=max(1e-14 * squares[-1] ** 0.5, 1e-300))
         return differences[: squares[:-1].argmin() + 1 if order else 0].sum(axis=0)
 
+    def _mean_of(self, part: Array) -> float:
+        return float(self._slab.sum(part.sum(keepdims=True))[0]) / self._model.grid.size
+
     def _stepped(self, ts: PETSc.TS) -> None:
         if ts.getConvergedReason() < 0:
             return
         part = ts.getSolution().getArray(True)
-        self._slab.gather(part, self._u[self._stage + 1])
+        self._u[self._stage + 1, self._slab.rows] = part.reshape(self._slab.shape)
+        self._mean = self._mean_of(part)
         if self._snap(ts.getTime()) != self._ends[1]:
             ts.setConvergedReason(ts.ConvergedReason.DIVERGED_STEP_REJECTED)
-        elif not np.isfinite(self._slab.sum(part.sum(keepdims=True))[0]):
+        elif not np.isfinite(self._mean):
             ts.setConvergedReason(ts.ConvergedReason.DIVERGED_NONLINEAR_SOLVE)
         else:
             self._solves.verify(self._schedule.t[self._stage])

@@ -1,5 +1,7 @@
 """The hot loops of the assembled route. Each runs compiled, or else as its NumPy twin."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from parcpm._spectral.library import address, aligned_zeros, compiled
@@ -7,6 +9,8 @@ from parcpm._types import Array
 
 _STRIP = 6
 _PANEL = 32
+_DEPTH = 192
+"""Rows of the factors that `substitute` takes at a time."""
 
 
 def mixed_terms(
@@ -54,12 +58,36 @@ def advance(
     rhs += basis[0][i, None, :] * along[1][j]
 
 
-def _band(matrix: Array) -> int:
+def band_of(matrix: Array) -> int:
     """How far from the diagonal it has entries. Many panels in y make that short."""
     if matrix[0, -1] or matrix[-1, 0]:
         return len(matrix)
     present, rows = matrix != 0, np.arange(len(matrix))
     return int(max((rows - each.argmax(axis=1)).max() for each in (present, present[::-1, ::-1])))
+
+
+def substitute(
+    part: Callable[[slice, slice], Array], band: int, transposed: bool, x: Array
+) -> None:
+    """x[field] = (L U)⁻¹ x[field] in place, or the same with the transpose of L U.
+
+    `part` gives some rows and columns of the two triangles, or of their transpose. So only a few
+    rows of them are needed at a time.
+    """
+    from scipy.linalg.blas import dtrsm
+
+    size = x.shape[1]
+    for lower in (True, False):
+        for top in range(0, size, _DEPTH)[:: 1 if lower else -1]:
+            end = min(size, top + _DEPTH)
+            first, stop = (max(0, top - band), end) if lower else (top, min(size, end + band))
+            rows, known = part(slice(top, end), slice(first, stop)), x[:, first:stop]
+            own = slice(top - first, end - first)
+            others = slice(0, own.start) if lower else slice(own.stop, None)
+            if len(x):
+                rest = (known[:, own] - known[:, others] @ rows[:, others].T).T
+                unit = lower != transposed
+                known[:, own] = dtrsm(1.0, rows[:, own], rest, lower=lower, diag=unit).T
 
 
 class Factors:
@@ -80,7 +108,7 @@ class Factors:
     def set_triangles(self, lu: Array, transposed: bool) -> None:
         """Copy L and U from LAPACK's storage by columns: lu[column, row]."""
         n = self.size
-        self._band[:], self._scales[:, :n] = _band(lu), 1
+        self._band[:], self._scales[:, :n] = band_of(lu), 1
         self._scales[int(not transposed), :n] = 1 / np.diagonal(lu)
         if kernel := compiled("pack"):
             kernel(n, address(lu), *((n, 1) if transposed else (1, n)), address(self._strips))
@@ -105,11 +133,8 @@ class Factors:
                 address(self._work),
             )
             return
-        from scipy.linalg.blas import dtrsm
-
         matrix = self._strips[: n * n].reshape(n, n).T
-        block = rhs.reshape(-1, n).take(self._gather, axis=1).T
-        for lower, scale in zip((True, False), self._scales[:, :n], strict=True):
-            unit = bool((scale == 1).all())
-            block = dtrsm(1.0, matrix, block, lower=lower, diag=unit, overwrite_b=True)
-        out.reshape(-1, n)[:, self._scatter] = block.T
+        block = rhs.reshape(-1, n).take(self._gather, axis=1)
+        transposed = bool((self._scales[1, :n] == 1).all())
+        substitute(lambda *index: matrix[index], int(self._band[0]), transposed, block)
+        out.reshape(-1, n)[:, self._scatter] = block

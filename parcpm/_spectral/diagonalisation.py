@@ -147,11 +147,10 @@ class Diagonalisation:
         fields = k[0], k[1], mass + terms.loss
         return np.array([field.ravel().dot(shares.ravel()) for field in fields])
 
-    def tune(self, means: Array, modes_x: slice = ALL) -> Array:
-        """To a step with these means. Gives the gain of each mode."""
+    def tune(self, means: Array) -> tuple[Array, Array]:
+        """To a step with these means. A mode's eigenvalue is the sum of its parts in x and y."""
         kx, ky, reaction = means.tolist()
-        gain = np.add.outer(ky * self.y.values, reaction + kx * self.x.values[modes_x])
-        return np.reciprocal(gain, gain)
+        return reaction + kx * self.x.values, ky * self.y.values
 
     @property
     def kernel(self) -> Kernel | None:
@@ -160,8 +159,9 @@ class Diagonalisation:
 
     def bind(self, terms: Terms, mass: Array) -> None:
         self._pin = terms.pin
-        gain = self.tune(self.means(terms, mass))
-        self.filter.bind(gain, *self.weights)
+        x, y = self.tune(self.means(terms, mass))
+        gain = np.add.outer(y, x)
+        self.filter.bind(np.reciprocal(gain, gain), *self.weights)
 
     def __call__(self, r: Array, out: Array) -> None:
         """On any number of fields, in two distinct contiguous arrays of one size."""

@@ -218,10 +218,10 @@ class Grid:
         broken = np.broadcast_to(field, (len(self.y.owners), len(self.x.owners)))
         return broken[np.ix_(self.y.beyond, self.x.beyond)]
 
-    def gradient(self, u: Array) -> tuple[Array, Array]:
-        """Of whole fields, as broken ones."""
+    def gradient(self, u: Array, part: slice = ALL) -> tuple[Array, Array]:
+        """Of whole fields, as broken ones; on a part of the broken rows."""
         u = self.split(u)
-        return u @ self.x.derivative.T, self.y.derivative @ u
+        return u[..., part, :] @ self.x.derivative.T, self.y.derivative[part] @ u
 
     def mean(self, field: Array) -> Array:
         """Of a whole field, over the plate."""

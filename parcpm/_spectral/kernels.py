@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from parcpm._spectral.grid import Axis, Grid
+from parcpm._spectral.grid import Grid
 from parcpm._spectral.library import address, aligned_zeros, compiled
-from parcpm._spectral.parity import Blocks, fold, padded, unfold
+from parcpm._spectral.parity import Blocks, padded
 from parcpm._types import Array
 
 
@@ -50,17 +50,6 @@ class Kernel(ABC):
         return ctypes.cast(function, ctypes.c_void_p).value, ctypes.addressof(self._plan)
 
 
-class Banded:
-    """A matrix on a broken line that acts on each panel by itself."""
-
-    def __init__(self, axis: Axis, matrix: Array) -> None:
-        self.blocks = [(piece, matrix[piece, piece]) for piece in axis.broken_slices]
-
-    def differentiate(self, lines: Array) -> Array:
-        """Apply it along the last axis."""
-        return np.concatenate([lines[..., at] @ block.T for at, block in self.blocks], axis=-1)
-
-
 class Diffusion(Kernel):
     """u -> diagonal u + sign (Ox (k0 Ix u + k1 Iy u) + Oy (k2 Ix u + k3 Iy u)).
 
@@ -74,12 +63,6 @@ class Diffusion(Kernel):
         self.inner, self.outer, self._grid, self._transposed = inner, outer, grid, transposed
         self._folded = grid.x.symmetric and grid.y.symmetric
         self._kernel = compiled("diffuse" if self._folded else "diffuse_panels")
-
-    @cached_property
-    def blocks(self) -> tuple[Blocks | Banded, ...]:
-        """Of Ix, Iy, Ox and Oy."""
-        pairs = zip((self._grid.x, self._grid.y) * 2, (*self.inner, *self.outer), strict=True)
-        return tuple(Blocks.of(m) if axis.symmetric else Banded(axis, m) for axis, m in pairs)
 
     @cached_property
     def _plan(self) -> ctypes.Structure:
@@ -125,17 +108,6 @@ class Diffusion(Kernel):
         np.add(self.diagonal * u, self.sign * grid.join(flow / fractions), out=out.reshape(u.shape))
 
 
-def analyse(into: Blocks, lines: Array) -> Array:
-    """From nodes to modes along the last axis; the even modes come first."""
-    return np.concatenate(into(fold(lines) if len(into.matrices) == 2 else (lines,)), axis=-1)
-
-
-def synthesise(back: Blocks, modes: Array, size: int) -> Array:
-    """From modes to `size` nodes along the last axis."""
-    parts = back(tuple(np.split(modes, len(back.matrices), axis=-1)))
-    return unfold(parts[0], parts[1], size) if len(parts) == 2 else parts[0]
-
-
 class Filter(Kernel):
     """r -> after Back (gain Into (before r)), where Into and Back act along x and along y."""
 
@@ -166,8 +138,9 @@ class Filter(Kernel):
             fields = r.size // self.before.size
             self._kernel(ctypes.addressof(self._plan), fields, address(r), address(out))
             return
-        r = r.reshape(-1, *self.shape)
-        modes = analyse(self.into[1], analyse(self.into[0], self.before * r).swapaxes(1, 2))
-        lines = synthesise(self.back[1], modes * self.gain.T, self.shape[0]).swapaxes(1, 2)
-        field = synthesise(self.back[0], lines, self.shape[1])
+        (ny, nx), r = self.shape, r.reshape(-1, *self.shape)
+        lines = self.into[0].apply(self.before * r, nx, True, False).swapaxes(1, 2)
+        modes = self.into[1].apply(lines, ny, True, False) * self.gain.T
+        lines = self.back[1].apply(modes, ny, False, True).swapaxes(1, 2)
+        field = self.back[0].apply(lines, nx, False, True)
         np.multiply(self.after, field, out=out.reshape(r.shape))

@@ -74,9 +74,9 @@ class _Layers(Diagonalisation):
         means[2] = np.vdot(mass, self._shares[rows])
         return means
 
-    def tune(self, means: Array, modes_x: slice = ALL) -> Array:
+    def tune(self, means: Array) -> tuple[Array, Array]:
         factor = float(f"{means[2] / self._mean_mass:.13e}")  # so that modes are found again
         matrix = self._stiffness + np.diag(factor * self._mass)
         modes = _modes(matrix.tobytes(), len(matrix), self._line.dirichlet, self._transposed)
         self._set_modes(*((self.x, modes) if self._axis else (modes, self.y)))
-        return super().tune(np.array([1.0, 1.0, 0.0]), modes_x)
+        return super().tune(np.array([1.0, 1.0, 0.0]))

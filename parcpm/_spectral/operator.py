@@ -143,16 +143,18 @@ class Closure:
             fields[edge] = 0
         return fields
 
-    def divergence(self, qx: Array, qy: Array) -> Array:
-        """What a broken flux adds to M u."""
-        return self.unpin(np.asarray(self.join(qx @ self.outer[0].T + self.outer[1] @ qy)))
+    def divergence(self, qx: Array, qy: Array, part: slice = ALL) -> Array:
+        """What a broken flux adds to M u. It may be given on a part of the broken rows only."""
+        broken = self.outer[1][:, part] @ qy
+        broken[..., part, :] += qx @ self.outer[0].T
+        return self.unpin(np.asarray(self.join(broken)))
 
-    def divergence_transposed(self, fields: Array) -> tuple[Array, Array]:
+    def divergence_transposed(self, fields: Array, part: slice = ALL) -> tuple[Array, Array]:
         grid = self.grid
         fields = self.unpin(fields.copy()) if self.pinned else fields
         if grid.has_breaks:
             fields = grid.split(fields) * grid.fractions
-        return fields @ self.outer[0], self.outer[1].T @ fields
+        return fields[..., part, :] @ self.outer[0], self.outer[1][:, part].T @ fields
 
 
 class Operator:

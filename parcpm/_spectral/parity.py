@@ -45,13 +45,16 @@ class Blocks:
             matrices[:, :, -1] /= 2  # folding counts the middle node twice
         return Blocks(matrices)
 
-    def __call__(self, parts: tuple[Array, ...]) -> tuple[Array, ...]:
-        return tuple(part @ matrix.T for part, matrix in zip(parts, self.matrices, strict=True))
-
-    def differentiate(self, lines: Array) -> Array:
-        """Apply an anticommuting matrix, which swaps the parities, along the last axis."""
-        odd, even = self(fold(lines))
-        return unfold(even, odd, lines.shape[-1])
+    def apply(self, lines: Array, size: int, folds: bool, unfolds: bool) -> Array:
+        """Along the last axis, for lines of `size` nodes. Where they are not folded before, or not
+        unfolded after, they are their parts one after the other. With both, the matrix is a
+        derivative, which swaps the parities."""
+        if len(self.matrices) == 1:
+            return lines @ self.matrices[0].T
+        parts = fold(lines) if folds else np.split(lines, 2, axis=-1)
+        images = [part @ matrix.T for part, matrix in zip(parts, self.matrices, strict=True)]
+        even, odd = images[::-1] if folds and unfolds else images
+        return unfold(even, odd, size) if unfolds else np.concatenate(images, axis=-1)
 
     @cached_property
     def for_y(self) -> Array:

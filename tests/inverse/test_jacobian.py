@@ -152,7 +152,9 @@ def test_the_adjoint_satisfies_the_dot_product_identity(route):
         from parcpm._solve.sources import ExactSources
 
         (model,), (u,), groups = fit.models, fit.trajectories, problem.plate.groups
-        sources = ExactSources(model, u, fit.parameters.directions(fit.point, fit.grid), True)
+        sources = ExactSources(
+            model, u, fit.parameters.directions(fit.point, fit.grid), groups.slab, True
+        )
         sweeps = Sweeps(problem.job, groups, sources, np.ones(len(u), bool))
         rng = np.random.default_rng(8)
         v, w = rng.normal(size=(2, len(fit.point))), rng.normal(size=(2, *u.shape))
@@ -160,7 +162,8 @@ def test_the_adjoint_satisfies_the_dot_product_identity(route):
             forwards, backwards = (
                 open_blocks(owner, route, model, groups, 1e-14, 2, back) for back in (False, True)
             )
-            tangents, gradients = sweeps.tangents(forwards, v), sweeps.gradients(backwards, w)
+            sweeps.tangents(forwards, v, tangents := np.zeros_like(w))
+            gradients = sweeps.gradients(backwards, w)
         assert np.einsum("vsji,wsji->vw", tangents, w) == pytest.approx(v @ gradients.T, rel=1e-11)
 
 

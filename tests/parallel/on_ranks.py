@@ -30,6 +30,18 @@ from parcpm._parallel import runtime
 WORLD, SELF = runtime.start(), self_comm()
 
 
+@pytest.fixture(autouse=True)
+def as_if_large(monkeypatch):
+    """From three ranks on, these small cases go the ways of large ones. Four make two nodes."""
+    if WORLD.size > 2:
+        monkeypatch.setattr("parcpm._parallel.node.SHARED_FROM", 1)
+        monkeypatch.setattr("parcpm._parallel.node._MOST_RANKS", 2 if WORLD.size == 4 else 0)
+        monkeypatch.setattr("parcpm._solve.linear.sharing.STREAMED_FROM", 1)
+        monkeypatch.setattr("parcpm._spectral.dense._DEPTH", 17)
+        monkeypatch.setattr("parcpm._inverse.algebra.tiles.DEPTH", 21)
+        monkeypatch.setattr("parcpm._inverse.algebra.factors.SHARED_FROM", 1)
+
+
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize(
     ("closure", "n"), [("penalty", [9, 10]), ("substitution", [8, 7]), ("penalty", [2, 2])]
@@ -100,7 +112,7 @@ def test_coarse_sensitivities_are_refined_alike_on_any_ranks(method):
     ],
     ids=[
         "lm",
-        "shared Cholesky",
+        "many unknowns",
         "bayes",
         "theta",
         "fewer columns than ranks",
@@ -251,7 +263,7 @@ def test_no_message_outgrows_what_mpi_can_count(monkeypatch, way):
     monkeypatch.setattr("parcpm._parallel.collectives.MOST_ENTRIES", 1000)
     with opened(case, WORLD) as (problem, fit):
         groups = problem.plate.groups
-        for name in ("world", "across"):
+        for name in ("team", "across"):
             object.__setattr__(groups, name, Narrow(getattr(groups, name)))
         problem.observations[0]._comm = Narrow(WORLD)
         with linearised(problem, problem.fit(fit.parameters, fit.point)) as normal:
@@ -264,13 +276,50 @@ def test_ranks_per_solve_must_divide_the_ranks():
         parcpm.invert(everything_unknown(ranks_per_solve=WORLD.size + 1))
 
 
-def test_a_matrix_that_is_not_positive_fails_on_every_rank():
-    from parcpm._inverse.methods.cholesky import Cholesky
+@pytest.fixture(params=["copies", "scalapack", "iterations"])
+def algebra(request, monkeypatch):
+    from parcpm._inverse.algebra import factors
 
-    matrix = np.eye(700)
-    matrix[400, 400] = -1
+    if request.param == "scalapack" and not factors.has_scalapack():
+        pytest.skip("this PETSc has no ScaLAPACK")
+    monkeypatch.setattr(factors, "has_scalapack", lambda: request.param == "scalapack")
+    monkeypatch.setattr(factors, "SHARED_FROM", 1)
+    monkeypatch.setattr(factors, "ITERATED_FROM", 4 if request.param == "iterations" else 1e9)
+    return factors
+
+
+@pytest.mark.parametrize("size", [1, 5, 150])
+def test_a_shared_matrix_is_solved_inverted_and_diagonalised(algebra, size):
+    from parcpm._inverse.algebra.spectrum import eigenpairs, extremes_of
+    from parcpm._inverse.algebra.symmetric import Symmetric
+
+    root, white = np.split(np.random.default_rng(1).normal(size=(size + 2, size)), [size])
+    whole = root * np.geomspace(1, 1e-6, size) @ root.T + 1e-4 * np.eye(size)
+    matrix, values = Symmetric.of(WORLD, whole), np.linalg.eigvalsh(whole)
+    solver, factor = algebra.factorisation_of(matrix), algebra.cholesky_of(matrix)
+    assert relative(solver.solve(white[0]), np.linalg.solve(whole, white[0])) < 1e-9
+    assert extremes_of(solver).condition == pytest.approx(values[-1] / values[0], rel=5e-3)
+    assert relative(factor.draws(white) @ np.linalg.cholesky(whole), white) < 1e-9
+    assert relative(factor.inverted().copied().columns, np.linalg.inv(whole)) < 1e-9
+    assert factor.log_determinant == pytest.approx(np.log(values).sum())
+    found, vectors = eigenpairs(matrix)
+    assert found == pytest.approx(values[::-1])
+    assert (
+        relative(
+            np.sum(WORLD.allgather(vectors @ matrix.columns.T), 0),
+            found[:, None] * np.hstack(WORLD.allgather(vectors)),
+        )
+        < 1e-12
+    )
+
+
+def test_a_matrix_that_is_not_positive_fails_on_every_rank(algebra):
+    from parcpm._inverse.algebra.symmetric import Symmetric
+
+    matrix = np.eye(200)
+    matrix[130, 130] = -1
     with pytest.raises(np.linalg.LinAlgError):
-        Cholesky(matrix, WORLD)
+        algebra.factorisation_of(Symmetric.of(WORLD, matrix))
 
 
 def test_a_late_fault_on_one_ranks_rows_is_refused_on_all():

@@ -188,7 +188,7 @@ def linearised(problem, fit, coarse=None):
 def normal_equations(case, comm=None, coarse=None):
     with opened(case, comm) as (problem, fit), linearised(problem, fit, coarse) as normal:
         if normal.matrix is not None:
-            return normal.matrix, normal.gradient
+            return normal.matrix.copied().columns, normal.gradient
         rows = [normal.product(unit[None])[0] for unit in np.eye(len(fit.point))]
         return np.array(rows), normal.gradient
 

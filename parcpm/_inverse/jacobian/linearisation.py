@@ -1,6 +1,6 @@
 """The seam between the physics and the driver: JᵀF and JᵀJ about one fit."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -8,21 +8,26 @@ from functools import cached_property, partial
 import numpy as np
 
 from parcpm._errors import InputError
+from parcpm._inverse.algebra.symmetric import Map, Symmetric
+from parcpm._inverse.algebra.tiles import Tiles
 from parcpm._inverse.jacobian import motion
 from parcpm._inverse.jacobian.coarsening import Coarse
-from parcpm._inverse.jacobian.normal import Normal, Sums, add_by_columns, add_by_rows
+from parcpm._inverse.jacobian.normal import Normal, add_by_columns, add_by_rows
 from parcpm._inverse.plan import keeps_sources
 from parcpm._inverse.problem import Fit, Problem
 from parcpm._inverse.readings.observation import Observation
-from parcpm._inverse.readings.probe import Change
+from parcpm._inverse.readings.probe import Change, Probe
+from parcpm._parallel.collectives import add_up, share
+from parcpm._parallel.node import common_zeros, publish
 from parcpm._parallel.petsc import Owner
+from parcpm._parallel.ranks import Slab, unshared
 from parcpm._solve.coarse import CoarseSources, coarse_model
 from parcpm._solve.linear.blocks import BlockSolver, open_blocks
 from parcpm._solve.linear.routes import Choice
 from parcpm._solve.model import Model
 from parcpm._solve.plate import Plate
 from parcpm._solve.sensitivity import Sweeps
-from parcpm._solve.sources import ExactSources
+from parcpm._solve.sources import Directions, ExactSources, Sources
 from parcpm._types import Array
 
 PRODUCT_TOLERANCE, CHECK_TOLERANCE = 1e-8, 1e-4
@@ -33,18 +38,19 @@ than the temperatures; and that for what only measures an error."""
 def way_of(
     problem: Problem, model: Model, seen: Observation, count: int, estimate: bool = False
 ) -> tuple[str, Choice]:
-    """Whether J comes by `columns`, by `rows` or in `products`, and on which route."""
+    """Whether J comes by `columns`, by `rows` or in `products`, and on which route. Collective
+    over a team."""
     plate, wanted = problem.plate, problem.plate.setup.solver.jacobian
     if problem.plan.products:
         return "products", plate.route(model, 1, estimate=estimate)
-    groups, way, fields = plate.groups_for(model).across.size, "columns", float(count)
+    groups, way, fields = plate.groups_for(model, True).across.size, "columns", float(count)
     if wanted != "columns" and not seen.probe.filmed:
         fits = 8 * seen.rows / groups * (count + 10 * plate.grid.size) < plate.room / 2
         if wanted == "rows" or (fits and seen.cost_of_rows < count):
             way, fields = "rows", seen.cost_of_rows / 2
     elif wanted == "rows":
         raise InputError(f'{plate.setup.origin}: solver.jacobian: "rows" needs sensors. Use "auto"')
-    return way, plate.route(model, max(1, fields / groups), estimate=estimate, shared=True)
+    return way, plate.route(model, max(1, fields / groups), estimate=estimate, columns=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,19 +58,41 @@ class _Experiment:
     """One experiment's sensitivities, exact or coarse."""
 
     plate: Plate
-    sweeps: Sweeps
+    model: Model
     observation: Observation
+    sources: Callable[[Slab], Sources]
+    """For the ranks that share the fine grid's rows."""
 
-    def solver(self, owner: Owner, fields: int, tolerance: float, backwards: bool) -> BlockSolver:
-        """For a few fields, on the first group."""
-        model = self.sweeps.model
-        route = self.plate.route(model, fields, tolerance=tolerance).route
-        return open_blocks(owner, route, model, self.sweeps.groups, tolerance, fields, backwards)
+    def sweeps(self, way: str = "products") -> Sweeps:
+        plate, columns = self.plate, way != "products"
+        groups = plate.groups_for(self.model, columns)
+        slab = groups.slab if columns else plate.groups.slab
+        if way == "columns" or slab.comm.size == 1:
+            slab = unshared(plate.grid.shape)
+        return Sweeps(plate.job, groups, self.sources(slab), self.observation.observed)
 
-    def pulled_back(self, loads: Array, tolerance: float) -> Array:
-        """[load, parameter]: the gradients of the sums of loads[stage] . u[stage]."""
-        with Owner() as owner:
-            return self.sweeps.gradients(self.solver(owner, len(loads), tolerance, True), loads)
+    def solver(self, owner: Owner, vectors: int, tolerance: float, backwards: bool) -> BlockSolver:
+        """For a few vectors, which a team's groups share. Collective over the team."""
+        groups = self.plate.groups_for(self.model, False)
+        fields = -(-vectors // groups.across.size)
+        route = self.plate.route(self.model, fields, tolerance=tolerance).route
+        return open_blocks(owner, route, self.model, groups, tolerance, fields, backwards)
+
+
+def _by_slab(make: Callable[[Slab], Sources]) -> Callable[[Slab], Sources]:
+    """Makes the sources once for each number of ranks."""
+    made: dict[int, Sources] = {}
+
+    def sources(slab: Slab) -> Sources:
+        if slab.comm.size not in made:
+            made[slab.comm.size] = make(slab)
+        return made[slab.comm.size]
+
+    return sources
+
+
+def _coarsened(exact: _Experiment, model: Model, slab: Slab) -> Sources:
+    return CoarseSources(exact.sources(slab), model)
 
 
 class Linearisation:
@@ -87,30 +115,45 @@ class Linearisation:
         return {n: motion.neighbours(plate, fit.models, n, units[n]) for n in self.problem.moving}
 
     @cached_property
+    def _directions(self) -> Directions:
+        return self.fit.parameters.directions(self.fit.point, self.fit.grid)
+
+    @cached_property
     def _exact(self) -> list[_Experiment]:
         fit, plate, experiments = self.fit, self.problem.plate, []
-        directions = fit.parameters.directions(fit.point, fit.grid)
         kept = self.problem.plan.products or keeps_sources(
             plate.discretisation, fit.parameters.layout
         )
         for number, (model, u) in enumerate(zip(fit.models, fit.trajectories, strict=True)):
-            own = replace(directions, moving={n: self._near[n][number] for n in plate.moving})
-            seen, sources = fit.observations[number], ExactSources(model, u, own, kept)
-            sweeps = Sweeps(self._job, plate.groups, sources, seen.observed)
-            experiments.append(_Experiment(plate, sweeps, seen))
+            own = replace(self._directions, moving={n: self._near[n][number] for n in plate.moving})
+            sources = _by_slab(partial(ExactSources, model, u, own, kept=kept))
+            experiments.append(_Experiment(plate, model, fit.observations[number], sources))
         return experiments
 
     def _experiments(self, coarse: Coarse | None) -> list[_Experiment]:
-        if coarse is None:
-            return self._exact
-        plate, experiments = self.problem.plate, []
+        experiments = list(self._exact)
         for number, exact in enumerate(self._exact):
-            model = coarse_model(exact.sweeps.model, coarse.x, coarse.y, coarse.steps)
-            seen = self.problem.observation_through(number, exact.observation, model)
-            sources = CoarseSources(exact.sweeps.sources, model)
-            sweeps = Sweeps(self._job, plate.groups_for(model), sources, seen.observed)
-            experiments.append(_Experiment(plate, sweeps, seen))
+            if coarse:
+                model = coarse_model(exact.model, coarse.x, coarse.y, coarse.steps)
+                seen = self.problem.observation_through(number, exact.observation, model)
+                sources = _by_slab(partial(_coarsened, exact, model))
+                experiments[number] = _Experiment(exact.plate, model, seen, sources)
+            _ = experiments[number].observation.elimination  # which all teams make together
         return experiments
+
+    def _pulled_back(
+        self, experiments: list[_Experiment], loads: Sequence[Array], tolerance: float
+    ) -> Array:
+        """[load, parameter]: the gradients of the sums of loads[experiment][load, stage] . u."""
+        groups, count = self.problem.plate.groups, len(loads[0])
+        out, mine = np.zeros((count, len(self.fit.point))), share(count, groups.across)
+        with self._job.apart(groups.team):
+            for each, own in list(zip(experiments, loads, strict=True))[groups.experiments]:
+                with Owner() as owner:
+                    solver = each.solver(owner, count, tolerance, True)
+                    out[mine] += each.sweeps().gradients(solver, own[mine])
+        add_up(self._job.comm, out)
+        return out
 
     def _projected(
         self, number: int, each: _Experiment, changes: Sequence[Change] = ()
@@ -121,60 +164,72 @@ class Linearisation:
         return self.fit.observations[number].project(u, changes, each.observation.probe)
 
     def _direct_changes(self, number: int) -> list[Change]:
-        u, each = self.fit.trajectories[number], self._exact[number]
-        probe, slopes = each.observation.probe, each.sweeps.directions.constants
+        u, probe = self.fit.trajectories[number], self.fit.observations[number].probe
+        slopes = self._directions.constants
         return [
             motion.direct_change(near[number], probe, u, slopes[name])
             for name, near in self._near.items()
         ]
 
-    def images(self, number: int, vectors: Array) -> list[Change]:
-        """J v for a few vectors, in one experiment: as temperatures, and with the instrument's
+    def images(self, vectors: Array) -> list[list[Change]]:
+        """J v for each experiment and a few vectors: as temperatures, and with the instrument's
         errors held."""
-        each, direct = self._exact[number], self._direct_changes(number)
-        with Owner() as owner:
-            solver = each.solver(owner, len(vectors), CHECK_TOLERANCE / 100, False)
-            tangents = each.sweeps.tangents(solver, vectors)
+        groups, comm = self.problem.plate.groups, self._job.comm
+        tangents = [common_zeros(comm, len(vectors), *u.shape) for u in self.fit.trajectories]
+        mine = share(len(vectors), groups.across)
+        with self._job.apart(groups.team):
+            for each, out in list(zip(self._exact, tangents, strict=True))[groups.experiments]:
+                with Owner() as owner:
+                    solver = each.solver(owner, len(vectors), CHECK_TOLERANCE / 100, False)
+                    each.sweeps().tangents(solver, vectors[mine], out[mine])
 
-        def image(s: Array, factors: Array, chunk: slice) -> Array:
-            parts = (factor * change(chunk) for factor, change in zip(factors, direct, strict=True))
-            return sum(parts, each.observation.probe.values(s, chunk))
+        def image(probe: Probe, direct: list[Change], s: Array, v: Array, chunk: slice) -> Array:
+            pairs = zip(v[self._moving], direct, strict=True)
+            return sum((factor * change(chunk) for factor, change in pairs), probe.values(s, chunk))
 
-        return [partial(image, s, v[self._moving]) for s, v in zip(tangents, vectors, strict=True)]
+        found: list[list[Change]] = []
+        for number, (seen, own) in enumerate(zip(self.fit.observations, tangents, strict=True)):
+            publish(comm, own)
+            of_one = partial(image, seen.probe, self._direct_changes(number))
+            found.append([partial(of_one, s, v) for s, v in zip(own, vectors, strict=True)])
+        return found
 
     def _direct(self, experiments: list[_Experiment], tolerance: float) -> motion.Direct:
-        gradient = np.zeros(len(self._moving))
-        rows = np.zeros((len(self._moving), len(self.fit.point)))
-        for number, each in enumerate(experiments if self._moving else ()):
-            products, loads = self._projected(number, each)
-            gradient += products[:, -1]
-            rows += each.pulled_back(loads, tolerance)
-            rows[:, self._moving] += products[:, :-1] / 2
-        return motion.Direct(self._moving, gradient, rows)
+        if not self._moving:
+            return motion.Direct([], np.zeros(0), np.zeros((0, len(self.fit.point))))
+        products, loads = zip(
+            *(self._projected(*each) for each in enumerate(experiments)), strict=True
+        )
+        total, rows = np.sum(products, axis=0), self._pulled_back(experiments, loads, tolerance)
+        rows[:, self._moving] += total[:, :-1] / 2
+        return motion.Direct(self._moving, total[:, -1], rows)
 
-    def transposed(self, changes: Iterable[Sequence[Change]]) -> tuple[Array, Array]:
+    def transposed(self, changes: Sequence[Sequence[Change]]) -> tuple[Array, Array]:
         """Jᵀ e and |e|² for some changes e of the readings, given experiment by experiment."""
-        gradients, squares = [], []
-        for number, (each, own) in enumerate(zip(self._exact, changes, strict=True)):
-            count, (products, loads) = len(own), self._projected(number, each, own)
-            gradients.append(each.pulled_back(loads[:count], CHECK_TOLERANCE))
-            gradients[-1][:, self._moving] += products[:count, count:-1]
-            squares.append(products.diagonal()[:count])
-        return np.sum(gradients, axis=0), np.sum(squares, axis=0)
+        count, pairs = len(changes[0]), enumerate(zip(self._exact, changes, strict=True))
+        products, loads = zip(*(self._projected(n, *pair) for n, pair in pairs), strict=True)
+        total = np.sum(products, axis=0)[:count]
+        gradients = self._pulled_back(
+            self._exact, [each[:count] for each in loads], CHECK_TOLERANCE
+        )
+        gradients[:, self._moving] += total[:, count:-1]
+        return gradients, total.diagonal()
 
     @cached_property
     def _adjoint(self) -> Array:
         """JᵀF, but for its direct part."""
-        pairs = zip(self._exact, self.fit.mismatches, strict=True)
-        return np.sum([e.pulled_back(m.loads[None], self._tolerance)[0] for e, m in pairs], 0)
+        loads = [each.loads[None] for each in self.fit.mismatches]
+        return self._pulled_back(self._exact, loads, self._tolerance)[0]
 
     @contextmanager
-    def normal(self, coarse: Coarse | None = None, matrix: Array | None = None) -> Iterator[Normal]:
+    def normal(
+        self, coarse: Coarse | None = None, matrix: Symmetric | None = None
+    ) -> Iterator[Normal]:
         """A given `matrix` stands for JᵀJ."""
         with Owner() as owner:
             with self._job.phase("jacobian"):
                 experiments = self._experiments(coarse)
-                ways = [self._chosen_way(each, coarse) for each in experiments]
+                ways = self._ways(experiments, coarse)
                 direct, gradient = self._direct(experiments, self._tolerance), None
                 if self.problem.plan.products:
                     product = self._product(owner, experiments, direct, 1, self._tolerance)
@@ -182,8 +237,8 @@ class Linearisation:
                     if matrix is None:
                         gradient, matrix = self._formed(experiments, ways, coarse is None)
                         direct.add_to(matrix)
-                        np.einsum("ii->i", matrix)[:] += self._prior_curvature
-                    product = matrix.__rmatmul__
+                        matrix.add_diagonal(self._prior_curvature)
+                    product = matrix.times
                 gradient = self._adjoint.copy() if gradient is None else gradient
                 gradient[self._moving] += direct.gradient
                 gradient += self.fit.variance * np.prod(self.fit.departures, axis=0)
@@ -197,32 +252,43 @@ class Linearisation:
             direct = self._direct(experiments, CHECK_TOLERANCE)
             return self._product(owner, experiments, direct, len(vectors), CHECK_TOLERANCE)(vectors)
 
-    def _chosen_way(self, each: _Experiment, coarse: Coarse | None) -> tuple[str, Choice]:
-        model, plate = each.sweeps.model, self.problem.plate
-        way, choice = way_of(self.problem, model, each.observation, len(self.fit.point))
-        self._job.chose(plate.named("jacobian", model), f"by {way}; {choice}")
+    def _ways(
+        self, experiments: list[_Experiment], coarse: Coarse | None
+    ) -> dict[int, tuple[str, Choice]]:
+        """For the experiments of my team."""
+        plate, ways = self.problem.plate, {}
+        groups = plate.groups if self.problem.plan.products else plate.column_groups
+        with self._job.apart(groups.team):
+            for number, each in list(enumerate(experiments))[groups.experiments]:
+                ways[number] = way, choice = way_of(
+                    self.problem, each.model, each.observation, len(self.fit.point)
+                )
+                self._job.chose(plate.named("jacobian", each.model), f"by {way}; {choice}")
         self._job.chose("sensitivities", str(coarse or "exact"))
-        return way, choice
+        return ways
 
     def _formed(
-        self, experiments: list[_Experiment], ways: list[tuple[str, Choice]], exact: bool
-    ) -> tuple[Array | None, Array]:
+        self, experiments: list[_Experiment], ways: dict[int, tuple[str, Choice]], exact: bool
+    ) -> tuple[Array | None, Symmetric]:
         """JᵀF if the sensitivities are exact, and JᵀJ; both without their direct parts."""
-        count, tolerance = len(self.fit.point), self.problem.plate.tolerance
-        sums = Sums(count)
-        for each, (way, choice), mismatch in zip(
-            experiments, ways, self.fit.mismatches, strict=True
-        ):
-            backwards, sweeps, seen = way == "rows", each.sweeps, each.observation
-            fields = len(seen.by_place) if backwards else -(-count // sweeps.groups.across.size)
-            with Owner() as owner:
-                solver = open_blocks(
-                    owner, choice.route, sweeps.model, sweeps.groups, tolerance, fields, backwards
-                )
-                add = add_by_rows if backwards else add_by_columns
-                add(sums, sweeps, solver, seen, mismatch.loads if exact else None)
-        gradient, matrix = sums.total(self._job.comm)
-        return gradient if exact else None, matrix
+        count, plate, comm = len(self.fit.point), self.problem.plate, self._job.comm
+        groups, gradient = plate.groups_for(experiments[0].model, True), np.zeros(count)
+        with Owner() as outer, self._job.apart(groups.team):
+            tiles = Tiles(outer, groups.team, groups.owned(count))
+            for number, (way, choice) in ways.items():
+                each, backwards = experiments[number], way == "rows"
+                seen, loads = each.observation, self.fit.mismatches[number].loads
+                fields = len(seen.by_place) if backwards else -(-count // groups.across.size)
+                with Owner() as owner:
+                    solver = open_blocks(
+                        owner, choice.route, each.model, groups, plate.tolerance, fields, backwards
+                    )
+                    add = add_by_rows if backwards else add_by_columns
+                    gradient += add(tiles, each.sweeps(way), solver, seen, loads if exact else None)
+                del solver
+            tiles.finish()
+        add_up(comm, gradient)
+        return gradient if exact else None, tiles.total(comm)
 
     def _product(
         self,
@@ -231,21 +297,31 @@ class Linearisation:
         direct: motion.Direct,
         fields: int,
         tolerance: float,
-    ) -> Callable[[Array], Array]:
-        solvers = [
-            [each.solver(owner, fields, tolerance, backwards) for backwards in (False, True)]
-            for each in experiments
-        ]
+    ) -> Map:
+        job, groups = self._job, self.problem.plate.groups
+        with job.apart(groups.team):
+            parts = [
+                (each, [each.solver(owner, fields, tolerance, back) for back in (False, True)])
+                for each in experiments[groups.experiments]
+            ]
 
         def product(vectors: Array) -> Array:
-            out = direct.times(vectors) + self._prior_curvature * vectors
-            with self._job.phase("jacobian"):
-                for each, (forwards, backwards) in zip(experiments, solvers, strict=True):
-                    changes = each.sweeps.tangents(forwards, vectors)
-                    for change in changes:
-                        change[:] = each.observation.weigh(change)
-                    out += each.sweeps.gradients(backwards, changes)
-            self._job.counts.update(products=len(vectors))
+            out, mine = np.zeros(vectors.shape), share(len(vectors), groups.across)
+            with job.phase("jacobian"):
+                with job.apart(groups.team):
+                    for each, (forwards, backwards) in parts:
+                        sweeps, seen = each.sweeps(), each.observation
+                        comm, shape = sweeps.groups.slab.comm, each.model.grid.shape
+                        changes = common_zeros(comm, len(out[mine]), len(seen.observed), *shape)
+                        sweeps.tangents(forwards, vectors[mine], changes)
+                        publish(comm, changes)
+                        loads = [seen.weigh(change, comm) for change in changes]
+                        del changes
+                        out[mine] += sweeps.gradients(backwards, loads)
+                add_up(job.comm, out)
+            job.counts.update(products=len(vectors))
+            if self.fit.parameters.constants:
+                out += direct.times(vectors) + self._prior_curvature * vectors
             return out
 
         return product

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parcpm._inverse.algebra.symmetric import Symmetric
 from parcpm._inverse.readings.probe import Change, Probe
 from parcpm._solve.checks import Inadmissible
 from parcpm._solve.model import Model
@@ -58,9 +59,11 @@ class Direct:
     rows: Array
     """DᵀS + DᵀD / 2. JᵀJ gains these rows, and their transpose."""
 
-    def add_to(self, matrix: Array) -> None:
-        matrix[self.columns] += self.rows
-        matrix[:, self.columns] += self.rows.T
+    def add_to(self, matrix: Symmetric) -> None:
+        if self.columns:
+            own, others = np.ix_(self.columns, range(len(matrix)))
+            matrix.add(own, others, self.rows)
+            matrix.add(others, own, self.rows)
 
     def times(self, vectors: Array) -> Array:
         out = vectors[:, self.columns] @ self.rows

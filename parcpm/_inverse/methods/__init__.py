@@ -1,1 +1,1 @@
-"""What proposes the driver's steps: `lm`, `bayes` and its prior, and their linear algebra."""
+"""What proposes the driver's steps: `lm`, `published`, and `bayes` with its two priors."""

@@ -5,17 +5,17 @@ from functools import partial
 import numpy as np
 
 from parcpm._case.setup import Inverse
+from parcpm._inverse.algebra.spectrum import eigenpairs
 from parcpm._inverse.driver import BACKTRACK, Iterate, Memory, Method, Proposal, Stop, stalled
 from parcpm._inverse.jacobian.check import FOR_ERRORS, Direction
 from parcpm._inverse.jacobian.normal import Normal
 from parcpm._inverse.methods.prior import Linear, Prior, most_likely
 from parcpm._inverse.methods.scaling import Scaling
-from parcpm._inverse.methods.spectrum import eigenpairs, extremes
 from parcpm._inverse.methods.step import DampedStep, held_by_bounds
 from parcpm._inverse.plan import AUTOMATIC_DEGREE
 from parcpm._inverse.problem import Fit
 from parcpm._inverse.uncertainty import Uncertainty
-from parcpm._parallel.faults import on_root
+from parcpm._parallel.collectives import add_up, inner, share, turned
 from parcpm._types import Array
 
 LONGEST_STRIDE = 1.0
@@ -66,7 +66,7 @@ def noise_variance(fit: Fit, tau: float, weighed: bool) -> float:
 def wide_deviations(fit: Fit, linear: Linear) -> Array:
     """Of the constants, in place of a flat prior; 0 for one that has no effect."""
     columns = fit.parameters.layout.constants
-    curvature = np.diagonal(linear.matrix)[columns]
+    curvature = linear.diagonal[columns]
     sized = [constant.guess != 0 for constant in fit.parameters.constants]
     most = np.where(sized, 10 * np.maximum(1, np.abs(fit.point[columns])), np.inf)
     wide = np.minimum(1e4 / np.sqrt(np.maximum(curvature, 1e-200)), most)
@@ -81,35 +81,29 @@ class _Step(Proposal):
     ) -> None:
         self._learnt_from = iterate.memory.get("learnt_from", np.array(iterate.number))
         fit = iterate.fit
-        assert normal.matrix is not None
         self._fit, self._parameters = fit, fit.parameters
         layout, comm = fit.parameters.layout, fit.parameters.plate.job.comm
         self._prior = prior = Prior(layout)
         self._variance = variance
         # Constants have no prior: theirs is wide, and moves with them.
         self._centre = np.r_[np.zeros(layout.angle.stop), fit.point[layout.constants]]
-        self._linear = linear = Linear(
-            normal.matrix / self._variance,
-            normal.gradient / self._variance,
-            fit.point - self._centre,
-        )
+        self._linear = linear = Linear.of(normal, variance, fit.point - self._centre)
         free = ~held_by_bounds(fit, normal.gradient)[layout.constants]
         hyper = iterate.memory.get("hyper", prior.centre)
-        self._hyper, posterior = on_root(
-            comm, lambda: most_likely(prior, linear, wide_deviations(fit, linear) * free, hyper)
+        self._hyper, posterior = most_likely(
+            prior, linear, wide_deviations(fit, linear) * free, hyper
         )
         self._precision = np.divide(
             1, posterior.deviations**2, out=0 * fit.point, where=posterior.deviations > 0
         )
         self._step: Array = posterior.deviations * posterior.mean - linear.offset
         self.gradient = linear.gradient + self._precision * linear.offset
-        found = extremes(posterior.times, posterior.solve, layout.count, comm)
         deviations = posterior.deviations
         self.inverse = lambda v: deviations * posterior.solve(deviations * v) / variance
         self._posterior = posterior
-        self.row = {"damping": self._variance, **found.row}
+        self.row = {"damping": self._variance, **posterior.extremes().row}
         self._degree = layout.degree if settings.degree else self._finer()
-        left = -self.gradient @ self._step
+        left = comm.bcast(-self.gradient @ self._step)
         self.converged = bool(left < SETTLED) and self._degree == layout.degree
         self.nearly_converged = bool(left < 10 * SETTLED)
 
@@ -152,17 +146,17 @@ class _Step(Proposal):
         return draw, FOR_ERRORS
 
     def uncertainty(self) -> Uncertainty:
-        return on_root(self._parameters.plate.job.comm, self._uncertainty)
-
-    def _uncertainty(self) -> Uncertainty:
         layout, matrix = self._parameters.layout, self._linear.matrix
         deviations = np.r_[
             self._prior.deviations(self._hyper), wide_deviations(self._fit, self._linear)
         ]
         felt, curvature = self._linear.felt(deviations)
         values, vectors = eigenpairs(curvature)
-        values, roots = np.maximum(values, 0), np.zeros((len(felt), layout.count))
-        roots[:, felt] = vectors * deviations[felt] / np.sqrt(1 + values)[:, None]
+        values, comm = np.maximum(values, 0), matrix.comm
+        # This rank takes some of the vectors, whole.
+        vectors = turned(comm, vectors)
+        roots, mine = np.zeros((len(vectors), layout.count)), share(len(felt), comm)
+        roots[:, felt] = vectors * deviations[felt] / np.sqrt(1 + values[mine])[:, None]
         rest = deviations**2  # covariance = rootsᵀ roots + diag(rest)
         rest[felt] = 0
         fields, (bx, by) = slice(layout.angle.start), self._parameters.basis(self._fit.grid)
@@ -170,23 +164,25 @@ class _Step(Proposal):
         def on_nodes(variances: Array) -> Array:
             return (by**2).T @ variances[fields].reshape(-1, *layout.shape) @ bx**2
 
-        variance = on_nodes(rest)
+        variance = on_nodes(rest) * (comm.rank == 0)
         for some in np.array_split(roots, 1 + variance.size * len(roots) // _CHUNK):
             series = some[:, fields].reshape(len(some), len(layout.fields), *layout.shape)
             variance += ((by.T @ series @ bx) ** 2).sum(axis=0)
+        add_up(comm, variance)
         before = on_nodes(np.where(self._prior.means[fields], 0, deviations[fields]) ** 2)
 
         def covariance(columns: slice) -> Array:
-            return roots[:, columns].T @ roots[:, columns] + np.diag(rest[columns])
+            return inner(roots[:, columns].T, roots[:, columns].T, comm) + np.diag(rest[columns])
 
         constants = covariance(layout.constants)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (DRAWS, layout.count))
+        draws = inner(signs[:, felt] @ vectors.T, roots.T, comm)  # whatever the vectors' signs
         constants[np.diag(deviations[layout.constants] == 0)] = np.inf
         return Uncertainty(
             constants=constants,
-            angle_information=matrix[layout.angle, layout.angle],
+            angle_information=matrix.among(layout.angle),
             variance=self._variance,
-            draws=(signs[:, : len(felt)] @ roots + signs * np.sqrt(rest)) / DRAWS**0.5,
+            draws=(draws + signs * np.sqrt(rest)) / DRAWS**0.5,
             angle=covariance(layout.angle),
             log_variance=variance,
             support=np.clip(1 - np.sqrt(variance / np.maximum(before, 1e-300)), 0, 1),

@@ -7,8 +7,10 @@ root mean square of the pull that noise alone sends through a face, which follow
 from itertools import product
 
 import numpy as np
-from scipy.linalg import block_diag, cho_solve, cholesky
+from scipy.linalg import block_diag
 
+from parcpm._inverse.algebra.factors import Cholesky, cholesky_of, factorisation_of
+from parcpm._inverse.algebra.symmetric import Symmetric
 from parcpm._inverse.methods.jumps import Faces
 from parcpm._inverse.methods.prior import MEAN_DEVIATION, Linear
 from parcpm._inverse.parameters import Layout
@@ -27,7 +29,7 @@ def pull_of_noise(layout: Layout, faces: Faces, linear: Linear, units: Array) ->
     """Once the levels, theta and the constants have taken their part of the noise."""
     waves = faces.waves(_WAVES)
     shapes = block_diag(*[waves] * len(layout.fields), np.diag(units[layout.angle.start :]))
-    curvature, numbers = shapes @ linear.matrix @ shapes.T, np.arange(len(shapes))
+    curvature, numbers = linear.matrix.times(shapes) @ shapes.T, np.arange(len(shapes))
     free = (numbers % len(waves) == 0) | (numbers >= len(waves) * len(layout.fields))
     across = curvature[free][:, ~free]
     taken = np.linalg.solve(curvature[free][:, free] + 1e-3 * np.eye(free.sum()), across)
@@ -37,7 +39,7 @@ def pull_of_noise(layout: Layout, faces: Faces, linear: Linear, units: Array) ->
 
 class Convex:
     """theta and the constants have Gaussian priors of one of their `units`; 0 holds one fixed.
-    Factors are those of matrices in these units."""
+    Factors are those of matrices in these units. What involves JᵀJ is collective."""
 
     def __init__(
         self, layout: Layout, faces: Faces, linear: Linear, units: Array, strength: float
@@ -49,7 +51,7 @@ class Convex:
         self._ridge = np.r_[np.tile(levels, len(layout.fields)), others]
         self._precision = np.divide(self._ridge, units**2, out=0 * units, where=units > 0)
         self._slopes = strength * faces.lengths
-        self._damping = _DAMPING * np.diagonal(linear.matrix)
+        self._damping = _DAMPING * linear.diagonal
         self._damping[layout.angle.start :] = 0
 
     def _jumps(self, point: Array, rounded: float = _ROUNDED) -> tuple[Array, Array]:
@@ -69,24 +71,24 @@ class Convex:
         return gradient
 
     def _curved(self, step: Array) -> Array:
-        return self._linear.matrix @ step + self._damping * step
+        return self._linear.matrix.times(step) + self._damping * step
 
     def foreseen(self, step: Array) -> float:
         """The change of half the squares and of the penalty."""
         linear = self._linear
         penalty = self.penalty(linear.offset + step) - self.penalty(linear.offset)
-        return float(step @ (linear.gradient + self._curved(step) / 2) + penalty)
+        change = step @ (linear.gradient + self._curved(step) / 2) + penalty
+        return linear.matrix.comm.bcast(float(change))
 
-    def _factor(self, units: Array, weights: Array, damping: Scalars = 0.0) -> Array:
+    def _matrix(self, units: Array, weights: Array, damping: Scalars = 0.0) -> Symmetric:
         """With weights[field, field, face] on the jumps, relative to the penalty's slope."""
-        layout, matrix = self._layout, self._linear.matrix * units
-        matrix *= units[:, None]
-        for first, second in product(range(len(layout.fields)), repeat=2):
-            block = matrix[layout.field(first), layout.field(second)]
-            self._faces.add_to(block, self._slopes * weights[first, second])
-        diagonal = np.einsum("ii->i", matrix)
-        diagonal += self._ridge + damping + 1e-13 * diagonal  # keeps it positive under rounding
-        return cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+        layout, matrix = self._layout, self._linear.matrix.scaled(units)
+        for pair in product(range(len(layout.fields)), repeat=2):
+            row, column = (layout.field(number).start for number in pair)
+            self._faces.add_to(matrix, row, column, self._slopes * weights[pair])
+        # The last term keeps it positive under rounding.
+        matrix.add_diagonal(self._ridge + damping + 1e-13 * matrix.diagonal())
+        return matrix
 
     def step(self) -> Array:
         """To the minimum, by the primal-dual Newton method of Chan, Golub and Mulet."""
@@ -98,8 +100,8 @@ class Convex:
             outer = dual[:, None] * jumps / sizes
             weights = (np.eye(len(dual))[..., None] - (outer + outer.swapaxes(0, 1)) / 2) / sizes
             gradient = linear.gradient + self._curved(step) + self.pull(linear.offset + step)
-            lower = self._factor(units, weights, self._damping)
-            change = -units * cho_solve((lower, True), units * gradient, check_finite=False)
+            matrix = self._matrix(units, weights, self._damping)
+            change = -units * factorisation_of(matrix).solve(units * gradient)
             moved = self._jumps(change)[0]
             dual = (jumps + moved - dual * (jumps * moved).sum(axis=0) / sizes) / sizes
             dual /= np.maximum(1, np.linalg.norm(dual, axis=0))
@@ -107,12 +109,13 @@ class Convex:
             merits = [self.foreseen(step + length * change) for length in lengths]
             if min(merits) < merit:
                 step, merit = step + lengths[np.argmin(merits)] * change, min(merits)
-            if -gradient @ change < max(_SETTLED, -_OF_THE_GAIN * merit):
+            if matrix.comm.bcast(-gradient @ change) < max(_SETTLED, -_OF_THE_GAIN * merit):
                 break
         return step
 
-    def posterior(self, units: Array) -> Array:
+    def posterior(self, units: Array) -> Cholesky:
         """The factor of a Gaussian in which a jump varies as the prior lets it, or as freely as the
         largest one beside it. So an edge may lie a cell away."""
         jumps, sizes = self._jumps(self._linear.offset, _USUAL)
-        return self._factor(units, np.eye(len(jumps))[..., None] / self._faces.nearby(sizes))
+        weights = np.eye(len(jumps))[..., None] / self._faces.nearby(sizes)
+        return cholesky_of(self._matrix(units, weights))

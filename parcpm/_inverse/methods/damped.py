@@ -5,22 +5,33 @@ finds them near singular, a multiple of the identity is added.
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from petsc4py import PETSc
 from scipy.linalg import cho_factor, cho_solve
 
 from parcpm._errors import SolverError
+from parcpm._inverse.algebra.factors import factorisation_of
+from parcpm._inverse.algebra.spectrum import (
+    NEAR_SINGULAR,
+    Extremes,
+    extremes,
+    extremes_of,
+    largest,
+    on_parts,
+)
+from parcpm._inverse.algebra.symmetric import Map, held
 from parcpm._inverse.jacobian.normal import Normal
-from parcpm._inverse.methods.cholesky import Cholesky
 from parcpm._inverse.methods.scaling import Scaling
-from parcpm._inverse.methods.spectrum import NEAR_SINGULAR, Extremes, Map, extremes, largest
 from parcpm._inverse.plan import KRYLOV_VECTORS
+from parcpm._parallel.collectives import inner, joined
 from parcpm._parallel.job import Job
 from parcpm._parallel.options import apply_options
 from parcpm._parallel.petsc import Owner, check_converged
-from parcpm._types import Array
+from parcpm._types import Array, Comm
 
+PREFIX = "lm_"
 STEP_TOLERANCE = 1e-4
 """The error of a step from products, in the energy norm, relative to |F|."""
 _RIDGE = 10 / NEAR_SINGULAR
@@ -41,29 +52,26 @@ class Solution:
     extremes: Extremes
     inverse: Map
     """Of the damped matrix, in the unscaled unknowns."""
-    known: Array | None = None
-    """From products: rows whose outer products add up to what they have shown of JᵀJ."""
+    known: Map | None = None
+    """From products: what they have shown of JᵀJ, as for `Quadratic`."""
 
 
 def solve_formed(normal: Normal, damping: Damping, job: Job) -> Solution:
     assert normal.matrix is not None
-    scale, comm = damping.scale, job.comm
-    matrix = normal.matrix * scale
-    matrix *= scale[:, None]
+    scale, comm, size = damping.scale, job.comm, len(damping.scale)
+    matrix = normal.matrix.scaled(scale)
     damping.scaling.add_to(matrix, damping.mu)
-    diagonal = np.einsum("ii->i", matrix)
-    diagonal += damping.extra
+    matrix.add_diagonal(damping.extra)
     ridge = 0.0
     for _ in range(4):
         try:
-            factor = Cholesky(matrix, comm)
-            found = extremes(matrix.dot, factor.solve, len(matrix), comm)
-            if found.condition < NEAR_SINGULAR:
+            factor = factorisation_of(matrix)
+            if (found := extremes_of(factor)).condition < NEAR_SINGULAR:
                 break
         except np.linalg.LinAlgError:
             pass
-        more = max(100 * ridge, _RIDGE * comm.bcast(largest(matrix.dot, len(matrix))))
-        diagonal += more
+        more = max(100 * ridge, _RIDGE * largest(on_parts(matrix.times, size, comm), size, comm))
+        matrix.add_diagonal(more)
         ridge += more
         job.chose("near-singular normal equations", "a multiple of the identity is added")
     else:
@@ -74,7 +82,7 @@ def solve_formed(normal: Normal, damping: Damping, job: Job) -> Solution:
     def inverse(v: Array) -> Array:
         return scale * factor.solve(scale * v)
 
-    return Solution(comm.bcast(inverse(-normal.gradient)), found, inverse)
+    return Solution(scale * factor.solve(-scale * normal.gradient, PREFIX), found, inverse)
 
 
 def _diagonal(damping: Damping) -> tuple[Array, Array]:
@@ -87,26 +95,30 @@ def step_by_products(
     normal: Normal, damping: Damping, size: float, job: Job
 ) -> tuple[Array, list[Array], list[Array]]:
     """GMRES, in the unknowns that turn the damping into the identity; `size` is |F|. Gives the
-    step, and the vectors that JᵀJ has multiplied with their images.
+    step, and this rank's entries of the vectors that JᵀJ has multiplied and of their images.
 
     That is the scaling matrix as a split preconditioner. The matrix is symmetric, so this is
     MINRES with full orthogonalisation, whose iterations do not depend on rounding.
     """
-    scaling, scale, product = damping.scaling, damping.scale, normal.product
-    values, root = _diagonal(damping)
-    count, probes, images = len(root), [], []
+    scaling, scale, product, comm = damping.scaling, damping.scale, normal.product, job.comm
+    mine = held(len(scale), comm)
+    values, root = (each[mine] for each in _diagonal(damping))
+    probes, images = [], []
+
+    def unrotated(part: Array) -> Array:
+        return scale * scaling.rotate(joined(comm, part), comm, back=True)
 
     def apply(w: Array, out: Array) -> None:
         probes.append(w / root)
-        image = product((scale * scaling.rotate(probes[-1], back=True))[None])[0]
-        images.append(scaling.rotate(scale * image))
+        image = product(unrotated(probes[-1])[None])[0]
+        images.append(scaling.rotate(scale * image, comm)[mine].copy())
         out[:] = (images[-1] + values * probes[-1]) / root
         del probes[KRYLOV_VECTORS:], images[KRYLOV_VECTORS:]
 
     with Owner() as owner:
-        matrix = owner.shell(apply, (count, count), PETSc.COMM_SELF)
-        ksp = owner.own(PETSc.KSP().create(PETSc.COMM_SELF))
-        ksp.setOptionsPrefix("lm_")
+        matrix = owner.shell(apply, (len(root), len(scale)), comm)
+        ksp = owner.own(PETSc.KSP().create(comm))
+        ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(matrix)
         ksp.setType("gmres")
         ksp.getPC().setType("none")
@@ -114,43 +126,56 @@ def step_by_products(
         ksp.setTolerances(rtol=1e-12, atol=STEP_TOLERANCE * size, max_it=5 * KRYLOV_VECTORS)
         apply_options(ksp)
         w, rhs = map(owner.own, matrix.createVecs())
-        rhs.array[:] = -scaling.rotate(scale * normal.gradient) / root
+        rhs.array[:] = -scaling.rotate(scale * normal.gradient, comm)[mine] / root
         ksp.setTolerances(atol=min(ksp.atol, 1e-2 * rhs.norm()))
         ksp.solve(rhs, w)
         if ksp.getConvergedReason() != ksp.ConvergedReason.DIVERGED_MAX_IT:  # still a descent
             check_converged(ksp, "the solve of the normal equations")
-        step = scale * scaling.rotate(w.array_r / root, back=True)
-    return job.comm.bcast(step), probes, images
+        return unrotated(w.array_r / root), probes, images
 
 
 def solve_by_products(normal: Normal, damping: Damping, size: float, job: Job) -> Solution:
     step, probes, images = step_by_products(normal, damping, size, job)
-    scaling, scale, (values, root) = damping.scaling, damping.scale, _diagonal(damping)
-    low = _nystrom(*(np.reshape(block, (-1, len(step))) for block in (probes, images)))
-    times, solve = _surrogate(low, values + 1e-9 * root**2)
-    units = np.divide(1, scale, out=0 * scale, where=scale > 0)
-    known = np.reshape([units * scaling.rotate(row, back=True) for row in low], low.shape)
+    scaling, scale, comm = damping.scaling, damping.scale, job.comm
+    mine = held(len(scale), comm)
+    values, root = (each[mine] for each in _diagonal(damping))
+    shape = len(probes), len(root)
+    low = _nystrom(np.reshape(probes, shape), np.reshape(images, shape), comm)
+    del probes, images
+    times, solve = _surrogate(low, values + 1e-9 * root**2, comm)
 
     def inverse(v: Array) -> Array:
-        return scale * scaling.rotate(solve(scaling.rotate(scale * v)), back=True)
+        solved = solve(scaling.rotate(scale * v, comm)[mine])
+        return scale * scaling.rotate(joined(comm, solved), comm, back=True)
 
-    return Solution(step, extremes(times, solve, len(step), job.comm), inverse, known)
+    @cache
+    def unrotated() -> Array:
+        units, rows = np.divide(1, scale, out=0 * scale, where=scale > 0), np.empty_like(low)
+        for row, given in zip(rows, low, strict=True):
+            row[:] = (units * scaling.rotate(joined(comm, given), comm, back=True))[mine]
+        return rows
+
+    def known(vectors: Array) -> Array:
+        return inner(vectors, unrotated(), comm) @ unrotated()
+
+    return Solution(step, extremes(times, solve, len(step), comm), inverse, known)
 
 
-def _nystrom(probes: Array, images: Array) -> Array:
+def _nystrom(probes: Array, images: Array, comm: Comm) -> Array:
     """A root of JᵀJ as it is known on the Krylov space. That costs no further sweep, and bounds
     every eigenvalue from below."""
-    inner = probes @ images.T
-    values, vectors = np.linalg.eigh((inner + inner.T) / 2)
+    gram = inner(probes, images, comm)
+    values, vectors = comm.bcast(np.linalg.eigh((gram + gram.T) / 2))
     kept = values > 1e-7 * values.max(initial=0)
     return (vectors[:, kept] / np.sqrt(values[kept])).T @ images
 
 
-def _surrogate(low: Array, diagonal: Array) -> tuple[Map, Map]:
+def _surrogate(low: Array, diagonal: Array, comm: Comm) -> tuple[Map, Map]:
     """Product and solve of diagonal + lowᵀ low."""
-    core = cho_factor(np.eye(len(low) + 1) + np.pad((low / diagonal) @ low.T, (0, 1)))
+    core = cho_factor(np.eye(len(low) + 1) + np.pad(inner(low / diagonal, low, comm), (0, 1)))
 
     def solve(v: Array) -> Array:
-        return (v - cho_solve(core, np.r_[low @ (v / diagonal), 0])[:-1] @ low) / diagonal
+        pull = np.r_[inner(v / diagonal, low, comm), 0]
+        return (v - cho_solve(core, pull)[:-1] @ low) / diagonal
 
-    return (lambda v: diagonal * v + (low @ v) @ low), solve
+    return (lambda v: diagonal * v + inner(v, low, comm) @ low), solve

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from parcpm._inverse.algebra.symmetric import Symmetric
 from parcpm._solve.mesh.discretisation import Edges
 from parcpm._types import Array
 
@@ -57,12 +58,13 @@ class Faces:
             np.maximum.at(largest, cells, sizes)
         return np.maximum(largest[self.before], largest[self.after])
 
-    def add_to(self, block: Array, weights: Array) -> None:
-        """The weighted squares of the jumps, to a matrix over the cells."""
-        block[self.before, self.after] -= weights
-        block[self.after, self.before] -= weights
-        for cells in (self.before, self.after):
-            np.einsum("ii->i", block)[:] += np.bincount(cells, weights, len(block))
+    def add_to(self, matrix: Symmetric, row: int, column: int, weights: Array) -> None:
+        """The weighted squares of the jumps, to the block over the cells that starts there."""
+        matrix.add(row + self.before, column + self.after, -weights)
+        matrix.add(row + self.after, column + self.before, -weights)
+        cells = np.arange(self.areas.size)
+        sums = sum(np.bincount(each, weights, len(cells)) for each in (self.before, self.after))
+        matrix.add(row + cells, column + cells, sums)
 
     def needs(self, sizes: Array) -> tuple[Array, Array]:
         """For each column of cells, and each row: how much of some jumps runs along its sides."""

@@ -81,13 +81,15 @@ class _FieldStep(DampedStep):
 
     def _gain_on_noise(self) -> float:
         """The trace of (JᵀJ + mu LᵀL)⁻¹ JᵀJ over the fields and theta, by Hutchinson's method."""
-        scaling, random = self._scaling, np.random.default_rng(0)
+        scaling, comm, random = self._scaling, self._job.comm, np.random.default_rng(0)
         root, sums = np.sqrt(self._mu * scaling.values), list[float]()
         while len(sums) < _MOST_PROBES and sum(sums) < _ENOUGH_MODES:
             signs = random.choice([-1.0, 1.0], len(root))
-            probe = scaling.rotate(np.divide(signs, root, 0 * root, where=root > 0), back=True)
+            probe = scaling.rotate(
+                np.divide(signs, root, 0 * root, where=root > 0), comm, back=True
+            )
             step = self._step_for(self._normal.product(probe[None])[0], _PROBE_SIZE)
-            sums.append(self._job.comm.bcast(-scaling.rotate(signs * root, back=True) @ step))
+            sums.append(comm.bcast(-scaling.rotate(signs * root, comm, back=True) @ step))
         return max(0.0, float(np.mean(sums)))
 
     def accepted(self, fit: Fit, number: int) -> tuple[Fit, Memory]:

@@ -9,14 +9,18 @@ analytic field, c for one with edges, d and e for one that varies along one axis
 separately. The mean has a wide deviation that is not learnt.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag, cho_solve, solve_triangular
-from scipy.linalg.lapack import dpotrf, dpotri
+from scipy.linalg import block_diag
 
+from parcpm._inverse.algebra.factors import Cholesky, cholesky_of
+from parcpm._inverse.algebra.spectrum import Extremes, extremes_of
+from parcpm._inverse.algebra.symmetric import Symmetric
+from parcpm._inverse.jacobian.normal import Normal
 from parcpm._inverse.parameters import Layout
+from parcpm._parallel.collectives import inner
 from parcpm._types import Array
 
 MEAN_DEVIATION = 2.0
@@ -56,108 +60,113 @@ class Prior:
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Of the linearised problem, in the unknowns z = (p - centre) / deviations."""
+    """Of the linearised problem, in the unknowns z = (p - centre) / deviations. All methods are
+    collective."""
 
     deviations: Array
     felt: Array
     """The unknowns that the readings feel. The others keep the variance of their prior."""
-    matrix: Array
-    """Among those: I + the data's curvature."""
-    lower: Array
-    """Its Cholesky factor."""
+    factor: Cholesky
+    """Among those, of I + the data's curvature."""
     mean: Array
     cost: float
     """-2 log of the marginal likelihood, but for a constant."""
 
-    def times(self, z: Array) -> Array:
-        out = z.copy()
-        out[self.felt] = self.matrix @ z[self.felt]
-        return out
-
     def solve(self, z: Array) -> Array:
         out = z.copy()
-        out[self.felt] = cho_solve((self.lower, True), z[self.felt], check_finite=False)
+        out[self.felt] = self.factor.solve(z[self.felt])
         return out
 
     def draw(self, white: Array) -> Array:
         out = white.copy()
-        out[self.felt] = solve_triangular(self.lower, white[self.felt], "T", lower=True)
+        out[self.felt] = self.factor.draws(white[None, self.felt])[0]
         return out
 
+    def extremes(self) -> Extremes:
+        """The others have the eigenvalue 1, and those that are felt none below it."""
+        found = extremes_of(self.factor)
+        return replace(found, smallest=1.0) if len(self.felt) < len(self.mean) else found
+
     @cached_property
-    def informed(self) -> Array:
+    def informed(self) -> Symmetric:
         """I less the covariance, among the unknowns that are felt."""
-        triangle = dpotri(self.lower, lower=True)[0]
-        triangle *= -1
-        informed = triangle + triangle.T
-        np.fill_diagonal(informed, 1 + np.diagonal(triangle))
+        informed = self.factor.inverted()
+        informed.columns[:] *= -1
+        informed.add_diagonal(1.0)
         return informed
 
-    @property
+    @cached_property
     def information(self) -> Array:
         """For each unknown, the part of its prior variance that the readings remove."""
-        return np.bincount(self.felt, np.diagonal(self.informed), len(self.mean))
+        return np.bincount(self.felt, self.informed.diagonal(), len(self.mean))
 
 
 @dataclass(frozen=True, eq=False)
 class Linear:
     """|F + J (p - point)|², with JᵀJ and JᵀF in units of the noise as it is taken to be."""
 
-    matrix: Array
+    matrix: Symmetric
     gradient: Array
     offset: Array
     """The point less the prior's centre."""
 
-    def felt(self, deviations: Array) -> tuple[Array, Array]:
+    @staticmethod
+    def of(normal: Normal, variance: float, offset: Array) -> "Linear":
+        assert normal.matrix is not None
+        matrix = replace(normal.matrix, columns=normal.matrix.columns / variance)
+        return Linear(matrix, normal.gradient / variance, offset)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        return self.matrix.diagonal()
+
+    def felt(self, deviations: Array) -> tuple[Array, Symmetric]:
         """Which unknowns the readings feel, and the data's curvature among them."""
-        sizes = np.diagonal(self.matrix) * deviations**2
-        felt = np.flatnonzero(~(sizes < min(UNFELT, sizes.max())))
-        matrix = self.matrix.take(felt, 0).take(felt, 1)
-        matrix *= deviations[felt]
-        matrix *= deviations[felt, None]
-        return felt, matrix
+        sizes = self.diagonal * deviations**2
+        felt = self.matrix.comm.bcast(np.flatnonzero(~(sizes < min(UNFELT, sizes.max()))))
+        return felt, self.matrix.taken(felt).scaled(deviations[felt])
 
     def posterior(self, deviations: Array) -> Posterior:
-        felt, matrix = self.felt(deviations)
-        diagonal = np.einsum("ii->i", matrix)
-        diagonal += 1 + 1e-13 * diagonal  # keeps it positive under rounding
-        lower, failed = dpotrf(matrix.T, lower=True)
-        if failed:
-            raise np.linalg.LinAlgError
+        (felt, matrix), times = self.felt(deviations), self.matrix.times
+        matrix.add_diagonal(1 + 1e-13 * matrix.diagonal())  # keeps it positive under rounding
+        factor = cholesky_of(matrix)
         z = np.divide(self.offset, deviations, out=np.zeros_like(deviations), where=deviations > 0)
-        solved, rhs = np.zeros_like(z), deviations * (self.matrix @ self.offset - self.gradient)
-        solved[felt] = cho_solve((lower, True), rhs[felt], check_finite=False)
-        mean = rhs - deviations * (self.matrix @ (deviations * solved))  # the others follow alone
+        solved, rhs = np.zeros_like(z), deviations * (times(self.offset) - self.gradient)
+        solved[felt] = factor.solve(rhs[felt])
+        mean = rhs - deviations * times(deviations * solved)  # the others follow alone
         mean[felt] = solved[felt]
         # The cost is summed at the mean, where its terms are small, so that nothing cancels.
         step = deviations * (mean - z)
-        fit = step @ (2 * self.gradient + self.matrix @ step)
-        cost = fit + mean @ mean + 2 * np.log(np.diagonal(lower)).sum()
-        return Posterior(deviations, felt, matrix, lower, mean, float(cost))
+        cost = step @ (2 * self.gradient + times(step)) + mean @ mean + factor.log_determinant
+        return Posterior(deviations, felt, factor, mean, float(cost))
 
 
 def most_likely(
     prior: Prior, linear: Linear, others: Array, hyper: Array
 ) -> tuple[Array, Posterior]:
-    """Newton's method on the hyperparameters. `others` are the constants' deviations."""
-    features = np.pad(prior.features, ((0, len(others)), (0, 0)))
+    """Newton's method on the hyperparameters. `others` are the constants' deviations.
+    Collective."""
+    comm, features = linear.matrix.comm, np.pad(prior.features, ((0, len(others)), (0, 0)))
     stiffness = np.diag(2 / prior.spread**2)
 
     def at(hyper: Array) -> tuple[Posterior, float]:
         posterior = linear.posterior(np.r_[prior.deviations(hyper), others])
-        return posterior, posterior.cost + (((hyper - prior.centre) / prior.spread) ** 2).sum()
+        cost = posterior.cost + (((hyper - prior.centre) / prior.spread) ** 2).sum()
+        return posterior, comm.bcast(cost)
 
     posterior, cost = at(hyper)
     for _ in range(30):
         informed, felt, z = posterior.informed, features[posterior.felt], posterior.mean
         slopes = 2 * (posterior.information - z * z)
         gradient = slopes @ features + stiffness @ (hyper - prior.centre)
-        fisher = 4 * felt.T @ informed**2 @ felt
+        fisher = 4 * inner(felt.T @ informed.columns**2, felt[informed.mine].T, comm)
         weighted = felt * z[posterior.felt, None]
-        exact = 2 * (features.T * slopes) @ features - fisher + 8 * weighted.T @ informed @ weighted
+        exact = 2 * (features.T * slopes) @ features - fisher
+        exact += 8 * informed.times(weighted.T) @ weighted
         curved = np.linalg.eigvalsh(exact + stiffness / 2)[0] > 0
         step = -np.linalg.solve((exact if curved else fisher) + stiffness, gradient)
-        if -gradient @ step < 1e-3:
+        step, gain = comm.bcast((step, -gradient @ step))
+        if gain < 1e-3:
             break
         step /= max(1.0, np.abs(step / prior.spread).max())
         for _ in range(8):

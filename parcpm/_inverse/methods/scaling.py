@@ -4,8 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
+from parcpm._inverse.algebra.symmetric import Symmetric
 from parcpm._inverse.parameters import Layout
-from parcpm._types import Array
+from parcpm._parallel.collectives import joined, share
+from parcpm._types import Array, Comm
 
 _ORDER = {"identity": 0, "first": 1, "second": 2}
 _UNIFORM_FIELD, _UNIFORM_TURN = 0.1, 0.25
@@ -38,13 +40,16 @@ class Scaling:
                 np.eye(len(line)) * weighs_levels * weight / (1 if kind == "spectral" else count)
             )
 
-    def add_to(self, matrix: Array, factor: float) -> None:
-        layout = self.layout
-        for number in range(len(layout.fields)):
-            block = matrix[layout.field(number), layout.field(number)].reshape(layout.shape * 2)
-            np.einsum("jajb->jab", block)[:] += factor * self._x
-            np.einsum("aibi->iab", block)[:] += factor * self._y
-        matrix[layout.angle, layout.angle] += factor * self._t
+    def add_to(self, matrix: Symmetric, factor: float) -> None:
+        layout, numbers = self.layout, np.arange(self.layout.count)
+        fields = numbers[: layout.angle.start].reshape(-1, *layout.shape)
+        for line, along in (
+            (self._x, fields),
+            (self._y, fields.swapaxes(1, 2)),
+            (self._t, numbers[layout.angle]),
+        ):
+            rows, columns = np.nonzero(line)
+            matrix.add(along[..., rows], along[..., columns], factor * line[rows, columns])
 
     @cached_property
     def _eigenpairs(self) -> list[tuple[Array, Array]]:
@@ -57,9 +62,10 @@ class Scaling:
         fields = np.tile(np.add.outer(y, x).ravel(), len(self.layout.fields))
         return np.r_[fields, t, np.zeros(len(self.layout.names))].clip(0)
 
-    def rotate(self, v: Array, back: bool = False) -> Array:
-        """Into the orthonormal eigenvectors, or back."""
+    def rotate(self, v: Array, comm: Comm, back: bool = False) -> Array:
+        """Into the orthonormal eigenvectors, or back. Collective."""
         layout = self.layout
         x, y, t = (vectors.T if back else vectors for _, vectors in self._eigenpairs)
-        fields = y.T @ v[: layout.angle.start].reshape(-1, *layout.shape) @ x
-        return np.r_[fields.ravel(), v[layout.angle] @ t, v[layout.constants]]
+        rows = y.T[share(len(y), comm)] @ v[: layout.angle.start].reshape(-1, *layout.shape) @ x
+        fields = joined(comm, rows.swapaxes(0, 1)).swapaxes(0, 1)
+        return np.concatenate([fields, v[layout.angle] @ t, v[layout.constants]], axis=None)

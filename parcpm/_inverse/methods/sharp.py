@@ -4,10 +4,11 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
-from scipy.linalg.lapack import dpotri
 
 from parcpm._case.setup import Inverse
+from parcpm._inverse.algebra.factors import Cholesky
+from parcpm._inverse.algebra.spectrum import extremes_of
+from parcpm._inverse.algebra.symmetric import Symmetric
 from parcpm._inverse.driver import BACKTRACK, Iterate, Memory, Method, Proposal
 from parcpm._inverse.jacobian.check import Direction
 from parcpm._inverse.jacobian.normal import Normal
@@ -20,11 +21,9 @@ from parcpm._inverse.methods.bayes import (
 from parcpm._inverse.methods.convex import Convex, pull_of_noise
 from parcpm._inverse.methods.jumps import Faces, spans_of_mixtures
 from parcpm._inverse.methods.prior import Linear, Prior
-from parcpm._inverse.methods.spectrum import extremes
 from parcpm._inverse.methods.step import held_by_bounds
 from parcpm._inverse.problem import Fit
 from parcpm._inverse.uncertainty import Uncertainty
-from parcpm._parallel.faults import on_root
 from parcpm._types import Array
 
 LONGEST_STRIDE = 1.5
@@ -72,24 +71,23 @@ def _fields(fit: Fit, point: Array) -> Array:
     return point[: layout.angle.start].reshape(len(layout.fields), -1)
 
 
-def _draws(lower: Array, units: Array) -> Array:
+def _draws(factor: Cholesky, units: Array) -> Array:
     """[draw, parameter], from a posterior; their outer products add up to its covariance."""
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(lower), DRAWS)) / DRAWS**0.5
-    return solve_triangular(lower, signs, "T", lower=True, check_finite=False).T * units
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(units), DRAWS)) / DRAWS**0.5
+    return factor.draws(signs.T) * units
 
 
 class _SharpStep(Proposal):
     """Remembers the strength, and keeps the point `before_split` that it may have been given."""
 
     def __init__(self, iterate: Iterate, normal: Normal, variance: float, roughly: bool) -> None:
-        assert normal.matrix is not None
         self._fit = fit = iterate.fit
         layout, comm = fit.parameters.layout, fit.parameters.plate.job.comm
         self._memory = {"learnt_from": np.array(iterate.number), **iterate.memory}
         self._faces, self._variance = Faces.of(fit.parameters.cells), variance
         self._centre = np.r_[np.zeros(layout.angle.stop), fit.point[layout.constants]]
         offset = fit.point - self._centre
-        self._linear = linear = Linear(normal.matrix / variance, normal.gradient / variance, offset)
+        self._linear = linear = Linear.of(normal, variance, offset)
         angle = Prior(replace(layout, fields=())) if layout.angle_modes else None
         self._wide = np.r_[
             np.ones(layout.angle.start),
@@ -99,20 +97,15 @@ class _SharpStep(Proposal):
         units = self._wide * ~held_by_bounds(fit, normal.gradient)
         self._strength = comm.bcast(pull_of_noise(layout, self._faces, linear, units))
         self._convex = convex = Convex(layout, self._faces, linear, units, self._strength)
-        self._step, lower = on_root(comm, lambda: (convex.step(), convex.posterior(units)))
+        self._step, factor = convex.step(), convex.posterior(units)
         self.gradient = linear.gradient + convex.pull(offset)
-
-        def solve(z: Array) -> Array:
-            return cho_solve((lower, True), z, check_finite=False)
-
-        self.inverse = lambda v: units * solve(units * v) / variance
-        spectrum = extremes(lambda z: lower @ (z @ lower), solve, layout.count, comm)
-        self.row = {"damping": variance, **spectrum.row}
-        self._drawn = draws = _draws(lower, units)
-        self._determined = float(np.sum(draws @ linear.matrix * draws))
+        self.inverse = lambda v: units * factor.solve(units * v) / variance
+        self.row = {"damping": variance, **extremes_of(factor).row}
+        self._drawn = draws = _draws(factor, units)
+        self._determined = float(np.sum(linear.matrix.times(draws) * draws))
         fields = _fields(fit, fit.point).reshape(-1, *layout.shape)
         self._spread, self._anisotropy = (each.ravel() for each in spans_of_mixtures(fields))
-        self._of_cuts = float(np.diagonal(linear.matrix)[: fields.size] @ self._anisotropy**2)
+        self._of_cuts = float(linear.diagonal[: fields.size] @ self._anisotropy**2)
         self._rough = roughly and any(each.any() for each in needs_of(iterate))
         squares = fit.squares / variance
         enough = max(
@@ -140,46 +133,46 @@ class _SharpStep(Proposal):
         return self._drawn[0], _FOR_EDGES[self._rough]
 
     def uncertainty(self) -> Uncertainty:
-        return on_root(self._fit.parameters.plate.job.comm, self._uncertainty)
-
-    def _uncertainty(self) -> Uncertainty:
         fit, faces, wide, matrix = self._fit, self._faces, self._wide, self._linear.matrix
-        layout, lower = fit.parameters.layout, self._convex.posterior(wide)
-        half = dpotri(lower, lower=True)[0] * wide * wide[:, None]
-        covariance, cells = half + np.tril(half, -1).T, slice(layout.angle.start)
+        layout, factor = fit.parameters.layout, self._convex.posterior(wide)
+        inverse, cells = factor.inverted(), slice(layout.angle.start)
         before = self._memory.get("before_split")
         shift = (
-            self._of_cut_cells(lower) if before is None else _OF_THE_SPLIT * (fit.point - before)
+            self._of_cut_cells(inverse) if before is None else _OF_THE_SPLIT * (fit.point - before)
         )
-        shrunk = covariance @ self._convex.pull(self._linear.offset)  # the prior's bias
-        covariance += np.outer(shift, shift) + np.outer(shrunk, shrunk)
+        # The prior's bias.
+        shrunk = wide * inverse.times(wide * self._convex.pull(self._linear.offset))
+        variances = wide**2 * inverse.diagonal() + shift**2 + shrunk**2
+
+        def covariance(some: slice) -> Array:
+            added = sum(np.outer(each[some], each[some]) for each in (shift, shrunk))
+            return inverse.among(some) * np.outer(wide[some], wide[some]) + added
+
         bx, by = fit.parameters.basis(fit.grid)
 
         def on_nodes(values: Array) -> Array:
             return by.T @ values.reshape(-1, *layout.shape) @ bx
 
-        constants = covariance[layout.constants, layout.constants].copy()
+        constants = covariance(layout.constants)
         constants[np.diag(wide[layout.constants] == 0)] = np.inf
-        curvature = np.diagonal(matrix)[cells].reshape(-1, *layout.shape) / faces.areas**2
+        curvature = self._linear.diagonal[cells].reshape(-1, *layout.shape) / faces.areas**2
         return Uncertainty(
             constants=constants,
-            angle_information=matrix[layout.angle, layout.angle].copy(),
+            angle_information=matrix.among(layout.angle),
             variance=self._variance,
-            draws=_draws(lower, wide),
-            angle=covariance[layout.angle, layout.angle].copy(),
-            log_variance=on_nodes(np.diagonal(covariance)[cells] + self._spread**2),
+            draws=_draws(factor, wide),
+            angle=covariance(layout.angle),
+            log_variance=on_nodes(variances[cells] + self._spread**2),
             support=on_nodes(1 - (1 + curvature.clip(0)) ** -0.5),
             determined=self._determined,
-            leeway=4 * self._variance * (self._of_cuts + shrunk @ matrix @ shrunk),
+            leeway=4 * self._variance * (self._of_cuts + shrunk @ matrix.times(shrunk)),
         )
 
-    def _of_cut_cells(self, lower: Array) -> Array:
+    def _of_cut_cells(self, inverse: Symmetric) -> Array:
         """A cell that an edge cuts conducts better along the edge than across, which its one value
         cannot show. This is how the other parameters would shift if all cut cells had their value
         along the edge."""
-        layout, anisotropy = self._fit.parameters.layout, self._anisotropy
-        cut = np.flatnonzero(anisotropy > _MIXED)
-        units = np.zeros((layout.count, len(cut)))
-        units[cut, np.arange(len(cut))] = 1
-        columns = cho_solve((lower, True), units, check_finite=False)
-        return self._wide * (columns @ np.linalg.solve(columns[cut], anisotropy[cut]))
+        anisotropy, pull = self._anisotropy, np.zeros(len(inverse))
+        cut = inverse.comm.bcast(np.flatnonzero(anisotropy > _MIXED))
+        pull[cut] = np.linalg.solve(inverse.among(cut), anisotropy[cut])
+        return self._wide * inverse.times(pull)

@@ -44,7 +44,7 @@ def held_by_bounds(fit: Fit, gradient: Array) -> Array:
 def _block(normal: Normal, columns: slice) -> Array:
     """JᵀJ among a few columns."""
     if normal.matrix is not None:
-        return normal.matrix[columns, columns]
+        return normal.matrix.among(columns)
     out = np.zeros((columns.stop - columns.start, len(normal.gradient)))
     for number, row in enumerate(out, columns.start):
         row[:] = normal.product(np.eye(1, len(row), number))[0]
@@ -137,7 +137,7 @@ class DampedStep(Proposal):
     def quadratic(self, point: Array, normal: Normal) -> Quadratic:
         if (known := self._full.known) is None:
             return super().quadratic(point, normal)
-        return Quadratic(point, None, lambda vectors: vectors @ known.T @ known)
+        return Quadratic(point, None, known)
 
     def probe(self) -> Direction:
         return self._full.step, FOR_STEPS

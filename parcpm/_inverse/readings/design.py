@@ -7,13 +7,17 @@ flicker are coupled by a matrix of rank one, which is exact if w is a product of
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+from mpi4py import MPI
 
 from parcpm._inverse.readings.errors import Errors
-from parcpm._inverse.readings.probe import Change
-from parcpm._types import Array
+from parcpm._inverse.readings.probe import Change, Probe
+from parcpm._parallel.collectives import add_up
+from parcpm._parallel.node import summed
+from parcpm._spectral.grid import ALL
+from parcpm._types import Array, Comm
 
 Changes = Callable[[slice], Array]
 """Gives [change, time, place] for a chunk of the times."""
@@ -26,8 +30,20 @@ class Weights:
     at: Change
     chunks: Sequence[slice] = (slice(None),)
     """This rank's share of the times."""
-    add_up: Callable[[Array], None] = lambda sums: None
-    """Sums an array over the ranks, in place."""
+    comm: Comm = field(default_factory=lambda: MPI.COMM_SELF)
+    """The ranks that share them."""
+
+    def add_up(self, sums: Array) -> None:
+        """Over the ranks, in place."""
+        add_up(self.comm, sums)
+
+    def summed(self, probe: Probe, loads: Array) -> Array:
+        """Over the ranks, of the loads[..., stage, y, x] that each has spread from its times."""
+        stages = slice(0, 0)
+        if self.chunks:
+            before = probe.before[self.chunks[0].start : self.chunks[-1].stop]
+            stages = slice(before.min(), before.max() + 2)
+        return summed(self.comm, loads, (..., stages, ALL, ALL))
 
 
 class Design:

@@ -30,8 +30,8 @@ class Elimination(ABC):
         """Their products with other traces are what JᵀJ loses."""
 
     @abstractmethod
-    def spread(self, trace: Array) -> Array:
-        """[stage, y, x]: the transpose of `add`."""
+    def spread(self, trace: Array, stages: slice) -> Array:
+        """[stage, y, x] for some stages: the transpose of `add`."""
 
 
 class OfSensors(Elimination):
@@ -54,9 +54,9 @@ class OfSensors(Elimination):
     def dual(self, traces: Array) -> Array:
         return self._design.solve(traces)
 
-    def spread(self, trace: Array) -> Array:
+    def spread(self, trace: Array, stages: slice) -> Array:
         by_term = trace.reshape(len(self.factors), -1)
-        return self._sampler.spread(np.einsum("ksp,kp->sp", self.factors, by_term))
+        return self._sampler.spread(np.einsum("ksp,kp->sp", self.factors[:, stages], by_term))
 
 
 class OfCamera(Elimination):
@@ -78,7 +78,7 @@ class OfCamera(Elimination):
             columns, weights = design.columns(chunk), design.weights.at(chunk)
             for out, term in zip(self._loads, errors.shared, strict=True):
                 probe.spread(weights * columns[term], chunk, out)
-        design.weights.add_up(self._loads)
+        self._loads = design.weights.summed(probe, self._loads)
         nodes = len(self._pixels)
         self._cuts, self.size = [nodes, nodes + probe.stages], nodes + probe.stages
         self.size += len(errors.shared)
@@ -113,7 +113,8 @@ class OfCamera(Elimination):
         if "flicker" in terms:
             stages[:] = terms["flicker"] @ self._in_time
 
-    def spread(self, trace: Array) -> Array:
-        field, stages, shared = np.split(trace, self._cuts)
-        loads = np.outer(self._over_time, field) + np.outer(stages, self._pixels)
-        return loads.reshape(self._loads.shape[1:]) + np.tensordot(shared, self._loads, 1)
+    def spread(self, trace: Array, stages: slice) -> Array:
+        field, by_stage, shared = np.split(trace, self._cuts)
+        loads = np.outer(self._over_time[stages], field) + np.outer(by_stage[stages], self._pixels)
+        shape = self._loads.shape[2:]
+        return loads.reshape(-1, *shape) + np.tensordot(shared, self._loads[:, stages], 1)

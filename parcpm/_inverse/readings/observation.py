@@ -11,7 +11,8 @@ from parcpm._inverse.readings.design import Design, Weights
 from parcpm._inverse.readings.elimination import Elimination, OfCamera, OfSensors
 from parcpm._inverse.readings.errors import Errors
 from parcpm._inverse.readings.probe import Change, Probe
-from parcpm._parallel.collectives import add_up
+from parcpm._parallel.collectives import add_up, share
+from parcpm._parallel.node import summed
 from parcpm._solve.model import Model
 from parcpm._types import Array, Comm
 
@@ -98,8 +99,8 @@ class Observation:
                 return np.broadcast_to(squares, self._data[chunk].shape)
             return squares * ~np.isnan(self._data[chunk])
 
-        mine = self.probe.chunks[self._comm.rank :: self._comm.size]
-        return Weights(at, mine, partial(add_up, self._comm))
+        chunks = self.probe.chunks
+        return Weights(at, chunks[share(len(chunks), self._comm)], self._comm)
 
     def with_errors(self, errors: Errors, u: Array, ridge: float) -> "Observation":
         """With a design about the present calibration. Collective."""
@@ -195,7 +196,7 @@ class Observation:
 
     def mismatch(self, u: Array) -> Mismatch:
         """Collective."""
-        sums, loads, peak = np.zeros(3), np.zeros_like(u), 0.0
+        sums, loads, peak = np.zeros(3), np.zeros(u.shape), 0.0
         for chunk, difference in self._differences(u):
             sums[1] += np.vdot(difference, difference)
             difference *= self._inverse_noise
@@ -205,7 +206,7 @@ class Observation:
             sums[2] += np.vdot(series[1:], series[:-1])
             difference *= self._inverse_noise
             self.probe.spread(difference, chunk, loads)
-        add_up(self._comm, loads)
+        loads = self.weights.summed(self.probe, loads)
         squares, raw_squares, lagged = self._comm.allreduce(sums).tolist()
         return Mismatch(squares, raw_squares, lagged, float(max(self._comm.allgather(peak))), loads)
 
@@ -230,8 +231,7 @@ class Observation:
             for rest, out in zip(rests, loads, strict=True):
                 onto.spread(rest, chunk, out)
         add_up(self._comm, products)
-        add_up(self._comm, loads)
-        return products, loads
+        return products, weights.summed(onto, loads)
 
     def profiles(self, u: Array) -> tuple[Array, Array]:
         """The misfit by time and by place; NaN where nothing was read. Collective."""
@@ -244,20 +244,23 @@ class Observation:
             total = self._comm.allreduce
             return np.sqrt(total(by_time) / self.by_time), np.sqrt(total(by_place) / self.by_place)
 
-    def weigh(self, s: Array) -> Array:
-        """The loads that a change s[stage] of the trajectory adds: Oᵀ O s for the rows O."""
-        sampler, loads = self.probe.sampler, np.zeros_like(s)
-        for stage in np.flatnonzero(self.alpha.any(axis=1)):
+    def weigh(self, s: Array, comm: Comm) -> Array:
+        """The loads that a change s[stage] of the trajectory adds: Oᵀ O s for the rows O.
+        Collective over the ranks that have s."""
+        sampler, loads, mine = self.probe.sampler, np.zeros(s.shape), share(len(s), comm)
+        for stage in mine.start + np.flatnonzero(self.alpha[mine].any(axis=1)):
             pair = slice(stage, stage + 1 + self.beta[stage].any())
             factors = np.stack([self.alpha[stage], self.beta[stage]])[: pair.stop - stage]
             row = (factors * sampler(s[pair])).sum(axis=0) * self.row_weights
             loads[pair] += sampler.spread(factors * row)
         if elimination := self.elimination:
             trace = np.zeros((1, elimination.size))
-            for stage in np.flatnonzero(self.observed).tolist():
+            for stage in (mine.start + np.flatnonzero(self.observed[mine])).tolist():
                 elimination.add(trace, stage, s[None, stage])
-            loads -= elimination.spread(elimination.dual(trace)[0])
-        return loads
+            add_up(comm, trace)
+            if mine.start < mine.stop:
+                loads[mine] -= elimination.spread(elimination.dual(trace)[0], mine)
+        return summed(comm, loads, slice(mine.start, mine.stop + 1))
 
     @property
     def span(self) -> float:

@@ -47,7 +47,7 @@ def of_model(plate: Plate, digest: Digest, reference: float) -> Iterator[Suspect
     def simulated(rise: float, **fields: Any) -> Array:
         other = replace(experiment, **fields)
         parts = model.closure, model.material, other, model.constants, model.schedule, model.blends
-        return slope(probe, plate.simulate(Model(*parts)), rise)
+        return slope(probe, plate.simulate([Model(*parts)])[0], rise)
 
     sides = (Probe(model, probe.layout, probe.t + s, probe.calibration) for s in (step, -step))
     yield Suspect("clock", 1, columns=[np.subtract(*(slope(p, u, 2 * step) for p in sides))])

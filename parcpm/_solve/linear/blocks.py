@@ -6,17 +6,14 @@ from typing import Protocol
 import numpy as np
 from petsc4py import PETSc
 
-from parcpm._errors import SolverError
-from parcpm._parallel.collectives import broadcast
-from parcpm._parallel.job import EVENTS
-from parcpm._parallel.options import given_options
+from parcpm._parallel.options import apply_ksp_options, given_options
 from parcpm._parallel.petsc import Action, Owner, check_converged
 from parcpm._parallel.ranks import Groups
 from parcpm._solve.linear.residual import ResidualTest
+from parcpm._solve.linear.sharing import SharedFactors, step_matrix
+from parcpm._solve.linear.shells import set_shell
 from parcpm._solve.linear.systems import Route, open_system
 from parcpm._solve.model import Model
-from parcpm._spectral.assembly import assemble
-from parcpm._spectral.dense import Factors
 from parcpm._spectral.operator import Operator
 from parcpm._types import Array
 
@@ -27,7 +24,7 @@ _TESTED_TOLERANCE = 1e-8
 
 class BlockSolver(Protocol):
     def along(self, stages: Sequence[int]) -> Iterator[Action]:
-        """For each stage in turn, its solve on [field, my rows, x]. Collective over the world.
+        """For each stage in turn, its solve on [field, my rows, x]. Collective over a team.
 
         The second array of a solve holds the first guess.
         """
@@ -42,65 +39,57 @@ def open_blocks(
     fields: int,
     transposed: bool,
 ) -> BlockSolver:
-    """Shared factors go past PETSc's KSP, so they give way if the options name a solver."""
+    """The shared factors give way if the options name another solver."""
     named = given_options(PREFIX).keys() & {"ksp_type", "pc_type"}
     if route == "assembled" and groups.slab.comm.size == 1 and not named:
-        return _SharedFactors(owner, model, groups, transposed)
+        return _Direct(owner, model, groups, transposed)
     return _Krylov(owner, route, model, groups, tolerance, fields, transposed)
 
 
-class _SharedFactors:
-    """PETSc factors each step matrix on one rank, in turn, and all ranks get the factors."""
+class _Direct:
+    """A KSP on each rank's own block of fields, whose preconditioner is the LU that ranks share.
+
+    PETSc's own LU solves one field at a time, many times slower.
+    """
 
     def __init__(self, owner: Owner, model: Model, groups: Groups, transposed: bool) -> None:
-        self._model, self._comm, self._transposed = model, groups.across, transposed
-        n = model.grid.size
-        self._operator, self._array = Operator(model.closure), np.empty((n, n))
-        self._matrix = owner.own(
-            PETSc.Mat().createDense((n, n), array=self._array.ravel(), comm=PETSc.COMM_SELF)
-        )
-        self._natural = owner.own(PETSc.IS().createStride(n, comm=PETSc.COMM_SELF))
-        self._numbers, self._order = map(owner.own, self._matrix.createVecs())
-        self._numbers.array[:] = np.arange(n)
-        self._mine, self._theirs = Factors(n), Factors(n)
-        self._shift = 0.0
+        self._model, self._size = model, 0
+        self._factors = SharedFactors(owner, model, groups.across, transposed)
+        self._transposed, self._ksp = transposed, owner.own(PETSc.KSP().create(PETSc.COMM_SELF))
+        self._ksp.setOptionsPrefix(PREFIX)
+        self._ksp.setType("preonly")
+        set_shell(self._ksp.getPC(), self._precondition, None)
+        if given_options(PREFIX):
+            apply_ksp_options(self._ksp)
+        self._sized = owner.enter_context(Owner())
 
     def along(self, stages: Sequence[int]) -> Iterator[Action]:
-        comm = self._comm
-        if self._model.steady:
-            for stage in stages:
-                if abs(self._model.schedule.shifts[stage] - self._shift) > 1e-12 * self._shift:
-                    self._factor(stage)
-                yield self._mine.solve
-            return
-        for first in range(0, len(stages), comm.size):
-            turn = stages[first : first + comm.size]
-            if comm.rank < len(turn):
-                self._factor(turn[comm.rank])
-            for owner in range(len(turn)):
-                factors = self._mine if owner == comm.rank else self._theirs
-                broadcast(comm, factors.data, owner)
-                yield factors.solve
+        for stage, inverse in zip(stages, self._factors.along(stages), strict=True):
+            self._stage, self._inverse = stage, inverse
+            yield self._solve
 
-    def _factor(self, stage: int) -> None:
-        model, array, matrix = self._model, self._array, self._matrix
-        schedule = model.schedule
-        with EVENTS["Assemble"]:
-            terms = model.terms(float(schedule.t[stage]))
-            self._operator.bind(terms, -1.0, schedule.shifts[stage] * model.capacity)
-            assemble(self._operator, slice(0, model.grid.shape[0]), array)
-        matrix.setUnfactored()
-        matrix.assemble()
-        matrix.factorLU(self._natural, self._natural)
-        if not np.all(np.abs(np.diagonal(array)) > 0):
-            raise SolverError(f"the step matrix at t = {schedule.t[stage]:g} is singular")
-        self._mine.set_triangles(array, self._transposed)
-        # PETSc keeps its pivots to itself. With L = U = I, its solve is the row order alone.
-        array.fill(0)
-        np.fill_diagonal(array, 1)
-        matrix.solve(self._numbers, self._order)
-        self._mine.set_order(self._order.array_r, self._transposed)
-        self._shift = schedule.shifts[stage]
+    def _multiply(self, u: Array, out: Array) -> None:
+        step_matrix(Operator(self._model.closure, self._transposed), self._model, self._stage)(
+            u, out
+        )
+
+    def _precondition(self, rhs: Array, out: Array) -> None:
+        nodes = self._model.grid.size
+        self._inverse(rhs.reshape(-1, nodes), out.reshape(-1, nodes))
+
+    def _solve(self, rhs: Array, out: Array) -> None:
+        if not rhs.size:  # this rank still takes its part in sharing the factors
+            self._precondition(rhs, out)
+            return
+        if rhs.size != self._size:
+            self._size = rhs.size
+            self._ksp.reset()
+            self._sized.close()
+            self._ksp.setOperators(
+                self._sized.shell(self._multiply, (rhs.size,) * 2, PETSc.COMM_SELF)
+            )
+        b, x = (PETSc.Vec().createWithArray(a.ravel(), comm=PETSc.COMM_SELF) for a in (rhs, out))
+        self._ksp.solve(b, x)
 
 
 class _Krylov:

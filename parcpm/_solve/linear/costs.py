@@ -76,7 +76,7 @@ class Work:
             factor = 110e-9 * self.entries + 0.07e-9 * self._fill**2 / n
             solve = 0.7e-9 * (self._fill + self.entries * (self.fields is None) / self.ranks)
             return fixed + (matrices + 0.5) * factor + self.stages * fields * (solve + 25e-6)
-        batch = batch_size(route, n // self.ranks, ceil(fields))
+        batch = batch_size(route, n, self.ranks, ceil(fields))
         krylov = 0.5e-9 * n * min(iterations, restart(n // self.ranks)) / self.ranks
         call = 14e-6 + (self.ranks > 1) * (250e-6 + 2 * LATENCY * log2(self.ranks))
         if route == "diagonalisation":

@@ -1,27 +1,35 @@
-"""The operator and fast diagonalisation on a slab of the grid.
+"""The operator and fast diagonalisation on a slab of the grid, for one field at a time.
 
-Products along x are local. For those along y an all-to-all turns the slab into one of columns.
+Products along x work on a rank's rows. For those along y the ranks turn to columns.
 """
 
 import numpy as np
 
-from parcpm._parallel.ranks import Slab, cuts, share
+from parcpm._parallel.collectives import cuts
+from parcpm._parallel.ranks import Slab
+from parcpm._parallel.turning import Turning
 from parcpm._spectral.diagonalisation import Diagonalisation
-from parcpm._spectral.kernels import Banded, analyse, synthesise
+from parcpm._spectral.lines import LineMap, conduct, derivative_maps
 from parcpm._spectral.operator import EDGES, Operator, Terms
-from parcpm._spectral.parity import Blocks
 from parcpm._types import Array, Scalars
 
 
 class SlabOperator:
     """Like all here, it takes coefficients and fields on this rank's rows only."""
 
-    def __init__(self, operator: Operator, slab: Slab, fields: int) -> None:
-        self._operator, self._slab, self._shape = operator, slab, (fields, *slab.shape)
-        self._free = operator.closure.unpin(np.ones(slab.shape))
-        grid = operator.closure.grid
-        self._heights = np.diff(np.searchsorted(grid.y.owners, cuts(slab.ny, slab.comm.size)))
-        self._fractions = grid.fractions[operator.closure.broken_rows] if grid.has_breaks else None
+    def __init__(self, operator: Operator, slab: Slab) -> None:
+        self._operator, closure, diffusion = operator, operator.closure, operator.diffusion
+        grid, self._free = closure.grid, closure.unpin(np.ones(slab.shape))
+        starts = np.searchsorted(grid.y.owners, cuts(slab.ny, slab.comm.size))
+        self._turning = Turning(slab.comm, starts, closure.broken_shape[1])
+        self._in_x = np.empty(closure.broken_shape)
+        self._inner, self._outer = (
+            [derivative_maps(*pair) for pair in zip((grid.x, grid.y), matrices, strict=True)]
+            for matrices in (diffusion.inner, diffusion.outer)
+        )
+        self._fractions = None
+        if grid.has_breaks:
+            self._fractions = np.outer(grid.y.fractions[closure.broken_rows], grid.x.fractions)
 
     def bind(self, terms: Terms, sign: float, mass: Scalars = 0.0) -> None:
         closure = self._operator.closure
@@ -33,53 +41,70 @@ class SlabOperator:
             for side in closure.edges.keys() & closure.open_sides:
                 self._robin[side // 2][EDGES[side]] = terms.h[side] * (-1 if side % 2 else 1)
 
-    def _along_y(self, matrix: Blocks | Banded, block: Array) -> Array:
-        slab, heights = self._slab, self._heights
-        lines = matrix.differentiate(slab.turn(block, int(heights.sum()), {1: heights}))
-        return slab.turn(lines, block.shape[2], {2: heights})
+    def _differentiate(self, maps: list[list[LineMap]], x: Array) -> None:
+        """x along x into `_in_x`, and the turning field along y in place."""
+        for panel in maps[0]:
+            panel.along_x(x, self._in_x)
+        with self._turning.by_columns() as columns:
+            for panel in maps[1]:
+                panel.along_y(columns, columns)
 
     def __call__(self, u: Array, out: Array) -> None:
-        operator, robin = self._operator, self._robin
-        (ix, iy, ox, oy), transposed = operator.diffusion.blocks, operator.transposed
-        u, k, pinned = u.reshape(self._shape), operator.k, bool(operator.closure.pinned)
-        v = u * self._free if transposed and pinned else u
-        closure, fractions = operator.closure, self._fractions
+        operator, robin, x, y = self._operator, self._robin, self._in_x, self._turning.rows
+        closure, transposed, fractions = operator.closure, operator.transposed, self._fractions
+        u, out = u.reshape(closure.shape), out.reshape(closure.shape)
+        v = u * self._free if transposed and closure.pinned else u
         if fractions is not None:
             v = closure.grid.split(v, closure.rows) * (fractions if transposed else 1.0)
-        ux, uy = ix.differentiate(v), self._along_y(iy, v)
-        qx, qy = k[0] * ux + k[1] * uy, k[2] * ux + k[3] * uy
+        y[:] = v
+        self._differentiate(self._inner, v)
+        lifted = robin[0] * x + robin[1] * y if robin is not None and transposed else None
+        conduct(operator.k, x, y)
         if robin is not None and not transposed:
-            qx += robin[0] * u
-            qy += robin[1] * u
-        flow = ox.differentiate(qx)
-        flow += self._along_y(oy, qy)
-        if robin is not None and transposed:
-            flow += robin[0] * ux + robin[1] * uy
+            x += robin[0] * u
+            y += robin[1] * u
+        self._differentiate(self._outer, x)
+        flow = np.add(x, y, out=x)
+        if lifted is not None:
+            flow += lifted
         if fractions is not None:
             flow = np.asarray(closure.join(flow / fractions if transposed else flow))
-        flow *= operator.sign * self._free if pinned and not transposed else operator.sign
-        np.add(flow, operator.diagonal * u, out=out.reshape(u.shape))
+        if not transposed:
+            closure.unpin(flow)
+        np.multiply(operator.diagonal, u, out=out)
+        (np.add if operator.sign > 0 else np.subtract)(out, flow, out=out)
 
 
 class SlabDiagonalisation:
-    def __init__(self, whole: Diagonalisation, slab: Slab, fields: int) -> None:
-        self._whole, self._slab, self._shape = whole, slab, (fields, *slab.shape)
+    def __init__(self, whole: Diagonalisation, slab: Slab) -> None:
+        self._whole, self._slab = whole, slab
         self.exact, self.keeps_modes = whole.exact, whole.keeps_modes
         self._pinned = whole.closure.on_rows(slab.rows).pinned
-        self._before, self._after = (weights[slab.rows] for weights in whole.weights)
+        self._before, self._after = (weights[slab.rows].copy() for weights in whole.weights)
+        self._filter: object = None
 
     def bind(self, terms: Terms, mass: Array) -> None:
         whole, slab = self._whole, self._slab
-        means = slab.sum(whole.means(terms, mass, slab.rows))
-        self._gain = whole.tune(means, share(len(whole.x.values), slab.comm)).T.copy()
-        self._pin = terms.pin
+        line_x, line_y = whole.tune(slab.sum(whole.means(terms, mass, slab.rows)))
+        if whole.filter is not self._filter:  # it has other modes
+            self._filter, sizes = whole.filter, (slab.nx, slab.ny)
+            self._turning = Turning(slab.comm, cuts(slab.ny, slab.comm.size), len(line_x))
+            self._into, self._back = (
+                [LineMap(each, n, into, not into) for each, n in zip(maps, sizes, strict=True)]
+                for maps, into in ((whole.filter.into, True), (whole.filter.back, False))
+            )
+        self._gain = 1 / np.add.outer(line_y, line_x[self._turning.columns])
+        self._modes, self._pin = np.empty_like(self._gain), terms.pin
 
     def __call__(self, r: Array, out: Array) -> None:
-        slab, x, y = self._slab, self._whole.x, self._whole.y
-        r, out = r.reshape(self._shape), out.reshape(self._shape)
-        lines = slab.turn(analyse(x.into, r * self._before), slab.ny)
-        lines = synthesise(y.back, analyse(y.into, lines) * self._gain, slab.ny)
-        field = synthesise(x.back, slab.turn(lines, len(x.values)), slab.nx)
-        np.multiply(field, self._after, out=out)
+        turning, modes = self._turning, self._modes
+        r, out = r.reshape(self._slab.shape), out.reshape(self._slab.shape)
+        self._into[0].along_x(np.multiply(r, self._before, out=out), turning.rows)
+        with turning.by_columns() as columns:
+            self._into[1].along_y(columns, modes)
+            modes *= self._gain
+            self._back[1].along_y(modes, columns)
+        self._back[0].along_x(turning.rows, out)
+        out *= self._after
         for edge in self._pinned:
             out[edge] = r[edge] / self._pin

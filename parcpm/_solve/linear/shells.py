@@ -7,7 +7,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from parcpm._parallel.petsc import Action, Owner, Shell
+from parcpm._parallel.petsc import Action, Owner, Shell, c_interface
 from parcpm._spectral.kernels import Kernel
 from parcpm._spectral.library import library
 from parcpm._types import Comm
@@ -38,7 +38,7 @@ class Call(ctypes.Structure):
 def _petsc() -> Any:
     """PETSc's C interface, for what petsc4py does not wrap; None if it cannot be reached."""
     try:
-        petsc = ctypes.CDLL(PETSc.__file__)
+        petsc = c_interface()
         found: Any = [ctypes.cast(petsc[name], ctypes.c_void_p) for name in _FOR_THE_KERNELS]
         (ctypes.c_void_p * len(found)).in_dll(library(), "petsc_functions")[:] = found
     except (OSError, AttributeError, ValueError):

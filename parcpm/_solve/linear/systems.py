@@ -10,13 +10,7 @@ from petsc4py import PETSc
 
 from parcpm._errors import InputError
 from parcpm._parallel.job import EVENTS
-from parcpm._parallel.options import (
-    apply_options,
-    given_options,
-    mark_unused,
-    standing_in,
-    unused_options,
-)
+from parcpm._parallel.options import apply_ksp_options, given_options, standing_in
 from parcpm._parallel.petsc import Action, Owner
 from parcpm._parallel.ranks import Slab
 from parcpm._solve.linear.distributed import SlabDiagonalisation, SlabOperator
@@ -34,7 +28,6 @@ Route: TypeAlias = Literal["assembled", "sparse", "diagonalisation", "elements"]
 """The dense or the sparse matrix and its LU, or a shell and one of two preconditioners."""
 
 _DIRECT = ("lu", "redundant", "svd", "qr")
-_TOLERANCES = ("rtol", "atol", "divtol", "max_it")
 
 
 class System(ABC):
@@ -79,7 +72,7 @@ class System(ABC):
             model.schedule.typical_shift * model.capacity,
         )
         whole = diagonalise(model.closure, typical, mass, self._transposed, model.steady)
-        return SlabDiagonalisation(whole, slab, self.batch) if slab.comm.size > 1 else whole
+        return SlabDiagonalisation(whole, slab) if slab.comm.size > 1 else whole
 
     def diagonalised(self) -> Action:
         """An approximate inverse of the present A that no option can change. Collective."""
@@ -102,19 +95,16 @@ class System(ABC):
                 f"-{prefix}pc_type {options['pc_type']} needs a matrix. "
                 'Leave it out, or set solver.operator = "assembled"'
             )
-        unused = unused_options()
         # PETSc has no parallel dense LU of its own, so each rank factors a copy.
         copies = options.get("pc_type") == "lu" and self.slab.comm.size > 1
         with standing_in(f"{prefix}pc_type", "redundant") if copies else nullcontext():
-            apply_options(ksp)
+            apply_ksp_options(ksp)
         self.iterative = ksp.getType() != "preonly"
         if not (self.iterative or exact):
             raise InputError(
                 f"-{prefix}ksp_type preonly would take an approximate preconditioner for "
                 'the solve. Leave it out, or use it with solver.operator = "assembled" and LU'
             )
-        if not self.iterative:  # a direct solve reads the tolerances, but has no use for them
-            mark_unused(unused & {f"{prefix}ksp_{name}" for name in _TOLERANCES})
         ksp.setInitialGuessNonzero(self.iterative)
 
     @abstractmethod
@@ -230,7 +220,7 @@ class _MatrixFree(System):
         super().__init__(owner, model, slab, batch, transposed, prefix)
         closure, shared = model.closure, slab.comm.size > 1
         operators = Operator(self.local.closure), Operator(self.local.closure, transposed)
-        self._m, self._a = (SlabOperator(o, slab, batch) if shared else o for o in operators)
+        self._m, self._a = (SlabOperator(o, slab) if shared else o for o in operators)
         self._elements = None
         if route == "elements":
             self._elements = ElementSolve(owner, Elements(closure), slab, transposed)
@@ -299,13 +289,13 @@ def open_system(
     if route in ("assembled", "sparse"):
         kind = _Dense if route == "assembled" else _Sparse
         return kind(owner, model, slab, tolerance, transposed, prefix)
-    batch = batch_size(route, model.grid.size // slab.comm.size, fields)
+    batch = batch_size(route, model.grid.size, slab.comm.size, fields)
     return _MatrixFree(owner, model, slab, tolerance, transposed, prefix, route, batch)
 
 
-def batch_size(route: Route, nodes: int, fields: int) -> int:
+def batch_size(route: Route, nodes: int, ranks: int, fields: int) -> int:
     """Enough fields to hide the cost of a call from PETSc, and few enough to stay in cache."""
-    most = max(1, 6000 // max(nodes, 1)) if route == "diagonalisation" else 1
+    most = max(1, 6000 // nodes) if route == "diagonalisation" and ranks == 1 else 1
     return max(1, -(-fields // max(1, -(-fields // most))))
 
 

@@ -268,3 +268,86 @@ void KERNEL(filter)(const diagonalisation *d, count fields, const double *r, dou
         else filter_field(d, s, 0, 0, r, out);
     }
 }
+
+/* For a grid that several ranks share, the same work comes in parts: along x, along y, and at each
+ * node. A field's rows then need not be contiguous. */
+
+/* A matrix for each of a line's 2 parts, or 1 for the whole. Where a line is not folded before the
+ * products, or not unfolded after them, it is its parts one after the other. */
+typedef struct {
+    count size, parts, folds, swaps, unfolds;
+    const double *for_x, *for_y; /* [parts, half, padded half]; for_x transposed */
+} line_map;
+
+/* even = near + far and odd = near - far, on n entries; the steps are 1 or -1. */
+INLINE void butterflies(count n, const double *near, const double *far, count far_step,
+                        double *even, double *odd, count odd_step) {
+#pragma GCC ivdep
+    for (count i = 0; i < n; i++) {
+        double a = near[i], b = far[i * far_step];
+        odd[i * odd_step] = a - b, even[i] = a + b;
+    }
+}
+
+/* On each of the rows; `to` may be `from`. work has 4 * rows * padded half entries. */
+void KERNEL(along_x)(const line_map *m, count rows, const double *from, count from_row, double *to,
+                     count to_row, double *work) {
+    count half = (m->size + m->parts - 1) / m->parts, width = round_up(half, PADDING);
+    count part = rows * width, last = m->size - 1;
+    double *images = work + 2 * part;
+    for (count j = 0; j < rows && m->folds; j++) {
+        const double *line = from + j * from_row;
+        butterflies(half, line, line + last, -1, work + j * width, work + part + j * width, 1);
+    }
+    for (count p = 0; p < m->parts; p++)
+        product(rows, width, half, m->folds ? work + p * part : from + p * half,
+                m->folds ? width : from_row, m->for_x + p * half * width,
+                images + (p ^ m->swaps) * part, 0);
+    for (count j = 0; j < rows; j++, images += width, to += to_row)
+        if (m->unfolds) butterflies(half, images, images + part, 1, to, to + last, -1);
+        else
+            for (count p = 0; p < m->parts; p++)
+                memcpy(to + p * half, images + p * part, half * sizeof(double));
+}
+
+/* On each of the columns; `to` may be `from`. work has 4 * STRIP * half entries. */
+void KERNEL(along_y)(const line_map *m, count columns, const double *from, count from_row,
+                     double *to, count to_row, double *work) {
+    enum { STRIP = 32 };
+    count half = (m->size + m->parts - 1) / m->parts, height = round_up(half, PADDING);
+    for (count last = m->size - 1; columns > 0; columns -= STRIP, from += STRIP, to += STRIP) {
+        count n = columns < STRIP ? columns : STRIP, width = round_up(n, PADDING);
+        count part = half * width;
+        double *images = work + 2 * part;
+        if (n < width) memset(work, 0, 2 * part * sizeof(double));
+        if (m->folds)
+            for (count j = 0; j < half; j++)
+                butterflies(n, from + j * from_row, from + (last - j) * from_row, 1,
+                            work + j * width, work + part + j * width, 1);
+        else
+            for (count j = 0; j < m->parts * half; j++)
+                memcpy(work + j * width, from + j * from_row, n * sizeof(double));
+        for (count p = 0; p < m->parts; p++)
+            product(half, width, half, m->for_y + p * half * height, height, work + p * part,
+                    images + (p ^ m->swaps) * part, 0);
+        if (m->unfolds)
+            for (count j = 0; j < half; j++)
+                butterflies(n, images + j * width, images + part + j * width, 1, to + j * to_row,
+                            to + (last - j) * to_row, 1);
+        else
+            for (count j = 0; j < m->parts * half; j++)
+                memcpy(to + j * to_row, images + j * width, n * sizeof(double));
+    }
+}
+
+/* (x, y) = (k0 x + k1 y, k2 x + k3 y) at each node. */
+void KERNEL(conduct_rows)(count rows, count nx, const double *k, double *restrict x,
+                          double *restrict y, count y_row) {
+    count nodes = rows * nx;
+    for (; rows--; k += nx, x += nx, y += y_row)
+        for (count i = 0; i < nx; i++) {
+            double gx = x[i], gy = y[i];
+            x[i] = k[i] * gx + k[nodes + i] * gy;
+            y[i] = k[2 * nodes + i] * gx + k[3 * nodes + i] * gy;
+        }
+}

@@ -1,0 +1,1 @@
+"""Dense symmetric matrices that the ranks share: forming, solving, and their eigenvalues."""

@@ -1,0 +1,123 @@
+"""A dense symmetric matrix, of which each rank holds some columns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from parcpm._parallel.collectives import exchange, joined, lines_of
+from parcpm._parallel.petsc import Owner
+from parcpm._types import Array, Comm, Scalars
+
+Map = Callable[[Array], Array]
+
+
+def _starts(size: int, comm: Comm) -> Array:
+    """All ranks but the last ones hold equally many, as PETSc's ScaLAPACK matrices need."""
+    return np.minimum(-(-size // comm.size) * np.arange(comm.size + 1), size)
+
+
+def held(size: int, comm: Comm) -> slice:
+    """This rank's columns of a matrix, and its entries of a vector that the ranks share."""
+    return slice(*_starts(size, comm)[comm.rank : comm.rank + 2].tolist())
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetric:
+    """Vectors are whole, and the same on all ranks. What gives one is collective."""
+
+    comm: Comm
+    columns: Array
+    """[row, my column]. That is how PETSc stores my rows."""
+
+    @staticmethod
+    def of(comm: Comm, whole: Array) -> "Symmetric":
+        return Symmetric(comm, whole[:, held(len(whole), comm)].copy())
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    @property
+    def mine(self) -> slice:
+        return held(len(self), self.comm)
+
+    def mat(self, owner: Owner) -> PETSc.Mat:
+        """On the same memory."""
+        sizes, entries = self.columns.shape[::-1], self.columns.ravel()
+        matrix = owner.own(PETSc.Mat().createDense((sizes, sizes), array=entries, comm=self.comm))
+        matrix.assemble()
+        return matrix
+
+    def times(self, vectors: Array) -> Array:
+        """One vector, or [vector, entry]."""
+        return joined(self.comm, (vectors @ self.columns).T).T
+
+    def diagonal(self) -> Array:
+        return joined(self.comm, np.diagonal(self.columns[self.mine]).copy())
+
+    def _lines(self, index: Array | slice) -> Array:
+        """[my column, row] among some rising rows and columns."""
+        index, mine = np.arange(len(self))[index], self.mine
+        own = index[(index >= mine.start) & (index < mine.stop)] - mine.start
+        return self.columns.take(index, 0).take(own, 1).T
+
+    def among(self, index: Array | slice) -> Array:
+        """A few rising rows and columns, on all ranks."""
+        return joined(self.comm, self._lines(index))
+
+    def taken(self, index: Array) -> "Symmetric":
+        """Some rising rows and columns. Collective."""
+        comm, lines = self.comm, self._lines(index)
+        if comm.size > 1:
+            old, new = np.searchsorted(index, _starts(len(self), comm)), _starts(len(index), comm)
+            me = slice(comm.rank, comm.rank + 2)
+            sent, received = np.diff(new.clip(*old[me])), np.diff(old.clip(*new[me]))
+            lines = exchange(comm, lines, sent, received, len(index)).reshape(-1, len(index))
+        return Symmetric(comm, np.ascontiguousarray(lines.T))
+
+    def on_root(self) -> Array:
+        """All of it on rank 0, and nothing on the others. Collective."""
+        if self.comm.size == 1:
+            return self.columns
+        whole = np.empty((len(self) * (self.comm.rank == 0), len(self)))
+        counts, lines = np.diff(_starts(len(self), self.comm)), self.columns.T.copy()
+        with lines_of(len(self)) as line:
+            self.comm.Gatherv([lines, len(lines), line], [whole, counts, line])
+        return whole
+
+    def scaled(self, scale: Array) -> "Symmetric":
+        """diag(scale) A diag(scale)."""
+        columns = self.columns * scale[self.mine]
+        columns *= scale[:, None]
+        return Symmetric(self.comm, columns)
+
+    def add_diagonal(self, values: Scalars) -> None:
+        diagonal = np.einsum("ii->i", self.columns[self.mine])
+        diagonal += np.broadcast_to(values, len(self))[self.mine]
+
+    def add(self, rows: Array, columns: Array, values: Scalars) -> None:
+        """Entries that all ranks know. They broadcast, and no place may occur twice."""
+        (rows, columns, values), mine = np.broadcast_arrays(rows, columns, values), self.mine
+        own = (columns >= mine.start) & (columns < mine.stop)
+        self.columns[rows[own], columns[own] - mine.start] += values[own]
+
+    def add_tiles(self, rows: Array, columns: Array, tile: Array) -> None:
+        """From each rank a tile[row, column] of its own, with rising columns. Collective."""
+        ends = np.searchsorted(columns, _starts(len(self), self.comm))
+        places = self.comm.alltoall(
+            [(rows, some) if len(some) else None for some in np.split(columns, ends[1:-1])]
+        )
+        sizes = np.array([len(each[0]) * len(each[1]) if each else 0 for each in places])
+        values = exchange(self.comm, tile.T, len(rows) * np.diff(ends), sizes, 1)
+        for each, piece in zip(places, np.split(values, sizes.cumsum()[:-1]), strict=True):
+            if piece.size:
+                index = np.ix_(each[0], each[1] - self.mine.start)
+                self.columns[index] += piece.reshape(len(each[1]), -1).T
+
+    def copied(self) -> "Symmetric":
+        """All of it, on each rank by itself. Collective."""
+        if self.comm.size == 1:
+            return Symmetric(MPI.COMM_SELF, self.columns.copy())
+        return Symmetric(MPI.COMM_SELF, joined(self.comm, self.columns.T))

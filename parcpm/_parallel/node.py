@@ -1,0 +1,167 @@
+"""Arrays of which each node holds one copy, in memory that its ranks share.
+
+MPI's shared windows must be freed by all ranks together, and come out of /dev/shm, which is small
+in a container. So an array is an anonymous file instead, which ends with its last user. Where the
+system has none, every rank counts as a node.
+"""
+
+import mmap
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import cache
+from itertools import groupby
+from math import gcd, prod
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from parcpm._parallel.collectives import add_up, broadcast, share
+from parcpm._types import Array, Comm
+
+SHARED_FROM = 1 << 21
+"""Bytes, below which each rank has a copy."""
+_MOST_RANKS = 0
+"""If not 0, a node counts as several whose numbers of ranks divide this."""
+_RELEASED_AT = 1 << 22
+"""Bytes that a rank passes through before it lets go of them."""
+
+
+@dataclass(frozen=True)
+class Node:
+    """A communicator as equal runs of consecutive ranks, each of which shares memory."""
+
+    within: Comm
+    between: Comm
+    """The ranks that have my place in their runs."""
+
+    def zeros(self, *shape: int) -> Array:
+        """Collective over `within`."""
+        if self.within.size == 1 or not prod(shape):
+            return np.zeros(shape)
+        memory = _mapped(self.within, 8 * prod(shape))
+        if memory is None:
+            raise MemoryError
+        return np.ndarray(shape, buffer=memory)
+
+
+def _mapped(comm: Comm, size: int) -> mmap.mmap | None:
+    """The same zero bytes on all ranks; None on all if one cannot have them."""
+    memory = number = origin = None
+    if comm.rank == 0:
+        with suppress(OSError, AttributeError):
+            number = os.memfd_create("parcpm")
+            os.ftruncate(number, size)
+            origin = f"/proc/{os.getpid()}/fd/{number}", os.fstat(number)
+    if origin := comm.bcast(origin):
+        with suppress(OSError):
+            if os.path.samestat(os.stat(origin[0]), origin[1]):  # not in another container
+                with open(origin[0], "r+b") as file:
+                    memory = mmap.mmap(file.fileno(), size)
+    everywhere = comm.allreduce(memory is not None, MPI.LAND)
+    if number is not None:
+        os.close(number)
+    return memory if everywhere else None
+
+
+@cache
+def _key() -> int:
+    def free(_: Comm, __: int, node: Node) -> None:
+        node.within.Free()
+        node.between.Free()
+
+    return MPI.Comm.Create_keyval(delete_fn=free)
+
+
+def node_of(comm: Comm) -> Node:
+    """Collective the first time."""
+    if comm.size == 1:
+        return Node(comm, comm)
+    if (node := comm.Get_attr(_key())) is None:
+        host = comm.Split_type(MPI.COMM_TYPE_SHARED)
+        first = host.bcast(comm.rank) if _mapped(host, 1) else comm.rank
+        host.Free()
+        run = gcd(_MOST_RANKS, *(len(list(ranks)) for _, ranks in groupby(comm.allgather(first))))
+        number, place = divmod(comm.rank, run)
+        comm.Set_attr(_key(), node := Node(comm.Split(number, place), comm.Split(place, number)))
+    return node
+
+
+def _holders(comm: Comm, shared: bool) -> Node:
+    return node_of(comm) if shared else Node(MPI.COMM_SELF, comm)
+
+
+def common_zeros(comm: Comm, *shape: int) -> Array:
+    """An array that the ranks fill in parts, and then `publish`. Collective."""
+    return _holders(comm, 8 * prod(shape) >= SHARED_FROM).zeros(*shape)
+
+
+def _memory_of(array: Array) -> mmap.mmap | None:
+    base: object = array
+    while isinstance(base, np.ndarray) and not isinstance(base, np.memmap):
+        base = base.base
+    return base if isinstance(base, mmap.mmap) else None
+
+
+def is_shared(array: Array) -> bool:
+    return _memory_of(array) is not None
+
+
+def publish(comm: Comm, array: Array) -> None:
+    """Give all ranks what each has written into its own part of some `common_zeros`."""
+    if comm.size > 1:
+        with writers(comm, array) as node:
+            if node.between.size > 1:
+                add_up(node.between, array.reshape(-1)[share(array.size, node.within)])
+
+
+@contextmanager
+def writers(comm: Comm, array: Array) -> Iterator[Node]:
+    """For a change of some `common_zeros`, to be divided among the ranks `within` a node."""
+    node = _holders(comm, is_shared(array))
+    node.within.Barrier()
+    yield node
+    node.within.Barrier()
+
+
+def summed(comm: Comm, part: Array, filled: Any) -> Array:
+    """The sum of the ranks' arrays, each of which is zero but for part[filled]. Collective."""
+    if comm.size == 1:
+        return part
+    total = common_zeros(comm, *part.shape)
+    within = _holders(comm, is_shared(total)).within
+    for rank in range(within.size):
+        if rank == within.rank:
+            total[filled] += part[filled]
+        within.Barrier()
+    publish(comm, total)
+    return total
+
+
+def copy_of_root(comm: Comm, data: Array | None, size: int) -> Array:
+    """The root's bytes. Collective."""
+    node = _holders(comm, size >= SHARED_FROM)
+    copy = node.zeros(-(-size // 8)).view(np.uint8)[:size]
+    if data is not None:
+        copy_into(copy, data)
+    if node.within.rank == 0 and node.between.size > 1:
+        broadcast(node.between, copy)
+    node.within.Barrier()
+    return copy
+
+
+def streamed(array: Array) -> Iterator[slice]:
+    """Pieces of the first axis. Shared memory that a piece has touched then ceases to count as this
+    rank's; its content stays."""
+    memory, step = _memory_of(array), max(1, _RELEASED_AT * len(array) // max(array.nbytes, 1))
+    for first in range(0, len(array), step):
+        yield slice(first, first + step)
+        if memory:
+            memory.madvise(mmap.MADV_DONTNEED)
+
+
+def copy_into(target: Array, source: Array) -> None:
+    for piece, _ in zip(streamed(target), streamed(source), strict=True):
+        target[piece] = source[piece]

@@ -1,0 +1,110 @@
+"""The dense LU of each step matrix: the ranks take turns to factor one, and all solve with it."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.linalg.blas import dtrmv
+
+from parcpm._errors import SolverError
+from parcpm._parallel.collectives import broadcast
+from parcpm._parallel.job import EVENTS
+from parcpm._parallel.petsc import Action, Owner
+from parcpm._solve.model import Model
+from parcpm._spectral.assembly import assemble
+from parcpm._spectral.dense import Factors, band_of, substitute
+from parcpm._spectral.operator import Operator
+from parcpm._types import Array, Comm
+
+_VAST = 2.0**500
+STREAMED_FROM = 1400
+"""Nodes, from which factors stay with their owner, and the others see a few rows at a time."""
+
+
+def step_matrix(operator: Operator, model: Model, stage: int) -> Operator:
+    terms = model.terms(float(model.schedule.t[stage]))
+    operator.bind(terms, -1.0, model.schedule.shifts[stage] * model.capacity)
+    return operator
+
+
+class SharedFactors:
+    def __init__(self, owner: Owner, model: Model, comm: Comm, transposed: bool) -> None:
+        self._model, self._comm, self._transposed = model, comm, transposed
+        n = model.grid.size
+        self._operator, self._array = Operator(model.closure), np.empty((n, n))
+        self._matrix = owner.own(
+            PETSc.Mat().createDense((n, n), array=self._array.ravel(), comm=PETSc.COMM_SELF)
+        )
+        self._natural = owner.own(PETSc.IS().createStride(n, comm=PETSc.COMM_SELF))
+        self._numbers, self._solved = map(owner.own, self._matrix.createVecs())
+        self._numbers.array[:] = np.arange(n)
+        self._streams = comm.size > 1 and n >= STREAMED_FROM
+        if not self._streams:
+            self._mine, self._theirs = Factors(n), Factors(n)
+        self._shift = 0.0
+
+    def along(self, stages: Sequence[int]) -> Iterator[Action]:
+        """For each stage in turn, its solve on [field, node]. All is collective."""
+        comm, shifts = self._comm, self._model.schedule.shifts
+        if self._model.steady:
+            for stage in stages:
+                if abs(shifts[stage] - self._shift) > 1e-12 * self._shift:
+                    self._shift = shifts[stage]
+                    if comm.rank == 0 or not self._streams:
+                        self._factor(stage)
+                yield partial(self._stream, 0) if self._streams else self._mine.solve
+            return
+        for first in range(0, len(stages), comm.size):
+            turn = stages[first : first + comm.size]
+            if comm.rank < len(turn):
+                self._factor(turn[comm.rank])
+            for owner in range(len(turn)):
+                if self._streams:
+                    yield partial(self._stream, owner)
+                else:
+                    factors = self._mine if owner == comm.rank else self._theirs
+                    broadcast(comm, factors.data, owner)
+                    yield factors.solve
+
+    def _factor(self, stage: int) -> None:
+        model, array, matrix = self._model, self._array, self._matrix
+        with EVENTS["Assemble"]:
+            assemble(
+                step_matrix(self._operator, model, stage), slice(0, model.grid.shape[0]), array
+            )
+        matrix.setUnfactored()
+        matrix.assemble()
+        matrix.factorLU(self._natural, self._natural)
+        if not np.all(np.abs(np.diagonal(array)) > 0):  # or not a number
+            raise SolverError(f"the step matrix at t = {model.schedule.t[stage]:g} is singular")
+        self._order = self._row_order()
+        if self._streams:
+            self._band = band_of(array)
+        else:
+            self._mine.set_triangles(array, self._transposed)
+            self._mine.set_order(self._order, self._transposed)
+
+    def _row_order(self) -> Array:
+        """PETSc keeps its pivots to itself. With a vast diagonal in U, its solve is L⁻¹ P."""
+        diagonal = np.einsum("ii->i", self._array)
+        kept, diagonal[:] = diagonal.copy(), _VAST
+        self._matrix.solve(self._numbers, self._solved)
+        diagonal[:] = kept
+        order = dtrmv(self._array.T, _VAST * self._solved.array_r, lower=True, diag=True)
+        return np.rint(order).astype(int)
+
+    def _stream(self, owner: int, rhs: Array, out: Array) -> None:
+        comm, transposed = self._comm, self._transposed
+        order, band = comm.bcast((self._order, self._band) if comm.rank == owner else None, owner)
+
+        def part(rows: slice, columns: slice) -> Array:
+            stored = self._array[(rows, columns) if transposed else (columns, rows)]
+            piece = stored.copy() if comm.rank == owner else np.empty(stored.shape)
+            broadcast(comm, piece, owner)
+            return piece if transposed else piece.T
+
+        np.take(rhs, np.arange(len(order)) if transposed else order, 1, out, "clip")
+        substitute(part, band, transposed, out)
+        for field in out if transposed else ():
+            field[order] = field.copy()
