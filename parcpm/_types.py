@@ -1,6 +1,6 @@
 """Type names shared by the whole package."""
 
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 from numpy.typing import NDArray
 
@@ -10,3 +10,14 @@ Scalars: TypeAlias = Array | float
 
 Comm: TypeAlias = Any
 """An mpi4py communicator. The real class cannot be imported without starting MPI."""
+
+
+class Stages(Protocol):
+    """u[stage, y, x]: an array, or something that computes the stages that are asked for."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, stages: Any, /) -> Array: ...

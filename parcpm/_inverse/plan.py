@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from parcpm._case.setup import Inverse, Pixels, Setup
+from parcpm._case.setup import Inverse, Pixels, Sensors, Setup
 from parcpm._errors import InputError
-from parcpm._inverse.algebra.tiles import DEPTH
+from parcpm._inverse.algebra.costs import matrix_bytes
 from parcpm._inverse.parameters import Layout
 from parcpm._parallel.ranks import Division
-from parcpm._solve.budget import refuse_excess, solver_bytes, trajectory_bytes
+from parcpm._solve.budget import Storage, refuse_excess, solver_bytes
 from parcpm._solve.division import for_sweeps
 from parcpm._solve.linear import costs
 from parcpm._solve.mesh.discretisation import Discretisation
@@ -28,6 +30,14 @@ _MOST_KEPT = 64e6
 """Bytes of sources that are kept from one sweep to the next, unless there are very many sweeps."""
 
 
+class Machine(NamedTuple):
+    ranks: int
+    memory: float
+    """Bytes for each rank."""
+    sharers: int
+    """As in `Storage`."""
+
+
 @dataclass(frozen=True)
 class Plan:
     products: bool
@@ -35,6 +45,7 @@ class Plan:
     """For each experiment, whether its places are condensed to the number of nodes."""
     divisions: tuple[Division, Division]
     """Of the ranks: for the temperature and a few sensitivities, and for the columns of J."""
+    storage: Storage
     bytes: float
     """On each rank, apart from the matrices and their solver."""
 
@@ -45,18 +56,24 @@ class Plan:
 
 
 def source_bytes(sizes: Discretisation, layout: Layout) -> float:
-    """Of the sources of all stages."""
+    """Of the sources of all stages, on all rows."""
     fields = 2 * len(layout.fields) + layout.angle_modes + len(layout.names)
-    return fields * trajectory_bytes(sizes)
+    return fields * Storage().whole(sizes)
 
 
 def keeps_sources(sizes: Discretisation, layout: Layout) -> bool:
     return source_bytes(sizes, layout) <= _MOST_KEPT
 
 
-def plan_inversion(
-    setup: Setup, inverse: Inverse, sizes: Discretisation, ranks: int, memory: float
-) -> Plan:
+def load_bytes(setup: Setup, sizes: Discretisation, storage: Storage) -> float:
+    """Of a load, or a change of u, in each experiment."""
+    layouts = [experiment.layout for experiment in setup.experiments]
+    places = [len(each.x) if isinstance(each, Sensors) else np.inf for each in layouts]
+    return storage.whole(sizes) * min(1.0, max(places) / sizes.nodes)
+
+
+def plan_inversion(setup: Setup, inverse: Inverse, sizes: Discretisation, machine: Machine) -> Plan:
+    """The first that fits: JᵀJ before products, and whole trajectories before replays."""
     layout, wanted = Layout.of(setup, inverse, sizes), setup.solver.jacobian
     bayes = inverse.method == "bayes"
     smooth = bayes and inverse.prior == "smooth"
@@ -73,21 +90,42 @@ def plan_inversion(
     if smooth and inverse.degree is None:
         nx, ny = layout.most
         layout = replace(layout, degree=(min(nx, AUTOMATIC_DEGREE), min(ny, AUTOMATIC_DEGREE)))
-    plan = _plan(setup, sizes, layout, ranks, wanted == "products")
+    ways = [wanted == "products"]
     if wanted == "auto" and not bayes and layout.fields:
-        fits = plan.bytes + solver_bytes(setup, sizes, plan.divisions[0].ranks_per_solve) <= memory
-        if layout.count > MOST_FORMED or not fits:
-            plan = _plan(setup, sizes, layout, ranks, True)
-    refuse_excess(setup, sizes, plan.bytes, plan.divisions[0].ranks_per_solve, memory)
+        ways = [True] if layout.count > MOST_FORMED else [False, True]
+    plans = []
+    for replayed, products in product((False, True), ways):
+        storage = Storage(machine.sharers, replayed)
+        plans.append(plan := _plan(setup, sizes, layout, machine.ranks, products, storage))
+        if (
+            plan.bytes + solver_bytes(setup, sizes, plan.divisions[0].ranks_per_solve)
+            <= machine.memory
+        ):
+            return plan
+    plan = min(plans, key=lambda each: each.bytes)
+    unknowns = bool(layout.fields) and plan.bytes > costs.PROCESS + 5 * plan.storage.trajectories(
+        sizes
+    )
+    sharing = plan.divisions[0].ranks_per_solve
+    refuse_excess(setup, sizes, plan.bytes, sharing, machine.memory, unknowns)
     return plan
 
 
-def _plan(setup: Setup, sizes: Discretisation, layout: Layout, ranks: int, products: bool) -> Plan:
-    nodes, count = sizes.nodes, layout.count
-    trajectories = trajectory_bytes(sizes)
+def _plan(
+    setup: Setup,
+    sizes: Discretisation,
+    layout: Layout,
+    ranks: int,
+    products: bool,
+    storage: Storage,
+) -> Plan:
+    nodes, count, loads = sizes.nodes, layout.count, load_bytes(setup, sizes, storage)
+    divide = partial(for_sweeps, setup, sizes, ranks, setup.solver.ranks_per_solve)
+    few, many = divide(), divide(0 if products else count)
+    bayes = bool(setup.inverse and setup.inverse.method == "bayes")
     # The accepted iterate and a trial, each with its loads.
-    need = costs.PROCESS + 4 * trajectories
-    rows, condensed = 0, []
+    need = costs.PROCESS + 2 * storage.trajectories(sizes) + 2 * loads
+    condensed = []
     for experiment in setup.experiments:
         assert experiment.readings is not None
         values, filmed = experiment.readings.values, isinstance(experiment.layout, Pixels)
@@ -95,18 +133,18 @@ def _plan(setup: Setup, sizes: Discretisation, layout: Layout, ranks: int, produ
         # Only a whole film has a factor that separates in x and y. A dense one must earn its room.
         worth = not dense or nodes <= _CHEAP_FACTOR or count * places > nodes**2
         condensed.append(not products and places > nodes and worth)
-        rows = max(rows, nodes if condensed[-1] else places)
-        need += values.nbytes * (1 if filmed else 3) + 4 * 8 * nodes**2 * (dense and condensed[-1])
+        need += values.nbytes / storage.sharers + 2 * values.nbytes * (not filmed)
+        need += 4 * 8 * nodes**2 * (dense and condensed[-1])
         terms = len(experiment.uncertain) + ("position" in experiment.uncertain)
         if terms and filmed:  # the traces, and the loads of the shared terms
-            need += 8 * 2 * count * nodes * (not products) + terms * trajectories
+            need += 8 * 2 * count / ranks * nodes * (not products) + terms * loads
         elif terms:
             need += 8 * terms * places * (2 * count * (not products) + sizes.t.total)
     if products:
-        need += source_bytes(sizes, layout) + 2 * trajectories + 4 * 8 * count * KRYLOV_VECTORS
+        need += 2 * loads + 8 * count * (4 * KRYLOV_VECTORS / ranks + 12)
+        need += source_bytes(sizes, layout) / few.ranks_per_solve * (not storage.replayed)
     else:
-        depth = DEPTH
-        need += 8 * (4 * count**2 + 2 * count * depth + 4 * nodes * (count / ranks + 1))
+        need += matrix_bytes(count, ranks, ranks // many.teams, bayes)
+        need += 8 * 4 * nodes * (count * many.teams / ranks + 1)
         need += 8 * 3 * nodes * sum(layout.shape) * bool(layout.fields)
-    divide = partial(for_sweeps, setup, sizes, ranks, setup.solver.ranks_per_solve)
-    return Plan(products, tuple(condensed), (divide(), divide(0 if products else count)), need)
+    return Plan(products, tuple(condensed), (few, many), storage, need)

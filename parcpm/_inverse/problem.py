@@ -18,7 +18,7 @@ from parcpm._solve.linear.residual import changed_solvers
 from parcpm._solve.model import Model
 from parcpm._solve.plate import Plate
 from parcpm._spectral.grid import Grid
-from parcpm._types import Array
+from parcpm._types import Array, Stages
 
 _LOOSEST = 1e-6
 _OFF_THE_PLATE = 0.01
@@ -46,7 +46,7 @@ class Fit:
     point: Array
     models: list[Model]
     observations: list[Observation]
-    trajectories: list[Array]
+    trajectories: list[Stages]
     mismatches: list[Mismatch]
     variance: float
     """Of a reading, relative to the stated noise's. It weighs the priors against the readings."""

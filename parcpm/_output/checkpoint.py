@@ -8,7 +8,7 @@ import json
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from parcpm._case.setup import Setup
 from parcpm._errors import InputError
 from parcpm._output.claim import Claim, flush
 from parcpm._parallel.faults import on_root
+from parcpm._parallel.streaming import is_shared, streamed
 from parcpm._parallel.watch import Watch
 from parcpm._types import Array, Comm
 
@@ -121,7 +122,7 @@ class Checkpoints:
             with zipfile.ZipFile(new, "w") as archive:  # np.savez leaves it open on a full disk
                 for name, values in members.items():
                     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)
+                        _write_array(member, np.asarray(values))
             flush(new)
             # An earlier run's checkpoint must not become the one to fall back on.
             if self.saved:
@@ -130,6 +131,16 @@ class Checkpoints:
                 claim.retire(PREVIOUS)
             new.replace(claim.folder / LATEST)
             flush(claim.folder)
+
+
+def _write_array(member: IO[bytes], values: Array) -> None:
+    if not is_shared(values):
+        np.lib.format.write_array(member, values, allow_pickle=False)
+        return
+    header = {"descr": values.dtype.str, "fortran_order": False, "shape": values.shape}
+    np.lib.format.write_array_header_1_0(member, header)
+    for piece in streamed(values):
+        member.write(values[piece].tobytes())
 
 
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, Array]] | None:

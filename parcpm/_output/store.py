@@ -11,10 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from parcpm._errors import InputError
 from parcpm._output.contents import Contents
 from parcpm._output.summary import to_json
+from parcpm._parallel.streaming import is_shared, streamed
 
 FORMAT = 1
 """Of result.h5 and summary.json. It rises when a name is removed or changes its meaning."""
@@ -63,6 +65,10 @@ def _write(group: h5py.Group, members: Mapping[str, Any]) -> None:
             _write(group.create_group(name, track_order=True), value)
         elif isinstance(value, str | tuple):
             group.create_dataset(name, data=value, dtype=h5py.string_dtype())
+        elif isinstance(value, np.ndarray) and is_shared(value):
+            dataset = group.create_dataset(name, value.shape, value.dtype)
+            for piece in streamed(value):
+                dataset[piece] = value[piece]
         elif value is not None:
             group.create_dataset(name, data=value)
 

@@ -9,7 +9,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from types import TracebackType
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from parcpm._errors import InputError, Interrupted, SolverError
 from parcpm._parallel import launcher
@@ -79,24 +79,23 @@ def together(comm: Comm) -> Iterator[None]:
 
 
 def on_root(comm: Comm, function: Callable[[], T]) -> T:
-    """Call `function` on rank 0; return its value, or raise its exception, on all. Collective."""
+    """Call `function` on rank 0; return its value, or raise its exception, on all. Large arrays in
+    the value cannot be written to. Collective."""
     if comm.size == 1:
         return function()
-    from mpi4py.util import pkl5  # sends arrays from where they lie, and of any size
+    from parcpm._parallel.node import sent_from_root
 
-    channel = pkl5.Intracomm(comm)
     if comm.rank != 0:
-        value, error = channel.bcast(None)
+        value, error = sent_from_root(comm, cast(tuple[T, BaseException | None], None))
         if error is not None:
             raise error
         return value
     try:
         value = function()
     except Exception as error:
-        channel.bcast((None, portable(error)))
+        sent_from_root(comm, (None, portable(error)))
         raise
-    channel.bcast((value, None))
-    return value
+    return sent_from_root(comm, (value, None))[0]
 
 
 @functools.cache

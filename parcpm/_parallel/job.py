@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from parcpm._errors import Interrupted
 from parcpm._parallel.faults import FORESEEN, portable, together
-from parcpm._parallel.memory import available
+from parcpm._parallel.memory import available, sharers
 from parcpm._parallel.options import forget_earlier_runs
 from parcpm._parallel.watch import PHASES, Watch
 from parcpm._types import Comm
@@ -47,6 +47,11 @@ class Job:
     def memory(self) -> float:
         """Bytes that each rank may use. Collective."""
         return available(self.comm)
+
+    @cached_property
+    def sharers(self) -> int:
+        """Collective."""
+        return sharers(self.comm)
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from parcpm._parallel.node import node_of
 from parcpm._types import Comm
 
 
@@ -22,6 +23,14 @@ def available(comm: Comm) -> float:
         if limit != resource.RLIM_INFINITY:
             limits.append(limit - _reserved(field))
     return comm.allreduce(min(limits), MPI.MIN)
+
+
+def sharers(comm: Comm) -> int:
+    """The ranks whose memory a shared array takes in equal parts. A limit on the address space
+    counts all of it for each. Collective."""
+    limited = resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY
+    ranks = node_of(comm).within.size
+    return comm.allreduce(1 if limited else ranks, MPI.MIN)
 
 
 def _cgroup_limits() -> list[int]:

@@ -5,28 +5,29 @@ in a container. So an array is an anonymous file instead, which ends with its la
 system has none, every rank counts as a node.
 """
 
-import mmap
 import os
+import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from itertools import groupby
 from math import gcd, prod
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 from parcpm._parallel.collectives import add_up, broadcast, share
+from parcpm._parallel.streaming import SharedMemory, copy_into, is_shared
 from parcpm._types import Array, Comm
 
 SHARED_FROM = 1 << 21
 """Bytes, below which each rank has a copy."""
 _MOST_RANKS = 0
 """If not 0, a node counts as several whose numbers of ranks divide this."""
-_RELEASED_AT = 1 << 22
-"""Bytes that a rank passes through before it lets go of them."""
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Node:
         return np.ndarray(shape, buffer=memory)
 
 
-def _mapped(comm: Comm, size: int) -> mmap.mmap | None:
+def _mapped(comm: Comm, size: int) -> SharedMemory | None:
     """The same zero bytes on all ranks; None on all if one cannot have them."""
     memory = number = origin = None
     if comm.rank == 0:
@@ -59,7 +60,7 @@ def _mapped(comm: Comm, size: int) -> mmap.mmap | None:
         with suppress(OSError):
             if os.path.samestat(os.stat(origin[0]), origin[1]):  # not in another container
                 with open(origin[0], "r+b") as file:
-                    memory = mmap.mmap(file.fileno(), size)
+                    memory = SharedMemory(file.fileno(), size)
     everywhere = comm.allreduce(memory is not None, MPI.LAND)
     if number is not None:
         os.close(number)
@@ -98,17 +99,6 @@ def common_zeros(comm: Comm, *shape: int) -> Array:
     return _holders(comm, 8 * prod(shape) >= SHARED_FROM).zeros(*shape)
 
 
-def _memory_of(array: Array) -> mmap.mmap | None:
-    base: object = array
-    while isinstance(base, np.ndarray) and not isinstance(base, np.memmap):
-        base = base.base
-    return base if isinstance(base, mmap.mmap) else None
-
-
-def is_shared(array: Array) -> bool:
-    return _memory_of(array) is not None
-
-
 def publish(comm: Comm, array: Array) -> None:
     """Give all ranks what each has written into its own part of some `common_zeros`."""
     if comm.size > 1:
@@ -140,28 +130,28 @@ def summed(comm: Comm, part: Array, filled: Any) -> Array:
     return total
 
 
-def copy_of_root(comm: Comm, data: Array | None, size: int) -> Array:
-    """The root's bytes. Collective."""
-    node = _holders(comm, size >= SHARED_FROM)
+def _copy_of_root(comm: Comm, data: pickle.PickleBuffer | None, size: int) -> memoryview:
+    node = node_of(comm)
     copy = node.zeros(-(-size // 8)).view(np.uint8)[:size]
     if data is not None:
-        copy_into(copy, data)
+        copy_into(copy, np.frombuffer(data.raw(), np.uint8))
     if node.within.rank == 0 and node.between.size > 1:
         broadcast(node.between, copy)
     node.within.Barrier()
-    return copy
+    return copy.data.toreadonly()
 
 
-def streamed(array: Array) -> Iterator[slice]:
-    """Pieces of the first axis. Shared memory that a piece has touched then ceases to count as this
-    rank's; its content stays."""
-    memory, step = _memory_of(array), max(1, _RELEASED_AT * len(array) // max(array.nbytes, 1))
-    for first in range(0, len(array), step):
-        yield slice(first, first + step)
-        if memory:
-            memory.madvise(mmap.MADV_DONTNEED)
+def sent_from_root(comm: Comm, value: T) -> T:
+    """Rank 0's value on all ranks. If it has large arrays, each node gets one copy of those, which
+    cannot be written to. Collective."""
+    large: list[pickle.PickleBuffer] = []
 
+    def is_small(buffer: pickle.PickleBuffer) -> bool:
+        if buffer.raw().nbytes >= SHARED_FROM:
+            large.append(buffer)
+        return buffer.raw().nbytes < SHARED_FROM
 
-def copy_into(target: Array, source: Array) -> None:
-    for piece, _ in zip(streamed(target), streamed(source), strict=True):
-        target[piece] = source[piece]
+    rest = None if comm.rank else pickle.dumps(value, 5, buffer_callback=is_small)
+    rest, sizes = pkl5.Intracomm(comm).bcast((rest, [each.raw().nbytes for each in large]))
+    copies = [_copy_of_root(comm, large.pop(0) if large else None, size) for size in sizes]
+    return pickle.loads(rest, buffers=copies) if comm.rank or copies else value

@@ -19,7 +19,6 @@ from parcpm._inverse.uncertainty import Uncertainty
 from parcpm._run.accuracy import Accuracy, difference, in_blocks, shifts_by
 from parcpm._run.guesses import far_off
 from parcpm._run.simulation import Simulation, simulate
-from parcpm._solve.budget import trajectory_bytes
 from parcpm._solve.checks import Inadmissible
 from parcpm._solve.mesh.anchors import moved, movers
 from parcpm._types import Array
@@ -207,7 +206,7 @@ def _one_deviation(
         try:
             where = replace(used, constants=constants)
             where = moved(used, setup, constants) if name in movers(setup) else where
-            held = (3 + len(sides)) * trajectory_bytes(used)
+            held = (3 + len(sides)) * plate.storage.trajectories(used)
             sides.append(simulate(fitted, where, plate.job, held, {*plate.unknowns, name}))
         except Inadmissible:  # as h may be 0, and no less
             sides.append(None)

@@ -19,7 +19,7 @@ from parcpm._run.invert import open_problem
 from parcpm._run.record import option_warnings
 from parcpm._run.refinement import Refinement, chosen_parts
 from parcpm._run.simulation import plate_for
-from parcpm._solve.budget import TooLarge, forward_bytes
+from parcpm._solve.budget import Storage, TooLarge, forward_bytes
 from parcpm._solve.coarse import coarse_model
 from parcpm._solve.division import for_forward
 from parcpm._solve.integrators import check_integrators
@@ -159,7 +159,9 @@ def _damping(plate: Plate) -> list[str]:
 
 def _forward_cost(setup: Setup, job: Job, where: Discretisation | None) -> _Cost:
     available = job.memory
-    budget = partial(forward_bytes, setup, ranks=job.comm.size, memory=available)
+    budget = partial(
+        forward_bytes, setup, ranks=job.comm.size, memory=available, storage=Storage(job.sharers)
+    )
     where = where or Refinement.start(setup, budget).discretisation
     with plate_for(setup, where, job, for_forward(setup, where, job.comm.size)) as plate:
         line, _, solver = _forward(plate, _slowness(job.comm))

@@ -18,6 +18,7 @@ from parcpm._inverse.shifts import root_mean_square
 from parcpm._inverse.structure import undecided, verdicts
 from parcpm._output.contents import Angle, CellFields, Residuals, SensorSeries, Temperatures
 from parcpm._output.result import Result
+from parcpm._parallel.streaming import by_pieces
 from parcpm._run.appraisal import Appraisal
 from parcpm._run.record import (
     coordinates,
@@ -28,7 +29,7 @@ from parcpm._run.record import (
 )
 from parcpm._solve.model import Model
 from parcpm._solve.trajectory import whole_steps
-from parcpm._types import Array, Comm, Scalars
+from parcpm._types import Array, Comm, Scalars, Stages
 
 _EDGY, _EDGY_FROM = 1.5, 16
 """The `finest` of a field that has edges, and the degree from which that tells."""
@@ -69,8 +70,14 @@ def result_of(
                 optional[f"{key}_support"] = deviations.support[number]
     if layout.angle_modes and uncertainty and deviations:
         t, grid = fit.models[0].schedule.step_times(), fit.grid
-        slopes = sum(grid.join(np.hypot(*grid.gradient(each.u))) for each in experiments.values())
-        leverage = grid.mean(slopes * np.abs(estimate.k[0] - estimate.k[1]))
+
+        def hold(u: Array) -> Array:
+            slopes = grid.join(np.hypot(*grid.gradient(u)))
+            return np.asarray(grid.mean(slopes * np.abs(estimate.k[0] - estimate.k[1])))
+
+        leverage = np.sum(
+            [np.interp(t, e.t, by_pieces(hold, e.u)) for e in experiments.values()], 0
+        )
         optional["theta"] = Angle(
             t=t,
             value=estimate.theta,
@@ -258,7 +265,7 @@ def _constant_warnings(last: Iterate, deviations: Deviations | None) -> list[str
     return warnings
 
 
-def _temperatures(model: Model, observation: Observation, u: Array, comm: Comm) -> Temperatures:
+def _temperatures(model: Model, observation: Observation, u: Stages, comm: Comm) -> Temperatures:
     """Reuses the memory of u[stage]."""
     experiment, schedule = model.experiment, model.schedule
     layout, readings, probe = experiment.layout, experiment.readings, observation.probe
@@ -294,9 +301,10 @@ def _temperatures(model: Model, observation: Observation, u: Array, comm: Comm) 
         y=layout.y,
         noise=observation.noise,
     )
+    t, kept = whole_steps(comm, schedule, u)
     return Temperatures(
-        t=schedule.step_times(),
-        u=whole_steps(comm, schedule, u),
+        t=t,
+        u=kept,
         sensors=series,
         residuals=residuals,
         instrument=errors,

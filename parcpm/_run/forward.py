@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from parcpm._inverse.readings.probe import sampler_of
 from parcpm._output.checkpoint import Checkpoints
 from parcpm._output.contents import SensorSeries, Temperatures
 from parcpm._output.result import Result
+from parcpm._parallel.faults import on_root
 from parcpm._parallel.job import Job
+from parcpm._parallel.streaming import by_pieces
 from parcpm._parallel.watch import Watch
 from parcpm._run.gauges import NodeGauge, ToleranceGauge, simulation_budget
 from parcpm._run.record import (
@@ -29,8 +32,8 @@ from parcpm._solve.division import for_forward
 from parcpm._solve.integrators import check_integrators
 from parcpm._solve.plate import Plate
 from parcpm._solve.stability import anisotropy, is_extreme
-from parcpm._solve.trajectory import Trajectory, whole_steps
-from parcpm._types import Array, Comm
+from parcpm._solve.trajectory import whole_steps
+from parcpm._types import Array, Comm, Stages
 
 State = Mapping[str, Array]
 CHECKPOINT_SECONDS = 2.0
@@ -49,10 +52,10 @@ def run_forward(
     experiments, warnings = {}, _tolerance_warnings(setup, refinement)
     for model, by_stage in zip(models, simulation.trajectories, strict=True):
         schedule, layout = model.schedule, model.experiment.layout
-        t, u = schedule.step_times(), whole_steps(comm, schedule, by_stage)
+        t, u = whole_steps(comm, schedule, by_stage)
         series = None
         if isinstance(layout, Sensors):
-            values = sampler_of(grid, layout)(u).copy()
+            values = on_root(comm, partial(by_pieces, sampler_of(grid, layout), u)).copy()
             series = SensorSeries(names=layout.names, x=layout.x, y=layout.y, t=t, model=values)
         experiments[model.experiment.name] = Temperatures(t=t, u=u, sensors=series)
         warnings += resolution_warnings(model, u) if setup.mesh.n else []
@@ -127,13 +130,13 @@ class _Progress:
         self, plate: Plate, checkpoints: Checkpoints | None, choice: State, state: State
     ) -> None:
         self._plate, self._checkpoints, self._choice = plate, checkpoints, choice
-        self._trajectories = [
-            Trajectory(plate.job.comm, model, state.get(f"u{number}"))
-            for number, model in enumerate(plate.given)
-        ]
+        self._trajectories = list(map(plate.trajectory, plate.given))
+        for number, trajectory in enumerate(self._trajectories):
+            if f"u{number}" in state:
+                trajectory.resume(state[f"u{number}"])
         self._due = time.monotonic() + CHECKPOINT_SECONDS
 
-    def finish(self) -> list[Array]:
+    def finish(self) -> list[Stages]:
         job = self._plate.job
         job.between_steps = self._save_if_due if self._checkpoints else None
         try:

@@ -13,11 +13,12 @@ from parcpm._inverse.shifts import root_mean_square
 from parcpm._parallel.job import Job
 from parcpm._run.refinement import Budget, Refinement, causes_in_space, chosen_parts
 from parcpm._run.simulation import Simulation, reading_times, reference
-from parcpm._solve.budget import TooLarge, forward_bytes, trajectory_bytes
+from parcpm._solve.budget import Storage, TooLarge, forward_bytes
 from parcpm._solve.mesh.discretisation import Discretisation, Partition
 from parcpm._solve.mesh.first import first_discretisation
+from parcpm._solve.trajectory import limits
 from parcpm._spectral.quadrature import gauss
-from parcpm._types import Array, Scalars
+from parcpm._types import Array, Scalars, Stages
 
 WITHOUT_NOISE = 1e-3
 """Of the temperatures' range: what stands for the noise where none is given."""
@@ -52,9 +53,9 @@ class _Sample:
 
 def simulation_budget(setup: Setup, job: Job, ranks: int = 1) -> Budget:
     """What is chosen leaves room for a coarser run to compare it with."""
-    spare = 0.8 * bool(chosen_parts(setup))
+    spare, storage = 0.8 * bool(chosen_parts(setup)), Storage(job.sharers)
     return lambda where: forward_bytes(
-        setup, where, ranks, job.memory - spare * trajectory_bytes(where)
+        setup, where, ranks, job.memory - spare * storage.whole(where), storage
     )
 
 
@@ -66,7 +67,7 @@ class Gauge(ABC):
         self._setup, self._job, self._samples = setup, job, samples
 
     @abstractmethod
-    def _size(self, sample: _Sample, values: Array, difference: Array, u: Array) -> Scalars:
+    def _size(self, sample: _Sample, values: Array, difference: Array, u: Stages) -> Scalars:
         """Of a difference [time, place]; for each time, or for all."""
 
     def _profile(self, simulation: Simulation, where: Discretisation, part: str) -> Array:
@@ -122,8 +123,8 @@ def _blame(spans: Partition, t: Array, errors: Array) -> Array:
     return ((t > starts) * np.where(near, errors, errors / 2)).max(axis=1)
 
 
-def _range(u: Array) -> float:
-    low, high = float(u.min()), float(u.max())
+def _range(u: Stages) -> float:
+    low, high = limits(u)
     return max(high - low, 1e-8 * max(high, -low), 1e-300)
 
 
@@ -157,7 +158,7 @@ class ToleranceGauge(Gauge):
                 yield _Sample(number, experiment.layout, many)
             yield _Sample(number, Pixels(x, y), some, (inner_y[:, None] | inner_x).ravel())
 
-    def _size(self, sample: _Sample, values: Array, difference: Array, u: Array) -> Array:
+    def _size(self, sample: _Sample, values: Array, difference: Array, u: Stages) -> Array:
         if isinstance(sample.layout, Sensors):
             return np.abs(difference).max(axis=1) / max(np.ptp(values), _FAINT * _range(u))
         return 2 * np.sqrt((difference**2).mean(axis=1)) / _range(u)
@@ -175,9 +176,9 @@ class NodeGauge(Gauge):
             setup, job, [_Sample(n, nodes, times) for n in range(len(setup.experiments))]
         )
 
-    def _size(self, sample: _Sample, values: Array, difference: Array, u: Array) -> float:
+    def _size(self, sample: _Sample, values: Array, difference: Array, u: Stages) -> float:
         finer = np.r_[u[0].ravel(), (values + difference).ravel()]
-        return float(np.abs(difference).max()) / _range(finer)
+        return float(np.abs(difference).max()) / _range(finer[None, None])
 
 
 class NoiseGauge(Gauge):
@@ -196,7 +197,7 @@ class NoiseGauge(Gauge):
         ]
         super().__init__(setup, job, samples)
 
-    def _size(self, sample: _Sample, values: Array, difference: Array, u: Array) -> float:
+    def _size(self, sample: _Sample, values: Array, difference: Array, u: Stages) -> float:
         noise = self._setup.experiments[sample.experiment].noise
         return root_mean_square(
             difference / (WITHOUT_NOISE * _range(u) if noise is None else noise)

@@ -18,7 +18,7 @@ from parcpm._inverse.methods.lm import lm_method
 from parcpm._inverse.methods.published import published_method
 from parcpm._inverse.methods.sharp import needs_of, sharp_method
 from parcpm._inverse.parameters import Parameters
-from parcpm._inverse.plan import Plan, plan_inversion
+from parcpm._inverse.plan import Machine, Plan, plan_inversion
 from parcpm._inverse.problem import Problem, Weighting
 from parcpm._inverse.shifts import ERROR_TO_NOISE
 from parcpm._output.checkpoint import Checkpoints
@@ -41,6 +41,7 @@ from parcpm._solve.mesh.discretisation import Discretisation
 from parcpm._solve.mesh.first import first_discretisation
 from parcpm._solve.mesh.tiling import may_split, split, tiled
 from parcpm._solve.plate import open_plate
+from parcpm._solve.trajectory import stride
 from parcpm._types import Comm
 
 SOLVER_TOLERANCE = {False: 1e-12, True: 1e-8}
@@ -70,8 +71,8 @@ def settings_of(setup: Setup) -> Inverse:
 
 
 def budget_of(setup: Setup, job: Job) -> Callable[[Discretisation], Plan]:
-    available = job.memory
-    return partial(plan_inversion, setup, settings_of(setup), ranks=job.comm.size, memory=available)
+    machine = Machine(job.comm.size, job.memory, job.sharers)
+    return partial(plan_inversion, setup, settings_of(setup), machine=machine)
 
 
 @contextmanager
@@ -85,7 +86,10 @@ def open_problem(
     plan = budget(where)
     room, (teams, sharing) = job.memory - plan.bytes, plan.divisions[0]
     tolerance = SOLVER_TOLERANCE[bool(chosen_parts(setup))]
-    with open_plate(setup, where, job, plan.divisions, room, tolerance, inverse.unknowns) as plate:
+    how = plan.divisions, room, plan.storage, tolerance
+    with open_plate(setup, where, job, *how, inverse.unknowns) as plate:
+        if plan.storage.replayed:
+            job.chose("temperatures", f"kept every {stride(where.t.total)} steps, and replayed")
         if sharing > 1:
             job.chose("ranks per solve", str(sharing))
         if (together := min(teams, len(setup.experiments))) > 1:

@@ -15,9 +15,11 @@ from parcpm._case.setup import Setup
 from parcpm._parallel import memory
 from parcpm._parallel.job import Job
 from parcpm._parallel.options import ignored_options
+from parcpm._parallel.streaming import by_pieces
 from parcpm._run.refinement import chosen_parts
 from parcpm._solve.mesh.discretisation import Discretisation
 from parcpm._solve.model import Model
+from parcpm._solve.trajectory import limits
 from parcpm._spectral.grid import Grid
 from parcpm._spectral.library import instruction_set
 from parcpm._types import Array
@@ -122,14 +124,15 @@ def resolution_warnings(model: Model, u: Array) -> list[str]:
     """Warns if the highest Chebyshev modes of u[t] stand out from its range and from the noise."""
     experiment, grid = model.experiment, model.grid
     shown = u[1 :: max(1, len(u) // 20)]
-    tails = np.sqrt((grid.unresolved(shown) ** 2).mean(axis=0))
-    span = float(np.ptp(shown))
+    tails = np.sqrt((by_pieces(grid.unresolved, shown) ** 2).mean(axis=0))
+    low, high = limits(shown)
+    span = high - low
     least = (
         3e-3 * span
         if experiment.noise is None
         else max(float(experiment.noise.mean()), 1e-4 * span)
     )
-    least += 1e-9 * np.abs(shown).max()
+    least += 1e-9 * max(high, -low)
     coarse = [name for name, tail in zip("xy", tails, strict=True) if tail > least]
     if not coarse:
         return []

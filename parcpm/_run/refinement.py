@@ -185,7 +185,8 @@ def causes_in_space(simulation: Simulation, times: Sequence[Array]) -> Causes:
     grid, some = simulation.models[0].grid, []
     for model, u, t in zip(simulation.models, simulation.trajectories, times, strict=True):
         stages = np.searchsorted(model.schedule.t, t[:: 1 + len(t) // 32]).clip(1, len(u) - 1)
-        some.append(u[stages] / (np.ptp(u[stages]) or 1.0) / len(stages) ** 0.5)
+        fields = u[stages]
+        some.append(fields / (np.ptp(fields) or 1.0) / len(stages) ** 0.5)
     fields = np.concatenate(some)
     x = _roughness(grid.x, fields * grid.y.shares[:, None] ** 0.5)
     return Causes(x, _roughness(grid.y, fields.swapaxes(1, 2) * grid.x.shares[:, None] ** 0.5))

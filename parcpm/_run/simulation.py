@@ -12,13 +12,14 @@ from parcpm._inverse.problem import Fit
 from parcpm._inverse.readings.probe import Probe
 from parcpm._parallel.job import Job
 from parcpm._parallel.ranks import Division
-from parcpm._solve.budget import forward_bytes, trajectory_bytes
+from parcpm._solve.budget import Storage, forward_bytes, solver_bytes
 from parcpm._solve.division import for_sweeps
+from parcpm._solve.linear.costs import PROCESS
 from parcpm._solve.mesh import finer
 from parcpm._solve.mesh.discretisation import Discretisation
 from parcpm._solve.model import Model
 from parcpm._solve.plate import FORWARD_TOLERANCE, Plate, open_plate
-from parcpm._types import Array
+from parcpm._types import Array, Stages
 
 PARTS = ("mesh", "steps")
 """Of a discretisation. Their errors are measured apart."""
@@ -29,9 +30,9 @@ USUAL_TIMES = 100
 @dataclass(frozen=True, eq=False)
 class Simulation:
     models: list[Model]
-    trajectories: list[Array]
+    trajectories: list[Stages]
 
-    def probe(self, number: int, layout: Sensors | Pixels, t: Array) -> tuple[Probe, Array]:
+    def probe(self, number: int, layout: Sensors | Pixels, t: Array) -> tuple[Probe, Stages]:
         """For an experiment: a probe, and the trajectory to apply it to."""
         return Probe(self.models[number], layout, t), self.trajectories[number]
 
@@ -54,12 +55,19 @@ def plate_for(
     held: float = 0.0,
     tolerance: float = FORWARD_TOLERANCE,
     unknowns: Collection[str] = (),
+    storage: Storage | None = None,
 ) -> Iterator[Plate]:
     """For plain simulations, while `held` bytes are in other use."""
-    available = job.memory - held
-    room = available - forward_bytes(setup, where, division.ranks_per_solve, available)
-    with open_plate(setup, where, job, [division], room, tolerance, unknowns) as plate:
+    available, storage = job.memory - held, storage or Storage(job.sharers)
+    room = available - forward_bytes(setup, where, division.ranks_per_solve, available, storage)
+    with open_plate(setup, where, job, [division], room, storage, tolerance, unknowns) as plate:
         yield plate
+
+
+def _storage(setup: Setup, where: Discretisation, job: Job, held: float = 0.0) -> Storage:
+    whole = Storage(job.sharers)
+    need = held + PROCESS + whole.trajectories(where) + solver_bytes(setup, where, 1)
+    return whole if need <= job.memory else whole._replace(replayed=True)
 
 
 def simulate(
@@ -73,7 +81,8 @@ def simulate(
     """For a comparison, or for noisy readings; neither needs the last digits of a solve."""
     division = for_sweeps(setup, where, job.comm.size)
     tolerance = max(tolerance, min(1e-8, 1e-3 * setup.solver.tolerance))
-    with plate_for(setup, where, job, division, held, tolerance, unknowns) as plate:
+    storage = _storage(setup, where, job, held)
+    with plate_for(setup, where, job, division, held, tolerance, unknowns, storage) as plate:
         return Simulation(list(plate.given), plate.simulate(plate.given))
 
 
@@ -90,7 +99,8 @@ def reference(
 
     With a `fit`, it has that fit's material and blends its edges, unless new breaks follow them.
     """
-    held, fitted = trajectory_bytes(given) * (3 if fit else 1), setup
+    storage = fit.parameters.plate.storage if fit else _storage(setup, given, job)
+    held, fitted = storage.trajectories(given) * (3 if fit else 1), setup
     if fit:
         fitted = replace(setup, material=fit.models[0].material)
     ways: list[tuple[Callable[[], Discretisation], float]] = [

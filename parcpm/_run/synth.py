@@ -28,7 +28,7 @@ from parcpm._run.refinement import Refinement, chosen_parts, cut_to_fit
 from parcpm._run.simulation import Simulation, reading_times, simulate
 from parcpm._solve.integrators import check_integrators
 from parcpm._solve.mesh.finer import finer_mesh, finer_steps, with_steps
-from parcpm._types import Array, Comm
+from parcpm._types import Array, Comm, Stages
 
 ERROR_TO_NOISE = 0.05
 """Of a chosen mesh, and of chosen steps, before both are made finer once more."""
@@ -159,7 +159,7 @@ def _erring(setup: Setup, probe: Probe, generator: np.random.Generator) -> Probe
 
 
 def _noisy(
-    experiment: Experiment, probe: Probe, u: Array, generator: np.random.Generator
+    experiment: Experiment, probe: Probe, u: Stages, generator: np.random.Generator
 ) -> tuple[Array, Array]:
     """The readings, with the gaps of any real ones, and their noise."""
     values = np.empty((len(probe.before), probe.sampler.size))

@@ -1,11 +1,14 @@
 """Refuses a case that cannot fit in memory, from its sizes alone."""
 
+from typing import NamedTuple
+
 from parcpm._case.setup import Setup
 from parcpm._errors import InputError
 from parcpm._parallel.memory import in_words
 from parcpm._solve.linear.costs import PROCESS, Work
 from parcpm._solve.linear.routes import allowed
 from parcpm._solve.mesh.discretisation import Discretisation
+from parcpm._solve.trajectory import stride
 
 
 class TooLarge(InputError):
@@ -17,9 +20,26 @@ def work_of(sizes: Discretisation, ranks: int, fields: int | None = None) -> Wor
     return Work(sizes.shape, sizes.stages, sizes.stages, ranks, fields, degrees=degrees)
 
 
-def trajectory_bytes(sizes: Discretisation) -> float:
-    """Of the temperatures of all experiments."""
-    return 8.0 * sizes.nodes * (sizes.stages + 1) * len(sizes.damped)
+class Storage(NamedTuple):
+    """How temperatures are kept."""
+
+    sharers: int = 1
+    """The ranks among which the bytes of a node's shared array are divided."""
+    replayed: bool = False
+
+    def whole(self, sizes: Discretisation) -> float:
+        """A rank's bytes of a field for each stage of each experiment."""
+        return 8.0 * sizes.nodes * (sizes.stages + 1) * len(sizes.damped) / self.sharers
+
+    def trajectories(self, sizes: Discretisation) -> float:
+        """A rank's bytes of the temperatures of all experiments."""
+        if not self.replayed:
+            return self.whole(sizes)
+        steps = stride(sizes.t.total)
+        fields = (
+            sizes.t.total / steps + 2
+        ) / self.sharers + 2 * steps * sizes.stages / sizes.t.total
+        return 8.0 * sizes.nodes * fields * len(sizes.damped)
 
 
 def solver_bytes(setup: Setup, sizes: Discretisation, ranks: int) -> float:
@@ -29,15 +49,16 @@ def solver_bytes(setup: Setup, sizes: Discretisation, ranks: int) -> float:
 
 
 def refuse_excess(
-    setup: Setup, sizes: Discretisation, held: float, ranks: int, memory: float
+    setup: Setup, sizes: Discretisation, held: float, ranks: int, memory: float, unknowns: bool
 ) -> None:
-    """`held` bytes stay for the whole run, and `ranks` share a system."""
+    """`held` bytes stay for the whole run, and `ranks` share a system. The `unknowns` may be
+    what takes the memory."""
     need = held + solver_bytes(setup, sizes, ranks)
     if need > memory:
         remedies = ["lower mesh.n or time.steps"]
         if "diagonalisation" not in allowed(setup.solver, work_of(sizes, ranks)):
             remedies.append('use solver.operator = "matrix-free"')
-        if setup.inverse and held > PROCESS + 2 * trajectory_bytes(sizes):
+        if unknowns:
             remedies.append("lower inverse.cells" if sizes.cells else "set inverse.degree")
         mesh = f"mesh.n = {list(setup.mesh.n)}" if setup.mesh.n else sizes.mesh_in_words()
         raise TooLarge(
@@ -47,8 +68,10 @@ def refuse_excess(
         )
 
 
-def forward_bytes(setup: Setup, sizes: Discretisation, ranks: int, memory: float) -> float:
+def forward_bytes(
+    setup: Setup, sizes: Discretisation, ranks: int, memory: float, storage: Storage
+) -> float:
     """What a forward run holds besides its solver; refuses one that does not fit."""
-    held = PROCESS + trajectory_bytes(sizes)
-    refuse_excess(setup, sizes, held, ranks, memory)
+    held = PROCESS + storage.trajectories(sizes)
+    refuse_excess(setup, sizes, held, ranks, memory, False)
     return held

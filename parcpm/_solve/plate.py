@@ -9,6 +9,7 @@ from parcpm._case.setup import Field, Material, Setup
 from parcpm._parallel.job import Job
 from parcpm._parallel.petsc import NotConverged
 from parcpm._parallel.ranks import Division, Groups, Slab, split, unshared
+from parcpm._solve.budget import Storage
 from parcpm._solve.linear.costs import Work
 from parcpm._solve.linear.routes import Choice, assembled_instead, choose, route_in_words
 from parcpm._solve.linear.systems import Route
@@ -17,11 +18,11 @@ from parcpm._solve.mesh.discretisation import Discretisation
 from parcpm._solve.model import Model
 from parcpm._solve.stability import may_grow, refuse_growth
 from parcpm._solve.startup import starts_with_jump
-from parcpm._solve.stepping import march
-from parcpm._solve.trajectory import Trajectory
+from parcpm._solve.stepping import Reached, march
+from parcpm._solve.trajectory import Replay, Trajectory, shared_by
 from parcpm._spectral.grid import Grid
 from parcpm._spectral.operator import Closure
-from parcpm._types import Array
+from parcpm._types import Array, Stages
 
 FORWARD_TOLERANCE = 1e-10
 """Of an iterative solve, relative to the step's change of temperature."""
@@ -38,6 +39,7 @@ class Plate:
     """For the columns or the rows of J."""
     room: float
     """Bytes that a rank has left for its matrices and their solver."""
+    storage: Storage
     tolerance: float
     unknowns: frozenset[str]
     given: tuple[Model, ...]
@@ -77,7 +79,9 @@ class Plate:
         if columns:
             return replace(alone, across=groups.team)
         shared = replace(groups, slab=Slab(groups.slab.comm, shape))
-        return min(alone, shared, key=lambda each: _work(model, each, 1).typical_seconds())
+        return min(
+            alone, shared, key=lambda each: _work(model, each.slab.comm.size, 1).typical_seconds()
+        )
 
     def route(
         self,
@@ -91,49 +95,74 @@ class Plate:
         """For the temperature, and then collective over a group. Or for a block of so many fields
         in each group, which may be `columns` of J, and then collective over a team."""
         groups, tolerance = self.groups_for(model, columns), tolerance or self.tolerance
-        work = _work(model, groups, fields, columns)
+        work = _work(model, groups.slab.comm.size, fields, groups.across.size if columns else 1)
         choice = choose(self.setup.solver, model, groups.slab, work, tolerance, self.room, estimate)
         return (groups.slab.comm if fields is None else groups.team).bcast(choice)
 
+    def trajectory(self, model: Model) -> Trajectory:
+        """An empty one. Collective."""
+        return Trajectory(self.job.comm, model.schedule, model.grid.shape, self.storage.replayed)
+
     def simulate(
         self, models: Sequence[Model], trajectories: Sequence[Trajectory] = ()
-    ) -> list[Array]:
-        """u[stage, y, x] of each, side by side, going on with the `trajectories`. Collective."""
+    ) -> list[Stages]:
+        """The temperatures of each, side by side, going on with the `trajectories`. Collective."""
         job, groups = self.job, self.groups
-        trajectories = trajectories or [Trajectory(job.comm, model) for model in models]
-        pairs = list(zip(models, trajectories, strict=True))
-        mine = [] if groups.across.rank else pairs[groups.experiments]
+        trajectories = trajectories or list(map(self.trajectory, models))
+        mine = () if groups.across.rank else range(len(models))[groups.experiments]
         with job.phase("forward"):
             with job.apart(groups.slab.comm):
-                routes = [self._march(*pair) for pair in mine]
+                routes = {n: self._march(models[n], trajectories[n]) for n in mine}
             for trajectory in trajectories:
                 trajectory.publish(len(trajectory.u) - 1)
+            found = [self._stages(*pair) for pair in zip(models, trajectories, strict=True)]
             if any(map(may_grow, models)):
                 with job.apart(groups.slab.comm):
-                    for (model, trajectory), route in zip(mine, routes, strict=True):
-                        refuse_growth(model, route, groups.slab, trajectory.u, job)
-        return [trajectory.u for trajectory in trajectories]
+                    for n, route in routes.items():
+                        refuse_growth(
+                            models[n], route, groups.slab, shared_by(found[n], groups.slab), job
+                        )
+        return found
+
+    def _stages(self, model: Model, trajectory: Trajectory) -> Stages:
+        if not self.storage.replayed:
+            return trajectory.u
+        solver, tolerance, room = self.setup.solver, self.tolerance, self.room
+        routes: dict[int, Route] = {}
+
+        def again(slab: Slab, start: Array, reached: Reached, first: int, last: int) -> None:
+            if (ranks := slab.comm.size) not in routes:
+                work = _work(model, ranks)
+                routes[ranks] = slab.comm.bcast(
+                    choose(solver, model, slab, work, tolerance, room).route
+                )
+            march(model, routes[ranks], slab, tolerance, start, reached, first, last)
+
+        return Replay(trajectory, again)
 
     def _march(self, model: Model, trajectory: Trajectory) -> Route:
-        job, slab, u = self.job, self.groups.slab, trajectory.u
+        job, slab = self.job, self.groups.slab
         if trajectory.reached < 0:
-            u[0, slab.rows], trajectory.reached = model.initial()[slab.rows], 0
+            trajectory.keep(0, slab.rows, model.initial()[slab.rows])
 
-        def tick(stage: int) -> None:
-            trajectory.reached = stage
+        def tick(stage: int, u: Array) -> None:
+            trajectory.keep(stage, slab.rows, u)
             job.counts["steps"] += 1
-            job.tick("forward", stage, len(u) - 1)
+            job.tick("forward", stage, model.schedule.stages)
 
         def go_on(route: Route) -> Route:
             job.chose(self.named("operator", model), route_in_words(route))
-            iterations = march(model, route, slab, self.tolerance, u, tick, trajectory.reached)
+            start, first = trajectory.u[trajectory.reached], trajectory.stages[trajectory.reached]
+            iterations = march(
+                model, route, slab, self.tolerance, start[slab.rows], tick, int(first)
+            )
             job.counts.update(ksp_iterations=iterations)
             return route
 
         try:
             return go_on(self.route(model).route)
         except NotConverged:
-            other = assembled_instead(self.setup.solver, _work(model, self.groups), self.room)
+            other = assembled_instead(self.setup.solver, _work(model, slab.comm.size), self.room)
             if other is None:
                 raise
             return go_on(other)
@@ -142,12 +171,11 @@ class Plate:
         return what if len(self.given) == 1 else f"{what} of {model.experiment.name}"
 
 
-def _work(model: Model, groups: Groups, fields: float | None = None, columns: bool = False) -> Work:
+def _work(model: Model, ranks: int, fields: float | None = None, groups: int = 1) -> Work:
     grid, schedule = model.grid, model.schedule
     matrices = schedule.lengths if model.steady else schedule.stages
-    ranks, sharing = groups.slab.comm.size, groups.across.size if columns else 1
     degrees = grid.x.degrees, grid.y.degrees
-    return Work(grid.shape, schedule.stages, matrices, ranks, fields, sharing, degrees)
+    return Work(grid.shape, schedule.stages, matrices, ranks, fields, groups, degrees)
 
 
 def _models(
@@ -193,6 +221,7 @@ def open_plate(
     job: Job,
     divisions: Sequence[Division],
     room: float,
+    storage: Storage,
     tolerance: float = FORWARD_TOLERANCE,
     unknowns: Collection[str] = (),
 ) -> Iterator[Plate]:
@@ -207,5 +236,13 @@ def open_plate(
         }
         groups = made[divisions[0]], made[divisions[-1]]
         yield Plate(
-            setup, discretisation, job, *groups, room, tolerance, frozenset(unknowns), given
+            setup,
+            discretisation,
+            job,
+            *groups,
+            room,
+            storage,
+            tolerance,
+            frozenset(unknowns),
+            given,
         )

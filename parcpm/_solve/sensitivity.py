@@ -7,6 +7,7 @@ M is never applied.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from parcpm._parallel.ranks import Groups
 from parcpm._solve.linear.blocks import BlockSolver
 from parcpm._solve.model import Model
 from parcpm._solve.sources import Directions, Sources
+from parcpm._spectral.sampling import Points
 from parcpm._types import Array
 
 
@@ -29,6 +31,17 @@ class Sweeps:
     sources: Sources
     observed: Array
     """For each stage, whether the readings depend on it."""
+    points: Points | None = None
+    """If given, tangents and loads are kept at these sensors as [1, sensor], and not as fields."""
+
+    @cached_property
+    def _my_points(self) -> Points | None:
+        return self.points and self.points.on_rows(self.groups.slab.rows)
+
+    def spread(self, loads: Array) -> Array:
+        """My rows of some loads, as fields."""
+        points = self._my_points
+        return points.spread(loads[:, 0]) if points else loads[:, self.groups.slab.rows]
 
     @property
     def model(self) -> Model:
@@ -86,8 +99,10 @@ class Sweeps:
             yield stage, self.groups.slab.deal(block)
 
     def tangents(self, solver: BlockSolver, vectors: Array, out: Array) -> None:
-        """du/dp v of my group's few vectors, into my rows of out[vector, stage] where observed."""
-        sources, rows, (bx, by) = self.sources, self.groups.slab.rows, self.directions.basis
+        """du/dp v of my group's few vectors, into out[vector, stage] where observed. Each entry is
+        written by one of the group's ranks."""
+        sources, slab, (bx, by) = self.sources, self.groups.slab, self.directions.basis
+        rows = slab.rows
         modes, others = np.split(vectors, [self.directions.field_columns], axis=1)
         modes = modes.reshape(len(vectors), len(self.directions.fields), len(by), len(bx))
         fields = by.T[sources.part] @ modes @ bx
@@ -103,14 +118,20 @@ class Sweeps:
 
         start = np.tensordot(others, sources.initial[:, rows], 1)
         for stage, block in self._forwards(solver, start, prepare):
-            out[:, stage, rows] = block
+            if self._my_points:
+                values, mine = slab.sum(self._my_points(block)), share(out.shape[-1], slab.comm)
+                out[:, stage, 0, mine] = values[:, mine]
+            else:
+                out[:, stage, rows] = block
 
     def gradients(self, solver: BlockSolver, loads: Sequence[Array] | Array) -> Array:
         """As `adjoint`, for my group's few functionals loads[functional][stage]."""
-        count, shape = len(loads), self.model.grid.shape
+        count, shape = len(loads), (1, self.points.size) if self.points else self.model.grid.shape
 
         def at(stage: int) -> tuple[slice, Array]:
-            return slice(count), np.reshape([each[stage] for each in loads], (count, *shape))
+            return slice(count), self.spread(
+                np.reshape([own[stage] for own in loads], (count, *shape))
+            )
 
         return self.adjoint(solver, count, at)
 
@@ -120,8 +141,8 @@ class Sweeps:
         """Gradients of my group's `count` functionals sum_i g_i . u_i, as [row, column]. They are
         still to be added up over the ranks that share the sources.
 
-        `loads(i)` gives the functionals that have a g_i, and those g_i. The functionals are in the
-        order in which they first have one, from the end of the run backwards.
+        `loads(i)` gives the functionals that have a g_i, and my rows of those. The functionals are
+        in the order in which they first have one, from the end of the run backwards.
         """
         slab, directions, sources = self.groups.slab, self.directions, self.sources
         bx, by = directions.basis[0], directions.basis[1][:, sources.part]
@@ -135,7 +156,7 @@ class Sweeps:
             active = count if isinstance(rows, slice) else max(active, rows.max(initial=-1) + 1)
             mass, keep = self._carry(stage + 1)
             rhs = mass * dual[:active]
-            rhs[rows] += g[:, slab.rows]
+            rhs[rows] += g
             with EVENTS["BlockSolve"]:
                 solve(rhs, solved[:active])
             dual[:active] *= keep
@@ -152,6 +173,6 @@ class Sweeps:
             columns = slice(number * directions.modes, (number + 1) * directions.modes)
             out[:, columns] = (by @ (density @ bx.T)).reshape(count, directions.modes)
         rows, g = loads(0)
-        others[rows] += np.tensordot(g, sources.initial, ((1, 2), (1, 2)))
+        others[rows] += np.tensordot(slab.gather(g), sources.initial, ((1, 2), (1, 2)))
         others *= sources.slab.comm.rank == 0
         return out

@@ -14,10 +14,11 @@ import numpy as np
 
 from parcpm._parallel.ranks import Slab
 from parcpm._solve.model import Model
+from parcpm._solve.trajectory import shared_by
 from parcpm._spectral.dense import advance
 from parcpm._spectral.grid import ALL, Grid
 from parcpm._spectral.operator import EDGES, Closure, Operator
-from parcpm._types import Array, Scalars
+from parcpm._types import Array, Scalars, Stages
 
 _CHUNK = 1 << 14
 """Temperatures whose gradients are taken at a time."""
@@ -173,7 +174,7 @@ class _Gradients:
     the model's rows."""
 
     def __init__(
-        self, model: Model, u: Array, first: int, length: int, fields: Sequence[str]
+        self, model: Model, u: Stages, first: int, length: int, fields: Sequence[str]
     ) -> None:
         self.first, stages = first, slice(first, first + length + 1)
         axes = zip(*map(model.axes, model.schedule.t[stages].tolist()), strict=True)
@@ -208,14 +209,14 @@ class ExactSources(Sources):
     def __init__(
         self,
         model: Model,
-        u: Array,
+        u: Stages,
         directions: Directions,
         slab: Slab,
         kept: bool,
         others: slice = ALL,
     ) -> None:
-        self.slab = slab
-        self.model, self.directions, self.flux_grid, self._u = model, directions, model.grid, u
+        self.slab, self._u = slab, shared_by(u, slab)
+        self.model, self.directions, self.flux_grid = model, directions, model.grid
         self._kept: dict[int, Source] | None = {} if kept else None
         columns = [*range(directions.angle_modes), *directions.constants][others]
         self._angle = [column for column in columns if isinstance(column, int)]

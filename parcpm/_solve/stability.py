@@ -15,7 +15,7 @@ from parcpm._parallel.ranks import Slab
 from parcpm._solve.linear.systems import Route
 from parcpm._solve.model import Model
 from parcpm._solve.stepping import march
-from parcpm._types import Array
+from parcpm._types import Array, Stages
 
 EXTREME = 500.0
 """A ratio of the principal conductivities."""
@@ -42,7 +42,7 @@ def may_grow(model: Model) -> bool:
     return varies or not model.closure.penalty or is_extreme(model)
 
 
-def _suspect(model: Model, slab: Slab, u: Array) -> Array | None:
+def _suspect(model: Model, slab: Slab, u: Stages) -> Array | None:
     """A recent change of temperature that M damps quite otherwise than diffusion would."""
     grid, schedule, local = model.grid, model.schedule, model.on_rows(slab.rows)
     masses, part = np.outer(grid.y.masses, grid.x.masses), local.closure.broken_rows
@@ -77,7 +77,7 @@ def _unforced(model: Model) -> Model:
     return Model(model.closure, model.material, quiet, model.constants, schedule)
 
 
-def refuse_growth(model: Model, route: Route, slab: Slab, u: Array, job: Job) -> None:
+def refuse_growth(model: Model, route: Route, slab: Slab, u: Stages, job: Job) -> None:
     """Raise if the trajectory u[stage] holds a mode that grows by itself. Collective over the
     slab's ranks."""
     start = _suspect(model, slab, u) if may_grow(model) else None
@@ -85,18 +85,18 @@ def refuse_growth(model: Model, route: Route, slab: Slab, u: Array, job: Job) ->
         return
     grid, quiet = model.grid, _unforced(model)
     weights = (np.outer(grid.y.shares, grid.x.shares) * model.capacity)[slab.rows]
-    free = np.empty((quiet.schedule.stages + 1, *grid.shape))
-    free[0] = start
+    start = start[slab.rows]
 
-    def heat(stage: int) -> float:
-        return slab.sum(np.array([np.vdot(weights, free[stage, slab.rows] ** 2)]))[0]
+    def heat(free: Array) -> float:
+        return slab.sum(np.array([np.vdot(weights, free**2)]))[0]
 
-    def watch(stage: int) -> None:
+    def watch(stage: int, free: Array) -> None:
         job.tick("forward", stage, quiet.schedule.stages)
-        if heat(stage) > MOST_GROWTH**2 * heat(0):
+        if heat(free) > most:
             raise SolverError(_explanation(model))
 
-    march(quiet, route, slab, 1e-8, free, watch)
+    most = MOST_GROWTH**2 * heat(start)
+    march(quiet, route, slab, 1e-8, start, watch)
 
 
 def _explanation(model: Model) -> str:

@@ -19,12 +19,11 @@ from parcpm._solve.model import Model
 from parcpm._types import Array
 
 _ORDER = 7
-_DIFFERENCES = np.array(
-    [
-        [(-1.0) ** back * comb(order, back) for back in range(_ORDER, -1, -1)]
-        for order in range(1, _ORDER + 1)
-    ]
-)
+_BACK = (np.arange(_ORDER + 1)[:, None, None] - np.arange(_ORDER + 1)) % (_ORDER + 1)
+_DIFFERENCES = (-1.0) ** _BACK * np.vectorize(comb)(np.arange(1, _ORDER + 1)[:, None], _BACK)
+"""[the newest stage's place in a ring, order, place]"""
+Reached = Callable[[int, Array], None]
+"""Is told each stage, and this rank's rows of its temperatures. The array is reused."""
 
 
 def march(
@@ -32,25 +31,28 @@ def march(
     route: Route,
     slab: Slab,
     tolerance: float,
-    u: Array,
-    reached: Callable[[int], None],
-    start: int = 0,
+    start: Array,
+    reached: Reached,
+    first: int = 0,
+    last: int | None = None,
 ) -> int:
-    """Fill this rank's rows of u[stage, y, x] after `start`; gives the KSP iterations."""
-    damped = model.schedule.damped[: model.schedule.stages + 1]
-    changes = start + 1 + np.flatnonzero(damped[start + 1 : -1] != damped[start + 2 :])
+    """From this rank's rows at stage `first`, by default to the end; gives the KSP iterations."""
+    last = model.schedule.stages if last is None else last
+    damped = model.schedule.damped[first + 1 : last + 1]
+    changes = first + 1 + np.flatnonzero(damped[:-1] != damped[1:])
     with Owner() as owner:
         system = open_system(owner, route, model, slab, tolerance)
-        equation = _Equation(owner, model, system, u, reached)
-        runs = pairwise([start, *changes.tolist(), model.schedule.stages])
-        return sum(equation.integrate(first, last) for first, last in runs if first < last)
+        equation = _Equation(owner, model, system, reached)
+        equation.remember(first, start)
+        runs = pairwise([first, *changes.tolist(), last])
+        return sum(equation.integrate(*ends) for ends in runs if ends[0] < ends[1])
 
 
 class _Equation:
-    def __init__(
-        self, owner: Owner, model: Model, system: System, u: Array, reached: Callable[[int], None]
-    ) -> None:
-        self._model, self._system, self._u, self._reached = model, system, u, reached
+    def __init__(self, owner: Owner, model: Model, system: System, reached: Reached) -> None:
+        self._model, self._system, self._reached = model, system, reached
+        self._past = np.zeros((_ORDER + 1, system.slab.size))
+        """The last stages, in a ring."""
         self._owner, self._schedule, self._slab = owner, model.schedule, system.slab
         self._capacity = system.local.capacity.ravel()
         self._t = self._product_t = np.nan
@@ -63,6 +65,10 @@ class _Equation:
         # Only our own preconditioners turn the residual's norm into one of the error in u.
         changed = given_options().keys() & {"ksp_type", "pc_type", "ksp_atol", "ksp_pc_side"}
         self._floor = system.iterative and not changed
+
+    def remember(self, stage: int, u: Array) -> None:
+        self._now = self._past[stage % len(self._past)]
+        self._now[:] = u.ravel()
 
     def _stepper(self, damped: bool) -> tuple[PETSc.TS, PETSc.SNES, StepSolves]:
         """One TS takes the damped stages, and another the rest."""
@@ -100,7 +106,7 @@ class _Equation:
         ts.setMaxSteps(last - first)
         self._last = last
         self._first = self._even_from = self._stage = first
-        self._state.array[:] = self._u[first, self._slab.rows].ravel()
+        self._state.array[:] = self._now
         self._mean = self._mean_of(self._state.array_r)
         self._begin(ts)
         # The test of the residual needs A even if the options keep TS from asking for it.
@@ -125,7 +131,7 @@ class _Equation:
         ts.setTimeStep(length)
         if abs(length / (before := schedule.length(stage - 1)) - 1) > 1e-9:
             self._even_from = self._stage
-        self._solves.begin(self._u[self._stage, self._slab.rows])
+        self._solves.begin(self._now)
         if stage - 1 == self._first or self._multistep or self._model.load_changes[stage]:
             self._load = self._on_my_rows(lambda model: model.load(stage))
             self._known = None
@@ -180,14 +186,12 @@ class _Equation:
     def _extrapolate(self) -> Array:
         """The next change of u, from as many backward differences as keep shrinking."""
         order = min(self._stage - self._even_from, _ORDER)
-        slab, stages = self._slab, slice(self._stage - order, self._stage + 1)
-        past = self._u[stages, slab.rows].reshape(order + 1, slab.size)
-        differences = _DIFFERENCES[:order, _ORDER - order :] @ past
+        differences = _DIFFERENCES[self._stage % len(self._past), :order] @ self._past
         # The last entry measures u itself, less its mean.
-        spread = past[-1] - self._mean
+        spread = self._now - self._mean
         squares = np.empty(order + 1)
         squares[:-1], squares[-1] = (differences * differences).sum(axis=1), spread.dot(spread)
-        slab.sum(squares)
+        self._slab.sum(squares)
         if self._floor:
             self._system.ksp.setTolerances(atol=max(1e-14 * squares[-1] ** 0.5, 1e-300))
         return differences[: squares[:-1].argmin() + 1 if order else 0].sum(axis=0)
@@ -199,7 +203,6 @@ class _Equation:
         if ts.getConvergedReason() < 0:
             return
         part = ts.getSolution().getArray(True)
-        self._u[self._stage + 1, self._slab.rows] = part.reshape(self._slab.shape)
         self._mean = self._mean_of(part)
         if self._snap(ts.getTime()) != self._ends[1]:
             ts.setConvergedReason(ts.ConvergedReason.DIVERGED_STEP_REJECTED)
@@ -208,6 +211,7 @@ class _Equation:
         else:
             self._solves.verify(self._schedule.t[self._stage])
             self._stage += 1
-            self._reached(self._stage)
+            self.remember(self._stage, part)
+            self._reached(self._stage, self._now.reshape(self._slab.shape))
             if self._stage < self._last:
                 self._begin(ts)

@@ -1,39 +1,127 @@
-"""An experiment's temperatures while they are being computed."""
+"""An experiment's temperatures: at all stages, or at some, from which the rest are replayed."""
+
+from collections.abc import Callable
+from copy import copy
+from math import isqrt
+from typing import Any
+
+import numpy as np
 
 from parcpm._parallel.collectives import share
-from parcpm._parallel.node import common_zeros, copy_into, publish, writers
-from parcpm._solve.model import Model
+from parcpm._parallel.node import common_zeros, publish, writers
+from parcpm._parallel.ranks import Slab, unshared
+from parcpm._parallel.streaming import copy_into, extremes_by_stage
 from parcpm._solve.schedule import Schedule
-from parcpm._types import Array, Comm
+from parcpm._solve.stepping import Reached
+from parcpm._types import Array, Comm, Stages
+
+Again = Callable[[Slab, Array, Reached, int, int], object]
+"""Takes the arguments of `march` for a piece of a run."""
+
+
+def stride(steps: int) -> int:
+    """The steps from one kept stage to the next, where the others are replayed."""
+    return max(1, isqrt(steps // 2))
 
 
 class Trajectory:
-    """u[stage, y, x], of which each node holds one copy. Making one is collective.
+    """u[one of the `stages`, y, x], of which each node holds one copy. Making one is collective.
 
     The ranks that step through time write only their own rows, and need no others.
     """
 
-    def __init__(self, comm: Comm, model: Model, known: Array | None = None) -> None:
-        self._comm, self.u = comm, common_zeros(comm, model.schedule.stages + 1, *model.grid.shape)
+    def __init__(
+        self, comm: Comm, schedule: Schedule, shape: tuple[int, int], thinned: bool = False
+    ) -> None:
+        self.stages = np.arange(schedule.stages + 1)
+        if thinned:
+            self.stages = np.r_[schedule.whole[: -1 : stride(schedule.steps)], schedule.stages]
+        self.shape = shape
+        self._comm, self.u = comm, common_zeros(comm, len(self.stages), *shape)
         self.reached = self._published = -1
-        """The last stage that this rank knows to be finished."""
-        if known is not None:
-            if comm.rank == 0:
-                copy_into(self.u[: len(known)], known)
-            self.publish(len(known) - 1)
+        """The last entry of u that this rank knows to be finished."""
 
-    def publish(self, stage: int) -> None:
-        """Make the stages up to this one whole on all ranks. Collective."""
-        publish(self._comm, self.u[self._published + 1 : stage + 1])
-        self.reached = self._published = stage
+    def resume(self, known: Array) -> None:
+        """Collective."""
+        if self._comm.rank == 0:
+            copy_into(self.u[: len(known)], known)
+        self.publish(len(known) - 1)
+
+    def keep(self, stage: int, rows: slice, u: Array) -> None:
+        if stage == self.stages[self.reached + 1]:
+            self.reached += 1
+            self.u[self.reached, rows] = u
+
+    def publish(self, entry: int) -> None:
+        """Make u whole on all ranks up to this entry. Collective."""
+        publish(self._comm, self.u[self._published + 1 : entry + 1])
+        self.reached = self._published = entry
 
 
-def whole_steps(comm: Comm, schedule: Schedule, u: Array) -> Array:
-    """u[stage] without its half steps, in the same memory. Collective."""
-    dropped = schedule.stages - schedule.steps
+class Replay:
+    """The `Stages` of a thinned trajectory. A rank steps by itself from the kept stage before the
+    one that it asks for, and remembers two such pieces."""
+
+    def __init__(self, kept: Trajectory, again: Again) -> None:
+        self.kept, self._again, self._slab = kept, again, unshared(kept.shape)
+        self.shape = int(kept.stages[-1]) + 1, *kept.shape
+        self._pieces: dict[int, Array] = {}
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def shared_by(self, slab: Slab) -> "Replay":
+        """For ranks that all ask for the same stages, and step together."""
+        if slab.comm.size == 1:
+            return self
+        other = copy(self)
+        other._slab, other._pieces = slab, {}
+        return other
+
+    def __getitem__(self, stages: Any, /) -> Array:
+        wanted = np.array(range(len(self))[stages] if isinstance(stages, slice) else stages)
+        out = np.empty((wanted.size, *self.shape[1:]))
+        for field, stage in zip(out, wanted.ravel().tolist(), strict=True):
+            number = int(np.searchsorted(self.kept.stages, stage, "right")) - 1
+            beyond = stage - self.kept.stages[number]
+            field[:] = self._piece(number)[beyond - 1] if beyond else self.kept.u[number]
+        return out.reshape(*wanted.shape, *self.shape[1:])
+
+    def _piece(self, number: int) -> Array:
+        """The stages between two kept ones."""
+        if (piece := self._pieces.pop(number, None)) is None:
+            self._pieces = dict(list(self._pieces.items())[-1:])
+            slab, (first, stop) = self._slab, self.kept.stages[number : number + 2].tolist()
+            fresh = piece = common_zeros(slab.comm, stop - first - 1, *self.shape[1:])
+
+            def keep(stage: int, u: Array) -> None:
+                fresh[stage - first - 1, slab.rows] = u
+
+            self._again(slab, self.kept.u[number, slab.rows], keep, first, stop - 1)
+            publish(slab.comm, piece)
+        self._pieces[number] = piece
+        return piece
+
+
+def shared_by(u: Stages, slab: Slab) -> Stages:
+    return u.shared_by(slab) if isinstance(u, Replay) else u
+
+
+def limits(u: Stages) -> tuple[float, float]:
+    """The lowest and the highest temperature among the stages that are kept."""
+    low, high = extremes_by_stage(u.kept.u if isinstance(u, Replay) else u[:])
+    return float(low.min()), float(high.max())
+
+
+def whole_steps(comm: Comm, schedule: Schedule, stages: Stages) -> tuple[Array, Array]:
+    """The times and the temperatures of the kept stages without half steps, in the same memory.
+    Collective."""
+    if isinstance(stages, Replay):
+        return schedule.t[stages.kept.stages], stages.kept.u
+    u, dropped = stages[:], schedule.stages - schedule.steps
     with writers(comm, u) as node:
         rows = share(u.shape[1], node.within)
         for step in range(schedule.steps, -1, -1):
             if (stage := schedule.whole[step]) != dropped + step:
                 u[dropped + step, rows] = u[stage, rows]
-    return u[dropped:]
+    return schedule.step_times(), u[dropped:]

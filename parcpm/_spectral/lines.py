@@ -14,6 +14,8 @@ from parcpm._types import Array
 
 _MOST_ROWS = 272
 """That the kernel along x takes at a time. The one along y takes fewer columns."""
+_MOST_JOINED = 48
+"""Nodes of small panels that one call takes, since a call costs more than the zeros."""
 
 
 class _LinePlan(ctypes.Structure):
@@ -69,12 +71,16 @@ class LineMap:
 
 
 def derivative_maps(axis: Axis, matrix: Array) -> list[LineMap]:
-    """For each panel, its part of a derivative on the broken line."""
+    """A derivative on the broken line, by runs of panels."""
     if axis.symmetric:
         return [LineMap(Blocks.of(matrix), axis.size, True, True)]
+    pieces: list[slice] = []
+    for panel in axis.broken_slices:
+        joins = pieces and panel.stop - pieces[-1].start <= _MOST_JOINED
+        pieces.append(slice(pieces.pop().start, panel.stop) if joins else panel)
     return [
         LineMap(Blocks(matrix[None, piece, piece]), piece.stop - piece.start, False, False, piece)
-        for piece in axis.broken_slices
+        for piece in pieces
     ]
 
 

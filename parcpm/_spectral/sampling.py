@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
 
 import numpy as np
 
@@ -17,6 +18,11 @@ class Sampler(ABC):
 
     grid: Grid
     size: int
+
+    @property
+    def takes(self) -> tuple[int, int]:
+        """The shape of a field."""
+        return self.grid.shape
 
     @abstractmethod
     def __call__(self, fields: Array) -> Array: ...
@@ -41,6 +47,26 @@ class Sampler(ABC):
         factor, order, rank, _ = dpstrf(gram.T, overwrite_a=True)
         root = np.triu(factor[:rank])[:, np.argsort(order)] * scale
         return lambda fields: fields.reshape(len(fields), len(scale)) @ root.T
+
+
+class Sampled(Sampler):
+    """For fields that are given by their values at the places, as [f, 1, place]."""
+
+    def __init__(self, grid: Grid, size: int) -> None:
+        self.grid, self.size = grid, size
+
+    @property
+    def takes(self) -> tuple[int, int]:
+        return 1, self.size
+
+    def __call__(self, fields: Array) -> Array:
+        return fields[:, 0]
+
+    def spread(self, values: Array) -> Array:
+        return values[:, None]
+
+    def gram(self, weights: Array) -> Array:
+        return np.diag(weights)
 
 
 class Lattice(Sampler):
@@ -92,6 +118,15 @@ class Points(Sampler):
             self._node = j * grid.shape[1] + i
         self._all_nodes = self._node is not None and np.array_equal(self._node, range(grid.size))
 
+    def on_rows(self, rows: slice) -> "Points":
+        """The part of P that some rows of a field contribute."""
+        if rows == slice(0, self.grid.shape[0]):
+            return self
+        part = copy(self)
+        part._node, part._lattice = None, copy(self._lattice)
+        part._lattice.py = self._lattice.py[:, rows]
+        return part
+
     def __call__(self, fields: Array) -> Array:
         """With a sensor on every node, in their order, the answer is a view of `fields`."""
         if self._node is not None:
@@ -101,7 +136,7 @@ class Points(Sampler):
             return self._lattice(fields).take(self._crossing, axis=1)
         px, py = self._lattice.px[self._i], self._lattice.py[self._j]
         values = np.empty((len(fields), self.size))
-        step = max(1, _CHUNK // py.size)
+        step = max(1, _CHUNK // (1 + py.size))
         for first in range(0, len(fields), step):
             chunk = slice(first, first + step)
             np.einsum("fjs,sj->fs", fields[chunk] @ px.T, py, out=values[chunk])
@@ -113,7 +148,7 @@ class Points(Sampler):
             summed = [np.bincount(self._crossing, row, lattice.size) for row in values]
             return lattice.spread(np.array(summed))
         px, py = lattice.px[self._i], lattice.py[self._j]
-        return np.stack([(py.T * row) @ px for row in values])
+        return (py.T * values[:, None]) @ px
 
     def footprints(self, sensors: Array) -> Array:
         """Rows of P, as fields."""

@@ -37,6 +37,7 @@ def as_if_large(monkeypatch):
         monkeypatch.setattr("parcpm._parallel.node.SHARED_FROM", 1)
         monkeypatch.setattr("parcpm._parallel.node._MOST_RANKS", 2 if WORLD.size == 4 else 0)
         monkeypatch.setattr("parcpm._solve.linear.sharing.STREAMED_FROM", 1)
+        monkeypatch.setattr("parcpm._solve.linear.sparse.SHARED_FROM", 1)
         monkeypatch.setattr("parcpm._spectral.dense._DEPTH", 17)
         monkeypatch.setattr("parcpm._inverse.algebra.tiles.DEPTH", 21)
         monkeypatch.setattr("parcpm._inverse.algebra.factors.SHARED_FROM", 1)

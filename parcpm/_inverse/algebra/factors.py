@@ -176,33 +176,38 @@ class _Scalapack(Cholesky):
         super().__init__(matrix)
         PETSc.garbage_cleanup(matrix.comm)
         with Owner() as owner:
-            self._factor = matrix.mat(owner).convert("scalapack", PETSc.Mat())
-            if not _factor(self._factor):
-                raise np.linalg.LinAlgError
-            diagonal = joined(matrix.comm, owner.own(self._factor.getDiagonal()).array_r)
-        self.log_determinant = 2 * np.log(diagonal).sum()
+            self._factor = matrix.for_scalapack(owner, 1.0)
+        if not _factor(self._factor):
+            raise np.linalg.LinAlgError
+        self._x, self._b = self._factor.createVecs()
+        self._factor.getDiagonal(self._x)
+        self.log_determinant = 2 * np.log(joined(matrix.comm, self._x.array_r)).sum()
 
     def apply(self, _: PETSc.PC, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._factor.solve(rhs, out)
+        self._b.array[: rhs.local_size] = rhs.array_r
+        self._factor.solve(self._b, self._x)
+        out.array[:] = self._x.array_r[: rhs.local_size]
+
+    def _my_rows(self, owner: Owner, matrix: PETSc.Mat) -> Array:
+        rows = owner.own(matrix.convert("dense", PETSc.Mat())).getDenseArray()
+        return rows[: self.matrix.columns.shape[1], : len(self.matrix)]
 
     def inverted(self) -> Symmetric:
         inverse = Symmetric(self.matrix.comm, self._units())
         with Owner() as owner:
-            units = owner.own(inverse.mat(owner).convert("scalapack", PETSc.Mat()))
+            units = owner.own(inverse.for_scalapack(owner, 1.0))
             self._factor.matSolve(units, solved := owner.own(units.duplicate()))
-            inverse.columns[:] = owner.own(solved.convert("dense", PETSc.Mat())).getDenseArray().T
+            inverse.columns[:] = self._my_rows(owner, solved).T
         return inverse
 
     def draws(self, white: Array) -> Array:
         """PETSc has no solve with L alone, and hands out unfactored matrices only."""
-        factor, comm = self._factor, self.matrix.comm
         with Owner() as owner:
-            factor.setUnfactored()
-            rows = owner.own(factor.convert("dense", PETSc.Mat())).getDenseArray()
-            c_interface().MatSetFactorType(ctypes.c_void_p(factor.handle), _CHOLESKY)
-            images = joined(comm, np.tril(rows, self.matrix.mine.start) @ white.T).T
+            self._factor.setUnfactored()
+            lower = np.tril(self._my_rows(owner, self._factor), self.matrix.mine.start)
+            c_interface().MatSetFactorType(ctypes.c_void_p(self._factor.handle), _CHOLESKY)
         with self.solver() as solve:
-            return np.array([solve(image) for image in images])
+            return np.array([solve(each) for each in joined(self.matrix.comm, lower @ white.T).T])
 
 
 class _TwoLevels(Factorisation):

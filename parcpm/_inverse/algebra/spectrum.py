@@ -75,24 +75,24 @@ def largest(product: Map, size: int, comm: Comm) -> float:
 
 
 def eigenpairs(matrix: Symmetric) -> tuple[Array, Array]:
-    """All values, falling, and the vectors as [vector, the entries that this rank holds]."""
+    """Of a matrix that is not negative: all values, falling, and the vectors as [vector, the
+    entries that this rank holds]."""
     size, comm = len(matrix), matrix.comm
     shared = by_scalapack(matrix)
     given = matrix if shared else matrix.copied()
     values, vectors = np.empty(size), np.empty(given.columns.shape)
     with Owner() as owner:
-        dense = given.mat(owner)
-        eps = _solver(
-            owner, owner.own(dense.convert("scalapack", PETSc.Mat())) if shared else dense
-        )
+        below = -(given.diagonal().max() or 1.0)
+        operator = owner.own(given.for_scalapack(owner, below)) if shared else given.mat(owner)
+        eps = _solver(owner, operator)
         eps.setType("scalapack" if shared else "lapack")
         if shared or comm.rank == 0:  # the vectors of nearly equal values depend on rounding
             eps.solve()
             _check(eps, size)
-            vector = owner.own(dense.createVecRight())
+            vector = owner.own(operator.createVecRight())
             for number in range(size):
                 values[number] = eps.getEigenpair(number, vector).real
-                vectors[number] = vector.array_r
+                vectors[number] = vector.array_r[: vectors.shape[1]]
     if not shared:
         broadcast(comm, vectors)
     return comm.bcast(values), vectors if shared else vectors[:, matrix.mine]

@@ -15,7 +15,7 @@ Map = Callable[[Array], Array]
 
 
 def _starts(size: int, comm: Comm) -> Array:
-    """All ranks but the last ones hold equally many, as PETSc's ScaLAPACK matrices need."""
+    """All ranks but the last ones hold equally many, as in a block of ScaLAPACK."""
     return np.minimum(-(-size // comm.size) * np.arange(comm.size + 1), size)
 
 
@@ -49,6 +49,16 @@ class Symmetric:
         matrix = owner.own(PETSc.Mat().createDense((sizes, sizes), array=entries, comm=self.comm))
         matrix.assemble()
         return matrix
+
+    def for_scalapack(self, owner: Owner, padding: float) -> PETSc.Mat:
+        """A new Mat. PETSc lets only the last rank hold fewer rows than the others, so it may go on
+        with some more, which have the `padding` on their diagonal."""
+        block, size, padded = -(-len(self) // self.comm.size), len(self), self
+        if (more := block * self.comm.size - size) > block:
+            widths = (0, more), (0, block - self.columns.shape[1])
+            padded = Symmetric(self.comm, np.pad(self.columns, widths))
+            padded.add_diagonal(padding * (np.arange(size + more) >= size))
+        return padded.mat(owner).convert("scalapack", PETSc.Mat())
 
     def times(self, vectors: Array) -> Array:
         """One vector, or [vector, entry]."""

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from parcpm._inverse.parameters import Parameters
-from parcpm._inverse.plan import source_bytes
+from parcpm._inverse.plan import load_bytes, source_bytes
 from parcpm._inverse.problem import Problem
 from parcpm._inverse.readings.observation import Observation
-from parcpm._solve.budget import trajectory_bytes
 from parcpm._solve.coarse import Counts
 from parcpm._solve.linear import costs
 from parcpm._solve.linear.costs import Work
@@ -101,7 +100,8 @@ def coarse_at(level: Level, problem: Problem, parameters: Parameters) -> Coarse 
     # The coarse sources, and a change of the temperatures for each direction of the check.
     sizes = plate.discretisation
     held = sum(coarse.steps) / schedule.steps * source_bytes(sizes, layout)
-    held += (5 + len(layout.names)) * trajectory_bytes(sizes)
+    held /= plate.groups.slab.comm.size if problem.plan.products else 1
+    held += (5 + len(layout.names)) * load_bytes(plate.setup, sizes, plate.storage)
     seconds = np.zeros(2)
     for model, seen in zip(plate.given, problem.observations, strict=True):
         seconds += [_seconds(problem, layout.count, model, seen, each) for each in (coarse, exact)]

@@ -24,6 +24,7 @@ from parcpm._parallel.ranks import Slab, unshared
 from parcpm._solve.coarse import CoarseSources, coarse_model
 from parcpm._solve.linear.blocks import BlockSolver, open_blocks
 from parcpm._solve.linear.routes import Choice
+from parcpm._solve.linear.systems import batch_size
 from parcpm._solve.model import Model
 from parcpm._solve.plate import Plate
 from parcpm._solve.sensitivity import Sweeps
@@ -69,14 +70,21 @@ class _Experiment:
         slab = groups.slab if columns else plate.groups.slab
         if way == "columns" or slab.comm.size == 1:
             slab = unshared(plate.grid.shape)
-        return Sweeps(plate.job, groups, self.sources(slab), self.observation.observed)
+        seen = self.observation
+        return Sweeps(plate.job, groups, self.sources(slab), seen.observed, seen.probe.points)
+
+    def mine(self, vectors: int) -> slice:
+        """My group's share of a few vectors. Those of a batch affect each other's last digits, so
+        the batches are those of one rank."""
+        batch = batch_size("diagonalisation", self.model.grid.size, 1, vectors)
+        batches = share(-(-vectors // batch), self.plate.groups.across)
+        return slice(batch * batches.start, batch * batches.stop)
 
     def solver(self, owner: Owner, vectors: int, tolerance: float, backwards: bool) -> BlockSolver:
         """For a few vectors, which a team's groups share. Collective over the team."""
         groups = self.plate.groups_for(self.model, False)
-        fields = -(-vectors // groups.across.size)
-        route = self.plate.route(self.model, fields, tolerance=tolerance).route
-        return open_blocks(owner, route, self.model, groups, tolerance, fields, backwards)
+        route = self.plate.route(self.model, vectors, tolerance=tolerance).route
+        return open_blocks(owner, route, self.model, groups, tolerance, vectors, backwards)
 
 
 def _by_slab(make: Callable[[Slab], Sources]) -> Callable[[Slab], Sources]:
@@ -121,9 +129,8 @@ class Linearisation:
     @cached_property
     def _exact(self) -> list[_Experiment]:
         fit, plate, experiments = self.fit, self.problem.plate, []
-        kept = self.problem.plan.products or keeps_sources(
-            plate.discretisation, fit.parameters.layout
-        )
+        kept = keeps_sources(plate.discretisation, fit.parameters.layout)
+        kept |= self.problem.plan.products and not plate.storage.replayed
         for number, (model, u) in enumerate(zip(fit.models, fit.trajectories, strict=True)):
             own = replace(self._directions, moving={n: self._near[n][number] for n in plate.moving})
             sources = _by_slab(partial(ExactSources, model, u, own, kept=kept))
@@ -146,11 +153,11 @@ class Linearisation:
     ) -> Array:
         """[load, parameter]: the gradients of the sums of loads[experiment][load, stage] . u."""
         groups, count = self.problem.plate.groups, len(loads[0])
-        out, mine = np.zeros((count, len(self.fit.point))), share(count, groups.across)
+        out = np.zeros((count, len(self.fit.point)))
         with self._job.apart(groups.team):
             for each, own in list(zip(experiments, loads, strict=True))[groups.experiments]:
                 with Owner() as owner:
-                    solver = each.solver(owner, count, tolerance, True)
+                    solver, mine = each.solver(owner, count, tolerance, True), each.mine(count)
                     out[mine] += each.sweeps().gradients(solver, own[mine])
         add_up(self._job.comm, out)
         return out
@@ -175,12 +182,13 @@ class Linearisation:
         """J v for each experiment and a few vectors: as temperatures, and with the instrument's
         errors held."""
         groups, comm = self.problem.plate.groups, self._job.comm
-        tangents = [common_zeros(comm, len(vectors), *u.shape) for u in self.fit.trajectories]
-        mine = share(len(vectors), groups.across)
+        probes = [seen.probe.brief for seen in self.fit.observations]
+        tangents = [common_zeros(comm, len(vectors), *probe.series) for probe in probes]
         with self._job.apart(groups.team):
             for each, out in list(zip(self._exact, tangents, strict=True))[groups.experiments]:
                 with Owner() as owner:
                     solver = each.solver(owner, len(vectors), CHECK_TOLERANCE / 100, False)
+                    mine = each.mine(len(vectors))
                     each.sweeps().tangents(solver, vectors[mine], out[mine])
 
         def image(probe: Probe, direct: list[Change], s: Array, v: Array, chunk: slice) -> Array:
@@ -188,9 +196,9 @@ class Linearisation:
             return sum((factor * change(chunk) for factor, change in pairs), probe.values(s, chunk))
 
         found: list[list[Change]] = []
-        for number, (seen, own) in enumerate(zip(self.fit.observations, tangents, strict=True)):
+        for number, (probe, own) in enumerate(zip(probes, tangents, strict=True)):
             publish(comm, own)
-            of_one = partial(image, seen.probe, self._direct_changes(number))
+            of_one = partial(image, probe, self._direct_changes(number))
             found.append([partial(of_one, s, v) for s, v in zip(own, vectors, strict=True)])
         return found
 
@@ -306,13 +314,13 @@ class Linearisation:
             ]
 
         def product(vectors: Array) -> Array:
-            out, mine = np.zeros(vectors.shape), share(len(vectors), groups.across)
+            out = np.zeros(vectors.shape)
             with job.phase("jacobian"):
                 with job.apart(groups.team):
                     for each, (forwards, backwards) in parts:
                         sweeps, seen = each.sweeps(), each.observation
-                        comm, shape = sweeps.groups.slab.comm, each.model.grid.shape
-                        changes = common_zeros(comm, len(out[mine]), len(seen.observed), *shape)
+                        comm, mine = sweeps.groups.slab.comm, each.mine(len(vectors))
+                        changes = common_zeros(comm, len(out[mine]), *seen.probe.brief.series)
                         sweeps.tangents(forwards, vectors[mine], changes)
                         publish(comm, changes)
                         loads = [seen.weigh(change, comm) for change in changes]

@@ -15,7 +15,7 @@ from parcpm._solve.checks import Inadmissible
 from parcpm._solve.model import Model
 from parcpm._solve.plate import Plate
 from parcpm._solve.sources import Neighbours
-from parcpm._types import Array
+from parcpm._types import Array, Stages
 
 _STEP, _MOST_STRETCH = 1e-6, 1e-4
 """Of a central difference: relative to the constant, and the most that it stretches a panel."""
@@ -43,7 +43,7 @@ def neighbours(plate: Plate, models: Sequence[Model], name: str, unit: float) ->
     return [Neighbours(*each, width) for each in zip(below, above, strict=True)]
 
 
-def direct_change(near: Neighbours, probe: Probe, u: Array, factor: float) -> Change:
+def direct_change(near: Neighbours, probe: Probe, u: Stages, factor: float) -> Change:
     """The derivative of the readings at fixed temperatures on the nodes, times a factor."""
     below, above = probe.on(near.below), probe.on(near.above)
     return lambda chunk: (above.values(u, chunk) - below.values(u, chunk)) * (factor / near.width)

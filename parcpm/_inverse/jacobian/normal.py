@@ -49,11 +49,12 @@ def add_by_columns(
     waiting, elimination = None, observation.elimination
     traces = np.zeros((len(owned), elimination.size if elimination else 0))
     for stage, block in sweeps.columns(solver):
-        if elimination:
-            elimination.add(traces, stage, block)
-        if loads is not None:
-            owned += block.reshape(-1, loads[0].size) @ loads[stage].ravel()
         values = sample(block)
+        brief = values[:, None] if sweeps.points else block  # so few places are not condensed
+        if elimination:
+            elimination.add(traces, stage, brief)
+        if loads is not None:
+            owned += brief.reshape(-1, loads[0].size) @ loads[stage].ravel()
         if waiting is not None:
             tiles.add((alpha[stage - 1] * weights, waiting), (beta[stage - 1] * weights, values))
         waiting = values.copy() if beta[stage].any() else None
@@ -73,16 +74,16 @@ def add_by_rows(
     across = groups.across
     first, last, sensor = (each[across.rank :: across.size] for each in observation.sensor_rows())
     extra = int(loads is not None and across.rank == across.size - 1)
-    root = np.sqrt(observation.row_weights)
+    root, part = np.sqrt(observation.row_weights), sampler.on_rows(groups.slab.rows)
 
     def loads_at(stage: int) -> tuple[Array, Array]:
         rows = np.flatnonzero((first == stage) | (last == stage))
         place = first[rows], sensor[rows] % observation.alpha.shape[1]
         factors = np.where(first[rows] == stage, observation.alpha[place], observation.beta[place])
-        fields = sampler.footprints(sensor[rows]) * (factors * root[sensor[rows]])[:, None, None]
+        fields = part.footprints(sensor[rows]) * (factors * root[sensor[rows]])[:, None, None]
         if loads is None or not extra:
             return rows, fields
-        return np.r_[0, rows + 1], np.concatenate([loads[None, stage], fields])
+        return np.r_[0, rows + 1], np.concatenate([sweeps.spread(loads[None, stage]), fields])
 
     found = sweeps.adjoint(solver, len(sensor) + extra, loads_at)
     gradient, mine = found[:extra].sum(axis=0), share(len(sensor), groups.slab.comm)

@@ -16,7 +16,7 @@ _CHUNK = 1 << 20
 
 
 class Elimination(ABC):
-    """For sensitivities on the nodes and steps of a probe. Making one is collective."""
+    """For sensitivities as a probe's `brief` has them. Making one is collective."""
 
     size: int
     """Of a trace."""
@@ -38,7 +38,7 @@ class OfSensors(Elimination):
     """A trace is Bᵀ of the readings."""
 
     def __init__(self, design: Design, probe: Probe) -> None:
-        self._design, self._sampler, self.size = design, probe.sampler, design.errors.size
+        self._design, self._sampler, self.size = design, probe.brief.sampler, design.errors.size
         self.factors = np.zeros((len(design.errors.own), probe.stages, probe.sampler.size))
         """[term, stage, sensor]"""
         for chunk in design.weights.chunks:

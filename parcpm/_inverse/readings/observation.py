@@ -14,7 +14,7 @@ from parcpm._inverse.readings.probe import Change, Probe
 from parcpm._parallel.collectives import add_up, share
 from parcpm._parallel.node import summed
 from parcpm._solve.model import Model
-from parcpm._types import Array, Comm
+from parcpm._types import Array, Comm, Stages
 
 _CALIBRATED, _MOST_CALIBRATIONS = 1e-6, 30
 """The squared length, in standard errors, of a last step of an instrument's errors; the steps."""
@@ -33,7 +33,7 @@ class Mismatch:
     peak: float
     """The largest |model - reading| / noise."""
     loads: Array
-    """[stage, y, x]: the derivative of squares / 2 with respect to u."""
+    """The derivative of squares / 2 with respect to u, as `Probe.brief` has it."""
 
 
 class Observation:
@@ -102,14 +102,14 @@ class Observation:
         chunks = self.probe.chunks
         return Weights(at, chunks[share(len(chunks), self._comm)], self._comm)
 
-    def with_errors(self, errors: Errors, u: Array, ridge: float) -> "Observation":
+    def with_errors(self, errors: Errors, u: Stages, ridge: float) -> "Observation":
         """With a design about the present calibration. Collective."""
         other, shapes = copy(self), {term: self.probe.shape(term, u) for term in errors.deviations}
         other.design = Design(errors, shapes, self._weights(self._averaged), ridge)
         return other
 
     def calibrated(
-        self, errors: Errors, u: Array, ridge: float, near: Array | None
+        self, errors: Errors, u: Stages, ridge: float, near: Array | None
     ) -> "Observation":
         """With the errors a that make |F|² + ridge |a|² least, by Newton's method. There may be
         several minima, so it starts from the displacements of a fit that is `near`. Collective."""
@@ -131,7 +131,7 @@ class Observation:
         other._use(other.probe, self._condensed)
         return other.with_errors(errors, u, ridge) if self._averaged or moves.any() else other
 
-    def _stiffness(self, errors: Errors, u: Array) -> Array:
+    def _stiffness(self, errors: Errors, u: Stages) -> Array:
         """What the curvature of u adds to the second derivative of |F|² / 2 in each sensor's moves,
         if that is positive. It decides where u is level. Collective."""
         sums, weights = np.zeros(errors.size), self.weights
@@ -177,7 +177,7 @@ class Observation:
             return self.probe.sampler.condensed(self.row_weights), np.ones(1)
         return self.probe.sampler, np.sqrt(self.row_weights)
 
-    def difference(self, u: Array, chunk: slice) -> Array:
+    def difference(self, u: Stages, chunk: slice) -> Array:
         """model - reading, and 0 at gaps."""
         difference = self.probe.readings(u, chunk)
         difference -= self._data[chunk]
@@ -185,7 +185,7 @@ class Observation:
             np.copyto(difference, 0, where=np.isnan(difference))
         return difference
 
-    def _differences(self, u: Array) -> Iterator[tuple[slice, Array]]:
+    def _differences(self, u: Stages) -> Iterator[tuple[slice, Array]]:
         """For my share of the readings."""
         return ((chunk, self.difference(u, chunk)) for chunk in self.weights.chunks)
 
@@ -194,9 +194,10 @@ class Observation:
         """1 / noise² of each reading."""
         return self._weights(False)
 
-    def mismatch(self, u: Array) -> Mismatch:
+    def mismatch(self, u: Stages) -> Mismatch:
         """Collective."""
-        sums, loads, peak = np.zeros(3), np.zeros(u.shape), 0.0
+        brief = self.probe.brief
+        sums, loads, peak = np.zeros(3), np.zeros(brief.series), 0.0
         for chunk, difference in self._differences(u):
             sums[1] += np.vdot(difference, difference)
             difference *= self._inverse_noise
@@ -205,17 +206,17 @@ class Observation:
             series = difference.ravel() if self.probe.filmed else difference
             sums[2] += np.vdot(series[1:], series[:-1])
             difference *= self._inverse_noise
-            self.probe.spread(difference, chunk, loads)
+            brief.spread(difference, chunk, loads)
         loads = self.weights.summed(self.probe, loads)
         squares, raw_squares, lagged = self._comm.allreduce(sums).tolist()
         return Mismatch(squares, raw_squares, lagged, float(max(self._comm.allgather(peak))), loads)
 
-    def project(self, u: Array, changes: Sequence[Change], onto: Probe) -> tuple[Array, Array]:
+    def project(self, u: Stages, changes: Sequence[Change], onto: Probe) -> tuple[Array, Array]:
         """For changes of the model's readings, scaled like F: their inner products with each other
         and, in a last column, with F; and the loads of each on a probe's trajectories, as in
         `Mismatch`. Collective."""
-        products = np.zeros((len(changes), len(changes) + 1))
-        loads = np.zeros((len(changes), onto.stages, *onto.sampler.grid.shape))
+        products, onto = np.zeros((len(changes), len(changes) + 1)), onto.brief
+        loads = np.zeros((len(changes), *onto.series))
 
         def stacked(chunk: slice) -> Array:
             return np.stack([change(chunk) for change in changes])
@@ -233,7 +234,7 @@ class Observation:
         add_up(self._comm, products)
         return products, weights.summed(onto, loads)
 
-    def profiles(self, u: Array) -> tuple[Array, Array]:
+    def profiles(self, u: Stages) -> tuple[Array, Array]:
         """The misfit by time and by place; NaN where nothing was read. Collective."""
         by_time, by_place = np.zeros(len(self.by_time)), np.zeros(len(self.by_place))
         for chunk, difference in self._differences(u):
@@ -245,9 +246,9 @@ class Observation:
             return np.sqrt(total(by_time) / self.by_time), np.sqrt(total(by_place) / self.by_place)
 
     def weigh(self, s: Array, comm: Comm) -> Array:
-        """The loads that a change s[stage] of the trajectory adds: Oᵀ O s for the rows O.
-        Collective over the ranks that have s."""
-        sampler, loads, mine = self.probe.sampler, np.zeros(s.shape), share(len(s), comm)
+        """The loads that a change s[stage] of the trajectory adds: Oᵀ O s for the rows O. Both
+        are as `Probe.brief` has them. Collective over the ranks that have s."""
+        sampler, loads, mine = self.probe.brief.sampler, np.zeros(s.shape), share(len(s), comm)
         for stage in mine.start + np.flatnonzero(self.alpha[mine].any(axis=1)):
             pair = slice(stage, stage + 1 + self.beta[stage].any())
             factors = np.stack([self.alpha[stage], self.beta[stage]])[: pair.stop - stage]

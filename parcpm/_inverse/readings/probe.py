@@ -3,17 +3,18 @@
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
+from math import prod
 
 import numpy as np
 
 from parcpm._case.setup import Pixels, Sensors
 from parcpm._solve.model import Model
 from parcpm._spectral.grid import Grid
-from parcpm._spectral.sampling import Lattice, Points, Sampler
-from parcpm._types import Array, Scalars
+from parcpm._spectral.sampling import Lattice, Points, Sampled, Sampler
+from parcpm._types import Array, Scalars, Stages
 
-_CHUNK = 1 << 17
-"""Readings worked on at a time."""
+_CHUNK, _AT_A_TIME = 1 << 17, 1 << 20
+"""Readings, and temperatures, that are worked on at a time."""
 Change = Callable[[slice], Array]
 """Gives [time, place] for a chunk of the readings' times."""
 
@@ -73,6 +74,27 @@ class Probe:
     def filmed(self) -> bool:
         return isinstance(self.layout, Pixels)
 
+    @property
+    def points(self) -> Points | None:
+        """The sensors, if they are fewer than the nodes. A change of u, or a load, is then kept
+        at them."""
+        sampler = self.sampler
+        return sampler if isinstance(sampler, Points) and sampler.size < sampler.grid.size else None
+
+    @property
+    def brief(self) -> "Probe":
+        """For what is kept at the `points`, if there are any."""
+        if not self.points:
+            return self
+        other = copy(self)
+        other.sampler = Sampled(self.sampler.grid, self.sampler.size)
+        return other
+
+    @property
+    def series(self) -> tuple[int, int, int]:
+        """The shape of what it reads."""
+        return self.stages, *self.sampler.takes
+
     def on(self, model: Model) -> "Probe":
         return Probe(model, self.layout, self.t, self.calibration)
 
@@ -85,20 +107,21 @@ class Probe:
             self._weights[chunk.start] = stages, weights
         return self._weights[chunk.start]
 
-    def _sampled(self, sampler: Sampler, u: Array, chunk: slice) -> Array:
-        stages, weights = self.weights(chunk)
-        if len(weights) < len(stages):
+    def _sampled(self, sampler: Sampler, u: Stages, chunk: slice) -> Array:
+        (stages, weights), step = self.weights(chunk), max(2, _AT_A_TIME // prod(u.shape[1:]))
+        if len(weights) < len(stages) <= step:
             return sampler(np.tensordot(weights, u[stages], 1))
-        return weights @ sampler(u[stages])
+        values = [sampler(u[stages[first : first + step]]) for first in range(0, len(stages), step)]
+        return weights @ (np.concatenate(values) if len(values) > 1 else values[0])
 
-    def values(self, u: Array, chunk: slice) -> Array:
+    def values(self, u: Stages, chunk: slice) -> Array:
         """The part of the readings that is linear in u."""
         values = self._sampled(self.sampler, u, chunk)
         if "gain" in self.calibration.terms:
             values *= self.gain
         return values
 
-    def readings(self, u: Array, chunk: slice) -> Array:
+    def readings(self, u: Stages, chunk: slice) -> Array:
         values, errors = self.values(u, chunk), self.calibration
         if errors.terms:
             values += errors["offset"] - errors["gain"] * errors.reference
@@ -111,10 +134,10 @@ class Probe:
     def _elapsed(self, chunk: slice) -> Array:
         return self.t[chunk, None] / self.model.schedule.t[-1]
 
-    def __call__(self, u: Array) -> Array:
+    def __call__(self, u: Stages) -> Array:
         return np.concatenate([self.readings(u, chunk) for chunk in self.chunks])
 
-    def shape(self, term: str, u: Array) -> Change:
+    def shape(self, term: str, u: Stages) -> Change:
         """The derivative of the readings with respect to a term of the calibration. It may lack
         an axis along which it is constant."""
         if term == "gain":
@@ -124,7 +147,7 @@ class Probe:
             return lambda chunk: self.gain * self._sampled(slopes, u, chunk)
         return self._elapsed if term == "drift" else lambda chunk: np.ones((1, 1))
 
-    def bend(self, term: str, u: Array, reach: Array) -> Change:
+    def bend(self, term: str, u: Stages, reach: Array) -> Change:
         """What moving each place along x or y by its reach adds, on average over the two ways."""
         errors = self.calibration
         ways = [

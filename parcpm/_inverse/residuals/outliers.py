@@ -7,7 +7,7 @@ import numpy as np
 
 from parcpm._inverse.readings.observation import Mismatch, Observation
 from parcpm._inverse.residuals.diagnosis import QUIETEST
-from parcpm._types import Array, Comm
+from parcpm._types import Array, Comm, Stages
 
 _CHANCE = 1e-4
 """That normal noise has one anywhere in an experiment."""
@@ -26,7 +26,7 @@ class Outliers:
     squares: float
 
 
-def _scatter(observation: Observation, u: Array) -> Array:
+def _scatter(observation: Observation, u: Stages) -> Array:
     """For each place, by the median: of the residual, in units of the noise."""
     chunks, weights = observation.probe.chunks, observation.weights
     some = chunks[:: 1 + len(observation.by_time) * len(observation.by_place) // _SAMPLE]
@@ -40,7 +40,9 @@ def _scatter(observation: Observation, u: Array) -> Array:
     return np.maximum(_MEDIAN_TO_DEVIATION * median, QUIETEST**0.5)
 
 
-def outliers(observation: Observation, mismatch: Mismatch, u: Array, comm: Comm) -> Outliers | None:
+def outliers(
+    observation: Observation, mismatch: Mismatch, u: Stages, comm: Comm
+) -> Outliers | None:
     """Collective."""
     count, times = observation.count, len(observation.by_time)
     limit = (2 * log(count / _CHANCE)) ** 0.5

@@ -18,7 +18,8 @@ from parcpm._inverse.residuals.regression import WIDE, Evidence, Regression, Sus
 from parcpm._solve.checks import Inadmissible
 from parcpm._solve.model import Model
 from parcpm._solve.plate import Plate
-from parcpm._types import Array, Scalars
+from parcpm._solve.trajectory import limits
+from parcpm._types import Array, Scalars, Stages
 
 _TRIAL_LOSS = 1e-3
 """The part of the heat that it takes away during the run."""
@@ -41,7 +42,7 @@ def of_model(plate: Plate, digest: Digest, reference: float) -> Iterator[Suspect
     model, end = digest.model, plate.setup.time.end
     experiment, step = model.experiment, end / model.schedule.steps / 2
 
-    def slope(other: Probe, changed: Array, width: float) -> Array:
+    def slope(other: Probe, changed: Stages, width: float) -> Array:
         return digest(lambda c: (other.values(changed, c) - probe.values(u, c)) / width)
 
     def simulated(rise: float, **fields: Any) -> Array:
@@ -51,7 +52,7 @@ def of_model(plate: Plate, digest: Digest, reference: float) -> Iterator[Suspect
 
     sides = (Probe(model, probe.layout, probe.t + s, probe.calibration) for s in (step, -step))
     yield Suspect("clock", 1, columns=[np.subtract(*(slope(p, u, 2 * step) for p in sides))])
-    rise, loss = float(np.ptp(u)) or 1.0, experiment.loss_h
+    rise, loss = float(np.ptp(limits(u))) or 1.0, experiment.loss_h
     try:
         warmer = simulated(
             rise, initial=_Raised(model.blends.get(f := experiment.initial, f), rise)

@@ -23,6 +23,7 @@ from parcpm._output.report.page import (
     logarithmic,
     shorten,
 )
+from parcpm._parallel.streaming import extremes_by_stage
 from parcpm._types import Array
 
 MOST_CURVES = 5
@@ -111,8 +112,9 @@ def budget(summary: Mapping[str, Any]) -> list[Panel]:
 
 def temperature_range(experiment: Temperatures, prefix: str) -> Panel:
     def draw(axes: Axes) -> None:
-        axes.plot(experiment.t, experiment.u.max(axis=(1, 2)), color=COLOURS[1], label="highest")
-        axes.plot(experiment.t, experiment.u.min(axis=(1, 2)), color=COLOURS[0], label="lowest")
+        lowest, highest = extremes_by_stage(experiment.u)
+        axes.plot(experiment.t, highest, color=COLOURS[1], label="highest")
+        axes.plot(experiment.t, lowest, color=COLOURS[0], label="lowest")
         axes.set(xlabel="t", ylabel="temperature")
         axes.legend()
 

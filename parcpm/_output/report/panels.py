@@ -10,6 +10,7 @@ from parcpm._output import outcome
 from parcpm._output.contents import Contents, Temperatures
 from parcpm._output.report import charts, maps
 from parcpm._output.report.page import ALARM, INK, STYLE, Panel, compose, shorten
+from parcpm._parallel.streaming import extremes_by_stage
 
 MOST_EXPERIMENTS = 3
 MOST_WARNINGS = 4
@@ -55,7 +56,7 @@ def _experiment_panels(result: Contents, experiment: Temperatures, prefix: str) 
     if residuals is None:
         steps = sorted({last // 4, last // 2, last})
     else:  # the moment of the greatest contrast says most about k
-        steps = [last - int(np.argmax(np.ptp(experiment.u[:0:-1], axis=(1, 2))))]
+        steps = [last - int(np.argmax(np.ptp(extremes_by_stage(experiment.u), axis=0)[:0:-1]))]
     panels = [maps.temperature(result, experiment, step, prefix) for step in steps]
     if experiment.sensors is not None:
         panels.append(charts.series(experiment, prefix))

@@ -1,15 +1,45 @@
-"""The finite-element preconditioner: a distributed AIJ Mat and its sparse factorisation."""
+"""Sparse factorisations of distributed AIJ matrices, and the finite-element preconditioner."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 from petsc4py import PETSc
 
 from parcpm._parallel.job import EVENTS
-from parcpm._parallel.options import apply_options
+from parcpm._parallel.options import apply_options, given_options, standing_in
 from parcpm._parallel.petsc import Owner
 from parcpm._parallel.ranks import Slab
 from parcpm._spectral.elements import Elements
 from parcpm._spectral.operator import Terms
 from parcpm._types import Array
+
+SHARED_FROM = 40_000
+"""Rows times ranks, from which MUMPS shares a factorisation. Below, copies are faster."""
+
+
+def by_mumps(rows: int, ranks: int) -> bool:
+    return ranks > 1 and rows * ranks >= SHARED_FROM and PETSc.Sys.hasExternalPackage("mumps")
+
+
+@contextmanager
+def lu_by_default(pc: PETSc.PC, sparse: bool) -> Iterator[None]:
+    """For a block that applies the options. PETSc has no parallel LU of its own, so each rank
+    factors a copy unless another package does it."""
+    prefix, matrix = pc.getOptionsPrefix() or "", pc.getOperators()[1]
+    options, ranks = given_options(prefix), pc.comm.size
+    named = sparse and "pc_factor_mat_solver_type" in options
+    mumps = sparse and not named and by_mumps(matrix.size[0], ranks)
+    copies = ranks > 1 and not (named or mumps)
+    pc.setType("redundant" if copies else "lu")
+    if mumps:
+        pc.setFactorSolverType("mumps")
+    copies &= options.get("pc_type") == "lu"
+    with standing_in(f"{prefix}pc_type", "redundant") if copies else nullcontext():
+        yield
+    if mumps and pc.getType() == "lu":
+        pc.setFactorSetUpSolverType()
+        pc.getFactorMatrix().setMumpsIcntl(14, 100)  # room for the fill that pivoting adds
 
 
 class ElementSolve:
@@ -30,8 +60,8 @@ class ElementSolve:
         self._pc = pc = owner.own(PETSc.PC().create(slab.comm))
         pc.setOptionsPrefix("elements_")
         pc.setOperators(self._matrix)
-        pc.setType("lu" if slab.comm.size == 1 else "redundant")
-        apply_options(pc)
+        with lu_by_default(pc, sparse=True):
+            apply_options(pc)
 
     def bind(self, terms: Terms, mass: Array) -> None:
         with EVENTS["Assemble"]:

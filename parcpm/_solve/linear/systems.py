@@ -10,12 +10,12 @@ from petsc4py import PETSc
 
 from parcpm._errors import InputError
 from parcpm._parallel.job import EVENTS
-from parcpm._parallel.options import apply_ksp_options, given_options, standing_in
+from parcpm._parallel.options import apply_ksp_options, given_options
 from parcpm._parallel.petsc import Action, Owner
 from parcpm._parallel.ranks import Slab
 from parcpm._solve.linear.distributed import SlabDiagonalisation, SlabOperator
 from parcpm._solve.linear.shells import Call, call_of, set_shell, shell_matrix
-from parcpm._solve.linear.sparse import ElementSolve
+from parcpm._solve.linear.sparse import ElementSolve, lu_by_default
 from parcpm._solve.model import Model
 from parcpm._spectral.assembly import SparseRows, assemble
 from parcpm._spectral.diagonalisation import Diagonalisation
@@ -95,9 +95,7 @@ class System(ABC):
                 f"-{prefix}pc_type {options['pc_type']} needs a matrix. "
                 'Leave it out, or set solver.operator = "assembled"'
             )
-        # PETSc has no parallel dense LU of its own, so each rank factors a copy.
-        copies = options.get("pc_type") == "lu" and self.slab.comm.size > 1
-        with standing_in(f"{prefix}pc_type", "redundant") if copies else nullcontext():
+        with lu_by_default(ksp.getPC(), "aij" in self.A.type) if direct else nullcontext():
             apply_ksp_options(ksp)
         self.iterative = ksp.getType() != "preonly"
         if not (self.iterative or exact):
@@ -141,7 +139,6 @@ class _Assembled(System):
         super().__init__(owner, model, slab, 1, transposed, prefix)
         self._operator = Operator(model.closure)
         self.M, self.A = map(owner.own, self._matrices())
-        self.ksp.getPC().setType("lu" if slab.comm.size == 1 else "redundant")
         self._configure(tolerance, direct=True)
 
     @abstractmethod

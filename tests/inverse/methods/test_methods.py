@@ -100,7 +100,7 @@ def test_products_take_the_same_steps(case):
 
 def test_slepc_finds_the_extreme_eigenvalues():
     comm = self_comm()
-    from parcpm._inverse.methods.spectrum import extremes
+    from parcpm._inverse.algebra.spectrum import extremes
 
     second_differences = 2 * np.eye(80) - np.eye(80, k=1) - np.eye(80, k=-1)
     found = extremes(second_differences.dot, np.linalg.inv(second_differences).dot, 80, comm)

@@ -112,7 +112,8 @@ def test_two_fields_and_an_angle_share_their_edges():
 
 
 def small_problem(fields):
-    self_comm()
+    comm = self_comm()
+    from parcpm._inverse.algebra.symmetric import Symmetric
     from parcpm._inverse.methods.jumps import Faces
     from parcpm._inverse.methods.prior import Linear
     from parcpm._inverse.parameters import Layout
@@ -120,7 +121,7 @@ def small_problem(fields):
     layout, rng = Layout(fields, (3, 2), 0, (), (3, 2)), np.random.default_rng(0)
     jacobian = 3 * rng.normal(size=(40, layout.count))
     gradient = 10 * jacobian.T @ rng.normal(size=40)
-    linear = Linear(jacobian.T @ jacobian, gradient, rng.normal(size=layout.count))
+    linear = Linear(Symmetric(comm, jacobian.T @ jacobian), gradient, rng.normal(size=layout.count))
     return layout, Faces.of(((0, 0.2, 0.3, 0.7, 1), (0, 0.5, 0.6, 1))), linear
 
 
@@ -136,7 +137,8 @@ def test_a_step_reaches_scipys_minimum_of_the_convex_problem(fields):
 
 def test_the_strength_is_the_pull_that_noise_sends_through_a_face():
     """Along a line of cells, that is the running sum of Jᵀ noise once the level is fitted."""
-    self_comm()
+    comm = self_comm()
+    from parcpm._inverse.algebra.symmetric import Symmetric
     from parcpm._inverse.methods.convex import pull_of_noise
     from parcpm._inverse.methods.jumps import Faces
     from parcpm._inverse.methods.prior import Linear
@@ -148,7 +150,7 @@ def test_the_strength_is_the_pull_that_noise_sends_through_a_face():
     noise -= level @ np.linalg.lstsq(level, noise, rcond=None)[0]
     flows = np.cumsum(jacobian.T @ noise, axis=0)[:-1]
     faces = Faces.of((tuple(np.linspace(0, 1, 41)), (0, 1)))
-    linear = Linear(jacobian.T @ jacobian, 0 * x, 0 * x)
+    linear = Linear(Symmetric(comm, jacobian.T @ jacobian), 0 * x, 0 * x)
     found = pull_of_noise(Layout(("k",), (39, 0), 0, (), (39, 0)), faces, linear, x**0)
     assert found == pytest.approx(np.sqrt(np.mean(flows**2)), rel=0.03)
 

@@ -107,7 +107,7 @@ def test_coarse_sensitivities_are_reduced_alike(case):
     case = case.replace({"mesh.n": 12, "time.steps": 40, "inverse.degree": 1})
     case = case.replace({"inverse.unknowns": ["k11"], "inverse.theta_degree": None})
     with opened(case) as (problem, fit), linearised(problem, fit, ((9,), (9,), (20,))) as normal:
-        coarse = normal.matrix
+        coarse = normal.matrix.columns
     exact = normal_equations(case)[0]
     assert relative(coarse, exact) < 0.03
     assert relative(normal_equations(case.replace({"experiment.uncertain": None}))[0], exact) > 0.2

@@ -1,0 +1,56 @@
+"""Passes through an array that a node's ranks share, so that no rank holds all of it at once."""
+
+import mmap
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from parcpm._types import Array
+
+_RELEASED_AT = 1 << 22
+"""Bytes that a rank passes through before it lets go of them."""
+
+
+class SharedMemory(mmap.mmap):
+    """Its content outlives this rank's pages."""
+
+
+def _memory_of(array: Array) -> SharedMemory | None:
+    base: object = array
+    while isinstance(base, np.ndarray | memoryview):
+        base = base.base if isinstance(base, np.ndarray) else base.obj
+    return base if isinstance(base, SharedMemory) else None
+
+
+def is_shared(array: Array) -> bool:
+    return _memory_of(array) is not None
+
+
+def let_go(array: Array) -> None:
+    """If it is shared, what this rank has touched ceases to count as this rank's memory."""
+    if memory := _memory_of(array):
+        memory.madvise(mmap.MADV_DONTNEED)
+
+
+def streamed(array: Array) -> Iterator[slice]:
+    """Pieces of the first axis, each of which is let go after its turn."""
+    step = max(1, _RELEASED_AT * len(array) // max(array.nbytes, 1))
+    for first in range(0, len(array), step):
+        yield slice(first, first + step)
+        let_go(array)
+
+
+def by_pieces(function: Callable[[Array], Array], array: Array) -> Array:
+    """For a function that keeps the first axis."""
+    return np.concatenate([function(array[piece]).copy() for piece in streamed(array)])
+
+
+def extremes_by_stage(u: Array) -> Array:
+    """[lowest or highest, stage]"""
+    return by_pieces(lambda some: np.c_[some.min(axis=(1, 2)), some.max(axis=(1, 2))], u).T
+
+
+def copy_into(target: Array, source: Array) -> None:
+    for piece in streamed(target):
+        target[piece] = source[piece]
+        let_go(source)
