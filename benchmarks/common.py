@@ -48,8 +48,9 @@ def on_one_core(*command: object) -> list[object]:
     return ["taskset", "-c", min(os.sched_getaffinity(0)), *command]
 
 
-def mpi_python(ranks: int, *arguments: object) -> list[object]:
-    return ["mpirun", "-n", ranks, sys.executable, *arguments]
+def mpi_python(ranks: int, *arguments: object, python: str = sys.executable) -> list[object]:
+    crowded = ["--oversubscribe"] * (ranks > len(os.sched_getaffinity(0)))
+    return ["mpirun", *crowded, "-n", ranks, python, *arguments]
 
 
 def settings(overrides: Mapping[str, Any]) -> list[str]:
@@ -59,13 +60,17 @@ def settings(overrides: Mapping[str, Any]) -> list[str]:
 
 
 def summary(
-    command: str, case: Path, overrides: Mapping[str, Any], ranks: int = 1
+    command: str,
+    case: Path,
+    overrides: Mapping[str, Any],
+    ranks: int = 1,
+    python: str = sys.executable,
 ) -> dict[str, Any]:
     """Of a run from the command line, with the whole process's wall time as `wall`."""
     with tempfile.TemporaryDirectory() as folder:
         started = time.perf_counter()
         words = ["-m", "parcpm", command, case, "-o", folder, "--no-plot", *settings(overrides)]
-        run(mpi_python(ranks, *words), allowed=(0, 3))
+        run(mpi_python(ranks, "-P", *words, python=python), allowed=(0, 3))
         wall = time.perf_counter() - started
         return json.loads(Path(folder, "summary.json").read_text()) | {"wall": wall}
 

@@ -29,9 +29,9 @@ def once(case: Path, overrides: Mapping[str, Any], ranks: int = 1) -> tuple[floa
     ]
 
 
-def all_nodes(folder: Path, turning: Path, steps: int) -> Path:
-    nodes = (np.sin(np.arange(33) * np.pi / 64) ** 2).tolist()
-    changes = {"mesh.n": 32, "time.steps": steps, "experiment.times": steps}
+def all_nodes(folder: Path, turning: Path, steps: int, n: int = 32) -> Path:
+    nodes = (np.sin(np.arange(n + 1) * np.pi / (2 * n)) ** 2).tolist()
+    changes = {"mesh.n": n, "time.steps": steps, "experiment.times": steps}
     sensors = folder / "nodes.csv"
     sensors.write_text(
         "name,x,y\n"
@@ -40,7 +40,7 @@ def all_nodes(folder: Path, turning: Path, steps: int) -> Path:
         )
     )
     return write_case(
-        "synth", turning, folder / f"nodes-{steps}", changes | {"experiment.sensors": str(sensors)}
+        "synth", turning, folder / f"nodes-{n}-{steps}", changes | {"experiment.sensors": str(sensors)}
     )
 
 

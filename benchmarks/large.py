@@ -42,9 +42,9 @@ def forward(case: Path) -> Iterator[list[object]]:
         before = seconds
 
 
-def inversion(case: Path, folder: Path) -> Iterator[list[object]]:
-    # A tenth of a percent of the readings' root mean square. Ten steps could not follow the
-    # example's moving spot to that, so the plate is driven more gently.
+def gently_driven(case: Path, folder: Path) -> Path:
+    """With a tenth of a percent of noise. Ten steps could not follow the example's moving spot to
+    that."""
     changes = {
         "mesh.n": 20,
         "time.steps": 10,
@@ -54,7 +54,11 @@ def inversion(case: Path, folder: Path) -> Iterator[list[object]]:
         "experiment.bottom.value": "3*t**2",
         "experiment.noise": 0.0015,
     }
-    data = write_case("synth", case, folder / "large", changes)
+    return write_case("synth", case, folder / "large", changes)
+
+
+def inversion(case: Path, folder: Path) -> Iterator[list[object]]:
+    data = gently_driven(case, folder)
     for ranks, how in ((1, "auto"), (2, "auto"), (1, "exact")):
         changes = {"mesh.n": 128, "solver.sensitivities": how}
         turns = [

@@ -77,6 +77,24 @@ def test_a_stop_during_start_up_spares_the_earlier_result(
     assert_same_answer(tmp_path, unbroken / "forward")
 
 
+def test_large_experiments_side_by_side_stop_together_and_resume(parcpm, tmp_path):
+    """Each trajectory is large enough to be shared."""
+    (case := tmp_path / "case.toml").write_text(
+        'mesh.n = 64\ntime = { end = 1, steps = 70 }\nmaterial = { k11 = 1, k22 = "1 + x*y" }\n'
+        '[[experiment]]\nname = "main"\ninitial = 0\nsource = "t*x"\nsensors = [[0.3, 0.4]]\n'
+        '[[experiment]]\nname = "idle"\ninitial = 2\n'
+    )
+    line = ("forward", case, "--no-plot", "--set", "solver.verify=false", "-o")
+    assert parcpm(*line, tmp_path / "whole").returncode == 0
+    assert parcpm(*line, tmp_path / "broken", ranks=2, mishap="SIGTERM 1 0 66").returncode == 75
+    with np.load(tmp_path / "broken/checkpoint.npz") as state:
+        assert 60 < len(state["state/u0"]) == len(state["state/u1"]) < 71
+    resumed = parcpm(*line, tmp_path / "broken", "--resume", ranks=3)
+    assert resumed.returncode == 0, resumed.stderr
+    assert_same_answer(tmp_path / "broken", tmp_path / "whole")
+    assert open_result(tmp_path / "broken").experiments["idle"].u == pytest.approx(2)
+
+
 def test_more_iterations_may_be_granted_but_the_case_may_not_change(
     parcpm, case, unbroken, tmp_path
 ):

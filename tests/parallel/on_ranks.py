@@ -18,7 +18,9 @@ from support.plates import (
     opened,
     options,
     relative,
+    replay_always,
     self_comm,
+    three_experiments,
     turning_plate,
     with_readings,
 )
@@ -213,19 +215,46 @@ def test_a_step_that_is_not_solved_fails_on_every_rank(route):
     [
         ("-pc_type lu", "assembled"),
         ("-pc_type redundant -redundant_pc_type jacobi", "assembled"),
+        ("-elements_pc_type gamg", "elements"),
+        ("-elements_pc_type hypre", "elements"),
         ("-elements_pc_type lu -elements_pc_factor_mat_solver_type mumps", "elements"),
     ],
 )
 def test_solver_options_take_effect(text, route):
     from petsc4py import PETSc
 
-    if "mumps" in text and not PETSc.Sys.hasExternalPackage("mumps"):
-        pytest.skip("this PETSc has no MUMPS")
+    if any(name in text and not PETSc.Sys.hasExternalPackage(name) for name in ("mumps", "hypre")):
+        pytest.skip("this PETSc lacks the package")
     expected = parcpm.forward(turning_forward("assembled"), SELF).experiments["main"].u
     with options(text):
         result = parcpm.forward(turning_forward(route), WORLD)
     assert relative(result.experiments["main"].u, expected) < 1e-7
     assert "had no effect" not in " ".join(result.summary["warnings"])
+
+
+@pytest.mark.parametrize("text", ["", "-pc_type lu", "-pc_type gamg"])
+def test_many_panels_share_their_sparse_matrix(monkeypatch, text):
+    from petsc4py import PETSc
+
+    from parcpm._solve.linear import sparse, systems
+
+    used, solve = set(), systems.System.set_step
+
+    def spy(system, *arguments):
+        pc = system.ksp.getPC()
+        used.add((system.A.type, pc.getFactorSolverType() if pc.type == "lu" else pc.type))
+        solve(system, *arguments)
+
+    breaks = {"mesh.n": 3, "mesh.breaks": {"x": [0.2, 0.5, 0.7], "y": [0.3, 0.6]}}
+    case = turning_forward("assembled").replace(breaks)
+    expected = parcpm.forward(case, SELF).experiments["main"].u
+    monkeypatch.setattr(sparse, "SHARED_FROM", 1)
+    monkeypatch.setattr(systems.System, "set_step", spy)
+    with options(text):
+        assert relative(parcpm.forward(case, WORLD).experiments["main"].u, expected) < 1e-7
+    if WORLD.size > 1:
+        direct = "mumps" if PETSc.Sys.hasExternalPackage("mumps") else "redundant"
+        assert used == {("mpiaij", "gamg" if "gamg" in text else direct)}
 
 
 def test_mumps_is_reported_where_it_cannot_serve():
@@ -321,6 +350,55 @@ def test_a_matrix_that_is_not_positive_fails_on_every_rank(algebra):
     matrix[130, 130] = -1
     with pytest.raises(np.linalg.LinAlgError):
         algebra.factorisation_of(Symmetric.of(WORLD, matrix))
+
+
+def test_a_node_holds_one_copy_of_what_the_root_sends():
+    from parcpm._parallel.faults import on_root
+    from parcpm._parallel.streaming import is_shared
+
+    film = np.arange(600_001, dtype=np.float32)
+    found = on_root(WORLD, lambda: {"film": film.copy(), "turned": np.eye(900, 700).T, "name": "a"})
+    assert np.array_equal(found["film"], film) and np.array_equal(found["turned"], np.eye(700, 900))
+    assert is_shared(found["film"]) == (WORLD.size > 1) != found["film"].flags.writeable
+
+
+def test_each_rank_may_write_to_its_result(monkeypatch):
+    monkeypatch.setattr("parcpm._parallel.node.SHARED_FROM", 1)
+    u = parcpm.forward(turning_forward("assembled"), WORLD).experiments["main"].u
+    u[0] += 1
+    WORLD.Barrier()
+    assert (u[0] == 1).all()
+
+
+@pytest.mark.parametrize("way", ["auto", "products"])
+def test_inversion_of_experiments_side_by_side(way):
+    case = three_experiments(degree=2, max_iterations=2).replace({"solver.jacobian": way})
+    together, alone = parcpm.invert(case, WORLD), parcpm.invert(case, SELF)
+    if way == "products" and WORLD.size > 1:
+        assert together.summary["route"]["experiments side by side"] == str(min(3, WORLD.size))
+    assert together.summary["counts"]["steps"] == alone.summary["counts"]["steps"]
+    assert relative(together.k11, alone.k11) < 1e-7
+    for name, each in alone.experiments.items():
+        assert relative(together.experiments[name].u, each.u) < 1e-7
+
+
+def test_a_fault_in_one_experiment_is_refused_by_the_teams_of_all():
+    source = "where(0.05 < t < 0.1, log(-1 - x*t), 0)"
+    tables = turning_plate(6, 40)
+    experiments = [tables["experiment"] | {"name": name} for name in "abc"]
+    experiments[1] |= {"source": source}
+    with pytest.raises(parcpm.InputError, match="source: is nan"):
+        parcpm.forward(parcpm.Case(**tables | {"experiment": experiments}), WORLD)
+
+
+@pytest.mark.parametrize("way", ["columns", "products"])
+def test_normal_equations_from_replays(monkeypatch, way):
+    changes = {"time.steps": 20, "inverse.degree": 0, "inverse.unknowns": ["k11", "b"]}
+    case = everything_unknown(sensors=3, jacobian=way).replace(changes)
+    expected = normal_equations(case, SELF)
+    replay_always(monkeypatch)
+    found = normal_equations(case.replace({"solver.ranks_per_solve": WORLD.size}), WORLD)
+    assert max(map(relative, found, expected)) < 1e-7
 
 
 def test_a_late_fault_on_one_ranks_rows_is_refused_on_all():

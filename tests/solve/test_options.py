@@ -168,6 +168,18 @@ def test_sensitivity_options_reach_every_route_and_are_checked(inversion, route,
         parcpm.invert(case)
 
 
+def test_options_reach_the_damped_step_and_are_checked(inversion):
+    with options("-lm_pc_type jacobi"):
+        found = parcpm.invert(inversion)
+    assert relative(found.k11, parcpm.invert(inversion).k11) < 1e-7
+    assert not ignored(found)
+    with (
+        options("-lm_pc_type jacobi -lm_ksp_max_it 1"),
+        pytest.raises(parcpm.SolverError, match=r"true residual.*-lm_pc_type"),
+    ):
+        parcpm.invert(inversion)
+
+
 def ignored(result):
     return re.findall(r"option (-\w+) had no effect", " ".join(result.summary["warnings"]))
 

@@ -11,6 +11,7 @@ from parcpm._spectral.assembly import assemble
 from parcpm._spectral.diagonalisation import Diagonalisation
 from parcpm._spectral.grid import Axis, Grid, grid_of
 from parcpm._spectral.layers import diagonalise
+from parcpm._spectral.lines import derivative_maps
 from parcpm._spectral.operator import Closure, Operator, Terms, tensor
 
 PINS = [(0, 0, 0, 0), (1, 0, 0, 0), (1, 1, 0, 1), (0, 0, 1, 1), (1, 1, 1, 1)]
@@ -190,3 +191,18 @@ def test_many_small_panels_are_assembled_by_products_as_by_blocks(monkeypatch, p
             patch.setattr(assembly, "_is_probed", lambda grid: False)
             assemble(operator, rows, matrices[1])
         assert_close(*matrices)
+
+
+@pytest.mark.parametrize("axis", [(1,), (8,), (37,), (300,), (3, 4, 60, 2)], ids=str)
+@pytest.mark.parametrize("lines", [0, 1, 13, 290])
+def test_derivatives_along_some_rows_or_columns_of_a_larger_array(variant, axis, lines):
+    axis, rng = Axis(tuple(np.linspace(0, 1, len(axis) + 1)), axis), np.random.default_rng(0)
+    matrix = scipy.linalg.block_diag(*(panel.derivative for panel in axis.panels))
+    rows = rng.normal(size=(lines, len(matrix) + 3))[:, 2:-1]
+    columns = rng.normal(size=(len(matrix), lines + 3))[:, 1:-2]
+    expected = rows @ matrix.T, matrix @ columns
+    for piece in derivative_maps(axis, matrix):
+        piece.along_x(rows, rows)
+        piece.along_y(columns, columns)
+    for found, wanted in zip((rows, columns), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-11 * np.abs(matrix).max())

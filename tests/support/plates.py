@@ -217,3 +217,24 @@ def cycled_plate(steps=144, **inverse):
     }
     tables["solver"] = {"sensitivities": "coarse", "verify": False}
     return with_readings(tables, TRUTH, 0.02)
+
+
+def replay_always(monkeypatch):
+    """As if no trajectory did fit."""
+    runtime.start()
+    from parcpm._solve.budget import Storage
+
+    for module in ("_inverse.plan", "_run.simulation"):
+        monkeypatch.setattr(f"parcpm.{module}.Storage", lambda n=1, _=True: Storage(n, True))
+
+
+def three_experiments(**inverse):
+    """One plate heated in three ways, the last of them with a jump at the start."""
+    changes = {}, {"source": "9*t*x*y", "sensors": lattice(5)}, {"initial": 1}
+    experiments = []
+    for number, change in enumerate(changes):
+        tables = turning_plate(7, 8, **inverse)
+        tables["experiment"] |= change
+        readings = with_readings(tables, TRUTH, 0.05, seed=number)._tables["experiment"]
+        experiments.append(readings | {"name": f"run{number}"})
+    return parcpm.Case(**tables | {"experiment": experiments})
