@@ -6,10 +6,11 @@ several a rank exchanges one message with each other node.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 
 import numpy as np
 
-from parcpm._parallel.collectives import cuts, exchange
+from parcpm._parallel.collectives import cuts
 from parcpm._parallel.node import node_of
 from parcpm._types import Array, Comm
 
@@ -31,6 +32,13 @@ class Turning:
         edges = np.minimum(_LINE * cuts(lines, comm.size), width).tolist()
         self._partners = [slice(*edges[n : n + 2]) for n in range(node.within.rank, comm.size, run)]
         self.columns = self._partners[node.between.rank]
+        self._pieces = [self._block[:, columns] for columns in self._partners]
+        self._sizes = np.array([piece.size for piece in self._pieces])
+        self._theirs = (self.columns.stop - self.columns.start) * self._heights
+        ends = pairwise([0, *self._sizes.cumsum().tolist()])
+        self._sent = np.empty(self._sizes.sum() * (node.between.size > 1))
+        self._parcels = [self._sent[start:stop] for start, stop in ends]
+        self._columns = np.empty((starts[-1], self._pieces[node.between.rank].shape[1]))
 
     @contextmanager
     def by_columns(self) -> Iterator[Array]:
@@ -38,14 +46,14 @@ class Turning:
         within, between = self._node.within, self._node.between
         within.Barrier()
         if between.size == 1:
-            yield self._block[:, self.columns]
+            yield self._pieces[0]
         else:
-            pieces = [self._block[:, columns] for columns in self._partners]
-            width = self.columns.stop - self.columns.start
-            sizes, theirs = np.array([piece.size for piece in pieces]), width * self._heights
-            columns = exchange(between, np.concatenate(pieces, axis=None), sizes, theirs, 1)
-            yield columns.reshape(self._heights.sum(), width)
-            back = np.split(exchange(between, columns, theirs, sizes, 1), sizes.cumsum()[:-1])
-            for piece, values in zip(pieces, back, strict=True):
-                piece[:] = values.reshape(piece.shape)
+            rows, columns = [self._sent, self._sizes], [self._columns, self._theirs]
+            for parcel, piece in zip(self._parcels, self._pieces, strict=True):
+                parcel.reshape(piece.shape)[:] = piece
+            between.Alltoallv(rows, columns)
+            yield self._columns
+            between.Alltoallv(columns, rows)
+            for parcel, piece in zip(self._parcels, self._pieces, strict=True):
+                piece[:] = parcel.reshape(piece.shape)
         within.Barrier()

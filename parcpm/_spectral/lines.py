@@ -5,15 +5,18 @@ Arrays are [y, x]. A row must be contiguous, but the rows need not follow one an
 """
 
 import ctypes
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
 
 from parcpm._spectral.grid import ALL, Axis
 from parcpm._spectral.library import address, aligned_zeros, compiled
 from parcpm._spectral.parity import Blocks, padded
 from parcpm._types import Array
 
-_MOST_ROWS = 272
-"""That the kernel along x takes at a time. The one along y takes fewer columns."""
+_MOST_LINES = 72
+"""That a kernel takes at a time; tensor.c has the same number."""
 _MOST_JOINED = 48
 """Nodes of small panels that one call takes, since a call costs more than the zeros."""
 
@@ -38,36 +41,40 @@ class LineMap:
         self, blocks: Blocks, size: int, folds: bool, unfolds: bool, piece: slice = ALL
     ) -> None:
         self._blocks, self._piece, self._how = blocks, piece, (size, folds, unfolds)
-        parts, self._half, _ = blocks.matrices.shape
+        parts, half, _ = blocks.matrices.shape
+        self._work = aligned_zeros(4, _MOST_LINES, padded(half))
         folds, unfolds = folds and parts == 2, unfolds and parts == 2
         self._plan = _LinePlan(size, parts, folds, folds and unfolds, unfolds)
 
+    def _compiled(self, axis: str) -> Callable[..., None] | None:
+        if kernel := compiled(f"along_{axis}"):
+            setattr(self._plan, f"for_{axis}", address(getattr(self._blocks, f"for_{axis}")))
+            return partial(kernel, ctypes.addressof(self._plan), address(self._work))
+        return None
+
     @cached_property
-    def _work(self) -> Array:
-        return aligned_zeros(4, _MOST_ROWS, padded(self._half))
+    def _in_x(self) -> Callable[..., None] | None:
+        return self._compiled("x")
+
+    @cached_property
+    def _in_y(self) -> Callable[..., None] | None:
+        return self._compiled("y")
 
     def along_x(self, field: Array, out: Array) -> None:
         """`out` may be the field itself."""
         field, out = field[:, self._piece], out[:, self._piece]
-        if not (kernel := compiled("along_x")):
+        if self._in_x:
+            self._in_x(len(field), *_rows(field), *_rows(out))
+        else:
             out[:] = self._blocks.apply(field, *self._how)
-            return
-        self._plan.for_x = address(self._blocks.for_x)
-        step = -(-len(field) // (1 + len(field) // _MOST_ROWS))
-        for first in range(0, len(field), step or 1):
-            some, into = field[first : first + step], out[first:]
-            plan, work = ctypes.addressof(self._plan), address(self._work)
-            kernel(plan, len(some), *_rows(some), *_rows(into), work)
 
     def along_y(self, field: Array, out: Array) -> None:
         """`out` may be the field itself."""
         field, out = field[self._piece], out[self._piece]
-        if not (kernel := compiled("along_y")):
+        if self._in_y:
+            self._in_y(field.shape[1], *_rows(field), *_rows(out))
+        else:
             out[:] = self._blocks.apply(field.T, *self._how).T
-            return
-        self._plan.for_y = address(self._blocks.for_y)
-        plan = ctypes.addressof(self._plan)
-        kernel(plan, field.shape[1], *_rows(field), *_rows(out), address(self._work))
 
 
 def derivative_maps(axis: Axis, matrix: Array) -> list[LineMap]:
@@ -90,3 +97,11 @@ def conduct(k: Array, x: Array, y: Array) -> None:
         kernel(*x.shape, address(k), address(x), *_rows(y))
     else:
         x[:], y[:] = k[0] * x + k[1] * y, k[2] * x + k[3] * y
+
+
+def combine(diagonal: Array, u: Array, sign: float, x: Array, y: Array, out: Array) -> None:
+    """out = diagonal u + sign (x + y). Only y need not be contiguous."""
+    if kernel := compiled("combine_rows"):
+        kernel(*x.shape, address(diagonal), address(u), sign, address(x), *_rows(y), address(out))
+    else:
+        np.add(diagonal * u, sign * (x + y), out=out)

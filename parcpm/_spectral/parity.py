@@ -63,8 +63,13 @@ class Blocks:
 
     @cached_property
     def for_x(self) -> Array:
-        """As the compiled kernels read it, to multiply from the right."""
-        return _pad(self.matrices.swapaxes(1, 2))
+        """As the compiled kernels read it, to multiply from the right: transposed, and cut into
+        strips as [part, strip, from, to]."""
+        parts, size, _ = self.matrices.shape
+        strips = _pad(self.matrices.swapaxes(1, 2)).reshape(parts, size, -1, PADDING).swapaxes(1, 2)
+        out = aligned_zeros(*strips.shape)
+        out[:] = strips
+        return out
 
 
 def _pad(matrices: Array) -> Array:

@@ -9,7 +9,7 @@ from parcpm._parallel.collectives import cuts
 from parcpm._parallel.ranks import Slab
 from parcpm._parallel.turning import Turning
 from parcpm._spectral.diagonalisation import Diagonalisation
-from parcpm._spectral.lines import LineMap, conduct, derivative_maps
+from parcpm._spectral.lines import LineMap, combine, conduct, derivative_maps
 from parcpm._spectral.operator import EDGES, Operator, Terms
 from parcpm._types import Array, Scalars
 
@@ -64,6 +64,9 @@ class SlabOperator:
             x += robin[0] * u
             y += robin[1] * u
         self._differentiate(self._outer, x)
+        if robin is None and fractions is None and not closure.pinned:
+            combine(operator.diagonal, u, operator.sign, x, y, out)
+            return
         flow = np.add(x, y, out=x)
         if lifted is not None:
             flow += lifted

@@ -37,7 +37,7 @@ INLINE void substitute_strip(int vectors, int upper, count padded, count band, c
     count from = upper ? top + TILE_ROWS : top - depth;
     tile sum = {0};
     tile_product(sum, TILE_ROWS, vectors, depth, strip + from * TILE_ROWS, 1, TILE_ROWS,
-                 x + from * width, width);
+                 x + from * width, width, LANES);
 #pragma GCC unroll 6
     for (int step = 0; step < TILE_ROWS; step++) {
         int r = upper ? TILE_ROWS - 1 - step : step;

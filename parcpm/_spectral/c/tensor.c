@@ -4,10 +4,17 @@
  * halves the flops. A part is a [rows, width] array, its rows padded with zeros. */
 #include "vector.h"
 
-INLINE void product_tile(int rows, int vectors, count depth, const double *a, count a_row,
-                         const double *b, count b_row, double *c, count c_row, int add) {
+/* A right factor: how far apart its rows lie, and the vectors of a row. */
+typedef struct {
+    const double *first;
+    count row, step;
+} factor;
+
+INLINE void product_tile(int rows, int vectors, count depth, const double *a, count a_row, factor b,
+                         double *c, count c_row, int add) {
     tile sum = {0};
-    tile_product(sum, rows, vectors, depth, a, a_row, 1, b, b_row);
+    tile_product(sum, rows, vectors, depth, a, a_row, 1, b.first, b.row,
+                 LANES == PADDING ? b.step : LANES);
 #pragma GCC unroll 6
     for (int r = 0; r < rows; r++)
 #pragma GCC unroll 4
@@ -19,9 +26,8 @@ INLINE void product_tile(int rows, int vectors, count depth, const double *a, co
 }
 
 INLINE void product_panel(int vectors, count rows, count depth, const double *a, count a_row,
-                          const double *b, count b_row, double *c, count c_row, int add) {
-#define ROWS(n) \
-    product_tile(n, vectors, depth, a + r * a_row, a_row, b, b_row, c + r * c_row, c_row, add)
+                          factor b, double *c, count c_row, int add) {
+#define ROWS(n) product_tile(n, vectors, depth, a + r * a_row, a_row, b, c + r * c_row, c_row, add)
     count r = 0;
     for (; r + TILE_ROWS <= rows; r += TILE_ROWS) ROWS(TILE_ROWS);
     switch (rows - r) {
@@ -34,26 +40,32 @@ INLINE void product_panel(int vectors, count rows, count depth, const double *a,
 #undef ROWS
 }
 
-/* c[rows, width] = or += a[rows, depth] b[depth, width]; the rows of a are a_row apart. */
+enum { ADD = 1, IN_STRIPS = 2 };
+
+/* c[rows, width] = a[rows, depth] b[depth, width], or += with ADD; the rows of a are a_row apart.
+ * IN_STRIPS, b is [width / PADDING, depth, PADDING], and needs no copying. */
 static void product(count rows, count width, count depth, const double *a, count a_row,
-                    const double *b, double *c, int add) {
+                    const double *b, double *c, int how) {
     enum { DEPTH = 136 }; /* a panel of b this deep stays in the first-level cache */
     double panel[DEPTH * TILE_COLUMNS] __attribute__((aligned(64)));
     count slices = (depth + DEPTH - 1) / DEPTH, slice = (depth + slices - 1) / slices;
-    for (count k = 0; k < depth; k += slice, add = 1) {
+    for (count k = 0; k < depth; k += slice, how |= ADD) {
         count deep = depth - k < slice ? depth - k : slice;
         for (count i = 0, vectors; i < width; i += vectors * LANES) {
-            count left = (width - i) / LANES, b_row = width;
+            count left = (width - i) / LANES;
             /* Two middling panels keep more sums in flight than a wide and a narrow one. */
-            vectors = left <= TILE_VECTORS ? left : TILE_VECTORS - (left == 5 || left == 6);
-            const double *from = b + k * width + i;
-            if (width > 80) {
+            vectors = left <= TILE_VECTORS ? left : TILE_VECTORS - (TILE_VECTORS == 4 && left <= 6);
+            factor from = {b + k * width + i, width, LANES};
+            if (how & IN_STRIPS) {
+                count within = i % PADDING;
+                from = (factor){b + (i - within) * depth + k * PADDING + within, PADDING, PADDING * depth};
+            } else if (width > 80) {
                 for (count m = 0; m < deep; m++)
                     for (count v = 0; v < vectors; v++)
-                        ((vector *)panel)[m * vectors + v] = ((const vector *)(from + m * width))[v];
-                from = panel, b_row = vectors * LANES;
+                        ((vector *)panel)[m * vectors + v] = ((const vector *)(from.first + m * width))[v];
+                from = (factor){panel, vectors * LANES, LANES};
             }
-#define PANEL(n) product_panel(n, rows, deep, a + k, a_row, from, b_row, c + i, width, add)
+#define PANEL(n) product_panel(n, rows, deep, a + k, a_row, from, c + i, width, how & ADD)
             switch (vectors) {
             case 1: PANEL(1); break;
             case 2: PANEL(2); break;
@@ -125,7 +137,7 @@ INLINE void unfold(split s, int in_x, int in_y, const double *parts, const doubl
 
 typedef struct {
     count nx, ny;
-    const double *inner_x, *inner_y, *outer_x, *outer_y; /* [2, half, padded half]; x transposed */
+    const double *inner_x, *inner_y, *outer_x, *outer_y; /* [2, half, padded half]; x as in parity.py */
     const double *k, *diagonal;                          /* [4, ny, nx] and [ny, nx] */
     double sign, *work;                                  /* 12 parts, zero at first */
 } diffusion;
@@ -158,16 +170,16 @@ void KERNEL(diffuse)(const diffusion *d, count fields, const double *u, double *
         fold(s, 1, 1, u, 0, NULL, parts);
         for (int p = 0; p < 4; p++) { /* a derivative turns even into odd, and odd into even */
             product(s.rows, s.width, s.columns, parts + p * s.size, s.width,
-                    d->inner_x + (p & 1) * block_x, gx + (p ^ 1) * s.size, 0);
+                    d->inner_x + (p & 1) * block_x, gx + (p ^ 1) * s.size, IN_STRIPS);
             product(s.rows, s.width, s.rows, d->inner_y + (p >> 1) * block_y, s.height,
                     parts + p * s.size, gy + (p ^ 2) * s.size, 0);
         }
         conduct(s, d->k, gx, gy);
         for (int p = 0; p < 4; p++) {
             product(s.rows, s.width, s.columns, gx + (p ^ 1) * s.size, s.width,
-                    d->outer_x + (~p & 1) * block_x, parts + p * s.size, 0);
+                    d->outer_x + (~p & 1) * block_x, parts + p * s.size, IN_STRIPS);
             product(s.rows, s.width, s.rows, d->outer_y + (~p >> 1 & 1) * block_y, s.height,
-                    gy + (p ^ 2) * s.size, parts + p * s.size, 1);
+                    gy + (p ^ 2) * s.size, parts + p * s.size, ADD);
         }
         /* Each derivative leaves the factor 2 of the fold along the other axis. */
         unfold(s, 1, 1, parts, d->diagonal, 1, u, d->sign / 4, out);
@@ -232,7 +244,7 @@ void KERNEL(diffuse_panels)(const panel_diffusion *d, count fields, const double
 
 typedef struct {
     count nx, ny, parts_x, parts_y;
-    const double *into_x, *into_y, *back_x, *back_y; /* [parts, size, padded size]; x transposed */
+    const double *into_x, *into_y, *back_x, *back_y; /* [parts, size, padded size]; x as in parity.py */
     const double *gain;                              /* [parts_y * rows, parts_x * columns] */
     const double *before, *after;                    /* [ny, nx] */
     double *work;                                    /* 5 parts, zero at first */
@@ -246,14 +258,14 @@ INLINE void filter_field(const diagonalisation *d, split s, int in_x, int in_y, 
         for (count px = 0; px <= in_x; px++) {
             double *part = d->work + (2 * py + px) * s.size;
             count x = px * s.columns * s.width, y = py * s.rows * s.height;
-            product(s.rows, s.width, s.columns, part, s.width, d->into_x + x, half, 0);
+            product(s.rows, s.width, s.columns, part, s.width, d->into_x + x, half, IN_STRIPS);
             product(s.rows, s.width, s.rows, d->into_y + y, s.height, half, part, 0);
             for (count j = 0; j < s.rows; j++) {
                 const double *gain = d->gain + ((py * s.rows + j) * s.parts_x + px) * s.columns;
                 for (count i = 0; i < s.columns; i++) part[j * s.width + i] *= gain[i];
             }
             product(s.rows, s.width, s.rows, d->back_y + y, s.height, part, half, 0);
-            product(s.rows, s.width, s.columns, half, s.width, d->back_x + x, part, 0);
+            product(s.rows, s.width, s.columns, half, s.width, d->back_x + x, part, IN_STRIPS);
         }
     unfold(s, in_x, in_y, d->work, d->after, 0, NULL, 1, out);
 }
@@ -276,7 +288,7 @@ void KERNEL(filter)(const diagonalisation *d, count fields, const double *r, dou
  * products, or not unfolded after them, it is its parts one after the other. */
 typedef struct {
     count size, parts, folds, swaps, unfolds;
-    const double *for_x, *for_y; /* [parts, half, padded half]; for_x transposed */
+    const double *for_x, *for_y; /* [parts, half, padded half]; for_x as in parity.py */
 } line_map;
 
 /* even = near + far and odd = near - far, on n entries; the steps are 1 or -1. */
@@ -289,9 +301,10 @@ INLINE void butterflies(count n, const double *near, const double *far, count fa
     }
 }
 
-/* On each of the rows; `to` may be `from`. work has 4 * rows * padded half entries. */
-void KERNEL(along_x)(const line_map *m, count rows, const double *from, count from_row, double *to,
-                     count to_row, double *work) {
+enum { MOST_LINES = 72 }; /* at a time; work has 4 * MOST_LINES * padded half entries */
+
+static void some_rows(const line_map *m, double *work, count rows, const double *from,
+                      count from_row, double *to, count to_row) {
     count half = (m->size + m->parts - 1) / m->parts, width = round_up(half, PADDING);
     count part = rows * width, last = m->size - 1;
     double *images = work + 2 * part;
@@ -302,7 +315,7 @@ void KERNEL(along_x)(const line_map *m, count rows, const double *from, count fr
     for (count p = 0; p < m->parts; p++)
         product(rows, width, half, m->folds ? work + p * part : from + p * half,
                 m->folds ? width : from_row, m->for_x + p * half * width,
-                images + (p ^ m->swaps) * part, 0);
+                images + (p ^ m->swaps) * part, IN_STRIPS);
     for (count j = 0; j < rows; j++, images += width, to += to_row)
         if (m->unfolds) butterflies(half, images, images + part, 1, to, to + last, -1);
         else
@@ -310,9 +323,17 @@ void KERNEL(along_x)(const line_map *m, count rows, const double *from, count fr
                 memcpy(to + p * half, images + p * part, half * sizeof(double));
 }
 
-/* On each of the columns; `to` may be `from`. work has 4 * STRIP * half entries. */
-void KERNEL(along_y)(const line_map *m, count columns, const double *from, count from_row,
-                     double *to, count to_row, double *work) {
+/* On each of the rows; `to` may be `from`. */
+void KERNEL(along_x)(const line_map *m, double *work, count rows, const double *from,
+                     count from_row, double *to, count to_row) {
+    count step = round_up(1 + rows / (1 + rows / MOST_LINES), TILE_ROWS);
+    for (; rows > 0; rows -= step, from += step * from_row, to += step * to_row)
+        some_rows(m, work, rows < step ? rows : step, from, from_row, to, to_row);
+}
+
+/* On each of the columns; `to` may be `from`. */
+void KERNEL(along_y)(const line_map *m, double *work, count columns, const double *from,
+                     count from_row, double *to, count to_row) {
     enum { STRIP = 32 };
     count half = (m->size + m->parts - 1) / m->parts, height = round_up(half, PADDING);
     for (count last = m->size - 1; columns > 0; columns -= STRIP, from += STRIP, to += STRIP) {
@@ -350,4 +371,11 @@ void KERNEL(conduct_rows)(count rows, count nx, const double *k, double *restric
             x[i] = k[i] * gx + k[nodes + i] * gy;
             y[i] = k[2 * nodes + i] * gx + k[3 * nodes + i] * gy;
         }
+}
+
+/* out = diagonal u + sign (x + y) at each node. */
+void KERNEL(combine_rows)(count rows, count nx, const double *diagonal, const double *u, double sign,
+                          const double *x, const double *y, count y_row, double *restrict out) {
+    for (count n = 0; rows--; y += y_row)
+        for (count i = 0; i < nx; i++, n++) out[n] = diagonal[n] * u[n] + sign * (x[n] + y[i]);
 }

@@ -33,14 +33,16 @@ typedef vector tile[TILE_ROWS][TILE_VECTORS];
 
 INLINE count round_up(count n, count unit) { return (n + unit - 1) / unit * unit; }
 
-/* sum[r][:] += a[r * a_row + k * a_step] * b[k * b_row + :] over k, for constant rows, vectors. */
+/* sum[r][v] += a[r * a_row + k * a_step] * the vector at b[k * b_row + v * b_step] over k, for
+ * constant rows and vectors. */
 INLINE void tile_product(tile sum, int rows, int vectors, count depth, const double *a,
-                         count a_row, count a_step, const double *b, count b_row) {
+                         count a_row, count a_step, const double *b, count b_row, count b_step) {
     for (count k = 0; k < depth; k++, a += a_step, b += b_row) {
 #pragma GCC unroll 6
         for (int r = 0; r < rows; r++)
 #pragma GCC unroll 4
-            for (int v = 0; v < vectors; v++) sum[r][v] += a[r * a_row] * ((const vector *)b)[v];
+            for (int v = 0; v < vectors; v++)
+                sum[r][v] += a[r * a_row] * *(const vector *)(b + v * b_step);
     }
 }
 
