@@ -1,78 +1,51 @@
-"""The cost model beside measured runs on 1 and 2 ranks, and what it predicts for 64 and 1,024."""
+"""What the cost model predicts for many ranks, and its time to the answer beside the measured."""
 
 import re
 import sys
 import tempfile
-from collections.abc import Iterator
-from math import ceil
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from common import reference_case, run, settings, summary, table, write_case
-from jacobian import all_nodes
-from large import TRUTH, solving
+from large import solving
 
 from parcpm._case.load import read_case
+from parcpm._case.setup import Setup
 from parcpm._parallel import runtime
 
 runtime.start()
 
-from parcpm._inverse.plan import plan_inversion  # noqa: E402
-from parcpm._solve.budget import forward_bytes  # noqa: E402
-from parcpm._solve.linear import costs  # noqa: E402
-from parcpm._solve.mesh.first import first_discretisation  # noqa: E402
+from parcpm._inverse.jacobian.coarsening import Coarse  # noqa: E402
+from parcpm._run.forecast import Forecast  # noqa: E402
+from parcpm._run.refinement import Refinement  # noqa: E402
 
-STEPS, ITERATIONS, RANKS = 20, 15, (1, 2, 64, 1024)
+ITERATIONS, RANKS = 15, (2, 16, 64, 256, 1024)
+"""Of GMRES, for the temperature of the example `turning`; its sensitivities take fewer."""
 ANSWERS = [(name, method) for name in ("rotating", "filmed") for method in ("lm", "bayes")]
 ANSWERS += [("orthotropic", "lm"), ("heater", "lm"), ("pulse", "lm")]
-ONE_EXACT = {"inverse.max_iterations": 1, "solver.verify": False, "solver.sensitivities": "exact"}
+Seconds = Callable[[int], float]
 
 
-def iteration(n: int, ranks: int) -> dict[str, float]:
-    """Of `lm`, with turning axes, one unknown a node and field, and all nodes observed."""
-    shape, nodes = (n + 1, n + 1), (n + 1) ** 2
-    sweep = costs.Work(shape, STEPS, STEPS, 1, ceil(2 * nodes / ranks), ranks).seconds("assembled")
-    return {
-        "jacobian": sweep + costs.normal_seconds(2 * nodes, STEPS * nodes, ranks),
-        "step": costs.step_seconds(2 * nodes, ranks),
-        "forward": simulation(n, 1),
-    }
+def forecast(setup: Setup, n: int, steps: int, experiments: int = 1) -> Forecast:
+    sizes = Refinement.start(setup, lambda _: None).discretisation
+    x, t = replace(sizes.x, counts=(n,)), replace(sizes.t, counts=(steps,))
+    return Forecast(setup, replace(sizes, x=x, y=x, t=t, damped=(0,) * experiments))
 
 
-def simulation(n: int, ranks: int) -> float:
-    return costs.Work((n + 1, n + 1), STEPS, STEPS, ranks).seconds("diagonalisation", ITERATIONS)
+def forward(setup: Setup, n: int, steps: int, experiments: int = 1) -> Seconds:
+    return replace(forecast(setup, n, steps, experiments), iterations=ITERATIONS).forward
 
 
-def measured(folder: Path) -> Iterator[list[object]]:
-    turning = write_case("example", "turning", folder / "turning", {})
-    case = all_nodes(folder, turning, STEPS)
+def exact(setup: Setup, n: int, steps: int) -> Seconds:
+    """With one unknown a node and field, and all nodes observed."""
+    whole, nodes = forecast(setup, n, steps), (n + 1) ** 2
+    return lambda ranks: whole.iteration(ranks, 2 * nodes, None, steps * nodes, 2 * nodes)
 
-    def best(command: str, case: Path, changes: dict[str, Any], ranks: int) -> dict[str, Any]:
-        return min(
-            (summary(command, case, changes, ranks) for _ in range(3)), key=lambda r: r["wall"]
-        )
 
-    for ranks in RANKS[:2]:
-        found, model = (
-            best("invert", case, ONE_EXACT, ranks),
-            iteration(32, ranks),
-        )
-        setup = read_case(case)
-        sizes = first_discretisation(setup, setup.constants)
-        held = plan_inversion(setup, setup.inverse, sizes, ranks, 1e12).bytes
-        need = held + costs.Work((33, 33), STEPS, STEPS).bytes("assembled")
-        ratios = {phase: model[phase] / found["seconds"][phase] for phase in ("jacobian", "step")}
-        yield ["JᵀJ, n = 32", ranks, ratios["jacobian"], need / found["peak_memory"]]
-        yield ["its step", ranks, ratios["step"], ""]
-    for n in (128, 512):
-        for ranks in RANKS[:2]:
-            changes = TRUTH | {"mesh.n": n, "time.steps": STEPS}
-            found = best("forward", turning, changes, ranks)
-            setup = read_case(turning, changes)
-            need = forward_bytes(setup, first_discretisation(setup, setup.constants), ranks, 1e12)
-            need += costs.Work((n + 1, n + 1), STEPS, STEPS, ranks).bytes("diagonalisation")
-            ratio = simulation(n, ranks) / found["seconds"]["forward"]
-            yield [f"forward, n = {n}", ranks, ratio, need / found["peak_memory"]]
+def products(setup: Setup, n: int, steps: int, experiments: int = 1) -> Seconds:
+    whole, coarse = forecast(setup, n, steps, experiments), Coarse(*[(n // 5,)] * 2, (12,))
+    return lambda ranks: whole.iteration(ranks, 2 * (n + 1) ** 2, coarse, None, 1)
 
 
 def answers() -> Iterator[list[object]]:
@@ -84,23 +57,29 @@ def answers() -> Iterator[list[object]]:
         yield [f"`{name}`, `{method}`", found["iterations"], foretold / solving(found)]
 
 
-def predicted() -> Iterator[list[object]]:
-    works = {
-        f"an iteration, n = {n}": [sum(iteration(n, r).values()) for r in RANKS] for n in (32, 52)
-    }
-    works |= {f"forward, n = {n}": [simulation(n, r) for r in RANKS] for n in (1024, 4096)}
-    for name, times in works.items():
-        pairs = zip(times[1:], RANKS[1:], strict=True)
-        yield [name, *(f"{times[0] / seconds / r:.0%}" for seconds, r in pairs)]
+def predicted(setup: Setup) -> Iterator[list[object]]:
+    for work, *sizes in (
+        (forward, 512, 20),
+        (forward, 2048, 200),
+        (forward, 4096, 200),
+        (forward, 2048, 100, 16),
+        (exact, 32, 20),
+        (exact, 52, 60),
+        (exact, 96, 60),
+        (products, 256, 10),
+        (products, 1024, 100),
+        (products, 1024, 100, 8),
+    ):
+        seconds = work(setup, *sizes)
+        efficiencies = (f"{seconds(1) / seconds(ranks) / ranks:.0%}" for ranks in RANKS)
+        yield [work.__name__, *[*sizes, 1][:3], f"{seconds(1):,.0f}", *efficiencies]
 
 
 if __name__ == "__main__":
-    table("Predicted efficiency", ["work", *map(str, RANKS[1:])], predicted())
-    table(
-        "The time to the answer: `check` over the measurement",
-        ["case", "iterations", "time"],
-        answers(),
-    )
     with tempfile.TemporaryDirectory() as scratch:
-        heads = ["work", "ranks", "time", "memory"]
-        table("The model over the measurement", heads, measured(Path(scratch)))
+        case = write_case("example", "turning", Path(scratch), {})
+        setup = read_case(case, {"mesh.n": 8, "time.steps": 8})
+    heads = ["work", "n", "steps", "experiments", "seconds on 1", *map(str, RANKS)]
+    table("Predicted efficiency", heads, predicted(setup))
+    heads = ["case", "iterations", "time"]
+    table("The time to the answer: `check` over the measurement", heads, answers())

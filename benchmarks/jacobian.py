@@ -40,7 +40,10 @@ def all_nodes(folder: Path, turning: Path, steps: int, n: int = 32) -> Path:
         )
     )
     return write_case(
-        "synth", turning, folder / f"nodes-{n}-{steps}", changes | {"experiment.sensors": str(sensors)}
+        "synth",
+        turning,
+        folder / f"nodes-{n}-{steps}",
+        changes | {"experiment.sensors": str(sensors)},
     )
 
 

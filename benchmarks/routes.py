@@ -18,13 +18,15 @@ from parcpm._parallel.watch import Watch
 
 COMM = runtime.start()
 
+from parcpm._inverse.algebra.costs import Algebra  # noqa: E402
 from parcpm._inverse.jacobian.linearisation import Linearisation, way_of  # noqa: E402
 from parcpm._parallel.job import Job  # noqa: E402
+from parcpm._parallel.network import FLOPS  # noqa: E402
+from parcpm._parallel.ranks import Division  # noqa: E402
 from parcpm._run.example import example_tables  # noqa: E402
 from parcpm._run.invert import open_problem  # noqa: E402
 from parcpm._run.refinement import Refinement  # noqa: E402
-from parcpm._solve.linear import costs  # noqa: E402
-from parcpm._solve.plate import open_plate  # noqa: E402
+from parcpm._run.simulation import plate_for  # noqa: E402
 
 Contender = tuple[Callable[[], object], float, str]
 """The work, its seconds in the model, and the route that it takes."""
@@ -80,9 +82,9 @@ def case_of(n: int, axes: str, ratio: float, route: str, **more: Any) -> parcpm.
 def forward(n: int, axes: str, ratio: float, route: str) -> Iterator[Contender]:
     setup = case_of(n, axes, ratio, route, **{"time.steps": 40})._setup
     where = Refinement.start(setup, lambda _: None).discretisation
-    with open_plate(setup, where, Job(COMM, Watch()), COMM.size, 1e10) as plate:
+    with plate_for(setup, where, Job(COMM, Watch()), Division(1, COMM.size)) as plate:
         choice = plate.route(plate.given[0], estimate=True)
-        yield lambda: plate.simulate(plate.given[0]), choice.seconds, choice.route
+        yield lambda: plate.simulate(plate.given), choice.seconds, choice.route
 
 
 @contextmanager
@@ -96,7 +98,7 @@ def jacobian(n: int, axes: str, degree: int, route: str) -> Iterator[Contender]:
             with Linearisation(problem, fit).normal():
                 pass
 
-        yield form, choice.seconds + costs.normal_seconds(count, 2880, COMM.size), choice.route
+        yield form, choice.seconds + Algebra(count, COMM.size).sum_seconds(2880), choice.route
 
 
 def compare(contender: Any, cases: list[Any], slowness: float) -> Iterator[list[object]]:
@@ -119,7 +121,7 @@ def compare(contender: Any, cases: list[Any], slowness: float) -> Iterator[list[
 
 
 if __name__ == "__main__":
-    slowness = costs.FLOPS / dgemm_rate()
+    slowness = FLOPS / dgemm_rate()
     for title, third, measure, cases in (
         ("forward, 40 steps", "k11 : k22", forward, FORWARD),
         ("JᵀJ, 20 steps, 144 sensors", "degree", jacobian, JACOBIAN),

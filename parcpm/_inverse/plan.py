@@ -9,7 +9,7 @@ import numpy as np
 
 from parcpm._case.setup import Inverse, Pixels, Sensors, Setup
 from parcpm._errors import InputError
-from parcpm._inverse.algebra.costs import matrix_bytes
+from parcpm._inverse.algebra.costs import Algebra
 from parcpm._inverse.parameters import Layout
 from parcpm._parallel.ranks import Division
 from parcpm._solve.budget import Storage, refuse_excess, solver_bytes
@@ -144,7 +144,7 @@ def _plan(
         need += 2 * loads + 8 * count * (4 * KRYLOV_VECTORS / ranks + 12)
         need += source_bytes(sizes, layout) / few.ranks_per_solve * (not storage.replayed)
     else:
-        need += matrix_bytes(count, ranks, ranks // many.teams, bayes)
-        need += 8 * 4 * nodes * (count * many.teams / ranks + 1)
+        block = 8 * 4 * nodes * (count * many.teams / ranks + 1)
+        need += Algebra(count, ranks, many.teams, bayes).bytes(block)
         need += 8 * 3 * nodes * sum(layout.shape) * bool(layout.fields)
     return Plan(products, tuple(condensed), (few, many), storage, need)

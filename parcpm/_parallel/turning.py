@@ -14,7 +14,7 @@ from parcpm._parallel.collectives import cuts
 from parcpm._parallel.node import node_of
 from parcpm._types import Array, Comm
 
-_LINE = 8
+LINE = 8
 """Doubles in a line of the cache, which no two ranks should write to."""
 
 
@@ -23,13 +23,13 @@ class Turning:
 
     def __init__(self, comm: Comm, starts: Array, width: int) -> None:
         self._node = node = node_of(comm)
-        run, lines = node.within.size, -(-width // _LINE)
+        run, lines = node.within.size, -(-width // LINE)
         top, first, stop = starts[[comm.rank - node.within.rank, comm.rank, comm.rank + 1]]
         self._heights = np.diff(starts[::run])
-        self._block = node.zeros(self._heights[node.between.rank], lines * _LINE)[:, :width]
+        self._block = node.zeros(self._heights[node.between.rank], lines * LINE)[:, :width]
         self.rows = self._block[first - top : stop - top]
         """Mine, to read and to write."""
-        edges = np.minimum(_LINE * cuts(lines, comm.size), width).tolist()
+        edges = np.minimum(LINE * cuts(lines, comm.size), width).tolist()
         self._partners = [slice(*edges[n : n + 2]) for n in range(node.within.rank, comm.size, run)]
         self.columns = self._partners[node.between.rank]
         self._pieces = [self._block[:, columns] for columns in self._partners]

@@ -1,20 +1,25 @@
 """`parcpm check`: what was read, what the run will cost, and whether mesh and step will do."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from parcpm._case.setup import Experiment, Pixels, Setup
+from parcpm._inverse.algebra.costs import Algebra
 from parcpm._inverse.jacobian.coarsening import USUAL_PRODUCTS, Level, coarse_at
 from parcpm._inverse.jacobian.linearisation import way_of
 from parcpm._inverse.parameters import Parameters
 from parcpm._inverse.problem import Problem
 from parcpm._parallel import memory
 from parcpm._parallel.job import Job
+from parcpm._parallel.network import FLOPS
+from parcpm._parallel.ranks import Groups
 from parcpm._parallel.watch import Watch
 from parcpm._run.assessment import accuracy_lines, by_fit, by_noise, with_readings
+from parcpm._run.forecast import SWEEPS_BESIDE_COARSE, WORTHWHILE, Forecast, usable_ranks
 from parcpm._run.invert import open_problem
 from parcpm._run.record import option_warnings
 from parcpm._run.refinement import Refinement, chosen_parts
@@ -23,7 +28,6 @@ from parcpm._solve.budget import Storage, TooLarge, forward_bytes
 from parcpm._solve.coarse import coarse_model
 from parcpm._solve.division import for_forward
 from parcpm._solve.integrators import check_integrators
-from parcpm._solve.linear import costs
 from parcpm._solve.mesh.discretisation import Discretisation
 from parcpm._solve.plate import Plate
 from parcpm._types import Comm
@@ -31,8 +35,6 @@ from parcpm._types import Comm
 AFFORDABLE_ITERATION = 3.0
 """Seconds by the cost model, up to which the accuracy is measured after a fit."""
 USUAL_ITERATIONS = 4
-SWEEPS_BESIDE_COARSE = 2
-"""Through the fine steps, in an iteration: the gradient, and on average half of a check."""
 SIMULATIONS_TO_VERIFY = 5
 """What the finer mesh, the finer steps and their adjoint sweep cost."""
 
@@ -131,7 +133,7 @@ def _slowness(comm: Comm) -> float:
         started = time.perf_counter()
         matrix @ matrix
         best = min(best, time.perf_counter() - started)
-    return max(comm.allgather(best * costs.FLOPS / (2 * 300**3)))
+    return max(comm.allgather(best * FLOPS / (2 * 300**3)))
 
 
 def _duration(seconds: float) -> str:
@@ -141,10 +143,26 @@ def _duration(seconds: float) -> str:
     return f"{seconds:.0f} s" if seconds > 10 else f"{seconds:.2g} s"
 
 
+def _side_by_side(groups: Groups, seconds: list[float], job: Job) -> float:
+    """From those of each experiment."""
+    teams = job.comm.size // groups.team.size
+    return max(sum(seconds[team::teams]) for team in range(teams))
+
+
+def _ranks(seconds: Callable[[int], float]) -> str:
+    ranks, gain = usable_ranks(seconds)
+    if ranks == 1:
+        return "ranks: 1 is enough; more would mostly wait"
+    return (
+        f"ranks: up to {ranks:,} keep an efficiency of {WORTHWHILE:.0%}, and are predicted to be "
+        f"{gain:,.{int(gain < 10)}f} times faster than one"
+    )
+
+
 def _forward(plate: Plate, slowness: float) -> tuple[str, float, float]:
     """A line on one simulation, its seconds in the cost model, and the bytes of its solver."""
     choices = [plate.route(model, estimate=True) for model in plate.given]
-    seconds = sum(choice.seconds for choice in choices)
+    seconds = _side_by_side(plate.groups, [choice.seconds for choice in choices], plate.job)
     line = f"one simulation: {_duration(slowness * seconds)} ({choices[0]})"
     return line, seconds, max(choice.bytes for choice in choices)
 
@@ -165,28 +183,37 @@ def _forward_cost(setup: Setup, job: Job, where: Discretisation | None) -> _Cost
     where = where or Refinement.start(setup, budget).discretisation
     with plate_for(setup, where, job, for_forward(setup, where, job.comm.size)) as plate:
         line, _, solver = _forward(plate, _slowness(job.comm))
-        return _Cost(where, [line, _memory(budget(where) + solver, available)], _damping(plate))
+        lines = [line, _memory(budget(where) + solver, available)]
+        return _Cost(where, [*lines, _ranks(Forecast(setup, where).forward)], _damping(plate))
 
 
-def _iteration(problem: Problem, parameters: Parameters) -> tuple[float, float, str]:
-    """The seconds of an iteration apart from its simulation, its solver's bytes, and its way."""
-    plate, count, ranks = problem.plate, parameters.layout.count, problem.job.comm.size
+def _iteration(problem: Problem, parameters: Parameters) -> tuple[float, float, str, str]:
+    """The seconds of an iteration apart from its simulation, its solver's bytes, its way, and a
+    line on the ranks that it can use."""
+    plate, count, job = problem.plate, parameters.layout.count, problem.job
     products, coarse = problem.plan.products, coarse_at(Level(), problem, parameters)
-    seconds, solver = 0.0 if products else costs.step_seconds(count, ranks), 0.0
+    algebra = Algebra(count, job.comm.size, problem.plan.divisions[1].teams)
+    each, solver, sizes = [], 0.0, []
     for number, (model, seen) in enumerate(zip(plate.given, problem.observations, strict=True)):
+        seconds = 0.0
         if coarse:
             seconds += SWEEPS_BESIDE_COARSE * plate.route(model, 1, estimate=True).seconds
             model = coarse_model(model, coarse.x, coarse.y, coarse.steps)
             seen = problem.observation_through(number, seen, model)
         way, choice = way_of(problem, model, seen, count, estimate=True)
-        solver = max(solver, choice.bytes)
+        solver, places = max(solver, choice.bytes), min(len(seen.by_place), model.grid.size)
+        rows = np.count_nonzero(seen.alpha.any(axis=1)) * places
+        sizes.append((rows, seen.cost_of_rows / 2 if way == "rows" else count))
         if products:
-            seconds += 2 * USUAL_PRODUCTS * choice.seconds
+            each.append(seconds + 2 * USUAL_PRODUCTS * choice.seconds)
         else:
-            places = min(len(seen.by_place), model.grid.size)
-            rows = np.count_nonzero(seen.alpha.any(axis=1)) * places
-            seconds += choice.seconds + costs.normal_seconds(count, rows, ranks)
-    return seconds, solver, f"by {way}; {choice}; sensitivities {coarse or 'exact'}"
+            each.append(seconds + choice.seconds + algebra.sum_seconds(rows))
+    seconds = _side_by_side(plate.column_groups, each, job) + algebra.step_seconds * (not products)
+    forecast, (rows, fields) = Forecast(plate.setup, plate.discretisation), np.mean(sizes, axis=0)
+    ranks = _ranks(
+        lambda n: forecast.iteration(n, count, coarse, None if products else rows, fields)
+    )
+    return seconds, solver, f"by {way}; {choice}; sensitivities {coarse or 'exact'}", ranks
 
 
 def _inversion_cost(setup: Setup, job: Job, where: Discretisation | None) -> _Cost:
@@ -194,7 +221,7 @@ def _inversion_cost(setup: Setup, job: Job, where: Discretisation | None) -> _Co
     with open_problem(setup, job, where) as (problem, parameters):
         plate, count = problem.plate, parameters.layout.count
         line, simulation, solver = _forward(plate, slowness)
-        seconds, blocks, way = _iteration(problem, parameters)
+        seconds, blocks, way, ranks = _iteration(problem, parameters)
         answer = USUAL_ITERATIONS * (simulation + seconds)
         answer += SIMULATIONS_TO_VERIFY * simulation * setup.solver.verify
         lines = [
@@ -203,5 +230,6 @@ def _inversion_cost(setup: Setup, job: Job, where: Discretisation | None) -> _Co
             f"the answer: {_duration(slowness * answer)} with {USUAL_ITERATIONS} iterations; "
             "3 to 10 iterations are usual",
             _memory(problem.plan.bytes + max(solver, blocks), available),
+            ranks,
         ]
         return _Cost(plate.discretisation, lines, _damping(plate), seconds * job.comm.size)

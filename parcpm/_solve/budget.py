@@ -15,9 +15,12 @@ class TooLarge(InputError):
     """The run would need more memory than there is."""
 
 
-def work_of(sizes: Discretisation, ranks: int, fields: int | None = None) -> Work:
+def work_of(setup: Setup, sizes: Discretisation, ranks: int, fields: int | None = None) -> Work:
+    material, unknowns = setup.material, setup.inverse.unknowns if setup.inverse else ()
+    turns = "t" in material.k11.names | material.k22.names | material.theta.names
+    matrices = sizes.stages if turns or "theta" in unknowns else len(sizes.t.counts)
     degrees = sizes.x.counts, sizes.y.counts
-    return Work(sizes.shape, sizes.stages, sizes.stages, ranks, fields, degrees=degrees)
+    return Work(sizes.shape, sizes.stages, matrices, ranks, fields, degrees=degrees)
 
 
 class Storage(NamedTuple):
@@ -44,7 +47,7 @@ class Storage(NamedTuple):
 
 def solver_bytes(setup: Setup, sizes: Discretisation, ranks: int) -> float:
     """Of the leanest route that the case allows."""
-    work = work_of(sizes, ranks)
+    work = work_of(setup, sizes, ranks)
     return min(map(work.bytes, allowed(setup.solver, work)))
 
 
@@ -56,7 +59,7 @@ def refuse_excess(
     need = held + solver_bytes(setup, sizes, ranks)
     if need > memory:
         remedies = ["lower mesh.n or time.steps"]
-        if "diagonalisation" not in allowed(setup.solver, work_of(sizes, ranks)):
+        if "diagonalisation" not in allowed(setup.solver, work_of(setup, sizes, ranks)):
             remedies.append('use solver.operator = "matrix-free"')
         if unknowns:
             remedies.append("lower inverse.cells" if sizes.cells else "set inverse.degree")

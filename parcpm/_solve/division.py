@@ -17,11 +17,11 @@ def _divisors(count: int) -> list[int]:
 
 
 def _fastest(
-    sizes: Discretisation, ranks: int, divisions: list[Division], fields: int | None
+    setup: Setup, sizes: Discretisation, ranks: int, divisions: list[Division], fields: int | None
 ) -> Division:
     def seconds(division: Division) -> float:
         groups = ranks // division.teams // division.ranks_per_solve
-        work = work_of(sizes, division.ranks_per_solve, fields and ceil(fields / groups))
+        work = work_of(setup, sizes, division.ranks_per_solve, fields and ceil(fields / groups))
         return ceil(len(sizes.damped) / division.teams) * work.typical_seconds()
 
     return divisions[0] if len(divisions) == 1 else min(divisions, key=seconds)
@@ -31,7 +31,9 @@ def for_forward(setup: Setup, sizes: Discretisation, ranks: int) -> Division:
     """All ranks of a team share its system, unless that is a rod's."""
     rod = setup.mesh.shape == "rod"
     teams = (n for n in _divisors(ranks) if rod or n == 1 or len(sizes.damped) > 1)
-    return _fastest(sizes, ranks, [Division(n, 1 if rod else ranks // n) for n in teams], None)
+    return _fastest(
+        setup, sizes, ranks, [Division(n, 1 if rod else ranks // n) for n in teams], None
+    )
 
 
 def for_sweeps(
@@ -50,4 +52,4 @@ def for_sweeps(
         for sharing in _divisors(ranks // teams)
         if sharing == stated or (not stated and sharing * max(1, columns) <= max(ranks, columns))
     ]
-    return _fastest(sizes, ranks, divisions, columns or None)
+    return _fastest(setup, sizes, ranks, divisions, columns or None)

@@ -27,6 +27,8 @@ _MOST_KNOTS = 1000
 _RESOLVED = 1e-3
 """The size of the highest modes, relative to the peak, up to which a moving load is sampled at the
 nodes. Its integral is then right to about the square of that."""
+_MOST_LINES = 160
+"""Of the grid, along which that is tested."""
 _CHUNK = 1 << 16
 """Values of a moving load that are computed at a time."""
 
@@ -150,10 +152,10 @@ class _Term:
         if not self._moves or rough or shape.opaque or any(len(shape.knots(v)[0]) for v in "xy"):
             return False
         axes = {v: axis for v, axis in _axes(pattern.grid) if v in region.free(shape)}
-        points = {v: axis.nodes for v, axis in axes.items()}
+        points = {v: axis.nodes[:: 1 + axis.size // _MOST_LINES] for v, axis in axes.items()}
         points["t"] = pattern.schedule.end * np.array([0.07, 0.23, 0.41, 0.58, 0.79, 0.97])
         for variable, axis in axes.items():
-            lines = region.lines(shape, variable, points)
+            lines = region.lines(shape, variable, points | {variable: axis.nodes})
             if not axis.tails(lines).max() < _RESOLVED * np.abs(lines).max():
                 return False
         return True

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parcpm._inverse.algebra.costs import Algebra
 from parcpm._inverse.parameters import Parameters
 from parcpm._inverse.plan import load_bytes, source_bytes
 from parcpm._inverse.problem import Problem
 from parcpm._inverse.readings.observation import Observation
 from parcpm._solve.coarse import Counts
-from parcpm._solve.linear import costs
 from parcpm._solve.linear.costs import Work
 from parcpm._solve.model import Model
 from parcpm._spectral.grid import Axis
@@ -126,4 +126,4 @@ def _seconds(problem: Problem, count: int, model: Model, seen: Observation, size
     work = _work(model, sizes, min(count, by_rows))
     times = min(np.count_nonzero(seen.observed), work.stages)
     rows = times * min(len(seen.by_place), work.nodes)
-    return work.typical_seconds() + costs.normal_seconds(count, rows, 1)
+    return work.typical_seconds() + Algebra(count).sum_seconds(rows)

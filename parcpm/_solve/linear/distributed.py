@@ -3,6 +3,8 @@
 Products along x work on a rank's rows. For those along y the ranks turn to columns.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from parcpm._parallel.collectives import cuts
@@ -10,22 +12,28 @@ from parcpm._parallel.ranks import Slab
 from parcpm._parallel.turning import Turning
 from parcpm._spectral.diagonalisation import Diagonalisation
 from parcpm._spectral.lines import LineMap, combine, conduct, derivative_maps
-from parcpm._spectral.operator import EDGES, Operator, Terms
+from parcpm._spectral.operator import EDGES, Line, Operator, Terms
 from parcpm._types import Array, Scalars
+
+
+@lru_cache(maxsize=8)
+def _maps(line: Line, divergence: bool, transposed: bool) -> list[LineMap]:
+    matrix = line.divergence if divergence else line.axis.derivative
+    return derivative_maps(line.axis, matrix.T if transposed else matrix)
 
 
 class SlabOperator:
     """Like all here, it takes coefficients and fields on this rank's rows only."""
 
     def __init__(self, operator: Operator, slab: Slab) -> None:
-        self._operator, closure, diffusion = operator, operator.closure, operator.diffusion
+        self._operator, closure, transposed = operator, operator.closure, operator.transposed
         grid, self._free = closure.grid, closure.unpin(np.ones(slab.shape))
         starts = np.searchsorted(grid.y.owners, cuts(slab.ny, slab.comm.size))
         self._turning = Turning(slab.comm, starts, closure.broken_shape[1])
         self._in_x = np.empty(closure.broken_shape)
         self._inner, self._outer = (
-            [derivative_maps(*pair) for pair in zip((grid.x, grid.y), matrices, strict=True)]
-            for matrices in (diffusion.inner, diffusion.outer)
+            [_maps(line, closure.penalty and last, transposed) for line in (closure.x, closure.y)]
+            for last in (transposed, not transposed)
         )
         self._fractions = None
         if grid.has_breaks:
