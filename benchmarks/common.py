@@ -65,12 +65,19 @@ def summary(
     overrides: Mapping[str, Any],
     ranks: int = 1,
     python: str = sys.executable,
+    options: Sequence[str] = (),
 ) -> dict[str, Any]:
-    """Of a run from the command line, with the whole process's wall time as `wall`."""
+    """Of a run from the command line, with the whole process's wall time as `wall`. With 0 ranks
+    it starts without mpirun, which would bind it to the first core."""
     with tempfile.TemporaryDirectory() as folder:
         started = time.perf_counter()
         words = ["-m", "parcpm", command, case, "-o", folder, "--no-plot", *settings(overrides)]
-        run(mpi_python(ranks, "-P", *words, python=python), allowed=(0, 3))
+        words = [
+            "-P",
+            *words,
+            *options,
+        ]  # another release must not find this one in the working directory
+        run(mpi_python(ranks, *words, python=python) if ranks else [python, *words], (0, 3))
         wall = time.perf_counter() - started
         return json.loads(Path(folder, "summary.json").read_text()) | {"wall": wall}
 

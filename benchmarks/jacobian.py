@@ -7,7 +7,7 @@ MILLING is a folder with the milling data and their case.toml. Without it, that 
 
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +19,15 @@ import numpy as np
 N = 33**2
 
 
-def once(case: Path, overrides: Mapping[str, Any], ranks: int = 1) -> tuple[float, float]:
-    """The seconds of one exact JᵀJ, the best of three runs, and the peak memory."""
+def once(
+    case: Path, overrides: Mapping[str, Any], ranks: int = 1, options: Sequence[str] = ()
+) -> tuple[float, float]:
+    """The seconds of one exact JᵀJ, the best of three runs, and the peak memory. The only other
+    one in such a run is that of the fields' levels, which has two columns."""
     brief = {"inverse.max_iterations": 1, "inverse.tau": 1e-3, "solver.verify": False}
     brief["solver.sensitivities"] = "exact"
-    runs = [summary("invert", case, {**overrides, **brief}, ranks) for _ in range(3)]
-    return min(run["seconds"]["jacobian"] / run["jacobians"] for run in runs), runs[0][
-        "peak_memory"
-    ]
+    runs = [summary("invert", case, overrides | brief, ranks, options=options) for _ in range(3)]
+    return min(run["seconds"]["jacobian"] for run in runs), runs[0]["peak_memory"]
 
 
 def all_nodes(folder: Path, turning: Path, steps: int, n: int = 32) -> Path:
@@ -63,6 +64,10 @@ def rates(folder: Path, turning: Path) -> Iterator[list[object]]:
         (one, memory), (two, _) = once(source, overrides), once(source, overrides, 2)
         share = f"{20 * flops * N**3 / one / rate:.0%} of {rate / 1e9:.0f} GF/s" if flops else ""
         yield [name, one, share, one / two, mebibytes(memory)]
+    seconds, memory = once(
+        case, {"solver.operator": "assembled"}, 1, ["-sensitivity_pc_type", "lu"]
+    )
+    yield ["turning axes, `-sensitivity_pc_type lu`", seconds, "", "", mebibytes(memory)]
 
 
 def pixels(folder: Path) -> Iterator[list[object]]:

@@ -1,7 +1,8 @@
-"""Large n: forward runs up to n = 1024, and an inversion for 33,282 unknowns."""
+"""Large n: forward runs up to n = 1024, and inversions for up to 526,338 unknowns."""
 
 import tempfile
 from collections.abc import Iterator
+from itertools import product
 from math import log
 from pathlib import Path
 from typing import Any
@@ -23,9 +24,8 @@ def solving(run: dict[str, Any]) -> float:
 def forward(case: Path) -> Iterator[list[object]]:
     before = None
     for n in (128, 256, 512, 1024):
-        one, two = (
-            summary("forward", case, TRUTH | {"mesh.n": n, "time.steps": 20}, r) for r in (1, 2)
-        )
+        one = summary("forward", case, TRUTH | {"mesh.n": n, "time.steps": 20})
+        two = summary("forward", case, TRUTH | {"mesh.n": n, "time.steps": 20}, 2)
         seconds = one["seconds"]["forward"]
         power = log(seconds / before) / log(2) if before else ""
         route = one["route"]["operator"].split()[-1]
@@ -59,22 +59,23 @@ def gently_driven(case: Path, folder: Path) -> Path:
 
 def inversion(case: Path, folder: Path) -> Iterator[list[object]]:
     data = gently_driven(case, folder)
-    for ranks, how in ((1, "auto"), (2, "auto"), (1, "exact")):
-        changes = {"mesh.n": 128, "solver.sensitivities": how}
+    for n, ranks, how in ((128, 1, "exact"), *product((128, 512), (1, 2), ["auto"])):
+        changes = {"mesh.n": n, "solver.sensitivities": how}
         turns = [
             (summary("invert", data, changes, ranks), summary("forward", data, changes | TRUTH))
-            for _ in range(3 if how == "auto" else 1)
+            for _ in range(3 if (n, how) == (128, "auto") else 1)
         ]
         run, simulation = (min(each, key=solving) for each in zip(*turns, strict=True))
         errors = ", ".join(f"{error:.3f}" for error in run["errors"].values())
         yield [
+            n,
             how,
             ranks,
             run["iterations"],
             run["counts"]["products"],
             errors,
-            solving(run),
-            solving(run) / solving(simulation),
+            run["seconds"]["total"],
+            run["seconds"]["total"] / solving(simulation),
             mebibytes(run["peak_memory"]),
         ]
 
@@ -82,11 +83,9 @@ def inversion(case: Path, folder: Path) -> Iterator[list[object]]:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         turning = write_case("example", "turning", Path(scratch), {})
-        heads = ["sensitivities", "ranks", "iterations", "products", "errors", "seconds"]
+        heads = ["n", "sensitivities", "ranks", "iterations", "products", "errors", "seconds"]
         heads += ["forward runs", "MiB"]
-        table(
-            "invert at n = 128, 10 steps, 24 x 24 sensors", heads, inversion(turning, Path(scratch))
-        )
+        table("invert, 10 steps, 24 x 24 sensors", heads, inversion(turning, Path(scratch)))
         heads = [
             "n",
             "seconds",

@@ -20,6 +20,12 @@ for tool in mpicc make "$python"; do
     fi
 done
 
+if ! echo '#include <mpi.h>' | mpicc -E -x c - >/dev/null 2>&1; then
+    echo "$0: mpicc finds no mpi.h. Load your cluster's MPI module, or ask for" >&2
+    echo "Debian's libopenmpi-dev." >&2
+    exit 1
+fi
+
 "$python" -m venv "$folder"
 PATH=$(cd "$folder" && pwd)/bin:$PATH
 unset PETSC_DIR PETSC_ARCH SLEPC_DIR

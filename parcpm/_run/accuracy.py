@@ -126,8 +126,9 @@ def linearised(problem: Problem, method: Method, last: Iterate) -> Iterate:
     if last.local:
         return last
     coarse = coarse_at(last.level, problem, last.fit.parameters)
-    with problem.job.verifying(), Linearisation(problem, last.fit).normal(coarse) as normal:
-        return replace(last, local=Local.of(method.propose(last, normal), last.fit, normal))
+    with Linearisation(problem, last.fit).normal(coarse) as normal, problem.job.phase("step"):
+        local = Local.of(method.propose(last, normal), last.fit, normal)
+    return replace(last, local=local, jacobians=last.jacobians + 1)
 
 
 def measure(problem: Problem, last: Iterate) -> Accuracy:

@@ -27,8 +27,8 @@ from parcpm._version import __version__
 
 _WHERE_OPTIONS_APPLY = {
     "elements_": 'It needs solver.operator = "matrix-free" and solver.preconditioner = "elements"',
-    "sensitivity_": 'It is for `invert`, and may need solver.operator = "matrix-free"',
-    "lm_": 'It is for `invert` with solver.jacobian = "products"',
+    "sensitivity_": "It is for `invert`, and may need -sensitivity_ksp_type too",
+    "lm_": "It is for the damped steps of `invert`, and may need -lm_ksp_type too",
     "startup_": "It is for the TS of the damped steps; see time.startup",
     "ksp_": 'Check its spelling; it may need solver.operator = "matrix-free"',
 }

@@ -160,6 +160,17 @@ def _times_m(operator: Operator, model: Model, stage: int, fields: Array) -> Arr
     return out
 
 
+def _rectangles(first: int, count: int, width: int) -> list[tuple[slice, slice, slice, int]]:
+    """Some modes, x fastest, in parts: each with the modes in x and in y that it needs, and the
+    place of its first among those."""
+    j, i = divmod(first, width)
+    if count >= width:
+        return [(ALL, ALL, slice(j, (first + count - 1) // width + 1), i)]
+    cut = min(count, width - i)
+    parts = [(slice(cut), slice(i, i + cut), slice(j, j + 1), 0)]
+    return parts + [(slice(cut, count), slice(count - cut), slice(j + 1, j + 2), 0)] * (cut < count)
+
+
 def _by_stage(values: Sequence[Scalars]) -> Array:
     """[stage, y, x], with a length of 1 where that broadcasts."""
     if isinstance(values[0], float):
@@ -263,12 +274,13 @@ class ExactSources(Sources):
             super().advance(rhs, s, mass, keep, flux, first, rows)  # the modes jump at breaks
             return
         free = closure.unpin(np.ones(grid.shape))[rows]
-        # A mode's factor in y passes through Dx, and its factor in x through Dy.
-        along = (
-            grid.join((qx[mine] * bx[:, None]) @ gx.T, rows) * free,
-            grid.join(gy[mine] @ (qy * by[..., None]), rows) * free,
-        )
-        advance(rhs, s, mass, keep, first, (whole_x, whole_y[:, rows]), along)
+        for block, i, j, offset in _rectangles(first, len(rhs), len(bx)):
+            # A mode's factor in y passes through Dx, and its factor in x through Dy.
+            along = (
+                grid.join((qx[mine] * bx[i, None]) @ gx.T, rows) * free,
+                grid.join(gy[mine] @ (qy * by[j, :, None]), rows) * free,
+            )
+            advance(rhs[block], s[block], mass, keep, offset, (whole_x[i], whole_y[j, rows]), along)
 
     def during(self, stage: int) -> Source:
         if self._kept is None:

@@ -99,7 +99,7 @@ class Work:
 
     @property
     def setup_seconds(self) -> float:
-        return self.setup_flops / (0.25 * FLOPS) + 300e-9 * self.nodes
+        return self.setup_flops / (0.4 * FLOPS) + 300e-9 * self.nodes
 
     def traffic(self, route: Route, iterations: float = 0.0) -> Traffic:
         n, ranks, fields = self.nodes, self.ranks, 1 if self.fields is None else self.fields
@@ -163,9 +163,9 @@ class Work:
             seconds += 4e-9 * n * (1 + (ranks > 1))
         if ranks == 1:
             return seconds
-        # Each rank passes through the whole matrices, however few lines it has.
-        matrices = 8 * sum(size**2 for size in self.shape) / STREAM
-        calls = 55e-6 * (1 + panelled * sum(self.shape) / 100) + 6e-6 * (ranks // network.NODE)
+        # Each rank passes through the whole matrices, and few lines do not hide that.
+        matrices = sum(8 * n**2 / STREAM * max(0, 1 - n / ranks / 32) for n in self.shape)
+        calls = 80e-6 * (1 + panelled * sum(self.shape) / 100) + 6e-6 * (ranks // network.NODE)
         return seconds * self._share + matrices + calls
 
     def _assembled(self, matrices: int, fields: float) -> float:
