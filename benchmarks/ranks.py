@@ -2,7 +2,7 @@
 
     python benchmarks/ranks.py [PYTHON]
 
-PYTHON has release 0.1.0. Without it, that column is left out. It takes about 25 minutes.
+PYTHON has release 0.1.0. Without it, that column is left out. It takes about 15 minutes.
 """
 
 import sys
@@ -43,12 +43,12 @@ def speed(turning: Path, gentle: Path) -> Iterator[list[object]]:
         now = release == "now"
         run = partial(summary, "forward", turning, TRUTH | {"mesh.n": 512, "time.steps": 20})
         yield gains(
-            f"forward, n = 512, {release}", partial(run, python=python), solving, 2 + 3 * now
+            f"forward, n = 512, {release}", partial(run, python=python), solving, 1 + 3 * now
         )
         # An iteration of 0.1.0 takes minutes.
         changes = {"mesh.n": 256} | ({} if now else {"inverse.max_iterations": 1})
         run = partial(summary, "invert", gentle, changes, python=python)
-        yield gains(f"an iteration of `lm`, n = 256, {release}", run, an_iteration, 1 + 4 * now)
+        yield gains(f"an iteration of `lm`, n = 256, {release}", run, an_iteration, 1 + 3 * now)
 
 
 def memory(case: Path) -> Iterator[list[object]]:

@@ -103,9 +103,8 @@ def plan_inversion(setup: Setup, inverse: Inverse, sizes: Discretisation, machin
         ):
             return plan
     plan = min(plans, key=lambda each: each.bytes)
-    unknowns = bool(layout.fields) and plan.bytes > costs.PROCESS + 5 * plan.storage.trajectories(
-        sizes
-    )
+    others = costs.PROCESS + 5 * plan.storage.trajectories(sizes)
+    unknowns = bool(layout.fields) and plan.bytes > others
     sharing = plan.divisions[0].ranks_per_solve
     refuse_excess(setup, sizes, plan.bytes, sharing, machine.memory, unknowns)
     return plan
@@ -123,8 +122,8 @@ def _plan(
     divide = partial(for_sweeps, setup, sizes, ranks, setup.solver.ranks_per_solve)
     few, many = divide(), divide(0 if products else count)
     bayes = bool(setup.inverse and setup.inverse.method == "bayes")
-    # The accepted iterate and a trial, each with its loads.
-    need = costs.PROCESS + 2 * storage.trajectories(sizes) + 2 * loads
+    # The accepted iterate and a trial, each with its loads; and the runs that verify it.
+    need = costs.PROCESS + (2 + 2 * setup.solver.verify) * storage.trajectories(sizes) + 2 * loads
     condensed = []
     for experiment in setup.experiments:
         assert experiment.readings is not None

@@ -134,7 +134,7 @@ class Sources(ABC):
         (in_x, in_y), modes = self._mode_maps, len(self.directions.basis[0])
         lines = (flux @ in_x).reshape(in_y.shape[2], modes, -1).swapaxes(0, 1)
         needed = in_y[first // modes : (first + len(rhs) - 1) // modes + 1, None, rows]
-        sources = (needed @ lines).reshape(-1, *rhs.shape[1:])
+        sources = (needed @ lines).reshape(len(needed) * modes, *rhs.shape[1:])
         rhs *= keep
         rhs += mass * s
         rhs += sources[first % modes :][: len(rhs)]

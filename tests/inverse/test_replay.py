@@ -51,9 +51,7 @@ def test_a_run_too_long_for_the_memory_gives_the_same_answer(monkeypatch):
     from parcpm._solve.linear.costs import PROCESS
 
     trajectory = whole.experiments["main"].u
-    monkeypatch.setattr(
-        "parcpm._parallel.job.available", lambda _: PROCESS + 1.8 * trajectory.nbytes
-    )
+    monkeypatch.setattr("parcpm._parallel.job.available", lambda _: PROCESS + 3 * trajectory.nbytes)
     replayed = parcpm.invert(case)
     assert "replayed" in replayed.summary["route"]["temperatures"]
     for key in ("constants", "constants_std"):

@@ -34,12 +34,11 @@ WORLD, SELF = runtime.start(), self_comm()
 
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
-    """From three ranks on, these small cases go the ways of large ones. Four make two nodes."""
+    """From three ranks on, these small cases go the ways of large ones; from four, in nodes."""
     if WORLD.size > 2:
         monkeypatch.setattr("parcpm._parallel.node.SHARED_FROM", 1)
-        monkeypatch.setattr("parcpm._parallel.node._MOST_RANKS", 2 if WORLD.size == 4 else 0)
+        monkeypatch.setattr("parcpm._parallel.node._MOST_RANKS", 2 if WORLD.size > 3 else 0)
         monkeypatch.setattr("parcpm._solve.linear.sharing.STREAMED_FROM", 1)
-        monkeypatch.setattr("parcpm._solve.linear.sparse.SHARED_FROM", 1)
         monkeypatch.setattr("parcpm._spectral.dense._DEPTH", 17)
         monkeypatch.setattr("parcpm._inverse.algebra.tiles.DEPTH", 21)
         monkeypatch.setattr("parcpm._inverse.algebra.factors.SHARED_FROM", 1)
@@ -65,7 +64,7 @@ def test_forward(route, closure, n):
 
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("way", ["columns", "rows"])
-@pytest.mark.parametrize("sharing", sorted({1, 2 if WORLD.size == 4 else WORLD.size}))
+@pytest.mark.parametrize("sharing", sorted({1, 2 if WORLD.size > 3 else WORLD.size}))
 def test_normal_equations(route, way, sharing):
     closure = "substitution" if way == "rows" else "penalty"
     case = everything_unknown(
@@ -150,10 +149,17 @@ def test_forward_on_panels(route, shape):
 
 @pytest.mark.parametrize(
     ("route", "way"),
-    [("assembled", "columns"), ("diagonalisation", "rows"), ("elements", "columns")],
+    [
+        ("assembled", "columns"),
+        ("assembled", "rows"),
+        ("diagonalisation", "rows"),
+        ("elements", "columns"),
+    ],
 )
-@pytest.mark.parametrize("sharing", sorted({1, 2 if WORLD.size == 4 else WORLD.size}))
-def test_normal_equations_on_moving_panels(route, way, sharing):
+@pytest.mark.parametrize("sharing", sorted({1, 2 if WORLD.size > 3 else WORLD.size}))
+def test_normal_equations_on_moving_panels(monkeypatch, route, way, sharing):
+    if route == "assembled":
+        monkeypatch.setattr("parcpm._solve.linear.sparse.SHARED_FROM", 1)
     case = everything_moving(steps=4, jacobian=way, ranks_per_solve=sharing, **ROUTES[route])
     expected = normal_equations(everything_moving(steps=4, operator="assembled"), SELF)
     assert max(map(relative, normal_equations(case, WORLD), expected)) < 1e-7
@@ -372,7 +378,7 @@ def test_each_rank_may_write_to_its_result(monkeypatch):
 
 @pytest.mark.parametrize("way", ["auto", "products"])
 def test_inversion_of_experiments_side_by_side(way):
-    case = three_experiments(degree=2, max_iterations=2).replace({"solver.jacobian": way})
+    case = three_experiments(degree=1, max_iterations=2).replace({"solver.jacobian": way})
     together, alone = parcpm.invert(case, WORLD), parcpm.invert(case, SELF)
     if way == "products" and WORLD.size > 1:
         assert together.summary["route"]["experiments side by side"] == str(min(3, WORLD.size))
@@ -409,7 +415,7 @@ def test_a_late_fault_on_one_ranks_rows_is_refused_on_all():
 
 
 @pytest.mark.parametrize("way", ["columns", "rows", "products"])
-@pytest.mark.parametrize("sharing", sorted({1, 2 if WORLD.size == 4 else WORLD.size}))
+@pytest.mark.parametrize("sharing", sorted({1, 2 if WORLD.size > 3 else WORLD.size}))
 def test_normal_equations_without_the_sensors_errors(way, sharing):
     changes = {"experiment.uncertain": ALL_ERRORS, "inverse.degree": 0}
     changes |= {"inverse.unknowns": ["k11", "b", "g"], "uncertain.b": 0.1}

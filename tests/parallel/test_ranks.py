@@ -6,7 +6,13 @@ import pytest
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     ("ranks", "selection"),
-    [(1, "not normal_equations and not inversion"), (2, ""), (3, ""), (4, "normal_equations")],
+    [
+        (1, "not normal_equations and not inversion"),
+        (2, ""),
+        (3, ""),
+        (4, "normal_equations"),
+        pytest.param(8, "", marks=pytest.mark.crowded),
+    ],
 )
 def test_the_answer_does_not_depend_on_the_ranks(launch, ranks, selection):
     """One rank leaves out the tests that would compare a run with itself.
@@ -26,7 +32,7 @@ def test_the_answer_does_not_depend_on_the_ranks(launch, ranks, selection):
         "-k",
         selection,
         suite,
-        timeout=240,
+        timeout=max(240, 70 * ranks),
     )
     assert job.returncode == 0, job.stdout + job.stderr
     assert job.stdout.count(" passed") == ranks

@@ -153,7 +153,7 @@ def test_without_the_memory_to_refine_the_answer_has_its_true_error(monkeypatch)
     runtime.start()
     from parcpm._solve.linear.costs import PROCESS
 
-    monkeypatch.setattr("parcpm._parallel.job.available", lambda _: PROCESS + 1.6e6)
+    monkeypatch.setattr("parcpm._parallel.job.available", lambda _: PROCESS + 1e6)
     summary, _, sigmas = invert("flash")
     assert sigmas < 3.5 and not summary["trusted"]
     assert "no memory for a finer one" in " ".join(summary["warnings"])
