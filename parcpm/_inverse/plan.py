@@ -12,6 +12,7 @@ from parcpm._errors import InputError
 from parcpm._inverse.algebra.costs import Algebra
 from parcpm._inverse.parameters import Layout
 from parcpm._parallel.ranks import Division
+from parcpm._parallel.streaming import extremes_by_stage
 from parcpm._solve.budget import Storage, refuse_excess, solver_bytes
 from parcpm._solve.division import for_sweeps
 from parcpm._solve.linear import costs
@@ -128,7 +129,7 @@ def _plan(
     for experiment in setup.experiments:
         assert experiment.readings is not None
         values, filmed = experiment.readings.values, isinstance(experiment.layout, Pixels)
-        places, dense = values[0].size, not filmed or np.isnan(values.min())
+        places, dense = values[0].size, not filmed or np.isnan(extremes_by_stage(values)).any()
         # Only a whole film has a factor that separates in x and y. A dense one must earn its room.
         worth = not dense or nodes <= _CHEAP_FACTOR or count * places > nodes**2
         condensed.append(not products and places > nodes and worth)

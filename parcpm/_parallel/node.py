@@ -2,11 +2,12 @@
 
 MPI's shared windows must be freed by all ranks together, and come out of /dev/shm, which is small
 in a container. So an array is an anonymous file instead, which ends with its last user. Where the
-system has none, every rank counts as a node.
+system has none, or limits the size of files, every rank counts as a node.
 """
 
 import os
 import pickle
+import resource
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -82,7 +83,9 @@ def node_of(comm: Comm) -> Node:
         return Node(comm, comm)
     if (node := comm.Get_attr(_key())) is None:
         host = comm.Split_type(MPI.COMM_TYPE_SHARED)
-        first = host.bcast(comm.rank) if _mapped(host, 1) else comm.rank
+        unlimited = resource.getrlimit(resource.RLIMIT_FSIZE)[0] == resource.RLIM_INFINITY
+        shares = host.allreduce(unlimited, MPI.LAND) and _mapped(host, 1)
+        first = host.bcast(comm.rank) if shares else comm.rank
         host.Free()
         run = gcd(_MOST_RANKS, *(len(list(ranks)) for _, ranks in groupby(comm.allgather(first))))
         number, place = divmod(comm.rank, run)

@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pytest
 from support.mpi import mpi_env
+from support.plates import self_comm, turning_plate
 
 import parcpm
 from parcpm._examples import DESCRIPTIONS
@@ -127,7 +128,7 @@ def test_a_script_may_load_a_case_before_its_film_exists(rod, tmp_path, files):
 
 def test_checks_advice_is_needed_and_enough(rod):
     said = command("check", rod)
-    assert "2 sensors" in said
+    assert "2 sensors" in said and "ranks: 1 is enough" in said
     advice = re.findall(r"set (mesh.n|time.steps) = (.*)", said)
     assert [key for key, _ in advice] == ["mesh.n", "time.steps"]
     settings = [word for pair in advice for word in ("--set", "=".join(pair))]
@@ -140,6 +141,21 @@ def test_checks_advice_is_needed_and_enough(rod):
     t = series.t[:, None]
     exact = t**2 + np.exp(-0.05 * 9 * np.pi**2 * t) * np.cos(3 * np.pi * series.x)
     assert np.sqrt(np.mean((series.model - exact) ** 2)) < 0.01
+
+
+def test_larger_cases_and_more_experiments_are_advised_more_ranks():
+    self_comm()
+    from parcpm._run.forecast import Forecast, usable_ranks
+    from parcpm._solve.mesh.first import first_discretisation
+
+    def advised(n, experiments):
+        tables = turning_plate(n, 100)
+        listed = [tables["experiment"] | {"name": f"run{i}"} for i in range(experiments)]
+        setup = parcpm.Case(**tables | {"experiment": listed})._setup
+        return usable_ranks(Forecast(setup, first_discretisation(setup, {})).forward)[0]
+
+    assert 1 == advised(20, 1) < advised(512, 1) < advised(2048, 1) < advised(2048, 4)
+    assert advised(20, 4) == 4
 
 
 def test_importing_starts_neither_mpi_nor_petsc():

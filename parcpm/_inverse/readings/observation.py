@@ -43,7 +43,7 @@ class Observation:
     Cholesky factor of the tridiagonal normal matrix of the interpolation in time.
 
     With a `design`, all inner products are those that remain once the instrument's errors are
-    fitted to each of their two sides.
+    fitted to each of their two sides. Making one is collective.
     """
 
     def __init__(
@@ -58,10 +58,14 @@ class Observation:
         self._inverse_noise = np.broadcast_to(1 / noise, places)
         self.by_time, self.by_place = np.zeros(len(self._data), int), np.zeros(places, int)
         """How many readings there are."""
-        for chunk in probe.chunks:
+        self._chunks = probe.chunks[share(len(probe.chunks), comm)]
+        """This rank's."""
+        for chunk in self._chunks:
             present = ~np.isnan(self._data[chunk])
             self.by_time[chunk] = present.sum(axis=1)
             self.by_place += present.sum(axis=0)
+        for counts in (self.by_time, self.by_place):
+            add_up(comm, counts)
         self.count = int(self.by_time.sum())
         self._gaps = self.count < self._data.size
         # A film's passing gaps enter JᵀJ by their averages in time and in space. Those of
@@ -99,8 +103,7 @@ class Observation:
                 return np.broadcast_to(squares, self._data[chunk].shape)
             return squares * ~np.isnan(self._data[chunk])
 
-        chunks = self.probe.chunks
-        return Weights(at, chunks[share(len(chunks), self._comm)], self._comm)
+        return Weights(at, self._chunks, self._comm)
 
     def with_errors(self, errors: Errors, u: Stages, ridge: float) -> "Observation":
         """With a design about the present calibration. Collective."""
@@ -265,9 +268,10 @@ class Observation:
 
     @property
     def span(self) -> float:
-        """The readings' range over the least noise."""
-        span = np.fmax.reduce(self._data, axis=None) - np.fmin.reduce(self._data, axis=None)
-        return float(span * self._inverse_noise.max())
+        """The readings' range over the least noise. Collective."""
+        ends = [f.reduce(self._data[c], None) for c in self._chunks for f in (np.fmin, np.fmax)]
+        ends = np.concatenate(self._comm.allgather(ends))
+        return float((np.nanmax(ends) - np.nanmin(ends)) * self._inverse_noise.max())
 
     @property
     def rows(self) -> int:
