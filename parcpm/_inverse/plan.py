@@ -98,10 +98,8 @@ def plan_inversion(setup: Setup, inverse: Inverse, sizes: Discretisation, machin
     for replayed, products in product((False, True), ways):
         storage = Storage(machine.sharers, replayed)
         plans.append(plan := _plan(setup, sizes, layout, machine.ranks, products, storage))
-        if (
-            plan.bytes + solver_bytes(setup, sizes, plan.divisions[0].ranks_per_solve)
-            <= machine.memory
-        ):
+        solver = solver_bytes(setup, sizes, plan.divisions[0].ranks_per_solve)
+        if plan.bytes + solver <= machine.memory:
             return plan
     plan = min(plans, key=lambda each: each.bytes)
     others = costs.PROCESS + 5 * plan.storage.trajectories(sizes)
@@ -123,13 +121,17 @@ def _plan(
     divide = partial(for_sweeps, setup, sizes, ranks, setup.solver.ranks_per_solve)
     few, many = divide(), divide(0 if products else count)
     bayes = bool(setup.inverse and setup.inverse.method == "bayes")
-    # The accepted iterate and a trial, each with its loads; and the runs that verify it.
-    need = costs.PROCESS + (2 + 2 * setup.solver.verify) * storage.trajectories(sizes) + 2 * loads
+    # The accepted iterate and a trial, each with its loads; or later the runs that verify it.
+    trajectories = storage.trajectories(sizes)
+    need = costs.PROCESS + 2 * trajectories + 2 * max(loads, trajectories * setup.solver.verify)
     condensed = []
     for experiment in setup.experiments:
         assert experiment.readings is not None
         values, filmed = experiment.readings.values, isinstance(experiment.layout, Pixels)
-        places, dense = values[0].size, not filmed or np.isnan(extremes_by_stage(values)).any()
+        places, dense = (
+            values[0].size,
+            not filmed or bool(np.isnan(extremes_by_stage(values)).any()),
+        )
         # Only a whole film has a factor that separates in x and y. A dense one must earn its room.
         worth = not dense or nodes <= _CHEAP_FACTOR or count * places > nodes**2
         condensed.append(not products and places > nodes and worth)
