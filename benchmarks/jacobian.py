@@ -22,11 +22,12 @@ N = 33**2
 def once(
     case: Path, overrides: Mapping[str, Any], ranks: int = 1, options: Sequence[str] = ()
 ) -> tuple[float, float]:
-    """The seconds of one exact JᵀJ, the best of three runs, and the peak memory. The only other
+    """The seconds of one exact JᵀJ, the better of two runs, and the peak memory. The only other
     one in such a run is that of the fields' levels, which has two columns."""
     brief = {"inverse.max_iterations": 1, "inverse.tau": 1e-3, "solver.verify": False}
     brief["solver.sensitivities"] = "exact"
-    runs = [summary("invert", case, overrides | brief, ranks, options=options) for _ in range(3)]
+    turns = range(1 if options else 2)
+    runs = [summary("invert", case, overrides | brief, ranks, options=options) for _ in turns]
     return min(run["seconds"]["jacobian"] for run in runs), runs[0]["peak_memory"]
 
 

@@ -2,7 +2,6 @@
 
 import tempfile
 from collections.abc import Iterator
-from itertools import product
 from math import log
 from pathlib import Path
 from typing import Any
@@ -59,7 +58,7 @@ def gently_driven(case: Path, folder: Path) -> Path:
 
 def inversion(case: Path, folder: Path) -> Iterator[list[object]]:
     data = gently_driven(case, folder)
-    for n, ranks, how in ((128, 1, "exact"), *product((128, 512), (1, 2), ["auto"])):
+    for n, ranks, how in ((128, 1, "auto"), (128, 2, "auto"), (128, 1, "exact"), (512, 1, "auto")):
         changes = {"mesh.n": n, "solver.sensitivities": how}
         turns = [
             (summary("invert", data, changes, ranks), summary("forward", data, changes | TRUTH))

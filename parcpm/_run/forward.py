@@ -37,7 +37,7 @@ from parcpm._types import Array, Comm, Stages
 
 State = Mapping[str, Array]
 CHECKPOINT_SECONDS = 2.0
-"""Between checkpoints at least; more where writing would take over a twentieth of the time."""
+"""Between checkpoints at least; more where writing would take over a hundredth of the time."""
 
 
 def run_forward(
@@ -160,4 +160,4 @@ class _Progress:
                     known[f"u{number}"] = each.u[: each.reached + 1]
             self._checkpoints.write({**known, **self._choice})
             now = time.monotonic()
-            self._due = now + max(CHECKPOINT_SECONDS, 20 * (now - started))
+            self._due = now + max(CHECKPOINT_SECONDS, 100 * (now - started))

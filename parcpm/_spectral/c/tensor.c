@@ -334,7 +334,7 @@ void KERNEL(along_x)(const line_map *m, double *work, count rows, const double *
 /* On each of the columns; `to` may be `from`. */
 void KERNEL(along_y)(const line_map *m, double *work, count columns, const double *from,
                      count from_row, double *to, count to_row) {
-    enum { STRIP = 32 };
+    enum { STRIP = 48 };
     count half = (m->size + m->parts - 1) / m->parts, height = round_up(half, PADDING);
     for (count last = m->size - 1; columns > 0; columns -= STRIP, from += STRIP, to += STRIP) {
         count n = columns < STRIP ? columns : STRIP, width = round_up(n, PADDING);
