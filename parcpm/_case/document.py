@@ -15,8 +15,9 @@ from parcpm._case import schema
 from parcpm._case.ledger import Ledger
 from parcpm._errors import InputError
 from parcpm._readers import limits
-from parcpm._readers.files import check_size, detect_encoding
+from parcpm._readers.files import check_size
 from parcpm._readers.messages import listed, shown
+from parcpm._readers.sources.encodings import detect_encoding
 
 Tables = dict[str, Any]
 Overrides = Mapping[str, Any] | Sequence[tuple[str, Any]]

@@ -1,6 +1,7 @@
 """The tables [experiment]: the start, the sources, the sides, and what was measured."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 from parcpm._case import schema
@@ -26,14 +27,15 @@ def make_experiments(
     names = ["main" if table.name is None else table.name for table in tables]
     seen = set()
     for name in names:
-        if not re.fullmatch(r"\w([\w .+-]{0,62}[\w+-])?", name) or len(name.encode()) > 128:
+        letters = name[:1] + "".join(c for c in name[1:] if unicodedata.category(c)[0] != "M")
+        if not re.fullmatch(r"\w([\w .+-]{0,62}[\w+-])?", letters) or len(name.encode()) > 128:
             raise InputError(
                 f"{label}: {shown(name)} cannot name a file; use up to 64 letters, digits, "
                 "spaces and _ . + -, starting and ending with a letter or digit"
             )
-        if name.casefold() in seen:
+        if (folded := unicodedata.normalize("NFC", name).casefold()) in seen:
             raise InputError(f"{label}: two experiments are named {name!r}; rename one")
-        seen.add(name.casefold())
+        seen.add(folded)
     keys = [f"experiment.{name}" for name in names] if len(names) > 1 else ["experiment"]
     return tuple(
         _experiment(table, name, key, context)

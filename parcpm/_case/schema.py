@@ -68,6 +68,9 @@ class SensorFile(TextOptions):
 class ReadingsFile(TimeOptions):
     file: Any
     columns: Any = None
+    valid: Interval | None = None
+    scale: Number | None = None
+    offset: Number = 0.0
     rest: Period | None = None
     every: Count = 1
 
@@ -77,14 +80,12 @@ class FieldFile(TimeOptions):
     column: Any = None
     along: Literal["t", "x", "y"] | None = None
     extent: Rectangle | None = None
-    dataset: str | None = None
     at: Number | None = None
     scale: Any = None
 
 
 class Frames(TextOptions):
     files: Any = None
-    dataset: str | None = None
     rate: Positive | None = None
     start: Number = 0.0
     extent: Rectangle | None = None

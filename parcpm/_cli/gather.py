@@ -12,7 +12,7 @@ from parcpm._errors import InputError
 from parcpm._output.folder import publish
 from parcpm._output.summary import SUMMARY, read_summary
 from parcpm._parallel import launcher
-from parcpm._readers.listing import natural_key
+from parcpm._readers.pictures.listing import natural_key
 
 VALUES = ("stop", "iterations", "jacobians", "misfit", "condition", "ranks", "peak_memory")
 TABLES = ("errors", "constants", "constants_std", "seconds")

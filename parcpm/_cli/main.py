@@ -3,6 +3,7 @@
 import atexit
 import gc
 import importlib
+import io
 import sys
 import time
 from collections.abc import Sequence
@@ -19,6 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     started = time.monotonic()
     atexit.register(gc.freeze)  # the last collections would take a tenth of a small inversion
     set_thread_variables()
+    _escape_what_cannot_be_printed()
     try:
         args = parse(sys.argv[1:] if argv is None else argv)
         if args.module:
@@ -35,3 +37,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         launcher.complain(describe(error))
         return exit_code(error)
+
+
+def _escape_what_cannot_be_printed() -> None:
+    """A batch job's output may be ASCII, while the names in a case are not."""
+    out = sys.stdout
+    if isinstance(out, io.TextIOWrapper) and (out.encoding, out.errors) != (
+        "utf-8",
+        "surrogateescape",
+    ):
+        out.reconfigure(errors="backslashreplace")

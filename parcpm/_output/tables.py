@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from parcpm._case.setup import Sensors
-from parcpm._readers.headings import FORMULA_START
+from parcpm._readers.tables.headings import FORMULA_START
 from parcpm._types import Array
 
 

@@ -1,1 +1,1 @@
-"""Text, workbooks, clocks and picture stacks. Bytes in, tables out; it knows no case."""
+"""Data files as tables and pictures. Bytes in, arrays out; it knows no case."""

@@ -1,8 +1,6 @@
-"""Finding and decoding data files."""
+"""Finding data files, and turning the faults of their parsers into messages."""
 
-import codecs
 import os
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,14 +9,6 @@ from pathlib import Path
 from parcpm._errors import InputError
 from parcpm._readers import limits
 from parcpm._readers.messages import suggestion
-
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def locate(folder: Path, written: str) -> Path:
@@ -45,11 +35,18 @@ def existing(path: Path, label: str) -> Path:
     raise InputError(f"{prefix}no such file: {str(path)[:300]!r}; {advice}")
 
 
+def past_limit(size: int, limit: int) -> str:
+    """A size in bytes beside its limit, in a unit that tells them apart."""
+    if size < limit + limits.MIB:
+        return f"{size:,} bytes and the limit is {limit:,} ({limit // limits.MIB} MiB)"
+    return f"{size // limits.MIB:,} MiB and the limit is {limit // limits.MIB} MiB"
+
+
 def check_size(path: Path, limit: int) -> None:
     if (size := path.stat().st_size) > limit:
         raise InputError(
-            f"{path}: the file has {size / limits.MIB:,.0f} MiB and the limit is "
-            f"{limit // limits.MIB} MiB; check that it is the right file, or shorten it"
+            f"{path}: the file has {past_limit(size, limit)}; "
+            "check that it is the right file, or shorten it"
         )
 
 
@@ -67,32 +64,3 @@ def parsing(path: Path, form: str) -> Iterator[None]:
             f"{path}: cannot be read as {form} ({' '.join(str(error).split())[:200]}); "
             "it may be damaged or cut short, so export it again"
         ) from None
-
-
-def signature(path: Path) -> bytes:
-    with path.open("rb") as stream:
-        return stream.read(8)
-
-
-def detect_encoding(path: Path) -> str:
-    """By byte-order mark or the zeros of UTF-16; else UTF-8 if valid, else Windows-1252."""
-    with path.open("rb") as stream:
-        head = stream.read(4096)
-        for mark, encoding in _MARKS.items():
-            if head.startswith(mark):
-                return encoding
-        if b"\0" in head:
-            for encoding, zeros in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-                if 2 * zeros.count(0) > len(zeros) and b"\0\0\0" not in head:
-                    return encoding
-        if re.search(rb"[\0-\x08]", head.rstrip(b"\0")) or head.startswith(b"\0"):
-            raise InputError(f"{path}: this is not a text file; save it as text, in UTF-8")
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        try:
-            while head:
-                decoder.decode(head)
-                head = stream.read(limits.MIB)
-            decoder.decode(b"", final=True)
-        except UnicodeDecodeError:
-            return "cp1252"
-    return "utf-8"

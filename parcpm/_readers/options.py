@@ -37,6 +37,7 @@ class TextOptions(Keys):
     decimal: Literal[".", ","] | None = None
     skip: Natural | None = None
     sheet: str | None = None
+    dataset: str | None = None
     missing: Annotated[list[str], BeforeValidator(_as_texts)] = []
 
 
@@ -45,6 +46,6 @@ class TimeOptions(TextOptions):
 
     time: Any = None
     time_scale: Positive | None = None
-    date_order: Literal["dmy", "mdy"] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
     rate: Positive | None = None
     start: Number | None = None

@@ -21,6 +21,7 @@ from parcpm._parallel.watch import Watch
 from parcpm._run.assessment import accuracy_lines, by_fit, by_noise, with_readings
 from parcpm._run.forecast import SWEEPS_BESIDE_COARSE, WORTHWHILE, Forecast, usable_ranks
 from parcpm._run.invert import open_problem
+from parcpm._run.preview import preview
 from parcpm._run.record import option_warnings
 from parcpm._run.refinement import Refinement, chosen_parts
 from parcpm._run.simulation import plate_for
@@ -98,7 +99,7 @@ def _as_read(setup: Setup, used: Discretisation) -> list[str]:
     lines = [
         f"{mesh.shape}: {size}, {used.mesh_in_words()}, {mesh.closure} closure",
         f"time: to {setup.time.end:g} in {used.steps_in_words()}",
-        *map(_experiment, setup.experiments),
+        *(line for each in setup.experiments for line in (_experiment(each), *preview(each))),
         *setup.descriptions,
         *(f"note: {note}" for note in setup.notes),
     ]

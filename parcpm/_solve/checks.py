@@ -26,9 +26,11 @@ def checked(field: Field, values: Mapping[str, Scalars], least: float | None = N
     at = np.unravel_index(value.argmin() if finite.all() else finite.argmin(), value.shape)
     where = ", ".join(f"{name} = {z[at]:.6g}" for name, z in zip(names, places, strict=True))
     need = "finite" if least is None or not finite.all() else "positive" if least else "0 or more"
+    is_radius = field.label.endswith("capacity") and value[at] == 0 and "x = 0," in where + ","
+    advice = '. If x stands for a radius, set mesh.shape = "cylinder" and leave that factor out'
     raise Inadmissible(
         f"{field.label}: is {value[at]:.6g}{' at ' + where if where else ''}. "
-        f"It must be {need} on the whole plate and at all times"
+        f"It must be {need} on the whole plate and at all times{advice * bool(is_radius)}"
     )
 
 

@@ -92,7 +92,7 @@ def test_any_mixture_of_forms(read, values, form, encoding, order, title, ending
     rows += [["NaN" if v is None else repr(v) for v in (t, *row)] for t, row in enumerate(values)]
     lines = (separator.join(quote.format(row[i].replace(".", mark)) for i in order) for row in rows)
     text = title + "".join(line + ending.format(separator) for line in lines)
-    t, found, _ = read(text.encode(encoding))
+    t, found, _ = read(text.encode(encoding), valid=[-900, 900])
     assert t == list(range(len(values)))
     np.testing.assert_array_equal(found, np.array(values, float))
 
@@ -172,8 +172,7 @@ def test_date_and_clock_in_two_columns(read):
         ("t,a,A,b,b\n0,1,5,2,3\n", "could be any of", {"columns": {"b": 5}}, [1, 3]),
         ("t,a,c\n0,1,2\n", "line 1: no column is named 'b'", {"columns": ["c", 2]}, [2, 1]),
         ("0,1,2,3\n", "no row of column names", {"time": 1, "columns": [4, 3]}, [3, 2]),
-        ("t,a,b\n0,1,2\n1,OPEN,2\n", "line 3, column 2 (a)", {"missing": "open"}, [1, 2]),
-        ("t,a,b\n0,1,2\n1,-9999,2\n", "missing = [-9999]", {"missing": -9999}, [1, 2]),
+        ("t,a,b\n0,1,2\n1,KAPUT,2\n", "line 3, column 2 (a)", {"missing": "kaput"}, [1, 2]),
         ("3,4,5,6\n0,1,2\n1,1,2\n", "set skip", {"skip": 1}, [1, 2]),
     ],
 )
@@ -196,7 +195,7 @@ def test_what_is_ambiguous_is_refused_until_settled(read, content, words, remedy
         ('t,a,b\n0,1,2\n1,"1,2\n2,1,2\n', "line 3: a quote"),
         ("t in s a b\n0 1 2\n", "line 1: 5 names above rows of 3 cells"),
         ("t,a,b\n0,1_0,2\n", "not a number"),
-        ("t,a,b\n0,1,2\n1,1,2\noops,1,2\n", "not a number"),
+        ("t,a,b\n0,1,2\noops,1,2\n1,1,2\n", "not a number"),
         ("oops,20.5,21.5\n1,21.5,22.5\n2,21.5,22.5\n", "not a number"),
         ("t,a,b\n0,NaN,\n", "no reading is left"),
         ("t,a (\u00b0C),b (\u00b0F)\n0,1,2\n", "different units"),
@@ -250,7 +249,7 @@ def test_a_time_with_its_unit_is_found_in_any_column(read, name):
     assert read(f"scan,{name},a\n1,3,20\n2,4,21\n", "a")[0] == [3, 4]
 
 
-@pytest.mark.parametrize("name", ["T_s", "run_s", "T (Sek)"])
+@pytest.mark.parametrize("name", ["T_s", "run_s", "T (Zt)"])
 def test_a_doubtful_first_column_is_the_time_with_a_note(read, name):
     t, _, notes = read(f"{name},a\n1,20\n2,21\n", "a")
     assert t == [1, 2] and "is taken as the time" in notes
@@ -264,7 +263,7 @@ def test_a_sensor_takes_no_column_with_another_ending(read):
 def test_a_mark_that_passed_through_single_precision_is_a_gap(read):
     content = "t,a,b\n0,-999.900024,-999.8\n"
     np.testing.assert_equal(read(content, missing=-999.9)[1], [[np.nan, -999.8]])
-    assert "missing = [-999.9]" in refusal(read, "t,a,b\n0,-999.900024,20\n")
+    np.testing.assert_equal(read("t,a,b\n0,-999.900024,20\n")[1], [[np.nan, 20]])
     pair = {"file": ([0.0], np.array([[-999.9, 20]], "f4")), "missing": -999.9}
     (experiment,) = with_experiment(sensors=np.ones((2, 2)), readings=pair).experiments
     np.testing.assert_equal(experiment.readings.values, [[np.nan, 20]])
@@ -272,7 +271,8 @@ def test_a_mark_that_passed_through_single_precision_is_a_gap(read):
 
 def test_other_code_pages_are_named(read):
     content = "t,\u0434\n0,1\n".encode("cp1251")
-    assert "set encoding" in refusal(read, content, "\u0434")
+    assert "set encoding" in refusal(read, content, "\u0436")
+    assert read(content, "\u0434")[1] == [[1]]
     assert read(content, "\u0434", encoding="cp1251")[1] == [[1]]
     assert "cannot be decoded" in refusal(read, content, encoding="no such")
 

@@ -12,7 +12,7 @@ from parcpm._case.setup import Field
 from parcpm._errors import InputError
 from parcpm._readers import limits
 from parcpm._readers.messages import listed
-from parcpm._readers.stacks import dataset_names, find_dataset, open_hdf5
+from parcpm._readers.sources.hdf5 import dataset_names, find_dataset, open_hdf5
 from parcpm._spectral.grid import Axis
 from parcpm._types import Array
 

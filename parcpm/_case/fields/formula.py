@@ -220,6 +220,12 @@ class _Parser:
             return self.graph.number(math.pi)
         if name in _ARITY:
             self._fail(f"{name} is a function; write {name}(...)", position)
+        if name.casefold() in ("temp", "temperature") or name == "T":
+            self._fail(
+                f"the model is linear, so nothing can depend on the temperature {name}; write t "
+                f"for the time, or define {name} under [constants]",
+                position,
+            )
         if not self._known:
             self._fail(f"{name[:40]!r} cannot be used here; write numbers and pi only", position)
         hint = suggestion(name, [*self._known, "pi"])

@@ -12,18 +12,18 @@ from parcpm._case.fields.earlier import is_result, read_result_field
 from parcpm._case.setup import Field
 from parcpm._errors import InputError
 from parcpm._readers import limits
-from parcpm._readers.cells import is_marked, marker_values
-from parcpm._readers.headings import Headings
 from parcpm._readers.messages import counted, listed
-from parcpm._readers.stacks import Stack, binary_format, matrix_in, open_stack
-from parcpm._readers.table import Table
-from parcpm._readers.timeline import (
-    TIME_NAMES,
-    is_named_time,
-    may_be_time,
-    read_series,
-    time_columns,
-)
+from parcpm._readers.pictures.opening import open_stack
+from parcpm._readers.sources.formats import Format, format_of
+from parcpm._readers.sources.variables import list_variables
+from parcpm._readers.tables.headings import Headings
+from parcpm._readers.tables.opening import open_table
+from parcpm._readers.tables.table import Table
+from parcpm._readers.tables.time_columns import find_timing, leading_time
+from parcpm._readers.tables.time_names import is_named_time, may_be_time
+from parcpm._readers.tables.timeline import read_series
+from parcpm._readers.values.cells import is_marked, marker_values
+from parcpm._readers.values.faults import fault_codes
 from parcpm._types import Array
 
 
@@ -32,17 +32,29 @@ def read_field(options: schema.FieldFile, key: str, context: Context, positive: 
     if os.path.isdir(context.ledger.locate(written)):
         written = os.path.join(written, "result.h5")
     path = context.ledger.find(written, label)
-    form = binary_format(path)
+    form = format_of(path)
     if form == "hdf5" and is_result(path):
         field = read_result_field(path, options, key, context, positive)
-    elif form:
-        field = _picture(open_stack(path, options, options.dataset), path, options, label, context)
-    else:
+    elif form in ("text", "workbook") or (form != "tiff" and _is_table(path, form, options)):
         names = [options.column] if isinstance(options.column, str) else []
-        table = Table(path, options, ["x", "y", "value", key.split(".")[-1], *names, *TIME_NAMES])
+        table = open_table(path, options, ["x", "y", "value", key.split(".")[-1], *names])
         field = _from_table(table, options, key, context, positive)
+    else:
+        field = _picture(path, options, label, context)
     context.ledger.record(written, path)
     return field
+
+
+def _is_table(path: Path, form: Format, options: schema.FieldFile) -> bool:
+    """Whether a binary file is meant as columns: it holds vectors alone, or the keys say so."""
+    if form in ("npy", "hdf5"):
+        return False
+    is_said = (
+        options.along or options.rate or options.time is not None or options.column is not None
+    )
+    return bool(is_said) or all(
+        len(v.sizes) < 2 for v in list_variables(path, form, options.dataset)
+    )
 
 
 def _from_table(
@@ -51,6 +63,7 @@ def _from_table(
     label, headings = context.label(key), table.headings
     axes = {axis: table.find(axis, label) for axis in "xy" if headings and headings.matches(axis)}
     timed = headings and _has_times(headings, bool(axes))
+    timed = timed or table.channel_times([]) is not None
     if options.along == "t" or options.rate or options.time is not None or (timed and not axes):
         return _series(table, options, key, context)
     if options.along:
@@ -66,7 +79,7 @@ def _from_table(
                 f"{label}: {table.path} does not say what its values depend on; name its first "
                 'column t, x or y, or set along = "t"; for a picture, set extent'
             )
-        return _picture(matrix_in(table), table.path, options, label, context)
+        return _picture(table.path, options, label, context)
     column = _value_column(table, options, list(axes.values()), key, label)
     rows = table.read([*axes.values(), column]).numbers
     taken = f"{key} from {table.title(column)} along {' and '.join(axes)}"
@@ -96,7 +109,7 @@ def _value_column(
         column = _only_values(table, taken, key, label)
     else:
         column = table.find(options.column, f"{label}.column")
-    unit = table.headings.units[column].casefold() if table.headings else ""
+    unit = table.unit(column).casefold()
     if key.endswith(".theta") and unit.startswith(("deg", "\u00b0")) and options.scale is None:
         raise InputError(f'{label}: {table.path} gives degrees; set scale = "pi/180" for radians')
     return column
@@ -120,12 +133,23 @@ def _only_values(table: Table, taken: list[int], key: str, label: str) -> int:
 def _series(table: Table, options: schema.FieldFile, key: str, context: Context) -> Field:
     label = context.label(key)
     if options.along == "t" and options.time is None and not options.rate and not table.headings:
-        options = options.model_copy(update={"time": 1})
+        options = options.model_copy(
+            update={"time": [column + 1 for column in leading_time(table)]}
+        )
     timing = []
     if options.column is None and not options.rate:
-        timing = time_columns(table, [table.width - 1] * table.is_labview, options, label)
+        timing = find_timing(table, [], options, label).columns
     column = _value_column(table, options, timing, key, label)
-    t, values = read_series(table, [column], options, label, context.time.end)
+    t, values, _ = read_series(table, [column], options, label, context.time.end)
+    if (
+        key.endswith((".value", ".ambient"))
+        and (faults := fault_codes(values, known_only=True)).any()
+    ):
+        table.notes.append(
+            f"{table.path}: {counted(int(faults.sum()), 'value')} such as {values[faults][0]:g} "
+            "left out as a logger's code for a fault"
+        )
+        values[faults] = np.nan
     context.ledger.describe(table.description, table.notes)
     t, values = _without_gaps(np.column_stack([t, values]), table.path, context).T
     _check_cover(t, "t", context.time.end, table.path, label)
@@ -169,9 +193,8 @@ def _map(x: Array, y: Array, values: Array, path: Path, label: str, positive: bo
     return kinds.Scattered(x, y, values, label)
 
 
-def _picture(
-    stack: Stack, path: Path, options: schema.FieldFile, label: str, context: Context
-) -> Field:
+def _picture(path: Path, options: schema.FieldFile, label: str, context: Context) -> Field:
+    stack = open_stack(path, options)
     picture = stack.picture(f"{label}: {path}")
     marked = is_marked(picture, marker_values(options.missing, stack.dtype))
     if (gaps := np.argwhere(marked | ~np.isfinite(picture))).size:
@@ -188,5 +211,6 @@ def _picture(
             raise InputError(f"{label}.extent: does not cover the plate; check it and its unit")
     else:
         context.ledger.notes.append(f"{path}: taken as a picture of the plate, with row 0 on top")
-    context.ledger.descriptions.append(f"{path}: {stack.form}; a picture of {rows} x {columns}")
+    notes = [f"{path}: {note}" for note in stack.notes]
+    context.ledger.describe(f"{path}: {stack.form}; a picture of {rows} x {columns}", notes)
     return kinds.Gridded(pixels.x, pixels.y[::-1], picture[::-1], kinds.linear_weights, label)

@@ -8,15 +8,20 @@ import numpy as np
 from parcpm._case import schema
 from parcpm._case.context import Context, Need
 from parcpm._case.fields.formula import Formula
-from parcpm._case.measured.readings import OVERLOAD, note_gaps, resting
+from parcpm._case.measured.bad_pixels import drop_fault_codes, stuck_pixels
+from parcpm._case.measured.readings import note_gaps, resting
 from parcpm._case.setup import Pixels, Readings
 from parcpm._errors import InputError
 from parcpm._readers import limits
-from parcpm._readers.cells import is_marked, marker_values
-from parcpm._readers.listing import check_numbering, matching
 from parcpm._readers.messages import counted, shown
 from parcpm._readers.options import TextOptions
-from parcpm._readers.stacks import InMemory, Series, Stack, open_stack
+from parcpm._readers.pictures.frame_times import frame_numbers, steps_of_rate
+from parcpm._readers.pictures.listing import matching
+from parcpm._readers.pictures.opening import Series, open_stack
+from parcpm._readers.pictures.stacks import InMemory, Stack
+from parcpm._readers.pictures.text_film import TextFilm
+from parcpm._readers.values.cells import is_marked, marker_values
+from parcpm._readers.values.faults import OVERLOAD
 from parcpm._types import Array
 
 
@@ -37,6 +42,8 @@ class Film:
     ) -> None:
         self._options, self._label, self._context = options, label, context
         self._paths: list[Path] = []
+        self._numbers: Array | None = None
+        """How many steps of the rate each frame lies after the first, if the files tell."""
         if options.rate and times is not None:
             raise InputError(f"{label}.rate: the experiment also gives times; keep one of them")
         if isinstance(options.mask, str):
@@ -64,7 +71,7 @@ class Film:
                     "check the path, which is relative to the case file"
                 )
             if len(self._paths) > 1 and options.rate:
-                check_numbering(self._paths, label)
+                self._numbers = frame_numbers(self._paths, options.rate, label)
         elif isinstance(files, list) and files and all(isinstance(each, str) for each in files):
             found = [path for path in map(ledger.locate, files) if os.path.lexists(path)]
             ledger.protect(*found)
@@ -76,8 +83,8 @@ class Film:
         if not self._paths and need == "if present":
             ledger.note_absent(files if isinstance(files, str) else files[0], label)
         if len(self._paths) > 1:
-            return Series(self._paths, options, options.dataset)
-        return open_stack(self._paths[0], options, options.dataset) if self._paths else None
+            return Series(self._paths, options, options.shape)
+        return open_stack(self._paths[0], options, options.shape) if self._paths else None
 
     def _place(self, rows: int, columns: int) -> Pixels:
         options, label = self._options, self._label
@@ -104,6 +111,11 @@ class Film:
             self._note(f"{counted(off, 'pixel')} of each frame off the plate, left out")
         if self.has_data and min(pixels.x.size, pixels.y.size) > 1:
             aspect = (pixels.x[1] - pixels.x[0]) / (pixels.y[0] - pixels.y[1])
+            if not 0.5 <= aspect <= 2 and self._may_be_many_frames():
+                raise InputError(
+                    f"{label}.shape: missing; {self._paths[0]} holds {rows} x {columns} numbers, "
+                    "which may be several frames; give the size of one as [rows, columns]"
+                )
             if not 0.7 < aspect < 1 / 0.7:
                 self._note(
                     f"a pixel is {aspect:.2g} times as wide as high; if the camera's are square, "
@@ -115,6 +127,11 @@ class Film:
             slice(left + int(on_x[0]), left + int(on_x[-1]) + 1),
         )
         return Pixels(pixels.x[on_x], pixels.y[on_y], pixels.covers)
+
+    def _may_be_many_frames(self) -> bool:
+        """Whether the film is one matrix of text, with nothing to say where a frame ends."""
+        is_one = isinstance(self._stack, TextFilm) and self._stack.shape[0] == 1
+        return is_one and not self._options.shape and self._options.count != 1
 
     def _times(self, given: Array | None) -> Array | None:
         options, label = self._options, self._label
@@ -136,7 +153,16 @@ class Film:
                     f"{label}.rate: gives more than {limits.FRAMES:,} frames; lower it"
                 )
             count = int(max(span, 0) + 1e-9) + 1
-        return options.start + np.arange(count) / options.rate
+        numbers = self._numbers
+        if self._stack and self._stack.recorded:
+            numbers = steps_of_rate(self._stack.recorded, options.rate, f"{label}.files")
+        if numbers is None:
+            numbers = np.arange(count)
+        if lost := int(numbers[-1]) + 1 - count:
+            self._note(
+                f"by the film's own times, {counted(lost, 'frame')} missing; no frame is shifted"
+            )
+        return options.start + numbers / options.rate
 
     def _note(self, text: str) -> None:
         self._context.ledger.notes.append(f"{self._label}: {text}")
@@ -159,8 +185,14 @@ class Film:
             )
         left_out = self._left_out(self.pixels)
         film = np.empty(shape, np.float64 if size <= limits.DOUBLE_FILM_VALUES else np.float32)
-        self._fill(indices, film)
-        left_out |= self._stuck(film, left_out)
+        if faults := self._fill(indices, film):
+            self._note(
+                f"{counted(faults, 'value')} left out as a camera's code for a fault; "
+                "set valid = [low, high] to decide yourself"
+            )
+        if (stuck := stuck_pixels(film, left_out)).any():
+            self._note(f"{counted(int(stuck.sum()), 'pixel')} stuck at one value, left out as dead")
+        left_out |= stuck
         rest = self._resting_picture(self.times, shape[1:]) if options.rest else 0.0
         gaps = 0
         for frame in film:
@@ -172,20 +204,24 @@ class Film:
         self._record(self._stack, shape)
         return Readings(np.clip(self.times[indices], 0, context.time.end), film)
 
-    def _fill(self, indices: Array, film: Array) -> None:
-        """Read frames as temperatures, with NaN for what is not valid."""
+    def _fill(self, indices: Array, film: Array) -> int:
+        """Read frames as temperatures, with NaN for what is not valid. Counts the fault codes."""
         assert self._stack
         options = self._options
         low, high = options.valid or (-OVERLOAD, OVERLOAD)
         markers = marker_values(options.missing, self._stack.dtype)
+        faults = 0
         with np.errstate(all="ignore"):
             self._stack.read(indices, self._window, film)
             for frame in film:
                 if markers:
                     frame[is_marked(frame, markers)] = np.nan
+                if not options.valid:
+                    faults += drop_fault_codes(frame)
                 frame *= options.scale or 1.0
                 frame += options.offset
                 frame[(frame < max(low, -OVERLOAD)) | (frame > min(high, OVERLOAD))] = np.nan
+        return faults
 
     def _resting_picture(self, times: Array, shape: tuple[int, ...]) -> Array:
         assert self._options.rest
@@ -225,7 +261,7 @@ class Film:
         mask, label, ledger = self._options.mask, f"{self._label}.mask", self._context.ledger
         if isinstance(mask, str):
             path = ledger.find(mask, label)
-            picture = open_stack(path, TextOptions()).picture(label)
+            picture = open_stack(path, TextOptions(), self._full_shape).picture(label)
             ledger.record(mask, path)
         else:
             picture = InMemory(_array(mask, label), label).picture(label)
@@ -236,18 +272,12 @@ class Film:
             )
         return np.abs(picture) > 0
 
-    def _stuck(self, film: Array, left_out: Array) -> Array:
-        """The few pixels that keep one value while nearly all others change."""
-        still = ~left_out
-        for frame in film[1:]:
-            still &= frame == film[0]
-        if len(film) < 5 or not 0 < still.sum() <= 0.02 * still.size:
-            return np.zeros_like(still)
-        self._note(f"{counted(int(still.sum()), 'pixel')} stuck at one value, left out as dead")
-        return still
-
     def _record(self, stack: Stack, shape: tuple[int, int, int]) -> None:
         options, ledger = self._options, self._context.ledger
+        for note in stack.notes:
+            self._note(note)
+        if self._may_be_many_frames():
+            self._note("the file is read as one frame; if it holds several, set shape")
         if stack.dtype.kind in "iu" and options.scale is None:
             self._note("whole numbers taken as temperatures; for raw counts set scale and offset")
         if self._paths:

@@ -9,22 +9,23 @@ from parcpm._case import schema
 from parcpm._case.context import Context, real_array
 from parcpm._case.setup import Readings, Sensors
 from parcpm._errors import InputError
-from parcpm._readers.cells import is_marked, marker_values
 from parcpm._readers.messages import counted, listed, shown, suggestion
-from parcpm._readers.table import Table
-from parcpm._readers.timeline import TIME_NAMES, is_named_time, read_series
-from parcpm._readers.units import temperature_scale
+from parcpm._readers.tables.opening import open_table
+from parcpm._readers.tables.table import Table
+from parcpm._readers.tables.time_columns import leading_time
+from parcpm._readers.tables.time_names import is_named_time
+from parcpm._readers.tables.timeline import read_series
+from parcpm._readers.values.cells import is_marked, kind_of, marker_values
+from parcpm._readers.values.faults import OVERLOAD, fault_codes
+from parcpm._readers.values.units import temperature_scale
 from parcpm._types import Array
-
-OVERLOAD = 1e30
-"""Instruments write numbers such as 9.9e37 for an open or overloaded channel."""
-
-_USUAL_MARKERS = (-999.0, -999.9, -9999.0, -99999.0, 999.9, 9999.0, 99999.0, -32768.0, 32767.0)
 
 
 def make_readings(
     options: schema.ReadingsFile, sensors: Sensors, label: str, context: Context
 ) -> Readings:
+    if options.scale == 0:
+        raise InputError(f"{label}.scale: 0 would erase the readings; give degrees per unit")
     if isinstance(options.file, str):
         path = context.ledger.find(options.file, label)
         t, values = _read(path, options, sensors, label, context)
@@ -33,8 +34,7 @@ def make_readings(
     else:
         t, values = _given(options.file, sensors, label)
         values[is_marked(values, marker_values(options.missing))] = np.nan
-    values[np.abs(values) > OVERLOAD] = np.nan
-    _check_markers(values, label)
+    values = _temperatures(values, options, sensors, label, context)
     if options.rest:
         values = values - _resting_values(values[resting(t, options.rest, label)], sensors, label)
     kept = context.within(t, label, "rows")
@@ -44,6 +44,27 @@ def make_readings(
     if silent := [name for name, gap in zip(sensors.names, gaps.T, strict=True) if gap.all()]:
         context.ledger.notes.append(f"{label}: no readings at all from {listed(silent)}")
     return Readings(np.clip(t, 0, context.time.end), np.array(values, order="C"))
+
+
+def _temperatures(
+    values: Array, options: schema.ReadingsFile, sensors: Sensors, label: str, context: Context
+) -> Array:
+    """Scaled, with NaN for what is no temperature. `valid` replaces the search for fault codes."""
+    values[np.abs(values) > OVERLOAD] = np.nan
+    if not options.valid and (faults := fault_codes(values, abs(options.scale or 1))).any():
+        names = (name for name, some in zip(sensors.names, faults.T, strict=True) if some.any())
+        codes = listed((f"{code:g}" for code in np.unique(values[faults])), 4)
+        context.ledger.notes.append(
+            f"{label}: {counted(int(faults.sum()), 'reading')} of {listed(names)} left out as a "
+            f"logger's code for a fault ({codes}); set valid = [low, high] to decide yourself"
+        )
+        values[faults] = np.nan
+    if options.scale or options.offset:
+        with np.errstate(over="ignore"):
+            values = values * (options.scale or 1) + options.offset
+    low, high = options.valid or (-OVERLOAD, OVERLOAD)
+    values[(values < max(low, -OVERLOAD)) | (values > min(high, OVERLOAD))] = np.nan
+    return values
 
 
 def resting(t: Array, period: list[float], label: str) -> Array:
@@ -102,21 +123,15 @@ def _read(
 ) -> tuple[Array, Array]:
     wanted = _wanted_columns(options, sensors, label)
     names = [name for name in wanted if isinstance(name, str)]
-    table = Table(path, options, [*names, *TIME_NAMES])
-    count, timed = len(wanted), not options.rate
-    if count == 1 and not timed and table.may_be_one_column():
+    table = open_table(path, options, names)
+    count = len(wanted)
+    if count == 1 and options.rate and table.may_be_one_column():
         raise InputError(
             f"{path}: the comma could be a decimal mark or separate two columns; "
             'set decimal = "," for the first or separator = "," for the second'
         )
-    if not table.headings and options.columns is None and table.width == count + timed:
-        wanted = list(range(1 + timed, table.width + 1))
-        if timed and options.time is None:
-            options = options.model_copy(update={"time": 1})
-        context.ledger.notes.append(
-            f"{path}: the columns have no names and are taken as "
-            f"{'the time, then ' * timed}the sensors in their order; set columns if they are not"
-        )
+    if options.columns is None and (not table.headings or table.has_own_order):
+        wanted, options = _by_place(table, names, options)
     columns = [_find(table, each, label) for each in wanted]
     if len(set(columns)) < count:
         twice = next(column for column in columns if columns.count(column) > 1)
@@ -124,11 +139,41 @@ def _read(
             f"{label}: {table.title(twice)} of {path} would serve two sensors; "
             "give each its own with columns"
         )
-    _note_columns(table, columns, options, context)
     _check_units(table, columns, sensors)
-    t, values = read_series(table, columns, options, label, context.time.end)
+    t, values, timing = read_series(table, columns, options, label, context.time.end)
+    _note_columns(table, [*columns, *timing], options)
     context.ledger.describe(table.description, table.notes)
     return t, values
+
+
+def _by_place(
+    table: Table, names: list[str], options: schema.ReadingsFile
+) -> tuple[list[Any], schema.ReadingsFile]:
+    """Without names, the time comes first and then the sensors, if that many columns are left."""
+    everything, headings = range(table.width), table.headings
+    if options.time is not None:
+        given = options.time if isinstance(options.time, list) else [options.time]
+        timing = [table.find(each, "time") for each in given]
+    elif headings and (named := [c for c in everything if is_named_time(headings, c)]):
+        timing = named
+    else:
+        timing = leading_time(table)
+        if options.rate and timing == [0] and kind_of(table.first_value(0)) != "stamp":
+            timing = []
+    columns = [column for column in everything if column not in timing]
+    if len(columns) != len(names):
+        columns = [column for column in columns if table.first_value(column)]
+    if len(columns) != len(names):
+        return list(names), options
+    if options.time is None and not options.rate:
+        options = options.model_copy(update={"time": [column + 1 for column in timing]})
+    if headings and all(headings.matches(name) for name in names):
+        return list(names), options
+    table.notes.append(
+        f"{table.path}: the columns have no names and are taken as "
+        f"{'the time, then ' * bool(timing)}the sensors in their order; set columns if they are not"
+    )
+    return [column + 1 for column in columns], options
 
 
 def _find(table: Table, wanted: Any, label: str) -> int:
@@ -140,12 +185,10 @@ def _find(table: Table, wanted: Any, label: str) -> int:
     return table.find(wanted, label, remedy, temperature_scale)
 
 
-def _note_columns(
-    table: Table, columns: list[int], options: schema.ReadingsFile, context: Context
-) -> None:
+def _note_columns(table: Table, columns: list[int], options: schema.ReadingsFile) -> None:
     if not (headings := table.headings):
         return
-    notes = context.ledger.notes
+    notes = table.notes
     spare = [c for c in sorted(set(range(table.width)) - set(columns)) if table.first_value(c)]
     timing = [column for column in spare if is_named_time(headings, column)]
     if options.rate and timing:
@@ -157,12 +200,15 @@ def _note_columns(
 
 def _check_units(table: Table, columns: list[int], sensors: Sensors) -> None:
     """Refuse a mixture of temperature scales. The end of a sensor's own name is not a unit."""
-    if not (headings := table.headings):
-        return
+    headings = table.headings
     units = {
-        headings.units[column]
+        table.unit(column)
         for column, name in zip(columns, sensors.names, strict=True)
-        if not (headings.doubtful[column] and headings.names[column].casefold() == name.casefold())
+        if not (
+            headings
+            and headings.doubtful[column]
+            and headings.names[column].casefold() == name.casefold()
+        )
     }
     units = set(filter(temperature_scale, units))
     if len(set(map(temperature_scale, units))) > 1:
@@ -170,20 +216,6 @@ def _check_units(table: Table, columns: list[int], sensors: Sensors) -> None:
             f"{table.path}: the sensors have different units ({listed(sorted(units))}); "
             "convert them to one"
         )
-
-
-def _check_markers(values: Array, label: str) -> None:
-    """Refuse a number like -9999 that lies far from all other readings."""
-    marked = is_marked(values, _USUAL_MARKERS)
-    if not marked.any():
-        return
-    others = values[~marked & ~np.isnan(values)]
-    for marker in np.unique(values[marked]):
-        if others.size and np.abs(others - marker).min() > abs(marker) / 2:
-            raise InputError(
-                f"{label}: {marker:g} lies far from all other readings and looks like the mark "
-                f"of a gap; set missing = [{marker:g}], or correct it"
-            )
 
 
 def _resting_values(values: Array, sensors: Sensors, label: str) -> Array:

@@ -12,9 +12,11 @@ from parcpm._case.mesh import make_place
 from parcpm._case.setup import Field, Sensors
 from parcpm._case.validation import validate
 from parcpm._errors import InputError
-from parcpm._readers.headings import name_in
 from parcpm._readers.messages import counted, shown
-from parcpm._readers.table import Table
+from parcpm._readers.sources.encodings import WESTERN, is_garbled, other_spellings
+from parcpm._readers.tables.headings import name_in
+from parcpm._readers.tables.opening import open_table
+from parcpm._readers.tables.table import Table
 from parcpm._types import Array
 
 _NAME_COLUMNS = ("name", "sensor", "sensor name", "label", "id", "channel")
@@ -57,13 +59,13 @@ def _numbered(count: int) -> list[str]:
 
 def _read(options: schema.SensorFile, label: str, context: Context) -> tuple[Sensors, Array | None]:
     path = context.ledger.find(options.file, label)
-    table = Table(path, options, ["x", "y", *_NAME_COLUMNS])
+    table = open_table(path, options, ["x", "y", *_NAME_COLUMNS], is_list=True)
     axes = "x" if context.mesh.shape == "rod" else "xy"
     remedy = f"begin the file with the line name,{','.join(axes)}"
     columns = [table.find(axis, label, remedy) for axis in axes]
     headings = table.headings
     assert headings
-    if len({headings.units[column] for column in columns} - {""}) > 1:
+    if len({table.unit(column) for column in columns} - {""}) > 1:
         raise InputError(f"{path}: x and y have different units; use that of mesh.size for both")
     noise = [column for name in _NOISE_COLUMNS for column in headings.matches(name)][:1]
     naming = [column for name in _NAME_COLUMNS for column in headings.matches(name)][:1]
@@ -71,6 +73,7 @@ def _read(options: schema.SensorFile, label: str, context: Context) -> tuple[Sen
         naming = [0]
     read = table.read([*columns, *noise], naming)
     names = [name_in(cell) for cell in read.texts[0]] if naming else _numbered(len(read.lines))
+    _check_spelling(table, names, label)
     places = [table.place(line) for line in read.lines]
     sensors = _checked(names, read.numbers[:, : len(axes)] * (options.scale or 1), places, context)
     context.ledger.record(options.file, path)
@@ -78,6 +81,24 @@ def _read(options: schema.SensorFile, label: str, context: Context) -> tuple[Sen
     if noise and (bad := np.flatnonzero(~(read.numbers[:, -1] > 0))).size:
         raise InputError(f"{places[bad[0]]}: the noise should be a number greater than 0")
     return sensors, read.numbers[:, -1] if noise else None
+
+
+def _check_spelling(table: Table, names: list[str], label: str) -> None:
+    """A file that is not Unicode does not say which letters its bytes stand for."""
+    foreign = [name for name in names if not name.isascii()]
+    if not (table.guessed_encoding and foreign):
+        return
+    garbled = next(filter(is_garbled, foreign), None)
+    if garbled and table.guessed_encoding == WESTERN:
+        raise InputError(
+            f"{table.path}: the name {shown(garbled)} is in an unknown code page; set encoding, as "
+            f'in {label} = {{ file = ..., encoding = "cp1251" }}: '
+            f"{', '.join([*other_spellings(garbled), f'or {WESTERN} to keep it'])}"
+        )
+    table.notes.append(
+        f"{table.path}: names such as {shown(foreign[0])} are read as {table.guessed_encoding}; "
+        "set encoding if they look wrong"
+    )
 
 
 def _checked(names: list[str], points: Array, places: Sequence[str], context: Context) -> Sensors:

@@ -27,7 +27,7 @@ def save_labelled_texts(folder):
     for number, frame in enumerate(FILM):
         rows = [["", *range(8)]] + [[index, *row, ""] for index, row in enumerate(frame.tolist())]
         body = "\n".join(";".join(map(str, row)) for row in rows).replace(".", ",")
-        (folder / f"t{number / 4}s.txt").write_text("Emissivity;0,95\n\n" + body, "utf-16")
+        (folder / f"t{number / 1}s.txt").write_text("Emissivity;0,95\n\n" + body, "utf-16")
     return "."
 
 
@@ -177,7 +177,7 @@ def test_a_missing_stray_or_short_frame_is_named(tmp_path):
     np.savetxt(tmp_path / "f4.csv", FILM[4, :5])
     assert "f4.csv: has the shape (1, 5, 8)" in refusal(film, tmp_path, files)
     (tmp_path / "f4.csv").unlink()
-    assert "from f3.csv to f5.csv" in refusal(film, tmp_path, files)
+    assert "from f3.csv to f5.csv" in refusal(film, tmp_path, files, rate=2)
     times = [t for t in range(11) if t != 4]
     readings = (
         with_experiment(tmp_path, frames={"files": files}, times=times).experiments[0].readings

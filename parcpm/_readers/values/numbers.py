@@ -1,72 +1,30 @@
-"""What a cell of a table holds, and how many cells become numbers at once."""
+"""Many cells at once as numbers, with one decimal mark."""
 
 import math
 import re
 from collections.abc import Callable, Sequence
-from typing import Literal
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from parcpm._errors import InputError
-from parcpm._readers.clock import is_stamp
 from parcpm._readers.messages import shown
+from parcpm._readers.values.cells import (
+    GAPS,
+    GROUPED,
+    PLAIN,
+    as_float,
+    is_marked,
+    kind_of,
+    marker_values,
+    trimmed,
+)
 from parcpm._types import Array
 
-Kind = Literal["number", "stamp", "gap", "text"]
-
-_GAPS = frozenset(
-    {"", "-", "--", "---", "\u2013", "\u2014", "nan", "-nan", "na", "n/a", "null", "none"}
-    | {"inf", "+inf", "-inf", "infinity", "-infinity"}
-    | {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
-)
-_PLAIN = re.compile(r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+]?\d+)?")
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'\u2019\u00a0\u202f])\d{3}(?:\1\d{3})*(?:([.,])\d*)?")
 _SURE_MARK = re.compile(r"(?m)^(?! *[-+]?[1-9]\d{0,2}[.,]\d{3} *$)[^.,\n]*[.,]")
 """A point or comma that cannot be separating thousands."""
-_TO_PYTHON = str.maketrans("\u2212,dD", "-.ee")
 _NAMES = {".": "point", ",": "comma"}
-
-
-def _trimmed(cell: str) -> str:
-    return cell.strip().replace("\u2212", "-")
-
-
-def kind_of(cell: str) -> Kind:
-    cell = _trimmed(cell)
-    if _PLAIN.fullmatch(cell):
-        return "number"
-    if cell.casefold() in _GAPS:
-        return "gap"
-    return "number" if _GROUPED.fullmatch(cell) else "stamp" if is_stamp(cell) else "text"
-
-
-def is_value(cell: str) -> bool:
-    return kind_of(cell) in ("number", "stamp")
-
-
-def marker_values(missing: Sequence[str], stored_as: DTypeLike = float) -> list[float]:
-    """The numbers among the marks of a gap, rounded as a file of that type holds them."""
-    numbers = [float(word.translate(_TO_PYTHON)) for word in missing if _PLAIN.fullmatch(word)]
-    if np.dtype(stored_as).kind != "f":
-        return numbers
-    with np.errstate(over="ignore"):
-        return np.array(numbers).astype(stored_as).tolist()
-
-
-def is_marked(values: Array, markers: Sequence[float]) -> Array:
-    """Which values are marks of a gap, also after a passage through single precision.
-
-    An instrument that works in single precision exports -999.9 as -999.900024.
-    """
-    marked = np.zeros(values.shape, bool)
-    if not markers:
-        return marked
-    with np.errstate(over="ignore"):
-        single = values.astype(np.float32, copy=False)
-        for marker in markers:
-            marked |= single == np.float32(marker)
-    return marked
 
 
 class Numbers:
@@ -77,8 +35,34 @@ class Numbers:
         self._declared = decimal is not None
         self._sure = self._declared
         self._separator = separator
-        self._gaps = _GAPS | {word.strip().casefold() for word in missing}
+        self._gaps = GAPS | {word.strip().casefold() for word in missing}
         self._markers = marker_values(missing)
+
+    def load(self, lines: list[str], columns: Sequence[int]) -> Array | None:
+        """Some columns of unquoted lines, by NumPy's parser; None if a cell needs a closer look."""
+        separator = None if self._separator == " " else self._separator
+        ends = [line.split(separator) for line in (lines[0], lines[-1])]
+        width = len(ends[0])
+        if len(ends[1]) != width:
+            return None
+        if not self._sure:
+            with suppress(InputError):
+                self.convert([cells[column] for cells in ends for column in columns], str)
+        used: Any = None if list(columns) == list(range(width)) else columns
+        if used and not separator and any(len(line.split()) != width for line in lines):
+            return None
+        if self.mark != ".":
+            text = "\n".join(lines).replace(".", "!")
+            lines = (text.replace(",", ".") if self.mark and separator != "," else text).split("\n")
+        for attempt in range(2 if separator else 1):
+            if attempt and not (lines := _with_gaps_filled(lines, str(separator))):
+                break
+            with suppress(ValueError):
+                values = np.loadtxt(
+                    lines, delimiter=separator, usecols=used, comments=None, ndmin=2
+                )
+                return self._with_gaps(values)
+        return None
 
     def convert(self, cells: list[str], place: Callable[[int], str]) -> Array:
         """Gaps become NaN. `place` names a cell by its index, for a message."""
@@ -93,33 +77,43 @@ class Numbers:
                     raise InputError(f"{place(index)}: {shown(cell.strip())} {error}") from None
         if not self._sure and self.mark:
             self._sure = self._is_usual() or _SURE_MARK.search(text) is not None
+        return self._with_gaps(values)
+
+    def _with_gaps(self, values: Array) -> Array:
         values[np.isinf(values) | is_marked(values, self._markers)] = np.nan
         return values
 
     def _is_usual(self) -> bool:
         return self.mark == "." and self._separator != ";"
 
+    def _is_gap(self, cell: str) -> bool:
+        return cell.strip().casefold() in self._gaps or kind_of(cell) == "gap"
+
     def _convert_plain(self, text: str, cells: list[str]) -> Array | None:
         marks = {mark for mark in ".," if mark in text} | ({self.mark} if self.mark else set())
         if len(marks) > 1 or "_" in text or text.count("\n") != len(cells) - 1:
             return None
-        plain = text.replace(",", ".").split("\n") if "," in marks else cells
-        try:
-            values = np.fromiter(map(float, plain), float, len(cells))
-        except ValueError:
+        plain = cells
+        if "," in marks or "+ " in text or "- " in text:
+            plain = text.replace(",", ".").replace("+ ", "+").replace("- ", "-").split("\n")
+        values: list[float] = []
+        rest = iter(plain)
+        while True:
             try:
-                filled = ("nan" if cell.casefold() in self._gaps else cell for cell in plain)
-                values = np.fromiter(map(float, filled), float, len(cells))
-            except ValueError:
-                return None
+                values.extend(map(float, rest))
+                break
+            except ValueError:  # `values` keeps what came before the cell
+                if not self._is_gap(cells[len(values)]):
+                    return None
+                values.append(math.nan)
         self.mark = marks.pop() if marks else None
-        return values
+        return np.array(values, float)
 
     def _convert_one(self, cell: str) -> float:
-        cell = _trimmed(cell)
-        if cell.casefold() in self._gaps:
+        cell = trimmed(cell)
+        if self._is_gap(cell):
             return math.nan
-        grouped, plain = _GROUPED.fullmatch(cell), _PLAIN.fullmatch(cell)
+        grouped, plain = GROUPED.fullmatch(cell), PLAIN.fullmatch(cell)
         if grouped and grouped[1] not in (grouped[2], self.mark) and (self._declared or not plain):
             cell = cell.replace(grouped[1], "")
         elif not plain:
@@ -134,7 +128,7 @@ class Numbers:
                     "use one mark throughout, or set decimal if the other separates thousands"
                 )
             self.mark = mark
-        return float(cell.translate(_TO_PYTHON))
+        return as_float(cell)
 
     def check_marks(self, values: Array, label: str) -> None:
         """Refuse a table like 998; 1,002 in which every mark could be separating thousands."""
@@ -149,3 +143,16 @@ class Numbers:
                 f'decimal mark or separate thousands; set decimal = "{self.mark}" for the first '
                 f'or decimal = "{other}" for the second'
             )
+
+    @property
+    def mark_in_words(self) -> str:
+        return f"decimal {_NAMES[self.mark or '.']}"
+
+
+def _with_gaps_filled(lines: list[str], separator: str) -> list[str]:
+    """With `nan` in the empty cells; no lines if there is no such cell."""
+    text = "\n" + "\n".join(lines) + "\n"
+    size = len(text)
+    for before, after in [(separator, separator)] * 2 + [(separator, "\n"), ("\n", separator)]:
+        text = text.replace(before + after, f"{before}nan{after}")
+    return text[1:-1].split("\n") if len(text) > size else []

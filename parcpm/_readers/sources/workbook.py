@@ -10,23 +10,22 @@ from typing import Any
 
 from parcpm._errors import InputError
 from parcpm._readers import limits
-from parcpm._readers.cells import is_value
-from parcpm._readers.files import parsing
+from parcpm._readers.files import parsing, past_limit
 from parcpm._readers.messages import listed, shown, suggestion
 from parcpm._readers.options import TextOptions
-from parcpm._readers.text import Row
+from parcpm._readers.sources.rows import Batch, Row, Rows
+from parcpm._readers.values.cells import is_value
 
 _FORM = "an .xlsx workbook"
 
 
-class SheetRows:
+class SheetRows(Rows):
     unit = "row"
     pads_rows = True
-    separator: str | None = None
-    advice = ""
 
     def __init__(self, path: Path, options: TextOptions) -> None:
-        self._path, self._skip, self._mark = path, options.skip or 0, options.decimal or "."
+        super().__init__(path, options.skip)
+        self._mark = options.decimal or "."
         with parsing(path, _FORM):
             _check_archive(path)
             with self._open() as book:
@@ -37,8 +36,8 @@ class SheetRows:
     def _open(self) -> Iterator[Any]:
         import openpyxl
 
-        with self._path.open("rb") as stream:
-            with parsing(self._path, _FORM):
+        with self.path.open("rb") as stream:
+            with parsing(self.path, _FORM):
                 book = openpyxl.load_workbook(
                     stream, read_only=True, data_only=True, keep_links=False
                 )
@@ -50,39 +49,39 @@ class SheetRows:
         if wanted is not None:
             if wanted not in titles:
                 hint = suggestion(wanted, titles)
-                raise InputError(f"{self._path}: no sheet is named {shown(wanted)}; {hint}")
+                raise InputError(f"{self.path}: no sheet is named {shown(wanted)}; {hint}")
             return wanted
         shown_sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
         filled = [sheet.title for sheet in shown_sheets if self._holds_numbers(sheet)]
         if len(filled) > 1:
             raise InputError(
-                f"{self._path}: several sheets hold numbers ({listed(filled)}); "
+                f"{self.path}: several sheets hold numbers ({listed(filled)}); "
                 f"choose one with sheet = {filled[0]!r}"
             )
         return (filled or titles)[0]
 
     def _holds_numbers(self, sheet: Any) -> bool:
-        rows = itertools.islice(self._rows(sheet), limits.HEADER_LINES)
+        rows = itertools.islice(self._rows(sheet, self.skip + 1), limits.HEADER_LINES)
         return any(sum(map(is_value, cells[:50])) > 1 for _, cells, _ in rows)
 
-    def __iter__(self) -> Iterator[Row]:
+    def _batches(self, start: int) -> Iterator[Batch]:
         with self._open() as book:
-            rows = self._rows(book[self._sheet])
+            rows = self._rows(book[self._sheet], start)
             while True:
-                with parsing(self._path, _FORM):
+                with parsing(self.path, _FORM):
                     some = list(itertools.islice(rows, 50))
                 if not some:
                     return
-                yield from some
+                yield some
 
-    def _rows(self, sheet: Any) -> Iterator[Row]:
+    def _rows(self, sheet: Any, start: int) -> Iterator[Row]:
         sheet.reset_dimensions()  # a declared size would pad every row to it
         for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
             if number > limits.WORKBOOK_ROWS:
                 raise InputError(
-                    f"{self._path}: past the limit of {limits.WORKBOOK_ROWS:,} rows; save it as CSV"
+                    f"{self.path}: past the limit of {limits.WORKBOOK_ROWS:,} rows; save it as CSV"
                 )
-            if values and number > self._skip:
+            if values and number >= start:
                 yield number, ["" if v is None else self._text(v) for v in values], False
 
     def _text(self, value: Any) -> str:
@@ -103,8 +102,8 @@ def _check_archive(path: Path) -> None:
             raise InputError(f"{path}: this archive is not {_FORM}; save the table as .xlsx or CSV")
         if (size := sum(part.file_size for part in archive.infolist())) > limits.WORKBOOK_BYTES:
             raise InputError(
-                f"{path}: the workbook unpacks to {size // limits.MIB:,} MiB and the limit is "
-                f"{limits.WORKBOOK_BYTES // limits.MIB} MiB; save the sheet as CSV"
+                f"{path}: the workbook unpacks to {past_limit(size, limits.WORKBOOK_BYTES)}; "
+                "save the sheet as CSV"
             )
         for part in archive.infolist():
             if not part.filename.endswith((".xml", ".rels")) or "chart" in part.filename:

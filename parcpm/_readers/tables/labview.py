@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from parcpm._readers.cells import kind_of
-from parcpm._readers.text import Row
+from parcpm._readers.sources.rows import Batch, EvenLines, Row
+from parcpm._readers.values.cells import PLAIN, as_float
 
 X_VALUE = "X_Value"
 _SEGMENT_STARTS = ("Channels", "Notes", "Test_Name", "***Start_Special***")
@@ -21,18 +21,24 @@ def header_numbers(head: Sequence[Row], key: str, columns: Sequence[int]) -> set
     """What the first segment's header gives for some channels under a key such as Delta_X."""
     cells = next((cells for _, cells, _ in head if cells[0] == key), [])
     given = [cells[column] for column in columns if column < len(cells)]
-    return {float(cell.replace(",", ".")) for cell in given if kind_of(cell) == "number"}
+    return {as_float(cell) for cell in map(str.strip, given) if PLAIN.fullmatch(cell)}
 
 
-def without_headers(rows: Iterable[Row], starts: list[int]) -> Iterator[Row]:
+def without_headers(batches: Iterable[Batch], starts: list[int]) -> Iterator[Batch]:
     """The rows of data alone. `starts` gains the line at which each later segment begins."""
     in_header = False
-    for row in rows:
-        first = row[1][0]
-        if first in _SEGMENT_STARTS and not in_header:
-            in_header = True
-            starts.append(row[0])
-        if not in_header:
-            yield row
-        elif first in (X_VALUE, "***End_of_Header***", "***End_Special***"):
-            in_header = False
+    for batch in batches:
+        if isinstance(batch, EvenLines):
+            yield [] if in_header else batch
+            continue
+        kept = []
+        for row in batch:
+            first = row[1][0]
+            if first in _SEGMENT_STARTS and not in_header:
+                in_header = True
+                starts.append(row[0])
+            if not in_header:
+                kept.append(row)
+            elif first in (X_VALUE, "***End_of_Header***", "***End_Special***"):
+                in_header = False
+        yield kept

@@ -1,0 +1,1 @@
+"""Pictures and films, from one file or many."""

@@ -1,0 +1,209 @@
+"""The pictures in a matrix of text: cut into frames, and less their margins and pixel numbers."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from parcpm._errors import InputError
+from parcpm._readers.messages import counted
+from parcpm._readers.options import TextOptions
+from parcpm._readers.pictures.matrix import misplaced_label, read_matrix
+from parcpm._readers.pictures.stacks import InMemory, Recorded
+from parcpm._readers.sources.rows import Rows
+from parcpm._readers.values.clock import read_stamps
+from parcpm._readers.values.stamps import form_of
+from parcpm._types import Array
+
+Span = tuple[int, int]
+"""Some columns of a matrix: the first, and the last + 1."""
+
+_MOST_LEADING_COLUMNS = 3
+
+
+class TextFilm(InMemory):
+    """`shape` is that of a picture, if the case gives it.
+
+    `span` is given for one picture of many: the columns that hold pixels in any of them. A picture
+    alone cannot tell an empty column of pixels from a margin.
+    """
+
+    def __init__(
+        self,
+        source: Rows,
+        options: TextOptions,
+        shape: Sequence[int] | None = None,
+        span: Span | None = None,
+    ) -> None:
+        self._source, self._matrix = source, read_matrix(source, options)
+        self._notes = self.notes = self._matrix.notes
+        self.span = self._matrix.filled
+        if span:
+            self.span = min(span[0], self.span[0]), max(span[1], self.span[1])
+        blocks = self._blocks(shape)
+        if shape and (film := self._frame_to_a_row(np.concatenate(blocks), shape)) is not None:
+            blocks = list(np.concatenate(blocks)[:, None])
+        else:
+            film = self._pictures(blocks, shape)
+        first, last = self._matrix.lines[[blocks[0][0], blocks[-1][-1]]]
+        form = f"{self._matrix.form}, from {source.unit} {first} to {last}"
+        super().__init__(film, source.path, form)
+        if len(film) == len(blocks) > 1:
+            self.recorded = self._times(blocks)
+
+    def _blocks(self, shape: Sequence[int] | None) -> list[Array]:
+        """The rows of each frame. A title, a label, a blank line or an empty row starts a frame."""
+        matrix = self._matrix
+        rows = np.flatnonzero(~np.isnan(matrix.values).all(axis=1))
+        if not rows.size:
+            rows = np.arange(len(matrix.values))
+        if shape and len(matrix.values) == shape[0]:
+            return [np.arange(shape[0])]
+        spacings = np.diff(matrix.lines[rows])
+        starts = spacings > spacings.min(initial=2**62)
+        if 1 < len(matrix.labels) < rows.size / 2:
+            starts |= np.isin(matrix.lines[rows[1:]], list(matrix.labels))
+        blocks = np.split(rows, np.flatnonzero(starts) + 1)
+        heights = [block.size for block in blocks]
+        if len(blocks) > 1 and len(set(heights)) == 1 and heights[0] > 1:
+            return blocks
+        if len(blocks) > 2 and len(set(heights)) == 2 and min(heights) > 1:
+            odd = min(blocks, key=lambda block: heights.count(block.size))
+            raise InputError(
+                f"{self._source.place(matrix.lines[odd[0]])}: a frame of "
+                f"{counted(odd.size, 'row')} among frames of another height; complete or remove it"
+            )
+        if (
+            amid := [
+                row
+                for row in matrix.titles
+                if matrix.lines[rows[0]] < row[0] < matrix.lines[rows[-1]]
+            ]
+        ) and not all(row[2] for row in amid):
+            raise InputError(
+                f"{self._source.place(amid[0][0])}: text amid the rows of a picture; remove it, "
+                "or set skip if the rows above are part of a heading"
+            )
+        whole = np.arange(rows[0], rows[-1] + 1)
+        is_written = np.isin(np.arange(len(matrix.values)), whole) | matrix.is_written
+        return [np.flatnonzero(is_written)]
+
+    def _frame_to_a_row(self, rows: Array, shape: Sequence[int]) -> Array | None:
+        """The film, if each row holds one frame, perhaps after its number and its time."""
+        (left, right), size = self.span, shape[0] * shape[1]
+        if min(shape) == 1 or not 0 <= right - left - size <= _MOST_LEADING_COLUMNS:
+            return None
+        values = self._matrix.values[rows]
+        leading = values[:, left : right - size]
+        if not (np.diff(leading, axis=0) >= 0).all():
+            raise InputError(
+                f"{self._source.path}: each row has {counted(leading.shape[1], 'number')} more "
+                f"than a picture of {shape[0]} x {shape[1]}, and not a time; check shape"
+            )
+        if _is_axis(values[:, right - size :], False):
+            raise InputError(f"{self._source.path}: the first row numbers the pixels; set skip")
+        self._notes.append(
+            f"each of {counted(len(rows), 'row')} is a frame of {shape[0]} x {shape[1]}, row by row"
+            + (f", after {counted(right - size, 'other column')}" if right > size else "")
+        )
+        return values[:, right - size : right].reshape(-1, *shape)
+
+    def _pictures(self, blocks: list[Array], shape: Sequence[int] | None) -> Array:
+        matrix, notes, (left, right) = self._matrix, self._notes, self.span
+        film = matrix.values[np.array(blocks)]
+        if right > film.shape[2]:
+            film = np.pad(
+                film, [(0, 0), (0, 0), (0, right - film.shape[2])], constant_values=np.nan
+            )
+        first = film[0, : shape[0] + 1 if shape else None, left:right]
+        has_corner = bool(np.isnan(first[0, 0]))
+        top = int(
+            _is_axis(first[:, has_corner:], has_corner)
+            or (_is_axis(first[:, 1:], False) and first[0, 0] == 0)
+        )
+        side = int(_is_axis(first[top:].T, has_corner and bool(top)))
+        if shape and side and right - left == shape[1] and right == film.shape[2]:
+            side = 0
+        if shape and top and film.shape[1] == shape[0]:
+            top = 0
+        start = left + side
+        for line, labels in matrix.labels.items():
+            if (
+                labels[-1]
+                and len(labels) > start
+                and not (top and line == matrix.lines[blocks[0][0]])
+            ):
+                raise misplaced_label(self._source, line, labels[-1])
+        if shape and (lacking := shape[1] - (right - start)) > 0:
+            more = min(lacking, film.shape[2] - right)
+            start, right = start - (0 if side else min(lacking - more, left)), right + more
+        self.span = (min(left, start), right)
+        if top or side:
+            axes = ["a row of column numbers"] * top + ["a column of row numbers"] * side
+            notes.append(f"{' and '.join(axes)} left out")
+        if margin := min(left, start):
+            notes.append(
+                f"{counted(margin, 'column')} of labels or empty cells at the left left out"
+            )
+        if blank := film.shape[2] - right:
+            notes.append(
+                f"{counted(blank, 'empty column')} at the right left out; "
+                "if pixels belong there, set shape = [rows, columns]"
+            )
+        film = film[:, :, start:right]
+        if shape and len(film) == 1 and film.shape[1] > shape[0] + top:
+            for height in {shape[0] + top, shape[0]}:
+                if film.shape[1] % height == 0:
+                    film = film.reshape(-1, height, film.shape[2])
+                    break
+        if len(film) > 1:
+            notes.append(f"{counted(len(film), 'frame')} stand one below the other")
+        return film[:, top:]
+
+    def _times(self, blocks: list[Array]) -> Recorded | None:
+        """The clock times in the frames' labels or titles, if each has one."""
+        matrix, stamps = self._matrix, []
+        lines = [int(matrix.lines[block[0]]) for block in blocks]
+        beside = {line: list(matrix.labels.get(line, ())) for line in lines}
+        for line, cells, _ in matrix.titles:
+            if (frame := int(np.searchsorted(lines, line))) < len(lines):
+                beside[lines[frame]] += cells[:4]
+        for cells in beside.values():
+            clocks = [c.strip() for c in cells if (f := form_of(c.strip())) and "third" in f.spans]
+            if len(clocks) != 1:
+                return None
+            stamps += clocks
+        form = form_of(stamps[0])
+        digits = len(stamps[0][form.spans["fraction"]]) if form and "fraction" in form.spans else 0
+        times = read_stamps(stamps, None, False, lambda frame: self._source.place(lines[frame]))
+        return Recorded(times.seconds, 10.0**-digits, [f"{self._source.unit} {n}" for n in lines])
+
+
+def _is_axis(lines: Array, has_corner: bool) -> bool:
+    """Whether the first of some lines holds the numbers or places of the pixels in the others.
+
+    It runs evenly, and it is not what the picture would be if it went on for one more line.
+    """
+    if lines.shape[1] < (2 if has_corner else 4) or len(lines) < (2 if has_corner else 3):
+        return False
+    steps = np.diff(lines[0])
+    if not (steps[0] and (np.abs(steps - steps.mean()) <= 0.05 * abs(steps.mean())).all()):
+        return False
+
+    def surprise(first: int) -> float:
+        """How far a line is from where the next two would lead."""
+        line, after = lines[first], lines[first + 1 : first + 3]
+        off = np.abs(line - (2 * after[0] - after[-1]))
+        return float(np.fmax.reduce(off)) if not np.isnan(off).all() else np.inf
+
+    if surprise(0) <= np.ptp(lines[0]) / 4:
+        return False
+    counts = (np.abs(steps) == 1).all() and lines[0, 0] % 1 == 0
+    return bool(
+        has_corner
+        or counts
+        or (
+            len(lines) > 3
+            and surprise(0) > 10 * surprise(1)
+            and not (np.diff(lines[1]) == steps).all()
+        )
+    )

@@ -1,0 +1,1 @@
+"""File formats, opened as rows of cells or as named arrays."""

@@ -1,0 +1,1 @@
+"""Tables: the block of data, the names of its columns, and the time of each row."""

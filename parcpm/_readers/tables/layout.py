@@ -1,0 +1,297 @@
+"""Where the data begin among the first rows of a file, and which rows name their columns.
+
+The block of rows that is richest in numbers shows what a row of data looks like. The heading is
+the row above that holds the wanted names, or else the words just above the first such row.
+"""
+
+import itertools
+import re
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from parcpm._readers.sources.rows import Row
+from parcpm._readers.tables.headings import Headings, is_unit
+from parcpm._readers.tables.time_names import is_named_time
+from parcpm._readers.values import units
+from parcpm._readers.values.cells import kind_of, value_width, without_blank_end
+from parcpm._readers.values.stamps import HALF_DAY, is_stamp
+
+_GLANCE = 24
+"""How many cells of a row tell whether it is data."""
+_LETTERS = {"number": "n", "quantity": "q", "stamp": "s", "gap": "-", "text": "w"}
+_VALUES = "nqs"
+_MOST_HEADING_ROWS = 4
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Rows are given by their index in the sample."""
+
+    start: int
+    heading: int | None
+    other_headings: list[int]
+    key: int | None
+    """The first column of values. A word in it marks a row that is not data."""
+    passed_over: list[int]
+    """The rows of numbers above `start`, other than lines of a header."""
+
+
+class Survey:
+    """The shape of each row: a letter for the kind of each cell, as in `snn` for a time and two
+    readings."""
+
+    def __init__(
+        self, rows: Sequence[Row], missing: Collection[str], pads_rows: bool, is_list: bool
+    ) -> None:
+        gaps = {word.strip().casefold() for word in missing}
+        self._rows, self._pads, self._is_list = rows, pads_rows, is_list
+        self._shapes = [
+            "".join(
+                "-" if gaps and cell.strip().casefold() in gaps else _LETTERS[kind_of(cell)]
+                for cell in cells[:_GLANCE]
+            )
+            for _, cells, _ in rows
+        ]
+        block = max(self._blocks(), key=lambda each: sum(map(self._weight, each)), default=[])
+        self._template = self._usual_shape(block)
+        self._columns = [c for c, kind in enumerate(self._template) if kind in _VALUES]
+        widths: dict[int, float] = defaultdict(float)
+        for index in block[-50:]:
+            widths[value_width(rows[index][1])] += self._weight(index)
+        self._width = max(widths, key=widths.__getitem__, default=0)
+        self._fits = [self._is_data(index) for index in range(len(rows))]
+        self._first = next((i for i in block if self._fits[i]), block[0] if block else len(rows))
+        self._typical = rows[self._first][1] if block else []
+
+    def _weight(self, index: int) -> float:
+        shape = self._shapes[index]
+        values = sum(map(shape.count, _VALUES))
+        return values and values**2 / (values + shape.count("w"))
+
+    def _blocks(self) -> list[list[int]]:
+        """Runs of rows with values, which either all start with a word or all do not."""
+
+        def start(index: int) -> str:
+            return self._shapes[index].lstrip("-")[:1] if self._weight(index) else ""
+
+        shown = (i for i, row in enumerate(self._rows) if not row[2] and self._shapes[i].strip("-"))
+        runs = itertools.groupby(shown, lambda index: start(index) and start(index) == "w")
+        return [list(run) for kind, run in runs if kind != ""][::-1]
+
+    def _usual_shape(self, block: list[int]) -> str:
+        weights: dict[str, float] = defaultdict(float)
+        for index in block:
+            weights[self._shapes[index].ljust(_GLANCE, "-")] += self._weight(index)
+
+        def usual(column: int) -> str:
+            return max(
+                "nsqw-", key=lambda kind: sum(w for s, w in weights.items() if s[column] == kind)
+            )
+
+        return "".join(map(usual, range(_GLANCE))) if block else ""
+
+    def _kinds(self, index: int) -> str:
+        """What a row holds in the columns of values; a unit where the data have none is a word."""
+        shape = self._shapes[index].ljust(_GLANCE, "-")
+        return "".join(
+            "w" if shape[c] == "q" and self._template[c] != "q" else shape[c] for c in self._columns
+        )
+
+    def _is_data(self, index: int) -> bool:
+        _, cells, comment = self._rows[index]
+        kinds = self._kinds(index)
+        is_long = len(cells) >= (min(self._width, 2) if self._pads else self._width)
+        if comment or not is_long or kinds.lstrip("-")[:1] == "w":
+            return False
+        if "w" not in kinds:
+            return bool(kinds.strip("-")) or "w" not in self._shapes[index]
+        numbers = kinds.count("n") + kinds.count("q")
+        return numbers >= kinds.count("w") and (kinds[0] == "s") == (self._key_kind == "s")
+
+    @property
+    def _key_kind(self) -> str:
+        return self._template[self._columns[0]]
+
+    def _is_measured(self, index: int, but: Collection[int] = ()) -> bool:
+        """Whether a row holds values that would not number a column.
+
+        A terminal program writes the time before every line, also before the names.
+        """
+        cells, shape = self._rows[index][1], self._shapes[index]
+        stamps = len(self._template) - len(self._template.lstrip("s"))
+        return any(
+            kind in "ns" and c not in but and not cells[c].strip().isdigit()
+            for c, kind in enumerate(shape)
+            if not (kind == "s" and c < stamps)
+        )
+
+    def _is_full(self, index: int) -> bool:
+        names = without_blank_end(self._rows[index][1])
+        return len(names) >= self._width or len(aligned(names, self._typical)) >= self._width
+
+    def _is_words(self, index: int) -> bool:
+        has_words = re.search("[wq]", self._shapes[index])
+        return bool(has_words) and not (self._fits[index] or self._is_measured(index))
+
+    def _leads_to_data(self, index: int) -> bool:
+        later = range(index + 1, len(self._rows))
+        starts = (i for i in later if not self._is_words(i) and self._kinds(i)[:1] != "w")
+        return self._fits[next((i for i in starts if not self._rows[i][2]), index)]
+
+    def _names(self, index: int, names: Collection[str]) -> tuple[int, bool]:
+        """How many of the wanted names a row holds, and whether it names a time."""
+        cells = without_blank_end(self._rows[index][1])
+        if not (self._is_words(index) or any(cell.strip() in names for cell in cells[:_GLANCE])):
+            return 0, False
+        headings = Headings(cells)
+        named = {column for name in names for column in headings.matches(name)}
+        if self._is_measured(index, named) or (self._fits[index] and len(named) < len(names)):
+            return 0, False
+        if not named and self._is_full(index):
+            named = {column for name in names for column in headings.mentions(name)}
+        return len(named), any(is_named_time(headings, c) for c in range(min(len(cells), _GLANCE)))
+
+    def layout(self, names: Collection[str], heading: int | None = None) -> Layout:
+        """`heading` is the row of names, if the format tells it."""
+        above: list[int] = []
+        if heading is None:
+            heading = self._named_row(names)
+            top = self._top()
+            if heading is None and top and self._is_words(top - 1) and self._is_full(top - 1):
+                heading = top - 1
+            if heading is not None:
+                heading, above = self._among_neighbours(heading, names)
+        if heading is None:
+            start, below = self._top() - self._is_damaged(self._top() - 1), []
+        else:
+            start = self._below(heading)
+            below = [i for i in range(heading + 1, start) if not self._rows[i][2]]
+        passed_over = [
+            i
+            for i in range(start)
+            if i != heading
+            and not self._rows[i][2]
+            and self._weight(i)
+            and (
+                self._fits[i]
+                or "w" not in self._shapes[i]
+                or (i in below and not self._is_words(i))
+            )
+        ]
+        others = above + [index for index in below if index not in passed_over]
+        key = self._columns[0] if self._columns else None
+        return Layout(start, heading, others, key, passed_over)
+
+    def _named_row(self, names: Collection[str]) -> int | None:
+        """The first of the rows with the most wanted names, or with the name of a time."""
+        best, found = (0, False, False), None
+        for index in range(min(self._first + 1, len(self._rows))):
+            count, is_timed = self._names(index, names)
+            if not (count or is_timed):
+                continue
+            is_full = self._is_full(index)
+            is_sure = is_full and self._leads_to_data(index)
+            is_enough = count + is_timed > 1 or (is_full and count == len(names))
+            rank = (count if is_enough else 0, is_sure, is_timed)
+            if (rank[0] or (is_sure and is_timed)) and rank > best:
+                best, found = rank, index
+        return found
+
+    def _top(self) -> int:
+        """The first row of data, looking up from the block as far as a heading."""
+        top = self._first
+        first_seen: dict[tuple[str, ...], int] = {}
+        for index in range(top):
+            first_seen.setdefault(tuple(self._rows[index][1]), index)
+        for index in reversed(range(top)):
+            is_repeated = first_seen[tuple(self._rows[index][1])] < index
+            if self._fits[index]:
+                top = index
+            elif self._is_words(index) and self._is_full(index) and not is_repeated:
+                break
+        return top
+
+    def _among_neighbours(self, found: int, names: Collection[str]) -> tuple[int, list[int]]:
+        """The row of names in a heading of several rows, and the rows of that heading above it."""
+        group = [found]
+        while group[0] and len(group) < _MOST_HEADING_ROWS:
+            if (
+                not self._is_words(group[0] - 1)
+                or self._rows[group[0] - 1][2] > self._rows[found][2]
+            ):
+                break
+            group.insert(0, group[0] - 1)
+
+        def rank(index: int) -> tuple[int, bool, bool, int]:
+            count, is_timed = self._names(index, names)
+            is_units = _is_unit_row(self._rows[index][1])
+            return count, is_timed, not is_units, -index if count or is_timed else index
+
+        heading = max((i for i in group if i == found or self._is_full(i)), key=rank)
+        return heading, [index for index in group if index < heading and self._is_full(index)]
+
+    def _below(self, heading: int) -> int:
+        """The first row under a heading that is not a row of units, settings or statistics."""
+        for index in range(heading + 1, len(self._rows)):
+            cells, kinds = self._rows[index][1], self._kinds(index)
+            is_dashes = not cells[0].strip() and {c.strip() for c in cells} == {"", "-"}
+            is_rule = all(re.fullmatch(r"[-=_*]{4,}|", cell.strip()) for cell in cells)
+            is_label = kinds[:1] == "w" and (
+                not self._is_measured(index) or self._counts_rows(heading)
+            )
+            has_numbers = re.search("[nq]", kinds)
+            is_words = self._is_words(index) and (not has_numbers or kinds[:1] == "w")
+            is_heading = (is_label or is_words) and not (has_numbers and self._is_list)
+            if not (self._rows[index][2] or is_dashes or is_rule or is_heading):
+                return index
+        return len(self._rows)
+
+    def _counts_rows(self, heading: int) -> bool:
+        """Whether the first column of values is a time or a counter, and not a sensor's."""
+        key, names = self._columns[0], self._rows[heading][1]
+        cells = [row[1][key].strip() for row in self._rows[self._first :][:3] if key < len(row[1])]
+        is_counter = all(cell.isdecimal() and len(cell) < 20 for cell in cells)
+        is_counter = is_counter and all(int(a) < int(b) for a, b in itertools.pairwise(cells))
+        is_timed = key < len(names) and is_named_time(Headings(names), key)
+        return self._key_kind == "s" or is_timed or (is_counter and self._template[:key] == "")
+
+    def _is_damaged(self, index: int) -> bool:
+        """Whether a row is data but for a word in its first cell. Reading it then says so."""
+        if index < 0 or self._rows[index][2] or len(self._rows[index][1]) < self._width:
+            return False
+        kinds = self._kinds(index)
+        return self._is_measured(index) and kinds.count("n") > kinds.count("w") == 1
+
+
+def aligned(names: list[str], cells: list[str]) -> list[str]:
+    """Names with blanks between them, for the cells that only go on with the cell before.
+
+    Spaces split `2025-05-14 10:21:56 PM 21.3 C` into five cells, which stand under two names.
+    """
+    cells = [cell.strip() for cell in without_blank_end(cells)]
+    if not 0 < len(names) < len(cells) <= 4 * len(names):
+        return names
+    follows = [False, *itertools.starmap(_follows, itertools.pairwise(cells))]
+    joins = [False, *(is_stamp(f"{a} {b}") for a, b in itertools.pairwise(cells))]
+    for blanks in (follows, [a or b for a, b in zip(follows, joins, strict=True)]):
+        if blanks.count(False) == len(names):
+            spread = iter(names)
+            return ["" if blank else next(spread) for blank in blanks]
+    return names
+
+
+def _follows(before: str, cell: str) -> bool:
+    if kind_of(before) == "stamp":
+        return bool(HALF_DAY.fullmatch(cell)) or cell == "->"
+    return kind_of(before) in ("number", "gap") and bool(re.fullmatch(units.IN_CELL, cell))
+
+
+def _is_unit_row(row: list[str]) -> bool:
+    """Words that repeat, stand in brackets or are known units."""
+    cells = [cell.strip() for cell in without_blank_end(row)]
+    is_bracketed = all(cell[0] in "([" for cell in cells if cell)
+    named = list(filter(None, cells))
+    return (
+        is_bracketed or len(set(named)) < len(named) or 2 * sum(map(is_unit, named)) >= len(named)
+    )

@@ -1,0 +1,202 @@
+"""Which columns of a table hold the time. It may be spread over several."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from parcpm._errors import InputError
+from parcpm._readers.messages import listed
+from parcpm._readers.options import TimeOptions
+from parcpm._readers.tables import time_names
+from parcpm._readers.tables.table import Table
+from parcpm._readers.values.cells import kind_of, rough_value
+from parcpm._readers.values.stamps import HALF_DAY, form_of, is_stamp, spelled_out
+from parcpm._readers.values.units import time_unit
+from parcpm._types import Array
+
+Part = str | float
+"""`year`, `month` or `day`, or the seconds in one unit of a column."""
+
+_YEAR_TO_SECOND: list[Part] = ["year", "month", "day", 3600.0, 60.0, 1.0]
+_RANGES = [(1990, 2100), (1, 12), (1, 31), (0, 23), (0, 59), (0, 60)]
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The time is the stamp plus the parts, or the count. With none, the file states a step."""
+
+    stamp: list[int] = field(default_factory=list)
+    """Columns that join into one stamp: a date, a clock, and AM or PM."""
+    parts: dict[int, Part] = field(default_factory=dict)
+    count: list[int] = field(default_factory=list)
+    """A column of elapsed time, or several that have to agree."""
+
+    @property
+    def columns(self) -> list[int]:
+        return sorted([*self.stamp, *self.parts, *self.count])
+
+
+def find_timing(table: Table, taken: Sequence[int], options: TimeOptions, label: str) -> Timing:
+    free = sorted(set(range(table.width)) - set(taken))
+    if options.time is not None:
+        return _as_given(table, free, options, label)
+    if (stated := table.channel_times(taken)) is not None:
+        return Timing(count=stated)
+    stamps = [column for column in free if _holds_stamps(table, column)]
+    clock = _clock(table, stamps, free)
+    parts = {} if clock else _parts(table, free)
+    spoken_for = {*stamps, *(clock.columns if clock else parts)}
+    counts = [
+        column for column in _named(table, free, bool(spoken_for)) if column not in spoken_for
+    ]
+    names = table.headings.names if table.headings else []
+    found = [column for column in counts if names[column] == "t"] or counts
+    if len(found) == 1:
+        return Timing(count=found)
+    if not found and (clock or parts):
+        return clock or Timing(parts=parts)
+    if found := found or stamps:
+        raise InputError(
+            f"{label}: in {table.path} the time could be {listed(map(table.title, found))}; "
+            f"choose one, as in time = {found[0] + 1}"
+        )
+    raise InputError(
+        f"{label}: {table.path} has no column named t or time; give its number, as in "
+        "{ file = ..., time = 1 }, or the rows per unit of time as rate"
+    )
+
+
+def leading_time(table: Table) -> list[int]:
+    """The columns at the left that hold the time, in a table that does not name them."""
+    everything = list(range(table.width))
+    stamps = list(itertools.takewhile(lambda column: _holds_stamps(table, column), everything))
+    clock = _clock(table, stamps, everything)
+    return clock.columns if clock else list(_parts(table, everything)) or [0]
+
+
+def _as_given(table: Table, free: list[int], options: TimeOptions, label: str) -> Timing:
+    wanted = options.time if isinstance(options.time, list) else [options.time]
+    found = [table.find(each, f"{label}.time") for each in wanted]
+    if found and len(set(found) & set(free)) == len(found):
+        stamps = [column for column in found if _holds_stamps(table, column)]
+        clock = _clock(table, stamps, sorted({*found, *free} if len(found) == 1 else found), found)
+        parts = _parts(table, found)
+        if len(found) == len(_YEAR_TO_SECOND):
+            parts = parts or dict(zip(found, _YEAR_TO_SECOND, strict=True))
+        timing = clock or (Timing(parts=parts) if parts else Timing(count=found))
+        if set(found) <= set(timing.columns) and len(timing.count) <= 2:
+            return timing
+    raise InputError(
+        f"{label}.time: name one column of its own, a date and a clock, a clock and its "
+        "milliseconds, or the six columns from the year to the second"
+    )
+
+
+def _named(table: Table, free: list[int], has_other: bool) -> list[int]:
+    """The columns whose names say most clearly that they hold the time."""
+    if not (headings := table.headings):
+        return [c for c in free if not has_other and time_unit("", table.unit(c))][:1]
+    for is_time in (time_names.is_named_time, time_names.has_unit_of_time):
+        if named := [column for column in free if is_time(headings, column)]:
+            return named
+    if has_other:
+        return []
+    hinted = [c for c in free if time_names.hints_at_time(headings, c) and table.first_value(c)]
+    if 0 in free and time_names.may_be_time(headings, 0):
+        hinted = [0]
+    if len(hinted) == 1:
+        table.notes.append(
+            f"{table.path}: {table.title(hinted[0])} is taken as the time; set time if it is not"
+        )
+    return hinted
+
+
+def _holds_stamps(table: Table, column: int) -> bool:
+    """Also dates written as runs of digits, unless the heading makes them a count of seconds."""
+    if kind_of(first := table.first_value(column)) == "stamp":
+        return True
+    if len(first) < 8 or time_unit("", table.unit(column)):
+        return False
+    cells = table.first_values(column)
+    return spelled_out(cells) is not None and (len(first) > 8 or len(set(cells)) <= 2)
+
+
+def _first_stamp(table: Table, column: int) -> str:
+    first = table.first_value(column)
+    return (spelled_out([first]) or [first])[0]
+
+
+def _clock(
+    table: Table, stamps: list[int], free: list[int], given: Sequence[int] = ()
+) -> Timing | None:
+    """One stamp, or a date and a clock, with what follows them to complete the time."""
+    if not stamps or len(stamps) > 2:
+        return None
+    joined = " ".join(_first_stamp(table, column) for column in stamps)
+    if not (form := form_of(joined)):
+        return None
+    stamps, following = list(stamps), max(stamps) + 1
+    if "first" not in form.spans:
+        if parts := _parts(table, [column for column in free if column not in stamps]):
+            return Timing(stamps, parts)
+        if following in free and is_stamp(f"{joined} {table.first_value(following).zfill(6)}"):
+            return Timing([*stamps, following]) if table.first_value(following) else Timing(stamps)
+    cells = [row[following].strip() for row in table.first_rows[:1] if following < len(row)]
+    if following in free and form.afternoon is None and any(map(HALF_DAY.fullmatch, cells)):
+        stamps.append(following)
+    for column in free:
+        if column not in stamps and (size := _fraction(table, column, stamps, column in given)):
+            return Timing(stamps, {column: size} if "fraction" not in form.spans else {})
+    return Timing(stamps)
+
+
+def _sample(table: Table, column: int) -> Array:
+    return np.array([rough_value(cell) for cell in table.first_values(column)])
+
+
+def _fraction(table: Table, column: int, stamps: list[int], is_given: bool) -> float | None:
+    """The unit of a column that holds the part of a second which a clock leaves out.
+
+    Milliseconds since the start also begin below 1000. But they rise in every row, and the
+    clock moves on by no more than they do.
+    """
+    name = table.headings.names[column] if table.headings else ""
+    size = time_unit(name, table.unit(column)) or (1e-3 if is_given else 1.0)
+    if size >= 1 or not (values := size * _sample(table, column)).size:
+        return None
+    ticks = len(
+        {tuple(row[c : c + 1][0] for c in stamps if c < len(row)) for row in table.first_rows}
+    )
+    is_elapsed = (np.diff(values) > 0).all() and ticks <= 2 and not is_given
+    is_named_part = table.headings and time_names.part_of_time(table.headings, column, None)
+    if is_elapsed and (ticks == 2 or not is_named_part):
+        return None
+    return size if ((values >= 0) & (values < 1)).all() else None
+
+
+def _parts(table: Table, free: list[int]) -> dict[int, Part]:
+    """Columns such as Hour, Minute and Second, of which each stays below one unit of the next."""
+    if not (headings := table.headings):
+        samples = [_sample(table, column) for column in free[: len(_RANGES)]]
+        fits = (
+            s.size and low <= s.min() <= s.max() <= high
+            for s, (low, high) in zip(samples, _RANGES, strict=False)
+        )
+        is_calendar = len(samples) == len(_RANGES) and all(fits)
+        if is_calendar and not any((sample % 1).any() for sample in samples[:-1]):
+            return dict(zip(free, _YEAR_TO_SECOND, strict=False))
+        return {}
+    parts: dict[int, Part] = {}
+    for column in free:
+        part = time_names.part_of_time(headings, column, parts.get(column - 1))
+        if part and part not in parts.values() and kind_of(table.first_value(column)) == "number":
+            parts[column] = part
+    sizes = sorted(
+        ((size, c) for c, size in parts.items() if isinstance(size, float)), reverse=True
+    )
+    for (size, column), (finer, next_column) in itertools.pairwise(sizes):
+        if (_sample(table, column) % 1).any() or (_sample(table, next_column) * finer > size).any():
+            return {}
+    return parts if len(sizes) > 1 else {}
