@@ -182,6 +182,8 @@ def _find(table: Table, wanted: Any, label: str) -> int:
         if len(matches) == 2 and matches[0] == 0:  # a sensor that is called t
             return matches[1]
     remedy = "say which column each sensor has, as in { file = ..., columns = [2, 3, 4] }"
+    if not str(wanted).isascii():
+        remedy += "; if a name is garbled, set the encoding of its file"
     return table.find(wanted, label, remedy, temperature_scale)
 
 

@@ -58,7 +58,7 @@ class ArrayTable(Table):
     def _choose(
         self, variables: list[Variable], names: Collection[str]
     ) -> tuple[int, list[Variable]]:
-        """The length whose arrays hold the most wanted names, a time, or values; and those."""
+        """The length with the most wanted names, a time or values, and its arrays."""
         groups = defaultdict(list)
         for each in variables:
             if len(each.sizes) in (1, 2) and not (each.words and names and "name" not in names):

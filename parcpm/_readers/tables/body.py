@@ -66,6 +66,8 @@ class Body:
         if self.key is None:
             return False
         lead = next((cell for cell in cells[: self.key + 1][::-1] if cell.strip()), "")
+        if not lead:
+            return not any(map(is_value, cells)) and any(map(self.is_word, cells))
         return self.is_word(lead) and (lead in cells[self.key :][:1] or self._is_remark(cells))
 
     def _is_remark(self, cells: list[str]) -> bool:

@@ -20,6 +20,7 @@ from parcpm._readers.tables.body import MOST_SUMMARY_ROWS, Body, summary_rows
 from parcpm._readers.tables.headings import Headings
 from parcpm._readers.tables.layout import Survey, aligned
 from parcpm._readers.tables.table import Columns, Table
+from parcpm._readers.tables.time_names import with_name_of_time
 from parcpm._readers.values.cells import (
     kind_of,
     names_a_summary,
@@ -91,16 +92,15 @@ class CellTable(Table):
         return None
 
     def _name_columns(self, heading: Row) -> int:
-        line, self.heading_place = (
-            heading[0],
-            self.place(heading[0]) if heading[0] else str(self.path),
-        )
+        line = heading[0]
+        self.heading_place = self.place(line) if line else str(self.path)
         typical = next(
             cells for cells in self.first_rows if value_width(cells) == self._filled_width
         )
         names = without_blank_end(heading[1])
         if len(names) < self._filled_width:
             names = aligned(names, typical)
+        names = with_name_of_time(names, [cells for _, cells, _ in self._heading_rows])
         self.headings = Headings(
             names,
             [cells for number, cells, _ in self._heading_rows if number > line],
@@ -211,11 +211,8 @@ class CellTable(Table):
             return False
         if any(cell for c in range(self.width, batch.width) for cell in batch.column(c)):
             return False
-        return (
-            not body.key
-            or all(cell[:1].isdigit() for cell in batch.column(body.key))
-            or (not any(map(self._is_word, batch.column(body.key))))
-        )
+        keys = batch.column(body.key) if body.key else []
+        return not any(self._is_word(cell) for cell in keys if not cell[:1].isdigit())
 
     def _convert(
         self, rows: list[Row], numeric: Sequence[int], units: dict[int, str], numbers: Numbers

@@ -19,7 +19,9 @@ _WITH_UNIT = re.compile(
 _ALSO_A_NAME = re.compile(r"[a-z]|in|min", re.IGNORECASE)
 """Units that also end ordinary names, as in T_F, T_in and T_min."""
 _BETWEEN_PARTS = re.compile(r"[()\[\]{}<>:;,@|=/\\]| [-\u2013] ")
-_CHANNEL = r"(?:ch(?:an(?:nel)?)?|ai|tc|in(?:put)?|kanal|canal|voie)[ _.#]?\d+"
+_CHANNEL = (
+    r"(?:ch(?:an(?:nel)?)?|ai|tc?|temp|rtd|in(?:put)?|sensor|probe|kanal|canal|voie)[ _.#-]?\d+"
+)
 _BEFORE_NAME = re.compile(rf"^(?:{_CHANNEL}|\d+)[ _.-]+", re.IGNORECASE)
 _AFTER_NAME = re.compile(rf"[ _.-]+(?:{_CHANNEL}|ave\.?|avg|last)$", re.IGNORECASE)
 _DERIVED = re.compile(r"(?:alarm|alm|status|flag|std|stdev|sd|min|max|error|set ?point)\b")
@@ -124,9 +126,13 @@ class Headings:
 
     def add_settings(self, rows: Iterable[Sequence[str]]) -> None:
         """Take second names from a table of channels, whose rows begin like `CH1, centre`."""
-        for row in rows:
-            if len(row) > 1 and len(columns := self.matches(row[0].strip())) == 1:
-                self._other_names[columns[0]].append(row[1])
+        by_number = defaultdict(list)
+        for column, stem in enumerate(self.stems):
+            if re.fullmatch(_CHANNEL, stem, re.IGNORECASE):
+                by_number[re.sub(r"\D", "", stem)].append(column)
+        for channel, name, *_ in (row for row in rows if len(row) > 1):
+            if len(columns := self.matches(channel.strip()) or by_number[channel.strip()]) == 1:
+                self._other_names[columns[0]].append(name)
 
     def mentions(self, name: str) -> list[int]:
         """The columns that have a name as one part of theirs, or in another row of the heading.

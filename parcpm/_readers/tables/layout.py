@@ -53,7 +53,12 @@ class Survey:
             )
             for _, cells, _ in rows
         ]
-        block = max(self._blocks(), key=lambda each: sum(map(self._weight, each)), default=[])
+        self._take_block(0)
+
+    def _take_block(self, start: int) -> None:
+        """Learn what data look like from the richest block at or below a row."""
+        rows = self._rows
+        block = max(self._blocks(start), key=lambda each: sum(map(self._weight, each)), default=[])
         self._template = self._usual_shape(block)
         self._columns = [c for c, kind in enumerate(self._template) if kind in _VALUES]
         widths: dict[int, float] = defaultdict(float)
@@ -69,13 +74,14 @@ class Survey:
         values = sum(map(shape.count, _VALUES))
         return values and values**2 / (values + shape.count("w"))
 
-    def _blocks(self) -> list[list[int]]:
+    def _blocks(self, first: int) -> list[list[int]]:
         """Runs of rows with values, which either all start with a word or all do not."""
 
         def start(index: int) -> str:
             return self._shapes[index].lstrip("-")[:1] if self._weight(index) else ""
 
-        shown = (i for i, row in enumerate(self._rows) if not row[2] and self._shapes[i].strip("-"))
+        later = range(first, len(self._rows))
+        shown = (i for i in later if not self._rows[i][2] and self._shapes[i].strip("-"))
         runs = itertools.groupby(shown, lambda index: start(index) and start(index) == "w")
         return [list(run) for kind, run in runs if kind != ""][::-1]
 
@@ -156,6 +162,7 @@ class Survey:
         """`heading` is the row of names, if the format tells it."""
         above: list[int] = []
         if heading is None:
+            self._pass_settings(names)
             heading = self._named_row(names)
             top = self._top()
             if heading is None and top and self._is_words(top - 1) and self._is_full(top - 1):
@@ -182,6 +189,15 @@ class Survey:
         others = above + [index for index in below if index not in passed_over]
         key = self._columns[0] if self._columns else None
         return Layout(start, heading, others, key, passed_over)
+
+    def _pass_settings(self, names: Collection[str]) -> None:
+        """A block above the first row that holds all the wanted names is not the data."""
+        worded = (index for index in range(len(self._rows) - 1) if not self._fits[index])
+        named = next((i for i in worded if names and self._names(i, names)[0] == len(names)), 0)
+        if named > self._first and any(
+            self._kinds(i)[:1] in "ns" and self._weight(i) for i in range(named + 1, len(self._rows))
+        ):
+            self._take_block(named + 1)
 
     def _named_row(self, names: Collection[str]) -> int | None:
         """The first of the rows with the most wanted names, or with the name of a time."""
@@ -240,6 +256,8 @@ class Survey:
             is_label = kinds[:1] == "w" and (
                 not self._is_measured(index) or self._counts_rows(heading)
             )
+            if kinds[:1] == "-" and index + 1 < len(self._rows):  # numbers of channels
+                is_label = not self._is_measured(index) and self._is_words(index + 1)
             has_numbers = re.search("[nq]", kinds)
             is_words = self._is_words(index) and (not has_numbers or kinds[:1] == "w")
             is_heading = (is_label or is_words) and not (has_numbers and self._is_list)

@@ -51,6 +51,8 @@ def find_timing(table: Table, taken: Sequence[int], options: TimeOptions, label:
     counts = [
         column for column in _named(table, free, bool(spoken_for)) if column not in spoken_for
     ]
+    if clock and not (counts or clock.parts):
+        counts = _finer_counts(table, clock.stamp, free)
     names = table.headings.names if table.headings else []
     found = [column for column in counts if names[column] == "t"] or counts
     if len(found) == 1:
@@ -113,6 +115,20 @@ def _named(table: Table, free: list[int], has_other: bool) -> list[int]:
     return hinted
 
 
+def _finer_counts(table: Table, stamps: list[int], free: list[int]) -> list[int]:
+    """Columns like `millis` that rise in every row, beside a clock that does not."""
+    headings = table.headings
+    if not headings or _ticks(table, stamps) == len(table.first_rows):
+        return []
+    hinted = (c for c in free if c not in stamps and time_names.hints_at_time(headings, c))
+    return [c for c in hinted if (steps := np.diff(_sample(table, c))).size and (steps > 0).all()]
+
+
+def _ticks(table: Table, stamps: list[int]) -> int:
+    """How many different times a clock shows in the first rows."""
+    return len({tuple(row[c] for c in stamps if c < len(row)) for row in table.first_rows})
+
+
 def _holds_stamps(table: Table, column: int) -> bool:
     """Also dates written as runs of digits, unless the heading makes them a count of seconds."""
     if kind_of(first := table.first_value(column)) == "stamp":
@@ -146,6 +162,8 @@ def _clock(
     cells = [row[following].strip() for row in table.first_rows[:1] if following < len(row)]
     if following in free and form.afternoon is None and any(map(HALF_DAY.fullmatch, cells)):
         stamps.append(following)
+    if form.is_dated and "third" not in form.spans and _ends_minutes(table, following, given):
+        return Timing(stamps, {following: 1.0} if following in free else {})
     for column in free:
         if column not in stamps and (size := _fraction(table, column, stamps, column in given)):
             return Timing(stamps, {column: size} if "fraction" not in form.spans else {})
@@ -154,6 +172,18 @@ def _clock(
 
 def _sample(table: Table, column: int) -> Array:
     return np.array([rough_value(cell) for cell in table.first_values(column)])
+
+
+def _ends_minutes(table: Table, column: int, given: Sequence[int]) -> bool:
+    """Whether a column holds the seconds that a clock leaves out: they do not start at 0."""
+    headings = table.headings
+    if not (headings and column < table.width):
+        return column in given
+    values = _sample(table, column)
+    is_part = time_names.part_of_time(headings, column, None) == 1 and values.size
+    if not (is_part and values.max() < 60):
+        return False
+    return column in given or (np.diff(values) < 0).any() or values[0] > 2 * np.ptp(values[:2])
 
 
 def _fraction(table: Table, column: int, stamps: list[int], is_given: bool) -> float | None:
@@ -166,9 +196,7 @@ def _fraction(table: Table, column: int, stamps: list[int], is_given: bool) -> f
     size = time_unit(name, table.unit(column)) or (1e-3 if is_given else 1.0)
     if size >= 1 or not (values := size * _sample(table, column)).size:
         return None
-    ticks = len(
-        {tuple(row[c : c + 1][0] for c in stamps if c < len(row)) for row in table.first_rows}
-    )
+    ticks = _ticks(table, stamps)
     is_elapsed = (np.diff(values) > 0).all() and ticks <= 2 and not is_given
     is_named_part = table.headings and time_names.part_of_time(table.headings, column, None)
     if is_elapsed and (ticks == 2 or not is_named_part):

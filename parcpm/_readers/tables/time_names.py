@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 
 from parcpm._readers.tables.headings import Headings
 from parcpm._readers.values.units import seconds_in, temperature_scale
@@ -19,9 +20,10 @@ _TIME_WORD = re.compile(
 _CALENDAR = {
     "year": r"y|yy|yyyy|yr|year|jahr|a[nñ]o|ann[eé]e|anno|год|年",
     "month": r"mo|mon|month|monat|m[eê]se?|mois|месяц|月",
-    "day": r"dd|day|doy|julian ?day|day ?of ?year|день|日",
+    "day": r"dd|dy|day|doy|julian ?day|day ?of ?year|день|日",
 }
-_SECONDS_IN_PART = {"hh": 3600.0, "時": 3600.0, "时": 3600.0, "mi": 60.0, "ss": 1.0}
+_LEADING = 24
+_SECONDS_IN_PART = {"hh": 3600.0, "時": 3600.0, "时": 3600.0, "mi": 60.0, "ss": 1.0, "sc": 1.0}
 
 
 def is_named_time(headings: Headings, column: int) -> bool:
@@ -32,6 +34,15 @@ def is_named_time(headings: Headings, column: int) -> bool:
     if stem == "t":
         return may_be_time(headings, column)
     return ":" in unit or has_unit_of_time(headings, column)
+
+
+def with_name_of_time(names: list[str], other_rows: Iterable[list[str]]) -> list[str]:
+    """In a heading of several rows, the first cells may label the rows, and one name the time."""
+    own = Headings(names[:_LEADING])
+    if not names or any(is_named_time(own, column) for column in range(len(own.names))):
+        return names
+    timed = (row[0] for row in other_rows if is_named_time(Headings(row[:1]), 0))
+    return [next(timed, names[0]), *names[1:]]
 
 
 def may_be_time(headings: Headings, column: int) -> bool:

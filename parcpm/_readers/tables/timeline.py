@@ -137,7 +137,8 @@ def _sum_of_parts(table: Table, parts: dict[Part, Array], lines: Array) -> Array
     """Seconds from the columns of a time that is split up. A day without a month is counted on."""
     seconds = np.zeros(lines.size)
     sizes = sorted((size for size in parts if isinstance(size, float)), reverse=True)
-    for coarser, size in zip([np.inf if sizes[1:] else 1.0, *sizes], sizes, strict=False):
+    whole = np.inf if sizes[1:] else 60.0 if sizes == [1] else 1.0
+    for coarser, size in zip([whole, *sizes], sizes, strict=False):
         values = parts[size] - (parts[size][0] if parts[size][0] > 1e9 else 0)
         if (beyond := (values < 0) | (values * size > coarser)).any():
             raise InputError(

@@ -13,7 +13,7 @@ _MONTHS = (
 _MONTH = re.compile(
     r"(?<![^\W\d])(?:" + "|".join(f"({names})" for names in _MONTHS) + r")[^\W\d_]{0,7}", re.I
 )
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}", re.I)
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}|\([^\W\d]+\)", re.I)
 _AM = r"a\.?\s?m|vorm|f\.?m|dop|ap|de|sa|öö|pg|π\.?μ|ص|上午|午前|오전"
 _PM = r"p\.?\s?m|nachm|e\.?m|odp|ip|du|ch|ös|ptg|μ\.?μ|م|下午|午後|오후"
 HALF_DAY = re.compile(rf"(?<![a-z])(?:{_AM}|(?P<pm>{_PM}))(?![a-z])\.?", re.I)
@@ -25,8 +25,8 @@ _DATES = (
 _DATE = [re.compile(rf"(?<![0:]){pattern}(?:(?<!0)|(?!0))") for pattern in _DATES]
 _CLOCK = re.compile(
     r"(?<![0:])(?:(?P<days>0{1,3})(?:(?<=000):(?=00:00:00(?!0))| ?d(?:ays?)?,? ?))?"
-    r"(?P<first>0{1,4})(?::| ?[h時时시] ?)(?P<second>00|0(?=[:m分분]))"
-    r"(?:(?::| ?(?:min|[m分분]) ?)(?P<third>00?))?"
+    r"(?P<first>0{1,4})(?:: ?| ?[h時时시] ?)(?P<second>00|0(?=[:'m分분]))"
+    r"(?:(?:: ?|'| ?(?:min|[m分분]) ?)(?P<third>00?))?"
     r"(?:(?:[.,]|:(?=000))(?P<fraction>0+))?(?!0)(?: ?[s秒초](?![a-zA-Z]))?"
 )
 _CLOCK_BESIDE_DATE = re.compile(
@@ -36,7 +36,7 @@ _ZONE = re.compile(
     r"\s*(?:Z|(?:UTC|GMT)?(?P<sign>[-+])(?P<zone>00?)(?::?(?P<zone_minutes>00))?"
     r"|UTC|GMT|(?P<name>[A-Z]{2,3}T))(?![0A-Za-z])"
 )
-_FILLING = re.compile(r"[\s,./_T-]*")
+_FILLING = re.compile(r"'?[\s,./_T-]*")
 _TO_ZEROS = str.maketrans("123456789", "000000000")
 
 _DAY, _MON, _HOUR = r"(0[1-9]|[12]\d|3[01])", r"(0[1-9]|1[0-2])", r"([01]\d|2[0-3])"
@@ -113,7 +113,7 @@ def _form(rest: str) -> StampForm | None:
         day, year = numbers[::-1] if sizes[0] == 4 else numbers
         spans.update(day=slice(*day.span()), year=slice(*year.span()))
         rest = rest.replace("0", " ")
-    if not (date or month) and (weekday or rest.strip()):
+    if not (date or month) and (weekday or rest.removeprefix("'").strip()):
         return None
     if not spans or not _FILLING.fullmatch(rest):
         return None

@@ -19,7 +19,8 @@ _WORD = re.compile(r"[^\W\d_]+")
 _TEMPERATURE = re.compile(r"(?:.*[\W_]|o|deg\w*?)?(?:([cfk])|(c)elsius|(f)ahrenheit|(k)elvin)")
 
 IN_CELL = (
-    r"(?:[°º˚*'] ?|[dD]eg\.? ?|o)?[CFK]|[℃℉°]|[muµμ]?[VAW]|[muµμ]?s|sec|min|h|[cm]?m|k?(?:Ω|Ohm)|%"
+    r"(?:[°º˚*'] ?|[dD]eg(?:\.|rees)? ?|o)?(?:Celsius|Fahrenheit|Kelvin|[CFK])|[℃℉°]|deg"
+    r"|[muµμ]?[VAW]|[muµμ]?s|sec|min|h|[cm]?m|k?(?:Ω|Ohm)|%"
 )
 """A pattern of the units that instruments write after each number."""
 
