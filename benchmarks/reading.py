@@ -68,7 +68,7 @@ def split_and_float(folder: Path) -> None:
         with path.open() as stream:
             for line in stream:
                 if line[0].isdigit():
-                    cells = (line.replace(",", ".").split(";") if ";" in line else line.split(","))
+                    cells = line.replace(",", ".").split(";") if ";" in line else line.split(",")
                     list(map(float, filter(None, cells[1:])))
 
 

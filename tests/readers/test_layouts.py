@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from support.instruments import LOG, ROWS, assert_read, log_text, read_log, save
-from support.small_cases import build, refusal
+from support.small_cases import build, refusal, with_experiment
 
 PLAIN = log_text("t,centre,edge", "{t},{a},{b}")
 CHANNELS = "Channel,Name,Type,Range,Offset\n1,centre,K,100,0.0\n2,edge,K,100,0.0\n"
@@ -44,7 +44,13 @@ STATISTICS = {"Min": LOG.min(0), "Max": LOG.max(0), "Mean": LOG.mean(0), "SD": L
             ("t;centre;edge", f"{{t}};{form.format('{a}')};{form.format('{b}')}")
             for form in (
                 *("{}C", "{} \u00b0C", "{}\u2103", "+ {}", "+0{}", "+  {} degC", "{} *C", "{}K"),
-                *("{}\u00a0\u00b0C", '"{} C"', "{} Celsius", "{} deg", "{} Deg C",),
+                *(
+                    "{}\u00a0\u00b0C",
+                    '"{} C"',
+                    "{} Celsius",
+                    "{} deg",
+                    "{} Deg C",
+                ),
             )
         ),
         ("t;centre;edge", "{t} s;{a} C;{b} C"),
@@ -164,6 +170,9 @@ def test_names_in_a_file_of_sensors_are_right_or_the_key_is_named(tmp_path, page
         return build({f"experiment.{key}": value for key, value in files.items()}, tmp_path)
 
     assert load(encoding=page).experiments[0].layout.names == NAMES[page]
+    if not log_is_unicode:
+        keys = {"sensors": "s.csv", "readings": {"file": "log.csv", "encoding": page}}
+        assert with_experiment(tmp_path, **keys).experiments[0].layout.names == NAMES[page]
     try:
         setup = load()
     except ValueError as error:

@@ -81,7 +81,8 @@ def _from_sensors(
         if table.readings:
             raise InputError(f"{label}.sensors: missing; readings need a file of name,x,y")
         return made
-    sensors, made.noise = make_sensors(table.sensors, f"{label}.sensors", context)
+    code_page = table.readings.encoding if table.readings else None
+    sensors, made.noise = make_sensors(table.sensors, f"{label}.sensors", context, code_page)
     made.layout = sensors
     if made.noise is not None and table.noise is not None:
         context.ledger.notes.append(f"{label}.noise: takes the place of the sensor file's column")

@@ -25,11 +25,16 @@ _ROUNDING = 1e-6
 """How far off the plate, as a part of its size, a sensor on an edge may be written."""
 
 
-def make_sensors(value: Any, label: str, context: Context) -> tuple[Sensors, Array | None]:
-    """The sensors, and their noise levels if their file has a column of them."""
+def make_sensors(
+    value: Any, label: str, context: Context, code_page: str | None
+) -> tuple[Sensors, Array | None]:
+    """The sensors, and their noise levels if their file has a column of them.
+
+    `code_page` is the `encoding` of the readings. It also holds for a file that is not Unicode.
+    """
     value = {"file": value} if isinstance(value, str) else value
     if isinstance(value, dict) and isinstance(value.get("file"), str):
-        return _read(validate(schema.SensorFile, value, f"{label}."), label, context)
+        return _read(validate(schema.SensorFile, value, f"{label}."), label, context, code_page)
     rod = context.mesh.shape == "rod"
     place = "x" if rod else "[x, y]"
     wanted = f"a file, a list of {place}, or a table of name = {place}"
@@ -57,9 +62,14 @@ def _numbered(count: int) -> list[str]:
     return [f"s{number}" for number in range(1, count + 1)]
 
 
-def _read(options: schema.SensorFile, label: str, context: Context) -> tuple[Sensors, Array | None]:
+def _read(
+    options: schema.SensorFile, label: str, context: Context, code_page: str | None
+) -> tuple[Sensors, Array | None]:
     path = context.ledger.find(options.file, label)
-    table = open_table(path, options, ["x", "y", *_NAME_COLUMNS], is_list=True)
+    wanted = ["x", "y", *_NAME_COLUMNS]
+    table = open_table(path, options, wanted, is_list=True)
+    if table.guessed_encoding and code_page and not code_page.casefold().startswith("utf"):
+        table = open_table(path, options.model_copy(update={"encoding": code_page}), wanted, True)
     axes = "x" if context.mesh.shape == "rod" else "xy"
     remedy = f"begin the file with the line name,{','.join(axes)}"
     columns = [table.find(axis, label, remedy) for axis in axes]

@@ -75,12 +75,15 @@ def _stacked(variables: Sequence[Variable], path: Path) -> Array:
     return arrays[0][None] if len(arrays) == 1 else np.stack(arrays)
 
 
+def _is_time(variable: Variable) -> bool:
+    return re.fullmatch(r"(?i)t|time\w*", variable.own_name) is not None
+
+
 def _is_time_last(film: Variable, others: list[Variable], shape: Sequence[int] | None) -> bool:
     """MATLAB's custom is [row, column, time], unless `shape` or a vector of times differs."""
     if shape:
         return tuple(shape) == film.shape[:2] or tuple(shape) != film.shape[1:]
-    timed = (each for each in others if re.fullmatch(r"(?i)(.*/)?(t|time\w*)", each.name))
-    counts = {each.sizes for each in timed}
+    counts = {each.sizes for each in others if _is_time(each)}
     return film.shape[2:] in counts or film.shape[:1] not in counts
 
 
@@ -105,8 +108,8 @@ def _in_channels(path: Path, channels: list[Variable], shape: Sequence[int] | No
     for channel in channels:
         by_length[channel.shape[0]].append(channel)
     length = max(by_length, key=lambda each: each * len(by_length[each]))
-    chosen = [c for c in by_length[length] if not re.fullmatch(r"(?i).*/(t|time\w*)", c.name)]
-    groups = len({channel.name.rpartition("/")[0] for channel in chosen})
+    chosen = [channel for channel in by_length[length] if not _is_time(channel)]
+    groups = len({channel.group for channel in chosen})
     values, count = _stacked(chosen or by_length[length], path), len(chosen)
     rows, columns = shape or (count // max(groups, 1), length)
     if groups > 1 and (groups * rows, columns) == (count, length) and rows > 1:

@@ -72,13 +72,8 @@ class TextFilm(InMemory):
                 f"{self._source.place(matrix.lines[odd[0]])}: a frame of "
                 f"{counted(odd.size, 'row')} among frames of another height; complete or remove it"
             )
-        if (
-            amid := [
-                row
-                for row in matrix.titles
-                if matrix.lines[rows[0]] < row[0] < matrix.lines[rows[-1]]
-            ]
-        ) and not all(row[2] for row in amid):
+        first, last = matrix.lines[rows[[0, -1]]]
+        if amid := [row for row in matrix.titles if first < row[0] < last and not row[2]]:
             raise InputError(
                 f"{self._source.place(amid[0][0])}: text amid the rows of a picture; remove it, "
                 "or set skip if the rows above are part of a heading"
@@ -140,15 +135,12 @@ class TextFilm(InMemory):
         if top or side:
             axes = ["a row of column numbers"] * top + ["a column of row numbers"] * side
             notes.append(f"{' and '.join(axes)} left out")
-        if margin := min(left, start):
-            notes.append(
-                f"{counted(margin, 'column')} of labels or empty cells at the left left out"
-            )
-        if blank := film.shape[2] - right:
-            notes.append(
-                f"{counted(blank, 'empty column')} at the right left out; "
-                "if pixels belong there, set shape = [rows, columns]"
-            )
+        for count, edge in (min(left, start), "left"), (film.shape[2] - right, "right"):
+            if count:
+                notes.append(
+                    f"{counted(count, 'column')} without numbers at the {edge} left out; "
+                    "if pixels belong there, set shape = [rows, columns]"
+                )
         film = film[:, :, start:right]
         if shape and len(film) == 1 and film.shape[1] > shape[0] + top:
             for height in {shape[0] + top, shape[0]}:

@@ -38,6 +38,12 @@ class Variable:
     """What a list of names holds. Such a variable has no numbers."""
     dataset: str | None = None
     """Its name in an HDF5 file, which can be read in parts."""
+    group: str | None = None
+    """Given where the rest of the name may hold a slash, as the channel `Dev1/ai0` does."""
+
+    @property
+    def own_name(self) -> str:
+        return self.name[len(self.group or self.name.rpartition("/")[0]) :].removeprefix("/")
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -190,5 +196,7 @@ def _in_tdms(path: Path) -> list[Variable]:
         name = f"{channel.group_name}/{channel.name}"
         unit = "s" if channel.dtype.kind == "M" else str(given.get("unit_string", ""))
         loader = partial(load, channel.group_name, channel.name)
-        found.append(Variable(name, (len(channel),), loader, unit, timing))
+        found.append(
+            Variable(name, (len(channel),), loader, unit, timing, group=channel.group_name)
+        )
     return found

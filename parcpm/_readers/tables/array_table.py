@@ -2,8 +2,9 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,6 @@ class ArrayTable(Table):
     ) -> None:
         super().__init__(path)
         self.heading_place, self._form = str(path), FORM_NAMES[form]
-        self.advice = ", or choose an array with dataset"
         variables = list_variables(path, form, options.dataset)
         self._length, self._chosen = self._choose(variables, names)
         if sum(math.prod(each.shape) for each in self._chosen) > limits.TABLE_CELLS:
@@ -66,14 +66,19 @@ class ArrayTable(Table):
                     groups[length].append(each)
 
         def rank(length: int) -> tuple[int, bool, int, int]:
-            vectors = Headings([_leaf(each) for each in groups[length] if len(each.sizes) == 1])
+            vectors = Headings([each.own_name for each in groups[length] if len(each.sizes) == 1])
             is_timed = any(is_named_time(vectors, c) for c in range(len(vectors.names)))
             size = sum(math.prod(each.shape) for each in groups[length] if not each.words)
             return sum(bool(vectors.matches(name)) for name in names), is_timed, size, length
 
         if not groups or not rank(length := max(groups, key=rank))[2]:
+            held = listed(each.name for each in variables)
+            raise InputError(f"{self.path}: holds no vector or matrix among [{held}]")
+        alike = [each for each in groups if rank(each)[:2] == rank(length)[:2] >= (1, False)]
+        if len(alike) > 1:
             raise InputError(
-                f"{self.path}: holds no vector or matrix among [{listed(v.name for v in variables)}]"
+                f"{self.path}: holds {len(alike)} runs, with "
+                f"{listed(groups[each][0].name for each in alike)}; choose one with dataset"
             )
         if others := [
             v.name for v in variables if v.sizes and v not in groups[length] and not v.words
@@ -98,12 +103,29 @@ class ArrayTable(Table):
     def _titles(self, variable: Variable, count: int, lists: list[Variable]) -> list[str]:
         """A matrix has names if the file holds one list of as many words."""
         if len(variable.sizes) == 1 or variable.words:
-            return [_leaf(variable)]
+            return [variable.own_name]
         fitting = [each.words for each in lists if len(each.words) == count]
         return list(fitting[0]) if len(fitting) == 1 else [""] * count
 
     def _texts(self, column: int, count: int | None = None) -> list[str]:
         return [str(value).removesuffix(".0") for value in self._columns[column][:count].tolist()]
+
+    def find(
+        self,
+        wanted: Any,
+        label: str,
+        remedy: str = "give its number",
+        fits: Callable[[str], object] = bool,
+    ) -> int:
+        return super().find(wanted, label, f"{remedy}, or choose a group with dataset", fits)
+
+    def title(self, column: int) -> str:
+        owner = self._owners[column]
+        return (
+            super().title(column)
+            if len(owner.sizes) > 1
+            else f"column {column + 1} ({owner.name[:60]})"
+        )
 
     def place(self, line: int) -> str:
         return f"{self.path}: row {line}"
@@ -128,7 +150,3 @@ class ArrayTable(Table):
         )
         numbers = np.column_stack([self._columns[column] for column in numeric])
         return Columns(numbers, [self._texts(c) for c in text], 1 + np.arange(self._length))
-
-
-def _leaf(variable: Variable) -> str:
-    return variable.name.rpartition("/")[2]

@@ -77,7 +77,8 @@ class Body:
             return True
         words = [cell for cell in filled if kind_of(cell) != "stamp"]
         is_partial = len(without_blank_end(cells)) < self.needed or len(filled) == 1 < self.needed
-        return is_partial and bool(words) and not is_value(words[0])
+        is_heading = not cells[0].strip() and len(filled) > 1 and all(map(self.is_word, filled))
+        return is_heading or (is_partial and bool(words) and not is_value(words[0]))
 
     def _amid_data(self, pending: int) -> list[Row]:
         """Settle the odd rows that data follow. Those that fill a row are read, or refused then."""

@@ -195,7 +195,8 @@ class Survey:
         worded = (index for index in range(len(self._rows) - 1) if not self._fits[index])
         named = next((i for i in worded if names and self._names(i, names)[0] == len(names)), 0)
         if named > self._first and any(
-            self._kinds(i)[:1] in "ns" and self._weight(i) for i in range(named + 1, len(self._rows))
+            self._kinds(i)[:1] in "ns" and self._weight(i)
+            for i in range(named + 1, len(self._rows))
         ):
             self._take_block(named + 1)
 
@@ -267,11 +268,14 @@ class Survey:
 
     def _counts_rows(self, heading: int) -> bool:
         """Whether the first column of values is a time or a counter, and not a sensor's."""
-        key, names = self._columns[0], self._rows[heading][1]
+        key = self._columns[0]
         cells = [row[1][key].strip() for row in self._rows[self._first :][:3] if key < len(row[1])]
         is_counter = all(cell.isdecimal() and len(cell) < 20 for cell in cells)
         is_counter = is_counter and all(int(a) < int(b) for a, b in itertools.pairwise(cells))
-        is_timed = key < len(names) and is_named_time(Headings(names), key)
+        titles = (
+            row[1][key : key + 1] for row in self._rows[heading : max(self._first, heading + 1)]
+        )
+        is_timed = any(title and is_named_time(Headings(title), 0) for title in titles)
         return self._key_kind == "s" or is_timed or (is_counter and self._template[:key] == "")
 
     def _is_damaged(self, index: int) -> bool:

@@ -183,7 +183,9 @@ def _ends_minutes(table: Table, column: int, given: Sequence[int]) -> bool:
     is_part = time_names.part_of_time(headings, column, None) == 1 and values.size
     if not (is_part and values.max() < 60):
         return False
-    return column in given or (np.diff(values) < 0).any() or values[0] > 2 * np.ptp(values[:2])
+    return column in given or bool(
+        (np.diff(values) < 0).any() or values[0] > 2 * np.ptp(values[:2])
+    )
 
 
 def _fraction(table: Table, column: int, stamps: list[int], is_given: bool) -> float | None:
