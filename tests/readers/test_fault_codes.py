@@ -66,6 +66,8 @@ def test_the_85_of_a_chip_that_was_reset_is_a_gap(tmp_path, rows):
         pytest.param(np.where(T < 5, 20 + NOISE, 0), id="ice bath"),
         pytest.param(np.where(T % 4 < 2, 20, 300) + NOISE, id="square wave"),
         pytest.param(np.round(990 + 30 * np.sin(T)), id="furnace through 999"),
+        pytest.param(np.where(T < 0.15, 20, 300) + NOISE, id="step after two readings"),
+        pytest.param(np.where(T < 19.85, 20, 300.3) + NOISE, id="step at the end"),
         pytest.param(np.r_[400, 20 + 30 * np.exp(-T[1:])], id="hot first reading"),
     ],
 )

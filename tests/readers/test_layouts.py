@@ -137,6 +137,18 @@ def test_last_readings_that_equal_the_maximum_are_kept(tmp_path):
     assert_read(read_log(tmp_path, content, rate=1), ROWS, levelled)
 
 
+@pytest.mark.parametrize("time", ["{t}", "{c:%H:%M:%S}"])
+def test_a_row_with_its_own_time_is_no_statistic(tmp_path, time):
+    levelled = np.minimum(LOG, LOG[0 if time == "{t}" else 8])
+    *rows, last = log_text("time,centre,edge", time + ",{a},{b}", values=levelled).splitlines()
+    assert_read(read_log(tmp_path, "\n".join([*rows, "", last])), ROWS, levelled)
+
+
+def test_elapsed_time_beside_a_date_is_no_clock(tmp_path):
+    content = log_text("date,time,centre,edge", "{c:%Y-%m-%d},{t:g},{a},{b}", step=12)
+    assert_read(read_log(tmp_path, content, end=140), 12 * ROWS, LOG)
+
+
 NAMES = {
     "cp1251": ("Центр", "Край"),
     "cp1250": ("\u015brodek", "kraw\u0119d\u017a"),

@@ -163,3 +163,15 @@ def test_times_in_names_show_lost_frames_and_a_wrong_rate(tmp_path, name):
     (tmp_path / "slow").mkdir()
     save_frames(tmp_path / "slow", name(2 * FRAMES))
     assert "rate" in refusal(read_film, tmp_path / "slow", "ir/*.csv", rate=5)
+
+
+@pytest.mark.parametrize("form", ["{:.2f}", "{:g}"])
+def test_a_first_row_that_only_happens_to_count_is_kept(tmp_path, form):
+    k, row, column = np.ogrid[:7, :6, :8]
+    film = np.round(20 + k + column * (1 + 0.25 * row) + 0.5 * row, 2)
+
+    def write(frame):
+        return "".join(",".join(map(form.format, row)) + "\n" for row in frame)
+
+    save_frames(tmp_path, FRAMES, write, film)
+    assert_read(read_film(tmp_path, "ir/*.csv"), FRAMES, film)

@@ -48,7 +48,7 @@ def _is_stuck(film: Array, places: Array, moving: Array, share: float) -> Array:
     rounding = np.fmin.reduce(np.where(steps > 0, steps, np.nan), axis=(0, 2))
     high, low = np.fmax.reduce(around), np.fmin.reduce(around)
     is_moving = (high - low > 2.5 * rounding[:, None]).sum(axis=1) > (high >= low).sum(axis=1) / 2
-    is_unlikely = repeating ** (len(film) - 1) * moving.size < 0.01
+    is_unlikely = repeating ** (len(film) - 1) * moving.size < 1e-3
     highest, lowest = np.fmax.reduce(high, axis=1), np.fmin.reduce(low, axis=1)
     value, reach = film[0][tuple(places.T)], 5 * (highest - lowest + rounding)
     is_far = (value > highest + reach) | (value < lowest - reach)

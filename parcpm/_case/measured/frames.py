@@ -41,6 +41,7 @@ class Film:
         need: Need,
     ) -> None:
         self._options, self._label, self._context = options, label, context
+        self._is_one_frame = options.count == 1 or (times is not None and times.size == 1)
         self._paths: list[Path] = []
         self._numbers: Array | None = None
         """How many steps of the rate each frame lies after the first, if the files tell."""
@@ -131,7 +132,7 @@ class Film:
     def _may_be_many_frames(self) -> bool:
         """Whether the film is one matrix of text, with nothing to say where a frame ends."""
         is_one = isinstance(self._stack, TextFilm) and self._stack.shape[0] == 1
-        return is_one and not self._options.shape and self._options.count != 1
+        return is_one and not (self._options.shape or self._is_one_frame)
 
     def _times(self, given: Array | None) -> Array | None:
         options, label = self._options, self._label

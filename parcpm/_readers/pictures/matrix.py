@@ -34,6 +34,8 @@ class Matrix:
     """The other rows."""
     filled: tuple[int, int]
     """The columns from the first to the last that hold a number or a word for a gap."""
+    is_bare: tuple[bool, bool]
+    """Whether the first row, and the first column, are written without a decimal mark."""
     form: str
     notes: list[str] = field(default_factory=list)
 
@@ -43,7 +45,7 @@ class _Reader:
         self._source = source
         self._gaps = {word.strip().casefold() for word in options.missing}
         self._numbers = Numbers(options.decimal, options.missing, source.separator)
-        head = source.sample(_SAMPLE_CELLS)
+        self._head = head = source.sample(_SAMPLE_CELLS)
         rich = [cells for _, cells, comment in head if not comment and self._numbers_in(cells)]
         if not rich:
             raise InputError(
@@ -85,11 +87,11 @@ class _Reader:
         if len(cells) < self._needed and not (self._source.pads_rows and len(rest) > 2):
             return None
         if labels:
-            self._labels_found[line] = [cell.strip() for cell in cells[:labels]]
-            hanging = min(labels, max(len(cells) - self._width, 0))
-            cells = [""] * (labels - hanging) + cells[labels:]
-            self._labels_found[line][:hanging] = [" ".join(row[1][:hanging])] * bool(hanging)
-            self._labels_found[line] += [""] * bool(hanging)
+            found = [cell.strip() for cell in cells[:labels]]
+            if extra := min(labels, max(len(cells) - self._width, 0)):  # they take no column
+                found = [" ".join(found[:extra]), *found[extra:], ""]
+            self._labels_found[line] = found
+            cells = [""] * (labels - extra) + cells[labels:]
         if any(map(str.strip, cells[self._width :])):
             raise ragged(self._source, row, self._needed)
         cells = cells[: self._width] + [""] * (self._width - len(cells))
@@ -151,14 +153,23 @@ class _Reader:
         path = self._source.path
         if not (written := np.flatnonzero(self._written)).size:
             raise InputError(f"{path}: no rows of numbers were found; check the file's content")
-        self._numbers.check_marks(values, str(path))
+        self._numbers.check_marks(values[1:], str(path))  # the first row may number the pixels
         self._check_titles(lines[is_written])
         form = f"{self._source.form}, {self._numbers.mark_in_words}"
         filled = (int(written[0]), int(written[-1]) + 1)
         notes = [f"the unit {self._unit!r} is taken off the numbers"] if self._unit else []
-        return Matrix(
-            values, lines, is_written, self._labels_found, self._titles, filled, form, notes
-        )
+        labels, is_bare = self._labels_found, self._is_bare(lines[is_written])
+        return Matrix(values, lines, is_written, labels, self._titles, filled, is_bare, form, notes)
+
+    def _is_bare(self, lines: Array) -> tuple[bool, bool]:
+        rows = [
+            [cell.strip() for cell in cells[:_GLANCE] if kind_of(cell) == "number"]
+            for line, cells, _ in self._head
+            if line in lines[:2]
+        ]
+        if len(rows) < 2 or not all(rows):
+            return False, False
+        return all(map(str.isdigit, rows[0])), rows[1][0].isdigit()
 
     def _check_titles(self, lines: Array) -> None:
         """Below the first row of pixels, a row of numbers alone is one that was cut short.

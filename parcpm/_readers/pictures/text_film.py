@@ -43,6 +43,8 @@ class TextFilm(InMemory):
         if shape and (film := self._frame_to_a_row(np.concatenate(blocks), shape)) is not None:
             blocks = list(np.concatenate(blocks)[:, None])
         else:
+            if shape and len(blocks) == 1:
+                blocks = self._cut(blocks[0], shape[0])
             film = self._pictures(blocks, shape)
         first, last = self._matrix.lines[[blocks[0][0], blocks[-1][-1]]]
         form = f"{self._matrix.form}, from {source.unit} {first} to {last}"
@@ -82,6 +84,14 @@ class TextFilm(InMemory):
         is_written = np.isin(np.arange(len(matrix.values)), whole) | matrix.is_written
         return [np.flatnonzero(is_written)]
 
+    def _cut(self, rows: Array, height: int) -> list[Array]:
+        """Frames that nothing sets apart. A row that comes again above each numbers its columns."""
+        tops = self._matrix.values[rows[:: height + 1]]
+        is_repeated = np.array_equal(tops[1:], tops[:-1], equal_nan=True)
+        if is_repeated and rows.size % (height + 1) == 0 and not (tops % 1 > 0).all():
+            height += 1
+        return np.split(rows, rows.size // height) if rows.size % height == 0 else [rows]
+
     def _frame_to_a_row(self, rows: Array, shape: Sequence[int]) -> Array | None:
         """The film, if each row holds one frame, perhaps after its number and its time."""
         (left, right), size = self.span, shape[0] * shape[1]
@@ -94,7 +104,7 @@ class TextFilm(InMemory):
                 f"{self._source.path}: each row has {counted(leading.shape[1], 'number')} more "
                 f"than a picture of {shape[0]} x {shape[1]}, and not a time; check shape"
             )
-        if _is_axis(values[:, right - size :], False):
+        if _is_axis(values[:, right - size :], False, self._matrix.is_bare[0]):
             raise InputError(f"{self._source.path}: the first row numbers the pixels; set skip")
         self._notes.append(
             f"each of {counted(len(rows), 'row')} is a frame of {shape[0]} x {shape[1]}, row by row"
@@ -102,31 +112,32 @@ class TextFilm(InMemory):
         )
         return values[:, right - size : right].reshape(-1, *shape)
 
+    def _axes(self, film: Array, shape: Sequence[int] | None) -> tuple[int, int]:
+        """How many rows at the top and columns at the left number the pixels: none or one."""
+        (left, right), (is_top_bare, is_side_bare) = self.span, self._matrix.is_bare
+        first = film[0, :, left:right]
+        has_corner = bool(np.isnan(first[0, 0]))
+        top = _is_axis(first[:, has_corner:], has_corner, is_top_bare) or (
+            first[0, 0] == 0 and _is_axis(first[:, 1:], False, is_top_bare)
+        )
+        top |= (
+            has_corner and min(first.shape) > 2 and _counts(first[0, 1:]) and _counts(first[1:, 0])
+        )
+        side = (has_corner and top) or _is_axis(first[int(top) :].T, False, is_side_bare)
+        if shape:
+            top &= film.shape[1] != shape[0]
+            side &= not (right - left == shape[1] and right == film.shape[2])
+        return int(top), int(side)
+
     def _pictures(self, blocks: list[Array], shape: Sequence[int] | None) -> Array:
         matrix, notes, (left, right) = self._matrix, self._notes, self.span
         film = matrix.values[np.array(blocks)]
-        if right > film.shape[2]:
-            film = np.pad(
-                film, [(0, 0), (0, 0), (0, right - film.shape[2])], constant_values=np.nan
-            )
-        first = film[0, : shape[0] + 1 if shape else None, left:right]
-        has_corner = bool(np.isnan(first[0, 0]))
-        top = int(
-            _is_axis(first[:, has_corner:], has_corner)
-            or (_is_axis(first[:, 1:], False) and first[0, 0] == 0)
-        )
-        side = int(_is_axis(first[top:].T, has_corner and bool(top)))
-        if shape and side and right - left == shape[1] and right == film.shape[2]:
-            side = 0
-        if shape and top and film.shape[1] == shape[0]:
-            top = 0
-        start = left + side
+        if (lacking := right - film.shape[2]) > 0:
+            film = np.pad(film, [(0, 0), (0, 0), (0, lacking)], constant_values=np.nan)
+        top, side = self._axes(film, shape)
+        start, tops = left + side, {matrix.lines[block[0]] for block in blocks if top}
         for line, labels in matrix.labels.items():
-            if (
-                labels[-1]
-                and len(labels) > start
-                and not (top and line == matrix.lines[blocks[0][0]])
-            ):
+            if labels[-1] and len(labels) > start and line not in tops:
                 raise misplaced_label(self._source, line, labels[-1])
         if shape and (lacking := shape[1] - (right - start)) > 0:
             more = min(lacking, film.shape[2] - right)
@@ -142,11 +153,6 @@ class TextFilm(InMemory):
                     "if pixels belong there, set shape = [rows, columns]"
                 )
         film = film[:, :, start:right]
-        if shape and len(film) == 1 and film.shape[1] > shape[0] + top:
-            for height in {shape[0] + top, shape[0]}:
-                if film.shape[1] % height == 0:
-                    film = film.reshape(-1, height, film.shape[2])
-                    break
         if len(film) > 1:
             notes.append(f"{counted(len(film), 'frame')} stand one below the other")
         return film[:, top:]
@@ -170,10 +176,15 @@ class TextFilm(InMemory):
         return Recorded(times.seconds, 10.0**-digits, [f"{self._source.unit} {n}" for n in lines])
 
 
-def _is_axis(lines: Array, has_corner: bool) -> bool:
+def _counts(line: Array) -> bool:
+    return bool(line[0] % 1 == 0 and set(np.diff(line)) in ({1}, {-1}))
+
+
+def _is_axis(lines: Array, has_corner: bool, is_bare: bool) -> bool:
     """Whether the first of some lines holds the numbers or places of the pixels in the others.
 
     It runs evenly, and it is not what the picture would be if it went on for one more line.
+    A small difference is enough if it counts in whole numbers above pixels that have decimals.
     """
     if lines.shape[1] < (2 if has_corner else 4) or len(lines) < (2 if has_corner else 3):
         return False
@@ -187,15 +198,9 @@ def _is_axis(lines: Array, has_corner: bool) -> bool:
         off = np.abs(line - (2 * after[0] - after[-1]))
         return float(np.fmax.reduce(off)) if not np.isnan(off).all() else np.inf
 
-    if surprise(0) <= np.ptp(lines[0]) / 4:
-        return False
-    counts = (np.abs(steps) == 1).all() and lines[0, 0] % 1 == 0
-    return bool(
-        has_corner
-        or counts
-        or (
-            len(lines) > 3
-            and surprise(0) > 10 * surprise(1)
-            and not (np.diff(lines[1]) == steps).all()
-        )
-    )
+    counts = _counts(lines[0])
+    is_parallel = np.allclose(np.diff(lines[1]), steps)
+    if counts and is_bare and not is_parallel and (lines[1:3] % 1 > 0).mean() > 0.3:
+        return surprise(0) > 1e-6
+    is_abrupt = len(lines) > 3 and surprise(0) > 10 * surprise(1) and not is_parallel
+    return bool(surprise(0) > np.ptp(lines[0]) / 4 and (has_corner or counts or is_abrupt))

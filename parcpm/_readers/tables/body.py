@@ -7,7 +7,14 @@ import numpy as np
 
 from parcpm._errors import InputError
 from parcpm._readers.sources.rows import Row
-from parcpm._readers.values.cells import is_value, kind_of, names_a_summary, without_blank_end
+from parcpm._readers.values.cells import (
+    is_marked,
+    is_value,
+    kind_of,
+    names_a_summary,
+    without_blank_end,
+)
+from parcpm._readers.values.faults import CODES, OVERLOAD
 from parcpm._types import Array
 
 _LONGEST_FOOTER = 1000
@@ -119,11 +126,13 @@ def summary_rows(values: Array, is_set_off: Sequence[bool]) -> int:
         usual = steps[:-count][-6:].max(axis=0)
         is_jump = ((steps[-count:] > 4 * usual).any(axis=0) & (usual > 0)).mean() >= 0.5
         if is_set_off[-count] or is_jump:
-            found = _statistics_in(values[-count:], values[:-count])
-            has_mean = any("mean" in names for names in found)
-            is_sure = all(found) and (has_mean or {"min", "max"} <= set().union(*found))
-            is_marked = is_set_off[-count] and (all(found) or (found[0] and has_mean))
-            if is_marked or (is_sure and is_jump):
+            rows, above = values[-count:], values[:-count]
+            sound = np.where(is_marked(above, CODES) | (np.abs(above) > OVERLOAD), np.nan, above)
+            found = list(map(set.union, _statistics_in(rows, above), _statistics_in(rows, sound)))
+            kinds = set().union(*found) - {"count"}  # the next time may equal the count of rows
+            is_sure = all(found) and ("mean" in kinds or {"min", "max"} <= kinds)
+            is_likely = kinds and (all(found) or (found[0] and "mean" in kinds))
+            if (is_likely and is_set_off[-count]) or (is_sure and is_jump):
                 return count
     return 0
 
@@ -136,16 +145,11 @@ def _statistics_in(rows: Array, above: Array) -> list[set[str]]:
         return [set() for _ in rows]
     count, total = (~np.isnan(above)).sum(axis=0), np.nansum(above, axis=0)
     squares = np.nansum((above - total / count) ** 2, axis=0)
-    statistics = [
-        *(("min", np.fmin.reduce(above)), ("max", np.fmax.reduce(above))),
-        *(("mean", total / count), ("mean", np.nanmedian(above, axis=0))),
-        *(("spread", np.sqrt(squares / count)), ("spread", np.sqrt(squares / (count - 1)))),
-        *(
-            ("spread", np.fmax.reduce(above) - np.fmin.reduce(above)),
-            ("sum", total),
-            ("sum", count),
-        ),
-    ]
+    low, high = np.fmin.reduce(above), np.fmax.reduce(above)
+    spreads = np.sqrt(squares / count), np.sqrt(squares / (count - 1)), high - low
+    statistics = [("min", low), ("max", high), ("sum", total), ("count", count)]
+    statistics += [("mean", total / count), ("mean", np.nanmedian(above, axis=0))]
+    statistics += [("spread", each) for each in spreads]
     found = []
     for row in rows:
         filled = ~np.isnan(row)

@@ -22,9 +22,9 @@ from parcpm._readers.tables.layout import Survey, aligned
 from parcpm._readers.tables.table import Columns, Table
 from parcpm._readers.tables.time_names import with_name_of_time
 from parcpm._readers.values.cells import (
+    is_value,
     kind_of,
     names_a_summary,
-    unit_in,
     value_width,
     without_blank_end,
 )
@@ -56,7 +56,9 @@ class CellTable(Table):
                 f"check the file's content{source.header_advice(head)}"
             )
         self._first_line, self._key = body[0][0], layout.key
-        self.first_rows = [cells for _, cells, _ in body[:_FIRST_ROWS]]
+        first_rows = [cells for _, cells, _ in body[:_FIRST_ROWS]]
+        data = [cells for cells in first_rows if not any(map(names_a_summary, cells[:1]))]
+        self.first_rows = first_rows if is_list or not data else data
         self._filled_width = Counter(map(value_width, self.first_rows)).most_common(1)[0][0]
         self.guessed_encoding, self.advice = source.guessed_encoding, source.advice
         self._heading = None if layout.heading is None else head[layout.heading]
@@ -135,7 +137,9 @@ class CellTable(Table):
 
     def may_be_one_column(self) -> bool:
         settled = self.headings or self._options.separator or self._options.decimal
-        pairs = (re.fullmatch(r"-?\d+,\d+", ",".join(cells)) for cells in self.first_rows)
+        pairs = (
+            re.fullmatch(r"[-+ ]*\d+,\d+[^\d,]*", ",".join(cells)) for cells in self.first_rows
+        )
         return not settled and self._source.separator == "," and all(pairs)
 
     def channel_times(self, columns: Sequence[int]) -> list[int] | None:
@@ -159,7 +163,7 @@ class CellTable(Table):
         key = min(self._key or 0, needed - 1) if log else None
         headings = [row[1] for row in (self._heading, *self._heading_rows) if row]
         body = Body(self.width, needed, self._pads_rows, key, headings, self._is_word, self._ragged)
-        units = {c: unit for c in numeric if (unit := unit_in(self.first_value(c)))}
+        units = {c: unit for c in numeric if (unit := self.unit_in_cells(c))}
         blocks, line_blocks = [], []
         texts: list[list[str]] = [[] for _ in text]
         last: deque[Row] = deque(maxlen=MOST_SUMMARY_ROWS + 1)
@@ -187,7 +191,7 @@ class CellTable(Table):
             raise InputError(f"{self.path}: no complete rows were found; check the file's content")
         values, lines = np.concatenate(blocks), np.concatenate(line_blocks)
         numbers.check_marks(values, str(self.path))
-        end = len(values) - (summary_rows(values, _set_off(last, key)) if key is not None else 0)
+        end = len(values) - (0 if key is None else summary_rows(values, _set_off(last, key, text)))
         self._note_left_out(body.remarks, "of text or statistics amid the data")
         self._note_left_out(lines[end:].tolist(), "holding statistics of the rows above")
         self._note_left_out(footer, "below the last full row of data")
@@ -253,10 +257,12 @@ class CellTable(Table):
         )
 
 
-def _set_off(rows: Sequence[Row], key: int) -> list[bool]:
-    """For each row but the first, whether a blank line, a label or a gap sets it apart."""
+def _set_off(rows: Sequence[Row], key: int, clocks: Sequence[int]) -> list[bool]:
+    """For the rows after the last clock time: does a blank line, a label or a gap set it apart?"""
     spacings = [after[0] - before[0] for before, after in itertools.pairwise(rows)]
-    return [
-        spacing > min(spacings) or not cells[key].strip() or any(map(names_a_summary, cells[:50]))
-        for spacing, (_, cells, _) in zip(spacings, list(rows)[1:], strict=True)
-    ]
+    found: list[bool] = []
+    for spacing, (_, cells, _) in zip(spacings, list(rows)[1:], strict=True):
+        is_labelled = not cells[key].strip() or any(map(names_a_summary, cells[:50]))
+        is_timed = any(is_value(cells[column]) for column in clocks)
+        found = [] if is_timed else [*found, is_labelled or spacing > min(spacings)]
+    return found

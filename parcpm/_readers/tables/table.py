@@ -73,9 +73,12 @@ class Table(ABC):
 
     def unit(self, column: int) -> str:
         """The unit that stands after a column's numbers, or else in its heading."""
-        if kind_of(first := self.first_value(column)) == "quantity":
-            return unit_in(first)
-        return self.headings.units[column] if self.headings else ""
+        return self.unit_in_cells(column) or (self.headings.units[column] if self.headings else "")
+
+    def unit_in_cells(self, column: int) -> str:
+        """A code for a fault may come first, and has no unit."""
+        cells = (row[column] for row in self.first_rows[:10] if column < len(row))
+        return next((unit_in(cell) for cell in cells if kind_of(cell) == "quantity"), "")
 
     def find(
         self,

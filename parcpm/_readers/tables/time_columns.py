@@ -135,7 +135,7 @@ def _holds_stamps(table: Table, column: int) -> bool:
         return True
     if len(first) < 8 or time_unit("", table.unit(column)):
         return False
-    cells = table.first_values(column)
+    cells = table.first_values(column)[: 3 if len(first) >= len("yyyymmddhhmmss") else None]
     return spelled_out(cells) is not None and (len(first) > 8 or len(set(cells)) <= 2)
 
 
@@ -157,8 +157,8 @@ def _clock(
     if "first" not in form.spans:
         if parts := _parts(table, [column for column in free if column not in stamps]):
             return Timing(stamps, parts)
-        if following in free and is_stamp(f"{joined} {table.first_value(following).zfill(6)}"):
-            return Timing([*stamps, following]) if table.first_value(following) else Timing(stamps)
+        if following in free and _holds_clock_digits(table, following, following in given):
+            return Timing([*stamps, following])
     cells = [row[following].strip() for row in table.first_rows[:1] if following < len(row)]
     if following in free and form.afternoon is None and any(map(HALF_DAY.fullmatch, cells)):
         stamps.append(following)
@@ -168,6 +168,13 @@ def _clock(
         if column not in stamps and (size := _fraction(table, column, stamps, column in given)):
             return Timing(stamps, {column: size} if "fraction" not in form.spans else {})
     return Timing(stamps)
+
+
+def _holds_clock_digits(table: Table, column: int, is_given: bool) -> bool:
+    """Whether a column after a date is like 102156. Shorter numbers may be elapsed time."""
+    digits = table.first_value(column).replace(",", ".").partition(".")[0]
+    is_long = is_given or (len(digits) == 6 and not time_unit("", table.unit(column)))
+    return is_long and digits.isdigit() and is_stamp(f"2000-01-01 {digits.zfill(6)}")
 
 
 def _sample(table: Table, column: int) -> Array:
@@ -227,6 +234,7 @@ def _parts(table: Table, free: list[int]) -> dict[int, Part]:
         ((size, c) for c, size in parts.items() if isinstance(size, float)), reverse=True
     )
     for (size, column), (finer, next_column) in itertools.pairwise(sizes):
-        if (_sample(table, column) % 1).any() or (_sample(table, next_column) * finer > size).any():
+        whole, rest = _sample(table, column), _sample(table, next_column) * finer
+        if (whole % 1).any() or (whole < 0).any() or (rest > size).any() or size > 60 * finer >= 60:
             return {}
     return parts if len(sizes) > 1 else {}

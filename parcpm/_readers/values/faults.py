@@ -83,10 +83,8 @@ def _in_series(series: Array, scale: float, known_only: bool) -> Array:
     returns = trace <= drift + jump / 200
     is_code = (jump > 3 * step) & ((length > 1) | ~(trace > drift + jump / 4))
     is_reset = (step > 0) & (returns | ((runs == 0) & (length <= 2) & (value != 0)))
-    is_stray = (
-        returns | (np.isnan(trace) & (runs > 0) & (length == 1)) | ((length > 1) & (step > 0))
-    )
-    is_stray |= value < -500
+    is_round_end = (runs == series.size - 1) & (series[runs] % 1 == 0)
+    is_stray = returns | is_round_end | ((length > 1) & (step > 0)) | (value < -500)
     verdict = np.where(
         known[runs], is_code, (jump > 10 * step) & np.where(reset[runs], is_reset, is_stray)
     )

@@ -20,6 +20,7 @@ from parcpm._readers.values.cells import (
     marker_values,
     trimmed,
 )
+from parcpm._readers.values.faults import CODES, OVERLOAD
 from parcpm._types import Array
 
 _SURE_MARK = re.compile(r"(?m)^(?! *[-+]?[1-9]\d{0,2}[.,]\d{3} *$)[^.,\n]*[.,]")
@@ -34,6 +35,7 @@ class Numbers:
         self.mark = decimal
         self._declared = decimal is not None
         self._sure = self._declared
+        self._has_looked = False
         self._separator = separator
         self._gaps = GAPS | {word.strip().casefold() for word in missing}
         self._markers = marker_values(missing)
@@ -61,6 +63,9 @@ class Numbers:
                 values = np.loadtxt(
                     lines, delimiter=separator, usecols=used, comments=None, ndmin=2
                 )
+                if not (self._sure or self._has_looked) and _is_small_fraction(values).any():
+                    self._has_looked = True  # `check_marks` may need what all these cells show
+                    return None
                 return self._with_gaps(values)
         return None
 
@@ -134,8 +139,10 @@ class Numbers:
         """Refuse a table like 998; 1,002 in which every mark could be separating thousands."""
         if self._sure or not self.mark:
             return
-        whole, size = values == np.round(values), np.abs(values)
-        jumps = (whole & (size >= 100)).any(axis=0) & (~whole & (size < 10)).any(axis=0)
+        size = np.abs(values)
+        is_large = (size >= 100) & (size < OVERLOAD) & (size == size.round())
+        jumps = _is_small_fraction(values).any(axis=0)
+        jumps[jumps] = (is_large[:, jumps] & ~is_marked(values[:, jumps], CODES)).any(axis=0)
         if self._separator == "," or jumps.any():
             other = "." if self.mark == "," else ","
             raise InputError(
@@ -147,6 +154,10 @@ class Numbers:
     @property
     def mark_in_words(self) -> str:
         return f"decimal {_NAMES[self.mark or '.']}"
+
+
+def _is_small_fraction(values: Array) -> Array:
+    return (np.abs(values) < 10) & (values != values.round())
 
 
 def _with_gaps_filled(lines: list[str], separator: str) -> list[str]:
