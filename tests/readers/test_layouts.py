@@ -144,6 +144,18 @@ def test_a_row_with_its_own_time_is_no_statistic(tmp_path, time):
     assert_read(read_log(tmp_path, "\n".join([*rows, "", last])), ROWS, levelled)
 
 
+@pytest.mark.parametrize("gap", ["NaN", "-"])
+def test_a_gap_beside_a_word_is_no_heading(tmp_path, gap):
+    content = log_text("", lambda n, a, **_: f"{gap if n == 4 else a};on")
+    read = read_log(tmp_path, content, names=["a"], columns=[1], rate=1)
+    assert_read(read, ROWS, np.where(ROWS == 3, np.nan, LOG[:, 0])[:, None])
+
+
+def test_a_heading_may_begin_with_the_numbers_of_channels(tmp_path):
+    content = log_text("101,102,time", "{a},{b},{t}")
+    assert_read(read_log(tmp_path, content, columns=[1, 2]), ROWS, LOG)
+
+
 def test_elapsed_time_beside_a_date_is_no_clock(tmp_path):
     content = log_text("date,time,centre,edge", "{c:%Y-%m-%d},{t:g},{a},{b}", step=12)
     assert_read(read_log(tmp_path, content, end=140), 12 * ROWS, LOG)

@@ -129,9 +129,11 @@ def summary_rows(values: Array, is_set_off: Sequence[bool]) -> int:
             rows, above = values[-count:], values[:-count]
             sound = np.where(is_marked(above, CODES) | (np.abs(above) > OVERLOAD), np.nan, above)
             found = list(map(set.union, _statistics_in(rows, above), _statistics_in(rows, sound)))
-            kinds = set().union(*found) - {"count"}  # the next time may equal the count of rows
+            kinds = set().union(*found)
+            if kinds == {"count"} or len(kinds) < sum(map(bool, found)):  # a row of data by chance
+                continue
             is_sure = all(found) and ("mean" in kinds or {"min", "max"} <= kinds)
-            is_likely = kinds and (all(found) or (found[0] and "mean" in kinds))
+            is_likely = all(found) or (found[0] and "mean" in kinds)
             if (is_likely and is_set_off[-count]) or (is_sure and is_jump):
                 return count
     return 0
@@ -146,10 +148,9 @@ def _statistics_in(rows: Array, above: Array) -> list[set[str]]:
     count, total = (~np.isnan(above)).sum(axis=0), np.nansum(above, axis=0)
     squares = np.nansum((above - total / count) ** 2, axis=0)
     low, high = np.fmin.reduce(above), np.fmax.reduce(above)
-    spreads = np.sqrt(squares / count), np.sqrt(squares / (count - 1)), high - low
-    statistics = [("min", low), ("max", high), ("sum", total), ("count", count)]
-    statistics += [("mean", total / count), ("mean", np.nanmedian(above, axis=0))]
-    statistics += [("spread", each) for each in spreads]
+    statistics = [("min", low), ("max", high), ("range", high - low), ("sum", total)]
+    statistics += [("mean", total / count), ("median", np.nanmedian(above, axis=0))]
+    statistics += [("count", count), *(("sd", np.sqrt(squares / n)) for n in (count, count - 1))]
     found = []
     for row in rows:
         filled = ~np.isnan(row)

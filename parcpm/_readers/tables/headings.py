@@ -148,7 +148,7 @@ class Headings:
         for column, (name, others) in enumerate(zip(self.names, self._other_names, strict=True)):
             parts = set().union(*map(_parts, (name, *others)))
             if not any(map(_DERIVED.match, parts)):
-                for part in parts - {self.units[column].casefold()}:
-                    if not re.fullmatch(_UNITS, part, re.IGNORECASE):
+                for part in parts:
+                    if "_" in part or not is_unit(part):
                         index[part].append(column)
         return index

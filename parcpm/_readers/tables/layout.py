@@ -65,6 +65,7 @@ class Survey:
         for index in block[-50:]:
             widths[value_width(rows[index][1])] += self._weight(index)
         self._width = max(widths, key=widths.__getitem__, default=0)
+        self._has_decimals = any(map(self._is_measured, block[-3:]))
         self._fits = [self._is_data(index) for index in range(len(rows))]
         self._first = next((i for i in block if self._fits[i]), block[0] if block else len(rows))
         self._typical = rows[self._first][1] if block else []
@@ -111,7 +112,11 @@ class Survey:
         if comment or not is_long or kinds.lstrip("-")[:1] == "w":
             return False
         if "w" not in kinds:
-            return bool(kinds.strip("-")) or "w" not in self._shapes[index]
+            return "w" not in self._shapes[index] or any(
+                cell.strip(" -") for c, cell in enumerate(cells[:_GLANCE]) if c in self._columns
+            )
+        if self._has_decimals and not self._is_measured(index):  # channels go by numbers too
+            return False
         numbers = kinds.count("n") + kinds.count("q")
         return numbers >= kinds.count("w") and (kinds[0] == "s") == (self._key_kind == "s")
 
@@ -140,6 +145,11 @@ class Survey:
         has_words = re.search("[wq]", self._shapes[index])
         return bool(has_words) and not (self._fits[index] or self._is_measured(index))
 
+    def _could_be_heading(self, index: int) -> bool:
+        return (
+            self._is_words(index) and self._is_full(index) and bool(self._kinds(index).strip("-"))
+        )
+
     def _leads_to_data(self, index: int) -> bool:
         later = range(index + 1, len(self._rows))
         starts = (i for i in later if not self._is_words(i) and self._kinds(i)[:1] != "w")
@@ -165,7 +175,7 @@ class Survey:
             self._pass_settings(names)
             heading = self._named_row(names)
             top = self._top()
-            if heading is None and top and self._is_words(top - 1) and self._is_full(top - 1):
+            if heading is None and top and self._could_be_heading(top - 1):
                 heading = top - 1
             if heading is not None:
                 heading, above = self._among_neighbours(heading, names)
@@ -225,7 +235,7 @@ class Survey:
             is_repeated = first_seen[tuple(self._rows[index][1])] < index
             if self._fits[index]:
                 top = index
-            elif self._is_words(index) and self._is_full(index) and not is_repeated:
+            elif self._could_be_heading(index) and not is_repeated:
                 break
         return top
 
