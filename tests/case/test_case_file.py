@@ -82,6 +82,7 @@ def test_defaults():
         ({"experiment.sensors": [[2.1, 0]]}, "outside the plate"),
         ({"experiment": [{"initial": 0}] * 2}, "needs a name"),
         (TWO | {"experiment.b.name": "LEFT"}, "two experiments are named"),
+        ({"experiment": [{"name": n, "initial": 0} for n in ("\xe9", "e\u0301")]}, "two exper"),
         (TWO | {"experiment.b.sorce": 1}, "experiment.b.sorce: unknown key"),
         ({"time.end.x": 1}, "not a table"),
         ({"truth.k33": 1}, "truth.k33: unknown key"),
@@ -177,6 +178,11 @@ def test_mesh_file_is_inlined_and_can_be_overridden(tmp_path, heading):
 def test_overrides_are_toml_or_words(text, value):
     assert parse_override(f"a.b={text}") == ("a.b", value)
     assert "table.key=value" in refusal(parse_override, "a.b")
+
+
+@pytest.mark.parametrize("name", ["e\u0301te\u0301", "\u0924\u093e\u092a"])
+def test_a_name_may_hold_combining_marks(name):
+    assert build({"experiment.name": name}).experiments[0].name == name
 
 
 def test_overrides_reach_one_experiment_or_all():

@@ -10,9 +10,10 @@ import numpy as np
 import openpyxl
 import pytest
 import tifffile
-from support.small_cases import TABLES
+from support.small_cases import TABLES, refusal
 
 from parcpm._case.document import to_toml
+from parcpm._case.load import read_case
 
 CAPPED = """
 import resource, sys
@@ -93,3 +94,10 @@ def test_limits_hold_under_a_memory_cap(tmp_path):
     lines = subprocess.check_output(command, text=True, timeout=120).splitlines()
     for (name, (_, words)), line in zip(FILES.items(), lines, strict=True):
         assert words in line, name
+
+
+def test_a_size_just_past_its_limit_is_told_apart_from_it(tmp_path):
+    sparse(tmp_path / "case.toml", 4 * 2**20 + 1)
+    assert "4,194,305 bytes and the limit is 4,194,304" in refusal(
+        read_case, tmp_path / "case.toml"
+    )

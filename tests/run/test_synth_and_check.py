@@ -14,10 +14,10 @@ import parcpm
 from parcpm._examples import DESCRIPTIONS
 
 
-def command(*words, code=0):
+def command(*words, code=0, **variables):
     job = subprocess.run(
         [sys.executable, "-m", "parcpm", *map(str, words)],
-        env=mpi_env,
+        env=mpi_env | variables,
         capture_output=True,
         text=True,
         timeout=120,
@@ -124,6 +124,21 @@ def test_a_script_may_load_a_case_before_its_film_exists(rod, tmp_path, files):
     assert parcpm.forward(case).experiments["main"].u == pytest.approx(1)
     with pytest.raises(parcpm.InputError, match=r"frames\.files: no "):
         parcpm.invert(case)
+
+
+def test_check_shows_the_first_and_last_rows_also_in_ascii(rod, tmp_path):
+    rows = [f"{n / 10},{20 + n},{-127 if n == 9 else 30.5}\n" for n in range(11)]
+    (tmp_path / "log.csv").write_text("".join(["t,\u00e4,b\n", *rows, "Mean,25,30\n"]), "utf-8")
+    (tmp_path / "sensors.csv").write_text("name,x,y\n\u00e4,0.1,0.5\nb,0.45,0.5\n", "utf-8")
+    said = command("check", rod, "--set", "experiment.readings=log.csv", PYTHONIOENCODING="ascii")
+    table = "t \\xe4 b 0 20 30.5 0.1 21 30.5 0.2 22 30.5 ... ... ... 0.8 28 30.5 0.9 29 - 1 30 30.5"
+    assert table in " ".join(said.split())
+    assert "1 row below the last full row" in said and "code for a fault (-127)" in said
+
+
+def test_a_capacity_that_vanishes_on_the_left_points_to_the_cylinder(rod):
+    with pytest.raises(parcpm.InputError, match='mesh.shape = "cylinder"'):
+        parcpm.forward(parcpm.load(rod, {"material.capacity": "x"}))
 
 
 def test_checks_advice_is_needed_and_enough(rod):

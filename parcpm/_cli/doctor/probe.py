@@ -29,6 +29,7 @@ PACKAGES = (
     "tqdm",
     "tifffile",
     "openpyxl",
+    "nptdms",
 )
 
 

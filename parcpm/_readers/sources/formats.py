@@ -12,7 +12,7 @@ _SIGNATURES: dict[Format, tuple[bytes, ...]] = {
     "npy": (b"\x93NUMPY",),
     "hdf5": (b"\x89HDF",),
     "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-    "matlab": (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"),
+    "matlab": (b"MATLAB 5.0 MAT", b"MATLAB 7.0 MAT", b"MATLAB 7.3 MAT"),
     "tdms": (b"TDSm",),
 }
 _FILM = "export the temperatures from {} as CSV, or as a TIFF, MATLAB or HDF5 stack"

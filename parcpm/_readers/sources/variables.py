@@ -55,7 +55,7 @@ def list_variables(path: Path, form: Format, chosen: str | None) -> list[Variabl
     """The arrays of real numbers in a file, or those in or under the name `chosen`."""
     with parsing(path, f"a {FORM_NAMES[form]}"):
         with path.open("rb") as stream:
-            is_hdf5 = form == "hdf5" or stream.read(10) == b"MATLAB 7.3"
+            is_hdf5 = form == "hdf5" or stream.read(9) == b"MATLAB 7."
         if is_hdf5:
             found = _in_hdf5(path, form == "matlab")
         elif form == "npy":
@@ -148,7 +148,9 @@ def _in_hdf5(path: Path, is_matlab: bool) -> list[Variable]:
         return kind.decode() if isinstance(kind, bytes) else str(kind)
 
     def enter(name: str, item: Any) -> None:
-        if not getattr(item, "shape", None) or name.startswith("#") or "MATLAB_empty" in item.attrs:
+        if not getattr(item, "shape", None) or name.startswith("#"):
+            return
+        if "MATLAB_empty" in item.attrs or "MATLAB_sparse" in item.parent.attrs:
             return
         if item.dtype.kind in "biuf" and kind_of(item) in _MATLAB_NUMBERS:
             shape = item.shape[::-1] if is_matlab else item.shape
