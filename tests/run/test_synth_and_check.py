@@ -137,7 +137,7 @@ def test_check_shows_the_first_and_last_rows_also_in_ascii(rod, tmp_path):
 
 
 def test_a_capacity_that_vanishes_on_the_left_points_to_the_cylinder(rod):
-    with pytest.raises(parcpm.InputError, match='mesh.shape = "cylinder"'):
+    with pytest.raises(parcpm.InputError, match='shape = "cylinder"'):
         parcpm.forward(parcpm.load(rod, {"material.capacity": "x"}))
 
 
