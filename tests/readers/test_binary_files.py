@@ -1,5 +1,7 @@
 """MATLAB and TDMS files, as tables and as films, and makers' closed formats."""
 
+import itertools
+
 import h5py
 import numpy as np
 import pytest
@@ -7,6 +9,8 @@ from nptdms import ChannelObject, TdmsWriter
 from scipy.io import savemat
 from support.instruments import FILM, LOG, ROWS, assert_read, read_film, read_log, save
 from support.small_cases import build, refusal, sample
+
+from parcpm._errors import InputError
 
 T, CENTRE, EDGE = ROWS * 1.0, *LOG.T
 FRAMES = np.arange(len(FILM))
@@ -204,6 +208,20 @@ def test_a_binary_file_that_is_cut_short_is_refused(tmp_path, save_mat, name, lo
     save_tdms(tmp_path, {"Log": variables})
     content = (tmp_path / name).read_bytes()[:-lost]
     assert name in refusal(read_log, tmp_path, content, file=name)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_any_damaged_byte_of_a_matlab_file_is_read_or_refused(tmp_path, compressed):
+    """Some of these end the process if SciPy gets to see them."""
+    savemat(tmp_path / "a.mat", {"run": {"centre": CENTRE[:2]}}, do_compression=compressed)
+    sound, refused = (tmp_path / "a.mat").read_bytes(), 0
+    for position, byte in itertools.product(range(128, len(sound)), (b"\x08", b"\x0e")):
+        content = sound[:position] + byte + sound[position + 1 :]
+        try:
+            read_log(tmp_path, content, file="a.mat", names=["centre"], rate=1)
+        except InputError:
+            refused += 1
+    assert refused > 100
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from parcpm._readers.files import parsing
 from parcpm._readers.messages import shown, suggestion
 from parcpm._readers.sources.formats import Format
 from parcpm._readers.sources.hdf5 import checked_dataset, open_hdf5
+from parcpm._readers.sources.matlab_tags import check_tags
 from parcpm._types import Array
 
 FORM_NAMES = {"matlab": "MATLAB file", "tdms": "TDMS file", "hdf5": "HDF5", "npy": "NumPy array"}
@@ -101,6 +102,8 @@ def _in_matlab(path: Path) -> list[Variable]:
             return loadmat(stream, variable_names=[name])[name]
 
     with path.open("rb") as stream:
+        check_tags(stream, path.stat().st_size)
+        stream.seek(0)
         listed = whosmat(stream)
     found: list[Variable] = []
     for name, shape, kind in listed:

@@ -94,10 +94,10 @@ class ArrayTable(Table):
         if variable.words:
             return np.array([variable.words])
         stored = load_numbers(variable, self.path).reshape(variable.sizes)
-        lines = np.array(stored.T if len(stored) == self._length else stored, float, ndmin=2)
-        lines[np.isinf(lines) | is_marked(lines, marker_values(options.missing, stored.dtype))] = (
-            np.nan
-        )
+        with np.errstate(all="ignore"):
+            lines = np.array(stored.T if len(stored) == self._length else stored, float, ndmin=2)
+            is_gap = is_marked(lines, marker_values(options.missing, stored.dtype))
+        lines[is_gap | ~np.isfinite(lines)] = np.nan
         return lines
 
     def _titles(self, variable: Variable, count: int, lists: list[Variable]) -> list[str]:
