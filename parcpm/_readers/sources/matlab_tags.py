@@ -46,10 +46,15 @@ def _check_elements(stream: BinaryIO, end: int, order: Order) -> list[int]:
 
 def _check_array(stream: BinaryIO, end: int, order: Order) -> None:
     start = stream.tell()
-    flags = int.from_bytes(stream.read(12)[8:], order)
+    _, _, flags, _, shape_type, shape_bytes = (
+        int.from_bytes(stream.read(4), order) for _ in range(6)
+    )
     stream.seek(start)
-    types, due = _check_elements(stream, end, order), _PLAIN_PARTS.get(flags & 0xFF)
-    if due and (len(types) != due + bool(flags & _IS_COMPLEX) or set(types) - _PLAIN_TYPES):
+    types = _check_elements(stream, end, order)
+    if not (due := _PLAIN_PARTS.get(flags & 0xFF)):
+        return
+    is_whole = len(types) == due + bool(flags & _IS_COMPLEX) and set(types) <= _PLAIN_TYPES
+    if not is_whole or shape_type >> 16 or shape_bytes < 8:
         raise ValueError(f"an incomplete array at byte {start - 8}")
 
 
