@@ -113,7 +113,7 @@ def test_an_empty_column_of_pixels_stays(tmp_path, column, empty):
     save_frames(tmp_path, FRAMES, lambda frame: matrix_text(frame).replace("nan", ""), film)
     assert_read(read_film(tmp_path, "ir/*.csv", shape=[6, 8]), FRAMES, film)
     read = read_film(tmp_path, "ir/*.csv")
-    if len(empty) < len(film):
+    if len(empty) < len(film) or column == -1:
         assert_read(read, FRAMES, film)
     else:
         assert "set shape" in read[2]

@@ -1,6 +1,8 @@
 """A camera's film as readings: where its pixels lie, when it was taken, what is left out."""
 
+import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -83,9 +85,28 @@ class Film:
         ledger.protect(*self._paths)
         if not self._paths and need == "if present":
             ledger.note_absent(files if isinstance(files, str) else files[0], label)
+        if not self._paths:
+            return None
+        stack = self._open_files(options.shape)
+        if shape := self._shape_with_blank_columns(stack):
+            self._note("the empty last column is taken for pixels, since that makes them square")
+            return self._open_files(shape)
+        return stack
+
+    def _open_files(self, shape: Sequence[int] | None) -> Stack:
         if len(self._paths) > 1:
-            return Series(self._paths, options, options.shape)
-        return open_stack(self._paths[0], options, options.shape) if self._paths else None
+            return Series(self._paths, self._options, shape)
+        return open_stack(self._paths[0], self._options, shape)
+
+    def _shape_with_blank_columns(self, stack: Stack) -> tuple[int, int] | None:
+        """A text cannot tell a last column of gaps from a separator that ends each line."""
+        options, (width, height) = self._options, self._context.mesh.size
+        if options.shape or options.crop or not stack.blank_columns:
+            return None
+        x0, x1, y0, y1 = options.extent or (0, width, 0, height)
+        _, rows, columns = stack.shape
+        is_square = math.isclose((columns + 1) * (y1 - y0), rows * (x1 - x0), rel_tol=1e-6)
+        return (rows, columns + 1) if is_square else None
 
     def _place(self, rows: int, columns: int) -> Pixels:
         options, label = self._options, self._label

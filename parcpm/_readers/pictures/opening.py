@@ -50,6 +50,7 @@ class Series(Stack):
             first = first if first.span == self._span else self._open(0)
         self._declare((len(paths), *first.shape[1:]), first.dtype, paths[0])
         self.form = f"{paths[0].name} to {paths[-1].name}, the first read as {first.form}"
+        self.blank_columns = first.blank_columns
         self.notes = [f"in each file, {note}" for note in first.notes]
 
     def _open(self, index: int) -> Stack:

@@ -39,6 +39,8 @@ class Stack(ABC):
     notes: Sequence[str] = ()
     """What was left out or assumed."""
     recorded: Recorded | None = None
+    blank_columns = 0
+    """How many empty columns at the right were taken for separators at the ends of lines."""
 
     def _declare(self, shape: Sequence[int], dtype: Any, label: object) -> None:
         if len(shape) not in (2, 3) or 0 in shape or np.dtype(dtype).kind not in "biuf":

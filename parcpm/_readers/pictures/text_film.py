@@ -146,7 +146,8 @@ class TextFilm(InMemory):
         if top or side:
             axes = ["a row of column numbers"] * top + ["a column of row numbers"] * side
             notes.append(f"{' and '.join(axes)} left out")
-        for count, edge in (min(left, start), "left"), (film.shape[2] - right, "right"):
+        self.blank_columns = film.shape[2] - right
+        for count, edge in (min(left, start), "left"), (self.blank_columns, "right"):
             if count:
                 notes.append(
                     f"{counted(count, 'column')} without numbers at the {edge} left out; "
