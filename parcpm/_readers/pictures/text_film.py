@@ -131,7 +131,7 @@ class TextFilm(InMemory):
 
     def _pictures(self, blocks: list[Array], shape: Sequence[int] | None) -> Array:
         matrix, notes, (left, right) = self._matrix, self._notes, self.span
-        film = matrix.values[np.array(blocks)]
+        film = matrix.values.take(blocks, axis=0)
         if (lacking := right - film.shape[2]) > 0:
             film = np.pad(film, [(0, 0), (0, 0), (0, lacking)], constant_values=np.nan)
         top, side = self._axes(film, shape)

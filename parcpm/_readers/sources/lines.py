@@ -5,6 +5,8 @@ import re
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
+import numpy as np
+
 from parcpm._errors import InputError
 from parcpm._readers import limits
 from parcpm._readers.files import check_size
@@ -14,6 +16,8 @@ from parcpm._readers.sources.encodings import WESTERN, detect_encoding, guess_co
 LINES_IN_CELL = 50
 """The most lines that a cell in quotes may span."""
 _CHUNK = 2**18
+_HELD_BYTES = 2 * limits.MIB
+"""A smaller file, such as one frame of many, is decoded only once."""
 _PADDING = "\ufeff\x1a\0"
 _SAMPLE_LINES = 12
 
@@ -30,6 +34,8 @@ class Lines:
         self.is_guessed = not options.encoding and self.encoding == WESTERN
         if self.is_guessed:
             self.encoding = guess_code_page(path, names)
+        is_small = path.stat().st_size <= _HELD_BYTES
+        self._held = list(self._pieces()) if is_small else None
         self.head = self._head((options.skip or 0) + 1)
         with_digits = (line for line in reversed(self.head) if re.search(r"\d", line))
         self.typical = list(itertools.islice(with_digits, _SAMPLE_LINES))[::-1]
@@ -42,7 +48,8 @@ class Lines:
         count = 0
         with self.path.open("rb") as stream:
             while block := stream.read(limits.MIB):
-                if (count := count + block.count(character.encode())) > limit:
+                count += np.count_nonzero(np.frombuffer(block, np.uint8) == ord(character))
+                if count > limit:
                     raise InputError(f"{self.path}: past the limit of {limit:,} {noun}; shorten it")
 
     def _head(self, start: int) -> list[str]:
@@ -57,6 +64,11 @@ class Lines:
 
     def chunks(self, start: int) -> Iterator[tuple[int, list[str]]]:
         """From line `start` on: the number of a line, and the lines that begin with it."""
+        for first, lines in self._held or self._pieces():
+            if first + len(lines) > start:
+                yield max(first, start), lines[max(start - first, 0) :]
+
+    def _pieces(self) -> Iterator[tuple[int, list[str]]]:
         first = 1
         for text in self._texts():
             lines = text.removesuffix("\n").split("\n")
@@ -64,22 +76,22 @@ class Lines:
                 self._check_lengths(first, lines)
             if any(mark in text for mark in _PADDING):
                 lines = [line.strip(_PADDING) for line in lines]
-            if first + len(lines) > start:
-                yield max(first, start), lines[max(start - first, 0) :]
+            yield first, lines
             first += len(lines)
 
     def _texts(self) -> Iterator[str]:
-        """Pieces that end with a line, and not inside quotes."""
-        errors = "replace" if self.is_guessed else "strict"
+        """Pieces that end with a line, and not inside quotes. The first is short, for a look."""
+        errors, size = "replace" if self.is_guessed else "strict", _CHUNK // 8
         try:
             with self.path.open(encoding=self.encoding, errors=errors) as stream:
-                while text := stream.read(_CHUNK):
+                while text := stream.read(size):
                     text += stream.readline(limits.LINE_LENGTH + 1)
-                    for _ in range(LINES_IN_CELL):
+                    for _ in range(LINES_IN_CELL if '"' in text else 0):
                         if text.count('"') % 2 == 0 or len(text) > limits.LINE_LENGTH:
                             break
                         text += stream.readline(limits.LINE_LENGTH + 1)
                     yield text
+                    size = _CHUNK
         except (ValueError, LookupError):
             raise InputError(
                 f"{self.path}: cannot be decoded as {self.encoding!r}; save it as UTF-8, "
