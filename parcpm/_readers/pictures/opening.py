@@ -12,7 +12,7 @@ from parcpm._readers.pictures.stacks import NpyStack, Stack, Window
 from parcpm._readers.pictures.text_film import Span, TextFilm
 from parcpm._readers.pictures.tiff import TiffStack
 from parcpm._readers.sources.formats import format_of
-from parcpm._readers.sources.lines import Lines
+from parcpm._readers.sources.lines import TextLines
 from parcpm._readers.sources.text import TextRows
 from parcpm._readers.sources.workbook import SheetRows
 from parcpm._types import Array
@@ -30,7 +30,7 @@ def open_stack(
         case "workbook":
             return TextFilm(SheetRows(path, options), options, shape, span)
         case "text":
-            return TextFilm(TextRows(Lines(path, options, ()), options), options, shape, span)
+            return TextFilm(TextRows(TextLines(path, options, ()), options), options, shape, span)
     return film_in(path, form, options.dataset, shape)
 
 

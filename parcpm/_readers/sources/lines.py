@@ -22,7 +22,7 @@ _PADDING = "\ufeff\x1a\0"
 _SAMPLE_LINES = 12
 
 
-class Lines:
+class TextLines:
     """`names` are words that the file should hold; they tell its code page."""
 
     def __init__(self, path: Path, options: TextOptions, names: Collection[str]) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from parcpm._readers.options import TextOptions
 from parcpm._readers.sources.formats import format_of
-from parcpm._readers.sources.lines import Lines
+from parcpm._readers.sources.lines import TextLines
 from parcpm._readers.sources.pairs import PairRows, pair_names
 from parcpm._readers.sources.rows import Rows
 from parcpm._readers.sources.text import TextRows
@@ -17,7 +17,7 @@ def open_rows(path: Path, options: TextOptions, names: Collection[str] = ()) -> 
     """The rows of a workbook or a text file. `names` are those of the columns that are wanted."""
     if format_of(path) == "workbook":
         return SheetRows(path, options)
-    lines = Lines(path, options, names)
+    lines = TextLines(path, options, names)
     plain = TextRows(lines, options)
     if not (pairs := pair_names(lines)):
         return plain

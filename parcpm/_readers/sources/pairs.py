@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from parcpm._readers.options import TextOptions
-from parcpm._readers.sources.lines import Lines
+from parcpm._readers.sources.lines import TextLines
 from parcpm._readers.sources.rows import Batch, Row, Rows
 from parcpm._readers.sources.text import LEADING_STAMP
 from parcpm._readers.values import units
@@ -46,7 +46,7 @@ def _named(items: Items) -> list[str]:
     return [name for name in items if name != _CLOCK and name[0] != "#"]
 
 
-def pair_names(lines: Lines) -> list[str]:
+def pair_names(lines: TextLines) -> list[str]:
     """The names of the columns if the file is one of pairs; else none."""
 
     def holds_pairs(line: str) -> bool:
@@ -69,7 +69,7 @@ def pair_names(lines: Lines) -> list[str]:
 class PairRows(Rows):
     """One row for each line, or for each round of lines if every line holds one sensor's value."""
 
-    def __init__(self, lines: Lines, options: TextOptions, names: list[str]) -> None:
+    def __init__(self, lines: TextLines, options: TextOptions, names: list[str]) -> None:
         super().__init__(lines.path, options.skip)
         self._lines, self._columns = lines, {name: index for index, name in enumerate(names)}
         sensors = set(_named(dict.fromkeys(names, "")))

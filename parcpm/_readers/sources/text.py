@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from parcpm._errors import InputError
 from parcpm._readers import limits
 from parcpm._readers.options import TextOptions
-from parcpm._readers.sources.lines import LINES_IN_CELL, Lines
+from parcpm._readers.sources.lines import LINES_IN_CELL, TextLines
 from parcpm._readers.sources.rows import Batch, EvenLines, Row, Rows
 from parcpm._readers.values.cells import is_value, kind_of
 
@@ -33,7 +33,7 @@ _GLANCE = 300
 
 
 class TextRows(Rows):
-    def __init__(self, lines: Lines, options: TextOptions) -> None:
+    def __init__(self, lines: TextLines, options: TextOptions) -> None:
         super().__init__(lines.path, options.skip)
         self._lines = lines
         given = {"tab": "\t", "space": " "}.get(options.separator or "", options.separator)

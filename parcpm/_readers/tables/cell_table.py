@@ -18,7 +18,7 @@ from parcpm._readers.sources.rows import Batch, EvenLines, Row, Rows
 from parcpm._readers.tables import labview
 from parcpm._readers.tables.body import MOST_SUMMARY_ROWS, Body, summary_rows
 from parcpm._readers.tables.headings import Headings
-from parcpm._readers.tables.layout import Survey, aligned
+from parcpm._readers.tables.outline import Survey, aligned
 from parcpm._readers.tables.table import Columns, Table
 from parcpm._readers.tables.time_names import with_name_of_time
 from parcpm._readers.values.cells import (
@@ -48,26 +48,26 @@ class CellTable(Table):
         self._pads_rows = source.pads_rows or self._is_labview
         self._later_segments: list[int] = []
         known = labview.heading_row(head) if self._is_labview else None
-        layout = Survey(head, options.missing, self._pads_rows, is_list).layout(names, known)
-        body = [row for row in head[layout.start :] if not row[2]]
+        outline = Survey(head, options.missing, self._pads_rows, is_list).outline(names, known)
+        body = [row for row in head[outline.start :] if not row[2]]
         if not body:
             raise InputError(
                 f"{self.path}: no rows of numbers were found; "
                 f"check the file's content{source.header_advice(head)}"
             )
-        self._first_line, self._key = body[0][0], layout.key
+        self._first_line, self._key = body[0][0], outline.key
         first_rows = [cells for _, cells, _ in body[:_FIRST_ROWS]]
         data = [cells for cells in first_rows if not any(map(names_a_summary, cells[:1]))]
         self.first_rows = first_rows if is_list or not data else data
         self._filled_width = Counter(map(value_width, self.first_rows)).most_common(1)[0][0]
         self.guessed_encoding, self.advice = source.guessed_encoding, source.advice
-        self._heading = None if layout.heading is None else head[layout.heading]
-        self._heading_rows = [head[index] for index in layout.other_headings]
+        self._heading = None if outline.heading is None else head[outline.heading]
+        self._heading_rows = [head[index] for index in outline.other_headings]
         if not self._heading:
             self.advice += source.header_advice(head)
             self._heading = self._skipped_heading(names)
         self.width = self._name_columns(self._heading) if self._heading else self._usual_width()
-        if passed := [head[index][0] for index in layout.passed_over if not self._is_labview]:
+        if passed := [head[index][0] for index in outline.passed_over if not self._is_labview]:
             self._note_left_out(passed, "of numbers above the data")
 
     def _skipped_heading(self, names: Collection[str]) -> Row | None:

@@ -25,7 +25,7 @@ _MOST_HEADING_ROWS = 4
 
 
 @dataclass(frozen=True)
-class Layout:
+class Outline:
     """Rows are given by their index in the sample."""
 
     start: int
@@ -168,7 +168,7 @@ class Survey:
             named = {column for name in names for column in headings.mentions(name)}
         return len(named), any(is_named_time(headings, c) for c in range(min(len(cells), _GLANCE)))
 
-    def layout(self, names: Collection[str], heading: int | None = None) -> Layout:
+    def outline(self, names: Collection[str], heading: int | None = None) -> Outline:
         """`heading` is the row of names, if the format tells it."""
         above: list[int] = []
         if heading is None:
@@ -198,7 +198,7 @@ class Survey:
         ]
         others = above + [index for index in below if index not in passed_over]
         key = self._columns[0] if self._columns else None
-        return Layout(start, heading, others, key, passed_over)
+        return Outline(start, heading, others, key, passed_over)
 
     def _pass_settings(self, names: Collection[str]) -> None:
         """A block above the first row that holds all the wanted names is not the data."""
