@@ -72,6 +72,16 @@ STATISTICS = {"Min": LOG.min(0), "Max": LOG.max(0), "Mean": LOG.mean(0), "SD": L
         ("", ">time:{t}\n>centre:{a}\n>edge:{b}"),
         ("", '{{"t": {t}, "centre": {a}, "edge": {b}}}'),
         ("", "{c:%Y-%m-%d %H:%M:%S}\tcentre:{a}\tedge:{b}"),
+        ("", "{{'t': {t}, 'centre': {a}, 'edge': {b}}}"),
+        ("", "({t}, {a}, {b})"),
+        ("", "b'{t},{a},{b}\\r\\n'"),
+        ("", "time: {t}, Temperature centre: {a} C, Temperature edge: {b} C"),
+        ("CH,Name\nCH1,centre\nCH2,edge\nNumber,Stamp,CH1,CH2\nNO.,Time,C,C", "{n},{t},{a},{b}"),
+        ("Ch,CH-1,CH-2,Event\nComment,centre,edge\nTime,[C],[C],Event", "{t},{a},{b},0"),
+        (
+            "Date;Time;centre;edge",
+            lambda n, c, a, b, **_: f"{'14.05.25' * (n == 1)};{c:%T};{a};{b}",
+        ),
         ("Found 2 devices.\nResolution: 12", "t:{t},centre:{a},edge:{b}"),
         ("ntre:21.2,edge:20.7", "t:{t},centre:{a},edge:{b}"),
     ],
@@ -154,6 +164,11 @@ def test_a_gap_beside_a_word_is_no_heading(tmp_path, gap):
 def test_a_heading_may_begin_with_the_numbers_of_channels(tmp_path):
     content = log_text("101,102,time", "{a},{b},{t}")
     assert_read(read_log(tmp_path, content, columns=[1, 2]), ROWS, LOG)
+
+
+def test_a_fraction_of_a_second_may_have_its_own_column(tmp_path):
+    content = log_text("Tag,,centre,edge\nTime,sec", "{c:%T},0.{ms:03},{a},{b}", step=0.25)
+    assert_read(read_log(tmp_path, content), ROWS / 4, LOG)
 
 
 def test_elapsed_time_beside_a_date_is_no_clock(tmp_path):

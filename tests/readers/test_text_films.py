@@ -38,6 +38,15 @@ PICTURES = {
     "rows alone": lambda f: with_axes(f, None, range(300, 306)),
     "named": lambda f: with_axes(f, [f"X{k}" for k in range(8)], [f"Y{k}" for k in range(6)]),
     "no corner": lambda f: with_axes(f, range(40, 48), range(30, 36), separator=" "),
+    "with units": lambda f: with_axes(
+        f, [f"{k} mm" for k in range(8)], [f"{k} mm" for k in range(6)]
+    ),
+    "below": lambda f: matrix_text(f) + "0,1,2,3,4,5,6,7\n",
+    "at the right": lambda f: "".join(
+        f"{line},{k}\n" for k, line in enumerate(matrix_text(f).split())
+    ),
+    "number as label": lambda f: "17" + matrix_text(f, before=","),
+    "padded size": lambda f: "8,6,,,,,,\n" + matrix_text(f),
     "margin": lambda f: matrix_text(f, before=","),
     "wide margin": lambda f: matrix_text(f, ";", ";;").replace(".", ",").replace("\n", ";\r\n"),
     "tab margin": lambda f: matrix_text(f, "\t", "\t"),
@@ -61,13 +70,15 @@ def test_the_pixels_are_found(tmp_path, form, options):
     save_frames(tmp_path, FRAMES, PICTURES[form])
     read = read_film(tmp_path, "ir/*.csv", **options)
     assert_read(read, FRAMES, FILM)
-    assert form in ("plain", "size", "statistics", "units") or "left out" in read[2]
+    assert form in ("plain", "size", "padded size", "statistics", "units") or "left out" in read[2]
 
 
 @pytest.mark.parametrize(
     "title", ["\n", "Frame {k}\n", "\nt = {k}.0 s\n", "{c:%H:%M:%S}.000\n", "{k}\n"]
 )
-@pytest.mark.parametrize("form", ["plain", "cropped", "margin", "label", "named"])
+@pytest.mark.parametrize(
+    "form", ["plain", "cropped", "margin", "label", "number as label", "named"]
+)
 def test_frames_stand_below_each_other(tmp_path, form, title):
     clocks = (START + datetime.timedelta(seconds=k) for k in range(7))
     parts = (title.format(k=k, c=c) + PICTURES[form](FILM[k]) for k, c in enumerate(clocks))
@@ -133,6 +144,7 @@ def stamped(template, seconds):
         [f"{s}-{n + 8:04}" for n, s in enumerate(stamped("{c:%Y-%m-%d_%H-%M-%S}", FRAMES / 3))],
         stamped("{c:%Y-%m-%dT%H-%M-%S}.{ms:03}", FRAMES / 3),
         stamped("{c:%Y%m%d%H%M%S}{ms:03}", FRAMES / 3),
+        ["102156a", "102156b", "102156c", "102157a", "102157b", "102157c", "102158a"],
         [f"t{k / 3:.2f}s" for k in FRAMES],
     ],
     ids=lambda names: names[1],
@@ -175,3 +187,17 @@ def test_a_first_row_that_only_happens_to_count_is_kept(tmp_path, form):
 
     save_frames(tmp_path, FRAMES, write, film)
     assert_read(read_film(tmp_path, "ir/*.csv"), FRAMES, film)
+
+
+@pytest.mark.parametrize("template", ["IR_{c:%H%M%S}", "{c:%H.%M.%S}", "{c.minute}m{c.second}s"])
+@pytest.mark.parametrize("seconds", [FRAMES, HOLED])
+def test_a_carry_to_the_next_minute_is_no_hole(tmp_path, template, seconds):
+    save_frames(tmp_path, stamped(template, seconds))
+    assert_read(read_film(tmp_path, "ir/*.csv"), seconds, FILM)
+
+
+def test_names_that_midnight_puts_out_of_order_have_to_be_listed(tmp_path):
+    names = stamped("{c:%H-%M-%S}", 49081 + FRAMES)
+    save_frames(tmp_path, names)
+    assert "in their order" in refusal(read_film, tmp_path, "ir/*.csv")
+    assert_read(read_film(tmp_path, [f"ir/{name}.csv" for name in names]), FRAMES, FILM)

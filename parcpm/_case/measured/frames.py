@@ -106,7 +106,7 @@ class Film:
         x0, x1, y0, y1 = options.extent or (0, width, 0, height)
         _, rows, columns = stack.shape
         is_square = math.isclose((columns + 1) * (y1 - y0), rows * (x1 - x0), rel_tol=1e-6)
-        return (rows, columns + 1) if is_square else None
+        return (rows, columns + 1) if is_square and rows > 2 else None
 
     def _place(self, rows: int, columns: int) -> Pixels:
         options, label = self._options, self._label

@@ -25,6 +25,8 @@ _STAMPED = re.compile(
 )
 _GIVE_TIMES = "give each frame's time in the experiment's times in place of a rate"
 _UNITS_OF_CASES = (1.0, 1e-3, 60.0, 3600.0)
+_LONGEST_HOLE = 30
+"""In frames. A hole that is also longer than the film more likely shows files out of order."""
 
 
 def frame_numbers(paths: Sequence[Path], rate: float, label: str) -> Array:
@@ -37,7 +39,7 @@ def frame_numbers(paths: Sequence[Path], rate: float, label: str) -> Array:
         if _has_counter(keys):
             return counted
         return steps_of_rate(_clock_times(stamps, paths), rate, label)
-    if _has_repeats_numbered(paths):
+    if _has_repeats_numbered(paths) or _has_repeats_lettered(paths):
         return counted
     usual = Counter(tuple(key[::2]) for key in keys).most_common(1)[0][0]
     for path, key in zip(paths, keys, strict=True):
@@ -47,9 +49,12 @@ def frame_numbers(paths: Sequence[Path], rate: float, label: str) -> Array:
                 "or give the files as a list"
             )
     varying = [i for i in range(1, len(usual) * 2 - 1, 2) if len({key[i] for key in keys}) > 1]
+    names = [path.name for path in paths]
+    if rate <= 1 and (seconds := _seconds_across_minutes(paths)) is not None:
+        return steps_of_rate(Recorded(seconds, 1.0, names), rate, label)
     if len(varying) != 1:
         return counted
-    numbers, names = [key[varying[0]] for key in keys], [path.name for path in paths]
+    numbers = [key[varying[0]] for key in keys]
     offsets = np.array([float(number - numbers[0]) for number in numbers])
     digits = max(-number.as_tuple().exponent for number in numbers)
     after = re.match(r"[ _]?([a-z\u00b5]*)", usual[varying[0] // 2 + 1])
@@ -81,6 +86,12 @@ def steps_of_rate(recorded: Recorded, rate: float, label: str) -> Array:
     steps = np.diff(seconds) * rate
     whole = np.round(steps)
     is_fine = recorded.resolution * rate <= 1.001
+    if whole.max() > max(counted.size, _LONGEST_HOLE):
+        index = int(whole.argmax())
+        raise InputError(
+            f"{label}: {steps[index] / rate:g} s lie between {recorded.names[index]} and "
+            f"{recorded.names[index + 1]}; list the frames' files in their order, or {_GIVE_TIMES}"
+        )
     if is_fine and whole.min() == 1 and np.abs(steps - whole).max() < 0.1:
         return np.r_[0, np.cumsum(whole)]
     if seconds[-1] > 0 and fits(counted, seconds[-1] / counted[-1]):
@@ -110,6 +121,26 @@ def _clock_times(stamps: Sequence[re.Match[str]], paths: Sequence[Path]) -> Reco
     return Recorded(seconds, 10.0**-size, [path.name for path in paths])
 
 
+def _seconds_across_minutes(paths: Sequence[Path]) -> Array | None:
+    """The times in names like 21-59, 22-00 or 2159, 2200, where only the carry shows a clock."""
+    fields = [re.findall(r"\d+", path.stem) for path in paths]
+    columns = [list(each) for each in zip(*fields, strict=False) if len(set(each)) > 1]
+    if len(columns) == 1 and 4 <= len(columns[0][0]) <= 6:
+        number = np.array(columns[0], float)
+        parts = np.array([number // 10_000, number // 100 % 100, number % 100])
+    elif 2 <= len(columns) <= 3 and all(len(cell) <= 2 for each in columns for cell in each):
+        parts = np.array(columns, float)
+    else:
+        return None
+    seconds = 60.0 ** np.arange(len(parts))[::-1] @ parts
+    steps, carries = np.diff(seconds), np.diff(parts[-1]) < 0
+    if parts[1:].max() > 59 or steps.min() <= 0 or carries.all() or not carries.any():
+        return None
+    is_even = steps[carries].min() <= 5 * np.median(steps[~carries]) and steps[carries].min() < 30
+    is_count = len(columns) == 1 and np.ptp(np.diff(number)) <= np.ptp(steps)
+    return seconds if is_even and not is_count else None
+
+
 def _has_counter(keys: Sequence[list]) -> bool:
     """Whether the first or last number of the names counts the frames one by one, beside a time.
 
@@ -126,10 +157,17 @@ def _has_repeats_numbered(paths: Sequence[Path]) -> bool:
     """Whether the names go like 57, 57_0, 57_1, 58, 58_0: each plain name, then its repeats."""
     plain, repeats = paths[0].stem, Counter[str]()
     for path in paths[1:]:
-        if re.fullmatch(re.escape(plain) + r"[-_ ]\(?\d+\)?", path.stem):
+        if re.fullmatch(re.escape(plain) + r"(?:[-_ ]?\(\d+\)|[-_ ]\d+|[-_ ]?[a-z])", path.stem):
             repeats[plain] += 1
         elif re.sub(r"\d+", "0", path.stem) == re.sub(r"\d+", "0", plain):
             plain = path.stem
         else:
             return False
     return len(repeats) > 1 and len(paths) - repeats.total() <= len(repeats) + 2
+
+
+def _has_repeats_lettered(paths: Sequence[Path]) -> bool:
+    """Whether the names go like 57a, 57b, 58a."""
+    forms = {re.sub(r"\d+", "0", path.stem) for path in paths}
+    is_lettered = all(re.search(r"0[-_ ]?[a-z]$", form) for form in forms)
+    return is_lettered and len(forms) > 1 == len({form[:-1] for form in forms})

@@ -44,6 +44,7 @@ class _Reader:
     def __init__(self, source: Rows, options: TextOptions) -> None:
         self._source = source
         self._gaps = {word.strip().casefold() for word in options.missing}
+        self._unit: str | None = None
         self._numbers = Numbers(options.decimal, options.missing, source.separator)
         self._head = head = source.sample(_SAMPLE_CELLS)
         rich = [cells for _, cells, comment in head if not comment and self._numbers_in(cells)]
@@ -59,11 +60,14 @@ class _Reader:
         usual = [cells for cells in rich if len(cells) == self._width]
         self._needed = Counter(len(without_blank_end(c)) for c in usual).most_common(1)[0][0]
         self._unit = next(filter(None, map(unit_in, usual[-1][_MOST_LABELS:_GLANCE])), "")
+        self._has_decimals = any(mark in "".join(usual[-1][:_GLANCE]) for mark in ".,")
         self._labels_found: dict[int, list[str]] = {}
         self._titles: list[Row] = []
         self._written = np.zeros(self._width, bool)
 
     def _is_word(self, cell: str) -> bool:
+        if kind_of(cell) == "quantity":
+            return self._unit not in (None, unit_in(cell))
         return kind_of(cell) in ("text", "stamp") and cell.strip().casefold() not in self._gaps
 
     def _numbers_in(self, cells: list[str]) -> bool:
@@ -74,6 +78,11 @@ class _Reader:
         ends = (end for end, cell in enumerate(cells[:_MOST_LABELS], 1) if self._is_word(cell))
         return max(ends, default=0)
 
+    def _is_counts(self, cells: list[str]) -> bool:
+        """Whether cells are like a frame's number or size, which a spreadsheet pads to a row."""
+        is_few = self._has_decimals and len(cells) <= _MOST_LABELS
+        return is_few and all(cell.strip().isdigit() for cell in cells)
+
     def _pixels(self, row: Row) -> list[str] | None:
         """A row's cells with its labels blanked, or None if it is a title."""
         line, cells, comment = row
@@ -83,6 +92,8 @@ class _Reader:
         if comment or 2 * words > len(rest[:_GLANCE]) or any(map(names_a_summary, cells[:labels])):
             return None
         if labels and (2 * len(rest) < self._needed - labels + 1 or not self._numbers_in(rest)):
+            return None
+        if 0 < 2 * len(filled) < self._needed and self._is_counts(filled):
             return None
         if len(cells) < self._needed and not (self._source.pads_rows and len(rest) > 2):
             return None
@@ -137,6 +148,8 @@ class _Reader:
             return None
         values = np.full((len(batch), self._width), np.nan)
         values[:, left:right] = loaded
+        if self._needed > 2 and np.isnan(values[:, self._needed // 2 :]).all(axis=1).any():
+            return None  # such a row may be a title
         self._written |= ~np.isnan(values).all(axis=0) | [bool(cell.strip()) for cell in cells]
         return values
 
@@ -153,6 +166,8 @@ class _Reader:
         path = self._source.path
         if not (written := np.flatnonzero(self._written)).size:
             raise InputError(f"{path}: no rows of numbers were found; check the file's content")
+        if written.size > 2 and self._take_numbers_as_labels(values, lines, is_written, written[0]):
+            written = written[1:]
         self._numbers.check_marks(values[1:], str(path))  # the first row may number the pixels
         self._check_titles(lines[is_written])
         form = f"{self._source.form}, {self._numbers.mark_in_words}"
@@ -160,6 +175,21 @@ class _Reader:
         notes = [f"the unit {self._unit!r} is taken off the numbers"] if self._unit else []
         labels, is_bare = self._labels_found, self._is_bare(lines[is_written])
         return Matrix(values, lines, is_written, labels, self._titles, filled, is_bare, form, notes)
+
+    def _take_numbers_as_labels(
+        self, values: Array, lines: Array, is_written: Array, column: int
+    ) -> bool:
+        """Whether a column is empty but for a number beside the first row of each frame."""
+        cells = values[is_written, column : column + 2]
+        rows = np.flatnonzero(~np.isnan(cells[:, 0]))
+        if not 0 < 4 * rows.size <= len(cells) or np.isnan(cells[:, 1]).mean() > 0.5:
+            return False
+        if not np.array_equal(rows * rows.size, len(cells) * np.arange(rows.size)):
+            return False
+        for line, number in zip(lines[is_written][rows], cells[rows, 0], strict=True):
+            self._labels_found[int(line)] = [""] * column + [f"{number:g}"]
+        values[:, column] = np.nan
+        return True
 
     def _is_bare(self, lines: Array) -> tuple[bool, bool]:
         rows = [

@@ -153,10 +153,14 @@ class TextFilm(InMemory):
                     f"{counted(count, 'column')} without numbers at the {edge} left out; "
                     "if pixels belong there, set shape = [rows, columns]"
                 )
-        film = film[:, :, start:right]
+        film = film[:, top:, start:right]
+        if not shape or film.shape[1:] != tuple(shape):
+            bottom, end = (_is_axis(each[::-1], False, False) for each in (film[0], film[0].T))
+            film = film[:, : film.shape[1] - bottom, : film.shape[2] - end]
+            notes += ["the pixels' numbers in the last row or column left out"] * (bottom or end)
         if len(film) > 1:
             notes.append(f"{counted(len(film), 'frame')} stand one below the other")
-        return film[:, top:]
+        return film
 
     def _times(self, blocks: list[Array]) -> Recorded | None:
         """The clock times in the frames' labels or titles, if each has one."""
@@ -204,4 +208,5 @@ def _is_axis(lines: Array, has_corner: bool, is_bare: bool) -> bool:
     if counts and is_bare and not is_parallel and (lines[1:3] % 1 > 0).mean() > 0.3:
         return surprise(0) > 1e-6
     is_abrupt = len(lines) > 3 and surprise(0) > 10 * surprise(1) and not is_parallel
-    return bool(surprise(0) > np.ptp(lines[0]) / 4 and (has_corner or counts or is_abrupt))
+    is_count = counts and not (len(lines) > 3 and surprise(0) <= 3 * surprise(1) < np.inf)
+    return bool(surprise(0) > np.ptp(lines[0]) / 4 and (has_corner or is_count or is_abrupt))

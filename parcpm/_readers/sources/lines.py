@@ -20,6 +20,8 @@ _HELD_BYTES = 2 * limits.MIB
 """A smaller file, such as one frame of many, is decoded only once."""
 _PADDING = "\ufeff\x1a\0"
 _SAMPLE_LINES = 12
+_WRAPPED = re.compile(r"(?:[(\[]|b')([^()\[\]\\]*+)(?:[)\]]|(?:\\r)?\\n')")
+"""A row as Python prints a tuple, a list or the bytes from a serial port."""
 
 
 class TextLines:
@@ -34,9 +36,15 @@ class TextLines:
         self.is_guessed = not options.encoding and self.encoding == WESTERN
         if self.is_guessed:
             self.encoding = guess_code_page(path, names)
-        is_small = path.stat().st_size <= _HELD_BYTES
-        self._held = list(self._pieces()) if is_small else None
-        self.head = self._head((options.skip or 0) + 1)
+        self._is_wrapped = False
+        self._look(options.skip or 0)
+        if self.typical and all(map(_WRAPPED.fullmatch, self.typical[1:] or self.typical)):
+            self._is_wrapped = True
+            self._look(options.skip or 0)
+
+    def _look(self, skip: int) -> None:
+        self._held = list(self._pieces()) if self.path.stat().st_size <= _HELD_BYTES else None
+        self.head = self._head(skip + 1)
         with_digits = (line for line in reversed(self.head) if re.search(r"\d", line))
         self.typical = list(itertools.islice(with_digits, _SAMPLE_LINES))[::-1]
         """The last lines of the head that hold a digit, which are most likely data."""
@@ -76,6 +84,8 @@ class TextLines:
                 self._check_lengths(first, lines)
             if any(mark in text for mark in _PADDING):
                 lines = [line.strip(_PADDING) for line in lines]
+            if self._is_wrapped:
+                lines = [m[1] if (m := _WRAPPED.fullmatch(line)) else line for line in lines]
             yield first, lines
             first += len(lines)
 

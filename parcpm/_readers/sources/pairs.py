@@ -12,10 +12,10 @@ from parcpm._readers.values import units
 
 _NUMBER = r"[-+\u2212]?(?:\d+(?:\.\d*|,\d+(?![.\d]))?|\.\d+)(?:[eE][-+]?\d+)?"
 _STAMP = r"(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T])?\d\d?:\d\d:\d\d(?:\.\d+)?Z?"
-_END = r"(?![^\s,;|}&\"])"
+_END = r"(?![^\s,;|}\]&\"])"
 _VALUE = rf"(?:{_STAMP}|{_NUMBER}(?: ?(?:{units.IN_CELL})(?! *[:=]))?){_END}"
 _ITEM = re.compile(
-    rf'[\s,;|{{}}>&]*+(?:"?(?P<name>[^\W\d][^:=,;|\t"]{{0,60}}?)"? *[:=] *+'
+    rf'[\s,;|{{}}\[\]>&]*+(?:"?(?P<name>[^\W\d][^:=,;|\t"]{{0,60}}?)"? *[:=] *+'
     rf'"?(?P<value>{_VALUE}|(?![^\s,;|}}&"]*+ *[:=])[^\s,;|}}&"]*+)"?|(?P<bare>{_VALUE})|$)'
 )
 _LONGEST = 20_000
@@ -27,7 +27,7 @@ Items = dict[str, str]
 def _items(line: str) -> Items:
     """A line's values by name, or nothing if it is other text. A bare value is named `#1`, ..."""
     items: Items = {}
-    position = bare = 0
+    line, position, bare = line.replace("'", '"') if line.startswith("{") else line, 0, 0
     if stamp := LEADING_STAMP.match(line):
         items[_CLOCK], position = " ".join(filter(None, stamp.groups())), stamp.end()
     while position < len(line):

@@ -102,7 +102,10 @@ class CellTable(Table):
         names = without_blank_end(heading[1])
         if len(names) < self._filled_width:
             names = aligned(names, typical)
-        names = with_name_of_time(names, [cells for _, cells, _ in self._heading_rows])
+        others = [without_blank_end(cells) for _, cells, _ in self._heading_rows]
+        if any(len(cells) == self._filled_width for cells in others):
+            names += [""] * (self._filled_width - len(names))
+        names = with_name_of_time(names, others)
         self.headings = Headings(
             names,
             [cells for number, cells, _ in self._heading_rows if number > line],

@@ -22,8 +22,9 @@ _BETWEEN_PARTS = re.compile(r"[()\[\]{}<>:;,@|=/\\]| [-\u2013] ")
 _CHANNEL = (
     r"(?:ch(?:an(?:nel)?)?|ai|tc?|temp|rtd|in(?:put)?|sensor|probe|kanal|canal|voie)[ _.#-]?\d+"
 )
-_BEFORE_NAME = re.compile(rf"^(?:{_CHANNEL}|\d+)[ _.-]+", re.IGNORECASE)
-_AFTER_NAME = re.compile(rf"[ _.-]+(?:{_CHANNEL}|ave\.?|avg|last)$", re.IGNORECASE)
+_QUANTITY = r"temp(?:erature?)?"
+_BEFORE_NAME = re.compile(rf"^(?:{_CHANNEL}|{_QUANTITY}|\d+)[ _.-]+", re.IGNORECASE)
+_AFTER_NAME = re.compile(rf"[ _.-]+(?:{_CHANNEL}|{_QUANTITY}|ave\.?|avg|last)$", re.IGNORECASE)
 _DERIVED = re.compile(r"(?:alarm|alm|status|flag|std|stdev|sd|min|max|error|set ?point)\b")
 """Words that mark a column as being about a sensor, and not its readings."""
 
@@ -97,8 +98,9 @@ class Headings:
         unit_row = max(below, key=lambda row: sum(map(is_unit, row[:50])), default=())
         known = set(self.names)
         for column, name in enumerate(self.names):
-            if not name and above and column < len(above[-1]):
-                name = self.names[column] = name_in(above[-1][column])
+            if not name:
+                others = (row[column] for row in (*above[-1:], *below[-1:]) if column < len(row))
+                name = self.names[column] = next(filter(None, map(name_in, others)), "")
             stem, unit, doubtful = _split(name)
             if _in_lettered_series(name, unit, known):
                 stem, unit, doubtful = _normal(name), "", False
@@ -126,12 +128,14 @@ class Headings:
 
     def add_settings(self, rows: Iterable[Sequence[str]]) -> None:
         """Take second names from a table of channels, whose rows begin like `CH1, centre`."""
-        by_number = defaultdict(list)
+        by_channel = defaultdict(list)
         for column, stem in enumerate(self.stems):
-            if re.fullmatch(_CHANNEL, stem, re.IGNORECASE):
-                by_number[re.sub(r"\D", "", stem)].append(column)
+            for title in {stem, *map(str.strip, self._other_names[column])}:
+                if re.fullmatch(_CHANNEL, title, re.IGNORECASE):
+                    by_channel[title].append(column)
+                    by_channel[re.sub(r"\D", "", title)].append(column)
         for channel, name, *_ in (row for row in rows if len(row) > 1):
-            if len(columns := self.matches(channel.strip()) or by_number[channel.strip()]) == 1:
+            if len(columns := self.matches(channel.strip()) or by_channel[channel.strip()]) == 1:
                 self._other_names[columns[0]].append(name)
 
     def mentions(self, name: str) -> list[int]:

@@ -202,8 +202,8 @@ def _fraction(table: Table, column: int, stamps: list[int], is_given: bool) -> f
     clock moves on by no more than they do.
     """
     name = table.headings.names[column] if table.headings else ""
-    size = time_unit(name, table.unit(column)) or (1e-3 if is_given else 1.0)
-    if size >= 1 or not (values := size * _sample(table, column)).size:
+    size = time_unit(name, table.unit(column)) or (1e-3 if is_given else None)
+    if not size or size > 1 or not (values := size * _sample(table, column)).size:
         return None
     ticks = _ticks(table, stamps)
     is_elapsed = (np.diff(values) > 0).all() and ticks <= 2 and not is_given

@@ -9,7 +9,16 @@ from parcpm._readers.values.units import seconds_in, temperature_scale
 
 _TIME_NAMES = (
     *("t", "time", "times", "elapsed", "elapsed time", "elapsed_time", "seconds", "x_value"),
-    *("timestamp", "time stamp", "datetime", "date time", "date/time", "date", "clock"),
+    *(
+        "timestamp",
+        "time stamp",
+        "datetime",
+        "date time",
+        "date/time",
+        "date&time",
+        "date",
+        "clock",
+    ),
     *("zeit", "uhrzeit", "datum", "temps", "tiempo", "tempo"),
 )
 _TIME_WORD = re.compile(

@@ -80,6 +80,9 @@ def _clock_times(
         )
     parts = dict(zip(timing.parts.values(), read.numbers.T, strict=False))
     timed = ~np.isnan(read.numbers[:, : len(parts)]).any(axis=1)
+    if len(read.texts) > 1 and "" in (dates := read.texts[0]):  # written only when it changes
+        for row in range(1, len(dates)):
+            dates[row] = dates[row] or dates[row - 1]
     for texts in read.texts:
         timed &= [cell[:1].isdigit() or kind_of(cell) != "gap" for cell in texts]
     if not (rows := np.flatnonzero(timed)).size:

@@ -20,7 +20,7 @@ _TEMPERATURE = re.compile(r"(?:.*[\W_]|o|deg\w*?)?(?:([cfk])|(c)elsius|(f)ahrenh
 
 IN_CELL = (
     r"(?:[°º˚*'] ?|[dD]eg(?:\.|rees)? ?|o)?(?:Celsius|Fahrenheit|Kelvin|[CFK])|[℃℉°]|deg"
-    r"|[muµμ]?[VAW]|[muµμ]?s|sec|min|h|[cm]?m|k?(?:Ω|Ohm)|%"
+    r"|[muµμ]?[VAW]|[muµμ]?s|secs?|SECS|min|h|[cm]?m|k?(?:Ω|Ohm)|%"
 )
 """A pattern of the units that instruments write after each number."""
 
