@@ -171,6 +171,13 @@ def test_a_fraction_of_a_second_may_have_its_own_column(tmp_path):
     assert_read(read_log(tmp_path, content), ROWS / 4, LOG)
 
 
+def test_seconds_that_only_rise_are_the_elapsed_time(tmp_path):
+    content = log_text(
+        "clock,seconds,centre,edge", lambda t, a, b, **_: f"9:00:00,{t + 0.5},{a},{b}", 0.01
+    )
+    assert_read(read_log(tmp_path, content), 0.5 + ROWS / 100, LOG)
+
+
 def test_elapsed_time_beside_a_date_is_no_clock(tmp_path):
     content = log_text("date,time,centre,edge", "{c:%Y-%m-%d},{t:g},{a},{b}", step=12)
     assert_read(read_log(tmp_path, content, end=140), 12 * ROWS, LOG)

@@ -208,5 +208,4 @@ def _is_axis(lines: Array, has_corner: bool, is_bare: bool) -> bool:
     if counts and is_bare and not is_parallel and (lines[1:3] % 1 > 0).mean() > 0.3:
         return surprise(0) > 1e-6
     is_abrupt = len(lines) > 3 and surprise(0) > 10 * surprise(1) and not is_parallel
-    is_count = counts and not (len(lines) > 3 and surprise(0) <= 3 * surprise(1) < np.inf)
-    return bool(surprise(0) > np.ptp(lines[0]) / 4 and (has_corner or is_count or is_abrupt))
+    return bool(surprise(0) > np.ptp(lines[0]) / 4 and (has_corner or counts or is_abrupt))

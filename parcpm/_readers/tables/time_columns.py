@@ -205,6 +205,8 @@ def _fraction(table: Table, column: int, stamps: list[int], is_given: bool) -> f
     size = time_unit(name, table.unit(column)) or (1e-3 if is_given else None)
     if not size or size > 1 or not (values := size * _sample(table, column)).size:
         return None
+    if size == 1 and not (np.diff(values) < 0).any():
+        return None
     ticks = _ticks(table, stamps)
     is_elapsed = (np.diff(values) > 0).all() and ticks <= 2 and not is_given
     is_named_part = table.headings and time_names.part_of_time(table.headings, column, None)
