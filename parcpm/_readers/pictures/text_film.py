@@ -1,5 +1,6 @@
 """The pictures in a matrix of text: cut into frames, and less their margins and pixel numbers."""
 
+import bisect
 from collections.abc import Sequence
 
 import numpy as np
@@ -168,7 +169,7 @@ class TextFilm(InMemory):
         lines = [int(matrix.lines[block[0]]) for block in blocks]
         beside = {line: list(matrix.labels.get(line, ())) for line in lines}
         for line, cells, _ in matrix.titles:
-            if (frame := int(np.searchsorted(lines, line))) < len(lines):
+            if (frame := bisect.bisect_left(lines, line)) < len(lines):
                 beside[lines[frame]] += cells[:4]
         for cells in beside.values():
             clocks = [c.strip() for c in cells if (f := form_of(c.strip())) and "third" in f.spans]
