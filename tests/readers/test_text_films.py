@@ -201,3 +201,20 @@ def test_names_that_midnight_puts_out_of_order_have_to_be_listed(tmp_path):
     save_frames(tmp_path, names)
     assert "in their order" in refusal(read_film, tmp_path, "ir/*.csv")
     assert_read(read_film(tmp_path, [f"ir/{name}.csv" for name in names]), FRAMES, FILM)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda t, frame: f"t = {t:.1f} s\n" + matrix_text(frame),
+        lambda t, frame: f"{t}" + matrix_text(frame, before=","),
+        lambda t, frame: f"{t}," + matrix_text([frame.ravel()]),
+        lambda t, frame: f"10:21:{t:04.1f}\n" + matrix_text(frame),
+    ],
+    ids=["title", "label", "row", "clock"],
+)
+def test_times_in_a_file_of_many_frames_show_lost_frames_and_a_wrong_rate(tmp_path, write):
+    save(tmp_path, "film.csv", "".join(map(write, HOLED / 2, FILM)))
+    assert_read(read_film(tmp_path, "film.csv", rate=2, shape=[6, 8]), HOLED / 2, FILM)
+    save(tmp_path, "film.csv", "".join(map(write, FRAMES / 2, FILM)))
+    assert "not at rate = 5" in refusal(read_film, tmp_path, "film.csv", rate=5, shape=[6, 8])

@@ -187,7 +187,7 @@ class _Reader:
         if not np.array_equal(rows * rows.size, len(cells) * np.arange(rows.size)):
             return False
         for line, number in zip(lines[is_written][rows], cells[rows, 0], strict=True):
-            self._labels_found[int(line)] = [""] * column + [f"{number:g}"]
+            self._labels_found[int(line)] = [""] * column + [f"{number:.15g}"]
         values[:, column] = np.nan
         return True
 

@@ -10,9 +10,8 @@ from parcpm._readers.messages import counted
 from parcpm._readers.options import TextOptions
 from parcpm._readers.pictures.matrix import misplaced_label, read_matrix
 from parcpm._readers.pictures.stacks import InMemory, Recorded
+from parcpm._readers.pictures.titles import recorded_in
 from parcpm._readers.sources.rows import Rows
-from parcpm._readers.values.clock import read_stamps
-from parcpm._readers.values.stamps import form_of
 from parcpm._types import Array
 
 Span = tuple[int, int]
@@ -107,6 +106,8 @@ class TextFilm(InMemory):
             )
         if _is_axis(values[:, right - size :], False, self._matrix.is_bare[0]):
             raise InputError(f"{self._source.path}: the first row numbers the pixels; set skip")
+        for line, numbers in zip(self._matrix.lines[rows], leading[:, -1:], strict=True):
+            self._matrix.labels.setdefault(int(line), [f"{each:.15g}" for each in numbers])
         self._notes.append(
             f"each of {counted(len(rows), 'row')} is a frame of {shape[0]} x {shape[1]}, row by row"
             + (f", after {counted(right - size, 'other column')}" if right > size else "")
@@ -164,22 +165,15 @@ class TextFilm(InMemory):
         return film
 
     def _times(self, blocks: list[Array]) -> Recorded | None:
-        """The clock times in the frames' labels or titles, if each has one."""
-        matrix, stamps = self._matrix, []
+        matrix = self._matrix
         lines = [int(matrix.lines[block[0]]) for block in blocks]
-        beside = {line: list(matrix.labels.get(line, ())) for line in lines}
+        titles: list[list[list[str]]] = [[] for _ in lines]
         for line, cells, _ in matrix.titles:
             if (frame := bisect.bisect_left(lines, line)) < len(lines):
-                beside[lines[frame]] += cells[:4]
-        for cells in beside.values():
-            clocks = [c.strip() for c in cells if (f := form_of(c.strip())) and "third" in f.spans]
-            if len(clocks) != 1:
-                return None
-            stamps += clocks
-        form = form_of(stamps[0])
-        digits = len(stamps[0][form.spans["fraction"]]) if form and "fraction" in form.spans else 0
-        times = read_stamps(stamps, None, False, lambda frame: self._source.place(lines[frame]))
-        return Recorded(times.seconds, 10.0**-digits, [f"{self._source.unit} {n}" for n in lines])
+                titles[frame].append(cells[:4])
+        for rows, line in zip(titles, lines, strict=True):
+            rows.append(matrix.labels.get(line, []))
+        return recorded_in(titles, [f"{self._source.unit} {line}" for line in lines])
 
 
 def _counts(line: Array) -> bool:
