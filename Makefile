@@ -31,7 +31,7 @@ demo: setup
 	@echo "The picture is $$(cd "$(DEMO)" && pwd)/report.png"
 
 test: setup
-	@$(IN_VENV) python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+	@$(IN_VENV) python -m pytest -n 2 --dist loadfile $(ARGS)
 
 lint:
 	@PYTHON="$(PYTHON)" scripts/setup.sh "$(VENV)" dev
