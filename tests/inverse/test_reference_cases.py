@@ -73,6 +73,7 @@ def test_rotating_with_its_angle_unknown():
     assert max(result.summary["errors"][name] for name in ("k11", "k22")) <= 0.07
 
 
+@pytest.mark.slow
 def test_milling_field(shared):
     result = invert(shared / "cases/milling/case.toml")
     assert result.k11.min() > 0

@@ -10,7 +10,7 @@ import pytest
         (1, "not normal_equations and not inversion"),
         (2, ""),
         (3, ""),
-        (4, "normal_equations"),
+        pytest.param(4, "normal_equations", marks=pytest.mark.slow),
         pytest.param(8, "", marks=pytest.mark.crowded),
     ],
 )

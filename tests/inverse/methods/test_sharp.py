@@ -176,6 +176,7 @@ def run(launch, ranks, *words, code=0):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_a_run_resumes_on_other_ranks_before_and_after_its_cells_are_split(launch, tmp_path):
     sensors = np.linspace(0.01, 0.99, 30).tolist()
     more = f'sensors = {sensors}\nnoise = 0.005\n[truth]\nk = "{JOINT}"'

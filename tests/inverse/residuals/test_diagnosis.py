@@ -157,6 +157,7 @@ def test_a_first_guess_in_the_wrong_unit_is_recovered_from_or_named():
     assert "radial seems about 1,000 times too small" in summary["diagnosis"][0]["advice"]
 
 
+@pytest.mark.slow
 def test_milling_is_not_explained(shared):
     summary = parcpm.invert(parcpm.load(shared / "cases/milling/case.toml")).summary
     assert not summary["succeeded"] and causes(summary)[-1] == "model"
