@@ -11,7 +11,13 @@ from parcpm._errors import InputError
 from parcpm._readers.messages import counted, shown
 from parcpm._readers.options import TextOptions
 from parcpm._readers.sources.rows import EvenLines, Row, Rows
-from parcpm._readers.values.cells import kind_of, names_a_summary, unit_in, without_blank_end
+from parcpm._readers.values.cells import (
+    gap_words,
+    kind_of,
+    names_a_summary,
+    unit_in,
+    without_blank_end,
+)
 from parcpm._readers.values.numbers import Numbers
 from parcpm._types import Array
 
@@ -43,7 +49,7 @@ class Matrix:
 class _Reader:
     def __init__(self, source: Rows, options: TextOptions) -> None:
         self._source = source
-        self._gaps = {word.strip().casefold() for word in options.missing}
+        self._gaps = gap_words(options.missing)
         self._unit: str | None = None
         self._numbers = Numbers(options.decimal, options.missing, source.separator)
         self._head = head = source.sample(_SAMPLE_CELLS)

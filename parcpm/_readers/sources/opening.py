@@ -4,7 +4,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from parcpm._readers.options import TextOptions
-from parcpm._readers.sources.formats import format_of
+from parcpm._readers.sources.formats import Format
 from parcpm._readers.sources.lines import TextLines
 from parcpm._readers.sources.pairs import PairRows, pair_names
 from parcpm._readers.sources.rows import Rows
@@ -13,9 +13,9 @@ from parcpm._readers.sources.workbook import SheetRows
 from parcpm._readers.values.cells import kind_of
 
 
-def open_rows(path: Path, options: TextOptions, names: Collection[str] = ()) -> Rows:
+def open_rows(path: Path, form: Format, options: TextOptions, names: Collection[str]) -> Rows:
     """The rows of a workbook or a text file. `names` are those of the columns that are wanted."""
-    if format_of(path) == "workbook":
+    if form == "workbook":
         return SheetRows(path, options)
     lines = TextLines(path, options, names)
     plain = TextRows(lines, options)

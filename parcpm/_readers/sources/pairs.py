@@ -27,7 +27,9 @@ Items = dict[str, str]
 def _items(line: str) -> Items:
     """A line's values by name, or nothing if it is other text. A bare value is named `#1`, ..."""
     items: Items = {}
-    line, position, bare = line.replace("'", '"') if line.startswith("{") else line, 0, 0
+    position = bare = 0
+    if line.startswith("{"):
+        line = line.replace("'", '"')
     if stamp := LEADING_STAMP.match(line):
         items[_CLOCK], position = " ".join(filter(None, stamp.groups())), stamp.end()
     while position < len(line):

@@ -52,8 +52,6 @@ class Rows(ABC):
     pads_rows = False
     """Whether a row may leave out the empty cells at its end."""
     separator: str | None = None
-    advice = ""
-    """What else to try if a name is not found."""
     guessed_encoding: str | None = None
     form: str
 

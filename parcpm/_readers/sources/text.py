@@ -52,7 +52,6 @@ class TextRows(Rows):
             self.form += " after a time"
         if lines.is_guessed:
             self.guessed_encoding = lines.encoding
-            self.advice = ', or set encoding (as in "cp1251")'
 
     def _find_leading_stamps(self, given: str | None, decimal: str | None) -> None:
         """Find lines like `10:21:56 -> 21.3,20.8`, where the time is set off in its own way."""

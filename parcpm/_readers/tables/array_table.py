@@ -2,9 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,16 +14,16 @@ from parcpm._readers.options import TextOptions
 from parcpm._readers.sources.formats import Format
 from parcpm._readers.sources.variables import FORM_NAMES, Variable, list_variables, load_numbers
 from parcpm._readers.tables.headings import Headings
-from parcpm._readers.tables.table import Columns, Table
+from parcpm._readers.tables.table import FIRST_ROWS, Columns, Table
 from parcpm._readers.tables.time_names import is_named_time
 from parcpm._readers.values.cells import is_marked, marker_values
 from parcpm._types import Array
 
-_FIRST_ROWS = 50
-
 
 class ArrayTable(Table):
     """Its columns are the vectors of one length, and the lines of matrices of that length."""
+
+    other_remedy = ", or choose a group with dataset"
 
     def __init__(
         self, path: Path, form: Format, options: TextOptions, names: Collection[str]
@@ -52,7 +51,7 @@ class ArrayTable(Table):
             self.headings = Headings(titles, [[owner.unit for owner in self._owners]], [paths])
             self.has_own_order = not all(titles)
         self.first_rows = np.array(
-            [self._texts(c, _FIRST_ROWS) for c in range(self.width)]
+            [self._texts(c, FIRST_ROWS) for c in range(self.width)]
         ).T.tolist()
 
     def _choose(
@@ -71,10 +70,11 @@ class ArrayTable(Table):
             size = sum(math.prod(each.shape) for each in groups[length] if not each.words)
             return sum(bool(vectors.matches(name)) for name in names), is_timed, size, length
 
-        if not groups or not rank(length := max(groups, key=rank))[2]:
+        ranks = {length: rank(length) for length in groups}
+        if not ranks or not ranks[length := max(ranks, key=ranks.__getitem__)][2]:
             held = listed(each.name for each in variables)
             raise InputError(f"{self.path}: holds no vector or matrix among [{held}]")
-        alike = [each for each in groups if rank(each)[:2] == rank(length)[:2] >= (1, False)]
+        alike = [each for each in groups if ranks[each][:2] == ranks[length][:2] >= (1, False)]
         if len(alike) > 1:
             raise InputError(
                 f"{self.path}: holds {len(alike)} runs, with "
@@ -109,15 +109,6 @@ class ArrayTable(Table):
 
     def _texts(self, column: int, count: int | None = None) -> list[str]:
         return [str(value).removesuffix(".0") for value in self._columns[column][:count].tolist()]
-
-    def find(
-        self,
-        wanted: Any,
-        label: str,
-        remedy: str = "give its number",
-        fits: Callable[[str], object] = bool,
-    ) -> int:
-        return super().find(wanted, label, f"{remedy}, or choose a group with dataset", fits)
 
     def title(self, column: int) -> str:
         owner = self._owners[column]

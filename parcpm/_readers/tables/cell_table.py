@@ -19,9 +19,10 @@ from parcpm._readers.tables import labview
 from parcpm._readers.tables.body import MOST_SUMMARY_ROWS, Body, summary_rows
 from parcpm._readers.tables.headings import Headings
 from parcpm._readers.tables.outline import Survey, aligned
-from parcpm._readers.tables.table import Columns, Table
+from parcpm._readers.tables.table import FIRST_ROWS, Columns, Table
 from parcpm._readers.tables.time_names import with_name_of_time
 from parcpm._readers.values.cells import (
+    gap_words,
     is_value,
     kind_of,
     names_a_summary,
@@ -30,8 +31,6 @@ from parcpm._readers.values.cells import (
 )
 from parcpm._readers.values.numbers import Numbers
 from parcpm._types import Array
-
-_FIRST_ROWS = 50
 
 
 class CellTable(Table):
@@ -42,7 +41,7 @@ class CellTable(Table):
     ) -> None:
         super().__init__(source.path)
         self._source, self._options = source, options
-        self._gaps = {word.strip().casefold() for word in options.missing}
+        self._gaps = gap_words(options.missing)
         self._head = head = source.sample()
         self._is_labview = labview.is_labview(head)
         self._pads_rows = source.pads_rows or self._is_labview
@@ -56,11 +55,12 @@ class CellTable(Table):
                 f"check the file's content{source.header_advice(head)}"
             )
         self._first_line, self._key = body[0][0], outline.key
-        first_rows = [cells for _, cells, _ in body[:_FIRST_ROWS]]
+        first_rows = [cells for _, cells, _ in body[:FIRST_ROWS]]
         data = [cells for cells in first_rows if not any(map(names_a_summary, cells[:1]))]
         self.first_rows = first_rows if is_list or not data else data
         self._filled_width = Counter(map(value_width, self.first_rows)).most_common(1)[0][0]
-        self.guessed_encoding, self.advice = source.guessed_encoding, source.advice
+        self.guessed_encoding = source.guessed_encoding
+        self.advice = ', or set encoding (as in "cp1251")' if self.guessed_encoding else ""
         self._heading = None if outline.heading is None else head[outline.heading]
         self._heading_rows = [head[index] for index in outline.other_headings]
         if not self._heading:

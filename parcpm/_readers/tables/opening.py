@@ -23,5 +23,5 @@ def open_table(
     if form == "tiff":
         raise InputError(f"{path}: a TIFF picture is no table; give a camera's pictures as frames")
     if form in ("text", "workbook"):
-        return CellTable(open_rows(path, options, names), options, names, is_list)
+        return CellTable(open_rows(path, form, options, names), options, names, is_list)
     return ArrayTable(path, form, options, names)

@@ -14,7 +14,7 @@ from parcpm._readers.sources.rows import Row
 from parcpm._readers.tables.headings import Headings, is_unit
 from parcpm._readers.tables.time_names import is_named_time
 from parcpm._readers.values import units
-from parcpm._readers.values.cells import kind_of, value_width, without_blank_end
+from parcpm._readers.values.cells import gap_words, kind_of, value_width, without_blank_end
 from parcpm._readers.values.stamps import HALF_DAY, is_stamp
 
 _GLANCE = 24
@@ -44,7 +44,7 @@ class Survey:
     def __init__(
         self, rows: Sequence[Row], missing: Collection[str], pads_rows: bool, is_list: bool
     ) -> None:
-        gaps = {word.strip().casefold() for word in missing}
+        gaps = gap_words(missing)
         self._rows, self._pads, self._is_list = rows, pads_rows, is_list
         self._shapes = [
             "".join(
@@ -180,7 +180,7 @@ class Survey:
             if heading is not None:
                 heading, above = self._among_neighbours(heading, names)
         if heading is None:
-            start, below = self._top() - self._is_damaged(self._top() - 1), []
+            start, below = top - self._is_damaged(top - 1), []
         else:
             start = self._below(heading)
             below = [i for i in range(heading + 1, start) if not self._rows[i][2]]

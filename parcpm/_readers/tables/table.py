@@ -1,7 +1,7 @@
 """What every table offers, whatever its format: named columns that can be read as numbers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,8 @@ from parcpm._readers.messages import listed, shown, suggestion
 from parcpm._readers.tables.headings import Headings
 from parcpm._readers.values.cells import is_value, kind_of, unit_in
 from parcpm._types import Array
+
+FIRST_ROWS = 50
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Table(ABC):
     heading_place: str
     advice = ""
     """What else to try if a name is not found."""
+    other_remedy = ""
+    """What else would tell which column is meant."""
     guessed_encoding: str | None = None
     has_own_order = False
     """Whether the columns may be taken as the time and then the sensors, though they have names."""
@@ -64,12 +68,13 @@ class Table(ABC):
 
     def first_values(self, column: int) -> list[str]:
         """The numbers and clock times among the first rows of a column."""
-        cells = (row[column].strip() for row in self.first_rows if column < len(row))
-        return list(filter(is_value, cells))
+        return list(filter(is_value, self._first_cells(column)))
 
     def first_value(self, column: int) -> str:
-        cells = (row[column].strip() for row in self.first_rows if column < len(row))
-        return next(filter(is_value, cells), "")
+        return next(filter(is_value, self._first_cells(column)), "")
+
+    def _first_cells(self, column: int) -> Iterator[str]:
+        return (row[column].strip() for row in self.first_rows if column < len(row))
 
     def unit(self, column: int) -> str:
         """The unit that stands after a column's numbers, or else in its heading."""
@@ -94,6 +99,7 @@ class Table(ABC):
             raise InputError(f"{label}: {self.path} has columns 1 to {self.width}, not {wanted}")
         if not isinstance(wanted, str):
             raise InputError(f"{label}: a column is a name or a number, not {shown(wanted)}")
+        remedy += self.other_remedy
         if not self.headings:
             raise InputError(
                 f"{label}: {self.path} has no row of column names; {remedy}{self.advice}"

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Literal
 
 import numpy as np
@@ -93,6 +93,11 @@ def without_blank_end(cells: list[str]) -> list[str]:
 def value_width(cells: list[str]) -> int:
     """The number of cells up to the last value."""
     return next((end for end in range(len(cells), 0, -1) if is_value(cells[end - 1])), 0)
+
+
+def gap_words(missing: Iterable[str]) -> set[str]:
+    """The marks of a gap that a case names, as they are compared with a cell."""
+    return {word.strip().casefold() for word in missing}
 
 
 def marker_values(missing: Sequence[str], stored_as: DTypeLike = float) -> list[float]:

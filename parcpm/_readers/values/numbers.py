@@ -15,6 +15,7 @@ from parcpm._readers.values.cells import (
     GROUPED,
     PLAIN,
     as_float,
+    gap_words,
     is_marked,
     kind_of,
     marker_values,
@@ -37,7 +38,7 @@ class Numbers:
         self._sure = self._declared
         self._has_looked = False
         self._separator = separator
-        self._gaps = GAPS | {word.strip().casefold() for word in missing}
+        self._gaps = GAPS | gap_words(missing)
         self._markers = marker_values(missing)
 
     def load(self, lines: list[str], columns: Sequence[int]) -> Array | None:
