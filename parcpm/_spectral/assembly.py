@@ -24,7 +24,7 @@ def _diffusion(
     rows: slice,
     out: Array,
 ) -> None:
-    """On one pair of panels: out[from y, from x, y in rows, x]."""
+    """Write the diffusion matrix of one pair of panels into out[from y, from x, y in rows, x]."""
     (ix, iy), (ox, oy) = inner, outer
     mixed_terms(inner, outer, k, sign, rows, out)
     np.einsum("jfjt->jtf", out[rows])[:] += sign * (ox * k[0, rows, None, :]) @ ix
@@ -55,12 +55,12 @@ def _blocks(operator: Operator, rows: slice) -> Iterator[tuple[Block, Array]]:
 
 
 def _colours(grid: Grid) -> tuple[int, int]:
-    """Along y and x: nodes that lie so far apart are never in one row of the matrix."""
+    """The periods of a colouring in y and x, with no two nodes of a colour in one matrix row."""
     return 2 * max(grid.y.degrees) + 1, 2 * max(grid.x.degrees) + 1
 
 
 def _is_probed(grid: Grid) -> bool:
-    """With many small panels, a product for each colour is quicker than a block for each pair."""
+    """Whether to find the entries by one product for each colour: quicker for many small panels."""
     return 4 * prod(_colours(grid)) < len(grid.x.degrees) * len(grid.y.degrees)
 
 
@@ -94,7 +94,7 @@ def assemble(operator: Operator, rows: slice, out: Array) -> None:
 
 
 class SparseRows:
-    """Some grid rows of the matrix in compressed rows: a node sees the panels that it is on."""
+    """The matrix's CSR pattern on some grid rows. A node is coupled to all nodes of its panels."""
 
     def __init__(self, grid: Grid, rows: slice) -> None:
         self._grid, self._rows, (ny, nx) = grid, rows, grid.shape
@@ -105,11 +105,11 @@ class SparseRows:
         first = self.starts[:-1].reshape(lengths.shape) - low_y[rows, None] * seen_x - low_x
         self._first, self._seen_x, self._low_x = first, seen_x, low_x
         self.diagonal = (first + np.arange(ny)[rows, None] * seen_x + np.arange(nx)).ravel()
-        """Where the diagonal's entries are."""
+        """The positions of the diagonal's entries in the CSR array."""
 
     @cached_property
     def owners(self) -> Array:
-        """The row of each entry, counted from the first of these."""
+        """The matrix row of each entry, counted from the first row held here."""
         return np.repeat(np.arange(self._first.size), np.diff(self.starts))
 
     @cached_property
@@ -127,7 +127,7 @@ class SparseRows:
 
     @cached_property
     def _places(self) -> list[Array]:
-        """Of each block's entries."""
+        """For each pair of panels, the positions of its block's entries in the CSR array."""
         (j, i), start = map(np.arange, self._grid.shape), self._rows.start
         return [
             self._first[to.start - start : to.stop - start, x]

@@ -39,7 +39,7 @@ class Chebyshev:
 
     @cached_property
     def derivative(self) -> Array:
-        """D, with D[n - i, n - j] = -D[i, j] to the last bit."""
+        """The differentiation matrix D, with D[n - i, n - j] = -D[i, j] to the last bit."""
         if self.degree == 0:
             return np.zeros((1, 1))
         gaps = self._gaps
@@ -50,7 +50,7 @@ class Chebyshev:
 
     @cached_property
     def weights(self) -> Array:
-        """Clenshaw and Curtis's, which integrate the polynomial exactly."""
+        """The Clenshaw-Curtis quadrature weights, which integrate the polynomial exactly."""
         if (n := self.degree) == 0:
             return np.array([self.length])
         integrals = np.zeros(n + 1)
@@ -59,13 +59,13 @@ class Chebyshev:
         return (weights + weights[::-1]) / 2
 
     def coefficients(self, lines: Array, degrees: Array) -> Array:
-        """[..., m]: the parts of T_m in the values along the last axis, up to their signs."""
+        """[..., m]: the coefficients of T_m, up to sign, from nodal values on the last axis."""
         n = self.degree
         cosines = np.cos(np.outer(np.arange(n + 1), degrees) * np.pi / n)
         return lines @ (cosines * np.abs(self._barycentric)[:, None] * (2 - (degrees % n == 0)) / n)
 
     def interpolation(self, points: Array) -> Array:
-        """[point, node]. A point within rounding of a node takes that node's value."""
+        """The interpolation matrix [point, node]. Points within rounding of a node snap to it."""
         gaps = np.asarray(points, float)[:, None] - self.nodes
         hits = np.abs(gaps) <= 1e-13 * self.length
         matrix = self._barycentric / np.where(hits, 1.0, gaps)

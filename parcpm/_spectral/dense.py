@@ -1,4 +1,4 @@
-"""The hot loops of the assembled route. Each runs compiled, or else as its NumPy twin."""
+"""The hot loops of the assembled route. Each runs compiled, or else in NumPy."""
 
 from collections.abc import Callable
 
@@ -59,7 +59,7 @@ def advance(
 
 
 def band_of(matrix: Array) -> int:
-    """How far from the diagonal it has entries. Many panels in y make that short."""
+    """The matrix's half-bandwidth, which is small if there are many panels in y."""
     if matrix[0, -1] or matrix[-1, 0]:
         return len(matrix)
     present, rows = matrix != 0, np.arange(len(matrix))
@@ -71,8 +71,8 @@ def substitute(
 ) -> None:
     """x[field] = (L U)⁻¹ x[field] in place, or the same with the transpose of L U.
 
-    `part` gives some rows and columns of the two triangles, or of their transpose. So only a few
-    rows of them are needed at a time.
+    `part` returns a block of the array that holds L and U, or of its transpose. So only a few rows
+    of the factors are needed at a time.
     """
     from scipy.linalg.blas import dtrsm
 
@@ -91,9 +91,9 @@ def substitute(
 
 
 class Factors:
-    """A[order] = L U, laid out for solves with A or with its transpose on blocks of fields.
+    """The factors A[order] = L U, laid out for solves with A or Aᵀ on blocks of fields.
 
-    All of it lies in the one array `data`, so that one message hands it to another rank.
+    They lie in the one array `data`, so that one message hands them to another rank.
     """
 
     def __init__(self, size: int) -> None:

@@ -23,7 +23,8 @@ class Modes:
 
 
 def _eigenpairs(matrix: Array, free: Array) -> tuple[Array, Array, Array]:
-    """Of the rows and columns in `free`; the other nodes get modes that are zero."""
+    """The eigenvalues, V⁻¹ and the eigenvectors V of the `free` rows and columns. The other nodes
+    get modes that are zero."""
     values, into, back = np.ones(len(matrix)), np.zeros_like(matrix), np.zeros_like(matrix)
     if free.any():
         inside = np.ix_(free, free)
@@ -43,7 +44,7 @@ def _modes(line: Line, biot: tuple[float, float], transposed: bool) -> Modes:
 
 
 def modes_of(matrix: Array, pinned: tuple[bool, bool], symmetric: bool, transposed: bool) -> Modes:
-    """Of a line's matrix, which is `symmetric` if it commutes with the line's reversal."""
+    """The modes of a line's matrix, which is `symmetric` if it commutes with reversing a line."""
     size = len(matrix)
     free = np.ones(size, bool)
     free[[0, -1]] = np.logical_not(pinned)
@@ -64,8 +65,8 @@ def modes_of(matrix: Array, pinned: tuple[bool, bool], symmetric: bool, transpos
 
 
 def _biot(line: Line, h: list[float], k: float, exact: bool) -> tuple[float, float]:
-    """h L / k at both ends. Unless it must be `exact`, it is rounded so that modes are reused, and
-    made equal if nearly so."""
+    """The Biot numbers h L / k at both ends. Unless they must be `exact`, they are rounded so that
+    modes are reused, and made equal if nearly so."""
     if exact:
         return h[0] * line.axis.length / k, h[1] * line.axis.length / k
     levels = [
@@ -80,7 +81,7 @@ def _biot(line: Line, h: list[float], k: float, exact: bool) -> tuple[float, flo
 
 @lru_cache(maxsize=8)
 def _cubics(axis: Axis) -> tuple[Array, Array]:
-    """[node, degree], and the least-squares fit of those polynomials to a line."""
+    """The polynomials up to cubics as [node, degree], and the pseudo-inverse that fits them."""
     basis = Chebyshev(min(3, axis.size - 1), axis.length).polynomials(axis.nodes)
     return basis, np.linalg.pinv(basis)
 
@@ -114,16 +115,16 @@ class Diagonalisation:
         h = [float(np.mean(h * weights[edge])) for h, edge in zip(typical.h, EDGES, strict=True)]
         kx, ky, _ = self.means(typical, mass)
         self.exact = closure.penalty and _is_aligned(typical) and self._separates(typical, mass)
-        """Whether it is the inverse itself, but for rounding."""
+        """Whether this is the exact inverse, up to rounding."""
         self._set_modes(
             _modes(closure.x, _biot(closure.x, h[:2], kx, self.exact), transposed),
             _modes(closure.y, _biot(closure.y, h[2:], ky, self.exact), transposed),
         )
         self.weights = (weights, np.ones(grid.shape))[:: -1 if transposed else 1]
-        """Before the modes, and after them."""
+        """The diagonal scalings before the transform to the modes, and after the transform back."""
 
     def _row_sizes(self, terms: Terms, mass: Array) -> Array:
-        """What mass - M makes of a mode of middling frequency; its log smoothed to a cubic."""
+        """The rows' sizes: mass - M on a mode of middle frequency, its log smoothed to a cubic."""
         grid = self.closure.grid
         x, y = (np.pi**2 * (axis.size - 1) / axis.length**2 for axis in (grid.x, grid.y))
         trace = grid.join(terms.tensor[0] + terms.tensor[3])
@@ -141,20 +142,20 @@ class Diagonalisation:
         self.filter = Filter(self.closure.grid.shape, (x.into, y.into), (x.back, y.back))
 
     def means(self, terms: Terms, mass: Array, rows: slice = ALL) -> Array:
-        """Of Kxx, Kyy and mass + loss; or the part of them that some grid rows add."""
+        """The weighted means of Kxx, Kyy and mass + loss; or what some grid rows add to them."""
         grid, shares = self.closure.grid, self._shares[rows]
         k = np.asarray(grid.join(terms.tensor[::3], rows))
         fields = k[0], k[1], mass + terms.loss
         return np.array([field.ravel().dot(shares.ravel()) for field in fields])
 
     def tune(self, means: Array) -> tuple[Array, Array]:
-        """To a step with these means. A mode's eigenvalue is the sum of its parts in x and y."""
+        """The terms in x and in y, for a step with these means, whose sums are the eigenvalues."""
         kx, ky, reaction = means.tolist()
         return reaction + kx * self.x.values, ky * self.y.values
 
     @property
     def kernel(self) -> Kernel | None:
-        """The compiled kernel, if that is all there is to it. `bind` may replace it."""
+        """The compiled kernel, if it alone applies the inverse. `bind` may replace it."""
         return self.filter if self.filter.is_compiled and not self.closure.pinned else None
 
     def bind(self, terms: Terms, mass: Array) -> None:
@@ -164,7 +165,7 @@ class Diagonalisation:
         self.filter.bind(np.reciprocal(gain, gain), *self.weights)
 
     def __call__(self, r: Array, out: Array) -> None:
-        """On any number of fields, in two distinct contiguous arrays of one size."""
+        """Apply the inverse to a block of fields. `r` and `out` are distinct and contiguous."""
         self.filter(r, out)
         for edge in self.closure.pinned:
             shape = (-1, *self.closure.grid.shape)

@@ -1,4 +1,4 @@
-"""Bilinear elements on the same nodes: a sparse matrix spectrally close to the step's."""
+"""Bilinear finite elements on the same nodes: a sparse preconditioner for the step matrix."""
 
 import itertools
 
@@ -10,7 +10,7 @@ from parcpm._types import Array
 
 
 def _lumped_mass(axis: Axis) -> Array:
-    """Half of the cells on both sides of a node; at a panel's end, the node's own weight."""
+    """Each node's lumped mass: half of its two cells, or at a panel's end its quadrature weight."""
     mass = np.convolve(np.diff(axis.nodes), [0.5, 0.5])[axis.owners] * axis.measure * axis.fractions
     ends = [end for piece in axis.broken_slices for end in (piece.start, piece.stop - 1)]
     mass[ends] = axis.weights[ends]

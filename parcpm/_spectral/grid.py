@@ -27,7 +27,7 @@ class Axis:
     ends: tuple[float, ...]
     degrees: tuple[int, ...]
     radial: bool = False
-    """Whether integrals along it carry the factor x."""
+    """Whether the axis is a cylinder's radius, so that integrals along it carry the factor x."""
     panel: type[Chebyshev] = Chebyshev
 
     @property
@@ -44,7 +44,7 @@ class Axis:
 
     @property
     def symmetric(self) -> bool:
-        """Whether its matrices act on the even and odd parts of a line separately."""
+        """Whether the axis's matrices act on the even and odd parts of a line separately."""
         return not (self.has_breaks or self.radial) and self.size > 1
 
     @cached_property
@@ -67,7 +67,7 @@ class Axis:
         return np.r_[tuple(self.whole_slices)]
 
     def broken(self, nodes: slice) -> slice:
-        """The nodes of a broken line that belong to some of the whole line."""
+        """The nodes of the broken line that are copies of these `nodes` of the whole line."""
         return slice(*np.searchsorted(self.owners, nodes.indices(self.size)[:2]).tolist())
 
     @cached_property
@@ -87,7 +87,7 @@ class Axis:
 
     @cached_property
     def spans(self) -> Array:
-        """[2, broken node]: the start and the stop of what each node's weight stands for."""
+        """[2, broken node]: the ends of each node's interval, which is as wide as its weight."""
         limits = np.cumsum(np.concatenate([[0], *(panel.weights for panel in self.panels)]))
         return np.stack([limits[:-1], limits[1:]])
 
@@ -98,19 +98,19 @@ class Axis:
 
     @cached_property
     def measure(self) -> Array:
-        """The factor that integrals carry, on the broken line."""
+        """The factor in integrals at each broken node: the radius if `radial`, and otherwise 1."""
         if not self.radial:
             return np.ones(len(self.owners))
         return np.maximum(self.nodes[self.owners], _AXIS_RADIUS * self.nodes[1])
 
     @cached_property
     def weights(self) -> Array:
-        """Of the integral of a broken line."""
+        """The quadrature weights on the broken line, including `measure`."""
         return self.measure * np.concatenate([panel.weights for panel in self.panels])
 
     @cached_property
     def masses(self) -> Array:
-        """Of the integral of a whole line."""
+        """The quadrature weights on the whole line: the diagonal of the mass matrix."""
         return np.bincount(self.owners, self.weights)
 
     @cached_property
@@ -119,23 +119,23 @@ class Axis:
 
     @cached_property
     def fractions(self) -> Array:
-        """Each broken node's part of its whole node's mass."""
+        """Each broken node's weight, as a fraction of its whole node's mass."""
         return self.weights / self.masses[self.owners]
 
     @cached_property
     def mean(self) -> Array:
-        """[whole, broken]: joins a broken line, keeping its integral."""
+        """The matrix [whole, broken] that averages the two values at a break, keeping integrals."""
         return (self.owners == np.arange(self.size)[:, None]) * self.fractions
 
     def join(self, lines: Scalars, nodes: slice = ALL) -> Scalars:
-        """`mean` along the last axis, for some nodes. What is constant there stays as it is."""
+        """Apply `mean` along the last axis, for some whole nodes. A constant passes unchanged."""
         if not self.has_breaks or np.shape(lines)[-1:] in ((), (1,)):
             return lines
         return lines @ self.mean[nodes, self.broken(nodes)].T
 
     @cached_property
     def derivative(self) -> Array:
-        """D of each panel, along the diagonal: from a broken line to a broken line."""
+        """The block-diagonal matrix of the panels' D, which differentiates a broken line."""
         if not self.has_breaks:
             return self.panels[0].derivative
         matrix = np.zeros((len(self.owners),) * 2)
@@ -147,7 +147,7 @@ class Axis:
         return np.searchsorted(self.ends[1:-1], points, "right")
 
     def interpolation(self, points: Array, slopes: bool = False) -> Array:
-        """[point, whole node]: the values of each point's panel's polynomial, or its slopes."""
+        """The matrix [point, whole node] that interpolates values, or slopes, at the points."""
         points = np.asarray(points, float)
         matrix, which = np.zeros((len(points), self.size)), self.panel_of(points)
         for number in np.unique(which).tolist():
@@ -157,7 +157,7 @@ class Axis:
         return matrix
 
     def sampling(self, points: Array, slopes: bool = False) -> Array:
-        """Like `interpolation`, but beyond the ends along the tangent: a polynomial runs wild."""
+        """Like `interpolation`, but linear beyond the ends, where a polynomial would diverge."""
         inside = np.clip(points, 0, self.length)
         matrix = self.interpolation(inside, slopes)
         if not slopes and (beyond := inside != points).any():
@@ -177,7 +177,7 @@ class Axis:
 
 @dataclass(frozen=True)
 class Grid:
-    """Fields are U[j, i], x fastest; blocks of fields are [..., j, i]."""
+    """The tensor product of two axes. Fields are U[j, i], x fastest; blocks are [..., j, i]."""
 
     x: Axis
     y: Axis
@@ -196,18 +196,18 @@ class Grid:
 
     @cached_property
     def fractions(self) -> Array:
-        """Each broken node's part of its whole node's mass."""
+        """Each broken node's weight, as a fraction of its whole node's mass."""
         return np.outer(self.y.fractions, self.x.fractions)
 
     def split(self, u: Array, rows: slice = ALL) -> Array:
-        """Whole fields on some grid rows as broken ones."""
+        """Turn whole fields on some grid rows into broken ones, by repeating values on breaks."""
         if not self.has_breaks:
             return u
         owners = self.y.owners[self.y.broken(rows)] - (rows.start or 0)
         return u.take(owners, axis=-2).take(self.x.owners, axis=-1)
 
     def join(self, fields: Scalars, rows: slice = ALL) -> Scalars:
-        """Broken fields on some grid rows as whole ones, with the same integrals."""
+        """Turn broken fields on some grid rows into whole ones with the same integrals."""
         fields = self.x.join(fields)
         if not self.y.has_breaks or np.shape(fields)[-2:-1] in ((), (1,)):
             return fields
@@ -219,26 +219,26 @@ class Grid:
         return broken[np.ix_(self.y.beyond, self.x.beyond)]
 
     def gradient(self, u: Array, part: slice = ALL) -> tuple[Array, Array]:
-        """Of whole fields, as broken ones; on a part of the broken rows."""
+        """The gradient (ux, uy) of whole fields, as broken fields on the broken rows `part`."""
         u = self.split(u)
         return u[..., part, :] @ self.x.derivative.T, self.y.derivative[part] @ u
 
     def mean(self, field: Array) -> Array:
-        """Of a whole field, over the plate."""
+        """The mean of a whole field over the plate."""
         return self.y.shares @ field @ self.x.shares
 
     def unresolved(self, u: Array) -> Array:
-        """For each field, the size of its two highest degrees in x and in y, in the worst panel."""
+        """[..., x or y]: the size of each field's two highest modes, in its worst panel."""
         tails = self.x.tails(u), self.y.tails(np.swapaxes(u, -1, -2))
         return np.stack([np.sqrt((t**2).mean(axis=-2)).max(axis=-1) for t in tails], axis=-1)
 
 
 @lru_cache(maxsize=16)
 def shared(axis: Axis) -> Axis:
-    """An equal axis of an earlier run, whose matrices are already made; or else this one."""
+    """A cached equal axis, whose matrices are already computed; or else this one."""
     return axis
 
 
 def grid_of(size: tuple[float, float], n: tuple[int, int]) -> Grid:
-    """Of one panel."""
+    """The grid of one panel with this size and these degrees."""
     return Grid(*(shared(Axis((0.0, end), (degree,))) for end, degree in zip(size, n, strict=True)))

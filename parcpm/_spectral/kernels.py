@@ -1,4 +1,4 @@
-"""The hot loops of the matrix-free route. Each runs compiled, or else as its NumPy twin."""
+"""The hot loops of the matrix-free route. Each runs compiled, or else in NumPy."""
 
 import ctypes
 from abc import ABC, abstractmethod
@@ -31,7 +31,7 @@ _FilterPlan = _structure("nx ny parts_x parts_y", "into_x into_y back_x back_y g
 
 
 class Kernel(ABC):
-    """A map of fields, with a compiled form unless NumPy is to serve."""
+    """A linear map of fields, which runs compiled unless the NumPy version is in use."""
 
     _kernel: Callable[..., None] | None
 
@@ -45,7 +45,7 @@ class Kernel(ABC):
 
     @cached_property
     def addresses(self) -> tuple[int | None, int]:
-        """Of the compiled function and of its plan."""
+        """The addresses of the compiled function and of its plan, the C struct of its operands."""
         function: Any = self._kernel
         return ctypes.cast(function, ctypes.c_void_p).value, ctypes.addressof(self._plan)
 
@@ -95,7 +95,7 @@ class Diffusion(Kernel):
             plan.k, plan.diagonal, plan.sign = address(k), address(diagonal), sign
 
     def __call__(self, u: Array, out: Array) -> None:
-        """On any number of fields, in two distinct contiguous arrays of one size."""
+        """Apply the map to a block of fields. `u` and `out` are distinct and contiguous."""
         if self._kernel:
             fields = u.size // self.diagonal.size
             self._kernel(ctypes.addressof(self._plan), fields, address(u), address(out))
@@ -133,7 +133,7 @@ class Filter(Kernel):
             plan.gain, plan.before, plan.after = address(gain), address(before), address(after)
 
     def __call__(self, r: Array, out: Array) -> None:
-        """On any number of fields, in two contiguous arrays of one size."""
+        """Apply the map to a block of fields. `r` and `out` are contiguous, and of one size."""
         if self._kernel:
             fields = r.size // self.before.size
             self._kernel(ctypes.addressof(self._plan), fields, address(r), address(out))

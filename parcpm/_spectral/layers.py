@@ -14,13 +14,14 @@ from parcpm._spectral.operator import Closure, Terms
 from parcpm._types import Array
 
 _MOST_NODES, _MOST_ASPECT = 256, 8
-"""Across the layers, and relative to the nodes along them. Beyond, the modes cost too much."""
+"""The most nodes across the layers, and their largest ratio to the nodes along them. Beyond these
+limits the modes cost too much."""
 
 
 def diagonalise(
     closure: Closure, typical: Terms, mass: Array, transposed: bool, steady: bool
 ) -> Diagonalisation:
-    """With the modes of the layers, if the plate has layers and M does not change in time."""
+    """Fast diagonalisation, with the layers' modes if the plate has layers and M is constant."""
     free = closure.unpin(np.ones(mass.shape, bool))
     if steady and closure.penalty and free.any():
         inner = np.ix_(free.any(axis=1), free.any(axis=0))
@@ -38,7 +39,7 @@ def _modes(matrix: bytes, size: int, pinned: tuple[bool, bool], transposed: bool
 
 
 class _Layers(Diagonalisation):
-    """The coefficients vary along x if `axis` is 0, and along y if it is 1."""
+    """Fast diagonalisation for coefficients that vary along x (`axis` 0) or along y (`axis` 1)."""
 
     keeps_modes = False
 
@@ -56,26 +57,26 @@ class _Layers(Diagonalisation):
         self._mean_mass = float(np.vdot(mass, self._shares))
 
     def _across(self, field: Array) -> Array:
-        """On a line that crosses the layers, away from the sides."""
+        """The field's values on the middle grid line that crosses the layers."""
         return np.take(field, field.shape[self._axis] // 2, self._axis)
 
     def _row_sizes(self, terms: Terms, mass: Array) -> Array:
         return self._k_along
 
     def _separates(self, terms: Terms, mass: Array) -> bool:
-        """Not if heat leaves through a side that crosses the layers."""
+        """Whether the step matrix separates: not if heat leaves by a side across the layers."""
         h = terms.h
         ends, sides = (h[2:], h[:2]) if self._axis else (h[:2], h[2:])
         return all(map(is_uniform, ends)) and not any(map(np.any, sides))
 
     def means(self, terms: Terms, mass: Array, rows: slice = ALL) -> Array:
-        """Of Kxx, Kyy and the mass alone."""
+        """The weighted means of Kxx, Kyy and the mass, without the loss."""
         means = super().means(terms, mass, rows)
         means[2] = np.vdot(mass, self._shares[rows])
         return means
 
     def tune(self, means: Array) -> tuple[Array, Array]:
-        factor = float(f"{means[2] / self._mean_mass:.13e}")  # so that modes are found again
+        factor = float(f"{means[2] / self._mean_mass:.13e}")  # rounded to hit the modes' cache
         matrix = self._stiffness + np.diag(factor * self._mass)
         modes = _modes(matrix.tobytes(), len(matrix), self._line.dirichlet, self._transposed)
         self._set_modes(*((self.x, modes) if self._axis else (modes, self.y)))

@@ -14,11 +14,11 @@ from parcpm._types import Array
 
 
 class Legendre(Chebyshev):
-    """Of degree 1 or more."""
+    """A panel with Legendre-Gauss-Lobatto nodes. Its degree must be 1 or more."""
 
     @cached_property
     def _points(self) -> Array:
-        """On [-1, 1]: the ends, and the eigenvalues of the recurrence of the Jacobi polynomials."""
+        """The nodes on [-1, 1]: the ends, and the zeros of a Jacobi polynomial by Golub-Welsch."""
         m = np.arange(1.0, self.degree)
         recurrence = np.diag(np.sqrt(m * (m + 2) / (2 * m + 1) / (2 * m + 3)), -1)[:-1, :-1]
         points = np.r_[-1, np.linalg.eigvalsh(recurrence), 1]

@@ -33,7 +33,7 @@ _SIGNATURES = {
 
 @cache
 def library() -> Any:
-    """None if it is not built."""
+    """The shared library of the C kernels, or None if it is not built."""
     spec = find_spec(f"{__package__}._kernels")
     return ctypes.CDLL(spec.origin) if spec and spec.origin else None
 
@@ -45,7 +45,7 @@ def usable_variants() -> tuple[str, ...]:
 
 @cache
 def instruction_set() -> str | None:
-    """The variant in use, or None for the NumPy twins. PARCPM_KERNELS overrides the choice."""
+    """The kernels' variant in use, or None for NumPy. PARCPM_KERNELS overrides the choice."""
     choices = ("numpy", *usable_variants())
     choice = os.environ.get("PARCPM_KERNELS") or choices[-1]
     if choice not in choices:

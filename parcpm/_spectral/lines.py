@@ -16,9 +16,9 @@ from parcpm._spectral.parity import Blocks, padded
 from parcpm._types import Array
 
 _MOST_LINES = 72
-"""That a kernel takes at a time; tensor.c has the same number."""
+"""The most grid lines that a kernel takes at a time; tensor.c has the same number."""
 _MOST_JOINED = 48
-"""Nodes of small panels that one call takes, since a call costs more than the zeros."""
+"""The most nodes of small panels merged into one matrix, whose zeros cost less than more calls."""
 
 
 class _LinePlan(ctypes.Structure):
@@ -30,7 +30,7 @@ class _LinePlan(ctypes.Structure):
 
 
 def _rows(array: Array) -> tuple[int, int]:
-    """Where they start, and how far apart they are."""
+    """The address of the array's first row, and the stride between its rows in doubles."""
     return array.ctypes.data, array.strides[0] // 8
 
 
@@ -78,7 +78,7 @@ class LineMap:
 
 
 def derivative_maps(axis: Axis, matrix: Array) -> list[LineMap]:
-    """A derivative on the broken line, by runs of panels."""
+    """The maps that apply a derivative matrix to a broken line, one for each run of panels."""
     if axis.symmetric:
         return [LineMap(Blocks.of(matrix), axis.size, True, True)]
     pieces: list[slice] = []

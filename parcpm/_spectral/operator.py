@@ -25,12 +25,12 @@ class Terms:
     """The coefficients of M at one time."""
 
     tensor: Array
-    """Kxx, Kxy, Kxy and Kyy, as broken fields. The others are whole."""
+    """Kxx, Kxy, Kxy and Kyy, as broken fields. The other coefficients are whole."""
     loss: Scalars
     h: tuple[Scalars, ...]
-    """Along each side."""
+    """The heat transfer coefficient along each side."""
     pin: float
-    """Any positive number of the size of M's diagonal."""
+    """The factor on the Dirichlet rows: any positive number of the size of M's diagonal."""
 
 
 def tensor(k11: Scalars, k22: Scalars, theta: Scalars, shape: tuple[int, int]) -> Array:
@@ -51,7 +51,7 @@ def tensor(k11: Scalars, k22: Scalars, theta: Scalars, shape: tuple[int, int]) -
 
 @dataclass(frozen=True)
 class Line:
-    """One axis with the closure of its two ends."""
+    """One axis, with the closure that imposes the boundary conditions at its two ends."""
 
     axis: Axis
     penalty: bool
@@ -71,7 +71,7 @@ class Line:
 
     @cached_property
     def divergence(self) -> Array:
-        """On a broken line: D, with the lifts of the computed flux -q . n at each panel's ends."""
+        """The matrix D on a broken line, plus the lifts of the flux -q . n at the panels' ends."""
         axis, matrix = self.axis, self.axis.derivative.copy()
         if not self.penalty:
             matrix[:, 0] += self.lift(0)
@@ -83,7 +83,7 @@ class Line:
         return matrix * axis.measure / axis.measure[:, None] if axis.radial else matrix
 
     def second_derivative(self, h: tuple[float, float], k: Scalars = 1.0) -> Array:
-        """(k u')' on a whole line, for a broken k, with the heat transfer h at its ends."""
+        """The matrix of (k u')' on a whole line, for a broken k and Robin coefficients h."""
         axis, broken = self.axis, (self.divergence * k) @ self.axis.derivative
         matrix = axis.mean @ broken @ (axis.mean.T > 0) if axis.has_breaks else broken
         for end in (0, 1):
@@ -95,7 +95,7 @@ _line = lru_cache(maxsize=8)(Line)
 
 
 class Closure:
-    """What the sides make of a grid: the parts of M and b that no coefficient changes."""
+    """The boundary conditions on a grid: the parts of M and b that no coefficient changes."""
 
     def __init__(self, grid: Grid, kind: str, dirichlet: Sequence[bool]) -> None:
         self.grid, self.penalty, self.dirichlet = grid, kind == "penalty", tuple(dirichlet)
@@ -116,13 +116,13 @@ class Closure:
         self.pinned = [edge for side, edge in self.edges.items() if self.dirichlet[side]]
 
     def on_rows(self, rows: slice) -> "Closure":
-        """For fields that hold only some grid rows, and perhaps not the bottom or the top."""
+        """The closure for fields on some grid rows only, which may lack the bottom or top side."""
         part = copy(self)
         part._cover(rows)
         return part
 
     def join(self, values: Scalars, side: int = -1) -> Scalars:
-        """From broken values on the plate, or along one side, to whole ones."""
+        """Turn broken values on the plate (-1), or along one side, into whole ones."""
         if side < 0:
             return self.grid.join(values, self.rows)
         return self.grid.y.join(values, self.rows) if side < 2 else self.grid.x.join(values)
@@ -144,7 +144,7 @@ class Closure:
         return fields
 
     def divergence(self, qx: Array, qy: Array, part: slice = ALL) -> Array:
-        """What a broken flux adds to M u. It may be given on a part of the broken rows only."""
+        """A broken flux's term in M u. The flux may be given on the broken rows `part` only."""
         broken = self.outer[1][:, part] @ qy
         broken[..., part, :] += qx @ self.outer[0].T
         return self.unpin(np.asarray(self.join(broken)))
@@ -158,9 +158,9 @@ class Closure:
 
 
 class Operator:
-    """mass + sign M for a sign of 1 or -1, or its transpose.
+    """The matrix-free operator mass + sign M, for a sign of 1 or -1, or its transpose.
 
-    On a closure of some rows, it can only be bound.
+    If the closure covers only some grid rows, the operator can be bound but not applied.
     """
 
     def __init__(self, closure: Closure, transposed: bool = False) -> None:
@@ -175,7 +175,7 @@ class Operator:
 
     @property
     def kernel(self) -> Kernel | None:
-        """The compiled kernel, if that is all there is to it."""
+        """The compiled kernel, if it alone applies the whole operator; otherwise None."""
         plain = self.closure.penalty and not self.closure.pinned
         return self.diffusion if plain and self.diffusion.is_compiled else None
 
@@ -205,7 +205,7 @@ class Operator:
                 yield side, -self.sign * self.terms.h[side]
 
     def __call__(self, u: Array, out: Array) -> None:
-        """On any number of fields, in two distinct contiguous arrays of one size."""
+        """Apply the operator to a block of fields. `u` and `out` are distinct and contiguous."""
         closure = self.closure
         if closure.penalty and not closure.pinned:
             self.diffusion(u, out)

@@ -38,7 +38,7 @@ class Blocks:
 
     @staticmethod
     def of(matrix: Array) -> "Blocks":
-        """Of a matrix that commutes or anticommutes with the reversal of a line."""
+        """The blocks of a matrix that commutes or anticommutes with the reversal of a line."""
         size = len(matrix)
         matrices = np.stack(fold(matrix[: (size + 1) // 2])) / 2
         if size % 2:
@@ -46,9 +46,9 @@ class Blocks:
         return Blocks(matrices)
 
     def apply(self, lines: Array, size: int, folds: bool, unfolds: bool) -> Array:
-        """Along the last axis, for lines of `size` nodes. Where they are not folded before, or not
-        unfolded after, they are their parts one after the other. With both, the matrix is a
-        derivative, which swaps the parities."""
+        """Multiply lines of `size` nodes along the last axis. Unless it `folds`, the input is the
+        even part followed by the odd; unless it `unfolds`, so is the output. With both, the matrix
+        is a derivative, which swaps the parities."""
         if len(self.matrices) == 1:
             return lines @ self.matrices[0].T
         parts = fold(lines) if folds else np.split(lines, 2, axis=-1)
@@ -58,13 +58,13 @@ class Blocks:
 
     @cached_property
     def for_y(self) -> Array:
-        """As the compiled kernels read it, to multiply from the left."""
+        """The matrices, padded for the compiled kernels to multiply from the left."""
         return _pad(self.matrices)
 
     @cached_property
     def for_x(self) -> Array:
-        """As the compiled kernels read it, to multiply from the right: transposed, and cut into
-        strips as [part, strip, from, to]."""
+        """The matrices for the compiled kernels to multiply from the right: transposed, and cut
+        into strips as [part, strip, from, to]."""
         parts, size, _ = self.matrices.shape
         strips = _pad(self.matrices.swapaxes(1, 2)).reshape(parts, size, -1, PADDING).swapaxes(1, 2)
         out = aligned_zeros(*strips.shape)

@@ -12,7 +12,7 @@ _gauss = cache(leggauss)
 
 
 def gauss(cuts: Array, counts: Array | int) -> tuple[Array, Array]:
-    """The points and weights of so many Gauss points between each two rising cuts."""
+    """The points and weights of a composite Gauss rule, with `counts` points between cuts."""
     widths = np.diff(cuts)
     counts = np.broadcast_to(counts, widths.shape)
     first = np.cumsum(counts) - counts
@@ -27,10 +27,10 @@ def gauss(cuts: Array, counts: Array | int) -> tuple[Array, Array]:
 
 @lru_cache(maxsize=8)
 def projection(axis: Axis, cuts: tuple[float, ...], counts: tuple[int, ...]) -> tuple[Array, Array]:
-    """The points of `gauss`, and the matrix [whole node, point] that gives each panel's
-    least-squares polynomial, joined by the weighted mean.
+    """The points of `gauss`, and the matrix [whole node, point] of the L² projection onto each
+    panel's polynomials. A node on a break takes the weighted mean of its two panels.
 
-    The nodes' masses then give the same integral as the rule does.
+    The projection, summed with the nodes' `masses`, has the same integral as the Gauss rule gives.
     """
     points, weights = gauss(np.array(cuts), np.array(counts))
     matrix, which = np.zeros((axis.size, len(points))), axis.panel_of(points)

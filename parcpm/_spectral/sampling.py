@@ -1,4 +1,4 @@
-"""A field's values at sensors or pixels, by its own polynomial."""
+"""A field's values at sensors or pixels, by polynomial interpolation within each panel."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -10,18 +10,18 @@ from parcpm._spectral.grid import Grid
 from parcpm._types import Array
 
 _CHUNK = 1 << 22
-"""Entries of a temporary array."""
+"""About the most entries that a temporary array may have."""
 
 
 class Sampler(ABC):
-    """P: blocks of fields [f, ny, nx] -> values [f, place]; or their slopes `along` x or y."""
+    """The sampling matrix P: fields [f, ny, nx] -> values [f, place], or slopes `along` x or y."""
 
     grid: Grid
     size: int
 
     @property
     def takes(self) -> tuple[int, int]:
-        """The shape of a field."""
+        """The shape of the fields that P is applied to."""
         return self.grid.shape
 
     @abstractmethod
@@ -29,7 +29,7 @@ class Sampler(ABC):
 
     @abstractmethod
     def spread(self, values: Array) -> Array:
-        """The transpose."""
+        """Apply Pᵀ: from values [f, place] to fields."""
 
     @abstractmethod
     def gram(self, weights: Array) -> Array:
@@ -50,7 +50,7 @@ class Sampler(ABC):
 
 
 class Sampled(Sampler):
-    """For fields that are given by their values at the places, as [f, 1, place]."""
+    """The identity, for fields that are already sampled at the places, as [f, 1, place]."""
 
     def __init__(self, grid: Grid, size: int) -> None:
         self.grid, self.size = grid, size
@@ -70,7 +70,7 @@ class Sampled(Sampler):
 
 
 class Lattice(Sampler):
-    """Every crossing of some x and some y, x fastest."""
+    """Samples at every point of the tensor product of some x and some y, x fastest."""
 
     def __init__(self, grid: Grid, x: Array, y: Array, along: str = "") -> None:
         self.px, self.py = grid.x.sampling(x, along == "x"), grid.y.sampling(y, along == "y")
@@ -104,7 +104,7 @@ def _both_ways(left: Array, fields: Array, right: Array) -> Array:
 
 
 class Points(Sampler):
-    """Sensors anywhere. Those on nodes or on a lattice are sampled at a lower cost."""
+    """Samples at scattered sensors. Those on nodes or on a lattice cost less."""
 
     def __init__(self, grid: Grid, x: Array, y: Array, along: str = "") -> None:
         (xs, self._i), (ys, self._j) = (np.unique(z, return_inverse=True) for z in (x, y))
@@ -119,7 +119,7 @@ class Points(Sampler):
         self._all_nodes = self._node is not None and np.array_equal(self._node, range(grid.size))
 
     def on_rows(self, rows: slice) -> "Points":
-        """The part of P that some rows of a field contribute."""
+        """P restricted to some grid rows. The values from all rows add up to those of P."""
         if rows == slice(0, self.grid.shape[0]):
             return self
         part = copy(self)
@@ -128,7 +128,7 @@ class Points(Sampler):
         return part
 
     def __call__(self, fields: Array) -> Array:
-        """With a sensor on every node, in their order, the answer is a view of `fields`."""
+        """With a sensor on every node, in the nodes' order, the result is a view of `fields`."""
         if self._node is not None:
             flat = fields.reshape(len(fields), self._nodes)
             return flat if self._all_nodes else flat.take(self._node, axis=1)
@@ -151,7 +151,7 @@ class Points(Sampler):
         return (py.T * values[:, None]) @ px
 
     def footprints(self, sensors: Array) -> Array:
-        """Rows of P, as fields."""
+        """The rows of P for these sensors, each shaped as a field."""
         px, py = self._lattice.px[self._i[sensors]], self._lattice.py[self._j[sensors]]
         return py[:, :, None] * px[:, None, :]
 
