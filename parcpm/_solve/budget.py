@@ -27,15 +27,15 @@ class Storage(NamedTuple):
     """How temperatures are kept."""
 
     sharers: int = 1
-    """The ranks among which the bytes of a node's shared array are divided."""
+    """The number of ranks among which the bytes of a compute node's shared array are divided."""
     replayed: bool = False
 
     def whole(self, sizes: Discretisation) -> float:
-        """A rank's bytes of a field for each stage of each experiment."""
+        """The bytes on a rank of one field for every stage of every experiment."""
         return 8.0 * sizes.nodes * (sizes.stages + 1) * len(sizes.damped) / self.sharers
 
     def trajectories(self, sizes: Discretisation) -> float:
-        """A rank's bytes of the temperatures of all experiments."""
+        """The bytes on a rank of the temperatures that are kept, for all experiments."""
         if not self.replayed:
             return self.whole(sizes)
         steps = stride(sizes.t.total)
@@ -46,7 +46,7 @@ class Storage(NamedTuple):
 
 
 def solver_bytes(setup: Setup, sizes: Discretisation, ranks: int) -> float:
-    """Of the leanest route that the case allows."""
+    """The bytes on a rank of the leanest route that the case allows."""
     work = work_of(setup, sizes, ranks)
     return min(map(work.bytes, allowed(setup.solver, work)))
 
@@ -54,8 +54,8 @@ def solver_bytes(setup: Setup, sizes: Discretisation, ranks: int) -> float:
 def refuse_excess(
     setup: Setup, sizes: Discretisation, held: float, ranks: int, memory: float, unknowns: bool
 ) -> None:
-    """`held` bytes stay for the whole run, and `ranks` share a system. The `unknowns` may be
-    what takes the memory."""
+    """Raise if the solver, shared by `ranks`, and the `held` bytes exceed a rank's `memory`. With
+    `unknowns`, the message also advises fewer of those."""
     need = held + solver_bytes(setup, sizes, ranks)
     if need > memory:
         remedies = ["lower mesh.n or time.steps"]
@@ -74,7 +74,7 @@ def refuse_excess(
 def forward_bytes(
     setup: Setup, sizes: Discretisation, ranks: int, memory: float, storage: Storage
 ) -> float:
-    """What a forward run holds besides its solver; refuses one that does not fit."""
+    """The bytes that a forward run holds besides its solver. Refuses a run that does not fit."""
     held = PROCESS + storage.trajectories(sizes)
     refuse_excess(setup, sizes, held, ranks, memory, False)
     return held

@@ -22,7 +22,7 @@ Counts = tuple[int, ...]
 
 
 def coarse_model(model: Model, x: Counts, y: Counts, steps: Counts) -> Model:
-    """On the same panels and spans of time, with these degrees and numbers of steps."""
+    """The model on the same panels and spans of time, with these degrees and numbers of steps."""
     closure, schedule = model.closure, model.schedule
     if (x, y) != (model.grid.x.degrees, model.grid.y.degrees):
         axes = (
@@ -41,7 +41,7 @@ def coarse_model(model: Model, x: Counts, y: Counts, steps: Counts) -> Model:
 
 
 def _restriction(fine: Axis, coarse: Axis) -> Array:
-    """[coarse node, fine node]: keeps a line's integral against each coarse polynomial."""
+    """The restriction [coarse node, fine node]. It keeps integrals against coarse polynomials."""
     return coarse.interpolation(fine.nodes).T * fine.masses / coarse.masses[:, None]
 
 
@@ -56,7 +56,7 @@ def _overlaps(fine: Schedule, coarse: Schedule, stage: int) -> list[tuple[int, f
 
 
 class CoarseSources(Sources):
-    """The `fine` ones as they drive a coarse model. They are kept for many sweeps."""
+    """The `fine` sources, restricted to a coarse grid and steps, and kept for many sweeps."""
 
     def __init__(self, fine: Sources, model: Model) -> None:
         self.model, self.directions, self.flux_grid = model, fine.directions, fine.flux_grid
@@ -69,7 +69,8 @@ class CoarseSources(Sources):
         self._kept: dict[int, Source] = {}
 
     def _restricted(self, fields: Array) -> Array:
-        """A Dirichlet side's rows hold values and not heat, so they are interpolated."""
+        """Restrict fields to the coarse grid. Dirichlet rows hold values and not heat, so they are
+        interpolated instead."""
         out = self._onto[1] @ fields @ self._onto[0].T
         for side in np.flatnonzero(self.model.closure.dirichlet).tolist():
             out[EDGES[side]] = fields[EDGES[side]] @ self._at_nodes[side < 2].T

@@ -9,7 +9,8 @@ from parcpm._solve.budget import work_of
 from parcpm._solve.mesh.discretisation import Discretisation
 
 _MOST_FOR_TEAMS = 1000
-"""Columns. Each team adds up a JᵀJ of its own, and so many keep all ranks busy anyway."""
+"""The most columns of J for which there are several teams. Each team sums a JᵀJ of its own, and
+more columns keep all ranks busy anyway."""
 
 
 def _divisors(count: int) -> list[int]:
@@ -28,7 +29,7 @@ def _fastest(
 
 
 def for_forward(setup: Setup, sizes: Discretisation, ranks: int) -> Division:
-    """All ranks of a team share its system, unless that is a rod's."""
+    """The division for a forward run. All ranks of a team share its system, except for a rod."""
     rod = setup.mesh.shape == "rod"
     teams = (n for n in _divisors(ranks) if rod or n == 1 or len(sizes.damped) > 1)
     return _fastest(
@@ -39,7 +40,7 @@ def for_forward(setup: Setup, sizes: Discretisation, ranks: int) -> Division:
 def for_sweeps(
     setup: Setup, sizes: Discretisation, ranks: int, stated: int | None = None, columns: int = 0
 ) -> Division:
-    """For the temperature and a few sensitivities, or for so many `columns` of J."""
+    """The division for the temperature and a few sensitivities, or for so many `columns` of J."""
     if stated and ranks % stated:
         raise InputError(
             f"{setup.origin}: solver.ranks_per_solve: {stated} does not divide the "

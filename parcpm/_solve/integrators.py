@@ -1,4 +1,4 @@
-"""Which of PETSc's integrators a run may use, and which options say what it uses."""
+"""Which of PETSc's integrators a run may use, and which options change the scheme."""
 
 from parcpm._errors import InputError
 from parcpm._parallel.options import given_options

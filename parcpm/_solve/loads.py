@@ -20,7 +20,8 @@ from parcpm._spectral.quadrature import gauss, projection
 from parcpm._types import Array, Scalars
 
 _IN_SPACE = {False: Fineness(16, 1e-8, 48), True: Fineness(12, 1e-4, 32)}
-"""The latter for a smooth load that moves, and is therefore integrated anew at each step."""
+"""The accuracy of the quadrature in space. True is for a smooth moving load, which is integrated
+anew at each step."""
 _IN_TIME = Fineness(12, 1e-10, 400)
 _POINTS_IN_TIME = 7
 _MOST_KNOTS = 1000
@@ -28,7 +29,7 @@ _RESOLVED = 1e-3
 """The size of the highest modes, relative to the peak, up to which a moving load is sampled at the
 nodes. Its integral is then right to about the square of that."""
 _MOST_LINES = 160
-"""Of the grid, along which that is tested."""
+"""About the most grid lines along which a moving load's resolution is tested."""
 _CHUNK = 1 << 16
 """Values of a moving load that are computed at a time."""
 
@@ -45,7 +46,8 @@ class Setting:
 
 
 class Load:
-    """On the plate (side -1) or on one side. The quadrature's cells are those of `pattern`."""
+    """A source on the plate (side -1), or a flux through a side. Its quadrature has the cells that
+    the setting `pattern` gives."""
 
     def __init__(self, field: Field, side: int, setting: Setting, pattern: Setting) -> None:
         self.names = field.names
@@ -58,7 +60,7 @@ class Load:
         return np.any([term.changes() for term in self._terms], axis=0)
 
     def mean(self, stage: int, rows: slice, name: str | None = None) -> Scalars:
-        """On some grid rows, as [y, x]; or its derivative with respect to a constant."""
+        """The mean over a stage on some grid rows, as [y, x]; or its derivative by a constant."""
         total: Scalars = 0.0
         for term in self._terms:
             if name is None:
@@ -77,7 +79,7 @@ def _evaluated(field: Field | None, name: str | None, values: Mapping[str, Scala
 
 
 class _Term:
-    """A strength, which has no x or y, times a shape."""
+    """One term of a load: a strength, which does not depend on x or y, times a shape."""
 
     def __init__(
         self,
@@ -94,7 +96,7 @@ class _Term:
         self._shapes: dict[tuple[str | None, int, int], tuple[int, Array]] = {}
 
     def _cuts(self, field: Field, variable: str, ends: Array, fineness: Fineness | None) -> Array:
-        """`ends`, the field's edges and rows, and perhaps its cells."""
+        """The quadrature's cuts: `ends`, the field's edges and knots, and any adaptive cells."""
         region, found = self._setting.region(field, self._side), [ends]
         if variable in region.free(field):
             knots = field.knots(variable)[0]
@@ -108,9 +110,9 @@ class _Term:
 
     @cached_property
     def _pieces(self) -> tuple[Array, Array]:
-        """The ends of the pieces of time in which the shape is held, and each stage's first one."""
+        """The ends of the time intervals with a frozen shape, and each stage's first interval."""
         cuts = t = self._setting.schedule.t
-        if self._moves:  # held for a whole step, it would double the error of the scheme
+        if self._moves:  # a shape frozen for a whole step would double the scheme's error
             cuts = np.union1d(t, (t[1:] + t[:-1]) / 2)
         for factor in self.factors if self._moves else ():
             if factor:
@@ -213,7 +215,8 @@ class _Term:
     def mean(
         self, stage: int, rows: slice, in_strength: str | None, in_shape: str | None
     ) -> Scalars:
-        """With the strength or the shape differentiated with respect to a constant, if named."""
+        """The term's mean over a stage, with the strength or the shape differentiated with respect
+        to a constant, if one is named."""
         amounts, firsts = self._amount(in_strength), self._pieces[1]
         total: Scalars = 0.0
         for piece in range(firsts[stage - 1], firsts[stage]):

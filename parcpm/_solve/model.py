@@ -16,15 +16,16 @@ from parcpm._spectral.operator import Closure, Terms, tensor
 from parcpm._types import Array, Scalars
 
 _MOST_TABULATED = 100_000
-"""Stages, up to which the fields of t alone are evaluated for all of them at once."""
+"""The number of stages below which a field of t alone is evaluated for all of them at once."""
 _MOST_KEPT = 1 << 20
-"""Values of the tensor that are kept for later sweeps."""
+"""The most values of the tensor, over all stages, that are cached for later sweeps."""
 
 
 class Model:
     """C u_t = M(t) u + b(t) + the loads. b holds what comes through h and the Dirichlet sides.
 
-    `blends` has stand-ins for some quantities. A `pattern` lends its loads' quadrature.
+    `blends` maps some quantities to versions with smoothed edges. The loads use the quadrature
+    cells of the model `pattern`, if one is given.
     """
 
     def __init__(
@@ -89,7 +90,7 @@ class Model:
         return self._parts[key]
 
     def but_with(self, material: Material, constants: Mapping[str, float]) -> "Model":
-        """On the same nodes and steps, whatever the constants would make of them."""
+        """The model with another material and constants, without moving its nodes or steps."""
         other = Model(self.closure, material, self.experiment, constants, self.schedule)
         for side, load in self._loads.items():
             if all(constants.get(name) == self.constants.get(name) for name in load.names):
@@ -102,7 +103,8 @@ class Model:
         return values
 
     def sample(self, field: Field, t: float, side: int = -1, least: float | None = None) -> Scalars:
-        """A broken field on the plate, or along one side; a number or an array that broadcasts."""
+        """A quantity's values at time t on the broken nodes of the plate (-1) or of one side, as a
+        number or an array that broadcasts."""
         key = field, side, least
         if key in self._fixed:
             return self._fixed[key]
@@ -163,7 +165,7 @@ class Model:
         return k11, k22, self.sample(material.theta, t)
 
     def terms(self, t: float) -> Terms:
-        """The same object for as long as M is the same."""
+        """The coefficients of M at time t: the same object for as long as M is the same."""
         key, closure = 0.0 if self.steady else t, self.closure
         if key not in self._terms:
             if self._h is None or not self._steady_h:
@@ -211,7 +213,7 @@ class Model:
         return changes
 
     def initial(self) -> Array:
-        """On a break, the temperature that keeps the heat of both sides."""
+        """The initial temperature. On a break it is the mean that keeps the heat of both sides."""
         start, capacity = self.sample(self.experiment.initial, 0.0), self.material.capacity
         if self.grid.has_breaks and np.ndim(start):
             weights = self.positive(capacity, 0.0)
@@ -240,7 +242,7 @@ class Model:
 
     @cached_property
     def typical_time(self) -> float:
-        """Of a few times, the one at which the axes lie most askew to the grid's."""
+        """The time, among a few, at which the principal axes lie most askew to the grid's."""
 
         def skew(t: float) -> float:
             kxx, kxy, _, kyy = self.terms(t).tensor

@@ -25,7 +25,7 @@ from parcpm._spectral.operator import Closure
 from parcpm._types import Array, Stages
 
 FORWARD_TOLERANCE = 1e-10
-"""Of an iterative solve, relative to the step's change of temperature."""
+"""The tolerance of an iterative solve, relative to the step's change of temperature."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,16 +34,16 @@ class Plate:
     discretisation: Discretisation
     job: Job
     groups: Groups
-    """For the temperature and a few sensitivities."""
+    """The division of the ranks that solves for the temperature and a few sensitivities."""
     column_groups: Groups
-    """For the columns or the rows of J."""
+    """The division of the ranks that solves for the columns or the rows of J."""
     room: float
     """Bytes that a rank has left for its matrices and their solver."""
     storage: Storage
     tolerance: float
     unknowns: frozenset[str]
     given: tuple[Model, ...]
-    """Each experiment, with `[material]` and the discretisation's constants."""
+    """Each experiment's model, with `[material]` and the discretisation's constants."""
 
     @property
     def grid(self) -> Grid:
@@ -63,15 +63,16 @@ class Plate:
     def models(
         self, material: Material, constants: Mapping[str, float], patterns: Sequence[Model] = ()
     ) -> list[Model]:
-        """On panels and steps that follow the constants. `patterns` lend their quadratures."""
+        """Each experiment's model, on panels and steps that move with the constants. The loads use
+        the quadrature cells of `patterns`."""
         if not self.moving:
             return [model.but_with(material, constants) for model in self.given]
         here = self.discretisation_at(constants)
         return _models(self.setup, here, material, self.given[0].blends, patterns)
 
     def groups_for(self, model: Model, columns: bool) -> Groups:
-        """On a coarse grid, each rank solves alone: for its own columns; or the same few
-        sensitivities as the rest of its group, unless sharing them pays."""
+        """The groups that solve on this model's grid. On a coarse grid each rank solves alone: its
+        own columns, or the same few sensitivities as the rest of its group unless sharing pays."""
         groups, shape = self.column_groups if columns else self.groups, model.grid.shape
         if shape == self.grid.shape:
             return groups
@@ -92,21 +93,22 @@ class Plate:
         columns: bool = False,
         tolerance: float | None = None,
     ) -> Choice:
-        """For the temperature, and then collective over a group. Or for a block of so many fields
-        in each group, which may be `columns` of J, and then collective over a team."""
+        """Choose the route for the temperature (collective over a group), or for a block of
+        `fields` right-hand sides in each group, which may be `columns` of J (collective over a
+        team)."""
         groups, tolerance = self.groups_for(model, columns), tolerance or self.tolerance
         work = _work(model, groups.slab.comm.size, fields, groups.across.size if columns else 1)
         choice = choose(self.setup.solver, model, groups.slab, work, tolerance, self.room, estimate)
         return (groups.slab.comm if fields is None else groups.team).bcast(choice)
 
     def trajectory(self, model: Model) -> Trajectory:
-        """An empty one. Collective."""
+        """An empty trajectory for this model. Collective."""
         return Trajectory(self.job.comm, model.schedule, model.grid.shape, self.storage.replayed)
 
     def simulate(
         self, models: Sequence[Model], trajectories: Sequence[Trajectory] = ()
     ) -> list[Stages]:
-        """The temperatures of each, side by side, going on with the `trajectories`. Collective."""
+        """Each model's temperatures, continuing any `trajectories` that are given. Collective."""
         job, groups = self.job, self.groups
         trajectories = trajectories or list(map(self.trajectory, models))
         mine = () if groups.across.rank else range(len(models))[groups.experiments]
@@ -197,7 +199,8 @@ def _models(
 
 
 def _blends(setup: Setup, unknowns: Collection[str]) -> dict[Field, Field]:
-    """An unknown edge that no break follows is blended, or the nodes would not feel it move."""
+    """The quantities with an unknown edge, blended so that the nodes feel the edge move even where
+    no break follows it."""
     mesh, blends = setup.mesh, {}
     for field, *_ in quantities(setup) if unknowns else ():
         if moving := {n for level in field.levels() for n in level.names if n in unknowns}:
@@ -206,7 +209,7 @@ def _blends(setup: Setup, unknowns: Collection[str]) -> dict[Field, Field]:
 
 
 def with_start_settled(setup: Setup, given: Discretisation) -> Discretisation:
-    """Stated steps are damped only if the start has a jump."""
+    """The discretisation with stated steps damped only where an experiment starts with a jump."""
     if setup.time.steps is None or setup.time.startup is not None:
         return given
     pairs = zip(given.damped, _models(setup, given, setup.material), strict=True)
@@ -225,7 +228,7 @@ def open_plate(
     tolerance: float = FORWARD_TOLERANCE,
     unknowns: Collection[str] = (),
 ) -> Iterator[Plate]:
-    """Checks the coefficients on the grid. A second division is for the columns of J."""
+    """Check the coefficients and split the ranks. A second division is for the columns of J."""
     given = tuple(_models(setup, discretisation, setup.material, _blends(setup, unknowns)))
     for model in given:
         model.validate()

@@ -17,9 +17,9 @@ class Schedule:
     ends: tuple[float, ...]
     counts: tuple[int, ...]
     damped_steps: int
-    """At the start, and after each switch."""
+    """The number of damped steps at the start, and after each switch."""
     switches: tuple[int, ...] = ()
-    """The numbers of the `ends` at which a quantity may jump."""
+    """The indices of the `ends` at which a quantity may jump."""
 
     @property
     def end(self) -> float:
@@ -55,13 +55,13 @@ class Schedule:
         return np.r_[np.concatenate(list(starts))[kept], self.end]
 
     def _by_stage(self, by_step: Array) -> Array:
-        """With the first and the last repeated, for the start and for the stage after the end."""
+        """Each step's value for its stages, padded for stage 0 and the stage after the last."""
         by_stage = np.repeat(by_step, 1 + self._halves)
         return np.r_[by_stage[0], by_stage, by_stage[-1]]
 
     @cached_property
     def shifts(self) -> Array:
-        """2 / the step's length."""
+        """For each stage, 2 / the length of its step."""
         return self._by_stage(np.repeat(2 / (np.diff(self.ends) / self.counts), self.counts))
 
     @cached_property

@@ -23,8 +23,8 @@ from parcpm._types import Array
 
 @dataclass(frozen=True, eq=False)
 class Sweeps:
-    """About one trajectory, up to the last stage that is observed. All methods are collective
-    over a team."""
+    """Tangent and adjoint sweeps about one trajectory, up to the last stage that is observed. All
+    methods are collective over a team."""
 
     job: Job
     groups: Groups
@@ -32,14 +32,14 @@ class Sweeps:
     observed: Array
     """For each stage, whether the readings depend on it."""
     points: Points | None = None
-    """If given, tangents and loads are kept at these sensors as [1, sensor], and not as fields."""
+    """If given, tangents and adjoint loads are kept at these sensors only, as [1, sensor]."""
 
     @cached_property
     def _my_points(self) -> Points | None:
         return self.points and self.points.on_rows(self.groups.slab.rows)
 
     def spread(self, loads: Array) -> Array:
-        """My rows of some loads, as fields."""
+        """This rank's rows of some adjoint loads, as fields."""
         points = self._my_points
         return points.spread(loads[:, 0]) if points else loads[:, self.groups.slab.rows]
 
@@ -64,10 +64,10 @@ class Sweeps:
     def _forwards(
         self, solver: BlockSolver, start: Array, prepare: Callable[[int, Array, Array], None]
     ) -> Iterator[tuple[int, Array]]:
-        """From my rows of my group's fields at the start, yield them where observed."""
+        """Step the group's fields from `start`, and yield this rank's rows at observed stages."""
         if self.observed[0]:
             yield 0, start
-        rhs, s = np.zeros((2, *start.shape))  # the first source carries the start
+        rhs, s = np.zeros((2, *start.shape))  # the first source includes the initial value
         for stage, solve in zip(self.stages, solver.along(self.stages), strict=True):
             prepare(stage, rhs, s)
             with EVENTS["BlockSolve"]:
@@ -99,8 +99,8 @@ class Sweeps:
             yield stage, self.groups.slab.deal(block)
 
     def tangents(self, solver: BlockSolver, vectors: Array, out: Array) -> None:
-        """du/dp v of my group's few vectors, into out[vector, stage] where observed. Each entry is
-        written by one of the group's ranks."""
+        """Write du/dp v, for this group's few vectors v, into out[vector, stage] where observed.
+        Each entry is written by one of the group's ranks."""
         sources, slab, (bx, by) = self.sources, self.groups.slab, self.directions.basis
         rows = slab.rows
         modes, others = np.split(vectors, [self.directions.field_columns], axis=1)
@@ -125,7 +125,7 @@ class Sweeps:
                 out[:, stage, rows] = block
 
     def gradients(self, solver: BlockSolver, loads: Sequence[Array] | Array) -> Array:
-        """As `adjoint`, for my group's few functionals loads[functional][stage]."""
+        """The gradients by `adjoint` of this group's few functionals, loads[functional][stage]."""
         count, shape = len(loads), (1, self.points.size) if self.points else self.model.grid.shape
 
         def at(stage: int) -> tuple[slice, Array]:
@@ -138,11 +138,11 @@ class Sweeps:
     def adjoint(
         self, solver: BlockSolver, count: int, loads: Callable[[int], tuple[Array | slice, Array]]
     ) -> Array:
-        """Gradients of my group's `count` functionals sum_i g_i . u_i, as [row, column]. They are
+        """Gradients of this group's `count` functionals sum_i g_i . u_i, as [row, column]. They are
         still to be added up over the ranks that share the sources.
 
-        `loads(i)` gives the functionals that have a g_i, and my rows of those. The functionals are
-        in the order in which they first have one, from the end of the run backwards.
+        `loads(i)` gives the functionals that have a g_i, and this rank's rows of those g_i. The
+        functionals are ordered by their last stage with a g_i, the latest first.
         """
         slab, directions, sources = self.groups.slab, self.directions, self.sources
         bx, by = directions.basis[0], directions.basis[1][:, sources.part]

@@ -21,7 +21,7 @@ from parcpm._spectral.operator import EDGES, Closure, Operator
 from parcpm._types import Array, Scalars, Stages
 
 _CHUNK = 1 << 14
-"""Temperatures whose gradients are taken at a time."""
+"""The number of nodal temperatures, over several stages, whose gradients are taken at a time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,14 +72,14 @@ class Source:
 
 
 class Sources(ABC):
-    """What drives the sensitivities on the nodes and steps of `model`."""
+    """The source terms of the sensitivity equations, on the nodes and steps of `model`."""
 
     model: Model
     directions: Directions
     flux_grid: Grid
-    """That of the temperatures, on which the fluxes and the fields' modes lie."""
+    """The grid of the temperatures, on which the fluxes and the fields' modes lie."""
     slab: Slab
-    """The ranks that share that grid's rows. Each has the fluxes on its own."""
+    """The ranks that share that grid's rows. Each holds the fluxes on its own rows."""
     initial: Array
     """The derivative of u at the start, for the columns after the fields'."""
 
@@ -89,7 +89,7 @@ class Sources(ABC):
         return self.flux_grid.y.broken(self.slab.rows)
 
     def __call__(self, stage: int) -> Source:
-        """The first stage's source carries the start."""
+        """A stage's source. That of stage 1 includes the derivative of the initial value."""
         source, model = self.during(stage), self.model
         if stage > 1 or not self.initial.any():
             return source
@@ -103,7 +103,7 @@ class Sources(ABC):
 
     @abstractmethod
     def only(self, others: slice) -> "Sources":
-        """With the columns after the fields' cut down to some."""
+        """The same sources, with only the slice `others` of the columns after the fields'."""
 
     @abstractmethod
     def divergence(self, qx: Array, qy: Array) -> Array:
@@ -115,7 +115,7 @@ class Sources(ABC):
     @property
     @abstractmethod
     def lines(self) -> tuple[list[Array], list[Array]]:
-        """`divergence` as [node, broken node] in x and in y: across a flux, and along it."""
+        """`divergence` as matrices [node, broken node] in x and y: across a flux, and along it."""
 
     @cached_property
     def _mode_maps(self) -> tuple[Array, Array]:
@@ -152,7 +152,7 @@ def divergence_lines(closure: Closure, onto: Sequence[Array]) -> tuple[list[Arra
 
 
 def _times_m(operator: Operator, model: Model, stage: int, fields: Array) -> Array:
-    """With M at the end of a stage."""
+    """M times some fields, with M taken at the end of a stage."""
     terms, out = model.terms(float(model.schedule.t[stage])), np.empty_like(fields)
     if operator.terms is not terms:
         operator.bind(terms, 1.0)
@@ -161,8 +161,8 @@ def _times_m(operator: Operator, model: Model, stage: int, fields: Array) -> Arr
 
 
 def _rectangles(first: int, count: int, width: int) -> list[tuple[slice, slice, slice, int]]:
-    """Some modes, x fastest, in parts: each with the modes in x and in y that it needs, and the
-    place of its first among those."""
+    """Cut a run of modes, x fastest, into rectangles. Each has its slice of the run, its modes in x
+    and in y, and the offset of its first mode among those."""
     j, i = divmod(first, width)
     if count >= width:
         return [(ALL, ALL, slice(j, (first + count - 1) // width + 1), i)]
@@ -172,7 +172,7 @@ def _rectangles(first: int, count: int, width: int) -> list[tuple[slice, slice, 
 
 
 def _by_stage(values: Sequence[Scalars]) -> Array:
-    """[stage, y, x], with a length of 1 where that broadcasts."""
+    """Stack the stages' values as [stage, y, x], with a length of 1 on axes that broadcast."""
     if isinstance(values[0], float):
         return np.array(values)[:, None, None]
     if all(each is values[0] for each in values):
@@ -181,8 +181,8 @@ def _by_stage(values: Sequence[Scalars]) -> Array:
 
 
 class _Gradients:
-    """Of the temperatures at stage `first` and up to `length` more, in the principal axes and on
-    the model's rows."""
+    """The temperature gradients at stage `first` and up to `length` more, in the principal axes and
+    on the model's rows."""
 
     def __init__(
         self, model: Model, u: Stages, first: int, length: int, fields: Sequence[str]
@@ -201,7 +201,7 @@ class _Gradients:
                     ends[:, number, 0] += size * x
                     ends[:, number, 1] += size * y
         self.fluxes = ends[1:] + ends[:-1]
-        """Of `Source`, for each stage after the first."""
+        """`Source.fluxes` for each stage after the first."""
         damped = model.schedule.damped[first + 1 : first + len(ux)]
         self.fluxes[damped] = ends[1:][damped]
 
@@ -214,7 +214,7 @@ class _Gradients:
 
 
 class ExactSources(Sources):
-    """Those of the run's own scheme, about its trajectory u[stage]. They are `kept` for many
+    """The sources of the run's own scheme, about its trajectory u[stage]. They are `kept` for many
     sweeps, or else made anew in each."""
 
     def __init__(
@@ -290,7 +290,7 @@ class ExactSources(Sources):
         return self._kept[stage]
 
     def _gradients(self, stage: int) -> _Gradients:
-        """Of a run of stages that holds this one and the one before."""
+        """The gradients of a run of stages that holds this stage and the one before."""
         length = max(1, _CHUNK // self.flux_grid.size)
         first = (stage - 1) // length * length
         if self._run is None or self._run.first != first:
@@ -327,7 +327,7 @@ class ExactSources(Sources):
         return flow + model.forcing(float(model.schedule.t[stage]))
 
     def _rate(self, stage: int, gradients: _Gradients) -> Array:
-        """w at one time, for the columns after the fields'."""
+        """w without the loads at the end of a stage, for the columns after the fields'."""
         model, directions, material = self.model, self.directions, self.model.material
         t, u, flux = float(model.schedule.t[stage]), self._u[stage], partial(gradients.flux, stage)
         others = np.zeros(self.initial.shape)
@@ -345,7 +345,7 @@ class ExactSources(Sources):
         return others
 
     def _add_exchanges(self, w: Array, name: str, t: float, u: Array) -> None:
-        """A constant's part through the face loss and the Robin and Dirichlet sides."""
+        """Add a constant's terms from the face loss and the Robin and Dirichlet sides to w."""
         model = self.model
         for side, (h, value) in model.exchanges.items():
             if name in h.names or name in value.names:

@@ -18,9 +18,10 @@ from parcpm._solve.stepping import march
 from parcpm._types import Array, Stages
 
 EXTREME = 500.0
-"""A ratio of the principal conductivities."""
+"""The ratio of the principal conductivities from which an anisotropy counts as extreme."""
 MOST_GROWTH = 3.0
-"""Of a disturbance's norm. A stable scheme may pass 1 for a moment, since it is not symmetric."""
+"""The largest accepted growth factor of a disturbance's norm. A stable scheme may pass 1 for a
+moment, since it is not symmetric."""
 
 
 def anisotropy(model: Model) -> float:
@@ -43,7 +44,7 @@ def may_grow(model: Model) -> bool:
 
 
 def _suspect(model: Model, slab: Slab, u: Stages) -> Array | None:
-    """A recent change of temperature that M damps quite otherwise than diffusion would."""
+    """A recent change of temperature that M may not damp as diffusion would, or None."""
     grid, schedule, local = model.grid, model.schedule, model.on_rows(slab.rows)
     masses, part = np.outer(grid.y.masses, grid.x.masses), local.closure.broken_rows
     longest = schedule.stages - int(schedule.shifts[-2:0:-1].argmin())

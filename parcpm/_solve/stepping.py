@@ -21,9 +21,9 @@ from parcpm._types import Array
 _ORDER = 7
 _BACK = (np.arange(_ORDER + 1)[:, None, None] - np.arange(_ORDER + 1)) % (_ORDER + 1)
 _DIFFERENCES = (-1.0) ** _BACK * np.vectorize(comb)(np.arange(1, _ORDER + 1)[:, None], _BACK)
-"""[the newest stage's place in a ring, order, place]"""
+"""The weights of backward differences, as [the newest stage's slot in the ring, order, slot]."""
 Reached = Callable[[int, Array], None]
-"""Is told each stage, and this rank's rows of its temperatures. The array is reused."""
+"""A callback that gets each stage and this rank's rows of its temperatures. The array is reused."""
 
 
 def march(
@@ -36,7 +36,8 @@ def march(
     first: int = 0,
     last: int | None = None,
 ) -> int:
-    """From this rank's rows at stage `first`, by default to the end; gives the KSP iterations."""
+    """Step from `start`, this rank's rows at stage `first`, to stage `last` or the end. Returns the
+    number of KSP iterations."""
     last = model.schedule.stages if last is None else last
     damped = model.schedule.damped[first + 1 : last + 1]
     changes = first + 1 + np.flatnonzero(damped[:-1] != damped[1:])
@@ -52,12 +53,12 @@ class _Equation:
     def __init__(self, owner: Owner, model: Model, system: System, reached: Reached) -> None:
         self._model, self._system, self._reached = model, system, reached
         self._past = np.zeros((_ORDER + 1, system.slab.size))
-        """The last stages, in a ring."""
+        """The temperatures of the latest stages, in a ring buffer."""
         self._owner, self._schedule, self._slab = owner, model.schedule, system.slab
         self._capacity = system.local.capacity.ravel()
         self._t = self._product_t = np.nan
         self._known: Array | None = None
-        """b and the load together."""
+        """The sum of b and the load."""
         self._multiplied = b""
         self._state, self._residual = map(owner.own, system.A.createVecs())
         self._product = owner.own(self._residual.duplicate())
@@ -89,12 +90,12 @@ class _Equation:
         snes.getKSP().setOptionsPrefix("replaced_")
         with standing_in(f"{prefix}ts_adapt_type", "none"):  # petsc4py cannot reach a TSAdapt
             apply_options(ts)
-        mark_unused([f"{prefix}snes_ksp_ew"])  # it has gone to the KSP that is replaced
+        mark_unused([f"{prefix}snes_ksp_ew"])  # only the KSP that is replaced has read it
         snes.setKSP(system.ksp)
         return ts, snes, StepSolves(system, snes, rosenbrock=ts.getType() == "rosw")
 
     def integrate(self, first: int, last: int) -> int:
-        """Over stages that are all damped, or none."""
+        """Step over stages that are all damped or all undamped. Returns the KSP iterations."""
         schedule, system = self._schedule, self._system
         damped = bool(schedule.damped[last])
         if damped not in self._steppers:
@@ -135,7 +136,7 @@ class _Equation:
         if stage - 1 == self._first or self._multistep or self._model.load_changes[stage]:
             self._load = self._on_my_rows(lambda model: model.load(stage))
             self._known = None
-        if self._multistep and self._stage > self._first:  # it needs the load at the step's end
+        if self._multistep and self._stage > self._first:  # BDF needs the load at the step's end
             earlier = self._on_my_rows(lambda model: model.load(stage - 1))
             self._load += (self._load - earlier) * length / (length + before)
 
@@ -166,7 +167,8 @@ class _Equation:
         return self._product.getArray(True)
 
     def _on_my_rows(self, field: Callable[[Model], Array]) -> Array:
-        """Each rank evaluates its own rows. If one finds a fault there, all go and find it."""
+        """A field on this rank's rows. If any rank meets a bad value, all evaluate the whole field,
+        so that all raise the same error."""
         if self._slab.comm.size == 1:
             return field(self._model).ravel()
         mine = None

@@ -16,16 +16,16 @@ from parcpm._solve.stepping import Reached
 from parcpm._types import Array, Comm, Stages
 
 Again = Callable[[Slab, Array, Reached, int, int], object]
-"""Takes the arguments of `march` for a piece of a run."""
+"""Recomputes a piece of a run, given `march`'s arguments slab, start, reached, first and last."""
 
 
 def stride(steps: int) -> int:
-    """The steps from one kept stage to the next, where the others are replayed."""
+    """The number of steps from one kept stage to the next, in a trajectory that is replayed."""
     return max(1, isqrt(steps // 2))
 
 
 class Trajectory:
-    """u[one of the `stages`, y, x], of which each node holds one copy. Making one is collective.
+    """Temperatures u[kept stage, y, x], held once on each compute node. Making one is collective.
 
     The ranks that step through time write only their own rows, and need no others.
     """
@@ -42,7 +42,7 @@ class Trajectory:
         """The last entry of u that this rank knows to be finished."""
 
     def resume(self, known: Array) -> None:
-        """Collective."""
+        """Start from the `known` entries of u, which rank 0 holds. Collective."""
         if self._comm.rank == 0:
             copy_into(self.u[: len(known)], known)
         self.publish(len(known) - 1)
@@ -59,8 +59,8 @@ class Trajectory:
 
 
 class Replay:
-    """The `Stages` of a thinned trajectory. A rank steps by itself from the kept stage before the
-    one that it asks for, and remembers two such pieces."""
+    """The `Stages` of a thinned trajectory. A rank recomputes a missing stage by itself from the
+    kept stage before it, and caches two such pieces."""
 
     def __init__(self, kept: Trajectory, again: Again) -> None:
         self.kept, self._again, self._slab = kept, again, unshared(kept.shape)
@@ -71,7 +71,7 @@ class Replay:
         return self.shape[0]
 
     def shared_by(self, slab: Slab) -> "Replay":
-        """For ranks that all ask for the same stages, and step together."""
+        """The replay for a slab's ranks, which all ask for the same stages and step together."""
         if slab.comm.size == 1:
             return self
         other = copy(self)

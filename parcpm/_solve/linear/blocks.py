@@ -19,12 +19,12 @@ from parcpm._types import Array
 
 PREFIX = "sensitivity_"
 _TESTED_TOLERANCE = 1e-8
-"""The loosest of a solver that options have changed, and whose true residual is then tested."""
+"""The loosest tolerance for a solver that options have changed, whose true residual is tested."""
 
 
 class BlockSolver(Protocol):
     def along(self, stages: Sequence[int]) -> Iterator[Action]:
-        """For each stage in turn, its solve on [field, my rows, x]. Collective over a team.
+        """Yield each stage's solve on [field, this rank's rows, x]. Collective over a team.
 
         The second array of a solve holds the first guess.
         """
@@ -39,7 +39,8 @@ def open_blocks(
     fields: int,
     transposed: bool,
 ) -> BlockSolver:
-    """The shared factors give way if the options name another solver."""
+    """The block solver: shared dense LU factors where they apply and no option names another
+    solver, and otherwise a KSP on the route's system."""
     named = given_options(PREFIX).keys() & {"ksp_type", "pc_type"}
     if route == "assembled" and groups.slab.comm.size == 1 and not named:
         return _Direct(owner, model, groups, transposed)
@@ -140,7 +141,7 @@ class _Krylov:
             np.multiply(solved[: len(out[batch])], sizes[batch], out=out[batch])
 
     def _solved(self, rhs: Array, guess: Array) -> Array:
-        """A whole batch; the fields that are not given are zero. The array is reused."""
+        """Solve one batch, padded with zero fields, and return all of it. The array is reused."""
         for vector, fields in ((self._b, rhs), (self._x, guess)):
             with vector as entries:
                 entries[: fields.size] = fields.ravel()

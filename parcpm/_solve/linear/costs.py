@@ -26,15 +26,15 @@ class Work:
     shape: tuple[int, int]
     stages: int
     matrices: int
-    """How many step matrices it passes through."""
+    """The number of step matrices that the sweep sets up."""
     ranks: int = 1
-    """That share a system."""
+    """The number of ranks that share a system."""
     fields: float | None = None
-    """Of a block, on average; None is the temperature itself, under TS."""
+    """The mean number of right-hand sides in a block; None for the temperature itself, under TS."""
     groups: int = 1
-    """That can share the factorisations."""
+    """The number of groups that can share the factorisations."""
     degrees: tuple[tuple[int, ...], ...] = ()
-    """Of the panels along x and along y; one panel if left out."""
+    """The degrees of the panels along x and along y; one panel if left out."""
 
     @property
     def _panels(self) -> tuple[tuple[int, ...], ...]:
@@ -42,7 +42,7 @@ class Work:
 
     @property
     def entries(self) -> int:
-        """Of M."""
+        """The number of non-zero entries of M."""
         return prod(sum((p + 1) ** 2 - 1 for p in axis) + 1 for axis in self._panels)
 
     @property
@@ -53,7 +53,7 @@ class Work:
 
     @property
     def _banded(self) -> float:
-        """The part of the dense factors that a substitution passes through, or costs as much as."""
+        """The cost of a substitution with the banded factors, relative to that with full ones."""
         band = (max(self._panels[1]) + 1) / self.shape[0]
         return min(1.0, band * (2 - band) + 100 / self.nodes)
 
@@ -71,16 +71,16 @@ class Work:
 
     @property
     def _share(self) -> float:
-        """The largest of a rank, over the rows and the columns."""
+        """The largest fraction of the grid that a rank has, averaged over rows and columns."""
         (ny, nx), ranks = self.shape, self.ranks
         return (ceil(ny / ranks) / ny + min(1, LINE * ceil(nx / LINE / ranks) / nx)) / 2
 
     def _applications(self, iterations: float) -> float:
-        """Of the operator and its preconditioner, in one solve."""
+        """The applications of the operator and of its preconditioner in one solve, together."""
         return 2 * iterations + (5 if self.fields is None else 3) if iterations else 2
 
     def flops(self, route: Route, iterations: float = 0.0) -> float:
-        """Of the matrix products, for fast diagonalisation or the shared factors."""
+        """The flops of the matrix products, for fast diagonalisation or the shared factors."""
         n, fields = self.nodes, 1 if self.fields is None else self.fields
         if route == "assembled":
             return self._factored * 2 / 3 * n**3 + self.stages * fields * 2 * n**2 * self._banded
@@ -89,12 +89,12 @@ class Work:
 
     @property
     def _factored(self) -> int:
-        """Dense matrices, by one of the groups."""
+        """The number of dense matrices that one group factors."""
         return ceil(self.matrices / (self.groups if self.matrices == self.stages else 1))
 
     @property
     def setup_flops(self) -> float:
-        """Of the modes of fast diagonalisation, which each rank finds once in a run."""
+        """The flops to find the modes of fast diagonalisation, which each rank does once a run."""
         return 9.2 * sum(n**3 for n in self.shape)
 
     @property
@@ -122,7 +122,7 @@ class Work:
 
     @property
     def _sparse_ranks(self) -> float:
-        """How many times less of a sparse factorisation a rank has."""
+        """The factor by which sharing a sparse LU divides a rank's work and memory."""
         return self.ranks**0.5 if by_mumps(self.nodes, self.ranks) else 1.0
 
     def seconds(self, route: Route, iterations: float = 0.0) -> float:
@@ -151,19 +151,19 @@ class Work:
         return fixed + matrices * setup + self.stages * solve
 
     def typical_seconds(self, iterations: float = TYPICAL_ITERATIONS) -> float:
-        """On the fastest route, without a trial to count the iterations."""
+        """The seconds on the fastest route, without a trial solve to count the iterations."""
         direct = min(self.seconds("assembled"), self.seconds("sparse"))
         return min(direct, self.seconds("diagonalisation", iterations))
 
     def product(self) -> float:
-        """The operator on one field. Its preconditioner by diagonalisation costs the same."""
+        """The seconds to apply the operator to one field. Fast diagonalisation costs the same."""
         n, ranks, panelled = self.nodes, self.ranks, max(map(len, self._panels)) > 1
         seconds = 2 * n * sum(self.shape) / FLOPS + 6e-9 * n
-        if panelled:  # they have no even and odd parts
+        if panelled:  # panels are not split into even and odd parts
             seconds += 4e-9 * n * (1 + (ranks > 1))
         if ranks == 1:
             return seconds
-        # Each rank passes through the whole matrices, and few lines do not hide that.
+        # Each rank reads the whole derivative matrices, which costs most when it has few lines.
         matrices = sum(8 * n**2 / STREAM * max(0, 1 - n / ranks / 32) for n in self.shape)
         calls = 80e-6 * (1 + panelled * sum(self.shape) / 100) + 6e-6 * (ranks // network.NODE)
         return seconds * self._share + matrices + calls
@@ -180,7 +180,7 @@ class Work:
         return matrices * (factor + 5 * sweep) + self.stages * solve
 
     def bytes(self, route: Route, iterations: float = inf) -> float:
-        """Besides the trajectories and the block itself."""
+        """The solver's bytes on a rank, without the trajectories and the block of fields."""
         n, ranks = self.nodes, self.ranks
         if route == "assembled":
             copies = 1.1 if self._streamed else 3 + 2 / ranks * (ranks > 1)

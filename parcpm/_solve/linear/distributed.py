@@ -1,6 +1,6 @@
 """The operator and fast diagonalisation on a slab of the grid, for one field at a time.
 
-Products along x work on a rank's rows. For those along y the ranks turn to columns.
+Products along x work on a rank's rows. For those along y the field is redistributed by columns.
 """
 
 from functools import lru_cache
@@ -23,7 +23,7 @@ def _maps(line: Line, divergence: bool, transposed: bool) -> list[LineMap]:
 
 
 class SlabOperator:
-    """Like all here, it takes coefficients and fields on this rank's rows only."""
+    """The operator on a slab. It takes coefficients and fields on this rank's rows only."""
 
     def __init__(self, operator: Operator, slab: Slab) -> None:
         self._operator, closure, transposed = operator, operator.closure, operator.transposed
@@ -50,7 +50,7 @@ class SlabOperator:
                 self._robin[side // 2][EDGES[side]] = terms.h[side] * (-1 if side % 2 else 1)
 
     def _differentiate(self, maps: list[list[LineMap]], x: Array) -> None:
-        """x along x into `_in_x`, and the turning field along y in place."""
+        """Differentiate `x` along x into `_in_x`, and `_turning`'s field along y in place."""
         for panel in maps[0]:
             panel.along_x(x, self._in_x)
         with self._turning.by_columns() as columns:
@@ -97,7 +97,7 @@ class SlabDiagonalisation:
     def bind(self, terms: Terms, mass: Array) -> None:
         whole, slab = self._whole, self._slab
         line_x, line_y = whole.tune(slab.sum(whole.means(terms, mass, slab.rows)))
-        if whole.filter is not self._filter:  # it has other modes
+        if whole.filter is not self._filter:  # the modes have changed
             self._filter, sizes = whole.filter, (slab.nx, slab.ny)
             self._turning = Turning(slab.comm, cuts(slab.ny, slab.comm.size), len(line_x))
             self._into, self._back = (

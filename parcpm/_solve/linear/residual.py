@@ -17,7 +17,7 @@ from parcpm._spectral.operator import EDGES
 from parcpm._types import Array
 
 ACCEPTED = 1e-5
-"""The largest error, relative to the change that a solve makes."""
+"""The largest accepted error, relative to the change that a solve makes."""
 OVER_TOLERANCE, LOOSEST = 20, 2e-3
 """With -ksp_rtol, so many times that tolerance is accepted, up to this limit."""
 _NEGLIGIBLE = 1e-12

@@ -17,7 +17,7 @@ from parcpm._solve.model import Model
 _PROBE_TOLERANCE = 1e-7
 _MILD_CONTRAST = 30
 _SPARSE_BELOW = 0.25
-"""The part of M's entries that are not zero."""
+"""The largest fraction of non-zero entries at which M is assembled as a sparse matrix."""
 _FEWEST = {"assembled": 0.0, "sparse": 0.0, "diagonalisation": 0.0, "elements": 6.0}
 """Iterations that a route needs at best."""
 
@@ -27,7 +27,7 @@ class Choice:
     route: Route
     seconds: float
     bytes: float
-    """Both as the cost model has them."""
+    """The seconds and the bytes are the cost model's predictions."""
 
     def __str__(self) -> str:
         return route_in_words(self.route)
@@ -39,14 +39,14 @@ def route_in_words(route: Route) -> str:
 
 
 def _direct(work: Work) -> list[Route]:
-    """Blocks of many fields solve faster with dense factors, even where M is sparse."""
+    """The direct routes. Dense factors solve many fields at once faster, even if M is sparse."""
     if work.entries > _SPARSE_BELOW * work.nodes**2:
         return ["assembled"]
     return ["sparse"] if work.fields is None else ["sparse", "assembled"]
 
 
 def allowed(settings: Solver, work: Work) -> list[Route]:
-    """What the case and the PETSc options leave open."""
+    """The routes that the case and the PETSc options allow."""
     options = given_options("" if work.fields is None else PREFIX)
     needs_entries = options.get("pc_type", "none") not in ("none", "python")
     needs_entries |= options.get("ksp_type", "gmres") == "preonly"
@@ -98,7 +98,7 @@ def choose(
 
 
 def assembled_instead(settings: Solver, work: Work, room: float) -> Route | None:
-    """After GMRES has failed, unless the user asked for that solver."""
+    """The direct route to try after GMRES fails, if it fits and the user chose no solver."""
     given = given_options().keys() & {"ksp_type", "pc_type", "ksp_max_it", "ksp_rtol"}
     route = _direct(work)[0]
     return (
@@ -107,7 +107,7 @@ def assembled_instead(settings: Solver, work: Work, room: float) -> Route | None
 
 
 def _most_iterations(model: Model, tolerance: float) -> float:
-    """Under fast diagonalisation, by the bound of conjugate gradients for the contrast."""
+    """A bound on the iterations under fast diagonalisation: that of CG for the model's contrast."""
     contrast = model.contrast
     return contrast**0.5 * log(2 / tolerance) / 2 if contrast < _MILD_CONTRAST else 1e6
 
@@ -115,7 +115,7 @@ def _most_iterations(model: Model, tolerance: float) -> float:
 def _count_iterations(
     model: Model, route: Route, slab: Slab, work: Work, tolerance: float, limit: float
 ) -> float:
-    """Of a typical solve, extrapolated from the first digits of one."""
+    """The iterations of a typical solve, extrapolated from the convergence of a short trial."""
     grid = model.grid
     x, y = grid.x.nodes / grid.x.length, grid.y.nodes[:, None] / grid.y.length
     load = model.capacity * (np.exp(-30 * ((x - 0.35) ** 2 + (y - 0.7) ** 2)) + x * y / 4)
@@ -124,7 +124,7 @@ def _count_iterations(
     predicted = min(max(work.stages / 12, 1) ** 3, 300) if work.fields is None else 100
     digits = -log(tolerance * predicted)
     with Owner() as owner:
-        owner.callback(mark_unused, unused_options())  # a trial is no use of the -elements_ options
+        owner.callback(mark_unused, unused_options())  # a trial must not mark any option as used
         system = open_system(owner, route, model, slab, _PROBE_TOLERANCE, prefix="trial_")
         if not system.iterative:
             return 0.0
@@ -139,7 +139,7 @@ def _count_iterations(
     if len(norms) < 2 or not 0 < norms[-1] < norms[0]:
         return 1.0 if len(norms) and norms[-1] == 0 else 1e6
     if route == "elements" and norms[-1] > _PROBE_TOLERANCE * norms[0]:
-        return 1e6  # once slow they grow slower, and each iteration is dear
+        return 1e6  # a slow convergence only gets slower here, and each iteration is costly
     if len(norms) <= 3:
         return max(1.0, (len(norms) - 1) * digits / log(norms[0] / norms[-1]))
     # The first iterations gain more than the later ones.

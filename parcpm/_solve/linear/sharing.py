@@ -19,7 +19,7 @@ from parcpm._types import Array, Comm
 
 _VAST = 2.0**500
 STREAMED_FROM = 1400
-"""Nodes, from which factors stay with their owner, and the others see a few rows at a time."""
+"""The grid size in nodes from which factors stay on one rank, which sends a few rows at a time."""
 
 
 def step_matrix(operator: Operator, model: Model, stage: int) -> Operator:
@@ -45,7 +45,7 @@ class SharedFactors:
         self._shift = 0.0
 
     def along(self, stages: Sequence[int]) -> Iterator[Action]:
-        """For each stage in turn, its solve on [field, node]. All is collective."""
+        """Yield each stage's solve on [field, node]. Iterating and solving are collective."""
         comm, shifts = self._comm, self._model.schedule.shifts
         if self._model.steady:
             for stage in stages:
@@ -86,7 +86,8 @@ class SharedFactors:
             self._mine.set_order(self._order, self._transposed)
 
     def _row_order(self) -> Array:
-        """PETSc keeps its pivots to itself. With a vast diagonal in U, its solve is L⁻¹ P."""
+        """The LU's row permutation, which PETSc hides: with a vast diagonal in U, its solve gives
+        L⁻¹ P, up to that scale."""
         diagonal = np.einsum("ii->i", self._array)
         kept, diagonal[:] = diagonal.copy(), _VAST
         self._matrix.solve(self._numbers, self._solved)

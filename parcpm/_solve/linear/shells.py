@@ -21,11 +21,11 @@ _FOR_THE_KERNELS = (
     "VecGetArray",
     "VecRestoreArray",
 )
-"""In the order of `petsc_functions` in shell.c."""
+"""The PETSc functions that the C shells call, in the order of `petsc_functions` in shell.c."""
 
 
 class Call(ctypes.Structure):
-    """A kernel on so many fields. It must outlive the shell that makes it."""
+    """A call of a compiled kernel on so many fields. It must outlive the shell that uses it."""
 
     _fields_ = (("kernel", ctypes.c_void_p), ("plan", ctypes.c_void_p), ("fields", ctypes.c_int64))
 

@@ -15,7 +15,7 @@ from parcpm._spectral.operator import Terms
 from parcpm._types import Array
 
 SHARED_FROM = 40_000
-"""Rows times ranks, from which MUMPS shares a factorisation. Below, copies are faster."""
+"""The least product of rows and ranks at which MUMPS shares an LU. Below it, copies are faster."""
 
 
 def by_mumps(rows: int, ranks: int) -> bool:
@@ -24,8 +24,8 @@ def by_mumps(rows: int, ranks: int) -> bool:
 
 @contextmanager
 def lu_by_default(pc: PETSc.PC, sparse: bool) -> Iterator[None]:
-    """For a block that applies the options. PETSc has no parallel LU of its own, so each rank
-    factors a copy unless another package does it."""
+    """Make LU the default PC, around a block that applies the options. PETSc has no parallel LU of
+    its own, so each rank factors a copy unless another package shares the work."""
     prefix, matrix = pc.getOptionsPrefix() or "", pc.getOperators()[1]
     options, ranks = given_options(prefix), pc.comm.size
     named = sparse and "pc_factor_mat_solver_type" in options
@@ -43,7 +43,7 @@ def lu_by_default(pc: PETSc.PC, sparse: bool) -> Iterator[None]:
 
 
 class ElementSolve:
-    """Is bound to the whole plate's coefficients, and applied to this rank's rows."""
+    """The finite-element preconditioner: bound on the whole plate, applied on this rank's rows."""
 
     def __init__(self, owner: Owner, elements: Elements, slab: Slab, transposed: bool) -> None:
         self._elements, self._rows, self._transposed = elements, slab.rows, transposed

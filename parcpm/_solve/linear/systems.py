@@ -31,7 +31,7 @@ _DIRECT = ("lu", "redundant", "svd", "qr")
 
 
 class System(ABC):
-    """Vectors hold this rank's rows of `batch` fields; a batch is solved as one system."""
+    """A step's matrices and KSP. Vectors hold this rank's rows of `batch` fields, solved as one."""
 
     M: PETSc.Mat
     A: PETSc.Mat
@@ -52,7 +52,7 @@ class System(ABC):
         self._in_diagonalisation: tuple[float, float] | None = None
 
     def set_operator(self, t: float) -> None:
-        """Make M that at time t."""
+        """Update M to M(t)."""
         if (t := 0.0 if self.model.steady else t) != self._in_m:
             self._in_m = t
             self._update_m(t)
@@ -82,7 +82,7 @@ class System(ABC):
         return self._diagonalisation
 
     def _configure(self, tolerance: float, direct: bool) -> None:
-        """The defaults, then the user's options."""
+        """Set up the KSP with the defaults, and then with the user's options."""
         ksp, prefix, options = self.ksp, self.prefix, given_options(self.prefix)
         ksp.setOperators(self.A)
         kinds = (options.get(name, "lu") for name in ("pc_type", "redundant_pc_type"))
@@ -119,13 +119,13 @@ class System(ABC):
         return self._owner.own(self.A.createVecLeft())
 
     def times(self, x: PETSc.Vec) -> Array:
-        """The product that `solve` inverts, on this rank's rows. The array is reused."""
+        """A x, or Aᵀ x if transposed, on this rank's rows. The array is reused."""
         self.A.mult(x, self._image)
         return self._image.array_r
 
 
 class _Assembled(System):
-    """Each rank assembles its own rows."""
+    """A system with assembled matrices, of which each rank assembles its own rows."""
 
     def __init__(
         self,
@@ -153,7 +153,7 @@ class _Assembled(System):
 
 
 class _Dense(_Assembled):
-    """On one panel, the mixed terms couple all nodes."""
+    """Dense matrices: on one panel, the mixed derivatives couple all nodes."""
 
     def _matrices(self) -> list[PETSc.Mat]:
         self._m, self._a = arrays = np.empty((2, self.model.grid.size, self.slab.size))
@@ -175,7 +175,7 @@ class _Dense(_Assembled):
 
 
 class _Sparse(_Assembled):
-    """AIJ: a node is coupled to the panels that it is on, and ranks exchange only those."""
+    """Sparse AIJ matrices: a node is coupled only to the nodes of the panels that it is on."""
 
     def _matrices(self) -> list[PETSc.Mat]:
         self._rows = rows = SparseRows(self.model.grid, self.slab.rows)
@@ -199,7 +199,7 @@ class _Sparse(_Assembled):
 
 
 class _MatrixFree(System):
-    """Shells that apply the tensor structure. If `transposed`, A stands for its transpose."""
+    """Shell matrices that use the tensor structure. If `transposed`, A stands for its transpose."""
 
     _filter_call: Call | None = None
 
@@ -231,7 +231,7 @@ class _MatrixFree(System):
             self._filter_call = call_of(solve.kernel, batch)
         set_shell(self.ksp.getPC(), solve, self._filter_call)
         if route == "elements" and not closure.penalty:
-            tolerance /= 100  # they damp the highest mode and this closure does not: errors hide
+            tolerance /= 100  # unlike this closure, elements damp the top mode, hiding its error
         self._configure(tolerance, direct=False)
         if route == "diagonalisation" and self._inverts(tolerance):
             self.ksp.setType("preonly")
@@ -282,7 +282,7 @@ def open_system(
     prefix: str = "",
     fields: int = 1,
 ) -> System:
-    """For up to `fields` right-hand sides; its `batch` says how many it takes at a time."""
+    """A route's system for up to `fields` right-hand sides, of which it takes `batch` at a time."""
     if route in ("assembled", "sparse"):
         kind = _Dense if route == "assembled" else _Sparse
         return kind(owner, model, slab, tolerance, transposed, prefix)
@@ -297,5 +297,6 @@ def batch_size(route: Route, nodes: int, ranks: int, fields: int) -> int:
 
 
 def restart(entries: int) -> int:
-    """Of GMRES, which stagnates under strong anisotropy if it restarts: what 400 MB can hold."""
+    """GMRES's restart length for vectors of so many entries: what 400 MB can hold, from 60 to 300.
+    Under strong anisotropy GMRES stagnates if it restarts."""
     return min(max(50_000_000 // max(entries, 1), 60), 300)

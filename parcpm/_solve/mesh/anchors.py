@@ -12,8 +12,8 @@ from parcpm._solve.checks import Inadmissible
 from parcpm._solve.mesh.discretisation import Discretisation, Partition
 
 _LEAST_GAP = {True: 1e-3, False: 2e-2}
-"""The part of its distance to a neighbour that a firm anchor must keep, and that another one must
-keep to be followed."""
+"""The least fraction of its distance to a neighbour that a moving anchor must keep. Below it, a
+firm anchor (True) is refused, and any other is no longer followed."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ def lengths_of(setup: Setup, constants: Mapping[str, float]) -> dict[str, float]
 
 
 def quantities(setup: Setup) -> Iterator[tuple[Field, int, bool]]:
-    """Each with its side, or -1, and whether it belongs to the material."""
+    """Each quantity of the case, its side (-1 for the plate), and whether it is the material's."""
     yield from ((field, -1, True) for field in dict.fromkeys(vars(setup.material).values()))
     yield from ((*pair, False) for experiment in setup.experiments for pair in experiment.fields())
 
@@ -48,7 +48,7 @@ def region_of(setup: Setup, constants: Mapping[str, float], field: Field, side: 
 def found_anchors(
     setup: Setup, constants: Mapping[str, float], variable: str
 ) -> dict[object, Anchor]:
-    """The quantities' edges, or their switches. Each has the same key whatever the constants."""
+    """The quantities' edges in x or y, or switches in t, under keys that no constant changes."""
     found: dict[object, Anchor] = {}
     for field, side, material in quantities(setup):
         if variable not in field.names:
@@ -66,7 +66,7 @@ def found_anchors(
 
 
 def anchors(setup: Setup, constants: Mapping[str, float], variable: str) -> dict[object, Anchor]:
-    """What the case's own partition follows."""
+    """The anchors that the run follows: stated breaks, or else edges; switches for chosen steps."""
     if variable == "t":
         return {} if setup.time.steps else found_anchors(setup, constants, variable)
     if setup.mesh.breaks is None:

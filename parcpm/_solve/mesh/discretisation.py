@@ -11,7 +11,7 @@ from parcpm._spectral.grid import Axis, Grid, shared
 from parcpm._types import Array
 
 Edges = tuple[tuple[float, ...], ...]
-"""Of cells along x and along y, from 0 to 1: they stretch with the plate."""
+"""The edges of cells along x and y, scaled from 0 to 1 so that they stretch with the plate."""
 
 
 @dataclass(frozen=True)
@@ -40,20 +40,20 @@ class Partition:
 
 @dataclass(frozen=True)
 class Discretisation:
-    """All experiments share it."""
+    """The panels along x and y and the time steps, which all experiments share."""
 
     x: Partition
     y: Partition
     t: Partition
     switches: tuple[int, ...]
-    """The numbers of the ends in time at which a quantity may jump."""
+    """The indices into `t.ends` of the times at which a quantity may jump."""
     damped: tuple[int, ...]
-    """For each experiment, the damped steps at the start and after each switch."""
+    """For each experiment, the number of damped steps at the start and after each switch."""
     radial: bool
     constants: Mapping[str, float]
-    """Those for which the ends lie where they do."""
+    """The values of the constants for which the panels' and the steps' ends were placed."""
     cells: Edges = ()
-    """Of the unknown fields, under the sharp prior."""
+    """The edges of the unknown fields' cells, under the sharp prior."""
     tiled: bool = False
     """Whether the panels follow those cells, and so are many and of a low degree."""
 
@@ -71,12 +71,12 @@ class Discretisation:
 
     @property
     def least_raise(self) -> int:
-        """Of a panel's degree, from which a finer mesh shows this one's error."""
+        """The least increase of a panel's degree with which a finer mesh shows this one's error."""
         return 1 if self.tiled else 4
 
     @property
     def stages(self) -> int:
-        """At most."""
+        """An upper bound on any experiment's number of stages. A damped step has two."""
         return self.t.total + min(max(self.damped) * (1 + len(self.switches)), self.t.total)
 
     def grid(self) -> Grid:
@@ -103,7 +103,7 @@ class Discretisation:
         return f"{self.t.total:,} steps of {span}{switches}"
 
     def to_data(self) -> dict[str, Any]:
-        """As JSON holds it."""
+        """The discretisation as plain data for JSON."""
         parts = {name: vars(getattr(self, name)) for name in "xyt"}
         return vars(self) | parts | {"constants": dict(self.constants)}
 

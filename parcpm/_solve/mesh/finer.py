@@ -1,4 +1,4 @@
-"""Other discretisations: those that a run is compared with, and those that it goes on to."""
+"""Finer and coarser discretisations, to measure a run's error and to refine it."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -13,18 +13,19 @@ from parcpm._solve.mesh.discretisation import Discretisation, Partition
 from parcpm._types import Array, Scalars
 
 _HIGHEST, _HIGHEST_IF_LEANING = 48, {False: 30, True: 15}
-"""Degrees beyond which a panel is split instead; the latter without breaks and with them."""
+"""The degree beyond which a panel is split instead of raised; and that for a panel that is rough at
+one end, by whether its axis has breaks."""
 _FEWEST_STEPS = 32
 
 
 def finer_degrees(degrees: Any, least: int = 4) -> Array:
-    """Half as many more, or a quarter where that is plenty. A rod's y stays."""
+    """Degrees raised by half, but by at least `least` and at most 12 plus a quarter. 0 stays 0."""
     degrees = np.asarray(degrees)
     return degrees + (degrees > 0) * np.clip(degrees // 2, least, 12 + degrees // 4)
 
 
 def _misses(partition: Partition, edges: Array, narrow: Array, least: float) -> bool:
-    """Whether an edge is not among its ends, or a narrow cell has fewer nodes than `least`."""
+    """Whether an edge is not an end of the partition, or a narrow cell has under `least` nodes."""
     ends = np.array(partition.ends)
     nearest = np.rint(np.interp(edges, ends, np.arange(len(ends)))).astype(int)
     density = (partition.counts / partition.widths)[
@@ -46,7 +47,7 @@ def misses_features(setup: Setup, given: Discretisation, variable: str) -> bool:
 
 
 def finer_mesh(setup: Setup, given: Discretisation, least: int = 4) -> Discretisation:
-    """With degrees higher by `least` or more, and with the breaks that a stated mesh lacks."""
+    """The mesh with degrees higher by `least` or more, and the breaks that a stated mesh lacks."""
     parts = []
     for axis, variable in enumerate("xy"):
         old = part = getattr(given, variable)
@@ -64,7 +65,7 @@ def finer_mesh(setup: Setup, given: Discretisation, least: int = 4) -> Discretis
 
 
 def finer_steps(setup: Setup, given: Discretisation) -> Discretisation:
-    """With steps of half the length or less, which end on the switches."""
+    """The discretisation with steps of half the length or less, which end on the switches."""
     if not misses_features(setup, given, "t"):
         return with_steps(given, max(2, -(-_FEWEST_STEPS // given.t.total)))
     t, switches = first.fitted_steps(setup, given.constants)
@@ -74,7 +75,7 @@ def finer_steps(setup: Setup, given: Discretisation) -> Discretisation:
 
 
 def with_steps(given: Discretisation, factor: Scalars) -> Discretisation:
-    """So many times as many, in all spans or in each."""
+    """The discretisation with `factor` times as many steps: one factor, or one for each span."""
     return replace(
         given, t=Partition.of(given.t.ends, np.ceil(np.multiply(given.t.counts, factor)))
     )

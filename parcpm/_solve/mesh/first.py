@@ -16,10 +16,10 @@ from parcpm._solve.mesh.discretisation import Discretisation, Partition
 from parcpm._types import Array
 
 Widest = Callable[[float, float], float]
-"""The most that an interval with this start and stop may be wide."""
+"""Gives the largest width allowed for an interval with this start and stop."""
 DAMPED_STEPS = 2
 MOST_EDGES = {"x": 100, "y": 100, "t": 4000}
-"""Beyond so many, none is followed. The loads keep their heat all the same."""
+"""The most edges on an axis, or switches, that are followed. Loads keep their heat regardless."""
 _LOOSE = Fineness(8, 1e-2, 24)
 _LOOSE_IN_TIME = Fineness(8, 1e-3, 200)
 _NEIGHBOURS, _GROWTH = 4.0, 1 / 3
@@ -27,7 +27,7 @@ _NEIGHBOURS, _GROWTH = 4.0, 1 / 3
 _MOST_TIMES = 100
 _STEPS, _STEPS_BETWEEN_SWITCHES, _STEPS_IN_CELL, _FIRST_STEP = 48, 8, 4, 1 / 8
 _FIELD_DEGREE = 20
-"""Of a plate of one panel whose conductivity is an unknown field."""
+"""The least degree of a plate of one panel whose conductivity is an unknown field."""
 
 
 def first_discretisation(setup: Setup, constants: Mapping[str, float]) -> Discretisation:
@@ -62,7 +62,7 @@ def first_degrees(setup: Setup, ends: Array, axis: int) -> Array:
 
 
 def followed_edges(setup: Setup, constants: Mapping[str, float], variable: str) -> Array:
-    """All of them, or else the material's, or else none."""
+    """The edges or switches to follow: all; if those are too many, the material's; or else none."""
     found, length = (
         found_anchors(setup, constants, variable),
         lengths_of(setup, constants)[variable],
@@ -91,7 +91,7 @@ def narrow_cells(setup: Setup, constants: Mapping[str, float], variable: str) ->
 
 
 def _halves(start: float, stop: float, allowed: Widest) -> list[float]:
-    """The ends after `start` of halves, and halves of halves, that are as narrow as allowed."""
+    """Bisect an interval until each part is as narrow as allowed, and return the parts' stops."""
     if stop - start <= 1.0001 * allowed(start, stop):
         return [stop]
     middle = (start + stop) / 2
@@ -99,8 +99,8 @@ def _halves(start: float, stop: float, allowed: Widest) -> list[float]:
 
 
 def _widest(places: Array, widths: Array, beside: float, growth: float) -> Widest:
-    """Given the width that is allowed in each of places[n, 2], the factor on it beside them, and
-    its growth with the distance."""
+    """A limit on widths: widths[n] within the interval places[n], and outside it `beside` times
+    that plus `growth` times the distance."""
 
     def widest(start: float, stop: float) -> float:
         distances = np.maximum(places[:, 0] - stop, start - places[:, 1])
@@ -131,7 +131,7 @@ def _few_times(setup: Setup, switches: Array) -> Array:
 
 
 def fitted_steps(setup: Setup, constants: Mapping[str, float]) -> tuple[Partition, tuple[int, ...]]:
-    """The spans of equal steps, and the numbers of their ends that are switches."""
+    """The chosen spans of equal steps, and the indices of those ends that are switches."""
     end, narrow = setup.time.end, narrow_cells(setup, constants, "t")
     in_cells = _widest(narrow, np.diff(narrow).ravel() / _STEPS_IN_CELL, 1.0, _GROWTH)
     switches = np.r_[0, followed_edges(setup, constants, "t"), end]

@@ -15,13 +15,14 @@ from parcpm._types import Array
 
 FIRST_CELLS, ROD_CELLS, _FEWEST = 24**2, 48, 4
 _MORE, _MOST_PARTS = 0.5, 6
-"""By how much the number of cells along an axis may grow, and into how many one may be split."""
+"""The fraction by which an axis's cells may grow in number, and the most parts of a split cell."""
 _SNAP = 0.4
 """How far a cell's edge moves to meet one of the case's own, relative to a cell."""
 
 
 def _counts(setup: Setup, given: Discretisation) -> tuple[int, int]:
-    """Along x and y: nearly square cells; on a stated mesh, about one for each of its intervals."""
+    """The first numbers of cells in x and y: nearly square cells, or on a stated mesh about one for
+    each interval between nodes."""
     assert setup.inverse
     mesh, (width, height) = setup.mesh, setup.mesh.size
     y = round(np.clip((FIRST_CELLS * height / width) ** 0.5, _FEWEST, FIRST_CELLS / _FEWEST))
@@ -45,7 +46,7 @@ def _first_edges(setup: Setup, variable: str, count: int) -> tuple[float, ...]:
 
 
 def split(edges: Sequence[float], needs: Array) -> tuple[float, ...]:
-    """With more cells where they are needed, so that the largest need over its parts is least."""
+    """The edges after splitting cells, so that the largest of needs[cell] / its parts is least."""
     parts = np.ones(len(needs), int)
     for _ in range(round(_MORE * len(needs))):
         if (wanting := needs * (parts < _MOST_PARTS) / parts).any():
@@ -55,14 +56,14 @@ def split(edges: Sequence[float], needs: Array) -> tuple[float, ...]:
 
 
 def may_split(setup: Setup, given: Discretisation) -> bool:
-    """Cells that are chosen, on a chosen mesh, are split once."""
+    """Whether the cells may still be split: once, and only if both cells and mesh are chosen."""
     chosen = given.tiled and setup.inverse and not setup.inverse.cells
     return bool(chosen) and tuple(len(each) - 1 for each in given.cells) == _counts(setup, given)
 
 
 def tiled(setup: Setup, given: Discretisation, cells: Edges = ()) -> Discretisation:
-    """Under the sharp prior, with these cells or the first ones. A chosen mesh gets a break on each
-    of their edges."""
+    """Under the sharp prior, the discretisation with these cells or the first ones. A chosen mesh
+    gets a break on each of their edges."""
     if not (setup.inverse and setup.inverse.prior == "sharp"):
         return given
     cells = cells or tuple(map(partial(_first_edges, setup), "xy", _counts(setup, given)))
