@@ -53,7 +53,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _results(folder: Path) -> list[Path]:
-    """The results below a folder. Runs that left none are named, lest they bias the table."""
+    """The result folders below a folder. Runs with no result are reported, as a possible bias."""
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder. Name the output folders of runs")
     results = [path.parent for path in _visible(folder, SUMMARY)]
@@ -67,7 +67,7 @@ def _results(folder: Path) -> list[Path]:
 
 
 def _visible(folder: Path, pattern: str) -> Iterator[Path]:
-    """A running job prepares its files in hidden folders."""
+    """The matching paths outside hidden folders, in which a running job prepares its files."""
     for path in folder.rglob(pattern):
         if not any(part.startswith(".") for part in path.relative_to(folder).parts):
             yield path
@@ -83,7 +83,7 @@ def _row(folder: Path) -> dict[str, Any]:
 
 
 def _spread(rows: Sequence[dict[str, Any]]) -> Iterator[dict[str, Any]]:
-    """How the answers scatter: over noise draws, that is what the error bars should match."""
+    """Each answer's mean and standard deviation. Over noise draws, error bars should match that."""
     for name in dict.fromkeys(name for row in rows for name in row):
         values = [row[name] for row in rows if isinstance(row.get(name), float)]
         if len(values) > 1 and name.startswith(("misfit", "errors.", "constants")):

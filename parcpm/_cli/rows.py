@@ -1,4 +1,4 @@
-"""Rows of named values, as CSV for a spreadsheet and as columns for the eye."""
+"""Rows of named values, as CSV for a spreadsheet and as aligned columns for the terminal."""
 
 import csv
 import io
@@ -11,7 +11,7 @@ Record = Mapping[str, Any]
 
 
 def to_csv(rows: Sequence[Record]) -> str:
-    """A value that a row lacks is an empty cell. No spreadsheet takes a text for a formula."""
+    """The rows as CSV. Missing values are empty, and text that looks like a formula is escaped."""
     names = _names(rows)
     text = io.StringIO()
     writer = csv.writer(text)

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from parcpm._types import Array, Comm
 
 MOST_ENTRIES = 2**27
-"""In one call. Doubles then stay below 2 GiB too, at which some MPI libraries fail."""
+"""The most entries in one MPI call. Doubles then stay below 2 GiB, at which some libraries fail."""
 
 
 def cuts(count: int, parts: int) -> Array:
@@ -18,7 +18,7 @@ def cuts(count: int, parts: int) -> Array:
 
 
 def share(count: int, comm: Comm) -> slice:
-    """This rank's part by `cuts`."""
+    """This rank's part of range(count), as `cuts` divides it."""
     return slice(-(-comm.rank * count // comm.size), -(-(comm.rank + 1) * count // comm.size))
 
 
@@ -41,7 +41,7 @@ def add_up(comm: Comm, array: Array) -> None:
 
 
 def inner(first: Array, second: Array, comm: Comm) -> Array:
-    """first secondᵀ, for rows of which each rank holds some entries."""
+    """The inner products first secondᵀ of rows whose entries are distributed over the ranks."""
     add_up(comm, products := np.asarray(first @ second.T))
     return products
 
@@ -60,7 +60,7 @@ def joined(comm: Comm, part: Array) -> Array:
 
 
 def turned(comm: Comm, block: Array) -> Array:
-    """From all rows and my run of the columns, to my `share` of the rows and all columns."""
+    """Redistribute a matrix from a run of columns on each rank to a `share` of the rows on each."""
     if comm.size == 1:
         return block
     heights, widths = np.diff(cuts(len(block), comm.size)), np.array(comm.allgather(block.shape[1]))
@@ -72,7 +72,7 @@ def turned(comm: Comm, block: Array) -> Array:
 
 @contextmanager
 def lines_of(length: int) -> Iterator[MPI.Datatype]:
-    """Counting in lines of so many doubles keeps counts and offsets small."""
+    """An MPI datatype of `length` doubles, which keeps counts and offsets small."""
     line = MPI.DOUBLE.Create_contiguous(length).Commit()
     try:
         yield line

@@ -1,6 +1,6 @@
-"""Holds Python's collector of cycles back while libraries load or draw.
+"""Pauses Python's garbage collector while libraries load or draw.
 
-They make a million objects that all stay, and looking through those takes a sixth of the time.
+They make a million objects that all stay alive, and scanning those takes a sixth of the time.
 """
 
 import gc
@@ -21,7 +21,7 @@ def paused() -> Iterator[None]:
 
 @contextmanager
 def starting_up() -> Iterator[None]:
-    """For a process of our own: what the block makes is never looked through."""
+    """In parcpm's own process, pause the collector and exempt all objects from later scans."""
     with paused():
         yield
         gc.freeze()

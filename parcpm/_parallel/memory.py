@@ -26,8 +26,8 @@ def available(comm: Comm) -> float:
 
 
 def sharers(comm: Comm) -> int:
-    """The ranks whose memory a shared array takes in equal parts. A limit on the address space
-    counts all of it for each. Collective."""
+    """The number of ranks among which a shared array's bytes are divided: 1 under a limit on the
+    address space, which counts the whole array for each rank. Collective."""
     limited = resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY
     ranks = node_of(comm).within.size
     return comm.allreduce(1 if limited else ranks, MPI.MIN)

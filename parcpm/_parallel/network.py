@@ -4,26 +4,26 @@ from math import log2
 from typing import NamedTuple
 
 FLOPS = 45e9
-"""Of a large matrix product on the reference core."""
+"""The flops a second of a large matrix product on the reference core."""
 STREAM = 15e9
 """Bytes a second through an array that is not in cache."""
 NODE = 32
-"""Ranks."""
+"""The number of ranks on a node."""
 LATENCY, WITHIN_A_NODE, BETWEEN_NODES = 2e-6, 5e9, 25e9 / NODE
-"""Of a message, and the bytes a second that reach each rank."""
+"""A message's latency in seconds, and a rank's bytes a second from its own node and from others."""
 
 
 class Traffic(NamedTuple):
-    """What reaches a rank, on average."""
+    """The messages and bytes that a rank receives, on average."""
 
     messages: float = 0.0
     near: float = 0.0
     far: float = 0.0
-    """Bytes from its own node, and from others."""
+    """`near` counts the bytes from the rank's own node, and `far` those from other nodes."""
 
     @staticmethod
     def among(ranks: int, messages: float, size: float) -> "Traffic":
-        """Of so many bytes among consecutive ranks."""
+        """The traffic of `size` bytes among consecutive ranks: near if they fit on one node."""
         return Traffic(messages, *((size, 0.0) if ranks <= NODE else (0.0, size)))
 
     def plus(self, other: "Traffic", times: float = 1.0) -> "Traffic":

@@ -25,9 +25,9 @@ from parcpm._parallel.streaming import SharedMemory, copy_into, is_shared
 from parcpm._types import Array, Comm
 
 SHARED_FROM = 1 << 21
-"""Bytes, below which each rank has a copy."""
+"""The size in bytes from which an array is shared. Of a smaller one, each rank has a copy."""
 _MOST_RANKS = 0
-"""If not 0, a node counts as several whose numbers of ranks divide this."""
+"""For tests and benchmarks: if not 0, a node is split into parts whose rank counts divide this."""
 T = TypeVar("T")
 
 
@@ -37,10 +37,10 @@ class Node:
 
     within: Comm
     between: Comm
-    """The ranks that have my place in their runs."""
+    """The communicator of the ranks that have the same place in their runs as this one."""
 
     def zeros(self, *shape: int) -> Array:
-        """Collective over `within`."""
+        """An array of zeros that the node's ranks share. Collective over `within`."""
         if self.within.size == 1 or not prod(shape):
             return np.zeros(shape)
         memory = _mapped(self.within, 8 * prod(shape))
@@ -50,7 +50,7 @@ class Node:
 
 
 def _mapped(comm: Comm, size: int) -> SharedMemory | None:
-    """The same zero bytes on all ranks; None on all if one cannot have them."""
+    """Zeroed memory that all ranks map; None on all ranks if any of them cannot map it."""
     memory = number = origin = None
     if comm.rank == 0:
         with suppress(OSError, AttributeError):
@@ -78,7 +78,7 @@ def _key() -> int:
 
 
 def node_of(comm: Comm) -> Node:
-    """Collective the first time."""
+    """The communicator's division into nodes, which is cached on it. Collective the first time."""
     if comm.size == 1:
         return Node(comm, comm)
     if (node := comm.Get_attr(_key())) is None:
@@ -112,7 +112,7 @@ def publish(comm: Comm, array: Array) -> None:
 
 @contextmanager
 def writers(comm: Comm, array: Array) -> Iterator[Node]:
-    """For a change of some `common_zeros`, to be divided among the ranks `within` a node."""
+    """Barriers around a change to some `common_zeros`, which the ranks `within` a node divide."""
     node = _holders(comm, is_shared(array))
     node.within.Barrier()
     yield node

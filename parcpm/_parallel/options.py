@@ -25,7 +25,7 @@ _READ_AT_THE_END = ("log_", "options_", "memory_view", "malloc_", "objects_dump"
 
 
 def given_options(prefix: str = "") -> dict[str, str]:
-    """The options that start with a prefix, by the rest of their names."""
+    """The options that start with a prefix, keyed by the rest of their names."""
     pairs = ((name.lower(), value or "") for name, value in PETSc.Options().getAll().items())
     return {name.removeprefix(prefix): value for name, value in pairs if name.startswith(prefix)}
 
@@ -38,7 +38,7 @@ def apply_options(solver: Any) -> None:
 
 
 def apply_ksp_options(ksp: PETSc.KSP) -> None:
-    """A direct solve reads the tolerances, but has no use for them."""
+    """Apply the options to a KSP. Tolerances that a direct solve reads still count as unused."""
     prefix, unused = ksp.getOptionsPrefix() or "", unused_options()
     apply_options(ksp)
     if ksp.getType() == "preonly":

@@ -13,7 +13,7 @@ from parcpm._types import Array, Comm
 
 T = TypeVar("T")
 Action = Callable[[Array, Array], None]
-"""Writes the image of its first array into its second."""
+"""A linear map, which reads its first array and writes the result into its second."""
 
 
 class NotConverged(SolverError):
@@ -21,7 +21,7 @@ class NotConverged(SolverError):
 
 
 class Owner(ExitStack):
-    """Destroys PETSc objects in the same order on every rank; the collector would not."""
+    """Destroys PETSc objects in the same order on every rank; the garbage collector would not."""
 
     def __exit__(self, *raised: Any) -> None:
         error = raised[1]
@@ -60,12 +60,12 @@ class Shell:
 
 @cache
 def c_interface() -> ctypes.CDLL:
-    """For what petsc4py does not wrap."""
+    """PETSc's C interface, for the functions that petsc4py does not wrap."""
     return ctypes.CDLL(PETSc.__file__)
 
 
 def cause_of(error: PETSc.Error) -> str:
-    """PETSc's own words, without its call stack."""
+    """PETSc's error message, without its call stack."""
     lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:]]
     return "; ".join(line for line in lines if line and "() at " not in line) or str(error)
 
@@ -75,7 +75,7 @@ def _reason_name(reasons: type, reason: int) -> str:
 
 
 def check_converged(ksp: PETSc.KSP, what: str) -> None:
-    """PETSc raises nothing when a solve fails."""
+    """Raise NotConverged if the KSP's last solve failed, since PETSc itself raises nothing."""
     reason = ksp.getConvergedReason()
     if reason < 0:
         raise NotConverged(

@@ -23,7 +23,7 @@ class Slab:
         self.size = self.shape[0] * self.nx
 
     def sum(self, values: Array) -> Array:
-        """Over the slab's ranks, in place."""
+        """Sum the values over the slab's ranks, in place."""
         if self.comm.size > 1:
             self.comm.Allreduce(MPI.IN_PLACE, values)
         return values
@@ -33,13 +33,13 @@ class Slab:
         return bool(flag if self.comm.size == 1 else self.sum(np.array([flag], float))[0])
 
     def gather(self, block: Array) -> Array:
-        """Whole fields on all ranks, from each one's rows of them."""
+        """Give every rank the fields on all grid rows, from each rank's own rows of them."""
         if self.comm.size == 1:
             return block
         return np.ascontiguousarray(joined(self.comm, block.swapaxes(0, 1)).swapaxes(0, 1))
 
     def deal(self, block: Array) -> Array:
-        """From my rows of all fields, to my share of those fields, whole."""
+        """Redistribute from this rank's rows of all fields to all rows of its share of them."""
         lines = turned(self.comm, block.reshape(len(block), self.size))
         return lines.reshape(len(lines), self.ny, self.nx)
 
@@ -56,16 +56,17 @@ class Division(NamedTuple):
 @dataclass(frozen=True)
 class Groups:
     team: Comm
-    """Its ranks are consecutive in the world."""
+    """The communicator of this rank's team, whose ranks are consecutive in the world."""
     slab: Slab
-    """Within my group, whose ranks are consecutive too."""
+    """This rank's grid rows within its group, whose ranks are consecutive too."""
     across: Comm
-    """One rank of each of the team's groups; my rank here is my group's number."""
+    """The communicator of one rank from each of the team's groups, ranked by group number."""
     experiments: slice
-    """Those that my team takes."""
+    """The experiments that this rank's team takes."""
 
     def owned(self, count: int) -> slice:
-        """Which of `count` fields come to this rank when groups share them and then deal them."""
+        """This rank's part of `count` fields, once the groups have shared them and each group has
+        divided its share by `Slab.deal`."""
         group = share(count, self.across)
         hand = share(group.stop - group.start, self.slab.comm)
         return slice(group.start + hand.start, group.start + hand.stop)

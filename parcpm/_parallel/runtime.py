@@ -12,7 +12,8 @@ from parcpm._types import Comm
 def start_mpi(comm: Comm | None = None) -> Comm:
     """Start MPI if that has not been done, and return `comm`, by default the world.
 
-    Refuses the copies of a one-rank world, unless `comm` says that each is meant to work alone.
+    Refuses processes that were launched together but each have a world of one rank, unless `comm`
+    is COMM_SELF, which says that each is meant to work alone.
     """
     locate_bindings()
     prepare_mpi()

@@ -8,11 +8,11 @@ import numpy as np
 from parcpm._types import Array
 
 _RELEASED_AT = 1 << 22
-"""Bytes that a rank passes through before it lets go of them."""
+"""The bytes of a shared array that a rank touches before it releases their pages."""
 
 
 class SharedMemory(mmap.mmap):
-    """Its content outlives this rank's pages."""
+    """A mapping of shared memory, whose content stays when this rank releases its pages."""
 
 
 def _memory_of(array: Array) -> SharedMemory | None:
@@ -27,13 +27,13 @@ def is_shared(array: Array) -> bool:
 
 
 def let_go(array: Array) -> None:
-    """If it is shared, what this rank has touched ceases to count as this rank's memory."""
+    """Release this rank's pages of a shared array, so that they no longer count as its memory."""
     if memory := _memory_of(array):
         memory.madvise(mmap.MADV_DONTNEED)
 
 
 def streamed(array: Array) -> Iterator[slice]:
-    """Pieces of the first axis, each of which is let go after its turn."""
+    """Yield slices of the first axis, and release the array's pages after each."""
     step = max(1, _RELEASED_AT * len(array) // max(array.nbytes, 1))
     for first in range(0, len(array), step):
         yield slice(first, first + step)
@@ -41,12 +41,12 @@ def streamed(array: Array) -> Iterator[slice]:
 
 
 def by_pieces(function: Callable[[Array], Array], array: Array) -> Array:
-    """For a function that keeps the first axis."""
+    """Apply a function to the array piece by piece. The function must keep the first axis."""
     return np.concatenate([function(array[piece]).copy() for piece in streamed(array)])
 
 
 def extremes_by_stage(u: Array) -> Array:
-    """[lowest or highest, stage]"""
+    """The lowest and the highest value of each stage of u, as [2, stage]."""
     return by_pieces(lambda some: np.c_[some.min(axis=(1, 2)), some.max(axis=(1, 2))], u).T
 
 

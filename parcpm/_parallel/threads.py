@@ -16,14 +16,15 @@ THREAD_VARIABLES = (*(names[0] for names in _OWN_VARIABLES.values()), _OPENMP)
 
 
 def _stated(library: str) -> str | None:
-    """The count that a library finds in the environment. It would take 0 or a word as all cores."""
+    """The thread count that the environment gives a library, or None. 0 or a word counts as None,
+    since the library would take it for all cores."""
     counts = (os.environ.get(name, "") for name in (*_OWN_VARIABLES.get(library, ()), _OPENMP))
     firsts = (count.partition(",")[0].strip() for count in counts)  # OpenMP takes a list
     return next((count for count in firsts if count.isdecimal() and int(count)), None)
 
 
 def set_thread_variables() -> None:
-    """For a process of our own, before it loads any BLAS."""
+    """Set the thread counts of parcpm's own process. Call it before any BLAS is loaded."""
     counts = {names[0]: _stated(library) or "1" for library, names in _OWN_VARIABLES.items()}
     if _stated("openmp") is None:  # an OpenBLAS that was built with OpenMP reads only this
         counts[_OPENMP] = counts["OPENBLAS_NUM_THREADS"]
@@ -32,7 +33,7 @@ def set_thread_variables() -> None:
 
 @cache
 def _blas_pools() -> Any:
-    """Finding the loaded libraries takes as long as a small run, so it is done once."""
+    """The thread pools of the loaded BLAS. Cached: the search takes as long as a small run."""
     import scipy.linalg  # noqa: F401  it may bring a BLAS of its own
     from threadpoolctl import ThreadpoolController
 
@@ -41,8 +42,8 @@ def _blas_pools() -> Any:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """For a user's process, once PETSc is loaded. Its own settings come back after the block."""
+    """Limit BLAS to one thread within the block, in a user's process that has loaded PETSc."""
     pools = _blas_pools()
-    names = {pool["internal_api"] for pool in pools.info()} - {"flexiblas"}  # it only passes on
+    names = {pool["internal_api"] for pool in pools.info()} - {"flexiblas"}  # a mere dispatcher
     with pools.select(internal_api=[name for name in names if not _stated(name)]).limit(limits=1):
         yield

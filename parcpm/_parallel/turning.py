@@ -19,7 +19,8 @@ LINE = 8
 
 
 class Turning:
-    """`starts` has each rank's first row, and the number of rows. Making one is collective."""
+    """A field that can be redistributed from rows to columns and back. `starts` has each rank's
+    first row, and then the number of rows. Making one is collective."""
 
     def __init__(self, comm: Comm, starts: Array, width: int) -> None:
         self._node = node = node_of(comm)
@@ -28,7 +29,7 @@ class Turning:
         self._heights = np.diff(starts[::run])
         self._block = node.zeros(self._heights[node.between.rank], lines * LINE)[:, :width]
         self.rows = self._block[first - top : stop - top]
-        """Mine, to read and to write."""
+        """This rank's rows of the field, to read and to write."""
         edges = np.minimum(LINE * cuts(lines, comm.size), width).tolist()
         self._partners = [slice(*edges[n : n + 2]) for n in range(node.within.rank, comm.size, run)]
         self.columns = self._partners[node.between.rank]
@@ -42,7 +43,7 @@ class Turning:
 
     @contextmanager
     def by_columns(self) -> Iterator[Array]:
-        """[y, my `columns`], to be changed in place. Collective."""
+        """Yield this rank's `columns` as [y, column], to be changed in place. Collective."""
         within, between = self._node.within, self._node.between
         within.Barrier()
         if between.size == 1:

@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def ask(part: str, launch: Sequence[str] = ()) -> Facts:
-    """One probe's facts, or its `error`, however it ends."""
+    """Run one probe in a subprocess. Returns its facts, or an `error` if it fails or times out."""
     command = [*launch, sys.executable, "-P", "-m", probe.__name__, part]
     with subprocess.Popen(
         command,

@@ -9,7 +9,7 @@ from parcpm._parallel.bindings import HOW_TO_INSTALL
 
 OLDEST_PETSC = [3, 18]
 SLOW_DGEMM = 6.0
-"""GF/s. A BLAS that is not known by name is judged by this; the reference one reaches 5."""
+"""The rate in GF/s below which an unrecognised BLAS counts as slow. The reference one reaches 5."""
 
 _MPI_LIBRARY = re.compile(r"/libmpi(ch|_cray|_gnu\w*|_intel|_abi)?(-[0-9a-f]+)?\.so[.\d]*$")
 _TUNED_BLAS = re.compile(r"openblas|mkl|blis|flexiblas|atlas|armpl|libsci|essl|nvpl", re.I)
@@ -26,7 +26,7 @@ class Finding:
 
 
 def diagnose(facts: Mapping[str, Facts]) -> list[Finding]:
-    """What the parts show one by one, before any attempt to start them together."""
+    """The findings from the separate probes, before any attempt to start MPI and PETSc together."""
     return [
         *_packages(facts["packages"]),
         *_mpi(facts["mpi"], facts["petsc"]),
@@ -37,7 +37,7 @@ def diagnose(facts: Mapping[str, Facts]) -> list[Finding]:
 
 
 def diagnose_launch(facts: Facts, mpirun: str | None, library: str) -> list[Finding]:
-    """What a start on two ranks shows, or on one if there is no `mpirun`."""
+    """The findings from starting MPI and PETSc on two ranks, or on one if there is no `mpirun`."""
     if "error" in facts:
         cause = f"MPI and PETSc did not start under {mpirun or 'Python'}: {facts['error']}"
         return [Finding(cause, f"Load the modules that they were built with, {_REBUILD}.")]

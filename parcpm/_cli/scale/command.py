@@ -19,7 +19,7 @@ KINDS = ("strong", "weak", "size")
 MOST_RUNS = 1000
 
 USUAL_DEGREE = 20
-"""Of a study's first mesh, where the case states none."""
+"""The degree of a study's first mesh, where the case states none."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -43,7 +43,7 @@ def report(study: Study, folder: Path) -> int:
 
 
 def tabulate(study: Study, summaries: dict[Point, dict[str, Any]]) -> list[Record]:
-    """Efficiency is the work done in a second by a rank, relative to the first run's."""
+    """The table's rows. Efficiency is a rank's work in a second, relative to the first run's."""
     rows: list[Record] = []
     points = list(summaries)
     first = points[0]
@@ -74,7 +74,7 @@ def _main_phase(study: Study) -> str:
 
 
 def _main_seconds(study: Study, summary: dict[str, Any]) -> float:
-    """The time of one Jacobian, since their number may change with the mesh, or of the steps."""
+    """The seconds of the time stepping, or of one Jacobian, since their number may vary."""
     return summary["seconds"][_main_phase(study)] / max(1, summary.get("jacobians", 1))
 
 

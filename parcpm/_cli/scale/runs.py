@@ -14,9 +14,9 @@ from parcpm._parallel import spawn
 
 PARCPM = (sys.executable, "-P", "-m", "parcpm")
 SRUN = ("srun", "--mpi=pmix", "--kill-on-bad-exit=0", "--wait=10")
-"""This ends a job whose rank has died, but lets all ranks leave with their own exit code."""
+"""These options end a job whose rank has died, but let all ranks leave with their own exit code."""
 FINISHED = (0, 3)
-"""The exits that leave a result. A study cuts its inversions short, so 3 is usual."""
+"""The exit codes that leave a result. A study cuts its inversions short, so 3 is usual."""
 
 
 def choose_launcher(given: list[str] | None, slurm: bool) -> list[str]:

@@ -39,12 +39,12 @@ class Study:
     """The folder of the runs. Each study has its own, so that none reads an older one's runs."""
 
     def folders(self, point: Point) -> list[Path]:
-        """One for each repeat, relative to the study's folder."""
+        """The folder of each repeat of a run, relative to the study's folder."""
         name = f"ranks-{point.ranks}-n-{point.nx}"
         return [Path(self.batch, f"{name}-run-{run + 1}") for run in range(self.repeats)]
 
     def arguments(self, point: Point, folder: Path) -> list[str]:
-        """What follows `parcpm`. Both paths are absolute."""
+        """The arguments of the `parcpm` command for one run. Both paths are absolute."""
         mesh = f"mesh.n=[{point.nx},{point.ny}]"
         output = ["-o", str(folder.absolute()), "--no-plot"]
         return [self.command, self.case, *output, *self.options, "--set", mesh]
@@ -67,7 +67,8 @@ def read_study(folder: Path) -> Study:
 def plan_points(
     kind: str, mesh: tuple[int, int], ranks: Sequence[int], sizes: Sequence[int], exponent: float
 ) -> tuple[Point, ...]:
-    """`sizes` are degrees along x; those along y keep the proportion of the case's `mesh`."""
+    """The ranks and mesh of each run. `sizes` are degrees along x; those along y keep the
+    proportion of the case's `mesh`."""
     if kind == "size":
         pairs = [(ranks[0], size) for size in sizes]
     elif kind == "weak":
