@@ -1,4 +1,4 @@
-"""What a field's parameters are along one axis, and theta's along the time."""
+"""The basis functions of an unknown field along one axis, and of theta in time."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -12,11 +12,11 @@ from parcpm._types import Array
 
 
 class Basis(ABC):
-    """It stretches with the axis."""
+    """A set of functions on an axis, which stretch with the length of that axis."""
 
     @abstractmethod
     def at(self, length: float, points: Array, spans: Array | None = None) -> Array:
-        """[mode, point]. spans[2, point] are the parts of the axis that the points stand for."""
+        """The functions' values, [mode, point]; spans[2, point] is each point's interval."""
 
     @abstractmethod
     def uniform(self) -> Array:
@@ -38,7 +38,7 @@ class Nodal(Basis):
 
 @dataclass(frozen=True)
 class Spectral(Basis):
-    """A polynomial's Chebyshev coefficients, of whose interval the axis is the middle `part`."""
+    """A polynomial's Chebyshev coefficients. The axis is the middle `part` of their interval."""
 
     degree: int
     part: float = 1.0
@@ -75,12 +75,12 @@ class Piecewise(Basis):
 
 @lru_cache(maxsize=4)
 def on_broken_nodes(basis: Basis, axis: Axis) -> Array:
-    """[mode, broken node]."""
+    """The basis at each panel's own nodes, as [mode, broken node]."""
     return basis.at(axis.length, axis.nodes[axis.owners], axis.spans)
 
 
 def embedding(coarse: Basis, fine: Basis) -> Array:
-    """[coarse mode, fine mode], for two of one kind."""
+    """The coarse functions in a fine basis of the same kind, as [coarse mode, fine mode]."""
     if isinstance(fine, Piecewise):
         return coarse.at(1.0, np.convolve(fine.edges, [0.5, 0.5], "valid"))
     if isinstance(fine, Nodal):

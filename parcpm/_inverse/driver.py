@@ -25,30 +25,31 @@ Memory: TypeAlias = Mapping[str, Array]
 """What a method carries from one iteration to the next."""
 ARMIJO, BACKTRACK, TRIALS = 0.01, 0.7, 16
 CREEPING = 0.9999
-"""The part of the misfit that three iterations leave, above which a blocked fit has stalled."""
+"""A blocked fit has stalled if three iterations leave more than this fraction of the misfit."""
 UNCHECKED = 3
-"""Iterations of a method that seeks a minimum, whose coarse JᵀJ is trusted if the step succeeds."""
+"""The number of first iterations towards a minimum in which a coarse JᵀJ goes unchecked if the
+first trial step succeeds."""
 STALL_ITERATIONS = 100
 """A run has stalled if its recent pace would not reach the noise in so many more iterations, nor
 in twice `max_iterations`."""
 
 
 class Proposal(ABC):
-    """A method's answer to one linearisation."""
+    """The step that a method proposes from one linearisation, with its merit function."""
 
     gradient: Array
-    """Of `merit`."""
+    """The gradient of `merit`."""
     row: Mapping[str, float]
-    """For the history: the damping and the conditioning."""
+    """The history's entries for this step: the damping and the conditioning."""
     inverse: Callable[[Array], Array]
     """Turns a change of JᵀF into minus the change of the estimate."""
     converged: bool = False
     nearly_converged: bool = False
-    """If no trial is better, that is for rounding."""
+    """Whether the minimum is so near that a failed line search counts as convergence."""
 
     @abstractmethod
     def trial(self, number: int) -> tuple[Array, float]:
-        """A step, more cautious with each number, and its length relative to the full one."""
+        """The trial step, more cautious with each number, and its length over the full step's."""
 
     def merit(self, fit: Fit) -> float:
         return fit.cost / 2
@@ -59,10 +60,10 @@ class Proposal(ABC):
 
     @abstractmethod
     def probe(self) -> Direction:
-        """One along which JᵀJ must be right."""
+        """A direction along which to check a coarse JᵀJ, and the error accepted there."""
 
     def mend(self, gap: Array) -> None:  # noqa: B027
-        """Take in what the exact JᵀJ adds to the product with the probe."""
+        """Correct the step, given the exact JᵀJ times the probe less the coarse product."""
 
     def quadratic(self, point: Array, normal: Normal) -> Quadratic:
         matrix = normal.matrix
@@ -78,10 +79,10 @@ class Proposal(ABC):
 
 
 class Local(NamedTuple):
-    """What a linearisation leaves behind."""
+    """What is kept of a linearisation: its inverse normal matrix and its quadratic model."""
 
     inverse: Callable[[Array], Array]
-    """That of its proposal."""
+    """The `inverse` of the linearisation's `Proposal`."""
     quadratic: Quadratic
 
     @staticmethod
@@ -95,19 +96,19 @@ class Iterate:
 
     fit: Fit
     misfits: tuple[float, ...]
-    """Of all iterates so far."""
+    """The misfits of all iterates so far."""
     memory: Memory = field(default_factory=dict)
     jacobians: int = 0
     row: Mapping[str, float] = field(default_factory=dict)
-    """Of the step that led here, or of the last one proposed once there is a `stop`."""
+    """The `row` of the step that led here; after a `stop`, that of the last step proposed."""
     level: Level = field(default_factory=Level)
-    """Of the coarse sensitivities."""
+    """The resolution of the coarse sensitivities."""
     matrix: Symmetric | None = None
     """The coarse JᵀJ of the iterate before, if the step was so short that it serves again."""
     stop: Stop | None = None
     uncertainty: Uncertainty | None = None
     local: Local | None = None
-    """The last one, once there is a `stop`."""
+    """What is kept of the last linearisation, once there is a `stop`."""
     obstacle: str | None = None
     """Why the last search could not take a longer step, if the model broke down there."""
 
@@ -124,13 +125,13 @@ class Method:
     error_bars: bool
     """Whether the last iterate must be linearised too."""
     seeks_minimum: bool
-    """If not, its answer depends on each step, and so on each JᵀJ."""
+    """Whether it iterates to a minimum. If not, its answer depends on each step's JᵀJ."""
     widened: Callable[[Iterate], Iterate | None] = lambda iterate: None
     """The same fit with more parameters, if the method goes on with those instead of stopping."""
     named: Callable[[Iterate, Stop], Stop] = lambda iterate, stop: stop
-    """What the method calls a stop."""
+    """Maps the driver's reason for stopping to the one that the method reports."""
     reused_within: float = 0.03
-    """The stride of a step after which a coarse JᵀJ serves once more."""
+    """After a step with a `stride` below this, a coarse JᵀJ is used once more."""
     damps_errors: bool = False
     """Whether its damping makes up for a coarse JᵀJ, which is then checked only at the end."""
 
@@ -180,7 +181,7 @@ def _attempt(
 ) -> tuple[Iterate, Local | None]:
     """The next iterate, or this one with a `stop`.
 
-    If JᵀJ was coarse and fails its check: this iterate, set for a better one, and None.
+    If a coarse JᵀJ fails its check, it returns this iterate, set to form a better JᵀJ, and None.
     """
     problem, job, fit, level = linear.problem, linear.problem.job, iterate.fit, iterate.level
     coarse, fresh = coarse_at(level, problem, fit.parameters), iterate.matrix is None
@@ -225,12 +226,12 @@ def _attempt(
 class _Found(NamedTuple):
     fit: Fit
     number: int
-    """Of the trial."""
+    """The number of the accepted trial, from 0."""
     length: float
 
 
 def _search(problem: Problem, fit: Fit, proposal: Proposal, obstacles: list[str]) -> _Found | None:
-    """Armijo's rule. A point where the model breaks down is no better; `obstacles` says why."""
+    """Backtrack by Armijo's rule. `obstacles` collects why the model broke down at any trial."""
     obstacles.clear()
     before = proposal.merit(fit)
     failure: SolverError | None = None

@@ -22,7 +22,7 @@ class Estimate:
     k: Array
     """[2, y, x]: k11 and k22."""
     theta: Array
-    """At every whole step; its mean over the nodes."""
+    """The angle at every whole step, averaged over the nodes."""
     constants: Mapping[str, float]
     swapped: bool = False
     turned: float = 0.0
@@ -30,7 +30,7 @@ class Estimate:
 
 
 def _as_modelled(fit: Fit, material: Material, constants: Mapping[str, float]) -> Estimate:
-    """On the fit's nodes and steps."""
+    """A material sampled on the fit's nodes and steps, before the convention is applied."""
     model = fit.models[0].but_with(material, constants)
     k11, k22, _ = map(model.grid.beyond_breaks, model.axes(0.0))
     times = model.schedule.step_times()
@@ -76,7 +76,7 @@ def estimate_of(fit: Fit) -> Estimate:
 
 
 class Comparison:
-    """An estimate against `[truth]`, which is brought to its convention."""
+    """Compares an estimate with `[truth]`, after bringing the truth to the same convention."""
 
     def __init__(self, fit: Fit, estimate: Estimate) -> None:
         self._parameters, self._estimate = fit.parameters, estimate
@@ -93,7 +93,7 @@ class Comparison:
         return bool(self.given & {key, *field.names, *(["k"] if key != "theta" else [])})
 
     def errors(self) -> dict[str, float]:
-        """Relative 2-norms over the nodes, or over the steps; absolute where the truth is 0."""
+        """Relative 2-norm errors over the nodes or the steps; absolute where the truth is 0."""
         estimate, truth = self._estimate, self.truth
         if truth is None:
             return {}
@@ -117,7 +117,7 @@ class Deviations:
 
     constants: Mapping[str, float]
     budget: Mapping[str, Mapping[str, float]]
-    """Of each constant, by cause."""
+    """Each constant's standard deviation, split by cause."""
     k: Array
     support: Array | None
     theta: Array | None

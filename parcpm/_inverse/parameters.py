@@ -24,12 +24,12 @@ from parcpm._spectral.grid import Grid
 from parcpm._types import Array, Scalars
 
 FIRST_DEGREE = 8
-"""Of the fields, when `bayes` is left to raise it as the data ask."""
+"""The fields' starting degree under `bayes`, if the case leaves the degree open."""
 PLATE_IN_SERIES = 0.8
 """The part of its Chebyshev series' interval that the plate takes up. On the whole interval the
 prior would be roughest at the sides, just where the readings say least."""
 LM_DEGREE = 16
-"""Of the fields under `lm`, unless the mesh is one panel of a stated degree."""
+"""The fields' degree under `lm`, unless a stated mesh.n is higher or its mesh has fewer nodes."""
 ANGLE_DEGREE = {"lm": 6, "published": 6, "bayes": 12}
 
 
@@ -72,10 +72,10 @@ class Layout:
 
     fields: tuple[str, ...]
     degree: tuple[int, int]
-    """Or one less than the number of cells."""
+    """The fields' degrees in x and y; under the sharp prior, the numbers of cells less one."""
     angle_modes: int
     names: tuple[str, ...]
-    """Of the constants."""
+    """The names of the unknown constants."""
     most: tuple[int, int]
     """The highest degree that a stated mesh can carry."""
 
@@ -131,7 +131,7 @@ class Parameters:
     spectral: bool
     constants: tuple[Constant, ...]
     cells: Edges = ()
-    """At the degree 0, they are all one."""
+    """The edges of the sharp prior's cells. At degree 0, all cells share one value."""
 
     @staticmethod
     def of(plate: Plate, inverse: Inverse) -> "Parameters":
@@ -142,7 +142,7 @@ class Parameters:
 
     @cached_property
     def bases(self) -> tuple[Basis, Basis]:
-        """Of the fields, in x and in y."""
+        """The fields' bases in x and in y."""
         nx, ny = self.layout.degree
         if self.cells:
             return Piecewise(self.cells[0] if nx else (0, 1)), Piecewise(
@@ -161,12 +161,12 @@ class Parameters:
         return on_broken_nodes(self.bases[0], grid.x), on_broken_nodes(self.bases[1], grid.y)
 
     def basis(self, grid: Grid) -> tuple[Array, Array]:
-        """[mode, node] in x and in y."""
+        """The fields' basis functions at the nodes, as [mode, node], in x and in y."""
         x, y = self._broken_basis(grid)
         return x[:, grid.x.beyond], y[:, grid.y.beyond]
 
     def angle_basis(self, t: Array) -> Array:
-        """[mode, time]."""
+        """theta's basis functions at the times t, as [mode, time]."""
         basis = (Spectral if self.spectral else Nodal)(self.layout.angle_modes - 1)
         return basis.at(self.plate.setup.time.end, t)
 
@@ -186,7 +186,7 @@ class Parameters:
 
     @cached_property
     def bounds(self) -> Array:
-        """[2, parameter]: lower and upper."""
+        """The lower and upper bounds, as [2, parameter]."""
         bounds = np.repeat([[-np.inf], [np.inf]], self.layout.count, axis=1)
         for column, constant in enumerate(self.constants, self.layout.constants.start):
             bounds[:, column] = sorted(map(constant.parameter, constant.bounds))
@@ -264,7 +264,7 @@ def _span(values: Mapping[str, Scalars], variable: str) -> Array | None:
 
 
 def _constant(plate: Plate, name: str, inverse: Inverse) -> Constant:
-    """A constant at whose 0 the model breaks down keeps its sign; one like h may reach 0."""
+    """Parametrise a constant: by its logarithm if the model breaks down at 0; h may reach 0."""
     setup = plate.setup
 
     def admissible(value: float) -> bool:

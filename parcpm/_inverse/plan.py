@@ -19,14 +19,14 @@ from parcpm._solve.linear import costs
 from parcpm._solve.mesh.discretisation import Discretisation
 
 MOST_FORMED = 6000
-"""Unknowns, above which `lm` works from products. It does not depend on the number of ranks."""
+"""The number of unknowns above which `lm` works from products, on any number of ranks."""
 MOST_DEGREE = 40
-"""Of the fields under `bayes`; left to itself it stops at `AUTOMATIC_DEGREE`."""
+"""The highest degree of a field under `bayes`. An automatic one stops at `AUTOMATIC_DEGREE`."""
 AUTOMATIC_DEGREE = 24
 KRYLOV_VECTORS = 400
-"""Of the normal equations, when they are solved from products."""
+"""The restart length of GMRES when the normal equations are solved from products."""
 _CHEAP_FACTOR = 3000
-"""Nodes, up to which a dense factor of the readings' places takes about a second."""
+"""The number of nodes up to which condensing the readings by a dense factor takes a second."""
 _MOST_KEPT = 64e6
 """Bytes of sources that are kept from one sweep to the next, unless there are very many sweeps."""
 
@@ -36,7 +36,7 @@ class Machine(NamedTuple):
     memory: float
     """Bytes for each rank."""
     sharers: int
-    """As in `Storage`."""
+    """The number of ranks among which the bytes of a node's shared array are divided."""
 
 
 @dataclass(frozen=True)
@@ -45,19 +45,19 @@ class Plan:
     condensed: tuple[bool, ...]
     """For each experiment, whether its places are condensed to the number of nodes."""
     divisions: tuple[Division, Division]
-    """Of the ranks: for the temperature and a few sensitivities, and for the columns of J."""
+    """How the ranks are divided: for the temperature and a few sensitivities, and for all of J."""
     storage: Storage
     bytes: float
-    """On each rank, apart from the matrices and their solver."""
+    """The memory that each rank needs, apart from the time steps' matrices and their solver."""
 
     def condenses(self, experiment: int, nodes: int, places: int) -> bool:
-        """For coarse sensitivities on so many nodes."""
+        """Whether an experiment's places are condensed for coarse sensitivities on `nodes`."""
         cheap = not self.products and nodes <= _CHEAP_FACTOR
         return places > 1.5 * nodes and (cheap or self.condensed[experiment])
 
 
 def source_bytes(sizes: Discretisation, layout: Layout) -> float:
-    """Of the sources of all stages, on all rows."""
+    """The bytes of the sensitivity equations' sources, for all stages and the whole grid."""
     fields = 2 * len(layout.fields) + layout.angle_modes + len(layout.names)
     return fields * Storage().whole(sizes)
 
@@ -67,14 +67,15 @@ def keeps_sources(sizes: Discretisation, layout: Layout) -> bool:
 
 
 def load_bytes(setup: Setup, sizes: Discretisation, storage: Storage) -> float:
-    """Of a load, or a change of u, in each experiment."""
+    """A rank's bytes for one adjoint load, or one change of u, in every experiment."""
     layouts = [experiment.layout for experiment in setup.experiments]
     places = [len(each.x) if isinstance(each, Sensors) else np.inf for each in layouts]
     return storage.whole(sizes) * min(1.0, max(places) / sizes.nodes)
 
 
 def plan_inversion(setup: Setup, inverse: Inverse, sizes: Discretisation, machine: Machine) -> Plan:
-    """The first that fits: JᵀJ before products, and whole trajectories before replays."""
+    """The first plan that fits in memory. It prefers whole trajectories to replays, and then a
+    formed JᵀJ to products."""
     layout, wanted = Layout.of(setup, inverse, sizes), setup.solver.jacobian
     bayes = inverse.method == "bayes"
     smooth = bayes and inverse.prior == "smooth"
@@ -132,7 +133,7 @@ def _plan(
             values[0].size,
             not filmed or bool(np.isnan(extremes_by_stage(values)).any()),
         )
-        # Only a whole film has a factor that separates in x and y. A dense one must earn its room.
+        # Only a whole film has a factor that separates in x and y. A dense one must save memory.
         worth = not dense or nodes <= _CHEAP_FACTOR or count * places > nodes**2
         condensed.append(not products and places > nodes and worth)
         need += values.nbytes / storage.sharers + 2 * values.nbytes * (not filmed)

@@ -1,4 +1,4 @@
-"""The model at a point of the parameters, against the readings."""
+"""The least-squares problem: simulate at given parameters, and compare with the readings."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ _LOOSEST = 1e-6
 _OFF_THE_PLATE = 0.01
 """How far beyond a side a sensor may stray during a fit, relative to the size."""
 _RUNG = 1.25
-"""Where priors make the fit depend on a reading's variance, that changes by powers of this."""
+"""With priors the fit depends on a reading's variance, which is rounded to a power of this."""
 
 
 @dataclass(frozen=True)
@@ -34,13 +34,13 @@ class Weighting:
     inflation: float = 1.0
     """How many correlated readings are worth one independent reading."""
     scales: tuple[float, ...] = ()
-    """Of each experiment's noise, if any has been estimated anew."""
+    """The factor on each experiment's noise; empty unless one has been estimated anew."""
     rounds: int = 0
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The model at one point, against the readings."""
+    """The simulation at one parameter vector, and its misfit to the readings."""
 
     parameters: Parameters
     point: Array
@@ -49,7 +49,7 @@ class Fit:
     trajectories: list[Stages]
     mismatches: list[Mismatch]
     variance: float
-    """Of a reading, relative to the stated noise's. It weighs the priors against the readings."""
+    """A reading's variance over the stated noise's. It weighs the priors against the readings."""
 
     @cached_property
     def departures(self) -> Array:
@@ -101,23 +101,23 @@ class Fit:
 
     @property
     def correlation(self) -> float:
-        """Of neighbouring residuals: near 0 for noise, and near 1 for an error of the model."""
+        """The correlation of neighbouring residuals: near 0 for noise, near 1 for a model error."""
         return sum(each.lagged for each in self.mismatches) / (self.squares or 1.0)
 
     @property
     def readings_as_one(self) -> float:
-        """How many are worth one independent reading, if that correlation is the noise's."""
+        """How many readings are worth one independent one, if `correlation` is the noise's."""
         shared = min(max(self.correlation, 0.0), 0.98)
         return (1 + shared) / (1 - shared)
 
     @property
     def residual(self) -> float:
-        """In units of temperature."""
+        """The root mean square of model - reading, in units of temperature."""
         return sqrt(sum(each.raw_squares for each in self.mismatches) / self.count)
 
 
 class Problem:
-    """All methods are collective, and give the same on every rank."""
+    """Evaluates a `Fit`. All methods are collective, and give the same on every rank."""
 
     def __init__(self, plate: Plate, plan: Plan, weighting: Weighting) -> None:
         self.plate, self.job, self.plan, self.weighting = plate, plate.job, plan, weighting
@@ -132,7 +132,7 @@ class Problem:
         self.has_priors = any(each.size for each in self.errors) or bool(
             plate.unknowns & plate.setup.uncertain.keys()
         )
-        """On constants, or on an instrument's errors."""
+        """Whether an unknown constant or an instrument's errors have a prior."""
 
     def _observations(self, models: Sequence[Model]) -> list[Observation]:
         observations, scales = [], self.weighting.scales or (1.0,) * len(models)
@@ -156,8 +156,8 @@ class Problem:
             self.plate = replace(plate, tolerance=tolerance)
 
     def observation_through(self, number: int, fine: Observation, coarse: Model) -> Observation:
-        """An experiment's readings against a coarse model. The last one is kept, since condensing
-        a film's pixels is dear."""
+        """An experiment's readings against a coarse model. The last one is kept, since condensing a
+        film's pixels is expensive."""
         key = coarse.grid, coarse.schedule
         if self.moving or fine.design or self._coarse.get(number, (None,))[0] != key:
             condense = self.plan.condenses(number, coarse.grid.size, len(fine.by_place))
@@ -171,8 +171,8 @@ class Problem:
         variance: float = 0.0,
         moves: Sequence[Array] = (),
     ) -> Fit:
-        """The instruments' errors are fitted too, from the `moves` of a fit nearby. A `variance`
-        that is left out is settled."""
+        """Simulate at `point`, and fit the instruments' errors from the `moves` of a fit nearby. If
+        `variance` is left out, `settled` finds it."""
         models = self.plate.models(*parameters.realise(point))
         for model in models if self.moving else ():
             _refuse_strays(model, self.plate.setup.origin)
@@ -182,7 +182,7 @@ class Problem:
         return fit if variance else self.settled(fit)
 
     def _compared(self, fit: Fit, moves: Sequence[Array]) -> Fit:
-        """With a variance of 0, the instruments' errors are left at 0."""
+        """The fit with its mismatches. At a variance of 0, the instruments' errors stay 0."""
         with self.job.phase("misfit"):
             given = self._observations(fit.models) if self.moving else self.observations
             observations = list(given)
@@ -195,7 +195,7 @@ class Problem:
         return replace(fit, observations=observations, mismatches=mismatches)
 
     def settled(self, fit: Fit) -> Fit:
-        """With the variance that its misfit calls for. A misfit above 1 counts as noise; otherwise,
+        """The fit with `variance` set from its misfit. A misfit above 1 counts as noise; otherwise,
         far from the answer, the instruments' errors would take up the model's."""
         inflation = self.weighting.inflation
         if not self.has_priors:

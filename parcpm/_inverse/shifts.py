@@ -15,7 +15,7 @@ a standard error, or 0.1%."""
 WITHOUT_BARS = 0.01
 """The largest accepted shift of a field that has no error bars."""
 ERROR_TO_NOISE = 0.2
-"""The largest accepted ratio of either one's error at the readings to the residual."""
+"""The largest accepted ratio of the mesh's or the steps' error at the readings to the residual."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +23,12 @@ class Shift:
     """What the mesh alone, the steps alone, or one uncertain constant do to an inversion."""
 
     step: Array
-    """The change of the parameters that a finer one would bring, or one more deviation."""
+    """The parameters' change under a finer mesh or steps, or one deviation of the constant."""
     error: float
-    """At the readings: the root mean square, over the noise."""
+    """The root mean square change of the model's readings, over the noise."""
 
     def sizes(self, fit: Fit) -> dict[str, Array]:
-        """For each unknown: of a field's logarithm at the nodes, of theta at the steps, or of a
+        """Each unknown's shift: of a field's logarithm at the nodes, of theta at the steps, or of a
         constant's parameter."""
         parameters, layout = fit.parameters, fit.parameters.layout
         sizes = dict(zip(layout.fields, parameters.log_fields(self.step, fit.grid), strict=True))
@@ -38,7 +38,7 @@ class Shift:
         return sizes | dict(zip(layout.names, self.step[layout.constants, None], strict=True))
 
     def standard_errors(self, fit: Fit, uncertainty: Uncertainty | None) -> dict[str, float]:
-        """For each unknown that has error bars; the root mean square for a function."""
+        """The shift in standard errors, for unknowns that have them; RMS for a field or theta."""
         if uncertainty is None:
             return {}
         layout, sizes = fit.parameters.layout, self.sizes(fit)
@@ -54,7 +54,7 @@ class Shift:
         }
 
     def excess(self, fit: Fit, uncertainty: Uncertainty | None) -> float:
-        """How many times larger it is than is accepted."""
+        """The largest ratio of the shift, or of the error at the readings, to its limit."""
         worst, sizes = self.error / (ERROR_TO_NOISE * max(1.0, fit.misfit)), self.sizes(fit)
         points = fit.point[fit.parameters.layout.constants]
         pairs = zip(fit.parameters.constants, points, strict=True)
@@ -68,7 +68,7 @@ class Shift:
         return worst
 
     def widened(self, fit: Fit, uncertainty: Uncertainty, cause: str) -> Uncertainty:
-        """With the shift counted as one more standard error."""
+        """The uncertainty with this shift added in quadrature, under `cause` in the budget."""
         layout, angle, fields = fit.parameters.layout, uncertainty.angle, uncertainty.log_variance
         constants, turn = self.step[layout.constants], self.step[layout.angle]
         logarithms = fit.parameters.log_fields(self.step, fit.grid)

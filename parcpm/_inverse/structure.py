@@ -22,9 +22,9 @@ from parcpm._types import Array
 _BY_CHANCE = 6.0
 """Minus the logarithm of a bound on the probability with which noise passes one trial."""
 _DEGREES, _MOST = (1, 2, 4), 12
-"""Of the richer materials' polynomials; and of an isotropic field that stands in for anisotropy."""
+"""The richer materials' degrees; the highest degree of a varying isotropic field in a trial."""
 _WIDE = 10.0
-"""The deviation of a logarithm that is free."""
+"""The prior standard deviation of a logarithm that is to be practically free."""
 _REPRESENTED = 1e-3
 """The largest error with which the parameters may stand for the logarithm of the first guess."""
 _MOSTLY = 1.5
@@ -35,7 +35,7 @@ _MOSTLY = 1.5
 class Verdict:
     called_for: bool | None
     gain: float | None = None
-    """Of the best richer material, over what it had to gain."""
+    """The best richer material's reduction of |F|², over the reduction that it needed."""
     noticeable: float | None = None
     """The relative size at which the plainest such structure would mostly be called for."""
     reason: str | None = None
@@ -50,8 +50,8 @@ def undecided(fit: Fit, reason: str) -> dict[str, Verdict]:
 def verdicts(
     fit: Fit, quadratic: Quadratic, errors: Sequence[Array], determined: float
 ) -> dict[str, Verdict]:
-    """`errors` are shifts that the estimate may have; `determined` bounds its free values.
-    Collective."""
+    """Whether the readings call for a varying field, and for anisotropy. `errors` are shifts that
+    the estimate may have; `determined` bounds its degrees of freedom. Collective."""
     trials = _Trials(fit, quadratic, errors, determined)
     if not trials.represents:
         return undecided(fit, "the first guess has a shape that the unknown fields cannot take out")
@@ -65,7 +65,8 @@ def verdicts(
 
 
 class _Trials:
-    """Fields are logarithms of k itself here, as rows of the parameters that this rank holds."""
+    """Fits simpler and richer materials to the quadratic model of |F|². A field is log k itself
+    here, as a row over the parameters that this rank holds."""
 
     def __init__(
         self, fit: Fit, quadratic: Quadratic, errors: Sequence[Array], determined: float
@@ -81,7 +82,7 @@ class _Trials:
         shifts = np.reshape(errors, (-1, layout.count))[:, self._mine]
         self._pulls = quadratic.product(shifts)
         self._doubt = abs(float(np.trace(inner(shifts, self._pulls, comm))))
-        """The squares that all errors add to the readings."""
+        """The sum of |J shift|² over the shifts in `errors`."""
         # Without a gradient, what the fit has left of the signal is not known.
         self._left = abs(fit.correlation) * fit.squares * (quadratic.gradient is None)
         onto_x, onto_y = (np.linalg.pinv(basis, 1e-8) for basis in parameters.basis(grid))
@@ -121,8 +122,8 @@ class _Trials:
         return rows.reshape(len(factors) * len(shapes), rows.shape[2])
 
     def _verdict(self, centre: Array, simple: Array, factors: Array, lowest: int) -> Verdict:
-        """The simple fields lie about the centre, and their rows are each one deviation long. The
-        richer ones add polynomials from the `lowest` order, or are the estimate itself."""
+        """Test a simple material, `centre` plus multiples of the rows of `simple` (one prior
+        deviation each), against the estimate and against added polynomials from order `lowest`."""
         fit, layout, quadratic = self._fit, self._layout, self._quadratic
         others = _WIDE * np.eye(layout.count - layout.angle.start, layout.count, layout.angle.start)
         comm, mine = self._comm, self._mine
@@ -161,7 +162,7 @@ class _Trials:
         return Verdict(False, float(gain), float(np.expm1(min(size, 10))))
 
     def _needed(self, freedom: float, doubt: float) -> float:
-        """The root of the gain, by Laurent and Massart's bound for a chi-square."""
+        """The root of the needed fall of |F|², by Laurent and Massart's chi-square bound."""
         chance = freedom + 2 * (_BY_CHANCE * freedom) ** 0.5 + 2 * _BY_CHANCE
         return float((chance * self._variance) ** 0.5 + (doubt + self._left) ** 0.5)
 
@@ -170,8 +171,8 @@ class _Trials:
         return self._verdict(centre, self._spanned(each, _WIDE * self._modes(0)), each, 1)
 
     def anisotropy(self, varying: bool) -> Verdict:
-        """A field that varies may look anisotropic, as where the readings see k11 better than k22.
-        So the isotropic one may then vary as either does, and as much again."""
+        """Test for anisotropy. A varying field can mimic it, as where the readings see k11 better
+        than k22, so the isotropic field may then vary as either does, and as much again."""
         shapes, centre = _WIDE * self._modes(0), self._means.mean() * self._level
         if varying:
             smooth = (

@@ -19,17 +19,17 @@ class Uncertainty:
     angle_information: Array
     """JᵀJ among theta's parameters."""
     variance: float = 1.0
-    """Of a reading, as it has been counted, relative to the stated noise's."""
+    """The variance of a reading that these errors assume, relative to the stated noise's."""
     draws: Array | None = None
-    """[draw, parameter], from the posterior. Their outer products add up to its covariance."""
+    """Posterior draws, [draw, parameter], whose outer products add up to about its covariance."""
     budget: Mapping[str, Array] = field(default_factory=dict)
     """The diagonal of `constants`, by cause."""
     following: Mapping[str, Array] = field(default_factory=dict)
-    """How the constants' parameters follow one deviation of each uncertain, given constant."""
+    """The shift of the constants' parameters by one deviation of each uncertain, given one."""
     angle: Array | None = None
-    """Their covariance."""
+    """The covariance of theta's parameters."""
     log_variance: Array | None = None
-    """[field, y, x]"""
+    """[field, y, x]: the variance of each field's logarithm at the nodes."""
     support: Array | None = None
     """[field, y, x]: the part of the prior's deviation that the readings remove."""
     spectrum: Array | None = None
@@ -38,7 +38,7 @@ class Uncertainty:
     finest: float = 0.0
     """How many of those are coefficients of the fields' two highest degrees along one axis."""
     leeway: float = 0.0
-    """The squares of a structure that the prior and its cells may leave in the residual."""
+    """The part of |F|² that the sharp prior's bias and cut cells may leave in the residual."""
 
     def angle_determined(self, parameters: Parameters, t: Array, leverage: Array) -> Array:
         """Where a turn that lasts about a tenth of the run would show in the readings.

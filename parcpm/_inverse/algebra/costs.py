@@ -13,7 +13,7 @@ class Algebra:
     unknowns: int
     ranks: int = 1
     teams: int = 1
-    """Each of which sums a JᵀJ of its own."""
+    """The number of teams of ranks, each of which sums a JᵀJ of its own."""
     bayes: bool = False
 
     @property
@@ -27,7 +27,7 @@ class Algebra:
         return 1 if copied or self.unknowns < SHARED_FROM else self.ranks
 
     def sum_flops(self, rows: float) -> float:
-        """Of so many rows of J in a team."""
+        """A rank's flops to add `rows` rows of J into its team's JᵀJ."""
         return rows * self.unknowns**2 / self._team
 
     def sum_traffic(self, rows: float) -> Traffic:
@@ -44,7 +44,7 @@ class Algebra:
 
     @property
     def step_flops(self) -> float:
-        """Of the factorisation, and of the passes over it that SLEPc needs."""
+        """A rank's flops for the factorisation, and for the passes over it that SLEPc needs."""
         return self.unknowns**2 * (self.unknowns / 3 + 140) / self._factoring
 
     @property
@@ -61,7 +61,7 @@ class Algebra:
         return factor / self._factoring + self.step_traffic.seconds
 
     def bytes(self, block: float) -> float:
-        """With a `block` of sensitivities that ends before the step."""
+        """A rank's peak bytes, given those of a `block` of sensitivities freed before the step."""
         matrix, team, shared = 8 * self.unknowns**2, self._team, self.ranks > 1
         gathered = sum(1 / each for each in grid_of_ranks(team)) / 2 * (team > 1)
         summing = matrix * (1 / team + shared / self.ranks)

@@ -24,11 +24,11 @@ from parcpm._parallel.petsc import Owner, c_interface
 from parcpm._types import Array
 
 SHARED_FROM, ITERATED_FROM = 1500, 3000
-"""Rows, from which the ranks share the work: with ScaLAPACK, and without."""
+"""The numbers of rows from which the ranks share a solve: with ScaLAPACK, and without."""
 _COARSE = 1200
-"""Rows that the preconditioner solves for exactly."""
+"""The number of rows that the two-level preconditioner solves for exactly."""
 _TOLERANCE, _TESTED = 1e-12, 1e-9
-"""Of an iterative solve; and the largest true residual of one that options have changed."""
+"""The tolerance of an iterative solve; the largest true residual if options change a solve."""
 _CHOLESKY = 2
 """PETSc's MatFactorType."""
 
@@ -42,8 +42,8 @@ def by_scalapack(matrix: Symmetric) -> bool:
 
 
 class Factorisation(ABC):
-    """Making one raises LinAlgError on all ranks if the matrix is not positive. Vectors are whole,
-    and all is collective."""
+    """An exact or approximate factorisation. Making one raises LinAlgError on all ranks unless the
+    matrix is positive definite. Vectors are whole, and all methods are collective."""
 
     exact = True
 
@@ -52,11 +52,11 @@ class Factorisation(ABC):
 
     @abstractmethod
     def apply(self, _: PETSc.PC, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
-        """As the KSP's preconditioner."""
+        """Solve with the factors. PETSc calls this as the KSP's preconditioner."""
 
     @contextmanager
     def solver(self, prefix: str = "") -> Iterator[Map]:
-        """For many solves. With a `prefix`, PETSc's options reach the KSP."""
+        """Yield a function for repeated solves. With a `prefix`, PETSc options reach its KSP."""
         matrix = self.matrix
         with Owner() as owner:
             ksp, operator = owner.own(PETSc.KSP().create(matrix.comm)), matrix.mat(owner)
@@ -87,7 +87,7 @@ class Factorisation(ABC):
 
 
 def _configure(ksp: PETSc.KSP, prefix: str, exact: bool) -> list[str]:
-    """Gives the options that change the solver."""
+    """Set up the KSP, and return the names of the user's options that change it."""
     options = given_options(prefix) if prefix else {}
     ksp.setType("preonly" if exact and "pc_type" not in options else "cg")
     ksp.setNormType(ksp.NormType.NATURAL if not exact and not options else ksp.NormType.DEFAULT)
@@ -107,7 +107,7 @@ def _satisfies(matrix: Symmetric, rhs: Array, solved: Array) -> bool:
 
 
 def _factor(matrix: PETSc.Mat) -> bool:
-    """In place. Whether the matrix is positive."""
+    """Factor by Cholesky in place, and return whether the matrix is positive definite."""
     with Owner() as owner:
         try:
             matrix.factorCholesky(owner.own(PETSc.IS().createStride(0, comm=PETSc.COMM_SELF)))
@@ -170,7 +170,7 @@ class _Copies(Cholesky):
 
 
 class _Scalapack(Cholesky):
-    """The factor may outlive any block of code, so PETSc's own collector of garbage destroys it."""
+    """ScaLAPACK's factor. It may outlive any `with` block, so PETSc's collector destroys it."""
 
     def __init__(self, matrix: Symmetric) -> None:
         super().__init__(matrix)
@@ -201,7 +201,8 @@ class _Scalapack(Cholesky):
         return inverse
 
     def draws(self, white: Array) -> Array:
-        """PETSc has no solve with L alone, and hands out unfactored matrices only."""
+        """Computed as (L Lᵀ)⁻¹ L white, since PETSc has no solve with L alone. PETSc hands out the
+        entries of unfactored matrices only."""
         with Owner() as owner:
             self._factor.setUnfactored()
             lower = np.tril(self._my_rows(owner, self._factor), self.matrix.mine.start)
@@ -211,8 +212,8 @@ class _Scalapack(Cholesky):
 
 
 class _TwoLevels(Factorisation):
-    """Exact among some rows that all ranks share. Eliminating those takes out most of what the
-    readings couple, so of the rest each rank keeps only its own diagonal block."""
+    """A two-level preconditioner, exact on a sample of rows that all ranks share. Eliminating those
+    removes most coupling, so each rank keeps only its diagonal block of the Schur complement."""
 
     exact = False
 
@@ -246,12 +247,12 @@ class _TwoLevels(Factorisation):
 
 
 def cholesky_of(matrix: Symmetric) -> Cholesky:
-    """Without ScaLAPACK, each rank factors a copy whatever its size."""
+    """The Cholesky factorisation. Without ScaLAPACK, each rank factors a copy of any size."""
     return (_Scalapack if by_scalapack(matrix) else _Copies)(matrix)
 
 
 def factorisation_of(matrix: Symmetric) -> Factorisation:
-    """For solves alone."""
+    """A factorisation for solves alone: Cholesky's, or a preconditioner for a large matrix."""
     if matrix.comm.size > 1 and len(matrix) >= ITERATED_FROM and not has_scalapack():
         return _TwoLevels(matrix)
     return cholesky_of(matrix)

@@ -29,7 +29,7 @@ class Extremes:
 
     @property
     def row(self) -> dict[str, float]:
-        """As the history keeps it."""
+        """The two eigenvalues and the condition number, by their names in the history."""
         return {
             "eigenvalue_min": self.smallest,
             "eigenvalue_max": self.largest,
@@ -38,7 +38,7 @@ class Extremes:
 
 
 def extremes(product: Map, solve: Map, size: int, comm: Comm) -> Extremes:
-    """Of a positive matrix that is known by two maps, as for `largest`."""
+    """The extreme eigenvalues of a positive definite matrix, from maps as `largest` takes."""
     return Extremes(1 / largest(solve, size, comm), largest(product, size, comm))
 
 
@@ -50,14 +50,14 @@ def extremes_of(factor: Factorisation) -> Extremes:
 
 
 def on_parts(whole: Map, size: int, comm: Comm) -> Map:
-    """A map of whole vectors as one of the entries that each rank holds."""
+    """Wrap a map of whole vectors so that it takes and returns this rank's entries."""
     mine = held(size, comm)
     return lambda part: whole(joined(comm, part))[mine]
 
 
 def largest(product: Map, size: int, comm: Comm) -> float:
-    """Of a symmetric matrix that is not negative, by Krylov-Schur, to about three digits. The
-    product maps the entries that each rank holds."""
+    """The largest eigenvalue of a positive semidefinite matrix, by Krylov-Schur, to about three
+    digits. `product` maps the entries that each rank holds."""
     start = np.random.default_rng(0).normal(size=size)[held(size, comm)]
     if size == 1:
         return float(joined(comm, product(np.ones(len(start))))[0])
@@ -75,8 +75,8 @@ def largest(product: Map, size: int, comm: Comm) -> float:
 
 
 def eigenpairs(matrix: Symmetric) -> tuple[Array, Array]:
-    """Of a matrix that is not negative: all values, falling, and the vectors as [vector, the
-    entries that this rank holds]."""
+    """All eigenvalues of a positive semidefinite matrix, largest first, and the eigenvectors as
+    [vector, the entries that this rank holds]."""
     size, comm = len(matrix), matrix.comm
     shared = by_scalapack(matrix)
     given = matrix if shared else matrix.copied()

@@ -15,7 +15,7 @@ Map = Callable[[Array], Array]
 
 
 def _starts(size: int, comm: Comm) -> Array:
-    """All ranks but the last ones hold equally many, as in a block of ScaLAPACK."""
+    """Each rank's first column, then the size. As in ScaLAPACK, only the last blocks are short."""
     return np.minimum(-(-size // comm.size) * np.arange(comm.size + 1), size)
 
 
@@ -26,7 +26,8 @@ def held(size: int, comm: Comm) -> slice:
 
 @dataclass(frozen=True, eq=False)
 class Symmetric:
-    """Vectors are whole, and the same on all ranks. What gives one is collective."""
+    """A shared matrix. Vectors are whole and the same on all ranks, and the methods that return one
+    are collective."""
 
     comm: Comm
     columns: Array
@@ -44,15 +45,15 @@ class Symmetric:
         return held(len(self), self.comm)
 
     def mat(self, owner: Owner) -> PETSc.Mat:
-        """On the same memory."""
+        """A dense PETSc Mat that shares this matrix's memory."""
         sizes, entries = self.columns.shape[::-1], self.columns.ravel()
         matrix = owner.own(PETSc.Mat().createDense((sizes, sizes), array=entries, comm=self.comm))
         matrix.assemble()
         return matrix
 
     def for_scalapack(self, owner: Owner, padding: float) -> PETSc.Mat:
-        """A new Mat. PETSc lets only the last rank hold fewer rows than the others, so it may go on
-        with some more, which have the `padding` on their diagonal."""
+        """A copy as a ScaLAPACK Mat. PETSc lets only the last rank hold fewer rows than the others,
+        so rows may be appended, which have `padding` on their diagonal."""
         block, size, padded = -(-len(self) // self.comm.size), len(self), self
         if (more := block * self.comm.size - size) > block:
             widths = (0, more), (0, block - self.columns.shape[1])
@@ -61,24 +62,24 @@ class Symmetric:
         return padded.mat(owner).convert("scalapack", PETSc.Mat())
 
     def times(self, vectors: Array) -> Array:
-        """One vector, or [vector, entry]."""
+        """The matrix times one vector, or times each of vectors[vector, entry]."""
         return joined(self.comm, (vectors @ self.columns).T).T
 
     def diagonal(self) -> Array:
         return joined(self.comm, np.diagonal(self.columns[self.mine]).copy())
 
     def _lines(self, index: Array | slice) -> Array:
-        """[my column, row] among some rising rows and columns."""
+        """This rank's part, as [my column, row], of the submatrix at an ascending `index`."""
         index, mine = np.arange(len(self))[index], self.mine
         own = index[(index >= mine.start) & (index < mine.stop)] - mine.start
         return self.columns.take(index, 0).take(own, 1).T
 
     def among(self, index: Array | slice) -> Array:
-        """A few rising rows and columns, on all ranks."""
+        """The small submatrix at an ascending `index`, whole on all ranks."""
         return joined(self.comm, self._lines(index))
 
     def taken(self, index: Array) -> "Symmetric":
-        """Some rising rows and columns. Collective."""
+        """The submatrix at an ascending `index`, shared among the ranks. Collective."""
         comm, lines = self.comm, self._lines(index)
         if comm.size > 1:
             old, new = np.searchsorted(index, _starts(len(self), comm)), _starts(len(index), comm)
@@ -88,7 +89,7 @@ class Symmetric:
         return Symmetric(comm, np.ascontiguousarray(lines.T))
 
     def on_root(self) -> Array:
-        """All of it on rank 0, and nothing on the others. Collective."""
+        """The whole matrix on rank 0, and an empty array on the others. Collective."""
         if self.comm.size == 1:
             return self.columns
         whole = np.empty((len(self) * (self.comm.rank == 0), len(self)))
@@ -108,13 +109,13 @@ class Symmetric:
         diagonal += np.broadcast_to(values, len(self))[self.mine]
 
     def add(self, rows: Array, columns: Array, values: Scalars) -> None:
-        """Entries that all ranks know. They broadcast, and no place may occur twice."""
+        """Add entries that all ranks know. The arrays broadcast; no place may occur twice."""
         (rows, columns, values), mine = np.broadcast_arrays(rows, columns, values), self.mine
         own = (columns >= mine.start) & (columns < mine.stop)
         self.columns[rows[own], columns[own] - mine.start] += values[own]
 
     def add_tiles(self, rows: Array, columns: Array, tile: Array) -> None:
-        """From each rank a tile[row, column] of its own, with rising columns. Collective."""
+        """Add each rank's own tile[row, column], whose `columns` must ascend. Collective."""
         ends = np.searchsorted(columns, _starts(len(self), self.comm))
         places = self.comm.alltoall(
             [(rows, some) if len(some) else None for some in np.split(columns, ends[1:-1])]
@@ -127,7 +128,7 @@ class Symmetric:
                 self.columns[index] += piece.reshape(len(each[1]), -1).T
 
     def copied(self) -> "Symmetric":
-        """All of it, on each rank by itself. Collective."""
+        """A private copy of the whole matrix on each rank. Collective."""
         if self.comm.size == 1:
             return Symmetric(MPI.COMM_SELF, self.columns.copy())
         return Symmetric(MPI.COMM_SELF, joined(self.comm, self.columns.T))

@@ -18,11 +18,11 @@ from parcpm._parallel.petsc import Owner
 from parcpm._types import Array, Comm
 
 DEPTH = 512
-"""Rows of J in one product, which is slow on fewer."""
+"""The number of rows of J in one matrix product, which is slow on fewer."""
 
 
 def grid_of_ranks(ranks: int) -> tuple[int, int]:
-    """Its rows and its columns."""
+    """The numbers of rows and columns of the most nearly square grid of that many ranks."""
     width = max(number for number in range(1, isqrt(ranks) + 1) if ranks % number == 0)
     return ranks // width, width
 
@@ -30,13 +30,13 @@ def grid_of_ranks(ranks: int) -> tuple[int, int]:
 class _Block(NamedTuple):
     left: slice
     right: slice
-    """Of the columns of J that are gathered along the grid's row, and along its column."""
+    """`left` and `right` slice the columns of J gathered along the grid's row and its column."""
     half: int
     sums: Array
 
 
 class Tiles:
-    """For this rank's `columns` of J, which follow those of the rank before. All is collective."""
+    """Sums JᵀJ. This rank's `columns` of J follow the previous rank's. Methods are collective."""
 
     def __init__(self, owner: Owner, comm: Comm, columns: slice) -> None:
         self._comm, count = comm, columns.stop - columns.start
@@ -102,7 +102,7 @@ class Tiles:
                 dsyrk(1.0, rows.T, 1.0, self._triangle.T, trans=True, overwrite_c=True)
 
     def subtract(self, first: Array, second: Array) -> None:
-        """A symmetric product first secondᵀ of two arrays [my column, entry]."""
+        """Subtract the symmetric product first secondᵀ of two arrays [my column, entry]."""
         self._triangle -= np.tril(first @ second.T)
         for start in range(0, first.shape[1], DEPTH) if self._blocks else ():
             pairs = zip(self._lines, (first, second), strict=True)
@@ -111,7 +111,7 @@ class Tiles:
                 block.sums[:] -= left[block.left] @ right[block.right].T / 2
 
     def finish(self) -> None:
-        """After the last row."""
+        """Add the waiting rows, and mirror the diagonal block. Call it after the last row."""
         self._multiply()
         del self._waiting
         triangle = self._triangle
@@ -121,7 +121,7 @@ class Tiles:
             triangle[:start, start : start + 128] = band[:, :start].T
 
     def total(self, world: Comm) -> Symmetric:
-        """With the sums of the world's other teams. Collective over the world."""
+        """JᵀJ, summed over all the teams of `world`. Collective over `world`."""
         if world.size == 1:
             return Symmetric(world, self._triangle)
         size = sum(self._counts)

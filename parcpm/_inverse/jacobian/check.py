@@ -19,11 +19,11 @@ Direction = tuple[Array, float]
 """A direction v, and the error that is accepted along it."""
 _WITH_A_MARGIN = 0.75
 _MOST_RAISES = 3
-"""Of the level after one check. The norm itself comes from the matrix that has failed."""
+"""The most refinements after one check, since the error's norm comes from the failed matrix."""
 
 
 def error_probes(inverse: Callable[[Array], Array], parameters: Parameters) -> list[Direction]:
-    """The directions that decide the standard errors of the constants, and of theta thrice."""
+    """The directions that decide the standard errors of the constants, and of theta at 3 times."""
     layout = parameters.layout
     quantities = np.eye(len(layout.names), layout.count, layout.constants.start)
     if layout.angle_modes:
@@ -35,7 +35,7 @@ def error_probes(inverse: Callable[[Array], Array], parameters: Parameters) -> l
 
 
 class Check:
-    """Along some directions, in the norm of an `inverse` of the damped matrix. Collective."""
+    """Compares coarse products JᵀJ v with exact ones, in the norm of `inverse`. Collective."""
 
     def __init__(
         self, linear: Linearisation, probes: Sequence[Direction], inverse: Callable[[Array], Array]
@@ -50,7 +50,7 @@ class Check:
         return self._exact - normal.product(self._vectors)
 
     def _excess(self, gaps: Array) -> float:
-        """How many times larger the worst error is than is accepted."""
+        """The largest ratio of a probe's error to its accepted error."""
         squares = np.array([abs(gap @ self._inverse(gap)) for gap in gaps])
         worst = float((squares / (self._allowed + 1e-200)).max() ** 0.5)
         return self._linear.problem.job.comm.bcast(worst)

@@ -1,6 +1,6 @@
 """How coarse the sensitivities for JᵀJ are, and whether that is worth it.
 
-It goes by sizes and by the cost model of one rank, never by a clock or the number of ranks.
+The choice depends on sizes and one rank's cost model, never on a clock or the number of ranks.
 """
 
 from dataclasses import dataclass
@@ -22,16 +22,16 @@ from parcpm._spectral.grid import Axis
 OF_FIELD_DEGREE, OF_MESH_DEGREE = 0.8, 0.2
 """The least coarse degree relative to that of the fields of `bayes`, and to that of the mesh."""
 STEPS_A_MODE = 1.5
-"""Of an unknown theta."""
+"""The least number of coarse steps for each mode of an unknown theta."""
 _OF_ANY_PANEL, _OF_A_CELL = 0.3, 0.04
-"""The part of the plate's degree that a panel gets however narrow it is; and that among the many
-that follow a field's cells."""
+"""The fraction of the plate's coarse degree that even the narrowest panel gets: in general, and
+where the panels follow a field's cells."""
 DEGREE_GROWTH, STEP_GROWTH = 1.25, 1.6
 WORTHWHILE = 0.6
 """The cost of an iteration with coarse sensitivities relative to one with exact ones, below which
 "auto" takes the coarse."""
 USUAL_PRODUCTS = 30
-"""With JᵀJ, in one iteration that works from products."""
+"""The usual number of products JᵀJ v in an iteration that does not form JᵀJ."""
 
 
 class Level(NamedTuple):
@@ -64,7 +64,7 @@ class Coarse:
     y: Counts
     """The degree of each panel."""
     steps: Counts
-    """In each span of time."""
+    """The number of steps in each span of time."""
 
     def __str__(self) -> str:
         nodes = (sum(self.x) + 1) * (sum(self.y) + 1)
@@ -82,7 +82,7 @@ def _degrees(axis: Axis, degree: float, tiled: bool) -> Counts:
 
 
 def coarse_at(level: Level, problem: Problem, parameters: Parameters) -> Coarse | None:
-    """None stands for the exact sensitivities."""
+    """The coarse degrees and steps at a level, or None if the sensitivities are to be exact."""
     plate, layout, level = problem.plate, parameters.layout, level.for_unknowns(parameters)
     wanted, grid, schedule = plate.setup.solver.sensitivities, plate.grid, plate.given[0].schedule
     x, y = (
@@ -119,7 +119,7 @@ def _work(model: Model, sizes: Coarse, fields: float) -> Work:
 
 
 def _seconds(problem: Problem, count: int, model: Model, seen: Observation, sizes: Coarse) -> float:
-    """Of JᵀJ, or of an iteration's products with it."""
+    """The predicted seconds to form JᵀJ, or to take one iteration's products with it."""
     if problem.plan.products:
         return 2 * USUAL_PRODUCTS * _work(model, sizes, 1).typical_seconds()
     by_rows = count if seen.probe.filmed else seen.cost_of_rows

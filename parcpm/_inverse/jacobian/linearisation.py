@@ -32,8 +32,8 @@ from parcpm._solve.sources import Directions, ExactSources, Sources
 from parcpm._types import Array
 
 PRODUCT_TOLERANCE, CHECK_TOLERANCE = 1e-8, 1e-4
-"""Of the iterative solves: the tightest for a gradient or a product, which need a digit fewer
-than the temperatures; and that for what only measures an error."""
+"""Tolerances of the iterative solves: the tightest for a gradient or a product, which need a digit
+fewer than the temperatures; and that of solves that only measure an error."""
 
 
 def way_of(
@@ -62,7 +62,7 @@ class _Experiment:
     model: Model
     observation: Observation
     sources: Callable[[Slab], Sources]
-    """For the ranks that share the fine grid's rows."""
+    """Gives the sensitivities' sources for a slab of ranks that share the fine grid's rows."""
 
     def sweeps(self, way: str = "products") -> Sweeps:
         plate, columns = self.plate, way != "products"
@@ -81,14 +81,14 @@ class _Experiment:
         return slice(batch * batches.start, batch * batches.stop)
 
     def solver(self, owner: Owner, vectors: int, tolerance: float, backwards: bool) -> BlockSolver:
-        """For a few vectors, which a team's groups share. Collective over the team."""
+        """A solver for a few vectors, which a team's groups share. Collective over the team."""
         groups = self.plate.groups_for(self.model, False)
         route = self.plate.route(self.model, vectors, tolerance=tolerance).route
         return open_blocks(owner, route, self.model, groups, tolerance, vectors, backwards)
 
 
 def _by_slab(make: Callable[[Slab], Sources]) -> Callable[[Slab], Sources]:
-    """Makes the sources once for each number of ranks."""
+    """Cache `make`, so that the sources are made once for each number of ranks in a slab."""
     made: dict[int, Sources] = {}
 
     def sources(slab: Slab) -> Sources:
@@ -179,8 +179,8 @@ class Linearisation:
         ]
 
     def images(self, vectors: Array) -> list[list[Change]]:
-        """J v for each experiment and a few vectors: as temperatures, and with the instrument's
-        errors held."""
+        """J v for each experiment and a few vectors, in units of temperature, with the instrument's
+        errors held fixed."""
         groups, comm = self.problem.plate.groups, self._job.comm
         probes = [seen.probe.brief for seen in self.fit.observations]
         tangents = [common_zeros(comm, len(vectors), *probe.series) for probe in probes]
@@ -225,7 +225,7 @@ class Linearisation:
 
     @cached_property
     def _adjoint(self) -> Array:
-        """JᵀF, but for its direct part."""
+        """JᵀF by an adjoint sweep, without its `motion.Direct` part and the priors."""
         loads = [each.loads[None] for each in self.fit.mismatches]
         return self._pulled_back(self._exact, loads, self._tolerance)[0]
 
@@ -233,7 +233,7 @@ class Linearisation:
     def normal(
         self, coarse: Coarse | None = None, matrix: Symmetric | None = None
     ) -> Iterator[Normal]:
-        """A given `matrix` stands for JᵀJ."""
+        """Yield the normal equations. A given `matrix` is used as JᵀJ instead of forming it."""
         with Owner() as owner:
             with self._job.phase("jacobian"):
                 experiments = self._experiments(coarse)
@@ -263,7 +263,7 @@ class Linearisation:
     def _ways(
         self, experiments: list[_Experiment], coarse: Coarse | None
     ) -> dict[int, tuple[str, Choice]]:
-        """For the experiments of my team."""
+        """`way_of` for each experiment of my team, by its number. The job records the choices."""
         plate, ways = self.problem.plate, {}
         groups = plate.groups if self.problem.plan.products else plate.column_groups
         with self._job.apart(groups.team):

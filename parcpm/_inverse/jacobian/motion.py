@@ -18,11 +18,11 @@ from parcpm._solve.sources import Neighbours
 from parcpm._types import Array, Stages
 
 _STEP, _MOST_STRETCH = 1e-6, 1e-4
-"""Of a central difference: relative to the constant, and the most that it stretches a panel."""
+"""The central difference's relative step, and the most that it may stretch a panel."""
 
 
 def neighbours(plate: Plate, models: Sequence[Model], name: str, unit: float) -> list[Neighbours]:
-    """For each experiment."""
+    """Each experiment's models with one constant a little lower and a little higher."""
     material, constants = models[0].material, models[0].constants
     step, here = _STEP * max(abs(constants[name]), unit), plate.discretisation_at(constants)
     for _ in range(3):

@@ -29,20 +29,20 @@ class Normal:
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """|F|² about a point, as far as that is known without another solve."""
+    """The quadratic model of |F|² about a point, as far as it is known without another solve."""
 
     point: Array
     gradient: Array | None
     """JᵀF; None if `product` knows JᵀJ in a few directions only."""
     product: Map
-    """On [vector, the parameters that this rank holds]. Collective."""
+    """Multiplies JᵀJ with [vector, the parameters that this rank holds]. Collective."""
 
 
 def add_by_columns(
     tiles: Tiles, sweeps: Sweeps, solver: BlockSolver, observation: Observation, loads: Array | None
 ) -> Array:
-    """Each rank advances its columns of J through time as one block. With the `loads`, it gives
-    its part of JᵀF."""
+    """Add to JᵀJ by advancing each rank's columns of J through time as one block. Given the
+    `loads`, it returns this rank's part of JᵀF."""
     gradient = np.zeros(sweeps.directions.count)
     owned = gradient[sweeps.groups.owned(len(gradient))]
     (sample, weights), alpha, beta = observation.space, observation.alpha, observation.beta
@@ -68,7 +68,7 @@ def add_by_columns(
 def add_by_rows(
     tiles: Tiles, sweeps: Sweeps, solver: BlockSolver, observation: Observation, loads: Array | None
 ) -> Array:
-    """Each rank takes its rows of J backwards through time as one block. JᵀF is one more row."""
+    """Add to JᵀJ by one adjoint sweep of each rank's rows of J. JᵀF comes as one more row."""
     groups, count, sampler = sweeps.groups, sweeps.directions.count, observation.probe.sampler
     assert isinstance(sampler, Points)
     across = groups.across

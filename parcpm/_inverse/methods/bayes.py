@@ -27,11 +27,11 @@ NEAR, MOST_DAMPED_STEPS = 3.0, 25
 _PLAINLY_CORRELATED = 0.3
 DRAWS = 8
 _CHUNK = 1 << 16
-"""Values on the nodes that are computed at a time."""
+"""The number of nodal values that are computed at a time."""
 
 
 def bayes_method(settings: Inverse, weighed: bool) -> Method:
-    """`weighed` says that an earlier round has measured the noise's correlation."""
+    """Build the method. `weighed` says that an earlier round has found the noise correlated."""
 
     def propose(iterate: Iterate, normal: Normal) -> Proposal:
         # Far from the answer the linearisation is poor, and a prior learnt from it would be rough.
@@ -48,13 +48,13 @@ def bayes_method(settings: Inverse, weighed: bool) -> Method:
 
 
 def stalled_since_learnt(settings: Inverse, iterate: Iterate) -> Stop | None:
-    """Only the steps under the prior count."""
+    """The test for a stall, on the misfits since the learnt prior took over from the damping."""
     learnt_from = int(iterate.memory.get("learnt_from", iterate.number))
     return "stalled" if stalled(iterate.misfits[learnt_from:], settings) else None
 
 
 def noise_variance(fit: Fit, tau: float, weighed: bool) -> float:
-    """What a reading is worth, relative to the stated noise.
+    """The variance to assume for a reading, relative to the stated noise's.
 
     An unexplained residual counts as noise, and as fewer readings if neighbours share it. So does
     a plainly correlated one, until it has been `weighed`: the fields would ripple to explain it.
@@ -64,7 +64,7 @@ def noise_variance(fit: Fit, tau: float, weighed: bool) -> float:
 
 
 def wide_deviations(fit: Fit, linear: Linear) -> Array:
-    """Of the constants, in place of a flat prior; 0 for one that has no effect."""
+    """Wide prior deviations that stand in for the constants' flat prior; 0 if one has no effect."""
     columns = fit.parameters.layout.constants
     curvature = linear.diagonal[columns]
     sized = [constant.guess != 0 for constant in fit.parameters.constants]
@@ -74,7 +74,7 @@ def wide_deviations(fit: Fit, linear: Linear) -> Array:
 
 
 class _Step(Proposal):
-    """Remembers the hyperparameters. The prior takes the place of the damping."""
+    """A Gauss-Newton step with the prior in place of damping. Remembers the hyperparameters."""
 
     def __init__(
         self, settings: Inverse, iterate: Iterate, normal: Normal, variance: float
@@ -139,7 +139,7 @@ class _Step(Proposal):
         }
 
     def probe(self) -> Direction:
-        """A draw from the posterior weighs alike all directions that the readings inform."""
+        """A draw from the posterior, which weighs alike all directions the readings inform."""
         posterior, layout = self._posterior, self._parameters.layout
         white = np.random.default_rng(0).choice([-1.0, 1.0], layout.count)
         draw = posterior.deviations * posterior.draw(white)

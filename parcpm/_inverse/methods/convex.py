@@ -1,7 +1,7 @@
 """The linearised problem under the sharp prior: its strength, its minimum and its curvature.
 
-Noise pulls at the cells, and the prior holds them together across the faces. Its strength is the
-root mean square of the pull that noise alone sends through a face, which follows from JᵀJ.
+Noise gives |F|² a gradient in the cells, its *pull*, which the prior balances across the faces. The
+prior's strength is the root mean square pull through a face, which follows from JᵀJ.
 """
 
 from itertools import product
@@ -17,16 +17,16 @@ from parcpm._inverse.parameters import Layout
 from parcpm._types import Array, Scalars
 
 _ROUNDED, _USUAL = 0.2, 2.0
-"""Jumps, times the strength: below which the penalty is a parabola; and that with which this
-parabola has the variance of the prior."""
+"""Two jumps, times the strength: that below which the penalty is rounded to a parabola, and that at
+which such a parabola has the prior's variance."""
 _DAMPING = 0.1
-"""Marquardt's, of the cells. Coarse sensitivities miss much of what a single cell does."""
+"""Marquardt's damping of the cells. Coarse sensitivities miss much of what a single cell does."""
 _MOST_NEWTON_STEPS, _SETTLED, _OF_THE_GAIN = 30, 0.1, 1e-3
 _WAVES = 8
 
 
 def pull_of_noise(layout: Layout, faces: Faces, linear: Linear, units: Array) -> float:
-    """Once the levels, theta and the constants have taken their part of the noise."""
+    """The prior's strength: the noise's pull once the levels, theta and constants are fitted."""
     waves = faces.waves(_WAVES)
     shapes = block_diag(*[waves] * len(layout.fields), np.diag(units[layout.angle.start :]))
     curvature, numbers = linear.matrix.times(shapes) @ shapes.T, np.arange(len(shapes))
@@ -38,8 +38,9 @@ def pull_of_noise(layout: Layout, faces: Faces, linear: Linear, units: Array) ->
 
 
 class Convex:
-    """theta and the constants have Gaussian priors of one of their `units`; 0 holds one fixed.
-    Factors are those of matrices in these units. What involves JᵀJ is collective."""
+    """The linearised misfit plus the total variation. theta and the constants have Gaussian priors
+    whose deviations are their `units`, and 0 holds one fixed. The factored matrices are scaled by
+    these units. Methods that involve JᵀJ are collective."""
 
     def __init__(
         self, layout: Layout, faces: Faces, linear: Linear, units: Array, strength: float
@@ -55,7 +56,7 @@ class Convex:
         self._damping[layout.angle.start :] = 0
 
     def _jumps(self, point: Array, rounded: float = _ROUNDED) -> tuple[Array, Array]:
-        """[field, face], and their rounded lengths."""
+        """The jumps [field, face], and each face's norm of them, rounded off near 0."""
         layout = self._layout
         jumps = self._faces.jumps(point[: layout.angle.start].reshape(len(layout.fields), -1))
         return jumps, np.sqrt((jumps**2).sum(axis=0) + (rounded / self._strength) ** 2)
@@ -74,14 +75,15 @@ class Convex:
         return self._linear.matrix.times(step) + self._damping * step
 
     def foreseen(self, step: Array) -> float:
-        """The change of half the squares and of the penalty."""
+        """The change of |F|² / 2 plus the penalty that the damped linearisation predicts."""
         linear = self._linear
         penalty = self.penalty(linear.offset + step) - self.penalty(linear.offset)
         change = step @ (linear.gradient + self._curved(step) / 2) + penalty
         return linear.matrix.comm.bcast(float(change))
 
     def _matrix(self, units: Array, weights: Array, damping: Scalars = 0.0) -> Symmetric:
-        """With weights[field, field, face] on the jumps, relative to the penalty's slope."""
+        """The Hessian in `units`; weights[field, field, face] are relative to the penalty's
+        slope."""
         layout, matrix = self._layout, self._linear.matrix.scaled(units)
         for pair in product(range(len(layout.fields)), repeat=2):
             row, column = (layout.field(number).start for number in pair)
@@ -91,7 +93,7 @@ class Convex:
         return matrix
 
     def step(self) -> Array:
-        """To the minimum, by the primal-dual Newton method of Chan, Golub and Mulet."""
+        """The step to the minimum, by the primal-dual Newton method of Chan, Golub and Mulet."""
         linear, units = self._linear, self._units
         step, merit = np.zeros(len(units)), 0.0
         dual = 0 * self._jumps(step)[0]
@@ -114,8 +116,8 @@ class Convex:
         return step
 
     def posterior(self, units: Array) -> Cholesky:
-        """The factor of a Gaussian in which a jump varies as the prior lets it, or as freely as the
-        largest one beside it. So an edge may lie a cell away."""
+        """The Cholesky factor of a Gaussian posterior's precision. A jump varies as the prior lets
+        it, or as freely as the largest one beside it, so an edge may lie a cell away."""
         jumps, sizes = self._jumps(self._linear.offset, _USUAL)
         weights = np.eye(len(jumps))[..., None] / self._faces.nearby(sizes)
         return cholesky_of(self._matrix(units, weights))

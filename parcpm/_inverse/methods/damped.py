@@ -43,7 +43,7 @@ class Damping:
     mu: float
     scale: Array
     extra: Array
-    """On the diagonal, in the scaled unknowns."""
+    """A further damping on the diagonal, in the scaled unknowns."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +51,9 @@ class Solution:
     step: Array
     extremes: Extremes
     inverse: Map
-    """Of the damped matrix, in the unscaled unknowns."""
+    """Applies the inverse of the damped matrix, in the unscaled unknowns."""
     known: Map | None = None
-    """From products: what they have shown of JᵀJ, as for `Quadratic`."""
+    """After a solve from products: JᵀJ as known on the Krylov space, as `Quadratic.product`."""
 
 
 def solve_formed(normal: Normal, damping: Damping, job: Job) -> Solution:
@@ -86,7 +86,7 @@ def solve_formed(normal: Normal, damping: Damping, job: Job) -> Solution:
 
 
 def _diagonal(damping: Damping) -> tuple[Array, Array]:
-    """The damping in the scaling matrix's eigenvectors, and a positive root of it."""
+    """The damping's diagonal in the eigenvectors of LᵀL, and its root with zeros raised."""
     values = damping.mu * damping.scaling.values + damping.extra
     return values, np.sqrt(np.maximum(values, values[values > 0].min(initial=damping.mu)))
 
@@ -94,8 +94,8 @@ def _diagonal(damping: Damping) -> tuple[Array, Array]:
 def step_by_products(
     normal: Normal, damping: Damping, size: float, job: Job
 ) -> tuple[Array, list[Array], list[Array]]:
-    """GMRES, in the unknowns that turn the damping into the identity; `size` is |F|. Gives the
-    step, and this rank's entries of the vectors that JᵀJ has multiplied and of their images.
+    """Solve by GMRES in unknowns that make the damping the identity; `size` is |F|. Gives the step,
+    and this rank's entries of the vectors that JᵀJ has multiplied and of their images.
 
     That is the scaling matrix as a split preconditioner. The matrix is symmetric, so this is
     MINRES with full orthogonalisation, whose iterations do not depend on rounding.
@@ -162,8 +162,8 @@ def solve_by_products(normal: Normal, damping: Damping, size: float, job: Job) -
 
 
 def _nystrom(probes: Array, images: Array, comm: Comm) -> Array:
-    """A root of JᵀJ as it is known on the Krylov space. That costs no further sweep, and bounds
-    every eigenvalue from below."""
+    """A factor R of JᵀJ's Nyström approximation RᵀR on the Krylov space. That costs no further
+    sweep, and bounds every eigenvalue from below."""
     gram = inner(probes, images, comm)
     values, vectors = comm.bcast(np.linalg.eigh((gram + gram.T) / 2))
     kept = values > 1e-7 * values.max(initial=0)
@@ -171,7 +171,7 @@ def _nystrom(probes: Array, images: Array, comm: Comm) -> Array:
 
 
 def _surrogate(low: Array, diagonal: Array, comm: Comm) -> tuple[Map, Map]:
-    """Product and solve of diagonal + lowᵀ low."""
+    """The product with diagonal + lowᵀ low, and its solve by Woodbury's formula."""
     core = cho_factor(np.eye(len(low) + 1) + np.pad(inner(low / diagonal, low, comm), (0, 1)))
 
     def solve(v: Array) -> Array:

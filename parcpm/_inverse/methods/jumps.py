@@ -17,13 +17,13 @@ from parcpm._types import Array
 
 @dataclass(frozen=True, eq=False)
 class Faces:
-    """Between neighbouring cells: first those that x crosses, then those that y crosses."""
+    """The faces between neighbouring cells: first those normal to x, then those normal to y."""
 
     widths: tuple[Array, Array]
-    """Of the cells along x and along y, relative to their mean."""
+    """The cells' widths along x and along y, relative to their mean."""
     before: Array
     after: Array
-    """The numbers of the two cells."""
+    """`before` and `after` are the numbers of the two cells that each face separates."""
     lengths: Array
 
     @staticmethod
@@ -36,11 +36,11 @@ class Faces:
 
     @property
     def areas(self) -> Array:
-        """[y, x], relative to their mean."""
+        """The cells' areas as [y, x], relative to their mean."""
         return np.outer(*self.widths[::-1])
 
     def jumps(self, fields: Array) -> Array:
-        """[field, face], for fields[field, cell]."""
+        """The jumps [field, face] of fields[field, cell]."""
         return fields[:, self.after] - fields[:, self.before]
 
     def gathered(self, flows: Array) -> Array:
@@ -59,7 +59,7 @@ class Faces:
         return np.maximum(largest[self.before], largest[self.after])
 
     def add_to(self, matrix: Symmetric, row: int, column: int, weights: Array) -> None:
-        """The weighted squares of the jumps, to the block over the cells that starts there."""
+        """Add Dᵀ diag(weights) D, with D as in `jumps`, to the block at (row, column)."""
         matrix.add(row + self.before, column + self.after, -weights)
         matrix.add(row + self.after, column + self.before, -weights)
         cells = np.arange(self.areas.size)
@@ -67,7 +67,7 @@ class Faces:
         matrix.add(row + cells, column + cells, sums)
 
     def needs(self, sizes: Array) -> tuple[Array, Array]:
-        """For each column of cells, and each row: how much of some jumps runs along its sides."""
+        """The sum of length times jump size on the sides of each column of cells, and each row."""
         ny, nx = self.areas.shape
         in_x, in_y = np.split(self.lengths * sizes, [ny * (nx - 1)])
         sums = in_x.reshape(ny, nx - 1).sum(axis=0), in_y.reshape(ny - 1, nx).sum(axis=1)

@@ -17,13 +17,13 @@ LEVELS = (0, 0)
 """The degree of the fields in those steps."""
 _MOST_STEPS = 15
 _SETTLED, _NEAR = 0.01, 0.01
-"""What is left to gain when the levels have been fitted: in squared standard errors; or as a part
-of |F|², if the misfit is still above `tau`."""
+"""The levels are fitted once a step promises less than this: in squared standard errors, or as a
+fraction of |F|² while the misfit is above `tau`."""
 
 
 def levels_first(then: Method, degree: tuple[int, int], tau: float) -> Method:
-    """For parameters that start at `LEVELS`. The memory that `then` takes over has the number of
-    the iterate as `free_from`, and `level`."""
+    """A method that fits the levels, from parameters at `LEVELS`, and then runs `then`. The memory
+    that `then` takes over has the iterate's number as `free_from`, and a flag `level`."""
 
     def early(iterate: Iterate) -> bool:
         return iterate.fit.parameters.layout.degree == LEVELS != degree

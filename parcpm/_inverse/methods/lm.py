@@ -16,17 +16,17 @@ from parcpm._inverse.parameters import Layout
 from parcpm._inverse.problem import Fit
 
 _OF_NOISE, _OF_THE_SQUARES = 0.5, 1e-3
-"""Within `tau`, a step must promise that part of what it would gain on noise, and of |F|²."""
+"""Within `tau`, a step must promise these fractions of its gain on pure noise, and of |F|²."""
 _OF_THE_EXPLAINED = 1e-3
-"""No step is tried within `tau` if all that may be left is that part of what roughness explains."""
+"""Within `tau`, stop if the signal left is below this fraction of what roughness explained."""
 _BY_CHANCE = 5.0
 """Minus the logarithm of the probability with which noise alone may bring the first roughness."""
 _USUAL_TAU = 1.1
 _EASING = 0.5
 """mu is divided by this power of the misfit, so that the first steps are longer."""
 _ENOUGH_MODES, _MOST_PROBES, _PROBE_SIZE = 60, 16, 300.0
-"""The gain on noise is the mean over probes, until their sum is so large; and what stands for |F|
-in the tolerance of their solves."""
+"""The gain on noise is a mean over random probes. These are the sum at which probing stops, the
+most probes, and the value that stands for |F| in the tolerance of their solves."""
 
 
 def lm_method(settings: Inverse, layout: Layout) -> Method:
@@ -56,14 +56,15 @@ def lm_method(settings: Inverse, layout: Layout) -> Method:
 
 
 def _little_left(of_levels: float, fit: Fit, tau: float) -> float:
-    """A misfit that leaves too little to look for: one that the truth would hardly reach, on the
-    noise that `tau` allows for, or one that is slight beside the misfit `of_levels`."""
+    """The misfit below which no step is tried: one that the truth would hardly reach on the noise
+    that `tau` allows, plus a slight part of what has been gained since the misfit `of_levels`."""
     unlikely = max(1.0, tau / _USUAL_TAU) * (1 - (2 / fit.count) ** 0.5)
     return (unlikely**2 + _OF_THE_EXPLAINED * max(of_levels**2 - fit.misfit**2, 0)) ** 0.5
 
 
 class _FieldStep(DampedStep):
-    """Remembers its gain on noise too, which hardly changes once the misfit is within `tau`."""
+    """A damped step for fields, which has converged within `tau` if it promises no more than noise
+    would. It remembers that gain on noise, which hardly changes."""
 
     def __init__(self, tau: float, scaling: Scaling, iterate: Iterate, normal: Normal) -> None:
         fit, memory = iterate.fit, iterate.memory

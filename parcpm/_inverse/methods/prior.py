@@ -41,7 +41,7 @@ def _field_features(shape: tuple[int, int]) -> Array:
 
 
 class Prior:
-    """Over the parameters of the fields and of theta."""
+    """The prior of the fields' and theta's parameters, as a function of the hyperparameters."""
 
     def __init__(self, layout: Layout) -> None:
         blocks = [_field_features(layout.shape)] * len(layout.fields)
@@ -60,14 +60,14 @@ class Prior:
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Of the linearised problem, in the unknowns z = (p - centre) / deviations. All methods are
-    collective."""
+    """The Gaussian posterior of the linearised problem, in the unknowns z = (p - centre) /
+    deviations. All methods are collective."""
 
     deviations: Array
     felt: Array
     """The unknowns that the readings feel. The others keep the variance of their prior."""
     factor: Cholesky
-    """Among those, of I + the data's curvature."""
+    """The Cholesky factor of I + the data's curvature, among the `felt` unknowns."""
     mean: Array
     cost: float
     """-2 log of the marginal likelihood, but for a constant."""
@@ -83,7 +83,7 @@ class Posterior:
         return out
 
     def extremes(self) -> Extremes:
-        """The others have the eigenvalue 1, and those that are felt none below it."""
+        """The precision's extreme eigenvalues. Any unknown not `felt` makes the smallest 1."""
         found = extremes_of(self.factor)
         return replace(found, smallest=1.0) if len(self.felt) < len(self.mean) else found
 
@@ -144,8 +144,8 @@ class Linear:
 def most_likely(
     prior: Prior, linear: Linear, others: Array, hyper: Array
 ) -> tuple[Array, Posterior]:
-    """Newton's method on the hyperparameters. `others` are the constants' deviations.
-    Collective."""
+    """Maximise the marginal likelihood over the hyperparameters by Newton's method, and return them
+    with their posterior. `others` are the constants' prior deviations. Collective."""
     comm, features = linear.matrix.comm, np.pad(prior.features, ((0, len(others)), (0, 0)))
     stiffness = np.diag(2 / prior.spread**2)
 

@@ -20,7 +20,7 @@ from parcpm._types import Array, Scalars
 
 
 def published_method(settings: Inverse, parameters: Parameters) -> Method:
-    """For fields alone."""
+    """The `published` method, whose unknowns must all be fields."""
     scaling = Scaling(parameters.layout, settings.scaling, weighs_levels=False)
     guess = _first_guess(parameters)
 
@@ -36,7 +36,7 @@ def published_method(settings: Inverse, parameters: Parameters) -> Method:
 
 
 def _first_guess(parameters: Parameters) -> Array:
-    """k at the nodes that the parameters stand for."""
+    """The first guess of k at the Chebyshev nodes that the parameters stand for."""
     layout, setup = parameters.layout, parameters.plate.setup
     x, y = (Chebyshev(*pair).nodes for pair in zip(layout.degree, setup.mesh.size, strict=True))
     values: dict[str, Scalars] = {**setup.constants, "x": x[None, :], "y": y[:, None]}
@@ -47,7 +47,7 @@ def _first_guess(parameters: Parameters) -> Array:
 
 
 class _PublishedStep(DampedStep):
-    """The parameters stay logarithms; the damping and the search are those of k."""
+    """A step that is damped and searched in k itself, though the parameters stay logarithms."""
 
     def __init__(self, k: Array, scaling: Scaling, iterate: Iterate, normal: Normal) -> None:
         self._k = k

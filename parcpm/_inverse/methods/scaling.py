@@ -21,7 +21,7 @@ def _line(size: int, kind: str) -> Array:
 
 
 class Scaling:
-    """Each field has Tx (+) Ty, theta has one such T, and the constants have nothing.
+    """LᵀL by blocks: a Kronecker sum of Tx and Ty for a field, one T for theta, 0 for constants.
 
     Differences do not see a uniform change. Where the readings hardly do either, the step would
     run away along it, so it has a small weight of its own.
@@ -63,7 +63,7 @@ class Scaling:
         return np.r_[fields, t, np.zeros(len(self.layout.names))].clip(0)
 
     def rotate(self, v: Array, comm: Comm, back: bool = False) -> Array:
-        """Into the orthonormal eigenvectors, or back. Collective."""
+        """Transform v into the orthonormal eigenvectors of LᵀL, or back. Collective."""
         layout = self.layout
         x, y, t = (vectors.T if back else vectors for _, vectors in self._eigenpairs)
         rows = y.T[share(len(y), comm)] @ v[: layout.angle.start].reshape(-1, *layout.shape) @ x

@@ -31,23 +31,23 @@ SETTLED = 0.1
 """The squared length of a step that is not worth taking, in posterior deviations, for each value
 that the readings determine."""
 _OF_THE_STRUCTURE, _ROUGHLY = 0.25, 0.05
-"""Nor is one that gains this part of the structure that cut cells leave in the residual; or this
-part of |F|², on cells that are about to be split."""
+"""A step is not taken either if it gains less than these fractions: of the structure that cut cells
+leave in the residual, and of |F|² on cells that are about to be split."""
 _AN_EDGE, _LEAST_EDGE = 10.0, 0.01
-"""The jump that makes an edge: times the strength, and by itself."""
+"""A jump is an edge if it exceeds both the first over the prior's strength and the second."""
 _FOR_EDGES = {False: 1.0, True: 3.0}
 """The accepted error of a coarse JᵀJ along a draw from the posterior, by whether the cells are
 about to be split."""
 _REUSED_WITHIN = 1.0
 _MIXED = 0.005
-"""The anisotropy of a cut cell from which it counts."""
+"""The anisotropy from `spans_of_mixtures` above which a cell counts as cut by an edge."""
 _OF_THE_SPLIT = 0.75
 """The part of what splitting the cells has changed that is taken to remain as an error."""
 
 
 def sharp_method(settings: Inverse, weighed: bool, roughly: bool) -> Method:
-    """`weighed` says that an earlier round has measured the noise's correlation, and `roughly` that
-    the cells will be split if there are edges."""
+    """Build the method. `weighed` says that an earlier round has found the noise correlated, and
+    `roughly` that the cells will be split if there are edges."""
 
     def propose(iterate: Iterate, normal: Normal) -> Proposal:
         return _SharpStep(
@@ -59,7 +59,7 @@ def sharp_method(settings: Inverse, weighed: bool, roughly: bool) -> Method:
 
 
 def needs_of(iterate: Iterate) -> tuple[Array, Array]:
-    """`Faces.needs`, of the edges."""
+    """How much edge runs along each column of cells, and each row; it decides which to split."""
     fit, faces = iterate.fit, Faces.of(iterate.fit.parameters.cells)
     sizes = np.linalg.norm(faces.jumps(_fields(fit, fit.point)), axis=0)
     least = max(_AN_EDGE / float(iterate.memory.get("strength", 1e-9)), _LEAST_EDGE)
@@ -72,13 +72,13 @@ def _fields(fit: Fit, point: Array) -> Array:
 
 
 def _draws(factor: Cholesky, units: Array) -> Array:
-    """[draw, parameter], from a posterior; their outer products add up to its covariance."""
+    """Posterior draws, [draw, parameter], whose outer products add up to about its covariance."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(units), DRAWS)) / DRAWS**0.5
     return factor.draws(signs.T) * units
 
 
 class _SharpStep(Proposal):
-    """Remembers the strength, and keeps the point `before_split` that it may have been given."""
+    """A step to the convex problem's minimum. Remembers the strength, and any `before_split`."""
 
     def __init__(self, iterate: Iterate, normal: Normal, variance: float, roughly: bool) -> None:
         self._fit = fit = iterate.fit
@@ -170,8 +170,8 @@ class _SharpStep(Proposal):
 
     def _of_cut_cells(self, inverse: Symmetric) -> Array:
         """A cell that an edge cuts conducts better along the edge than across, which its one value
-        cannot show. This is how the other parameters would shift if all cut cells had their value
-        along the edge."""
+        cannot show. This returns the parameters' shift if all cut cells had their value along the
+        edge."""
         anisotropy, pull = self._anisotropy, np.zeros(len(inverse))
         cut = inverse.comm.bcast(np.flatnonzero(anisotropy > _MIXED))
         pull[cut] = np.linalg.solve(inverse.among(cut), anisotropy[cut])

@@ -29,8 +29,8 @@ SETTLED = {True: 1e-6, False: 2.5e-3}
 """The squared length of a step, in standard errors, at which constants have converged: on a stated
 discretisation, and on a chosen one."""
 AT_A_KINK = 4.0
-"""The same, once the steps gain next to nothing, if a constant moves a switch or an edge. The
-misfit has a kink wherever that passes a reading, and a minimum may lie on one."""
+"""That limit once steps gain next to nothing, if a constant moves a switch or an edge. The misfit
+has a kink wherever that passes a reading, and a minimum may lie on one."""
 _MENDED = 100
 """How much less accurately a step's correction is solved than the step."""
 
@@ -52,7 +52,7 @@ def _block(normal: Normal, columns: slice) -> Array:
 
 
 class DampedStep(Proposal):
-    """Remembers Marquardt's lambda, each constant's largest curvature, and the last gain."""
+    """The damped step. Remembers lambda, each constant's largest curvature, and the last gain."""
 
     def __init__(
         self, scaling: Scaling, iterate: Iterate, normal: Normal, easing: float = 1.0
@@ -87,7 +87,7 @@ class DampedStep(Proposal):
                 self.nearly_converged = True
 
     def _undamped_promise(self) -> float:
-        """The squares that a step would remove if the constants had no damping."""
+        """The fall of |F|² that a step promises if the constants have no damping."""
         return float(-self.gradient @ self._solve(0.0, self._held).step)
 
     def _damping(self, marquardt: float, held: Array) -> Damping:
@@ -148,7 +148,7 @@ class DampedStep(Proposal):
         self._full = replace(self._full, step=self._full.step + change)
 
     def _step_for(self, gradient: Array, size: float) -> Array:
-        """As the full step, for another JᵀF; `size` stands for |F|. Collective."""
+        """Solve the full step's system for another JᵀF; `size` stands for |F|. Collective."""
         if self._normal.matrix is not None:
             return self._job.comm.bcast(-self.inverse(gradient))
         # `inverse` knows only the directions of the step's own solve.
@@ -156,7 +156,7 @@ class DampedStep(Proposal):
         return step_by_products(normal, self._damping(self._lambda, self._held), size, self._job)[0]
 
     def uncertainty(self) -> Uncertainty:
-        """Scaled up by the misfit, if that is above the noise."""
+        """The constants' least-squares covariance, scaled up if the misfit is above the noise."""
         layout, variance = self._layout, self._fit.variance
         self.inverse = inverse = self._solve(0.0, np.zeros(len(layout.names), bool)).inverse
         columns = layout.constants

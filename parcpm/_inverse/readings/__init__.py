@@ -1,1 +1,1 @@
-"""The readings against a trajectory, through an instrument that has errors of its own."""
+"""Compares the readings with a trajectory, through an instrument that has errors of its own."""

@@ -25,7 +25,7 @@ Changes = Callable[[slice], Array]
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """Of the readings; 0 where there is none."""
+    """The least-squares weights of the readings; 0 where there is no reading."""
 
     at: Change
     chunks: Sequence[slice] = (slice(None),)
@@ -34,11 +34,11 @@ class Weights:
     """The ranks that share them."""
 
     def add_up(self, sums: Array) -> None:
-        """Over the ranks, in place."""
+        """Sum an array over the ranks, in place."""
         add_up(self.comm, sums)
 
     def summed(self, probe: Probe, loads: Array) -> Array:
-        """Over the ranks, of the loads[..., stage, y, x] that each has spread from its times."""
+        """Sum over the ranks the loads[..., stage, y, x] that each has spread from its times."""
         stages = slice(0, 0)
         if self.chunks:
             before = probe.before[self.chunks[0].start : self.chunks[-1].stop]
@@ -47,9 +47,10 @@ class Weights:
 
 
 class Design:
-    """B's columns are the `shapes` of the terms times their deviations. Making one is collective.
+    """The design matrix B, whose columns are the terms' `shapes` times their deviations, and the
+    factors of G. Making one is collective.
 
-    The moments of some `values` come from the same pass over the readings, as `given`.
+    The moments Bᵀ w `values` come from the same pass over the readings, and are kept as `given`.
     """
 
     def __init__(
@@ -74,7 +75,7 @@ class Design:
         self._factor(self._gram)
 
     def stiffened(self, diagonal: Array) -> "Design":
-        """With that added to G."""
+        """This design with `diagonal` added to the diagonal of G."""
         if not diagonal.any():
             return self
         other, gram = copy(self), self._gram.copy()
@@ -84,7 +85,7 @@ class Design:
         return other
 
     def _factor(self, gram: Array) -> None:
-        """gram[term] holds the moments of the sum of that term's columns."""
+        """Factor G, given gram[term]: the moments Bᵀ w of the sum of that term's columns."""
         errors, ridge, own, places = (
             self.errors,
             self.ridge,
@@ -107,7 +108,7 @@ class Design:
         self._corner = _inverse(border[:, self._shared] - self._through @ self._border.T, ridge)
 
     def columns(self, chunk: slice) -> dict[str, Array]:
-        """For each term, [time, place] or an array that broadcasts to it."""
+        """B's entries by term, each as [time, place] or as an array that broadcasts to it."""
         columns = {}
         for term, deviation in self.errors.deviations.items():
             if term == "flicker" and deviation.ndim:
@@ -132,7 +133,7 @@ class Design:
         return np.einsum("pkl,vlp->vkp", self._inverses, by_term).reshape(b.shape)
 
     def _solve_within(self, b: Array) -> Array:
-        """With G less its border. Sherman and Morrison's formula takes in the coupling."""
+        """Solve with G less its border. Sherman and Morrison's formula adds the coupling."""
         own, by_time = self._solve_own(b[:, self._own]), self._by_time
         if not by_time.size:
             return own
@@ -150,7 +151,7 @@ class Design:
         return np.hstack([within - shared @ self._through, shared])
 
     def fitted(self, changes: Changes, count: int) -> Array:
-        """[change, error]: the errors that best explain so many changes. Collective."""
+        """[change, error]: the errors that best explain each of the changes. Collective."""
         moments = np.zeros((count, self.errors.size))
         for chunk in self.weights.chunks if moments.size else ():
             weighted = changes(chunk) * self.weights.at(chunk)
@@ -175,7 +176,7 @@ class Design:
 
 
 def _inverse(matrices: Array, ridge: float) -> Array:
-    """Of symmetric matrices + ridge. Rounding may have taken their eigenvalues below 0."""
+    """The inverses of symmetric matrices + ridge I, even if rounding has made them indefinite."""
     if matrices.shape[-1] < 2:
         return 1 / (np.abs(matrices) + ridge)
     scales = (np.abs(np.einsum("...kk->...k", matrices)) + ridge) ** -0.5

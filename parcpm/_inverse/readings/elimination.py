@@ -12,14 +12,14 @@ from parcpm._inverse.readings.probe import Probe
 from parcpm._types import Array
 
 _CHUNK = 1 << 20
-"""Pixels of all traces that are worked on at a time."""
+"""The number of pixels, over all traces, that are worked on at a time."""
 
 
 class Elimination(ABC):
-    """For sensitivities as a probe's `brief` has them. Making one is collective."""
+    """Builds traces from sensitivities in the form of `Probe.brief`. Making one is collective."""
 
     size: int
-    """Of a trace."""
+    """The length of a trace."""
 
     @abstractmethod
     def add(self, traces: Array, stage: int, fields: Array) -> None:
@@ -27,7 +27,7 @@ class Elimination(ABC):
 
     @abstractmethod
     def dual(self, traces: Array) -> Array:
-        """Their products with other traces are what JᵀJ loses."""
+        """Vectors whose inner products with the traces give (BᵀJ)ᵀ G⁻¹ BᵀJ."""
 
     @abstractmethod
     def spread(self, trace: Array, stages: slice) -> Array:
@@ -35,12 +35,12 @@ class Elimination(ABC):
 
 
 class OfSensors(Elimination):
-    """A trace is Bᵀ of the readings."""
+    """The elimination for sensors, where a sensitivity's trace is its column of BᵀJ."""
 
     def __init__(self, design: Design, probe: Probe) -> None:
         self._design, self._sampler, self.size = design, probe.brief.sampler, design.errors.size
         self.factors = np.zeros((len(design.errors.own), probe.stages, probe.sampler.size))
-        """[term, stage, sensor]"""
+        """[term, stage, sensor]: the weight in the trace of a sensor's value at a stage."""
         for chunk in design.weights.chunks:
             (stages, in_time), columns = probe.weights(chunk), design.columns(chunk)
             weights = design.weights.at(chunk) * probe.gain
@@ -60,8 +60,8 @@ class OfSensors(Elimination):
 
 
 class OfCamera(Elimination):
-    """The weights are `by_time` times `by_place`. A trace holds the field's sum over the times,
-    each stage's sum over the pixels, and the moments of the shared terms."""
+    """The elimination for a camera whose weights are `by_time` times `by_place`. A trace holds the
+    field's sum over the times, each stage's sum over the pixels, and the shared terms' moments."""
 
     def __init__(self, design: Design, probe: Probe, by_time: Array, by_place: Array) -> None:
         from scipy.sparse import csr_array

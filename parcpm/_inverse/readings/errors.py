@@ -17,24 +17,24 @@ TERMS = {
     "drift": ("drift",),
     "flicker": ("flicker",),
 }
-"""Of a `Calibration`, for each key of `experiment.uncertain`."""
+"""The terms of a `Calibration` that belong to each key of `experiment.uncertain`."""
 KINDS = {term: kind for kind, terms in TERMS.items() for term in terms}
 _NUDGE = 0.3
-"""Of a deviation."""
+"""How far a sensor starts from its stated place, in standard deviations of its position."""
 
 
 def terms_of(kind: str, probe: Probe) -> tuple[str, ...]:
-    """A rod has no y."""
+    """The calibration's terms for one kind of error. A rod has no y."""
     return tuple(term for term in TERMS[kind] if term != "y" or probe.model.grid.y.size > 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Errors:
-    """The vector holds the terms that each place has for its `own`, then `flicker`, and then the
-    terms that are `shared` by a whole picture."""
+    """The layout of the vector of errors: first the terms that each place has for its `own`, then
+    `flicker`, and then the terms that are `shared` by a whole picture."""
 
     deviations: Mapping[str, Array]
-    """By term: one number, or one for each of its entries."""
+    """The standard deviations by term: one number, or one for each of the term's entries."""
     filmed: bool
     times: int
     places: int
@@ -43,7 +43,8 @@ class Errors:
 
     @staticmethod
     def stated(setup: Setup, probe: Probe) -> "Errors":
-        """The reference is the mean initial temperature, with the constants as they are given."""
+        """The errors in `experiment.uncertain`. The reference is the mean initial temperature, with
+        the constants as they are given."""
         model = probe.model.but_with(setup.material, setup.constants)
         stated = model.experiment.uncertain
         deviations = {term: stated[kind] for kind in stated for term in terms_of(kind, probe)}
@@ -71,7 +72,7 @@ class Errors:
         return max((part.stop for part in self.slices.values()), default=0)
 
     def unpacked(self, vectors: Array) -> dict[str, Array]:
-        """By term, in its own unit."""
+        """Vectors of errors split by term, each term in its own unit."""
         return {t: vectors[..., part] * self.deviations[t] for t, part in self.slices.items()}
 
     @cached_property
@@ -83,8 +84,8 @@ class Errors:
         return moves
 
     def start(self, probe: Probe, moves: Array | None) -> Array:
-        """For a fit: the `moves` of one nearby, or else each sensor nudged inwards. Where u is
-        level, as on an insulated side or at a peak, it would never leave its place."""
+        """The starting vector of a fit: the `moves` of one nearby, or each sensor nudged inwards.
+        Where u is level, as on an insulated side or at a peak, a sensor would never move."""
         vector = np.zeros(self.size)
         if moves is not None:
             vector[self.moves] = moves
@@ -98,7 +99,7 @@ class Errors:
         return Calibration(self.unpacked(vector), self.reference)
 
     def of_means(self, times: Array, places: Array) -> "Errors":
-        """For readings that are means over so many times and places each."""
+        """These errors for averaged readings; `times` and `places` count what each mean has."""
         counts = {"flicker": times} | dict.fromkeys(self.own, places)
         deviations = {t: d / np.sqrt(counts.get(t, 1)) for t, d in self.deviations.items()}
         return replace(self, deviations=deviations, times=len(times), places=len(places))

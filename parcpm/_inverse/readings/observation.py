@@ -1,4 +1,4 @@
-"""One experiment's readings against a trajectory."""
+"""The misfit of one experiment's readings to a trajectory, and their rows of J."""
 
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
@@ -17,9 +17,10 @@ from parcpm._solve.model import Model
 from parcpm._types import Array, Comm, Stages
 
 _CALIBRATED, _MOST_CALIBRATIONS = 1e-6, 30
-"""The squared length, in standard errors, of a last step of an instrument's errors; the steps."""
+"""The fit of an instrument's errors ends at this squared step, in standard errors, or after this
+many steps."""
 _LONGEST_MOVE, _REACH = 3.0, 0.03
-"""Of a sensor in one such step, and of the differences for a curvature; in its deviations."""
+"""A sensor's longest move in one step, and its move for a second difference; in deviations."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,8 @@ class Mismatch:
 
 
 class Observation:
-    """The misfit is exact. For JᵀJ the readings are condensed, to at most one row a stage and node.
+    """One experiment's readings and their weights. The misfit is exact; for JᵀJ the readings are
+    condensed, to at most one row for each stage and node.
 
     The rows of stage i are `space(alpha_i s_i + beta_i s_(i+1))`, where alpha and beta are the
     Cholesky factor of the tridiagonal normal matrix of the interpolation in time.
@@ -57,9 +59,9 @@ class Observation:
         places = self._data.shape[1]
         self._inverse_noise = np.broadcast_to(1 / noise, places)
         self.by_time, self.by_place = np.zeros(len(self._data), int), np.zeros(places, int)
-        """How many readings there are."""
+        """The number of readings at each time, and at each place."""
         self._chunks = probe.chunks[share(len(probe.chunks), comm)]
-        """This rank's."""
+        """This rank's chunks of the readings' times."""
         for chunk in self._chunks:
             present = ~np.isnan(self._data[chunk])
             self.by_time[chunk] = present.sum(axis=1)
@@ -106,7 +108,7 @@ class Observation:
         return Weights(at, self._chunks, self._comm)
 
     def with_errors(self, errors: Errors, u: Stages, ridge: float) -> "Observation":
-        """With a design about the present calibration. Collective."""
+        """A copy with a `design` linearised about the present calibration. Collective."""
         other, shapes = copy(self), {term: self.probe.shape(term, u) for term in errors.deviations}
         other.design = Design(errors, shapes, self._weights(self._averaged), ridge)
         return other
@@ -114,8 +116,8 @@ class Observation:
     def calibrated(
         self, errors: Errors, u: Stages, ridge: float, near: Array | None
     ) -> "Observation":
-        """With the errors a that make |F|² + ridge |a|² least, by Newton's method. There may be
-        several minima, so it starts from the displacements of a fit that is `near`. Collective."""
+        """A copy with the errors a that minimise |F|² + ridge |a|², by Newton's method. Minima may
+        be several, so it starts from the displacements `near` of another fit. Collective."""
         other, weights, comm = copy(self), self._weights(False), self._comm
         a, moves = errors.start(self.probe, near), errors.moves
         other.probe = self.probe.calibrated(errors.calibration(a))
@@ -136,7 +138,7 @@ class Observation:
 
     def _stiffness(self, errors: Errors, u: Stages) -> Array:
         """What the curvature of u adds to the second derivative of |F|² / 2 in each sensor's moves,
-        if that is positive. It decides where u is level. Collective."""
+        if that is positive. It dominates where u is level. Collective."""
         sums, weights = np.zeros(errors.size), self.weights
         terms = [term for term in "xy" if term in errors.own]
         bends = {t: self.probe.bend(t, u, _REACH * errors.deviations[t]) for t in terms}
@@ -150,7 +152,7 @@ class Observation:
 
     @cached_property
     def elimination(self) -> Elimination | None:
-        """Collective."""
+        """What takes the instrument's errors out of JᵀJ; None without a design. Collective."""
         if self.design and self.probe.filmed:
             return OfCamera(self.design, self.probe, self.time_weights, self.place_weights)
         return OfSensors(self.design, self.probe) if self.design else None
@@ -189,7 +191,7 @@ class Observation:
         return difference
 
     def _differences(self, u: Stages) -> Iterator[tuple[slice, Array]]:
-        """For my share of the readings."""
+        """Each chunk of this rank's share of the readings, with its model - reading."""
         return ((chunk, self.difference(u, chunk)) for chunk in self.weights.chunks)
 
     @property
@@ -198,7 +200,7 @@ class Observation:
         return self._weights(False)
 
     def mismatch(self, u: Stages) -> Mismatch:
-        """Collective."""
+        """The sums of the residuals of a trajectory, and their adjoint loads. Collective."""
         brief = self.probe.brief
         sums, loads, peak = np.zeros(3), np.zeros(brief.series), 0.0
         for chunk, difference in self._differences(u):
@@ -275,7 +277,7 @@ class Observation:
 
     @property
     def rows(self) -> int:
-        """Of J, for sensors."""
+        """The number of rows of J, for sensors."""
         return int(np.count_nonzero(self.alpha * self.place_weights))
 
     @cached_property
@@ -293,8 +295,8 @@ class Observation:
         return stage[order], last[order], sensor[order]
 
     def as_rows(self, factors: Array) -> Array:
-        """A sum of factors[..., stage, sensor] times the sensors' values, as one of the rows of J
-        with the same indices."""
+        """Turn factors[..., stage, sensor] on the sensors' values into the equivalent factors on
+        the rows of J, which have the same indices."""
         rows, root = np.zeros_like(factors), np.sqrt(self.row_weights)
         for stage, alpha in enumerate(self.alpha):
             rest = factors[..., stage, :] - self.beta[stage - 1] * root * rows[..., stage - 1, :]

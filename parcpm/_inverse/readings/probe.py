@@ -14,7 +14,7 @@ from parcpm._spectral.sampling import Lattice, Points, Sampled, Sampler
 from parcpm._types import Array, Scalars, Stages
 
 _CHUNK, _AT_A_TIME = 1 << 17, 1 << 20
-"""Readings, and temperatures, that are worked on at a time."""
+"""The numbers of readings, and of temperatures, that are worked on at a time."""
 Change = Callable[[slice], Array]
 """Gives [time, place] for a chunk of the readings' times."""
 
@@ -31,7 +31,7 @@ class Calibration:
     """
 
     terms: Mapping[str, Array] = field(default_factory=dict)
-    """By those names: one for each place, or one for all; `flicker` has one for each time."""
+    """The formula's terms by name: a value for each place or for all; `flicker` for each time."""
     reference: float = 0.0
 
     def __getitem__(self, term: str) -> Scalars:
@@ -42,8 +42,8 @@ EXACT = Calibration()
 
 
 class Probe:
-    """With the sensors or pixels where the model's constants and the calibration put them. Of
-    the model it uses only the nodes, the steps and those constants."""
+    """Maps a trajectory to readings, at the places that the model's constants and the calibration
+    give. Of the model it uses only the nodes, the steps and those constants."""
 
     def __init__(
         self, model: Model, layout: Sensors | Pixels, t: Array, calibration: Calibration = EXACT
@@ -83,7 +83,7 @@ class Probe:
 
     @property
     def brief(self) -> "Probe":
-        """For what is kept at the `points`, if there are any."""
+        """The probe for values that are kept at the `points`; this probe if there are none."""
         if not self.points:
             return self
         other = copy(self)
@@ -92,7 +92,7 @@ class Probe:
 
     @property
     def series(self) -> tuple[int, int, int]:
-        """The shape of what it reads."""
+        """The shape of the array of stages that this probe takes."""
         return self.stages, *self.sampler.takes
 
     def on(self, model: Model) -> "Probe":
@@ -148,7 +148,7 @@ class Probe:
         return self._elapsed if term == "drift" else lambda chunk: np.ones((1, 1))
 
     def bend(self, term: str, u: Stages, reach: Array) -> Change:
-        """What moving each place along x or y by its reach adds, on average over the two ways."""
+        """The mean change of the readings when each place moves by ±`reach` along x or y."""
         errors = self.calibration
         ways = [
             self.calibrated(replace(errors, terms={**errors.terms, term: errors[term] + move}))
@@ -157,7 +157,7 @@ class Probe:
         return lambda chunk: sum(way.values(u, chunk) for way in ways) / 2 - self.values(u, chunk)
 
     def spread(self, values: Array, chunk: slice, out: Array) -> None:
-        """Add the transpose of `values`."""
+        """Apply the transpose of the method `values`, and add the result to `out`."""
         stages, weights = self.weights(chunk)
         if "gain" in self.calibration.terms:
             values = values * self.gain

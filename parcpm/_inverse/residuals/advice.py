@@ -14,7 +14,7 @@ from parcpm._inverse.residuals.regression import Regression
 from parcpm._readers.messages import counted
 
 _CONTRADICTED = 4.0
-"""Stated deviations."""
+"""The readings contradict a constant's prior if they move it by more standard deviations."""
 _OF_SENSORS = {
     "offset": "{who} high or low by about {size}",
     "gain": "{who} changes of temperature too large or too small, by about {size} of them",
@@ -34,7 +34,7 @@ _OF_CAMERA = {
 class Explanation:
     cause: str
     share: float
-    """Of the squares of the experiment's residual."""
+    """The fraction of the experiment's squared residual that the cause explains."""
     advice: str
     experiment: str | None = None
 
@@ -44,7 +44,7 @@ def _departs(name: str, departure: float) -> str:
 
 
 def contradicted_priors(fit: Fit) -> list[Explanation]:
-    """Of unknown constants."""
+    """A finding for each unknown constant that the fit has moved far outside its prior."""
     layout = fit.parameters.layout
     return [
         Explanation(
@@ -58,7 +58,7 @@ def contradicted_priors(fit: Fit) -> list[Explanation]:
 
 
 class Adviser:
-    """For one experiment, whose residual has so many `squares`."""
+    """Words the findings for one experiment, whose |F|² is `squares`."""
 
     def __init__(self, setup: Setup, experiment: Experiment, squares: float) -> None:
         self._setup, self._experiment, self._squares = setup, experiment, squares
@@ -75,7 +75,8 @@ class Adviser:
     def cause(
         self, trial: Trial, last: Regression, hidden: Mapping[str, tuple[float, float]]
     ) -> Explanation:
-        """`last` has all the causes in it; `hidden` is what the digest has averaged out."""
+        """The finding for a confirmed cause. `last` is the regression on all causes, and `hidden`
+        is what the digest has averaged out."""
         suspect, key = trial.suspect, self._key
         cause, names = suspect.cause, [self._names[place] for place in suspect.places]
         size, *more = last.coefficients(suspect).tolist() or [0.0]
@@ -110,7 +111,7 @@ class Adviser:
         return self._finding(cause, trial.explained, advice)
 
     def constant(self, name: str, departure: float, explained: float) -> Explanation:
-        """An uncertain, given one."""
+        """The finding that an uncertain, given constant is `departure` deviations off."""
         advice = f"{_departs(name, departure)}. Check it, or list it in inverse.unknowns"
         return self._finding(name, explained, advice)
 
@@ -144,7 +145,7 @@ class Adviser:
         return self._finding("outliers", found.squares, advice)
 
     def model(self, explained: float, alone: Sequence[Trial], worst: int) -> Explanation:
-        """`worst` is the place with the largest residual."""
+        """The finding that the model is wrong; `worst` is the place with the largest residual."""
         shares: dict[str, float] = {}
         for trial in sorted(alone, key=lambda trial: -trial.explained):
             if (share := self._share(trial.explained)) > 0.1:
@@ -176,7 +177,7 @@ class Adviser:
         return self._finding("experiments", explained, advice)
 
     def noise(self, ratio: float) -> Explanation:
-        """The residual looks like noise of so many times the stated deviation."""
+        """The finding that the residual looks like noise of `ratio` times the stated level."""
         noise = self._experiment.noise
         assert noise is not None
         new = f"to {ratio * float(noise):.2g}" if not noise.ndim else f"by a factor of {ratio:.2g}"

@@ -30,7 +30,7 @@ def is_correlated_within(means: Power, scatter: float) -> bool:
 
 
 class Budget:
-    """For some directions: those that decide each constant, followed by draws of the fields."""
+    """Sums the variance by cause along directions: one for each constant, then posterior draws."""
 
     def __init__(self, fit: Fit, directions: Array) -> None:
         self._fit, self._constants = fit, len(fit.parameters.layout.names)
@@ -44,7 +44,8 @@ class Budget:
                 self._causes[name] += (fit.variance * slope * directions[:, column]) ** 2
 
     def add(self, regression: Regression, images: Array, scatter: float, averages: bool) -> None:
-        """One experiment: J times the directions, and the variance of its single residuals."""
+        """Add an experiment. `images` are J times the directions, and `scatter` is the variance of
+        its single residuals."""
         projection, noise = regression.projection, regression.noise
         patterns, errors = projection(images)
         for term, part in projection.errors.slices.items():
@@ -64,14 +65,15 @@ class Budget:
 
     @property
     def inflation(self) -> float:
-        """The factor that serves all unknowns together."""
+        """The factor by which correlation raises the noise's variance, averaged over unknowns."""
         factors = self._factors
         if len(factors) > self._constants:
             return float(factors[self._constants :].mean())
         return float(np.exp(np.log(factors).mean())) if len(factors) else 1.0
 
     def applied(self, uncertainty: Uncertainty) -> Uncertainty:
-        """`uncertainty` has counted the readings with its `variance`."""
+        """The uncertainty widened for correlated noise, with the constants' variances split by
+        cause. The given one has counted the readings with its `variance`."""
         count, counted = self._constants, uncertainty.variance
         before = np.diagonal(uncertainty.constants)
         known = np.where(np.isfinite(before), before, 0.0)

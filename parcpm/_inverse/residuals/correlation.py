@@ -14,11 +14,11 @@ import numpy as np
 from parcpm._types import Array
 
 SIGNIFICANT = 3.3
-"""Standard deviations, which chance exceeds once in 2,000 tests."""
+"""The threshold of significance in standard deviations, which chance passes once in 2,000."""
 _SUSPICIOUS = 2.5
-"""For a first look, where a false alarm only costs time."""
+"""The lower threshold for a first look, where a false alarm only costs time."""
 _FIRST_OCTAVE, _FIRST_SHARED_OCTAVE = 32, 8
-"""Its least degrees of freedom; and its least frequencies, where the places count as one."""
+"""The lowest octave's least degrees of freedom; its least frequencies if places share noise."""
 _LEAST_LEFT = 0.1
 """The part of an octave's degrees of freedom that counts as left, whatever a fit has taken."""
 
@@ -31,7 +31,7 @@ class Power(NamedTuple):
 
 @lru_cache(maxsize=2)
 def cosines(times: int) -> Array:
-    """[frequency, time]: the orthonormal transform."""
+    """The orthonormal cosine transform, as a matrix [frequency, time]."""
     angles = np.outer(np.arange(times), np.arange(1, 2 * times, 2)) % (4 * times)
     matrix = (np.cos(np.pi / (2 * times) * np.arange(4 * times)) * (2 / times) ** 0.5)[angles]
     matrix[0] /= 2**0.5
@@ -43,14 +43,14 @@ def spectra(values: Array) -> Array:
 
 
 def surprise(ratio: float, first: float, second: float) -> float:
-    """Of a ratio of two variances with those degrees of freedom, in standard deviations of a
-    normal variable. This is Paulson's approximation of Fisher's F."""
+    """The significance, in standard deviations of a normal variable, of a ratio of two variances
+    with those degrees of freedom. This is Paulson's approximation of Fisher's F."""
     a, b, root = 2 / (9 * max(first, 1)), 2 / (9 * max(second, 1)), max(ratio, 0) ** (1 / 3)
     return float(((1 - b) * root - (1 - a)) / (a + b * root**2) ** 0.5)
 
 
 def _octaves(times: int, first: int) -> Array:
-    """Where each starts."""
+    """The frequency at which each octave starts."""
     starts = max(1, min(first, times // 2)) * 2 ** np.arange(12)
     return np.r_[0, starts[1.5 * starts <= times]]
 
@@ -66,9 +66,9 @@ def _slow_excess(power: Array, left: Array, cuts: Array) -> float:
 
 
 class Noise:
-    """From a residual. `hidden[frequency, place]` is what a fit has removed place by place, and
-    `roots` are the orthonormal patterns that it has removed as well. `order` sorts the places so
-    that neighbours follow each other."""
+    """The noise's spectrum, estimated from a residual. `hidden[frequency, place]` is what a fit has
+    removed place by place, and `roots` are the orthonormal patterns that it has removed as well.
+    `order` sorts the places so that neighbours follow each other."""
 
     def __init__(
         self, residual: Array, read: Array, order: Array, hidden: Array, roots: Array
@@ -113,7 +113,7 @@ class Noise:
 
     @cached_property
     def lasts(self) -> bool:
-        """Whether it is correlated in time. A noisy place counts no more than a quiet one."""
+        """Whether the noise is correlated in time. Noisy and quiet places count alike."""
         power, left = self._by_octave(self._octaves)
         power = power / np.maximum(power.sum(axis=0), 1e-300) * left.sum(axis=0)
         return _slow_excess(power, left, np.arange(len(power))) > SIGNIFICANT
@@ -131,7 +131,7 @@ class Noise:
 
     @property
     def shared(self) -> bool:
-        """Whether it is correlated between neighbours."""
+        """Whether the noise is correlated between neighbouring places."""
         return self._agreement > SIGNIFICANT
 
     @property
@@ -147,7 +147,7 @@ class Noise:
         )
 
     def by_places(self, pattern: Array) -> Power:
-        """Along a pattern, if the places are independent."""
+        """The noise's variance along a pattern, taking the places as independent."""
         starts = self._octaves if self.lasts else self._octaves[:1]
         shares = np.add.reduceat(spectra(pattern) ** 2, starts) + 1e-200
         shares, (power, left) = shares / shares.sum(), self._by_octave(starts)
@@ -157,7 +157,7 @@ class Noise:
         return Power(shares.sum(axis=1) @ levels, 1 / (shares**2 / np.maximum(left, 0.1)).sum())
 
     def along(self, pattern: Array) -> Power:
-        """With what neighbours share, if they do."""
+        """The noise's variance along a pattern, with any correlation between neighbours."""
         alone = self.by_places(pattern)
         if not self.shared:
             return alone

@@ -20,17 +20,17 @@ QUIETEST = 0.1
 """The least variance that noise is taken to have, relative to the stated. Readings that are far
 better than that, as simulated ones are, leave a residual that is all structure and of no matter."""
 _LEAST_RATIO, _LEAST_RATIO_OF_MODEL = 2.0, 3.0
-"""Of what a cause explains to what chance would. With many degrees of freedom, a smaller excess is
-significant and yet within the error of the noise's level."""
+"""The least ratios of what a cause, or a model error, explains to what chance would. With many
+degrees of freedom, a smaller excess is significant yet within the error of the noise's level."""
 _OVERWHELMING = 10.0
 """What one or two columns explain over what they leave, above which no further test is needed."""
 _WORTH_A_TRIAL, _MOST_CAUSES = 1.5, 4
 _PRICE = 4.0
-"""Of a degree of freedom, in noise variances, when suspects are ranked."""
+"""The penalty for each degree of freedom, in noise variances, when suspects are ranked."""
 _OF_THE_FIRST = 0.05
 """The least that a cause must explain relative to the first, whose columns are only linear."""
 _MODES, _POOLED = 4, 8
-"""The shapes in time that test the model as a whole; and a picture's blocks each way for that."""
+"""The most shapes in time, and a picture's blocks along each axis, in the test of the model."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +43,8 @@ class Trial:
     pattern: Array
 
     def _excess(self) -> Iterator[tuple[float, float]]:
-        """The explained over that of chance, and its `surprise`: with the places independent, and
-        along the one pattern that was found."""
+        """The ratio of the explained squares to those of chance, and its `surprise`: with the
+        places independent, and along the one pattern that was found."""
         noise, freedom = self.after.noise, self.suspect.freedom
         own = min(1.0, float(np.sum(self.pattern**2)) / max(self.explained, 1e-300))
         tests = [(noise.along(self.pattern), freedom)]
@@ -64,14 +64,15 @@ class Trial:
 
     @property
     def _overwhelms(self) -> bool:
-        """A large cause is not linear. What its columns leave is then no measure of the noise."""
+        """Whether a few columns explain nearly all. So large a cause is not linear, and what they
+        leave is no measure of the noise."""
         left = max(self.after.cost, QUIETEST * self.pattern.size)
         few = self.suspect.freedom <= min(2, self.pattern.size / 50)
         return few and self.explained > _OVERWHELMING * left
 
     @property
     def surprise(self) -> float:
-        """Less what the choice among several trials accounts for; 0 if the excess is slight."""
+        """The significance, corrected for the choice among trials; 0 if the excess is slight."""
         ratio, found = map(min, zip(*self._excess(), strict=True))
         if self._overwhelms:
             return 2 * SIGNIFICANT
@@ -81,7 +82,7 @@ class Trial:
 
     @property
     def plausible(self) -> bool:
-        """A swap is all or nothing, and an instrument's errors have their limits."""
+        """Whether the fitted size is possible: about 1 for a swap, within limits for an error."""
         suspect, terms = self.suspect, self.after.terms
         if suspect.cause == "swap":
             return 0.75 < self.after.coefficients(suspect)[0] < 1.25
@@ -91,16 +92,16 @@ class Trial:
 
 
 class Inquiry:
-    """Into one experiment's residual. A cause must explain at least `least` of its squares."""
+    """Finds the causes of one experiment's residual. Each must explain `least` squares or more."""
 
     def __init__(self, base: Regression, suspects: Sequence[Suspect], least: float) -> None:
         self._suspects, self._least = suspects, least
         self._projections = {frozenset[Suspect](): base.projection}
         self._evidence, self.last = base.projection.evidence, base
         self.alone = self._trials(base)
-        """Each suspect by itself."""
+        """The trial of each suspect by itself."""
         self.causes = self._confirmed(self._gathered())
-        """In the order in which they were taken in."""
+        """The confirmed causes, in the order in which they were taken in."""
 
     def _regression(self, suspects: Sequence[Suspect]) -> Regression:
         key = frozenset(suspect for suspect in suspects if suspect.deviations)

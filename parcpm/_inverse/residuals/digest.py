@@ -15,28 +15,28 @@ from parcpm._spectral.grid import Axis
 from parcpm._types import Array
 
 _BINS_A_DEGREE = 4
-"""Along each axis of each panel, for a film that has more pixels."""
+"""The blocks of pixels for each degree of a panel along an axis, for a film with more pixels."""
 _VALUES, _TIMES = 250_000, (12, 1024)
-"""That a digest aims at; and the limits that this may set on its times."""
+"""The number of values that a digest aims at, and the limits on its number of times."""
 
 
 def _bins(axis: Axis, centres: Array, stretch: float) -> tuple[Array, Array]:
-    """The first pixel of each, and their middles. They narrow towards a panel's ends."""
+    """The first pixel and the middle of each block along an axis. They narrow at a panel's ends."""
     edges = replace(axis, degrees=tuple(_BINS_A_DEGREE * n for n in axis.degrees)).nodes
     starts = np.flatnonzero(np.diff(np.searchsorted(edges, stretch * centres), prepend=-1))
     return starts, np.add.reduceat(centres, starts) / np.diff(starts, append=len(centres))
 
 
 class Digest:
-    """Its arrays are [time, place], of means over runs of times and over blocks of pixels. All
-    methods are collective."""
+    """Averages an experiment's readings over runs of times and over blocks of pixels, into arrays
+    [time, place]. All methods are collective."""
 
     def __init__(self, fit: Fit, number: int) -> None:
         self.number, self.model = number, fit.models[number]
         self.whole, self.u = fit.observations[number], fit.trajectories[number]
         self.blocks = self.whole
-        """A large film as one of blocks of pixels, with the same weights and no data. That serves
-        for changes of the model, which are polynomials."""
+        """The observation with a large film's pixels joined into blocks, with the same weights and
+        no data. That serves for changes of the model, which are polynomials."""
         self._join: Callable[[Array], Array] = lambda values: values
         if isinstance(layout := self.whole.probe.layout, Pixels):
             self._divide(fit, layout)
@@ -71,7 +71,7 @@ class Digest:
 
     @property
     def _pixels(self) -> Array:
-        """In each block."""
+        """The number of pixels with readings in each block, and at least 1."""
         return np.maximum(1, self._join(1.0 * (self.whole.by_place > 0)))
 
     def errors(self, errors: Errors) -> Errors:
@@ -100,7 +100,7 @@ class Digest:
         return self._sums(self.blocks, lambda chunk: np.ones(1))
 
     def __call__(self, change: Change) -> Array:
-        """Of a change that is given on `blocks`."""
+        """The digest's means of a change of the readings that is given on `blocks`."""
         return self._sums(self.blocks, change) / np.maximum(self._block_weights, 1e-300)
 
     def _uncalibrated(self, chunk: slice) -> Array:

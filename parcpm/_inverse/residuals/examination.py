@@ -1,4 +1,4 @@
-"""One experiment's residual: the evidence about it, and the findings."""
+"""Gathers the evidence about one experiment's residual, and draws the findings from it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -21,7 +21,7 @@ from parcpm._parallel.faults import on_root
 from parcpm._types import Array
 
 _LEAST_SHARE = 2e-3
-"""Of the residual's squares, that a cause must explain."""
+"""The least fraction of the squared residual that a cause must explain."""
 _MOSTLY = 0.85
 """The share of the causes, above which the rest may be due to their not being linear."""
 _BRIEF = 0.05
@@ -31,7 +31,8 @@ _DOUBT = 0.5
 
 
 class Examination:
-    """`error` is the digest of the discretisation's. All methods are collective."""
+    """Examines one experiment's residual. `error` is the digest of the discretisation's error. All
+    methods are collective."""
 
     def __init__(self, problem: Problem, fit: Fit, number: int, error: Array) -> None:
         self._problem, self._fit, self._number, self._error = problem, fit, number, error
@@ -54,8 +55,9 @@ class Examination:
         return np.lexsort((layout.x, layout.y))
 
     def looks_plain(self) -> bool:
-        """Like independent noise, or far below the stated. That costs no solve. The fit has taken
-        up a part of the discretisation's error, so it is tried with and without it."""
+        """Whether the residual is like independent noise, or far below the stated; this takes no
+        solve. The fit absorbs some discretisation error, so it is tried with and without that
+        error."""
         digest = self.digest
 
         def plain(residual: Array) -> bool:
@@ -72,7 +74,8 @@ class Examination:
     def regression(
         self, fitted: Array, given: Mapping[str, Array], draws: Array, taken_up: Array
     ) -> Regression:
-        """As for `Evidence`; `taken_up` is what the fit has made of the discretisation's error."""
+        """The regression without suspects. The arguments are those of `Evidence`, and `taken_up` is
+        what the fit has made of the discretisation's error."""
         digest, probe = self.digest, self.digest.blocks.probe
         errors = digest.errors(self._problem.errors[self._number])
         terms = [term for kind in TERMS for term in terms_of(kind, probe)]
@@ -98,7 +101,7 @@ class Examination:
         return self.digest.averaged_out()
 
     def findings(self, base: Regression, stopped_early: bool) -> list[Explanation]:
-        """A fit that has `stopped_early` has left a part of the signal in the residual."""
+        """The causes found in the residual. A fit that `stopped_early` has left signal in it."""
         plate, evidence = self._problem.plate, base.projection.evidence
         suspects = list(of_instrument(evidence, plate.setup.mesh))
         if stopped_early:

@@ -10,24 +10,25 @@ from parcpm._inverse.residuals.diagnosis import QUIETEST
 from parcpm._types import Array, Comm, Stages
 
 _CHANCE = 1e-4
-"""That normal noise has one anywhere in an experiment."""
+"""The probability that Gaussian noise gives an outlier anywhere in an experiment."""
 _LONGEST_RUN, _SAMPLE, _OWN_SCALE_FROM = 3, 1 << 20, 50
-"""Outliers in a row; readings that give the scatter; and times that give a sensor its own."""
+"""The most outliers in a row; the number of readings sampled for the scatter; and the number from
+which a sensor gets a scatter of its own."""
 _MEDIAN_TO_DEVIATION = 1.4826
 
 
 @dataclass(frozen=True, eq=False)
 class Outliers:
-    """The largest first."""
+    """An experiment's outliers, the largest first."""
 
     times: Array
     places: Array
-    """Their numbers."""
+    """`times` and `places` are indices into the readings."""
     squares: float
 
 
 def _scatter(observation: Observation, u: Stages) -> Array:
-    """For each place, by the median: of the residual, in units of the noise."""
+    """Each place's standard deviation of the residual, from the median, in units of the noise."""
     chunks, weights = observation.probe.chunks, observation.weights
     some = chunks[:: 1 + len(observation.by_time) * len(observation.by_place) // _SAMPLE]
     roots = np.sqrt(np.concatenate([weights.at(chunk) for chunk in some]))
@@ -43,7 +44,7 @@ def _scatter(observation: Observation, u: Stages) -> Array:
 def outliers(
     observation: Observation, mismatch: Mismatch, u: Stages, comm: Comm
 ) -> Outliers | None:
-    """Collective."""
+    """The outliers among an experiment's readings, or None if there are none. Collective."""
     count, times = observation.count, len(observation.by_time)
     limit = (2 * log(count / _CHANCE)) ** 0.5
     if mismatch.peak < (limit - 1) * min(1.0, max(mismatch.squares / count, QUIETEST) ** 0.5):

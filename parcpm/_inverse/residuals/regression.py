@@ -15,9 +15,9 @@ WIDE = 2.5e-5
 """The ridge of a suspect, relative to its columns' squares. What the fit can mimic to within the
 root of this is beyond the precision of the columns."""
 _DRAWN = 100_000
-"""Values of white noise that show how much the instrument's errors hide."""
+"""The number of white-noise values drawn to measure how much the instrument's errors absorb."""
 _REFINEMENTS = 4
-"""Of a fit of offsets and flicker, whose coupling is only approximate if there are gaps."""
+"""The steps of iterative refinement for offsets with flicker, whose coupling gaps make inexact."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Evidence:
     """Sorts the places so that neighbours follow each other."""
     errors: Errors
     shapes: Mapping[str, Array]
-    """Of every term of a calibration."""
+    """The derivative of the readings with respect to each term of a calibration."""
     ridge: float
     fitted: Array
     """The columns of J for the unknown constants."""
@@ -46,7 +46,7 @@ class Evidence:
 
 @dataclass(frozen=True, eq=False)
 class Suspect:
-    """Wide deviations for some terms of the calibration, or columns with free coefficients."""
+    """A possible cause: wide priors for terms of the calibration, or columns to regress on."""
 
     cause: str
     freedom: int
@@ -55,7 +55,7 @@ class Suspect:
     places: tuple[int, ...] = ()
     """The sensors that it concerns, if not all."""
     trials: int = 1
-    """Among how many like it it was the best."""
+    """The number of similar suspects among which this one was the best."""
     largest: float = np.inf
     """The root mean square that its terms may plausibly have."""
 
@@ -77,7 +77,7 @@ class Projection:
         self.design = Design(self.errors, shapes, weights, evidence.ridge)
 
     def __call__(self, patterns: Array) -> tuple[Array, Array]:
-        """What is left of them, in units of the noise; and the errors that explain the rest."""
+        """The patterns less the instrument errors fitted to them, whitened; and those errors."""
         design, count, ridge = self.design, len(patterns), self.evidence.ridge
         if not (count and self.errors.size):
             return self.evidence.whitened(patterns), np.zeros((count, self.errors.size))
@@ -88,7 +88,7 @@ class Projection:
         return self.evidence.whitened(rest), a
 
     def lifted(self, patterns: Array) -> Array:
-        """As vectors whose squares are the least cost."""
+        """The patterns as vectors whose squared norm is the least cost, prior included."""
         rest, a = self(patterns)
         return np.hstack([rest.reshape(len(a), rest[:1].size), self.evidence.ridge**0.5 * a])
 
@@ -102,7 +102,7 @@ class Projection:
 
     @cached_property
     def hidden(self) -> Array:
-        """[frequency, place]: the part of white noise that it takes out."""
+        """[frequency, place]: the fraction of white noise that this projection takes out."""
         weights = self.evidence.weights
         if not self.errors.size:
             return np.zeros(1)
@@ -113,12 +113,13 @@ class Projection:
 
 
 class Regression:
-    """`cost` is the least sum of squares, priors included; `rest` is the residual that is left."""
+    """A least-squares fit of the residual to the constants' columns and the suspects. `cost` is the
+    least sum of squares, priors included; `rest` is the residual that is left."""
 
     def __init__(
         self, projection: Projection, suspects: Sequence[Suspect] = (), refit: bool = True
     ) -> None:
-        """Unless it may `refit` them, the unknown constants stay as they are."""
+        """With `refit` false, the unknown constants keep their values."""
         self.projection, self.suspects, evidence = projection, tuple(suspects), projection.evidence
         extra = [column for suspect in suspects for column in suspect.columns]
         residual, columns = projection.known[0], projection.known[1:]
@@ -139,11 +140,11 @@ class Regression:
         self.cost = float(left @ left + ridges @ self._coefficients**2)
         self.rest = left[:size].reshape(evidence.weights.shape)
         self.terms = projection.errors.unpacked(left[size:] / evidence.ridge**0.5)
-        """The instrument's errors."""
+        """The instrument's fitted errors, by term."""
         self.departures = dict(
             zip(evidence.given, self._coefficients[len(evidence.fitted) :], strict=False)
         )
-        """Of the uncertain, given constants, in their deviations."""
+        """The fitted changes of the uncertain, given constants, in their standard deviations."""
         self._roots = roots[:, :size].reshape(-1, *self.rest.shape)
 
     def coefficients(self, suspect: Suspect) -> Array:

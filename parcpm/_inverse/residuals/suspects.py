@@ -22,9 +22,9 @@ from parcpm._solve.trajectory import limits
 from parcpm._types import Array, Scalars, Stages
 
 _TRIAL_LOSS = 1e-3
-"""The part of the heat that it takes away during the run."""
+"""The fraction of the heat that the trial loss takes away during the run."""
 _WORST, _SWAPS = 8, 3
-"""The sensors among which a swap is sought, and the pairs of them that are tried."""
+"""How many of the worst sensors are searched for a swap, and how many pairs are tried."""
 
 
 class _Raised(Field):
@@ -37,7 +37,7 @@ class _Raised(Field):
 
 
 def of_model(plate: Plate, digest: Digest, reference: float) -> Iterator[Suspect]:
-    """A shifted clock, a wrong initial value and a missing loss. Collective."""
+    """The suspects of a shifted clock, a wrong initial value and a missing loss. Collective."""
     probe, u = digest.blocks.probe, digest.u
     model, end = digest.model, plate.setup.time.end
     experiment, step = model.experiment, end / model.schedule.steps / 2
@@ -69,12 +69,12 @@ def of_model(plate: Plate, digest: Digest, reference: float) -> Iterator[Suspect
 
 
 def of_constants(evidence: Evidence) -> Iterator[Suspect]:
-    """That an uncertain constant is further off than is stated."""
+    """A suspect for each uncertain, given constant: that it is further off than is stated."""
     return (Suspect(name, 1, columns=[column]) for name, column in evidence.given.items())
 
 
 def of_instrument(evidence: Evidence, mesh: Mesh) -> Iterator[Suspect]:
-    """Each kind of error, or a wider one than is stated."""
+    """A suspect for each kind of instrument error: that it exists, or is larger than is stated."""
     errors, read = evidence.errors, evidence.weights > 0
     for kind, terms in TERMS.items():
         deviations, freedom = {}, 0
@@ -90,7 +90,7 @@ def of_instrument(evidence: Evidence, mesh: Mesh) -> Iterator[Suspect]:
 
 
 def narrowed(suspect: Suspect, explained: Array) -> Suspect:
-    """To the sensor at which it has explained most."""
+    """The suspect restricted to the one sensor at which it has explained most."""
     places, place = explained.shape[1], int((explained**2).sum(axis=0).argmax())
     deviations = {t: wide * (np.arange(places) == place) for t, wide in suspect.deviations.items()}
     return replace(
@@ -99,7 +99,7 @@ def narrowed(suspect: Suspect, explained: Array) -> Suspect:
 
 
 def swaps(regression: Regression) -> Sequence[Suspect]:
-    """Of two sensors' columns."""
+    """The likeliest suspects that two sensors' columns of readings are swapped."""
     evidence, rest = regression.projection.evidence, regression.rest
     readings, found = evidence.shapes["gain"] + evidence.residual, []
     for pair in combinations(sorted(np.argsort(-(rest**2).sum(axis=0))[:_WORST].tolist()), 2):
