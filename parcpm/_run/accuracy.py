@@ -28,13 +28,13 @@ from parcpm._types import Array
 class Accuracy:
     last: Iterate
     used: Discretisation
-    """At the estimated constants."""
+    """The discretisation, with its breaks and switches at the estimated constants."""
     shifts: Mapping[str, Shift] = field(default_factory=dict)
-    """Of the mesh and of the steps; empty if they were not measured."""
+    """The estimate's shifts by the mesh and by the steps; empty if they were not measured."""
     errors: Sequence[Array] = ()
     """For each experiment, the digest of what an exact solution would add to the model."""
     failure: str | None = None
-    """Why they could not be measured."""
+    """Why the shifts could not be measured."""
 
     @property
     def excess(self) -> dict[str, float]:
@@ -56,7 +56,7 @@ class Accuracy:
 
     @property
     def uncertainty(self) -> Uncertainty | None:
-        """With the shifts in it."""
+        """The last iterate's uncertainty, with the shifts added in quadrature."""
         uncertainty = self.last.uncertainty
         for shift in self.shifts.values():
             uncertainty = uncertainty and shift.widened(
@@ -65,7 +65,7 @@ class Accuracy:
         return uncertainty
 
     def effect(self, part: str) -> str:
-        """In words."""
+        """The error of the mesh or of the steps, and its largest shift, in words."""
         error = f"{self.shifts[part].error:.2g} times the noise"
         if not (ratios := self.standard_errors(part)):
             return f"the error is {error}"
@@ -87,7 +87,7 @@ class Accuracy:
                 yield f"the {part} {verb} too coarse: {self.effect(part)}{counted}. {ending}"
 
     def summary(self, estimate: Estimate) -> dict[str, Any]:
-        """In a constant's own unit, relative for a field, and in radians for theta."""
+        """The shifts: in a constant's own unit, relative for a field, and in radians for theta."""
         if not self.shifts:
             return {}
         fit, sizes = self.last.fit, {}
@@ -106,11 +106,11 @@ class Accuracy:
 
 
 _WORTH_A_WARNING = 2.0
-"""The excess of a stated mesh, or of stated steps, at which the run says so."""
+"""The ratio of error to accepted error above which a stated mesh or step gets a warning."""
 
 
 def advice(setup: Setup, used: Discretisation, part: str, excess: float) -> str:
-    """For a stated part. It ends with the key's new value."""
+    """What to set if a stated mesh or step is too coarse. The text ends with the new value."""
     if part == "steps":
         if misses_features(setup, used, "t") or not setup.time.steps:
             return 'set time.steps = "auto"'
@@ -122,7 +122,7 @@ def advice(setup: Setup, used: Discretisation, part: str, excess: float) -> str:
 
 
 def linearised(problem: Problem, method: Method, last: Iterate) -> Iterate:
-    """With its `local`, which it lacks if it has stopped before any step. Collective."""
+    """The last iterate with its `local`, made here if it stopped before any step. Collective."""
     if last.local:
         return last
     coarse = coarse_at(last.level, problem, last.fit.parameters)
@@ -132,7 +132,7 @@ def linearised(problem: Problem, method: Method, last: Iterate) -> Iterate:
 
 
 def measure(problem: Problem, last: Iterate) -> Accuracy:
-    """Two more simulations and one adjoint sweep. Collective."""
+    """Measure the shifts by mesh and steps: two simulations and an adjoint sweep. Collective."""
     plate, fit, job = problem.plate, last.fit, problem.job
     used = plate.discretisation_at(fit.models[0].constants)
     try:
@@ -156,7 +156,7 @@ def in_blocks(problem: Problem, fit: Fit, digests: Sequence[Digest]) -> Linearis
 def shifts_by(
     problem: Problem, last: Iterate, digests: Sequence[Digest], changes: Sequence[Sequence[Change]]
 ) -> list[Shift]:
-    """By some changes of the model's readings, given experiment by experiment. Collective."""
+    """The estimate's shifts by changes[experiment][change] of the model's readings. Collective."""
     assert last.local
     pairs = zip(*in_blocks(problem, last.fit, digests).transposed(changes), strict=True)
     count = last.fit.count

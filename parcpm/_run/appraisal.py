@@ -24,7 +24,7 @@ from parcpm._solve.mesh.anchors import moved, movers
 from parcpm._types import Array
 
 _OF_A_DEVIATION = 0.1
-"""The step of an uncertain constant in a central difference."""
+"""The step of an uncertain constant in a central difference, in its standard deviations."""
 _OF_A_SQUARE = 3**0.25
 """Its square is the root mean square of the square of a standard normal variable."""
 _GENEROUS = 0.5
@@ -45,13 +45,13 @@ class Appraisal:
     deviations: Mapping[int, Mapping[str, Array]] = field(default_factory=dict)
     """By experiment and term: the standard errors of the instrument's fitted errors."""
     better: Weighting | None = None
-    """If the fit should be repeated with it."""
+    """The weighting with which the fit should be repeated, if it should."""
     doubts: Sequence[Shift] = ()
-    """By one deviation of each uncertain, given constant."""
+    """The estimate's shift by one standard deviation of each uncertain, given constant."""
 
 
 def appraise(problem: Problem, accuracy: Accuracy, known: Explanation | None) -> Appraisal:
-    """A cause that is `known` ends the search for others. Collective."""
+    """Complete the error bars, and diagnose the residuals unless a cause is `known`. Collective."""
     with problem.job.verifying():
         return _Appraiser(problem, accuracy).appraisal([known] if known else [])
 
@@ -109,8 +109,8 @@ class _Appraiser:
         return Appraisal(accuracy, findings, deviations, better, doubts)
 
     def _bends(self, deviations: Mapping[int, Mapping[str, Array]]) -> list[Shift]:
-        """A sensor at a peak reads less whichever way it is misplaced, which no slope shows. These
-        are the shifts by the square of what remains uncertain of the places, in x and in y."""
+        """The second-order shifts by the remaining uncertainty of the sensors' x and y. A sensor at
+        a peak reads less whichever way it is misplaced, which no slope shows."""
         digests = [each.digest for each in self._examinations]
         reaches = [{} if d.whole.probe.filmed else deviations.get(d.number, {}) for d in digests]
         terms = [term for term in "xy" if any(term in each for each in reaches)]
@@ -140,7 +140,7 @@ class _Appraiser:
 
     @cached_property
     def _directions(self) -> Array:
-        """Those of the `Budget`."""
+        """The `Budget`'s directions: the inverse's column for each constant, then the draws."""
         last, layout = self._last, self._layout
         if not (last.uncertainty and last.local):
             return np.zeros((0, layout.count))
@@ -150,7 +150,7 @@ class _Appraiser:
         return self._problem.job.comm.bcast(rows)
 
     def _vectors(self) -> Array:
-        """Each constant, the `_directions`, and the discretisation's shift."""
+        """A unit vector for each constant, the `_directions`, and the discretisation's shift."""
         layout = self._layout
         shift = sum((each.step for each in self._accuracy.shifts.values()), np.zeros(layout.count))
         units = np.eye(len(layout.names), layout.count, layout.constants.start)
@@ -159,7 +159,7 @@ class _Appraiser:
     def _regression(
         self, number: int, budget: Budget, vectors: Array, changes: Sequence[Change]
     ) -> Regression:
-        """On what the fit explains. The experiment is added to the budget."""
+        """Regress an experiment's residual on what the fit explains, and add it to the budget."""
         layout, examination = self._layout, self._examinations[number]
         count, uncertainty = len(layout.names), self._last.uncertainty
         images = np.array([examination.digest(change) for change in changes])
@@ -196,7 +196,7 @@ class _Appraiser:
 def _one_deviation(
     problem: Problem, accuracy: Accuracy, digests: Sequence[Digest], name: str
 ) -> tuple[Shift, list[Array]]:
-    """Of a given constant: its shift of the estimate, and the digests of its change."""
+    """The estimate's shift by one deviation of a given constant, and the digests of its effect."""
     plate, used, last = problem.plate, accuracy.used, accuracy.last
     setup, step = plate.setup, _OF_A_DEVIATION * plate.setup.uncertain[name]
     fitted = replace(setup, material=last.fit.models[0].material)
@@ -227,7 +227,7 @@ def _one_deviation(
 
 
 def _deviations(base: Regression, uncertainty: Uncertainty) -> dict[str, Array]:
-    """Of an instrument's fitted errors: their own, and what follows from the unknowns'."""
+    """The standard errors of an instrument's fitted errors, with the part due to the unknowns."""
     projection, evidence = base.projection, base.projection.evidence
     variances = projection.design.variances()
     if len(evidence.draws):

@@ -28,12 +28,12 @@ _MOST_TRIALS = 5
 class Assessment:
     used: Discretisation
     excess: dict[str, float]
-    """For each part, how many times larger its error is than is accepted."""
+    """The ratio of the error to the accepted error, for the mesh and for the steps."""
     effects: dict[str, str]
 
 
 def by_fit(job: Job, setup: Setup) -> Assessment:
-    """As `invert` measures it, after a fit."""
+    """Assess the mesh and the steps by their shifts after a fit, as `invert` does."""
     verified = replace(setup, solver=replace(setup.solver, verify=True), truth=None)
     with Inversion(verified, job).finished() as (_, appraisal, *_):
         if (accuracy := appraisal.accuracy).failure:
@@ -43,7 +43,7 @@ def by_fit(job: Job, setup: Setup) -> Assessment:
 
 
 def by_noise(job: Job, setup: Setup) -> Assessment:
-    """With the material and the constants as they are given."""
+    """Assess the errors against the noise, with the material and the constants as given."""
     if chosen_parts(setup) and not setup.inverse:
         refinement, simulation = settled(setup, job)
     else:
@@ -62,7 +62,7 @@ def by_noise(job: Job, setup: Setup) -> Assessment:
 
 
 def with_readings(setup: Setup, job: Job) -> Setup | None:
-    """With simulated readings where the case has none yet; None if it does not say enough."""
+    """The case with any missing readings simulated; None if it lacks unknowns, sensors or noise."""
     experiments = setup.experiments
     if not setup.inverse or any(e.layout is None or e.noise is None for e in experiments):
         return None

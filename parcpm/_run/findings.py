@@ -1,4 +1,4 @@
-"""The last iterate of an inversion as a result."""
+"""Turns the last iterate of an inversion into a `Result`."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
@@ -32,7 +32,7 @@ from parcpm._solve.trajectory import whole_steps
 from parcpm._types import Array, Comm, Scalars, Stages
 
 _EDGY, _EDGY_FROM = 1.5, 16
-"""The `finest` of a field that has edges, and the degree from which that tells."""
+"""The `Uncertainty.finest` above which a field seems to have edges, and the least degree for it."""
 
 
 def result_of(
@@ -42,7 +42,7 @@ def result_of(
     limit: str | None,
     history: dict[str, Array],
 ) -> Result:
-    """`limit` is what has ended the refinement early, if anything."""
+    """The result of an inversion. `limit` is what has ended the refinement early, if anything."""
     accuracy = appraisal.accuracy
     last, uncertainty, setup = accuracy.last, accuracy.uncertainty, problem.plate.setup
     fit, parameters, estimate = last.fit, last.fit.parameters, estimate_of(last.fit)
@@ -135,7 +135,7 @@ def _structure(appraisal: Appraisal, succeeded: bool) -> dict[str, Any]:
 
 
 def _cells(fit: Fit, estimate: Estimate, deviations: Deviations) -> CellFields:
-    """The relative deviation of each is that of the node nearest its centre."""
+    """The fields on the cells. A cell has the relative deviation of the node nearest its centre."""
     model, axes = fit.models[0], (fit.grid.x, fit.grid.y)
     x, y = (
         axis.nodes[-1] * np.array(e) for axis, e in zip(axes, fit.parameters.cells, strict=True)
@@ -190,7 +190,7 @@ def _outcome(inverse: Inverse, last: Iterate) -> dict[str, Any]:
 
 
 def _add_instruments(summary: dict[str, Any], problem: Problem, appraisal: Appraisal) -> None:
-    """Each one's noise and fitted errors."""
+    """Add each experiment's noise and its instrument's fitted errors to the summary."""
     summary["noise"], summary["instrument"] = {}, {}
     for number, seen in enumerate(appraisal.accuracy.last.fit.observations):
         experiment = problem.plate.setup.experiments[number]
@@ -205,7 +205,7 @@ def _add_instruments(summary: dict[str, Any], problem: Problem, appraisal: Appra
 
 
 def _instrument(probe: Probe, deviations: Mapping[str, Array]) -> dict[str, dict[str, float]]:
-    """Its fitted errors and their standard errors: sensor by sensor, or for the camera."""
+    """An instrument's fitted errors and their standard errors, by sensor or for the camera."""
     terms = probe.calibration.terms
     values = {name: terms[name] for name in KINDS if name in terms}
     if not isinstance(probe.layout, Sensors):
@@ -266,7 +266,7 @@ def _constant_warnings(last: Iterate, deviations: Deviations | None) -> list[str
 
 
 def _temperatures(model: Model, observation: Observation, u: Stages, comm: Comm) -> Temperatures:
-    """Reuses the memory of u[stage]."""
+    """An experiment's temperatures, readings and residuals. It reuses the memory of u[stage]."""
     experiment, schedule = model.experiment, model.schedule
     layout, readings, probe = experiment.layout, experiment.readings, observation.probe
     assert layout is not None and readings is not None

@@ -16,21 +16,21 @@ from parcpm._solve.linear.costs import TYPICAL_ITERATIONS, Work
 from parcpm._solve.mesh.discretisation import Discretisation
 
 WORTHWHILE, MOST_RANKS = 0.7, 4096
-"""The efficiency up to which ranks are advised."""
+"""The least parallel efficiency at which a number of ranks is advised, and the most ranks."""
 SWEEPS_BESIDE_COARSE = 2
-"""Through the fine steps, in an iteration: the gradient, and on average half of a check."""
+"""Sweeps through the fine steps in an iteration: the gradient, and on average half a check."""
 _FACTORISATIONS = 10
-"""In an iteration of `bayes`, which learns its prior or solves a convex problem."""
+"""The factorisations in an iteration of `bayes`, to learn its prior or solve a convex problem."""
 
 
 def usable_ranks(seconds: Callable[[int], float]) -> tuple[int, float]:
-    """The largest power of two that is worthwhile, and how many times faster it is than one."""
+    """The largest worthwhile number of ranks, a power of two, and its speed-up over one rank."""
     gains = {2**n: seconds(1) / seconds(2**n) for n in range(MOST_RANKS.bit_length())}
     return max((ranks, gain) for ranks, gain in gains.items() if gain >= WORTHWHILE * ranks)
 
 
 def published(sizes: Discretisation, ranks: int) -> Traffic:
-    """Each node's copy of the trajectories."""
+    """The traffic that gives each compute node its copy of the trajectories."""
     nodes = max(1, ranks // network.NODE)
     size = Storage(min(ranks, network.NODE)).whole(sizes)
     return Traffic(0, 0, 2 * size * (1 - 1 / nodes))
@@ -41,7 +41,7 @@ class Forecast:
     setup: Setup
     sizes: Discretisation
     iterations: float = TYPICAL_ITERATIONS
-    """Of GMRES in a solve."""
+    """The number of GMRES iterations in a solve."""
 
     def _turns(self, division: Division) -> int:
         return ceil(len(self.sizes.damped) / division.teams)
@@ -61,8 +61,8 @@ class Forecast:
     def iteration(
         self, ranks: int, unknowns: int, coarse: Coarse | None, rows: float | None, fields: float
     ) -> float:
-        """With its simulation. An experiment's J has so many `rows`, and takes a block of so many
-        `fields`; it has none if it is known by products."""
+        """The seconds of an iteration, its simulation included. An experiment's J has `rows` rows,
+        or None if it is known by products, and is swept as a block of `fields` fields."""
         few = for_sweeps(self.setup, self.sizes, ranks)
         seconds = self._sweep(few) * (1 + SWEEPS_BESIDE_COARSE * bool(coarse))
         seconds += published(self.sizes, ranks).seconds
@@ -89,7 +89,7 @@ class Forecast:
         )
 
     def _product(self, ranks: int, few: Division, unknowns: int, coarse: Coarse | None) -> float:
-        """Two sweeps with their fluxes on the fine grid, and the passes over the unknowns."""
+        """The seconds of one JᵀJ v: two sweeps, their fine fluxes, and the vector operations."""
         sharing, nodes = few.ranks_per_solve, self.sizes.nodes
         works = [self._work(coarse, each) for each in ((1, sharing) if coarse else (sharing,))]
         solves = min(work.typical_seconds(self.iterations) for work in works)

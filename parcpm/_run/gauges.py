@@ -21,7 +21,7 @@ from parcpm._spectral.quadrature import gauss
 from parcpm._types import Array, Scalars, Stages
 
 WITHOUT_NOISE = 1e-3
-"""Of the temperatures' range: what stands for the noise where none is given."""
+"""The fraction of the temperatures' range that stands for the noise where none is given."""
 _FAINT = 0.01
 """The least part of the plate's range of temperatures that counts as the sensors' range."""
 _MOST_PLACES, _MOST_TIMES, _LATTICE_TIMES = 100, 400, 16
@@ -52,7 +52,7 @@ class _Sample:
 
 
 def simulation_budget(setup: Setup, job: Job, ranks: int = 1) -> Budget:
-    """What is chosen leaves room for a coarser run to compare it with."""
+    """The memory check of a simulation. A chosen mesh or step leaves room for a coarser run."""
     spare, storage = 0.8 * bool(chosen_parts(setup)), Storage(job.sharers)
     return lambda where: forward_bytes(
         setup, where, ranks, job.memory - spare * storage.whole(where), storage
@@ -68,10 +68,10 @@ class Gauge(ABC):
 
     @abstractmethod
     def _size(self, sample: _Sample, values: Array, difference: Array, u: Stages) -> Scalars:
-        """Of a difference [time, place]; for each time, or for all."""
+        """The error measure of a difference [time, place], for each time or for all together."""
 
     def _profile(self, simulation: Simulation, where: Discretisation, part: str) -> Array:
-        """Times, and the errors at them. Collective."""
+        """The sampled times, and the error of the mesh or of the steps at each. Collective."""
         (other, factor), found = reference(self._setup, where, part, self._job), []
         for sample in self._samples:
             values, u = sample.of(simulation), simulation.trajectories[sample.experiment]
@@ -80,7 +80,7 @@ class Gauge(ABC):
         return self._job.comm.bcast(np.concatenate(found, axis=1))
 
     def error(self, simulation: Simulation, where: Discretisation, part: str) -> float:
-        """Of the mesh or of the steps, in the worst experiment. Collective."""
+        """The error of the mesh or of the steps, in the worst experiment. Collective."""
         return float(self._profile(simulation, where, part)[1].max())
 
     def settle(

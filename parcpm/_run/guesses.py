@@ -15,7 +15,8 @@ from parcpm._types import Array
 
 _FACTORS, _OF_THE_RANGE = (1e3, 1e-3), 0.02
 _TRIED, _ITERATIONS, _GAIN = 2, 8, 0.5
-"""So many of the best other guesses get so many iterations, to leave that part of the misfit."""
+"""How many other guesses are fitted, for how many iterations, and the fraction of the failed fit's
+misfit that one must get below."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +24,9 @@ class BetterGuess:
     name: str
     factor: float
     fit: Fit
-    """To which it has led."""
+    """The fit that the better guess has led to."""
     share: float
-    """Of the failed fit's squares, that this one lacks."""
+    """The fraction of the failed fit's |F|² that this fit removes."""
 
     def __str__(self) -> str:
         size = "small" if self.factor > 1 else "large"
@@ -38,7 +39,7 @@ class BetterGuess:
 
 
 def far_off(fit: Fit, tau: float) -> bool:
-    """Whether it misses the readings by a visible part of their range."""
+    """Whether the fit misses the readings by more than `tau` and a visible part of their range."""
     return fit.misfit > max(tau, _OF_THE_RANGE * min(each.span for each in fit.observations))
 
 
@@ -62,7 +63,7 @@ def _others(parameters: Parameters) -> Iterator[tuple[str, float, Array]]:
 def better_guess(
     problem: Problem, method: Method, parameters: Parameters, failed: Fit
 ) -> BetterGuess | None:
-    """Collective."""
+    """A rescaled first guess whose fit halves the failed fit's misfit, or None. Collective."""
     agreed, promising = problem.job.comm.bcast, []
     with problem.job.verifying():
         first = problem.fit(parameters, parameters.start).misfit

@@ -22,7 +22,7 @@ class Start:
     """What one round hands to the next."""
 
     points: list[Array]
-    """The best guess, and one to fall back on; none to start afresh."""
+    """The parameters to start from, and those to fall back on; empty to start afresh."""
     degree: tuple[int, int]
     misfits: tuple[float, ...] = ()
     memory: Memory = field(default_factory=dict)
@@ -47,7 +47,7 @@ def columns_of(history: History) -> dict[str, Array]:
 
 
 def state_of(iterate: Iterate, history: History, weighting: Weighting) -> dict[str, Array]:
-    """Whole on rank 0. Collective."""
+    """The arrays of an iterate's checkpoint, complete on rank 0 only. Collective."""
     return {
         "point": iterate.fit.point,
         "degree": np.array(iterate.fit.parameters.layout.degree),

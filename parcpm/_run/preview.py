@@ -10,7 +10,7 @@ _CORNERS = ("top left", "top right", "bottom left", "bottom right")
 
 
 def preview(experiment: Experiment) -> list[str]:
-    """A small table, with `-` for a gap. Of a film it shows the corners and the centre."""
+    """The lines of a small table, with `-` for a gap. A film shows its corners and its centre."""
     if not (readings := experiment.readings):
         return []
     rows = _both_ends(readings.t.size, _ROWS_AT_EACH_END)

@@ -1,4 +1,4 @@
-"""What the results of both runs hold."""
+"""The parts of a result that `forward` and `invert` have in common."""
 
 import platform
 from collections.abc import Sequence
@@ -57,7 +57,7 @@ def say_warnings(job: Job, warnings: Sequence[str]) -> None:
 
 
 def summary_of(command: str, setup: Setup, job: Job, warnings: Sequence[str]) -> dict[str, Any]:
-    """Says the warnings too. Collective."""
+    """The summary's entries common to both commands. It reports the warnings too. Collective."""
     warnings = [*warnings, *option_warnings(job)]
     say_warnings(job, warnings)
     seconds = {"total": job.elapsed} | job.seconds

@@ -1,6 +1,6 @@
 """Refines a chosen mesh and chosen steps, round by round, until their errors are accepted.
 
-It goes by measured errors and by sizes, never by a clock or the number of ranks.
+The choice depends on measured errors and on sizes, never on a clock or the number of ranks.
 """
 
 import json
@@ -24,7 +24,7 @@ from parcpm._types import Array, Scalars
 
 MOST_ROUNDS, MOST_IDLE_ROUNDS = 24, {"mesh": 3, "steps": 2}
 MOST_NODES, MOST_VALUES = 100_000, 50_000_000
-"""Of a chosen mesh, and of its nodes times its steps."""
+"""The most nodes of a chosen mesh, and the most nodes times steps."""
 _LEANING = 5.0
 """The ratio of the third derivatives at a panel's ends, from which one end counts as rough."""
 Budget = Callable[[Discretisation], object]
@@ -41,7 +41,7 @@ class Causes:
 
     x: Array
     y: Array
-    """[2, panel]: the size of its highest modes, and its rough end: -1, 1, or 0 for none."""
+    """[2, panel], for x and y: the size of the highest modes, and the rough end (-1, 1 or 0)."""
     t: Scalars = 1.0
     """For each span of steps, the part of the largest error that it answers for."""
 
@@ -51,15 +51,15 @@ class Refinement:
     discretisation: Discretisation
     rounds: int = 0
     best: Mapping[str, float] = field(default_factory=dict)
-    """The least excess of each part so far."""
+    """The least excess (error over accepted error) so far, of the mesh and of the steps."""
     idle: Mapping[str, int] = field(default_factory=dict)
-    """Rounds since that last fell."""
+    """For each part, the number of rounds since its least excess last fell by a quarter."""
     origin: Sequence[float] = ()
     """The nodes and the excess of the first mesh that was too coarse."""
     limit: str | None = None
     """What has ended the refinement early."""
     errors: Mapping[str, float] = field(default_factory=dict)
-    """Of the parts that a plain simulation has finished with."""
+    """The final errors of the parts that a plain simulation has finished refining."""
 
     @staticmethod
     def start(
@@ -68,7 +68,7 @@ class Refinement:
         state: Mapping[str, Array] | None = None,
         inverting: bool = False,
     ) -> "Refinement":
-        """From a checkpoint's state, or else from the first choice, cut down until it fits."""
+        """The refinement in a checkpoint's state, or else the first choice, cut down to fit."""
         if state and "refinement" in state:
             data = json.loads(state["refinement"].tobytes())
             found = Discretisation.from_data(data.pop("discretisation"))
@@ -137,7 +137,7 @@ class Refinement:
     def _candidates(
         self, setup: Setup, wanting: Mapping[str, float], causes: Causes
     ) -> list[Discretisation]:
-        """All that is wanted, and then less, for the part that matters more."""
+        """Finer discretisations to try in turn: the full refinement, then smaller ones."""
         given = meshed = self.discretisation
         if "mesh" in wanting:
             span = np.clip(wanting["mesh"], 5, 100) * 30.0 ** self.idle["mesh"]
@@ -164,7 +164,7 @@ class Refinement:
 
 
 def cut_to_fit(setup: Setup, given: Discretisation, budget: Budget) -> Discretisation:
-    """With lower chosen degrees and fewer chosen steps, if it must be."""
+    """The discretisation, with its chosen degrees and steps lowered until it fits in memory."""
     failure = None
     while True:
         try:
@@ -181,7 +181,7 @@ def cut_to_fit(setup: Setup, given: Discretisation, budget: Budget) -> Discretis
 
 
 def causes_in_space(simulation: Simulation, times: Sequence[Array]) -> Causes:
-    """From each experiment's temperatures around some times."""
+    """Each panel's roughness, from every experiment's temperatures near the given times."""
     grid, some = simulation.models[0].grid, []
     for model, u, t in zip(simulation.models, simulation.trajectories, times, strict=True):
         stages = np.searchsorted(model.schedule.t, t[:: 1 + len(t) // 32]).clip(1, len(u) - 1)

@@ -22,9 +22,9 @@ from parcpm._solve.plate import FORWARD_TOLERANCE, Plate, open_plate
 from parcpm._types import Array, Stages
 
 PARTS = ("mesh", "steps")
-"""Of a discretisation. Their errors are measured apart."""
+"""The two parts of a discretisation, whose errors are measured separately."""
 USUAL_TIMES = 100
-"""Of readings, where neither the case nor its steps give their times."""
+"""The number of reading times where neither the case nor its steps give them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class Simulation:
 
 
 def reading_times(setup: Setup, experiment: Experiment) -> Array:
-    """Those planned, or else those of the readings, or else every stated step."""
+    """An experiment's planned times, or else its readings' times, or else equally spaced ones."""
     if experiment.planned_times is not None:
         return experiment.planned_times
     if experiment.readings is not None:
@@ -57,7 +57,7 @@ def plate_for(
     unknowns: Collection[str] = (),
     storage: Storage | None = None,
 ) -> Iterator[Plate]:
-    """For plain simulations, while `held` bytes are in other use."""
+    """Open a `Plate` for plain simulations, while `held` bytes are in other use."""
     available, storage = job.memory - held, storage or Storage(job.sharers)
     room = available - forward_bytes(setup, where, division.ranks_per_solve, available, storage)
     with open_plate(setup, where, job, [division], room, storage, tolerance, unknowns) as plate:
@@ -78,7 +78,7 @@ def simulate(
     unknowns: Collection[str] = (),
     tolerance: float = 0.0,
 ) -> Simulation:
-    """For a comparison, or for noisy readings; neither needs the last digits of a solve."""
+    """Simulate at a looser tolerance, which suffices for a comparison or for noisy readings."""
     division = for_sweeps(setup, where, job.comm.size)
     tolerance = max(tolerance, min(1e-8, 1e-3 * setup.solver.tolerance))
     storage = _storage(setup, where, job, held)
