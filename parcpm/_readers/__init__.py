@@ -1,1 +1,1 @@
-"""Data files as tables and pictures. Bytes in, arrays out; it knows no case."""
+"""Readers that turn data files into tables and pictures. They know nothing of a case."""

@@ -12,7 +12,7 @@ from parcpm._readers.messages import suggestion
 
 
 def locate(folder: Path, written: str) -> Path:
-    """Where a path points from a folder, also if it was typed on Windows."""
+    """Resolve a path against a folder, also if it has the backslashes of Windows."""
     path = folder / os.path.expanduser(written)
     if "\\" in written and not os.path.exists(path):
         return folder / os.path.expanduser(written.replace("\\", "/"))
@@ -36,7 +36,7 @@ def existing(path: Path, label: str) -> Path:
 
 
 def past_limit(size: int, limit: int) -> str:
-    """A size in bytes beside its limit, in a unit that tells them apart."""
+    """Words that give a size and its limit: in MiB, or in bytes if the two are close."""
     if size < limit + limits.MIB:
         return f"{size:,} bytes and the limit is {limit:,} ({limit // limits.MIB} MiB)"
     return f"{size // limits.MIB:,} MiB and the limit is {limit // limits.MIB} MiB"
@@ -52,7 +52,7 @@ def check_size(path: Path, limit: int) -> None:
 
 @contextmanager
 def parsing(path: Path, form: str) -> Iterator[None]:
-    """Whatever a format's library raises on a damaged file becomes bad input."""
+    """Turn what a format's library raises on a damaged file into an `InputError`."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -24,7 +24,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The nearest known word, or all of them if none is near."""
+    """A hint that names the nearest known word, and lists the others if none is close."""
     by_fold = {name.casefold(): name for name in known}
     if not by_fold:
         return "none is defined"

@@ -30,7 +30,7 @@ class Keys(BaseModel):
 
 
 class TextOptions(Keys):
-    """What overrides the detection of a data file's form."""
+    """The keys that override what is detected of a data file's form."""
 
     encoding: str | None = None
     separator: Literal[",", ";", "\t", "tab", " ", "space", "|"] | None = None
@@ -42,7 +42,7 @@ class TextOptions(Keys):
 
 
 class TimeOptions(TextOptions):
-    """How a table's rows get their times."""
+    """The keys that say how a table's rows get their times."""
 
     time: Any = None
     time_scale: Positive | None = None

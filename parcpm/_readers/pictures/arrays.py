@@ -19,7 +19,7 @@ from parcpm._types import Array
 
 
 def film_in(path: Path, form: Format, dataset: str | None, shape: Sequence[int] | None) -> Stack:
-    """`shape` is that of a picture, if the case gives it."""
+    """Open the film in a binary file. `shape` is that of one picture, if the case gives it."""
     variables = [each for each in list_variables(path, form, dataset) if not each.words]
     if form == "tdms":
         return _in_channels(path, variables, shape)
@@ -27,7 +27,7 @@ def film_in(path: Path, form: Format, dataset: str | None, shape: Sequence[int] 
     first, notes = chosen[0], []
     if len(chosen) > 1:
         stack: Stack = InMemory(_stacked(chosen, path), path)
-        notes.append(f"{counted(len(chosen), 'array')} from {first.name} on are the frames")
+        notes.append(f"{counted(len(chosen), 'array')} are read as frames, from {first.name} on")
     elif form == "hdf5":
         return Hdf5Stack(path, str(first.dataset))
     else:
@@ -45,7 +45,7 @@ def film_in(path: Path, form: Format, dataset: str | None, shape: Sequence[int] 
 def _choose(
     path: Path, variables: list[Variable], form: Format, shape: Sequence[int] | None
 ) -> list[Variable]:
-    """The only stack, else the only picture or the only series of numbered pictures."""
+    """The film's arrays: the only 3-D one, else the only picture or numbered series of them."""
 
     def axes(variable: Variable) -> int:
         return len(variable.sizes if form == "matlab" else variable.shape)
@@ -80,7 +80,8 @@ def _is_time(variable: Variable) -> bool:
 
 
 def _is_time_last(film: Variable, others: list[Variable], shape: Sequence[int] | None) -> bool:
-    """MATLAB's custom is [row, column, time], unless `shape` or a vector of times differs."""
+    """Whether a film is [row, column, time], as is usual in MATLAB. It is, unless `shape` or a
+    vector of times fits only [time, row, column]."""
     if shape:
         return tuple(shape) == film.shape[:2] or tuple(shape) != film.shape[1:]
     counts = {each.sizes for each in others if _is_time(each)}
@@ -103,7 +104,7 @@ def _matlab_array(
 
 
 def _in_channels(path: Path, channels: list[Variable], shape: Sequence[int] | None) -> Stack:
-    """A TDMS file has only vectors, in groups. Those of the usual length hold the pixels."""
+    """The film in a TDMS file's channels. Those of the prevailing length hold the pixels."""
     by_length = defaultdict(list)
     for channel in channels:
         by_length[channel.shape[0]].append(channel)

@@ -26,11 +26,12 @@ _STAMPED = re.compile(
 _GIVE_TIMES = "give each frame's time in the experiment's times in place of a rate"
 _UNITS_OF_CASES = (1.0, 1e-3, 60.0, 3600.0)
 _LONGEST_HOLE = 30
-"""In frames. A hole that is also longer than the film more likely shows files out of order."""
+"""The longest accepted step between two frames' numbers, unless the film has more frames than this.
+A longer step more likely means that the files are out of order."""
 
 
 def frame_numbers(paths: Sequence[Path], rate: float, label: str) -> Array:
-    """How many steps of the rate each file lies after the first."""
+    """Each file's frame number, in steps of 1/rate after the first, as the names show it."""
     counted = np.arange(len(paths))
     stamps = [match for path in paths if (match := _STAMPED.match(path.stem))]
     keys = [natural_key(path) for path in paths]
@@ -106,12 +107,13 @@ def steps_of_rate(recorded: Recorded, rate: float, label: str) -> Array:
 def _uneven(names: Sequence[str], index: int, label: str) -> InputError:
     return InputError(
         f"{label}: the numbering is uneven from {names[index]} to {names[index + 1]}, "
-        f"as if a frame were missing or doubled; mend that, or {_GIVE_TIMES}"
+        f"as if a frame were missing or doubled; correct the files, or {_GIVE_TIMES}"
     )
 
 
 def _clock_times(stamps: Sequence[re.Match[str]], paths: Sequence[Path]) -> Recorded:
-    """Digits after the seconds are their fraction only if they do not count the frames."""
+    """The clock times in files' names. Digits after the seconds are taken as their fraction, unless
+    they count the frames."""
     whole = np.array([3600.0 * int(s["h"]) + 60 * int(s["m"]) + int(s["s"]) for s in stamps])
     digits = [stamp["fraction"] or "" for stamp in stamps]
     steps = {int(b) - int(a) for a, b in itertools.pairwise(digits) if a and b and b > a}
@@ -122,7 +124,8 @@ def _clock_times(stamps: Sequence[re.Match[str]], paths: Sequence[Path]) -> Reco
 
 
 def _seconds_across_minutes(paths: Sequence[Path]) -> Array | None:
-    """The times in names like 21-59, 22-00 or 2159, 2200, where only the carry shows a clock."""
+    """The seconds in names like 21-59, 22-00 or 2159, 2200; None unless a carry at 60 shows that
+    the numbers are a clock."""
     fields = [re.findall(r"\d+", path.stem) for path in paths]
     columns = [list(each) for each in zip(*fields, strict=False) if len(set(each)) > 1]
     if len(columns) == 1 and 4 <= len(columns[0][0]) <= 6:
@@ -144,7 +147,7 @@ def _seconds_across_minutes(paths: Sequence[Path]) -> Array | None:
 def _has_counter(keys: Sequence[list]) -> bool:
     """Whether the first or last number of the names counts the frames one by one, beside a time.
 
-    Such a time may be that of the export. A counter is told from seconds by those that repeat.
+    Such a time may be that of the export. Seconds that repeat do not pass for a counter.
     """
     if len({len(key) for key in keys}) > 1:
         return False

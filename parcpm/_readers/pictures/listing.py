@@ -15,7 +15,7 @@ _NUMBER = re.compile(r"([0-9]+(?:\.[0-9]+)?)")
 
 
 def natural_key(path: Path) -> list[Any]:
-    """Numbers count by their value, and `a.csv` comes before `a (1).csv` and `a-1.csv`."""
+    """A sort key that orders numbers by value, and `a.csv` before `a (1).csv` and `a-1.csv`."""
     suffix = "" if path.suffix[1:].isdigit() else path.suffix
     parts = _NUMBER.split((str(path).removesuffix(suffix) + "\0" + suffix).casefold())
     return [Decimal(part) if index % 2 else part for index, part in enumerate(parts)]

@@ -28,7 +28,7 @@ _MOST_LABELS = 3
 
 @dataclass
 class Matrix:
-    """Every cell of the rows of pixels, with NaN for a label. Its margins are still on it."""
+    """All cells of the rows of pixels, with NaN for a label. Margins are not yet cut off."""
 
     values: Array
     lines: Array
@@ -37,9 +37,9 @@ class Matrix:
     labels: dict[int, list[str]]
     """The cells up to the last label of each row that has one, by its line."""
     titles: list[Row]
-    """The other rows."""
+    """The rows that hold no pixels, such as titles and comments."""
     filled: tuple[int, int]
-    """The columns from the first to the last that hold a number or a word for a gap."""
+    """The range (start, stop) of the columns that hold a number or a word for a gap."""
     is_bare: tuple[bool, bool]
     """Whether the first row, and the first column, are written without a decimal mark."""
     form: str
@@ -138,7 +138,8 @@ class _Reader:
         return values.reshape(-1, self._width), lines, is_written
 
     def _load(self, batch: EvenLines) -> Array | None:
-        """Lines of numbers alone, at once. The columns that the first leaves blank must be so."""
+        """Parse lines of plain numbers at once; None if they must be read cell by cell. Edge
+        columns that are blank in all the lines are skipped."""
         cells = batch.lines[0].split(batch.separator)
         left = next((c for c, cell in enumerate(cells) if cell.strip()), 0)
         right = len(without_blank_end(cells))
@@ -185,7 +186,8 @@ class _Reader:
     def _take_numbers_as_labels(
         self, values: Array, lines: Array, is_written: Array, column: int
     ) -> bool:
-        """Whether a column is empty but for a number beside the first row of each frame."""
+        """Turn a column into labels if it is empty but for a number beside the first row of each
+        frame. Returns whether it did."""
         cells = values[is_written, column : column + 2]
         rows = np.flatnonzero(~np.isnan(cells[:, 0]))
         if not 0 < 4 * rows.size <= len(cells) or np.isnan(cells[:, 1]).mean() > 0.5:
@@ -208,7 +210,7 @@ class _Reader:
         return all(map(str.isdigit, rows[0])), rows[1][0].isdigit()
 
     def _check_titles(self, lines: Array) -> None:
-        """Below the first row of pixels, a row of numbers alone is one that was cut short.
+        """Refuse a title of numbers alone below the first row of pixels: it is a row cut short.
 
         Only a frame's number or time may stand there, with another frame after it.
         """

@@ -1,4 +1,4 @@
-"""The right kind of stack for one file, or for many with a picture each."""
+"""Opening a film as a `Stack`: from one file, or from many with a picture each."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -21,7 +21,7 @@ from parcpm._types import Array
 def open_stack(
     path: Path, options: TextOptions, shape: Sequence[int] | None = None, span: Span | None = None
 ) -> Stack:
-    """`shape` is that of a picture, if the case gives it. For `span`, see `TextFilm`."""
+    """The stack of pictures in one file. `TextFilm` explains `shape` and `span`."""
     match form := format_of(path):
         case "npy":
             return NpyStack(path)
@@ -35,7 +35,7 @@ def open_stack(
 
 
 class Series(Stack):
-    """One picture to a file."""
+    """A film that is stored as one file for each picture."""
 
     def __init__(
         self, paths: Sequence[Path], options: TextOptions, shape: Sequence[int] | None
@@ -62,7 +62,7 @@ class Series(Stack):
             if stack.shape != (1, *self.shape[1:]):
                 raise InputError(
                     f"{self._paths[index]}: has the shape {stack.shape} as [picture, row, column] "
-                    f"where {(1, *self.shape[1:])} is due; export it again, narrow the pattern, "
-                    "or set shape if pictures have empty rows or columns at their edges"
+                    f"where {(1, *self.shape[1:])} is expected; export it again, narrow the "
+                    "pattern, or set shape if pictures have empty rows or columns at their edges"
                 )
             stack.read(np.arange(1), window, out[position : position + 1])

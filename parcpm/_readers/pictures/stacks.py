@@ -24,20 +24,20 @@ class Recorded:
 
     seconds: Array
     resolution: float
-    """The last digit's worth, in seconds."""
+    """The time that one unit of the last written digit stands for, in seconds."""
     names: Sequence[str]
-    """Each frame, as a message calls it."""
+    """The name of each frame in messages."""
 
 
 class Stack(ABC):
-    """Its shape, [picture, row, column], is known and checked before any picture is unpacked."""
+    """Pictures as [picture, row, column]. The shape is checked before any is unpacked."""
 
     shape: tuple[int, int, int]
     dtype: np.dtype[Any]
     """The type in which the values are stored."""
     form: str
     notes: Sequence[str] = ()
-    """What was left out or assumed."""
+    """Notes for the user on what was left out or assumed."""
     recorded: Recorded | None = None
     blank_columns = 0
     """How many empty columns at the right were taken for separators at the ends of lines."""
@@ -116,7 +116,7 @@ class Hdf5Stack(Stack):
         self._path, self._name, self.form = path, name, f"HDF5 dataset {name.strip('/')!r}"
 
     def read(self, indices: Array, window: Window, out: Array) -> None:
-        """Go by whole chunks, so that none is unpacked twice."""
+        """Read whole HDF5 chunks at a time, so that none is unpacked twice."""
         rows, columns = window
         with open_hdf5(self._path) as file:
             dataset = file[self._name]

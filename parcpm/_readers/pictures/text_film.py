@@ -1,4 +1,4 @@
-"""The pictures in a matrix of text: cut into frames, and less their margins and pixel numbers."""
+"""The pictures in a matrix of text, cut into frames, without margins and pixel numbers."""
 
 import bisect
 from collections.abc import Sequence
@@ -15,16 +15,16 @@ from parcpm._readers.sources.rows import Rows
 from parcpm._types import Array
 
 Span = tuple[int, int]
-"""Some columns of a matrix: the first, and the last + 1."""
+"""A range of a matrix's columns: the first, and the last + 1."""
 
 _MOST_LEADING_COLUMNS = 3
 
 
 class TextFilm(InMemory):
-    """`shape` is that of a picture, if the case gives it.
+    """The film in a text file or a sheet. `shape` is that of one picture, if the case gives it.
 
-    `span` is given for one picture of many: the columns that hold pixels in any of them. A picture
-    alone cannot tell an empty column of pixels from a margin.
+    `span` is given if the file is one of a series: the columns that hold pixels in the series.
+    One picture alone does not show whether an empty column is pixels or a margin.
     """
 
     def __init__(
@@ -85,7 +85,8 @@ class TextFilm(InMemory):
         return [np.flatnonzero(is_written)]
 
     def _cut(self, rows: Array, height: int) -> list[Array]:
-        """Frames that nothing sets apart. A row that comes again above each numbers its columns."""
+        """Cut rows into frames of `height`, where no title or blank line separates them. A row that
+        is repeated above each frame numbers its columns, and stays with the frame."""
         tops = self._matrix.values[rows[:: height + 1]]
         is_repeated = np.array_equal(tops[1:], tops[:-1], equal_nan=True)
         if is_repeated and rows.size % (height + 1) == 0 and not (tops % 1 > 0).all():
@@ -102,7 +103,8 @@ class TextFilm(InMemory):
         if not (np.diff(leading, axis=0) >= 0).all():
             raise InputError(
                 f"{self._source.path}: each row has {counted(leading.shape[1], 'number')} more "
-                f"than a picture of {shape[0]} x {shape[1]}, and not a time; check shape"
+                f"than a picture of {shape[0]} x {shape[1]}, and the surplus is not a frame's "
+                "number or time; check shape"
             )
         if _is_axis(values[:, right - size :], False, self._matrix.is_bare[0]):
             raise InputError(f"{self._source.path}: the first row numbers the pixels; set skip")
@@ -181,9 +183,9 @@ def _counts(line: Array) -> bool:
 
 
 def _is_axis(lines: Array, has_corner: bool, is_bare: bool) -> bool:
-    """Whether the first of some lines holds the numbers or places of the pixels in the others.
+    """Whether `lines[0]` holds the numbers or coordinates of the pixels in the other lines.
 
-    It runs evenly, and it is not what the picture would be if it went on for one more line.
+    Such a line has even steps, and differs from the picture extrapolated by one more line.
     A small difference is enough if it counts in whole numbers above pixels that have decimals.
     """
     if lines.shape[1] < (2 if has_corner else 4) or len(lines) < (2 if has_corner else 3):

@@ -15,7 +15,7 @@ from parcpm._types import Array
 
 
 class _Complaints(logging.Handler):
-    """tifffile logs the damage that it steps over, such as a list of pages that breaks off."""
+    """Collects tifffile's warnings of damage that it skips, such as a broken list of pages."""
 
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
@@ -78,7 +78,7 @@ class TiffStack(Stack):
                 target[...] = planes[plane][window]
 
     def _read_with_pillow(self, indices: Array, window: Window, out: Array) -> None:
-        """For compressions such as LZW, which tifffile alone cannot undo."""
+        """Read pages with a compression such as LZW, which tifffile alone cannot decode."""
         from PIL import Image
 
         with Image.open(self._path) as image:

@@ -17,7 +17,8 @@ _TIME_OR_NUMBER = re.compile(
 
 
 def recorded_in(titles: Sequence[list[list[str]]], places: Sequence[str]) -> Recorded | None:
-    """`titles` are the cells of the rows beside each frame. A clock goes before a plain number."""
+    """The frames' times from clock times in their titles, else from plain numbers, else None.
+    `titles` holds, for each frame, the cells of its title rows and its label."""
     return _clocks(titles, places) or _numbers(titles, places)
 
 
@@ -36,7 +37,8 @@ def _clocks(titles: Sequence[list[list[str]]], places: Sequence[str]) -> Recorde
 
 
 def _numbers(titles: Sequence[list[list[str]]], places: Sequence[str]) -> Recorded | None:
-    """Whole numbers that rise evenly only count the frames, and say nothing about the rate."""
+    """The frames' times from plain numbers in their titles. None if these are whole numbers that
+    rise evenly, which only count the frames."""
     found = []
     for rows in titles:
         matches = [m for row in rows if (m := _TIME_OR_NUMBER.fullmatch(" ".join(row).strip()))]

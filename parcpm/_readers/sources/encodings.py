@@ -28,7 +28,7 @@ _SPELLING = {
     "cp949": rb"(?:[\xa1\xb0-\xc8][\xa1-\xfe]|[\x40-\x7e])+",
     "cp950": rb"(?:[\xa1-\xc6][\x40-\xfe]|[\x40-\x7e])+",
 }
-"""The bytes of an ordinary word in each code page that is not Latin."""
+"""A pattern for the bytes of an ordinary word, for each code page that is not Latin."""
 _CODE_PAGES = (WESTERN, *_SPELLING, "cp1250", "cp1254", "cp1257", "cp1255", "cp1256", "cp874")
 _CODE_PAGES += ("iso8859_2", "koi8_r", "cp866", "cp850", "euc_jp", "mac_roman")
 _GARBLED = re.compile(
@@ -39,7 +39,8 @@ _GARBLED = re.compile(
 
 
 def detect_encoding(path: Path) -> str:
-    """By byte-order mark or the zeros of UTF-16; else UTF-8 if valid, else Windows-1252."""
+    """The encoding that a byte-order mark or the zero bytes of UTF-16 show; else UTF-8 if the file
+    is valid as that, else Windows-1252."""
     with path.open("rb") as stream:
         head = stream.read(4096)
         for mark, encoding in _MARKS.items():
@@ -68,7 +69,7 @@ def is_garbled(word: str) -> bool:
 
 
 def guess_code_page(path: Path, names: Collection[str]) -> str:
-    """For a file that is not Unicode: the code page in which it holds the most of some names.
+    """The code page of a file that is not Unicode: the one under which most `names` are found.
 
     Without such names it is Windows-1252, unless that garbles words which exactly one other
     code page spells in an ordinary way.

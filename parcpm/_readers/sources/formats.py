@@ -41,13 +41,13 @@ _CLOSED = [
     (
         rb"\x89PNG|\xff\xd8\xff|GIF8[79]a",
         "bmp",
-        "a picture for the eye, such as PNG or JPEG",
+        "an ordinary image, such as PNG or JPEG",
         _FILM.format("the camera's software"),
     ),
     (rb"RIFF....AVI |\0...ftyp", "wmv mkv", "a video", _FILM.format("the camera's software")),
     (rb"\x1f\x8b\x08|7z\xbc\xaf|Rar!\x1a", "", "a compressed file", "unpack it"),
 ]
-"""The first bytes, the suffixes, what it is, and what to do."""
+"""The formats that are refused: the first bytes, suffixes, description and advice of each."""
 
 
 def format_of(path: Path) -> Format:

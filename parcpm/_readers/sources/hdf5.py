@@ -36,9 +36,9 @@ def find_dataset(file: Any, name: str, path: Path) -> Any:
 
 
 def checked_dataset(dataset: Any, name: str, path: Path) -> Any:
-    """A dataset that the file itself holds, in chunks small enough to unpack."""
+    """Return the dataset, or refuse it if it is stored in other files or has huge chunks."""
     if dataset.external or dataset.is_virtual:
         raise InputError(f"{path}: {name} is stored in other files; copy it into this one")
     if math.prod(dataset.chunks or ()) > limits.FIELD_VALUES:
-        raise InputError(f"{path}: the chunks of {name} are too large; store a picture to a chunk")
+        raise InputError(f"{path}: the chunks of {name} are too large; use one picture per chunk")
     return dataset

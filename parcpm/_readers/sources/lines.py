@@ -17,7 +17,7 @@ LINES_IN_CELL = 50
 """The most lines that a cell in quotes may span."""
 _CHUNK = 2**18
 _HELD_BYTES = 2 * limits.MIB
-"""A smaller file, such as one frame of many, is decoded only once."""
+"""A file up to this size, such as one frame of many, is decoded once and kept in memory."""
 _PADDING = "\ufeff\x1a\0"
 _SAMPLE_LINES = 12
 _WRAPPED = re.compile(r"(?:[(\[]|b')([^()\[\]\\]*+)(?:[)\]]|(?:\\r)?\\n')")
@@ -25,7 +25,7 @@ _WRAPPED = re.compile(r"(?:[(\[]|b')([^()\[\]\\]*+)(?:[)\]]|(?:\\r)?\\n')")
 
 
 class TextLines:
-    """`names` are words that the file should hold; they tell its code page."""
+    """A text file's decoded lines. `names` are words expected in it, which show its code page."""
 
     def __init__(self, path: Path, options: TextOptions, names: Collection[str]) -> None:
         self.path = path
@@ -50,7 +50,7 @@ class TextLines:
         """The last lines of the head that hold a digit, which are most likely data."""
 
     def check_count(self, character: str, limit: int, noun: str) -> None:
-        """Counting bytes refuses a table far sooner than parsing it would."""
+        """Refuse a file with more than `limit` of a character. This is far faster than parsing."""
         if self.path.stat().st_size <= limit:
             return
         count = 0
@@ -71,7 +71,7 @@ class TextLines:
         return head[: limits.HEADER_LINES + 20]
 
     def chunks(self, start: int) -> Iterator[tuple[int, list[str]]]:
-        """From line `start` on: the number of a line, and the lines that begin with it."""
+        """The lines from line `start` on, in chunks, each after the number of its first line."""
         for first, lines in self._held or self._pieces():
             if first + len(lines) > start:
                 yield max(first, start), lines[max(start - first, 0) :]
@@ -90,7 +90,8 @@ class TextLines:
             first += len(lines)
 
     def _texts(self) -> Iterator[str]:
-        """Pieces that end with a line, and not inside quotes. The first is short, for a look."""
+        """The decoded text, in pieces that end at a line's end outside quotes. The first piece is
+        short, since often only the head of the file is wanted."""
         errors, size = "replace" if self.is_guessed else "strict", _CHUNK // 8
         try:
             with self.path.open(encoding=self.encoding, errors=errors) as stream:
@@ -105,7 +106,7 @@ class TextLines:
         except (ValueError, LookupError):
             raise InputError(
                 f"{self.path}: cannot be decoded as {self.encoding!r}; save it as UTF-8, "
-                'or set encoding to its own, as in "cp1252"'
+                'or set encoding to the one it was saved in, as in "cp1252"'
             ) from None
 
     def _check_lengths(self, first: int, lines: list[str]) -> None:

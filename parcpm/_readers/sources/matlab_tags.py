@@ -1,4 +1,4 @@
-"""Damage in a MATLAB file of format 5 to 7. SciPy trusts the tags, and a wrong one crashes it.
+"""A check for damage in a MATLAB file of format 5 to 7, since a wrong tag crashes SciPy.
 
 Each element is a tag, with its type and length, and then its bytes. An array is an element that
 holds others: its flags, its shape, its name and its contents.
@@ -27,7 +27,7 @@ def check_tags(stream: BinaryIO, size: int) -> None:
 
 
 def _check_elements(stream: BinaryIO, end: int, order: Order) -> list[int]:
-    """The types of the elements from here to `end`."""
+    """Check the elements from the stream's position to `end`, and return their types."""
     types = []
     while (start := stream.tell() + 8) <= end:
         kind, length = (int.from_bytes(stream.read(4), order) for _ in range(2))

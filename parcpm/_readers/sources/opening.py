@@ -1,4 +1,4 @@
-"""The right reader of rows for a file."""
+"""Choosing the reader of rows that suits a file."""
 
 from collections.abc import Collection
 from pathlib import Path

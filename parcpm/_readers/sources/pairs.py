@@ -49,7 +49,7 @@ def _named(items: Items) -> list[str]:
 
 
 def pair_names(lines: TextLines) -> list[str]:
-    """The names of the columns if the file is one of pairs; else none."""
+    """The names of the columns if the file's lines hold name:value pairs; else an empty list."""
 
     def holds_pairs(line: str) -> bool:
         items = _items(line) if re.search(r"[^\d\s] *[:=]|\w *=|\d: |[^\W\d]\w*:", line) else {}

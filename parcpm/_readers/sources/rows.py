@@ -22,7 +22,7 @@ class EvenLines:
     first: int
     lines: list[str]
     separator: str | None
-    """None stands for any white space."""
+    """The separator of the cells; None stands for any white space."""
 
     @property
     def width(self) -> int:
@@ -96,7 +96,7 @@ class Rows(ABC):
         return f"{self.path}: {self.unit} {line}"
 
     def header_advice(self, head: list[Row]) -> str:
-        """What to add to a message if the sample may be all header."""
+        """Advice to append to a message if the sampled rows may all be header; else empty."""
         if len(head) <= limits.HEADER_LINES:
             return ""
         return f"; if more than {limits.HEADER_LINES:,} {self.unit}s stand above the data, set skip"

@@ -29,7 +29,7 @@ _LONE_SIGN = re.compile(r"(?<!\S)([-+]) +(?=\d)")
 _NUMBER_STARTS = frozenset("0123456789+-.,;|\t")
 _LEAST_EVEN_LINES = 4
 _GLANCE = 300
-"""How many characters of a line tell its separator."""
+"""How many characters of a line are examined to find its separator."""
 
 
 class TextRows(Rows):
@@ -152,7 +152,8 @@ class TextRows(Rows):
 
 
 def _vote(lines: list[str], decimal: str | None) -> str | None:
-    """Each line votes for the separator that leaves the fewest cells of text."""
+    """The separator that most lines favour. A line favours the one that leaves it the fewest cells
+    of text, and weighs more the more values it then has."""
     votes: Counter[str] = Counter()
     for line in lines:
         options = []
@@ -170,7 +171,7 @@ def _vote(lines: list[str], decimal: str | None) -> str | None:
 
 
 def _even_stretches(lines: list[str], separator: str | None) -> Iterator[tuple[int, int]]:
-    """Where consecutive lines start like numbers and hold the same number of separators."""
+    """The (start, stop) of each run of lines that begin like numbers and are equally wide."""
     mark = separator or "\n"
     blank = mark + " \t"
     counts = [

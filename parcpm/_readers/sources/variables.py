@@ -29,18 +29,18 @@ _DEEPEST = 8
 @dataclass(frozen=True)
 class Variable:
     name: str
-    """With the groups or structures that hold it, as in `run/centre`."""
+    """The full name, with the groups or structures that hold the array, as in `run/centre`."""
     shape: tuple[int, ...]
     load: Callable[[], Array]
     unit: str = ""
     timing: tuple[float, float] | None = None
     """The time of a waveform's first value and its step."""
     words: tuple[str, ...] = ()
-    """What a list of names holds. Such a variable has no numbers."""
+    """The strings of a variable that is a list of names. Such a variable has no numbers."""
     dataset: str | None = None
-    """Its name in an HDF5 file, which can be read in parts."""
+    """The array's path if it is a dataset of an HDF5 file, and so can be read in parts."""
     group: str | None = None
-    """Given where the rest of the name may hold a slash, as the channel `Dev1/ai0` does."""
+    """The TDMS group. It is kept apart since a channel's name may hold a slash: `Dev1/ai0`."""
 
     @property
     def own_name(self) -> str:
@@ -94,7 +94,8 @@ def load_numbers(variable: Variable, path: Path) -> Array:
 
 
 def _in_matlab(path: Path) -> list[Variable]:
-    """The formats before 7.3. SciPy unpacks a structure or a cell array only as a whole."""
+    """The variables of a MATLAB file of a format before 7.3. Structures and cell arrays are loaded
+    here, since SciPy unpacks them only as a whole."""
     from scipy.io import loadmat, whosmat
 
     def load(name: str) -> Any:
@@ -138,7 +139,8 @@ def _parts(name: str, value: Any, depth: int) -> Iterator[Variable]:
 
 
 def _in_hdf5(path: Path, is_matlab: bool) -> list[Variable]:
-    """MATLAB's format 7.3 is HDF5 with the axes in reverse order, and references for cells."""
+    """The variables of an HDF5 file, or of MATLAB's format 7.3, which is HDF5 with the axes in
+    reverse order and references for cell arrays."""
     found: list[Variable] = []
 
     def load(dataset: str) -> Array:
@@ -173,7 +175,7 @@ def _in_hdf5(path: Path, is_matlab: bool) -> list[Variable]:
 
 
 def _in_tdms(path: Path) -> list[Variable]:
-    """npTDMS reads a file that was cut short as far as it goes, and says so only in its log."""
+    """The channels of a TDMS file. One that was cut short is refused: npTDMS only logs that."""
     from nptdms import TdmsFile
     from nptdms.log import log_manager
 

@@ -96,7 +96,7 @@ class SheetRows(Rows):
 
 
 def _check_archive(path: Path) -> None:
-    """Refuse what would unpack to more than the parser can hold: it keeps a row at a time."""
+    """Refuse a workbook that unpacks to too much, or has a row too long to hold in memory."""
     with zipfile.ZipFile(path) as archive:
         if "xl/workbook.xml" not in archive.namelist():
             raise InputError(f"{path}: this archive is not {_FORM}; save the table as .xlsx or CSV")

@@ -21,7 +21,8 @@ from parcpm._types import Array
 
 
 class ArrayTable(Table):
-    """Its columns are the vectors of one length, and the lines of matrices of that length."""
+    """A table whose columns are a file's vectors of one length, and the columns or rows of its
+    matrices that have that length."""
 
     other_remedy = ", or choose a group with dataset"
 
@@ -57,7 +58,8 @@ class ArrayTable(Table):
     def _choose(
         self, variables: list[Variable], names: Collection[str]
     ) -> tuple[int, list[Variable]]:
-        """The length with the most wanted names, a time or values, and its arrays."""
+        """The number of rows, and the arrays of that length. Lengths are ranked by how many wanted
+        names their arrays have, then by having a time, then by their number of values."""
         groups = defaultdict(list)
         for each in variables:
             if len(each.sizes) in (1, 2) and not (each.words and names and "name" not in names):
@@ -90,7 +92,7 @@ class ArrayTable(Table):
         return length, groups[length]
 
     def _lines(self, variable: Variable, options: TextOptions) -> Array:
-        """The variable as [column, row]."""
+        """The variable's values as [column, row], with NaN in the gaps."""
         if variable.words:
             return np.array([variable.words])
         stored = load_numbers(variable, self.path).reshape(variable.sizes)
@@ -101,7 +103,8 @@ class ArrayTable(Table):
         return lines
 
     def _titles(self, variable: Variable, count: int, lists: list[Variable]) -> list[str]:
-        """A matrix has names if the file holds one list of as many words."""
+        """The names of a variable's columns. Those of a matrix are blank, unless the file has
+        exactly one list of as many words."""
         if len(variable.sizes) == 1 or variable.words:
             return [variable.own_name]
         fitting = [each.words for each in lists if len(each.words) == count]

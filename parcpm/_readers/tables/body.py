@@ -23,7 +23,8 @@ MOST_SUMMARY_ROWS = 8
 
 @dataclass
 class Body:
-    """Sorts rows as they come. An odd row waits: what it is depends on whether data follow it."""
+    """Separates the rows of data from the others, batch by batch. An odd row (too short, or led by
+    a word) is held back, since what it is depends on whether data follow it."""
 
     width: int
     needed: int
@@ -78,7 +79,7 @@ class Body:
         return self.is_word(lead) and (lead in cells[self.key :][:1] or self._is_remark(cells))
 
     def _is_remark(self, cells: list[str]) -> bool:
-        """Statistics, or words that do not fill a row, perhaps with a time or a number."""
+        """Whether a row is labelled statistics, a heading, or words that do not fill a row."""
         filled = [cell for cell in cells if cell.strip()]
         if any(map(names_a_summary, filled[:1])) and self.needed > 1:
             return True
@@ -88,7 +89,8 @@ class Body:
         return is_heading or (is_partial and bool(words) and not is_value(words[0]))
 
     def _amid_data(self, pending: int) -> list[Row]:
-        """Settle the odd rows that data follow. Those that fill a row are read, or refused then."""
+        """Classify the held-back rows, now that data follow them, and return those to read. Remarks
+        are noted, and other rows that are too short are refused."""
         data = []
         is_settled = bool(self.headings) or self.count + pending > 2
         for row in self.waiting:
@@ -102,7 +104,7 @@ class Body:
         return data
 
     def footer(self) -> list[Row]:
-        """The odd rows at the end. Only a log may have numbers among them."""
+        """The odd rows after the last data. Numbers among them are refused except in a log."""
         if self.key is None:
             for row in self.waiting:
                 if any(map(is_value, row[1])):

@@ -34,7 +34,7 @@ from parcpm._types import Array
 
 
 class CellTable(Table):
-    """For `names` and `is_list`, see `open_table`."""
+    """A table in a text file or a sheet. `open_table` explains `names` and `is_list`."""
 
     def __init__(
         self, source: Rows, options: TextOptions, names: Collection[str], is_list: bool
@@ -89,7 +89,7 @@ class CellTable(Table):
         if rows:
             self.notes.append(
                 f"{self.place(rows[-1][0])}: skip passes over the names "
-                f"{listed(rows[-1][1], 6)}, so columns go by their place"
+                f"{listed(rows[-1][1], 6)}, so columns are identified by their position"
             )
         return None
 
@@ -129,7 +129,8 @@ class CellTable(Table):
         return max(widths.most_common(1)[0][0], *map(self._width_if_even, self.first_rows))
 
     def _width_if_even(self, cells: list[str]) -> int:
-        """A last column counts even if most rows leave it empty, as long as they have the cell."""
+        """A row's width up to its last value, if it has as many cells as the first rows; else 0. So
+        a last column counts even if most rows leave it empty."""
         return value_width(cells) if len({*map(len, self.first_rows[:3]), len(cells)}) == 1 else 0
 
     def _is_word(self, cell: str) -> bool:
@@ -261,7 +262,8 @@ class CellTable(Table):
 
 
 def _set_off(rows: Sequence[Row], key: int, clocks: Sequence[int]) -> list[bool]:
-    """For the rows after the last clock time: does a blank line, a label or a gap set it apart?"""
+    """For each row after the last with a clock time, whether it is set off from the rows above by a
+    blank line, a label such as `Mean`, or an empty `key` cell."""
     spacings = [after[0] - before[0] for before, after in itertools.pairwise(rows)]
     found: list[bool] = []
     for spacing, (_, cells, _) in zip(spacings, list(rows)[1:], strict=True):

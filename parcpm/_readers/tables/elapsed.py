@@ -20,8 +20,8 @@ _DAY_NUMBERS = {"a spreadsheet's": (36_000, 60_000), "MATLAB's": (730_000, 750_0
 def elapsed_times(
     table: Table, column: int, t: Array, options: TimeOptions, label: str, end: float
 ) -> Array:
-    """A case may have any unit of time, so another unit than seconds is converted only if the
-    times then match `end`, and would not otherwise."""
+    """The times of a column, scaled to the case's unit. A case may have any unit, so a column in
+    another unit than seconds is converted only if it then spans about `end`, and else refused."""
     known = t[~np.isnan(t)]
     if options.time_scale or not known.size:
         return t * (options.time_scale or 1)
@@ -40,8 +40,8 @@ def elapsed_times(
         assert size
         if not 0.5 * end <= span * size <= 3 * end:
             raise InputError(
-                f"{where} is not in seconds; set time_scale = {size:g} if the case is, "
-                "or time_scale = 1 if it has the same unit"
+                f"{where} is not in seconds; set time_scale = {size:g} if the case is in seconds, "
+                "or time_scale = 1 if the case has the same unit as this column"
             )
         table.notes.append(
             f"{table.path}: {table.title(column)} is converted to seconds, by a factor of "
@@ -54,7 +54,7 @@ def elapsed_times(
         if is_unknown and is_far:
             raise InputError(
                 f"{where} has the unknown unit {unit[:20]!r}, and {doubt}; set time_scale to the "
-                "size of that unit in the case's, or to 1 if they are the same"
+                "size of that unit in the case's unit of time, or to 1 if they are the same"
             )
         if is_unknown or is_far:
             doubt = doubt if is_far else f"has the unknown unit {unit[:20]!r}"
@@ -77,7 +77,7 @@ def _check_for_days(t: Array, where: str) -> None:
 def digits_as_clock(table: Table, column: int, t: Array) -> Array | None:
     """Numbers like 102156 as the seconds of 10:21:56, if the heading or their steps say so.
 
-    Such numbers jump by 40 more at the end of each minute.
+    Such numbers jump by an extra 40 at the end of each minute, as from 102159 to 102200.
     """
     if not re.fullmatch(r"\d{5,6}(?:[.,]\d+)?", table.first_value(column)):
         return None

@@ -9,7 +9,8 @@ from functools import cached_property
 from parcpm._readers.values.units import seconds_in, temperature_scale
 
 FORMULA_START = re.compile(r"'*[-+=@]")
-"""A spreadsheet would run such a name, so it is written after an apostrophe, and read without."""
+"""The start of a name that a spreadsheet would run as a formula. Such a name is written after an
+apostrophe, which is dropped on reading."""
 
 _UNITS = r"(?:[\u00b0\u00ba]|deg ?)[CFK]?|[CFK]|[u\u03bcm]?s|secs?|seconds|min|h|[u\u03bccm]?m|in|W"
 _WITH_UNIT = re.compile(
@@ -39,7 +40,7 @@ def _normal(name: str) -> str:
 
 
 def _split(heading: str) -> tuple[str, str, bool]:
-    """The stem, the unit, and whether that may be just the name's ending, as in `T_in`."""
+    """A heading's stem, its unit, and whether the unit may be just an ending, as in `T_in`."""
     heading = _normal(heading[:200]).lstrip("#\ufeff")
     if not (match := _WITH_UNIT.fullmatch(heading)):
         return heading, "", False
@@ -48,7 +49,7 @@ def _split(heading: str) -> tuple[str, str, bool]:
 
 
 def _in_lettered_series(name: str, unit: str, names: Collection[str]) -> bool:
-    """Whether the unit is a letter that counts, as the C of T_C does beside T_B or T_D."""
+    """Whether a unit is only a letter in a series, as the C of T_C is beside T_B or T_D."""
     if len(unit) != 1 or not unit.isascii():
         return False
     before, _, after = name.rpartition(unit)
@@ -89,7 +90,7 @@ class Headings:
         """The names without their units."""
         self.units: list[str] = []
         self.doubtful: list[bool] = []
-        """Whether a unit may be just the name's ending."""
+        """For each column, whether its unit may be just the ending of its name, as in `T_in`."""
         self._indexes: list[dict[str, list[int]]] = [defaultdict(list) for _ in range(4)]
         self._other_names = [
             [row[column] for row in (*below, *above) if column < len(row) and row[column].strip()]
@@ -115,7 +116,7 @@ class Headings:
                 index[key].append(column)
 
     def matches(self, name: str, fits: Callable[[str], object] = bool) -> list[int]:
-        """The columns of that name. A doubtful unit is left off a name only if it `fits`."""
+        """The columns called `name`. A doubtful unit is ignored only if `fits` accepts it."""
         normal = _normal(name)
         keys = (name, normal, normal.casefold(), normal.casefold())
         for index, key, by_stem in zip(self._indexes, keys, (False, True) * 2, strict=True):
@@ -141,7 +142,7 @@ class Headings:
     def mentions(self, name: str) -> list[int]:
         """The columns that have a name as one part of theirs, or in another row of the heading.
 
-        Of several, those with a unit of temperature count: the others are alarms and the like.
+        If some have a unit of temperature, only those are returned: the others are alarms or such.
         """
         found = self._by_part.get(_normal(name).casefold(), [])
         return [column for column in found if temperature_scale(self.units[column])] or found

@@ -18,14 +18,14 @@ def heading_row(head: Sequence[Row]) -> int | None:
 
 
 def header_numbers(head: Sequence[Row], key: str, columns: Sequence[int]) -> set[float]:
-    """What the first segment's header gives for some channels under a key such as Delta_X."""
+    """The distinct numbers that the first header gives `columns` under a key such as Delta_X."""
     cells = next((cells for _, cells, _ in head if cells[0] == key), [])
     given = [cells[column] for column in columns if column < len(cells)]
     return {as_float(cell) for cell in map(str.strip, given) if PLAIN.fullmatch(cell)}
 
 
 def without_headers(batches: Iterable[Batch], starts: list[int]) -> Iterator[Batch]:
-    """The rows of data alone. `starts` gains the line at which each later segment begins."""
+    """The batches without the segments' headers. Appends each header's first line to `starts`."""
     in_header = False
     for batch in batches:
         if isinstance(batch, EvenLines):

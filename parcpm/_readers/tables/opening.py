@@ -1,4 +1,4 @@
-"""The right kind of table for a file."""
+"""Choosing the kind of `Table` that suits a file."""
 
 from collections.abc import Collection
 from pathlib import Path
@@ -15,9 +15,9 @@ from parcpm._readers.tables.table import Table
 def open_table(
     path: Path, options: TextOptions, names: Collection[str], is_list: bool = False
 ) -> Table:
-    """`names` are those of the wanted columns, other than the time.
+    """Open the table in a file. `names` are those of the wanted columns, other than the time.
 
-    In a list, as of sensors, a word at the start of a row is that row's name.
+    `is_list` means a list, as of sensors, where a word at the start of a row is that row's name.
     """
     form = format_of(path)
     if form == "tiff":

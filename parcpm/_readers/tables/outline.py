@@ -26,7 +26,7 @@ _MOST_HEADING_ROWS = 4
 
 @dataclass(frozen=True)
 class Outline:
-    """Rows are given by their index in the sample."""
+    """Where a table's heading and data begin. Each row is given by its index in the sample."""
 
     start: int
     heading: int | None
@@ -38,8 +38,8 @@ class Outline:
 
 
 class Survey:
-    """The shape of each row: a letter for the kind of each cell, as in `snn` for a time and two
-    readings."""
+    """Finds the `Outline` of a file's first rows from their shapes. A row's shape has a letter for
+    the kind of each cell, as in `snn` for a time stamp and two numbers."""
 
     def __init__(
         self, rows: Sequence[Row], missing: Collection[str], pads_rows: bool, is_list: bool
@@ -56,7 +56,7 @@ class Survey:
         self._take_block(0)
 
     def _take_block(self, start: int) -> None:
-        """Learn what data look like from the richest block at or below a row."""
+        """Learn what data look like from the block richest in numbers, from row `start` on."""
         rows = self._rows
         block = max(self._blocks(start), key=lambda each: sum(map(self._weight, each)), default=[])
         self._template = self._usual_shape(block)
@@ -99,7 +99,8 @@ class Survey:
         return "".join(map(usual, range(_GLANCE))) if block else ""
 
     def _kinds(self, index: int) -> str:
-        """What a row holds in the columns of values; a unit where the data have none is a word."""
+        """The letters of a row's shape in the columns of values. A number with a unit counts as a
+        word in a column whose data have no unit."""
         shape = self._shapes[index].ljust(_GLANCE, "-")
         return "".join(
             "w" if shape[c] == "q" and self._template[c] != "q" else shape[c] for c in self._columns
@@ -125,9 +126,9 @@ class Survey:
         return self._template[self._columns[0]]
 
     def _is_measured(self, index: int, but: Collection[int] = ()) -> bool:
-        """Whether a row holds values that would not number a column.
+        """Whether a row holds a stamp or a number that could not be the number of a column.
 
-        A terminal program writes the time before every line, also before the names.
+        Leading stamps do not count: a terminal program writes one before the line of names too.
         """
         cells, shape = self._rows[index][1], self._shapes[index]
         stamps = len(self._template) - len(self._template.lstrip("s"))
@@ -169,7 +170,7 @@ class Survey:
         return len(named), any(is_named_time(headings, c) for c in range(min(len(cells), _GLANCE)))
 
     def outline(self, names: Collection[str], heading: int | None = None) -> Outline:
-        """`heading` is the row of names, if the format tells it."""
+        """Find the heading and the data. `heading` is the row of names, if the format fixes it."""
         above: list[int] = []
         if heading is None:
             self._pass_settings(names)
@@ -201,7 +202,8 @@ class Survey:
         return Outline(start, heading, others, key, passed_over)
 
     def _pass_settings(self, names: Collection[str]) -> None:
-        """A block above the first row that holds all the wanted names is not the data."""
+        """If a row with all the wanted names lies below the chosen block, that block holds
+        settings: choose the block again, below that row."""
         worded = (index for index in range(len(self._rows) - 1) if not self._fits[index])
         named = next((i for i in worded if names and self._names(i, names)[0] == len(names)), 0)
         if named > self._first and any(
@@ -226,7 +228,7 @@ class Survey:
         return found
 
     def _top(self) -> int:
-        """The first row of data, looking up from the block as far as a heading."""
+        """The first row of data, found by searching upwards from the block as far as a heading."""
         top = self._first
         first_seen: dict[tuple[str, ...], int] = {}
         for index in range(top):
@@ -289,7 +291,7 @@ class Survey:
         return self._key_kind == "s" or is_timed or (is_counter and self._template[:key] == "")
 
     def _is_damaged(self, index: int) -> bool:
-        """Whether a row is data but for a word in its first cell. Reading it then says so."""
+        """Whether a row is data except for one word. It is kept, so that reading reports it."""
         if index < 0 or self._rows[index][2] or len(self._rows[index][1]) < self._width:
             return False
         kinds = self._kinds(index)
@@ -297,7 +299,7 @@ class Survey:
 
 
 def aligned(names: list[str], cells: list[str]) -> list[str]:
-    """Names with blanks between them, for the cells that only go on with the cell before.
+    """The names, with a blank one inserted for each cell that continues the cell before it.
 
     Spaces split `2025-05-14 10:21:56 PM 21.3 C` into five cells, which stand under two names.
     """
@@ -320,7 +322,7 @@ def _follows(before: str, cell: str) -> bool:
 
 
 def _is_unit_row(row: list[str]) -> bool:
-    """Words that repeat, stand in brackets or are known units."""
+    """Whether a row looks like units: its words repeat, stand in brackets or are known units."""
     cells = [cell.strip() for cell in without_blank_end(row)]
     is_bracketed = all(cell[0] in "([" for cell in cells if cell)
     named = list(filter(None, cells))

@@ -18,9 +18,9 @@ FIRST_ROWS = 50
 @dataclass(frozen=True)
 class Columns:
     numbers: Array
-    """[row, column], with NaN in the gaps."""
+    """The numeric columns as [row, column], with NaN in the gaps."""
     texts: list[list[str]]
-    """One list a column."""
+    """The cells of the text columns, as one list for each column."""
     lines: Array
 
 
@@ -31,9 +31,9 @@ class Table(ABC):
     """Some rows as text, by which to tell what the columns hold."""
     heading_place: str
     advice = ""
-    """What else to try if a name is not found."""
+    """Advice appended to the message when a column's name is not found."""
     other_remedy = ""
-    """What else would tell which column is meant."""
+    """A further way to say which column is meant, appended to the remedy in `find`."""
     guessed_encoding: str | None = None
     has_own_order = False
     """Whether the columns may be taken as the time and then the sensors, though they have names."""
@@ -45,13 +45,14 @@ class Table(ABC):
 
     @abstractmethod
     def read(self, numeric: Sequence[int], text: Sequence[int] = (), log: bool = False) -> Columns:
-        """Some columns, in one pass. A `log` may hold remarks and end in other rows than data."""
+        """Read some columns in one pass. A `log` may hold remarks, and end in statistics."""
 
     @abstractmethod
     def place(self, line: int) -> str: ...
 
     def channel_times(self, columns: Sequence[int]) -> list[int] | None:
-        """The columns that time these, if the format says so. None of them means `spacing`."""
+        """The time columns that the format assigns to `columns`, or None if it assigns none. An
+        empty list means that the times come from `spacing`."""
         return None
 
     def spacing(self, columns: Sequence[int]) -> tuple[float, float] | None:
@@ -59,7 +60,7 @@ class Table(ABC):
         return None
 
     def may_be_one_column(self) -> bool:
-        """Whether rows like 20,5 are all there is to say that commas separate cells."""
+        """Whether every row is like 20,5, so that its comma may be a decimal mark."""
         return False
 
     def title(self, column: int) -> str:
@@ -81,7 +82,7 @@ class Table(ABC):
         return self.unit_in_cells(column) or (self.headings.units[column] if self.headings else "")
 
     def unit_in_cells(self, column: int) -> str:
-        """A code for a fault may come first, and has no unit."""
+        """The first unit after a number in a column's top rows; a fault's code may lack it."""
         cells = (row[column] for row in self.first_rows[:10] if column < len(row))
         return next((unit_in(cell) for cell in cells if kind_of(cell) == "quantity"), "")
 

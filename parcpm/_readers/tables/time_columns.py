@@ -17,7 +17,7 @@ from parcpm._readers.values.units import time_unit
 from parcpm._types import Array
 
 Part = str | float
-"""`year`, `month` or `day`, or the seconds in one unit of a column."""
+"""What a column of a split time holds: `year`, `month`, `day`, or its unit in seconds."""
 
 _YEAR_TO_SECOND: list[Part] = ["year", "month", "day", 3600.0, 60.0, 1.0]
 _RANGES = [(1990, 2100), (1, 12), (1, 31), (0, 23), (0, 59), (0, 60)]
@@ -25,7 +25,8 @@ _RANGES = [(1990, 2100), (1, 12), (1, 31), (0, 23), (0, 59), (0, 60)]
 
 @dataclass(frozen=True)
 class Timing:
-    """The time is the stamp plus the parts, or the count. With none, the file states a step."""
+    """The columns that give the time: `stamp` plus `parts`, or else `count`. If all are empty, the
+    times come from a rate or from a step that the file states."""
 
     stamp: list[int] = field(default_factory=list)
     """Columns that join into one stamp: a date, a clock, and AM or PM."""
@@ -91,8 +92,8 @@ def _as_given(table: Table, free: list[int], options: TimeOptions, label: str) -
         if set(found) <= set(timing.columns) and len(timing.count) <= 2:
             return timing
     raise InputError(
-        f"{label}.time: name one column of its own, a date and a clock, a clock and its "
-        "milliseconds, or the six columns from the year to the second"
+        f"{label}.time: name columns that hold no readings: one column, a date and a clock, "
+        "a clock and its milliseconds, or the six columns from the year to the second"
     )
 
 
@@ -130,7 +131,8 @@ def _ticks(table: Table, stamps: list[int]) -> int:
 
 
 def _holds_stamps(table: Table, column: int) -> bool:
-    """Also dates written as runs of digits, unless the heading makes them a count of seconds."""
+    """Whether a column holds dates or clock times. Runs of digits like 20250514 count too, unless
+    the column has a unit of time."""
     if kind_of(first := table.first_value(column)) == "stamp":
         return True
     if len(first) < 8 or time_unit("", table.unit(column)):
@@ -147,7 +149,7 @@ def _first_stamp(table: Table, column: int) -> str:
 def _clock(
     table: Table, stamps: list[int], free: list[int], given: Sequence[int] = ()
 ) -> Timing | None:
-    """One stamp, or a date and a clock, with what follows them to complete the time."""
+    """The timing from one stamp, or a date and a clock, with the columns that complete it."""
     if not stamps or len(stamps) > 2:
         return None
     joined = " ".join(_first_stamp(table, column) for column in stamps)
@@ -182,7 +184,8 @@ def _sample(table: Table, column: int) -> Array:
 
 
 def _ends_minutes(table: Table, column: int, given: Sequence[int]) -> bool:
-    """Whether a column holds the seconds that a clock leaves out: they do not start at 0."""
+    """Whether a column holds the seconds that a clock leaves out, and not an elapsed time, which
+    would start near 0 and never fall."""
     headings = table.headings
     if not (headings and column < table.width):
         return column in given
@@ -198,8 +201,8 @@ def _ends_minutes(table: Table, column: int, given: Sequence[int]) -> bool:
 def _fraction(table: Table, column: int, stamps: list[int], is_given: bool) -> float | None:
     """The unit of a column that holds the part of a second which a clock leaves out.
 
-    Milliseconds since the start also begin below 1000. But they rise in every row, and the
-    clock moves on by no more than they do.
+    None for any other column. Milliseconds since the start also begin below 1000, but they rise
+    in every row, while the clock ticks once at most.
     """
     name = table.headings.names[column] if table.headings else ""
     size = time_unit(name, table.unit(column)) or (1e-3 if is_given else None)
@@ -216,7 +219,8 @@ def _fraction(table: Table, column: int, stamps: list[int], is_given: bool) -> f
 
 
 def _parts(table: Table, free: list[int]) -> dict[int, Part]:
-    """Columns such as Hour, Minute and Second, of which each stays below one unit of the next."""
+    """The columns of a time that is split into parts such as Hour, Minute and Second, if each part
+    stays within one unit of the next larger."""
     if not (headings := table.headings):
         samples = [_sample(table, column) for column in free[: len(_RANGES)]]
         fits = (

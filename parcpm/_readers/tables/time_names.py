@@ -46,7 +46,8 @@ def is_named_time(headings: Headings, column: int) -> bool:
 
 
 def with_name_of_time(names: list[str], other_rows: Iterable[list[str]]) -> list[str]:
-    """In a heading of several rows, the first cells may label the rows, and one name the time."""
+    """The names, with the first replaced by a name of the time from another row of the heading if
+    none of them means the time. A heading's first cells may only label its rows."""
     own = Headings(names[:_LEADING])
     if not names or any(is_named_time(own, column) for column in range(len(own.names))):
         return names

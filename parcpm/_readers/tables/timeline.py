@@ -19,7 +19,7 @@ from parcpm._types import Array
 def read_series(
     table: Table, columns: Sequence[int], options: TimeOptions, label: str, end: float
 ) -> tuple[Array, Array, list[int]]:
-    """Times that never fall, the values [time, column] at them, and the columns of time.
+    """Read a time series: its times in order, its values [time, column] and its time columns.
 
     `end` is about the last time expected: it tells a stopwatch from the time of day.
     """
@@ -34,7 +34,7 @@ def read_series(
     elif not timing.count:
         t = _clock_times(table, timing, read, options, label, end)
     elif not np.allclose(numbers.T, t := numbers[:, 0], 1e-9, 0, equal_nan=True):
-        raise InputError(f"{label}: the channels have different times; choose one with time")
+        raise InputError(f"{label}: the channels have different times; set time to one column")
     elif (seconds := digits_as_clock(table, timing.count[0], t)) is not None:
         table.notes.append(f"{table.path}: {table.title(timing.count[0])} is read as hhmmss")
         timed = ~np.isnan(seconds)
@@ -104,7 +104,7 @@ def _clock_times(
     if times.wraps:
         table.notes.append(
             f"{table.path}: the clock starts again {counted(times.wraps, 'time')}, as it does "
-            "after 59:59; it is carried on"
+            "after 59:59; the time is counted on without a break"
         )
     earliest = int(seconds.argmin())
     is_stopwatch = not (times.is_dated or times.wraps) and seconds[earliest] < min(
@@ -137,7 +137,7 @@ def _padded(clock_digits: str) -> str:
 
 
 def _sum_of_parts(table: Table, parts: dict[Part, Array], lines: Array) -> Array:
-    """Seconds from the columns of a time that is split up. A day without a month is counted on."""
+    """Seconds from the columns of a split time. A day without a month is a day of the year."""
     seconds = np.zeros(lines.size)
     sizes = sorted((size for size in parts if isinstance(size, float)), reverse=True)
     whole = np.inf if sizes[1:] else 60.0 if sizes == [1] else 1.0
@@ -146,7 +146,7 @@ def _sum_of_parts(table: Table, parts: dict[Part, Array], lines: Array) -> Array
         if (beyond := (values < 0) | (values * size > coarser)).any():
             raise InputError(
                 f"{table.place(lines[beyond.argmax()])}: {values[beyond][0]:g} is too large for a "
-                "part of a clock time; name the one column that holds the time with time"
+                "part of a clock time; set time to the one column that holds the time"
             )
         seconds += size * values
     if "day" not in parts:

@@ -13,7 +13,7 @@ from parcpm._readers.values.stamps import is_stamp
 from parcpm._types import Array
 
 Kind = Literal["number", "quantity", "stamp", "gap", "text"]
-"""A quantity is a number with its unit."""
+"""The kinds of cell. A quantity is a number with its unit; a stamp is a date or a clock time."""
 
 GAPS = frozenset(
     {"", "-", "--", "---", "\u2013", "\u2014", "nan", "-nan", "na", "n/a", "null", "none"}
@@ -96,7 +96,7 @@ def value_width(cells: list[str]) -> int:
 
 
 def gap_words(missing: Iterable[str]) -> set[str]:
-    """The marks of a gap that a case names, as they are compared with a cell."""
+    """The words under the key `missing`, stripped and case-folded for comparison with a cell."""
     return {word.strip().casefold() for word in missing}
 
 

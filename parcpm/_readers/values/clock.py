@@ -25,7 +25,7 @@ _ORDERS = {
 @dataclass(frozen=True)
 class ClockTimes:
     seconds: Array
-    """Since the first row's midnight."""
+    """The times in seconds since the midnight before the first row."""
     is_dated: bool
     wraps: int = 0
     """How often the clock started again other than at midnight, as 59:59 does."""
@@ -34,7 +34,7 @@ class ClockTimes:
 def read_stamps(
     stamps: Sequence[str], order: str | None, short_is_minutes: bool, place: Callable[[int], str]
 ) -> ClockTimes:
-    """`short_is_minutes` says that a bare 12:30 is minutes and seconds."""
+    """Convert stamps to seconds. `short_is_minutes` says that 12:30 is minutes and seconds."""
     if _is_dotted_clock(stamps):
         stamps = [stamp.replace(".", ":", 2) for stamp in stamps]
     first = form_of(stamps[0])
@@ -144,10 +144,10 @@ def _days(
 
 
 def unwrapped(seconds: Array, is_dated: bool, is_short: bool = False) -> ClockTimes:
-    """Carry a clock on where it starts again.
+    """Add a clock's period to its times wherever it wraps round, so that they keep rising.
 
-    Midnight needs no proof. A fall by an hour or half a day is a wrap only if the step that is
-    then left is like the others: a spreadsheet's mm:ss, a 12-hour clock, the end of summer time.
+    A wrap at midnight is always accepted. A fall by an hour or half a day (a spreadsheet's mm:ss,
+    a 12-hour clock, the end of summer time) counts only if the corrected step is like the others.
     """
     steps = np.diff(seconds, prepend=seconds[0])
     added = np.zeros(seconds.size) if is_dated else DAY * (steps < -DAY / 2).astype(float)

@@ -17,23 +17,23 @@ _FULL_SCALE = [2**bits / 10**k for bits in (15, 31) for k in range(3)]
 _FULL_SCALE += [(2**bits - 1) / 10**k for bits in (15, 16, 31, 32) for k in range(3)]
 _SIGNED = [*_PATTERNS, *_FULL_SCALE, 6999, 7999, 1023.75, 2047.75, 2047.9375]
 CODES = [*_SIGNED, *(-code for code in _SIGNED), -127, -196.6, -242.02, -273.15, -459.67, 988.79]
-"""Rows of nines or eights, the ends of a converter's range, and the codes of common chips."""
+"""The known fault codes: runs of nines or eights, converters' limits, and common chips' codes."""
 _RESETS = [0.0, 85.0, 185.0]
 """What a chip gives when it has just been reset. These are also ordinary temperatures."""
 
 _LEAST_JUMP = 10.0
-"""In degrees: the smallest jump that is suspect."""
+"""The smallest jump between readings that is suspect, in degrees."""
 _FAR = 100.0
-"""In degrees: how far a number that is no known code must lie from the sensor's other readings."""
+"""How many degrees a number that is no known code must lie from the sensor's other readings."""
 _FEWEST_READINGS = 8
-"""Fewer readings than this do not show what lies far from them."""
+"""The fewest readings among which a value can be judged to lie far from the rest."""
 _NEIGHBOURS = 4
 
 
 def fault_codes(values: Array, scale: float = 1.0, known_only: bool = False) -> Array:
     """Which of the values [time, sensor] are faults. `scale` turns their differences into degrees.
 
-    `known_only` is for a quantity that may well jump, such as a heater's power.
+    `known_only` looks only for `CODES`, for a quantity that may really jump.
     """
     faults = np.zeros(values.shape, bool)
     constant = []
@@ -55,7 +55,8 @@ def fault_codes(values: Array, scale: float = 1.0, known_only: bool = False) -> 
 
 
 def _in_series(series: Array, scale: float, known_only: bool) -> Array:
-    """Judge each run of one suspect number by the nearest readings that are not suspect."""
+    """A mask of one sensor's faults. Each run of one suspect number is judged by the nearest
+    readings that are not suspect."""
     known, reset = is_marked(series, CODES), is_marked(series, _RESETS) & (not known_only)
     suspect = known | reset
     if suspect.all():
@@ -93,7 +94,7 @@ def _in_series(series: Array, scale: float, known_only: bool) -> Array:
 
 
 def _far_extremes(series: Array) -> Array:
-    """The few highest and lowest values, if they lie far beyond all others."""
+    """A mask of the few highest and lowest values, if they lie far beyond all others."""
     levels = np.unique(series)
     far = np.zeros(series.size, bool)
     for low, high in np.ndindex(3, 3):

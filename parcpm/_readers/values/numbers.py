@@ -1,4 +1,4 @@
-"""Many cells at once as numbers, with one decimal mark."""
+"""Converting many cells to numbers at once, with one decimal mark for all."""
 
 import math
 import re
@@ -42,7 +42,7 @@ class Numbers:
         self._markers = marker_values(missing)
 
     def load(self, lines: list[str], columns: Sequence[int]) -> Array | None:
-        """Some columns of unquoted lines, by NumPy's parser; None if a cell needs a closer look."""
+        """Parse some columns of unquoted lines with NumPy; None if they need `convert`."""
         separator = None if self._separator == " " else self._separator
         ends = [line.split(separator) for line in (lines[0], lines[-1])]
         width = len(ends[0])
@@ -71,7 +71,7 @@ class Numbers:
         return None
 
     def convert(self, cells: list[str], place: Callable[[int], str]) -> Array:
-        """Gaps become NaN. `place` names a cell by its index, for a message."""
+        """The cells as numbers, with NaN for gaps. `place` names a cell for a message."""
         text = "\n".join(cells)
         values = self._convert_plain(text, cells)
         if values is None:
@@ -162,7 +162,7 @@ def _is_small_fraction(values: Array) -> Array:
 
 
 def _with_gaps_filled(lines: list[str], separator: str) -> list[str]:
-    """With `nan` in the empty cells; no lines if there is no such cell."""
+    """The lines with `nan` in their empty cells; an empty list if no cell is empty."""
     text = "\n" + "\n".join(lines) + "\n"
     size = len(text)
     for before, after in [(separator, separator)] * 2 + [(separator, "\n"), ("\n", separator)]:

@@ -54,10 +54,10 @@ _RUNS_OF_DIGITS = {
 
 @dataclass(frozen=True)
 class StampForm:
-    """What all stamps have in common that differ only in their digits."""
+    """The layout of a stamp, which all stamps share that differ only in their digits."""
 
     spans: dict[str, slice]
-    """Where each field stands. A date has `day`, or `left` and `middle` if its order is open."""
+    """Each field's slice. A date has `day`, or `left` and `middle` if their order is unknown."""
     month: int = 0
     """The month, if it is written as a word."""
     afternoon: bool | None = None
@@ -88,7 +88,7 @@ def is_stamp(cell: str) -> bool:
 
 @functools.lru_cache(maxsize=1024)
 def _form(rest: str) -> StampForm | None:
-    """Take the parts that are recognised out of a zeroed stamp; nothing else may be left."""
+    """The form of a stamp whose digits are all 0; None if any part of it is not recognised."""
     spans: dict[str, slice] = {}
 
     def take(match: re.Match[str] | None) -> re.Match[str] | None:

@@ -26,7 +26,7 @@ IN_CELL = (
 
 
 def seconds_in(unit: str) -> float | None:
-    """The size of a unit of time; None for any other unit."""
+    """The seconds in a unit of time; None for any other unit."""
     unit = unicodedata.normalize("NFKC", unit).casefold().strip(" .")
     return next((size for name, size in _SECONDS_IN.items() if re.fullmatch(name, unit)), None)
 
