@@ -38,7 +38,7 @@ class Context:
         )
 
     def within(self, t: Array, label: str, noun: str) -> slice:
-        """Which of some rising times lie in [0, end], but for rounding."""
+        """The slice of rising times that lie in [0, end], up to rounding. Notes the rest."""
         end = self.time.end
         first, last = np.searchsorted(t, [-1e-9 * end, (1 + 1e-9) * end])
         if first == last:

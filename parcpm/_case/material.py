@@ -31,7 +31,7 @@ def make_constants(table: Mapping[str, Any], origin: str) -> dict[str, float]:
 
 
 def _constant(value: Any, label: str) -> float:
-    """A number, or a formula of numbers such as pi/6."""
+    """The value of a number, or of a formula of numbers such as pi/6."""
     return number(float(Formula(value, label, ())({})) if isinstance(value, str) else value, label)
 
 

@@ -15,7 +15,7 @@ from parcpm._readers.messages import shown
 
 
 def make_place(value: Any, label: str, constants: Mapping[str, float]) -> tuple[Field, float]:
-    """A number or a formula of constants, and its value."""
+    """A length or coordinate (a number or a formula of constants) as a field, and its value."""
     if not isinstance(value, str):
         return constant(number(value, label), label), float(value)
     formula = Formula(value, label, [*VARIABLES, *constants])

@@ -18,10 +18,10 @@ FIELD_UNKNOWNS = ("k", "k11", "k22")
 class Field(ABC):
     """A quantity that may vary with t, x, y and the case's constants.
 
-    `values` maps each of `names` to a number, except that x has the shape (1, columns) and y the
-    shape (rows, 1), and t may have the shape (times, 1, 1). The answer broadcasts to all of them;
-    it may hold NaN, without a warning. On a mesh it also has "x span" and "y span", as [2, point]:
-    the start and the stop of what each point stands for in the quadrature.
+    A field is called with `values`, which maps each of `names` to a number, except that x has the
+    shape (1, columns) and y the shape (rows, 1), and t may have the shape (times, 1, 1). The result
+    broadcasts to all of them; it may hold NaN, without a warning. On a mesh, `values` also has
+    "x span" and "y span", as [2, point]: the ends of each point's interval in the quadrature.
     """
 
     label: str
@@ -53,23 +53,24 @@ class Field(ABC):
         return ()
 
     def knots(self, variable: str) -> tuple[Array, Array]:
-        """The rows of a table along t, x or y, and for each whether the table turns sharply."""
+        """A tabulated field's nodes along t, x or y, and whether it turns sharply at each."""
         return np.zeros(0), np.zeros(0, bool)
 
     def terms(self) -> Sequence[tuple["Field | None", "Field | None"]]:
-        """Pairs whose products add up to it. The first of each has no x or y. None stands for 1."""
+        """The field as a sum of products of two factors. The first factor of each pair has no x or
+        y, and None stands for 1."""
         return [(None, self) if self.names & {"x", "y"} else (self, None)]
 
     def blended(self, straight: bool = False) -> "Field":
-        """With each curved or moving edge, and perhaps each straight one, spread over the spacing
-        of the points. Its integral is then smooth in the edge's place."""
+        """The field with its curved or moving edges smoothed over the spacing of the points, and
+        with `straight` its straight ones too. Its integral is then smooth in an edge's place."""
         return self
 
 
 @dataclass(frozen=True)
 class Mesh:
     size: tuple[float, float]
-    """With `[constants]`. A rod counts as a square."""
+    """The lengths along x and y, at the values under `[constants]`. A rod counts as a square."""
     n: tuple[int, int] | None
     """The degree of each panel; None leaves it to the run."""
     closure: Literal["penalty", "substitution"]
@@ -77,7 +78,7 @@ class Mesh:
     lengths: tuple[Field, Field]
     """The size, as formulas of constants."""
     breaks: tuple[tuple[Field, ...], tuple[Field, ...]] | None
-    """Rising, along x and along y; None leaves them to the run."""
+    """Where the panels meet, in rising order along x and along y; None leaves it to the run."""
 
     def size_at(self, constants: Mapping[str, float]) -> tuple[float, float]:
         return float(self.lengths[0](constants)), float(self.lengths[1](constants))
@@ -100,7 +101,7 @@ class Time:
 
 @dataclass(frozen=True)
 class Material:
-    """An isotropic plate has one and the same object as k11 and k22."""
+    """The plate's properties. An isotropic plate has the same object as k11 and k22."""
 
     k11: Field
     k22: Field
@@ -110,7 +111,7 @@ class Material:
 
 @dataclass(frozen=True)
 class Side:
-    """An insulated side is a flux side whose value is 0. Only a Robin side has a nonzero h."""
+    """A side's boundary condition. Insulated is a flux of 0, and only Robin has a nonzero h."""
 
     kind: Literal["robin", "flux", "dirichlet"]
     h: Field
@@ -123,7 +124,7 @@ class Sensors:
     x: Array
     y: Array
     formulas: Mapping[tuple[int, int], Field] = field(default_factory=dict)
-    """The coordinates that depend on constants, by the numbers of their axis and their sensor."""
+    """The coordinates that are formulas of constants, keyed by (axis, sensor) as indices."""
 
     def at(self, constants: Mapping[str, float]) -> "Sensors":
         if not self.formulas:
@@ -145,7 +146,7 @@ class Pixels:
     x: Array
     y: Array
     covers: Mesh | None = None
-    """The plate, if the picture is of all of it whatever its size."""
+    """The mesh, if the picture shows the whole plate, so that its pixels scale with the size."""
 
     def at(self, constants: Mapping[str, float]) -> "Pixels":
         if self.covers is None:
@@ -164,7 +165,7 @@ class Readings:
 
     t: Array
     values: Array
-    """[time, sensor] or [time, row, column], with NaN where there is no reading."""
+    """The temperatures as [time, sensor] or [time, row, column], with NaN for no reading."""
 
 
 @dataclass(frozen=True)
@@ -175,11 +176,12 @@ class Experiment:
     loss_h: Field
     loss_value: Field
     sides: tuple[Side, Side, Side, Side]
-    """In the order of `SIDES`."""
+    """The boundary conditions, in the order of `SIDES`."""
     layout: Sensors | Pixels | None
     readings: Readings | None
     noise: Array | None
-    """The deviation of one reading: of shape (), or one a sensor. None only without readings."""
+    """The standard deviation of a reading: of shape (), or one for each sensor. It is None only if
+    there are no readings."""
     noise_estimated: bool = False
     planned_times: Array | None = None
     """When `synth` should take readings, from `times` or from the frames' count and rate."""
@@ -187,7 +189,7 @@ class Experiment:
     """The deviations of the instrument's errors, by kind; each in the shape of `noise`."""
 
     def fields(self) -> Iterator[tuple[Field, int]]:
-        """Each of its quantities, with the number of its side, or -1 on the plate."""
+        """Each field of the experiment, with the index of its side, or -1 if it is on the plate."""
         yield from (
             (each, -1) for each in (self.initial, self.source, self.loss_h, self.loss_value)
         )
@@ -199,7 +201,7 @@ class Inverse:
     unknowns: tuple[str, ...]
     method: Literal["lm", "bayes", "published"]
     prior: Literal["smooth", "sharp"]
-    """Only fields under `bayes` have a sharp one."""
+    """The prior of the unknown fields. It can be sharp only under the method `bayes`."""
     cells: tuple[int, int] | None
     scaling: Literal["first", "second", "identity"]
     tau: float
@@ -207,7 +209,7 @@ class Inverse:
     degree: tuple[int, int] | None
     theta_degree: int | None
     bounds: Mapping[str, tuple[float, float]]
-    """For unknown constants; an open end is infinite."""
+    """The (lower, upper) bounds of unknown constants, by name; an open end is infinite."""
 
 
 @dataclass(frozen=True)
@@ -249,15 +251,15 @@ class Setup:
     An array or callable given in code stands as a short text that holds a checksum of it.
     """
     folder: Path
-    """What the paths in `tables` are relative to."""
+    """The folder that the paths in `tables` are relative to."""
     uncertain: Mapping[str, float] = field(default_factory=dict)
-    """The deviations of some constants, all above 0."""
+    """The standard deviations of the constants under `[uncertain]`, all above 0."""
     checksums: Mapping[str, str] = field(default_factory=dict)
     """SHA-256 of each data file read, by its path as written; one sum for a glob of frames."""
     inputs: tuple[Path, ...] = ()
     """Every file that the case names, and the case file. No output may replace one."""
     notes: tuple[str, ...] = ()
-    """What the user should hear of: readings left out, a noise level estimated."""
+    """Notes for the user, such as on readings left out or a noise level estimated."""
     lacks_readings: bool = False
     """Whether the case names readings that did not exist when it was read."""
     descriptions: tuple[str, ...] = ()

@@ -140,7 +140,9 @@ def _check_bounds(table: schema.InverseKeys, context: Context) -> None:
             hint = suggestion(name, constants)
             raise InputError(f"{label}: only unknown constants take bounds; {hint}")
         if name not in constants:
-            raise InputError(f"{label}: {name} is not unknown; list it or drop its bounds")
+            raise InputError(
+                f"{label}: {name} is not in inverse.unknowns; add it or drop its bounds"
+            )
         if not low <= context.constants[name] <= high:
             raise InputError(
                 f"{label}: the first guess, constants.{name} = {context.constants[name]:g}, "

@@ -34,7 +34,8 @@ _EXAMPLES = {
 
 
 def validate(model: type[Checked], tables: Any, prefix: str) -> Checked:
-    """`prefix` starts each message: `case.toml: ` or `case.toml: material.k11.`."""
+    """Check tables against a model of the schema, and raise the first fault as an `InputError`.
+    `prefix` starts the message: `case.toml: ` or `case.toml: material.k11.`."""
     try:
         return model.model_validate(tables)
     except ValidationError as failure:
@@ -45,7 +46,7 @@ def validate(model: type[Checked], tables: Any, prefix: str) -> Checked:
 
 
 def number(value: Any, label: str, positive: bool = False) -> float:
-    """For numbers in places where the schema allows other things too."""
+    """Check that a value is a finite number, for keys whose schema allows other types too."""
     is_number = isinstance(value, int | float) and not isinstance(value, bool)
     if not (is_number and abs(value) < 1e308 and math.isfinite(value)):
         raise InputError(f"{label}: should be a finite number, not {shown(value)}")

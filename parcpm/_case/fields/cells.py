@@ -1,4 +1,4 @@
-"""Cells along t, x and y on which a field is nearly a polynomial: they crowd where it is narrow."""
+"""Cells along t, x and y on which a field is nearly a polynomial: small at narrow features."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -25,22 +25,23 @@ _MOST_PEAKS, _HALVINGS, _TIMES = 64, 24, 7
 class Fineness:
     degree: int
     tolerance: float
-    """Of one cell's error, relative to the integral of the field's variation."""
+    """The largest accepted error of one cell, relative to the integral of the field's variation."""
     most: int
-    """Cells that halving may add."""
+    """The most cells that halving may add."""
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
     cuts: Array
-    """Rising, from 0 to the length. They include the field's edges."""
+    """The cells' boundaries, rising from 0 to the axis's length. They include the field's edges."""
     halved: Array
     """For each cell, whether the field's variation has set its width."""
 
 
 @lru_cache(maxsize=256)
 def cells(field: Field, variables: str, region: Region, fineness: Fineness) -> dict[str, Cells]:
-    """Along "t" or along "xy". A feature that moves gets equal cells along all of its way."""
+    """A field's cells along each of `variables`, "t" or "xy", that it depends on. If a narrow
+    feature may move with time, the cells in space are equal, and about as small as it needs."""
     free = region.free(field)
     along = [variable for variable in variables if variable in free]
     peaks, found = _peaks(field, region), {}
@@ -114,7 +115,7 @@ def _peaks(field: Field, region: Region) -> dict[str, Array]:
 
 
 def _summits(peak: Field, sign: int, region: Region, count: int) -> list[tuple[str, list[float]]]:
-    """Where `sign * peak` is largest in space, at a few times, by ever closer lattices."""
+    """Where `sign * peak` is largest in space at a few times, found on ever finer lattices."""
     free = region.free(peak)
     searched = [variable for variable in free if variable != "t"] or ["t"]
     moments: list[dict[str, Array]] = [{}]

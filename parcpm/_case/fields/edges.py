@@ -17,12 +17,12 @@ _MOST_SAMPLES = 2**21
 
 @dataclass(frozen=True)
 class Region:
-    """Where a field is looked at: the plate or a side, during the run, with some constants."""
+    """The domain on which a field is examined: the plate or a side, over the run's time."""
 
     lengths: tuple[tuple[str, float], ...]
-    """Of the variables that run from 0 to a length."""
+    """The name and the length of each variable that runs from 0 to a length."""
     fixed: tuple[tuple[str, float], ...]
-    """The constants, and the coordinate of a side."""
+    """The names and values of the constants, and of the coordinate that is fixed on a side."""
 
     @staticmethod
     def on(
@@ -32,8 +32,8 @@ class Region:
         field: Field,
         rod: bool = False,
     ) -> "Region":
-        """A side, or the plate for -1. It holds only what the field depends on, so that what is
-        found there can be kept."""
+        """The region of side number `side`, or of the plate for -1. It holds only what the field
+        depends on, so that cached results stay valid when other constants change."""
         fixed = {**constants, **({"y": 0.0} if rod else {})}
         if side >= 0:
             fixed["xy"[side // 2]] = lengths["xy"[side // 2]] * (side % 2)
@@ -43,7 +43,7 @@ class Region:
         return whole.of(field)
 
     def of(self, field: Field) -> "Region":
-        """Without what a field does not depend on."""
+        """This region without the variables and constants that a field does not depend on."""
         parts = self.lengths, self.fixed
         return Region(*(tuple(pair for pair in part if pair[0] in field.names) for part in parts))
 
@@ -54,7 +54,7 @@ class Region:
         return [variable for variable, _ in self.lengths if variable in field.names]
 
     def sample(self, field: Field, **points: Array) -> Array:
-        """[t, y, x] at the crossings of the points; 1 long for a variable that is not given."""
+        """A field's values [t, y, x] on the grid of `points`; an axis not given has length 1."""
         values: dict[str, Scalars] = {
             name: np.full((1, 1), value) if name in SHAPES else value for name, value in self.fixed
         }
@@ -63,25 +63,25 @@ class Region:
         return np.broadcast_to(field(values), shape)
 
     def lines(self, field: Field, variable: str, points: Mapping[str, Array]) -> Array:
-        """[line, point along the variable], with 0 for what is not finite."""
+        """A field's values as [line, point along `variable`], with 0 for any not finite."""
         values = np.moveaxis(self.sample(field, **points), list(SHAPES).index(variable), -1)
         return np.where(np.isfinite(values), values, 0.0).reshape(-1, len(points[variable]))
 
 
 @cache
 def scattered(count: int) -> Array:
-    """Rising points in (0, 1), one in each equal part, which no periodic field can slip through."""
+    """Rising points in (0, 1), one in each equal part, jittered to catch periodic fields."""
     return (np.arange(count) + np.random.default_rng(0).uniform(0.25, 0.75, count)) / count
 
 
 def distinct(places: Array, length: float, apart: float = APART) -> Array:
-    """Those inside the axis, rising, each once."""
+    """The places that lie strictly inside the axis, sorted and without near repeats."""
     places = np.sort(places[np.abs(places / length - 0.5) < 0.5 - apart])
     return places[np.diff(places, prepend=0.0) > apart * length]
 
 
 def sign_changes(level: Field, variable: str, region: Region, also: Array | None = None) -> Array:
-    """Of a field of one variable, by bisection between samples, which may include `also`."""
+    """Where a field of one variable changes sign, by bisection between samples and `also`."""
     length, count = region.length(variable), 512
 
     def positive(points: Array) -> Array:
@@ -104,7 +104,8 @@ def sign_changes(level: Field, variable: str, region: Region, also: Array | None
 
 @lru_cache(maxsize=4096)
 def roots(level: Field, variable: str, region: Region) -> Array:
-    """Rising. A straight line's is given even outside the axis, so that it can be followed."""
+    """The sorted roots of a field of one variable. The root of a linear field is returned even
+    outside the axis, so that it can be followed when a constant moves it."""
     slope = level.slope(variable)
     if slope is None or variable in slope.names or level.levels():
         # A narrow pulse has its two roots on both sides of a turning point.
@@ -119,13 +120,13 @@ def straight_levels(field: Field, variable: str, region: Region) -> list[Field]:
 
 
 def curved_levels(field: Field, region: Region) -> list[Field]:
-    """Those of edges that follow no grid line, or that move."""
+    """The field's levels of several variables: their edges follow no grid line, or they move."""
     return [level for level in field.levels() if len(region.free(level)) > 1]
 
 
 @lru_cache(maxsize=256)
 def edges(field: Field, variable: str, region: Region) -> Array:
-    """Rising, and inside the axis."""
+    """The sorted places inside the axis where a field jumps or has a kink along `variable`."""
     if variable not in region.free(field):
         return np.zeros(0)
     knots, sharp = field.knots(variable)
@@ -137,7 +138,7 @@ def edges(field: Field, variable: str, region: Region) -> Array:
 
 
 def _jumps(field: Field, variable: str, region: Region) -> Array:
-    """Those of a Python function that show on a lattice, at the same place on several lines."""
+    """The jumps of a Python function that sampling finds at one place on several lines."""
     counts = {"t": 16, "x": 48, "y": 48}
     others = {v: length * scattered(counts[v]) for v, length in region.lengths if v != variable}
     length = region.length(variable)

@@ -33,7 +33,7 @@ def _indicator(compare: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _ramp(level: Scalars) -> Scalars:
-    """`level > 0`, rising from 0 to 1 over the spacing of the points along the last two axes."""
+    """A smoothed `level > 0`, rising from 0 to 1 over the point spacing along the last two axes."""
     level = np.asarray(level)
     axes = [axis for axis in range(-min(level.ndim, 2), 0) if level.shape[axis] > 1]
     width = np.sqrt(sum(np.gradient(level, axis=axis) ** 2 for axis in axes))
@@ -88,7 +88,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 
 
 class Graph:
-    """Nodes are numbered in the order of their making, so operands come before their results."""
+    """Expressions as shared nodes, numbered as they are made, so operands precede their results."""
 
     def __init__(self) -> None:
         self._nodes: list[tuple[Any, ...]] = []
@@ -134,7 +134,7 @@ class Graph:
         return () if content[0] in ("number", "name") else content[1:]
 
     def needed(self, root: int, known: Container[int] = ()) -> list[int]:
-        """A node and those that it is computed from, in their order, down to the `known` ones."""
+        """A node and all that it is computed from, in order. The search stops at `known` nodes."""
         needed, waiting = {root}, [root]
         while waiting:
             new = {node for node in self.operands(waiting.pop()) if node not in known} - needed
@@ -213,7 +213,7 @@ class Graph:
         raise AssertionError(f"no derivative of {operation}")
 
     def compile(self, root: int) -> Evaluator:
-        """A closure over a list of steps. A result takes the place of one no longer needed."""
+        """A function that evaluates a node. It reuses the slots of results no longer needed."""
         if (constant := self.value(root)) is not None:
             return lambda values: constant
         needed = self.needed(root)

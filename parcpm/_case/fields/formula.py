@@ -24,7 +24,7 @@ from parcpm._types import Scalars
 NAME = r"[^\W\d]\w*"
 
 _MOST_PARTS = 4000
-"""Edges, or peaks, that are looked at in one formula."""
+"""The most edges, and the most peaks, that are examined in one formula."""
 _ARITY = dict.fromkeys(UNARY_FUNCTIONS, 1) | {"atan2": 2, "min": 2, "max": 2, "where": 3}
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
@@ -44,7 +44,7 @@ _ADVICE = {
 
 
 class _Expression(Field):
-    """A node of a graph."""
+    """The field that one node of an expression graph computes."""
 
     def __init__(self, graph: Graph, root: int, label: str) -> None:
         self._graph, self._root, self.label = graph, root, label

@@ -1,4 +1,4 @@
-"""From what the user wrote for a quantity to a field."""
+"""Turning what the user wrote for a quantity into a field."""
 
 import re
 from typing import Any
@@ -17,7 +17,8 @@ from parcpm._spectral.chebyshev import Chebyshev
 
 
 def make_field(value: Any, key: str, context: Context, positive: bool = False) -> Field:
-    """`positive` keeps the interpolant of positive nodal values positive between the nodes."""
+    """The field for a number, formula, file, function or array. `positive` keeps the interpolant of
+    positive nodal values positive between the nodes."""
     label = context.label(key)
     if isinstance(value, str):
         if re.search(r"\.(csv|tsv|txt|dat|lvm|xlsx|npy|h5|tiff?)$", value, re.IGNORECASE):

@@ -13,7 +13,7 @@ Terms = list[tuple[int, int]]
 
 
 class Structure:
-    """All answers are nodes of the same graph."""
+    """Answers the `Field` methods of the same names for a formula, with nodes of its graph."""
 
     def __init__(self, graph: Graph, root: int) -> None:
         self._graph, self._root, self._nodes = graph, root, graph.needed(root)
@@ -40,7 +40,8 @@ class Structure:
         return list(dict.fromkeys(levels + [inner for (inner,) in self._operations("abs")]))
 
     def peaks(self) -> list[int]:
-        """Exponents, the middles of fronts, and the insides of closed edges."""
+        """Nodes whose maxima mark narrow features: the arguments of exp, and for each argument of
+        tanh or erf, itself, its negative and its negated square."""
         do = self._graph.apply
         fronts = [inner for (inner,) in self._operations("tanh", "erf")]
         peaks = [inner for (inner,) in self._operations("exp")]
@@ -49,7 +50,8 @@ class Structure:
         return list(dict.fromkeys(peaks))
 
     def terms(self) -> Terms:
-        """Products of a factor without x and y, and another; multiplied out while they are few."""
+        """The formula as a sum of pairs (factor without x and y, other factor). Products of sums
+        are multiplied out as long as the terms are few."""
         graph, one = self._graph, self._graph.number(1)
         if len(self._nodes) > _MOST_NODES:
             return [
@@ -82,7 +84,8 @@ class Structure:
         return None
 
     def _merged(self, terms: Terms) -> Terms:
-        """Plain shapes of the same strength are added up. Others are surveyed one by one."""
+        """Add up the terms that share a first factor (the strength). A shape that may move or have
+        a narrow feature stays a term of its own, to be examined alone."""
         plain: dict[int, int] = {}
         others = []
         for strength, shape in terms:
@@ -105,7 +108,7 @@ class Structure:
         return self._known_kinds[node]
 
     def blended(self, straight: bool) -> int:
-        """The formula with ramps for its comparisons in space."""
+        """The formula with smooth ramps in place of its inequalities in x and y."""
         graph, changed = self._graph, dict[int, int]()
         for node in self._nodes:
             kind, variables, before = (

@@ -70,8 +70,8 @@ def _from_table(
         axes = {options.along: axes.get(options.along, 0)}
     elif timed:
         raise InputError(
-            f"{label}: {table.path} has columns for both time and place; give one of them, "
-            "named by along, and the other as a formula in scale"
+            f"{label}: {table.path} has columns for both time and place; set along to the one that "
+            "the values follow, and give the dependence on the other as a formula in scale"
         )
     if not axes:
         if table.width <= 2 or options.column is not None or (headings and not options.extent):
@@ -166,7 +166,8 @@ def _without_gaps(rows: Array, path: Path, context: Context) -> Array:
 
 
 def _check_cover(places: Array, axis: str, length: float, path: Path, label: str) -> None:
-    """The outermost values are held for one spacing, or a tenth of the plate, and no further."""
+    """Refuse a table that stops too far short of an end of its axis. The allowance is one spacing
+    or a tenth of the axis: the smaller of the two in time, and the larger in space."""
     places = np.unique(places)
     spacing = float(np.median(np.diff(places))) if places.size > 1 else 0.0
     reach = 1.001 * (min(spacing, length / 10) if axis == "t" else max(spacing, length / 10))

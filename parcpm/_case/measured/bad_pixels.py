@@ -7,14 +7,14 @@ from parcpm._readers.values.faults import CODES
 from parcpm._types import Array
 
 _MOST_STUCK = 0.02
-"""The largest share of a picture that is taken for stuck, and not for a plate at rest."""
+"""The largest share of pixels that may be stuck. If more never change, none is left out."""
 _FEWEST_FRAMES = 5
 _AROUND = np.array([(down, right) for down in (-1, 0, 1) for right in (-1, 0, 1) if down or right])
 _VALUES_AT_ONCE = 2**20
 
 
 def stuck_pixels(film: Array, left_out: Array) -> Array:
-    """The few pixels that keep one value where a good pixel could not have.
+    """A mask of the few pixels that keep one value where a good pixel could not have.
 
     In a quiet, coarsely rounded film some good pixels keep their value by chance. So a pixel is
     stuck only if its neighbours move by several rounding steps and so seldom repeat a value that
@@ -36,7 +36,8 @@ def stuck_pixels(film: Array, left_out: Array) -> Array:
 
 
 def _is_stuck(film: Array, places: Array, moving: Array, share: float) -> Array:
-    """`share` is how often a pixel of the whole picture repeats its value from frame to frame."""
+    """Whether each unchanging pixel at `places` is stuck, judged by its eight neighbours. `share`
+    is how often a pixel of the whole picture repeats its value from frame to frame."""
     rows, columns = (
         np.clip(places[:, None, axis] + _AROUND[:, axis], 0, moving.shape[axis] - 1)
         for axis in (0, 1)
@@ -57,7 +58,7 @@ def _is_stuck(film: Array, places: Array, moving: Array, share: float) -> Array:
 
 
 def drop_fault_codes(frame: Array) -> int:
-    """Make gaps of numbers like -9999 that lie far from the rest of a picture, and count them."""
+    """Set codes like -9999 to NaN where they lie far from the rest of a frame, and count them."""
     low, high = np.fmin.reduce(frame, axis=None), np.fmax.reduce(frame, axis=None)
     if not (high - low > 100 and is_marked(np.array([low, high]), CODES).any()):
         return 0

@@ -31,7 +31,7 @@ def _deviation(value: Any, label: str, positive: bool) -> float:
 
 
 def by_sensor(value: Any, layout: Sensors | Pixels | None, label: str, positive: bool) -> Array:
-    """From one number, a list, or a table by name."""
+    """Standard deviations from one number, a list with one for each sensor, or a table by name."""
     if not isinstance(value, list | dict):
         return np.array(_deviation(value, label, positive))
     if not isinstance(layout, Sensors):
@@ -56,7 +56,7 @@ def by_sensor(value: Any, layout: Sensors | Pixels | None, label: str, positive:
 def instrument_deviations(
     table: schema.ErrorKeys | None, layout: Sensors | Pixels | None, label: str, context: Context
 ) -> dict[str, Array]:
-    """Those of `experiment.uncertain` that are not 0."""
+    """The standard deviations under `experiment.uncertain`, by kind, without those that are 0."""
     given = {
         kind: by_sensor(value, layout, f"{label}.{kind}", positive=False)
         for kind, value in table or ()
@@ -77,12 +77,12 @@ def instrument_deviations(
 
 
 def constant_deviations(table: Mapping[str, Any], context: Context) -> dict[str, float]:
-    """Those of `[uncertain]` that are not 0."""
+    """The standard deviations under `[uncertain]`, by constant, without those that are 0."""
     given = {}
     for name, value in table.items():
         label = context.label(f"uncertain.{name[:60]}")
         if name in schema.ErrorKeys.model_fields and name not in context.constants:
-            raise InputError(f"{label}: is no constant; it belongs in experiment.uncertain")
+            raise InputError(f"{label}: is not a constant; it belongs in experiment.uncertain")
         if name not in context.constants:
             raise InputError(
                 f"{label}: is not a name under [constants] ({suggestion(name, context.constants)})"

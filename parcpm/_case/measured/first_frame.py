@@ -32,7 +32,7 @@ class _PixelLine:
 
 
 def fit_picture(picture: Array, pixels: Pixels, label: str) -> tuple[Field, int, float]:
-    """The polynomial that Schwarz's criterion prefers, its degree, and the misfit's rms.
+    """A picture's polynomial fit, its degree by Schwarz's criterion (BIC), and the rms misfit.
 
     In the holes each fit is drawn weakly to that of the degree before, which keeps it bounded.
     """
@@ -63,7 +63,7 @@ def fit_picture(picture: Array, pixels: Pixels, label: str) -> tuple[Field, int,
 
 
 def _least_squares(picture: Array, weights: Array, across: Array, down: Array) -> Array:
-    """Coefficients [y, x]. The normal matrix is summed one direction at a time."""
+    """The weighted fit's coefficients [y, x]. The normal matrix is summed one axis at a time."""
     ny, nx = down.shape[1], across.shape[1]
     pairs_x = (across[:, :, None] * across[:, None, :]).reshape(-1, nx * nx)
     pairs_y = (down[:, :, None] * down[:, None, :]).reshape(-1, ny * ny)

@@ -28,7 +28,7 @@ from parcpm._types import Array
 
 
 class Film:
-    """Making one reads no more than a first picture. `times` are those that the experiment gives.
+    """An experiment's film, whose frames `read` loads. `times` are the experiment's, if it has any.
 
     Unless the film is required, its files may be absent; `pixels` and `times` then come from the
     keys that plan it, and are None without them.
@@ -99,7 +99,8 @@ class Film:
         return open_stack(self._paths[0], self._options, shape)
 
     def _shape_with_blank_columns(self, stack: Stack) -> tuple[int, int] | None:
-        """A text cannot tell a last column of gaps from a separator that ends each line."""
+        """A picture's shape with one more column, if that makes the pixels square; else None. In a
+        text file, a last column of gaps looks like a separator that ends each line."""
         options, (width, height) = self._options, self._context.mesh.size
         if options.shape or options.crop or not stack.blank_columns:
             return None
@@ -182,7 +183,8 @@ class Film:
             numbers = np.arange(count)
         if lost := int(numbers[-1]) + 1 - count:
             self._note(
-                f"by the film's own times, {counted(lost, 'frame')} missing; no frame is shifted"
+                f"by the film's own times, {counted(lost, 'frame')} missing; "
+                "the later frames keep their true times"
             )
         return options.start + numbers / options.rate
 
@@ -190,7 +192,7 @@ class Film:
         self._context.ledger.notes.append(f"{self._label}: {text}")
 
     def chosen(self) -> Array:
-        """The indices of the frames that count."""
+        """The indices of the frames to use: those within [0, end], thinned by `every`."""
         assert self.times is not None
         within = self._context.within(self.times, self._label, "frames")
         return np.arange(self.times.size)[within][:: self._options.every]
@@ -210,7 +212,7 @@ class Film:
         if faults := self._fill(indices, film):
             self._note(
                 f"{counted(faults, 'value')} left out as a camera's code for a fault; "
-                "set valid = [low, high] to decide yourself"
+                "set valid = [low, high] to choose which values are kept"
             )
         if (stuck := stuck_pixels(film, left_out)).any():
             self._note(f"{counted(int(stuck.sum()), 'pixel')} stuck at one value, left out as dead")
@@ -227,7 +229,7 @@ class Film:
         return Readings(np.clip(self.times[indices], 0, context.time.end), film)
 
     def _fill(self, indices: Array, film: Array) -> int:
-        """Read frames as temperatures, with NaN for what is not valid. Counts the fault codes."""
+        """Read frames into `film` as temperatures or NaN, and return the number of fault codes."""
         assert self._stack
         options = self._options
         low, high = options.valid or (-OVERLOAD, OVERLOAD)
@@ -274,7 +276,9 @@ class Film:
             place = {"x": pixels.x[None, :], "y": pixels.y[:, None]}
             kept &= np.abs(condition({**context.constants, **place})) > 0
         if not kept.any():
-            raise InputError(f"{label}: mask, keep and dead leave no pixel; 0 in a mask leaves out")
+            raise InputError(
+                f"{label}: mask, keep and dead leave no pixel; a 0 in a mask excludes its pixel"
+            )
         if not kept.all():
             self._note(f"{(~kept).sum():,} of {kept.size:,} pixels masked or dead, left out")
         return ~kept

@@ -1,6 +1,6 @@
 """What an experiment measured: where, when, and with how much noise.
 
-What only some cases need is imported where it is used, which shortens the start of the others.
+Modules that only some cases need are imported where they are used, so other cases start faster.
 """
 
 import os
@@ -29,7 +29,7 @@ class Measurements:
     noise_estimated: bool = False
     planned_times: Array | None = None
     initial: Field | None = None
-    """Given only if the experiment starts from its first frame."""
+    """The initial temperature, if the experiment starts from its first frame."""
 
 
 def make_measurements(table: schema.ExperimentKeys, key: str, context: Context) -> Measurements:
@@ -127,7 +127,7 @@ def _estimated_noise(
             f"{label}.noise: missing, and the readings are too few or too smooth to estimate it; "
             "give the standard deviation of one reading"
         )
-    doubt = "; they change fast between times, so it may be far less: give it if you know it"
+    doubt = "; they change fast, so the true noise may be far less: set it if you know it"
     context.ledger.notes.append(
         f"{label}.noise: not given; estimated from the readings as {noise.deviation:.3g}"
         + doubt * noise.doubtful
@@ -160,5 +160,7 @@ def _first_frame(made: Measurements, label: str, context: Context) -> Field:
         )
     for centres, length in zip((pixels.x, pixels.y), context.mesh.size, strict=True):
         if np.ptp(centres) * (centres.size + 1) < 0.99 * length * (centres.size - 1):
-            notes.append(f"{label}: beyond the picture, the plate starts as at the picture's edge")
+            notes.append(
+                f"{label}: the picture does not cover the plate, so its edge values are extended"
+            )
     return field

@@ -20,21 +20,22 @@ _ORDERS = (2, 4, 6)
 _LEAST_DIFFERENCES = 8
 _MANY_TIMES = 30
 _LONG_RECORD = 400
-"""Rows, from which a logger is suspected of smoothing."""
+"""The number of rows from which on the readings are tested for a logger's smoothing."""
 _FEWEST_ROWS, _PHASES = 30, 4
-"""That a stride must leave; and the first rows with which it is tried."""
+"""The fewest rows that a stride must leave, and the most starting rows tried for each stride."""
 _GROWTH, _ALIKE = 3.0, 1.15
-"""The most that noise grows from one stride to its double; the ratio of estimates that agree."""
+"""The largest factor by which noise grows when the stride doubles, and the largest ratio of two
+estimates that count as equal."""
 _CLIP = 3.0
 _CLIPPED_DEVIATION = 0.9848
-"""Of a standard normal variable that is cut, again and again, at 3 times what is left."""
+"""The standard deviation of a unit normal variable after repeated clipping at 3 sigma."""
 
 
 @dataclass(frozen=True)
 class NoiseLevel:
     deviation: float
     doubtful: bool
-    """Nothing showed that the signal was cancelled, so the noise may be less."""
+    """Whether the estimate may still hold some signal, so that the noise may be less."""
 
 
 def estimate_noise(readings: Readings, layout: Sensors | Pixels) -> NoiseLevel | None:
@@ -70,9 +71,11 @@ def estimate_noise(readings: Readings, layout: Sensors | Pixels) -> NoiseLevel |
 
 
 def _beyond_smoothing(t: Array, values: Array, noise: float) -> float:
-    """A logger that smooths makes neighbouring rows agree better than distant ones do. As rows
-    further apart are taken, its noise grows slowly, and alike in differences of all orders. A
-    signal grows fast, so the half of the sensors that has least of it is used."""
+    """The estimate `noise`, raised to that between distant rows if the logger smooths.
+
+    As rows further apart are taken, smoothed noise grows slowly, and alike in differences of all
+    orders. A signal grows fast, so only the smoother half of the sensors is used.
+    """
     before = math.inf
     for stride in (2**n for n in range(int(math.log2(t.size / _FEWEST_ROWS)) + 1)):
         roughness = np.nan_to_num(np.abs(np.diff(values[::stride], 4, axis=0))).sum(axis=0)
@@ -108,7 +111,7 @@ def _by_order(t: Array, matrix: Array) -> list[float]:
 
 
 def _from_differences(t: Array, matrix: Array, order: int) -> float | None:
-    """Divided differences over each sensor's own times, scaled to the noise's deviation."""
+    """The noise estimated from divided differences of one order, over each sensor's own times."""
     if (np.diff(t) <= 0).any():
         t = np.arange(float(t.size))
     sensor, row = np.nonzero(~np.isnan(matrix.T))
@@ -126,7 +129,7 @@ def _from_differences(t: Array, matrix: Array, order: int) -> float | None:
 
 
 def _clipped_deviation(samples: Array) -> float:
-    """The root mean square without outliers. Unlike a median, it bears coarsely rounded data."""
+    """The root mean square without outliers. Unlike a median, it works on coarsely rounded data."""
     sizes = np.sort(np.abs(samples))
     deviations = np.sqrt(np.cumsum(sizes**2) / np.arange(1, sizes.size + 1))
     kept = int(np.searchsorted(sizes, 5 * _CLIP * sizes[int(0.6 * sizes.size)], "right"))
@@ -136,7 +139,8 @@ def _clipped_deviation(samples: Array) -> float:
 
 
 def _from_singular_values(matrix: Array, places: tuple[Array, Array] | None) -> float | None:
-    """Without the smooth patterns in space, fewer singular values hold signal."""
+    """The noise estimated from the small singular values of the readings. With many sensors, the
+    smooth patterns in space are projected out first, so that fewer singular values hold signal."""
     gaps = np.isnan(matrix)
     rows, columns = np.ones(len(matrix), bool), ~gaps.any(axis=0)
     live = ~gaps.all(axis=0)
@@ -154,7 +158,8 @@ def _from_singular_values(matrix: Array, places: tuple[Array, Array] | None) -> 
 
 
 def _noise_floor(matrix: Array) -> float | None:
-    """Drop singular values until the rest lie within the Marchenko-Pastur edge of their mean."""
+    """The noise in a matrix, or None. The largest singular values are dropped until the rest lie
+    within the Marchenko-Pastur edge for their own variance."""
     short, long = sorted(matrix.shape)
     if short < 3:
         return None

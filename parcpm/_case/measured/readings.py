@@ -49,14 +49,14 @@ def make_readings(
 def _temperatures(
     values: Array, options: schema.ReadingsFile, sensors: Sensors, label: str, context: Context
 ) -> Array:
-    """Scaled, with NaN for what is no temperature. `valid` replaces the search for fault codes."""
+    """The values as temperatures, with NaN for faults. `valid` replaces the search for codes."""
     values[np.abs(values) > OVERLOAD] = np.nan
     if not options.valid and (faults := fault_codes(values, abs(options.scale or 1))).any():
         names = (name for name, some in zip(sensors.names, faults.T, strict=True) if some.any())
         codes = listed((f"{code:g}" for code in np.unique(values[faults])), 4)
         context.ledger.notes.append(
             f"{label}: {counted(int(faults.sum()), 'reading')} of {listed(names)} left out as a "
-            f"logger's code for a fault ({codes}); set valid = [low, high] to decide yourself"
+            f"logger's code for a fault ({codes}); set valid = [low, high] to choose what is kept"
         )
         values[faults] = np.nan
     if options.scale or options.offset:
@@ -68,7 +68,7 @@ def _temperatures(
 
 
 def resting(t: Array, period: list[float], label: str) -> Array:
-    """Which times lie in the period of rest."""
+    """The indices of the times that lie in the period given as `rest`."""
     rows = np.flatnonzero((t >= period[0]) & (t <= period[1]))
     if not rows.size:
         raise InputError(
@@ -137,7 +137,7 @@ def _read(
         twice = next(column for column in columns if columns.count(column) > 1)
         raise InputError(
             f"{label}: {table.title(twice)} of {path} would serve two sensors; "
-            "give each its own with columns"
+            "set columns to give each sensor its own"
         )
     _check_units(table, columns, sensors)
     t, values, timing = read_series(table, columns, options, label, context.time.end)
@@ -149,7 +149,8 @@ def _read(
 def _by_place(
     table: Table, names: list[str], options: schema.ReadingsFile
 ) -> tuple[list[Any], schema.ReadingsFile]:
-    """Without names, the time comes first and then the sensors, if that many columns are left."""
+    """The sensors' columns by position, and the options with the time's columns filled in. The
+    names are returned instead if they all match, or if the number of columns does not."""
     everything, headings = range(table.width), table.headings
     if options.time is not None:
         given = options.time if isinstance(options.time, list) else [options.time]
@@ -197,7 +198,7 @@ def _note_columns(table: Table, columns: list[int], options: schema.ReadingsFile
         notes.append(f"{table.path}: the times come from rate, not from {table.title(timing[0])}")
     others = [headings.names[column] or column + 1 for column in spare if column not in timing]
     if others and options.columns is None and options.time is None:
-        notes.append(f"{table.path}: columns that are no sensor's: {listed(others)}")
+        notes.append(f"{table.path}: unused columns, whose names are no sensor's: {listed(others)}")
 
 
 def _check_units(table: Table, columns: list[int], sensors: Sensors) -> None:

@@ -22,7 +22,7 @@ from parcpm._types import Array
 _NAME_COLUMNS = ("name", "sensor", "sensor name", "label", "id", "channel")
 _NOISE_COLUMNS = ("noise", "sigma", "std")
 _ROUNDING = 1e-6
-"""How far off the plate, as a part of its size, a sensor on an edge may be written."""
+"""How far off the plate a sensor on an edge may be written, as a fraction of the plate's size."""
 
 
 def make_sensors(
@@ -30,7 +30,7 @@ def make_sensors(
 ) -> tuple[Sensors, Array | None]:
     """The sensors, and their noise levels if their file has a column of them.
 
-    `code_page` is the `encoding` of the readings. It also holds for a file that is not Unicode.
+    `code_page` is the readings' `encoding`. It is also used for a sensor file that is not Unicode.
     """
     value = {"file": value} if isinstance(value, str) else value
     if isinstance(value, dict) and isinstance(value.get("file"), str):
@@ -94,7 +94,7 @@ def _read(
 
 
 def _check_spelling(table: Table, names: list[str], label: str) -> None:
-    """A file that is not Unicode does not say which letters its bytes stand for."""
+    """Refuse names that look garbled, or note which encoding was guessed for the names."""
     foreign = [name for name in names if not name.isascii()]
     if not (table.guessed_encoding and foreign):
         return
