@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=Path,
         metavar="DIR",
-        help="results, or folders with results below",
+        help="output folders of runs, or folders that contain them",
     )
     parser.add_argument(
         "-o", "--output", type=Path, metavar="FILE", help="the CSV file (default: standard output)"
@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
     found = {path.resolve(): path for folder in args.folders for path in _results(folder)}
     if not found:
         raise InputError(
-            f"{', '.join(map(str, args.folders))}: no {SUMMARY} in or below. "
+            f"{', '.join(map(str, args.folders))}: no {SUMMARY} there or in any subfolder. "
             "Name the output folders of runs that have finished"
         )
     rows = [_row(folder) for folder in sorted(found.values(), key=natural_key)]
@@ -96,6 +96,8 @@ def _write(path: Path, text: bytes) -> None:
     if path.exists():
         earlier = path.is_file() and path.read_bytes().startswith(b"folder,")
         if not earlier:
-            raise InputError(f"{path}: exists, and is not an earlier table. Name another file")
+            raise InputError(
+                f"{path}: exists, and is not an earlier table from gather. Name another file"
+            )
     with publish(path.parent) as staging:
         (staging / path.name).write_bytes(text)

@@ -40,6 +40,6 @@ def checked_slope(field: Field, name: str, values: Mapping[str, Scalars]) -> Sca
     if not np.isfinite(value).all():
         raise Inadmissible(
             f"{field.label}: has no finite derivative with respect to {name} at "
-            f"{name} = {values[name]:g}. Change the first guess, or set bounds"
+            f"{name} = {values[name]:g}. Change the first guess, or set inverse.bounds"
         )
     return value

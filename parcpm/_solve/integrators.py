@@ -32,7 +32,7 @@ def check_integrators(inverting: bool) -> None:
         options = given_options(f"{prefix}ts_")
         if (kind := options.get("type", default)) not in IMPLICIT_TYPES:
             raise InputError(
-                f"-{prefix}ts_type {kind}: that integrator does not take this stiff, implicit "
+                f"-{prefix}ts_type {kind}: that integrator cannot solve this stiff, implicit "
                 f"equation. Use one of {', '.join(IMPLICIT_TYPES)}"
             )
         fixed = [name for name in _FIXED_BY_THE_CASE if name in options]
@@ -40,10 +40,11 @@ def check_integrators(inverting: bool) -> None:
             fixed.append("adapt_type")
         if fixed:
             raise InputError(
-                f"-{prefix}ts_{fixed[0]}: the case fixes the steps. Set time.end and time.steps"
+                f"-{prefix}ts_{fixed[0]}: the time steps come from the case, not from PETSc's "
+                "options. Leave the option out, and set time.end and time.steps"
             )
         if kind == "rosw" and given_options(prefix).get("snes_lag_jacobian", "1") != "1":
             raise InputError(
-                f"-{prefix}snes_lag_jacobian: under rosw, no residual would show the error of an "
-                "old matrix. Leave the option out"
+                f"-{prefix}snes_lag_jacobian: the integrator rosw would reuse an outdated matrix, "
+                "and the resulting error could not be detected. Leave the option out"
             )

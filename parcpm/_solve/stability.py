@@ -102,8 +102,8 @@ def refuse_growth(model: Model, route: Route, slab: Slab, u: Stages, job: Job) -
 
 def _explanation(model: Model) -> str:
     ratio = anisotropy(model)
-    cause = f"k11 and k22 differ by a factor of {ratio:.3g}" if ratio > 10 else "k is rough"
-    remedy = "Try another mesh.n, or breaks" if model.closure.penalty else "Leave out mesh.closure"
+    cause = f"k11 and k22 differ by a factor of {ratio:.3g}" if ratio > 10 else "k varies sharply"
+    remedy = "Change mesh.n or mesh.breaks" if model.closure.penalty else "Leave out mesh.closure"
     return (
         f"the discretisation is unstable for experiment {model.experiment.name}: a disturbance "
         f"grows without any source, so the temperatures would be wrong. This mesh cannot follow "

@@ -49,7 +49,7 @@ def instruction_set() -> str | None:
     choices = ("numpy", *usable_variants())
     choice = os.environ.get("PARCPM_KERNELS") or choices[-1]
     if choice not in choices:
-        raise InputError(f"PARCPM_KERNELS is {choice!r}; here it can be {', '.join(choices)}")
+        raise InputError(f"PARCPM_KERNELS is {choice!r}; set it to one of {', '.join(choices)}")
     return None if choice == "numpy" else choice
 
 

@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
         world = ask("world", [mpirun, "-n", "2"] if mpirun else [])
         findings += diagnose_launch(world, mpirun, facts["mpi"]["library"])
         if world.get("ranks") == 2:
-            print(f"{'launcher':9} {mpirun} joins two ranks")
+            print(f"{'launcher':9} {mpirun} starts a working job of two ranks")
     for finding in findings:
         print(f"\n{'PROBLEM' if finding.fatal else 'WARNING':9} {finding.cause}")
         print(f"{'remedy':9} {finding.remedy}")

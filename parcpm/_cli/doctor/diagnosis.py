@@ -45,7 +45,7 @@ def diagnose_launch(facts: Facts, mpirun: str | None, library: str) -> list[Find
     if mpirun is None:
         return [Finding("there is no mpirun on PATH", remedy, fatal=False)]
     if facts["ranks"] != 2:
-        cause = f"{mpirun} belongs to another MPI: it starts copies that are each alone"
+        cause = f"{mpirun} belongs to another MPI: it starts separate one-rank copies"
         return [Finding(cause, remedy)]
     return []
 
@@ -77,7 +77,7 @@ def _petsc(facts: Facts) -> Iterator[Finding]:
         error, remedy = facts["error"].replace(HOW_TO_INSTALL, "").strip(" ."), HOW_TO_INSTALL
         if re.search(r"numpy|_ARRAY_API", error):
             remedy = (
-                "It was compiled for another NumPy. If pip has put one over the system's, "
+                "It was compiled for another NumPy. If one from pip hides the system's NumPy, "
                 f"remove that with `pip uninstall numpy`; {_REBUILD}."
             )
         yield Finding(f"PETSc cannot be loaded: {error}", remedy)

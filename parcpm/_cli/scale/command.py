@@ -29,7 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         default="strong",
         metavar="|".join(KINDS),
-        help="more ranks on one mesh (default), more ranks with equal work each, or finer meshes",
+        help="strong (default): more ranks on one mesh; weak: more ranks with equal work each; "
+        "size: finer meshes on the same ranks",
     )
     add("case", nargs="?", metavar="CASE", help="default: the built-in example `turning`")
     add(
@@ -39,7 +40,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--ranks", type=_counts, metavar="1,2,4", help="default: powers of two, up to the cores")
     add("--n", type=_counts, metavar="16,24", help="mesh degrees (default: from the case's)")
     add("--repeat", type=int, default=1, metavar="K", help="keep the fastest of so many runs")
-    add("--exponent", type=float, metavar="E", help="work is (n+1)^E; 6 to invert, 3 forward")
+    add(
+        "--exponent",
+        type=float,
+        metavar="E",
+        help="assume that work grows as (n+1)^E (default: 6 for invert, 3 for forward)",
+    )
     add_overrides(parser, "in every run; inverse.max_iterations is 2 unless set here")
     add("--launcher", type=shlex.split, metavar="COMMAND", help="such as 'srun --mpi=pmi2'")
     add("--slurm", action="store_true", help="submit a job for each run, and one for the report")
@@ -48,9 +54,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=shlex.split,
         default=[],
         metavar="OPTIONS",
-        help="for those jobs, as in --sbatch='--time=30 --partition=short'",
+        help="options for the jobs of --slurm, as in --sbatch='--time=30 --partition=short'",
     )
-    add("--report", action="store_true", help="only make table and plot from the runs in DIR")
+    add("--report", action="store_true", help="only tabulate and plot the runs already in DIR")
 
 
 def run(args: argparse.Namespace) -> int:

@@ -64,7 +64,7 @@ def run_here(study: Study, folder: Path, launch: list[str]) -> None:
             lines = log.read_text(errors="replace").splitlines()
             cause = [line.removeprefix("parcpm: ") for line in lines if line.startswith("parcpm: ")]
             failure = InputError if code == 2 else SolverError
-            raise failure(f"{cause[-1] if cause else f'the first run ended with {code}'} ({log})")
+            raise failure(f"{cause[-1] if cause else f'the first run exited with {code}'} ({log})")
 
 
 def submit(study: Study, folder: Path, launch: list[str], options: list[str]) -> None:
@@ -102,5 +102,7 @@ def _sbatch(commands: list[str], log: Path, options: list[str]) -> str:
     )
     if done.returncode:
         cause = " ".join(done.stderr.split())
-        raise InputError(f"{script}: {cause}. Change --ranks or --sbatch; jobs listed above stand")
+        raise InputError(
+            f"{script}: {cause}. Change --ranks or --sbatch; any jobs listed above stay submitted"
+        )
     return done.stdout.split()[-1].partition(";")[0]

@@ -61,7 +61,7 @@ class ResidualTest:
             remedy = 'Set solver.operator = "assembled"'
         return NotConverged(
             f"{what} was not solved: its true residual shows a relative error of {excess:.2g}, "
-            f"and {self._accepted:.2g} is accepted. {remedy}"
+            f"and at most {self._accepted:.2g} is accepted. {remedy}"
         )
 
     def _norms(self, *arrays: Array) -> list[float]:

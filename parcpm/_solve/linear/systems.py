@@ -92,7 +92,7 @@ class System(ABC):
         ksp.setTolerances(rtol=tolerance, atol=1e-300, divtol=1e50, max_it=3000)
         if not direct and options.get("pc_type", "none") not in ("none", "python"):
             raise InputError(
-                f"-{prefix}pc_type {options['pc_type']} needs a matrix. "
+                f"-{prefix}pc_type {options['pc_type']} needs an assembled matrix. "
                 'Leave it out, or set solver.operator = "assembled"'
             )
         with lu_by_default(ksp.getPC(), "aij" in self.A.type) if direct else nullcontext():
@@ -100,8 +100,8 @@ class System(ABC):
         self.iterative = ksp.getType() != "preonly"
         if not (self.iterative or exact):
             raise InputError(
-                f"-{prefix}ksp_type preonly would take an approximate preconditioner for "
-                'the solve. Leave it out, or use it with solver.operator = "assembled" and LU'
+                f"-{prefix}ksp_type preonly would apply an approximate preconditioner in place of "
+                'solving. Leave it out, or use it with solver.operator = "assembled" and LU'
             )
         ksp.setInitialGuessNonzero(self.iterative)
 
