@@ -152,7 +152,7 @@ class _Trials:
         ratios = [gains[n - 1] / need**2 for n, need in zip(counts, needs, strict=True)]
         gain = max(0, *ratios, of_estimate / self._needed(self._determined, self._doubt) ** 2)
         if not counts:
-            return Verdict(None, reason="the case allows the fields no shape")
+            return Verdict(None, reason="the case allows only uniform fields")
         if (gain := comm.bcast(gain)) > 1:
             return Verdict(True, float(gain))
         plainest = slice(own, own + counts[0])

@@ -212,8 +212,8 @@ def _one_deviation(
             sides.append(None)
     if not any(sides):
         raise InputError(
-            f"{setup.origin}: uncertain.{name}: the model breaks down a tenth of this deviation "
-            "from the value, on both sides. Give a smaller one"
+            f"{setup.origin}: uncertain.{name}: the model breaks down when the constant is raised "
+            "or lowered by only a tenth of this standard deviation. Give a smaller one"
         )
     width = _OF_A_DEVIATION * sum(map(bool, sides))
 

@@ -130,7 +130,7 @@ def _structure(appraisal: Appraisal, succeeded: bool) -> dict[str, Any]:
         most = determined or min(len(last.fit.point), last.fit.count)
         found = verdicts(last.fit, last.local.quadratic, errors, most)
     else:
-        found = undecided(last.fit, "the case does not account for all that the readings show")
+        found = undecided(last.fit, "the fit has not converged, or leaves something unexplained")
     return {key: asdict(verdict) for key, verdict in found.items()}
 
 
@@ -172,7 +172,7 @@ def _outcome(inverse: Inverse, last: Iterate) -> dict[str, Any]:
     elif not explained:
         reason += (
             ". The model does not explain the readings to within their noise: check the source, "
-            "the sides, the mesh, the noise level and the units of the first guesses"
+            "the boundary conditions, the mesh, the noise level and the units of the first guesses"
         )
     return {
         "method": inverse.method,
@@ -199,7 +199,9 @@ def _add_instruments(summary: dict[str, Any], problem: Problem, appraisal: Appra
             deviations = appraisal.deviations.get(number, {})
             summary["instrument"][experiment.name] = _instrument(seen.probe, deviations)
         if (seen.noise != experiment.noise).any():
-            note = f"the residuals of {experiment.name} put its noise at {seen.noise:.3g} instead"
+            note = (
+                f"the noise of {experiment.name} is re-estimated from the fit as {seen.noise:.3g}"
+            )
             summary["notes"].append(note)
             problem.job.watch.say(f"note: {note}")
 
@@ -232,8 +234,8 @@ def _edge_warnings(last: Iterate, tau: float) -> Iterator[str]:
         return
     if uncertainty.finest > _EDGY and max(fit.parameters.layout.degree) >= _EDGY_FROM:
         yield (
-            "the readings show finer detail than the smooth prior can hold, as at the edge of a "
-            'flaw or a joint. It blurs an edge and adds ripples; try inverse.prior = "sharp"'
+            "the readings show finer detail than the smooth prior can represent, as at the edge of "
+            'a flaw or a joint. It blurs an edge and adds ripples; try inverse.prior = "sharp"'
         )
     if fit.misfit > tau and uncertainty.leeway > fit.squares - fit.count:
         yield (
@@ -248,7 +250,7 @@ def _constant_warnings(last: Iterate, deviations: Deviations | None) -> list[str
     parameters = last.fit.parameters
     warnings = [
         f"the readings cannot tell {first} and {second} apart (correlation {correlation:+.5f}). "
-        "Fix one of them, or add an experiment"
+        "Take one of them out of inverse.unknowns, or add an experiment"
         for first, second, correlation in last.uncertainty.confusions(parameters.layout.names)
     ]
     columns = parameters.layout.constants

@@ -110,7 +110,7 @@ class Refinement:
             if now._hopeless(wanting["mesh"]):
                 idle["mesh"] = MOST_IDLE_ROUNDS["mesh"]
         for part in [part for part in wanting if idle[part] >= MOST_IDLE_ROUNDS[part]]:
-            now = replace(now, limit="finer ones gain too little, as at a curved or moving edge")
+            now = replace(now, limit="refining gains too little, as at a curved or moving edge")
             del wanting[part]
         for candidate in now._candidates(setup, wanting, causes):
             try:
@@ -123,7 +123,7 @@ class Refinement:
                 and candidate.nodes * candidate.stages <= MOST_VALUES
             ):
                 return replace(now, discretisation=candidate, rounds=self.rounds + 1)
-            now = replace(now, limit="a finer one is larger than is chosen unasked")
+            now = replace(now, limit="a finer one exceeds the size limit of automatic refinement")
         return now
 
     def _hopeless(self, excess: float) -> bool:

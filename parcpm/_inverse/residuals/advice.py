@@ -17,7 +17,7 @@ _CONTRADICTED = 4.0
 """The readings contradict a constant's prior if they move it by more standard deviations."""
 _OF_SENSORS = {
     "offset": "{who} high or low by about {size}",
-    "gain": "{who} changes of temperature too large or too small, by about {size} of them",
+    "gain": "{who} changes of temperature too large or too small: the gain is off by about {size}",
     "position": "{who} as if misplaced by about {size}",
     "drift": "{who} with a drift of about {size} over the run",
 }
@@ -40,7 +40,7 @@ class Explanation:
 
 
 def _departs(name: str, departure: float) -> str:
-    return f"the readings put {name} {departure:+.2g} of its stated deviations from its value"
+    return f"the readings move {name} from its value by {departure:+.2g} times its uncertainty"
 
 
 def contradicted_priors(fit: Fit) -> list[Explanation]:
@@ -88,7 +88,7 @@ class Adviser:
             return self.constant(cause, size + last.departures[cause], trial.explained)
         elif cause == "swap":
             advice = (
-                f"the sensors {names[0]} and {names[1]} seem swapped: each reads as at the other's "
+                f"the sensors {names[0]} and {names[1]} seem swapped: each fits the other's "
                 f"position. Check their wires, {key}.sensors and the columns of the readings"
             )
         elif cause == "clock":
@@ -137,7 +137,11 @@ class Adviser:
             cells.append(
                 f"{self._names[place] if self._names else who} at t = {readings.t[time]:g}"
             )
-        remedy = "Empty those cells" if self._names else f"Set valid or dead in {self._key}.frames"
+        remedy = (
+            "Empty those cells in the file of readings"
+            if self._names
+            else f"Leave them out with the key `valid` or `dead` of {self._key}.frames"
+        )
         advice = (
             f"{counted(len(found.times), 'single reading')} far from the model; the worst: "
             f"{'; '.join(cells)}. {remedy}"
@@ -150,11 +154,11 @@ class Adviser:
         for trial in sorted(alone, key=lambda trial: -trial.explained):
             if (share := self._share(trial.explained)) > 0.1:
                 shares.setdefault(trial.suspect.cause, share)
-        advice = "the residual has a structure that no one error of the instrument explains"
+        advice = "the residual has a pattern that no single error of the instrument explains"
         advice += f"; it is largest at {self._names[worst]}" if self._names else ""
         advice += (
-            ". Check the source's place, shape and timing, the sides, and whether the material is "
-            "uniform; any such number can be an unknown constant"
+            ". Check the source's place, shape and timing, the boundary conditions, and whether "
+            "the material is uniform; any such number can be an unknown constant"
         )
         if not self._setup.solver.verify:
             advice += ". With solver.verify = false, it may be the error of mesh and steps"
@@ -182,7 +186,7 @@ class Adviser:
         assert noise is not None
         new = f"to {ratio * float(noise):.2g}" if not noise.ndim else f"by a factor of {ratio:.2g}"
         if ratio > 1:
-            advice = f"the residual looks like noise, of {ratio:.2g} times the stated. Raise"
+            advice = f"the residual looks like noise, of {ratio:.2g} times the stated level. Raise"
             return self._finding(
                 "noise", self._squares * (1 - ratio**-2), f"{advice} {self._key}.noise {new}"
             )
