@@ -14,7 +14,7 @@ import numpy as np
 from truths import TRUTHS
 
 import parcpm
-from parcpm._run.example import example_tables
+from parcpm._examples import example_tables
 
 DRAWS, LEVEL, TIMES = 20, 0.005, np.linspace(0.05, 1, 20)
 

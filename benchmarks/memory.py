@@ -11,7 +11,7 @@ import numpy as np
 from truths import TRUTHS
 
 import parcpm
-from parcpm._run.example import example_tables
+from parcpm._examples import example_tables
 
 TIMES = np.linspace(0.1, 1, 10)
 VARIANTS = {

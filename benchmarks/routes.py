@@ -18,12 +18,12 @@ from parcpm._parallel.watch import Watch
 
 COMM = runtime.start()
 
+from parcpm._examples import example_tables  # noqa: E402
 from parcpm._inverse.algebra.costs import Algebra  # noqa: E402
 from parcpm._inverse.jacobian.linearisation import Linearisation, way_of  # noqa: E402
 from parcpm._parallel.job import Job  # noqa: E402
 from parcpm._parallel.network import FLOPS  # noqa: E402
 from parcpm._parallel.ranks import Division  # noqa: E402
-from parcpm._run.example import example_tables  # noqa: E402
 from parcpm._run.invert import open_problem  # noqa: E402
 from parcpm._run.refinement import Refinement  # noqa: E402
 from parcpm._run.simulation import plate_for  # noqa: E402

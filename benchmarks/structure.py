@@ -15,7 +15,7 @@ from rigs import uniform_rod
 from truths import TRUTHS
 
 import parcpm
-from parcpm._run.example import example_tables
+from parcpm._examples import example_tables
 
 SMOOTH, BUMP = TRUTHS["smooth"][0], TRUTHS["narrow bump"][0]
 PLATES = {

@@ -6,23 +6,24 @@ The public interface is `__all__`. Importing the package starts neither MPI nor 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from parcpm._errors import InputError, SolverError
+from parcpm._errors import InputError, Interrupted, SolverError
 from parcpm._version import __version__ as __version__
-
-if TYPE_CHECKING:
-    from parcpm._api import forward, invert
-    from parcpm._case.case import Case, load
-    from parcpm._output.result import Result, open_result
 
 __all__ = [
     "Case",
     "InputError",
+    "Interrupted",
     "Result",
+    "Snapshot",
     "SolverError",
+    "check",
+    "example",
+    "examples",
     "forward",
     "invert",
     "load",
     "open_result",
+    "synth",
 ]
 
 # Loaded on first use: the command line must set the BLAS threads before NumPy is imported.
@@ -31,16 +32,28 @@ _HOMES = {
     "load": "_case.case",
     "Result": "_output.result",
     "open_result": "_output.result",
-    "forward": "_api",
-    "invert": "_api",
+    "Snapshot": "_output.contents",
+    "check": "_api.runs",
+    "forward": "_api.runs",
+    "invert": "_api.runs",
+    "example": "_api.synthetic",
+    "examples": "_api.synthetic",
+    "synth": "_api.synthetic",
 }
 
+if TYPE_CHECKING:
+    from parcpm._api.runs import check, forward, invert
+    from parcpm._api.synthetic import example, examples, synth
+    from parcpm._case.case import Case, load
+    from parcpm._output.contents import Snapshot
+    from parcpm._output.result import Result, open_result
+else:  # a type checker that saw this function would accept any misspelt name
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    import_module(f"{__name__}._parallel.faults").end_job_with_script()
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        import_module(f"{__name__}._parallel.faults").end_job_with_script()
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -10,4 +10,4 @@ class SolverError(RuntimeError):
 
 
 class Interrupted(RuntimeError):
-    """A signal or the time limit stopped the run; it can be resumed from its checkpoint."""
+    """The run was stopped on request, as by its time limit. It can resume from its checkpoint."""

@@ -14,19 +14,27 @@ from parcpm._case.setup import Setup
 class Case:
     """A checked case, with its data read. It does not change; `replace` makes another.
 
-    Each keyword is a table of the case file, as a dict:
+    Parameters
+    ----------
+    **tables : dict
+        The tables of a case file. A field may also be an array ``[y, x]`` on Chebyshev nodes, or
+        a function whose parameters are named from t, x and y. ``sensors`` may be rows of (x, y)
+        or a dict of them, ``readings`` a pair ``(t, values[time, sensor])``, and the ``files`` of
+        ``frames`` an array ``[time, row, column]``. Paths are relative to the working directory.
 
-        Case(time={"end": 1}, material={"k": 0.1},
-             experiment={"initial": lambda x, y: x * y, "sensors": [(0.5, 0.5)]})
-
-    A field may also be an array [y, x] on Chebyshev nodes, or a function whose parameters are
-    named from t, x and y. `sensors` may be rows of (x, y) or a dict of them, `readings` a pair
-    (t, values[time, sensor]), and the `files` of `frames` an array [time, row, column]. Paths are
-    relative to the working directory. Bad input raises `InputError`.
+    Raises
+    ------
+    InputError
+        If a key, a value or a data file is wrong.
     """
 
     def __init__(self, **tables: Any) -> None:
         self._build(tables, {}, Path.cwd(), "case", None)
+
+    @staticmethod
+    def _named(tables: Mapping[str, Any], origin: str) -> "Case":
+        """A case that messages call `origin`."""
+        return Case.__new__(Case)._build(tables, {}, Path.cwd(), origin, None)
 
     def _build(
         self,
@@ -44,9 +52,26 @@ class Case:
         return self
 
     def replace(self, overrides: Mapping[str, Any]) -> "Case":
-        """A copy with some keys changed, as in `{"mesh.n": 32}`. None removes a key."""
+        """Make a copy with some keys changed.
+
+        Parameters
+        ----------
+        overrides : dict
+            Dotted keys and their new values, as in ``{"mesh.n": 32}``. None removes a key.
+
+        Returns
+        -------
+        Case
+            The copy, checked anew.
+        """
+        return self._with_tables(self._tables, overrides)
+
+    def _with_tables(
+        self, tables: Mapping[str, Any], overrides: Mapping[str, Any] | None = None
+    ) -> "Case":
+        """A case of other tables, whose paths are relative to the same folder."""
         folder, origin = self._setup.folder, self._setup.origin
-        return Case.__new__(Case)._build(self._tables, overrides, folder, origin, self._file)
+        return Case.__new__(Case)._build(tables, overrides or {}, folder, origin, self._file)
 
     def _with_readings(self) -> Setup:
         """The setup for an inversion. Readings that were not there at first must be there now."""
@@ -63,9 +88,25 @@ class Case:
 
 
 def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Case:
-    """Read a case file and its data. `overrides` changes keys as `Case.replace` does.
+    """Read a case file and its data.
 
-    The readings need not exist yet: `forward` uses none, and `invert` looks for them again.
+    Parameters
+    ----------
+    path : str or path
+        The TOML file. Its readings need not exist yet: `forward` uses none, and `invert` looks
+        for them again.
+    overrides : dict, optional
+        Keys to change, as for `Case.replace`.
+
+    Returns
+    -------
+    Case
+        The checked case.
+
+    Raises
+    ------
+    InputError
+        If a key, a value or a data file is wrong.
     """
     file = Path(path)
     tables = read_tables(file)

@@ -181,6 +181,13 @@ def recorded(value: Any) -> Any:
     return value
 
 
+def has_stand_ins(value: Any) -> bool:
+    """Whether recorded tables have a text in the place of an array or a callable."""
+    if isinstance(value, dict | list):
+        return any(map(has_stand_ins, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, str) and value.startswith(("<array ", "<function, "))
+
+
 def _fingerprint(function: Any) -> str:
     """A checksum of a function's code and of the numbers that it holds or refers to."""
     parts: list[Any] = [getattr(function, "__qualname__", type(function).__qualname__)]

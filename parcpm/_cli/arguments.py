@@ -18,7 +18,7 @@ COMMANDS = {
     "synth": "simulate [truth] finely, add noise, and write a case ready to invert",
     "check": "say what was read, what a run will cost, and whether mesh and step are fine enough",
     "example": "list the built-in cases, or write one out with its data",
-    "plot": "redraw the report of a result",
+    "plot": "draw the report of a result again, as PNG, PDF or SVG",
     "gather": "collect the summaries of many results into one table",
     "scale": "run a scaling study",
     "doctor": "check the installation",
@@ -133,7 +133,7 @@ def _add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
         add("-o", "--output", type=_folder, metavar="DIR", required=True, help="the output folder")
     add_overrides(parser, "with a TOML value or a bare word; may be repeated")
     if command == "synth":
-        add("--seed", type=_seed, default=0, metavar="S", help="of the noise (default: 0)")
+        add("--seed", type=_seed, default=0, metavar="S", help="the noise's seed (default: 0)")
     if command in ("invert", "forward"):
         add("--resume", action="store_true", help="go on from the checkpoint in DIR, if any")
         add(

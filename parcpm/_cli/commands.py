@@ -5,7 +5,6 @@ The solvers are imported inside each command: they import PETSc, which must be s
 
 import argparse
 import contextlib
-import difflib
 import itertools
 import os
 import re
@@ -14,11 +13,11 @@ from pathlib import Path
 
 from parcpm._case.setup import Setup
 from parcpm._cli.invocation import Invocation
-from parcpm._cli.progress import Bar, Lines, Silent
 from parcpm._cli.solving import solve
 from parcpm._cli.stopping import Stopper
 from parcpm._errors import InputError
 from parcpm._output.claim import Claim
+from parcpm._output.progress import Bar, Lines, Silent
 from parcpm._parallel import launcher, runtime
 from parcpm._parallel.faults import describe, exit_code, on_root, together
 
@@ -92,16 +91,12 @@ def _example(call: Invocation) -> int:
 
 def _example_chosen(args: argparse.Namespace) -> bool:
     """List the examples if none is named, and refuse a name that is unknown, without MPI."""
-    from parcpm._examples import DESCRIPTIONS
+    from parcpm._examples import DESCRIPTIONS, example_text
 
-    if args.name in DESCRIPTIONS:
-        return True
-    if args.name is not None or args.output is not None:
-        cause = "-o needs the NAME of an example"
-        if args.name is not None:
-            near = difflib.get_close_matches(args.name, DESCRIPTIONS, 1)
-            cause = f"there is no example {args.name!r}" + "".join(f" (is it {n}?)" for n in near)
-        raise InputError(f"{cause}. Choose from: {', '.join(DESCRIPTIONS)}")
+    if args.name is not None:
+        return bool(example_text(args.name))
+    if args.output is not None:
+        raise InputError(f"-o needs the NAME of an example. Choose from: {', '.join(DESCRIPTIONS)}")
     if launcher.is_first():
         width = max(map(len, DESCRIPTIONS))
         for name, description in DESCRIPTIONS.items():

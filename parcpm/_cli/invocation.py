@@ -8,8 +8,8 @@ from parcpm._case.context import Need
 from parcpm._case.document import parse_override
 from parcpm._case.load import read_case
 from parcpm._case.setup import Setup
-from parcpm._cli.progress import Silent
 from parcpm._cli.stopping import Stopper
+from parcpm._output.progress import Silent
 from parcpm._parallel.faults import on_root
 from parcpm._types import Comm
 

@@ -9,6 +9,19 @@ from parcpm._parallel import launcher
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR", help="the output folder of a run")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=_picture,
+        metavar="FILE",
+        help="a .png, .pdf or .svg file (default: DIR/report.png)",
+    )
+
+
+def _picture(text: str) -> Path:
+    if Path(text).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise argparse.ArgumentTypeError(f"{text!r} should end in .png, .pdf or .svg")
+    return Path(text)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -23,11 +36,12 @@ def run(args: argparse.Namespace) -> int:
     if launcher.is_first():
         from parcpm._output.report.panels import write_report
 
-        with publish(folder) as staging:
-            write_report(result, staging / REPORT)
+        target = args.output or folder / REPORT
+        with publish(target.parent) as staging:
+            write_report(result, staging / target.name)
             if _version_of(folder / RESULT) != before:
                 raise SolverError(f"{folder}: a run has just replaced the result. Plot it again")
-        print(folder / REPORT)
+        print(target)
     return 0
 
 

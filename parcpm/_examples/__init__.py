@@ -1,11 +1,64 @@
 """The built-in cases. Each is a case file beside this one; its readings are simulated on demand."""
 
+import difflib
+import math
+import tomllib
+from importlib.resources import files
+from itertools import takewhile
+from typing import Any
+
+from parcpm._errors import InputError
+
 DESCRIPTIONS = {
-    "isotropic": "one conductivity field with a soft inclusion, from 100 sensors",
-    "orthotropic": "k11 and k22 along fixed axes, from two experiments with 144 sensors",
-    "turning": "k11 and k22 while the axes make a quarter turn, from 144 sensors",
-    "laser": "two conductivities and a fibre angle from a film of a laser spot, in SI units",
-    "flaw": "a flaw with sharp edges in a steel sheet, from a film, in SI units",
+    "rod": "an aluminium rod with six imperfect thermocouples, heated in cycles",
+    "flash": "a graphite disc after a flash: its radial and axial conductivities",
+    "heater": "a foil heater on a steel sheet, with eight thermocouples",
+    "joint": "brass brazed to steel: the conductivity of each metal",
+    "laser": "a film of a laser spot on a laminate: two conductivities and the fibres' angle",
+    "flaw": "a film of a steel sheet with a hidden flaw, which is drawn with sharp edges",
+    "nematic": "a liquid crystal whose axes turn with a magnet: the fields k11 and k22",
+    "published": "Example 1 of Boos, Bazán and Luchesi (2023), without units",
+    "isotropic": "a test plate without units: one field k with a soft inclusion",
+    "orthotropic": "a test plate without units: k11 and k22 from two experiments",
+    "turning": "a test plate without units: k11 and k22 while the axes make a quarter turn",
 }
-SENSORS_A_SIDE = {"isotropic": 10, "orthotropic": 12, "turning": 12}
-"""Of a square lattice of sensors."""
+
+
+def _even(count: int) -> list[float]:
+    return [round((i + 0.5) / count, 4) for i in range(count)]
+
+
+_LATTICES = {
+    "isotropic": _even(10),
+    "orthotropic": _even(12),
+    "turning": _even(12),
+    "published": [math.sin(i * math.pi / 30) ** 2 for i in range(16)],
+}
+"""For the examples on the unit square: the x, and the y, of a square lattice of sensors."""
+
+
+def example_text(name: str) -> str:
+    """The case file. Refuses a name that is unknown."""
+    if name not in list(DESCRIPTIONS):
+        near = "".join(
+            f" (is it {n}?)" for n in difflib.get_close_matches(str(name), DESCRIPTIONS, 1)
+        )
+        raise InputError(
+            f"there is no example {name!r}{near}. Choose from: {', '.join(DESCRIPTIONS)}"
+        )
+    return files(__name__).joinpath(f"{name}.toml").read_text("utf-8")
+
+
+def example_tables(name: str) -> dict[str, Any]:
+    tables = tomllib.loads(example_text(name))
+    if line := _LATTICES.get(name):
+        listed = tables["experiment"]
+        for experiment in listed if isinstance(listed, list) else [listed]:
+            experiment["sensors"] = [[x, y] for y in line for x in line]
+    return tables
+
+
+def example_preface(name: str) -> str:
+    """The comment at the top of the case file."""
+    lines = example_text(name).splitlines(keepends=True)
+    return "".join(takewhile(lambda line: line.startswith("#"), lines))

@@ -4,6 +4,7 @@ A checkpoint is a NumPy archive, whose members carry checksums. The one before i
 """
 
 import contextlib
+import hashlib
 import json
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -25,6 +26,7 @@ LATEST = "checkpoint.npz"
 PREVIOUS = "checkpoint-previous.npz"
 DAMAGED = "checkpoint.damaged"
 NAMES = (LATEST, PREVIOUS, DAMAGED)
+_SAMPLES = 101
 _AFRESH = "leave out --resume to start afresh"
 
 
@@ -46,9 +48,28 @@ def identify(command: str, setup: Setup, integrator: Mapping[str, str]) -> dict[
         "command": command,
         "keys": keys,
         "integrator": variants,
-        "checksums": dict(setup.checksums),
+        "checksums": {**setup.checksums, **_function_checksums(setup)},
     }
     return json.loads(json.dumps(identity, default=str))
+
+
+def _function_checksums(setup: Setup) -> dict[str, str]:
+    """Checksums of the values that the case's Python functions have on a lattice.
+
+    A function's code does not show the data and the other functions that it uses.
+    """
+    fields = [*vars(setup.material).values()]
+    fields += [field for experiment in setup.experiments for field, _ in experiment.fields()]
+    line, (width, height) = (np.arange(_SAMPLES) + 0.5) / _SAMPLES, setup.mesh.size
+    lattice = {"t": setup.time.end * line[:, None, None], "x": width * line[None]}
+    lattice["y"] = height * line[:, None]
+    return {
+        f"the function {field.label.removeprefix(f'{setup.origin}: ')}": hashlib.sha256(
+            np.asarray(field({**setup.constants, **lattice}), np.float32).tobytes()
+        ).hexdigest()
+        for field in fields
+        if field.opaque
+    }
 
 
 class Checkpoints:

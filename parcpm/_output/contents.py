@@ -111,3 +111,33 @@ class Contents:
     k22_truth: Array | None = None
     spectrum: Array | None = None
     """From `bayes`: eigenvalues of JᵀJ relative to the prior, falling. Above 1 the data decide."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Snapshot:
+    """One iterate of an inversion, as the callback of `invert` gets it.
+
+    Attributes
+    ----------
+    iteration : int
+        Its number in the history; 0 for the first guess.
+    misfit : float
+        The root mean square of (model - reading) / noise.
+    seconds : float
+        The wall time so far, that of runs before a restart included.
+    constants : dict
+        The values of the unknown constants.
+    x, y : ndarray
+        The nodes. They change when the mesh is refined.
+    k11, k22 : ndarray
+        The principal conductivities on the nodes, as ``[y, x]``.
+    """
+
+    iteration: int
+    misfit: float
+    seconds: float
+    constants: dict[str, float]
+    x: Array = field(repr=False)
+    y: Array = field(repr=False)
+    k11: Array = field(repr=False)
+    k22: Array = field(repr=False)

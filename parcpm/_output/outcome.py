@@ -1,8 +1,13 @@
-"""A summary in words, for the log and for the head of the report."""
+"""A result in words: for the log, for the head of the report, and for Python's `print`."""
 
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
+
+import numpy as np
+
+from parcpm._output.contents import Contents
+from parcpm._types import Array
 
 UNTRUSTED = "The error bars cannot be trusted."
 MOST_SENSORS = 16
@@ -10,6 +15,46 @@ _STRUCTURES = {
     "variation": ("a varying field", "a change of {} from side to side"),
     "anisotropy": ("anisotropy", "a difference of {} between k11 and k22"),
 }
+
+
+def title(summary: Mapping[str, Any]) -> str:
+    if "stop" not in summary:
+        return "Forward simulation"
+    return f"Estimate of {', '.join(summary['unknowns'])} by {summary['method']}"
+
+
+def size_and_misfit(result: Contents) -> list[str]:
+    summary = result.summary
+    stored = max(experiment.t.size for experiment in result.experiments.values()) - 1
+    steps = summary.get("discretisation", {}).get("steps", stored)
+    nodes = " x ".join(str(axis.size) for axis in (result.x, result.y) if axis.size > 1)
+    lines = [f"{nodes} nodes, {steps} time steps."]
+    if "stop" in summary:
+        lines.append(
+            f"Misfit {formatted(summary['misfit'], 4)} times the noise; "
+            f"root mean square residual {formatted(summary['residual'], 3)}."
+        )
+    return lines
+
+
+def overview(result: Contents) -> list[str]:
+    """What a result prints as: the verdict, the unknowns' values or ranges, and the warnings."""
+    summary = result.summary
+    lines = [title(summary), " ".join(size_and_misfit(result)), *verdict(summary)]
+    for name in summary.get("unknowns", ()):
+        if name in ("k", "k11", "k22"):
+            lines.append(f"{name} {_range(result.k22 if name == 'k22' else result.k11)}")
+        elif name == "theta" and result.theta:
+            lines.append(f"theta {_range(result.theta.value)} rad")
+    if "stop" not in summary:
+        lines += [f"temperature of {name} {_range(e.u)}" for name, e in result.experiments.items()]
+    lines += [*_constants(summary), *structure(summary), *errors(summary)]
+    return lines + [f"Warning: {text}" for text in summary.get("warnings", ())]
+
+
+def _range(values: Array) -> str:
+    low, high = (formatted(float(each), 4) for each in (np.min(values), np.max(values)))
+    return f"= {low} throughout" if low == high else f"from {low} to {high}"
 
 
 def verdict(summary: Mapping[str, Any]) -> list[str]:
@@ -34,13 +79,15 @@ def _of(summary: Mapping[str, Any], experiment: str | None) -> str:
 
 def findings(summary: Mapping[str, Any]) -> list[str]:
     """The instruments' errors, the constants with their budgets, and errors against the truth."""
+    return [*_instruments(summary), *_constants(summary), *structure(summary), *errors(summary)]
+
+
+def _constants(summary: Mapping[str, Any]) -> Iterator[str]:
     deviations = summary.get("constants_std") or {}
-    lines = list(_instruments(summary))
     for name, value in (summary.get("constants") or {}).items():
-        lines.append(f"{name} = {_with_its_error(value, deviations, name)}")
+        yield f"{name} = {_with_its_error(value, deviations, name)}"
         if len(causes := budget(summary, name)) > 1:
-            lines.append("    from " + ", ".join(f"{c} {rounded(v, 2)}" for c, v in causes.items()))
-    return lines + structure(summary) + errors(summary)
+            yield "    from " + ", ".join(f"{c} {rounded(v, 2)}" for c, v in causes.items())
 
 
 def structure(summary: Mapping[str, Any]) -> list[str]:

@@ -6,10 +6,12 @@ import hashlib
 import json
 from os import PathLike
 from pathlib import Path, PureWindowsPath
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
-from parcpm._output import saving
+from numpy.typing import ArrayLike
+
+from parcpm._output import evaluation, outcome, saving
 from parcpm._output.contents import (
     Angle,
     CellFields,
@@ -19,24 +21,136 @@ from parcpm._output.contents import (
     Temperatures,
 )
 from parcpm._output.store import RESULT, VIEWS, read_tree, reading
+from parcpm._types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(Contents):
-    """The outcome of `forward` or `invert`. Fields are [y, x] on the nodes `x` and `y`."""
+    """The outcome of `forward` or `invert`. It prints as a short summary.
+
+    It has an attribute for each name in ``result.h5``, which is None where the run made no such
+    thing. These are the main ones.
+
+    Attributes
+    ----------
+    summary : dict
+        The content of ``summary.json``, such as ``constants``, ``constants_std`` and ``trusted``.
+    x, y : ndarray
+        The nodes. A rod has one y.
+    k11, k22 : ndarray
+        The principal conductivities on the nodes, as ``[y, x]``.
+    k11_std, k22_std : ndarray or None
+        Their standard deviations, from the method ``bayes``.
+    experiments : dict
+        By name, each experiment's times ``t``, temperatures ``u[t, y, x]`` and ``sensors``.
+    history : dict
+        Arrays such as ``misfit``, with one entry for each iterate.
+    """
+
+    def field_at(self, name: str, x: ArrayLike, y: ArrayLike | None = None) -> Array:
+        """Evaluate a field at any points.
+
+        A smooth field is evaluated by each panel's polynomial. One with an edge inside a panel is
+        also kept within the values of the four nodes around the point. Under the sharp prior, a
+        point has the value of its cell.
+
+        Parameters
+        ----------
+        name : str
+            ``"k11"`` or ``"k22"``, alone or followed by ``_std``, ``_support`` or ``_truth``. An
+            isotropic plate's k is ``"k11"``.
+        x, y : float or array_like
+            The points' coordinates, which are broadcast together. A rod has no y.
+
+        Returns
+        -------
+        ndarray
+            The values, in the points' shape; a number for a single point.
+
+        Raises
+        ------
+        InputError
+            If a point is outside the plate, or the result has no such field.
+        """
+        return evaluation.field_at(self, name, x, y)
+
+    def temperature_at(
+        self,
+        t: ArrayLike,
+        x: ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        experiment: str | None = None,
+    ) -> Array:
+        """Evaluate the model's temperature at any times and points.
+
+        As for the sensors of a fit, it is each panel's polynomial in space, and linear in time
+        between two steps. It includes no errors of an instrument.
+
+        Parameters
+        ----------
+        t, x, y : float or array_like
+            The times and the points' coordinates, which are broadcast together. A rod has no y.
+        experiment : str, optional
+            The experiment's name, if the case has several.
+
+        Returns
+        -------
+        ndarray
+            The temperatures, in the points' shape; a number for a single point.
+
+        Raises
+        ------
+        InputError
+            If a point is outside the plate or the run, or lies between the stored times of an
+            inversion that was too long to keep every step.
+        """
+        return evaluation.temperature_at(self, experiment, t, x, y)
+
+    def plot(self) -> "Figure":
+        """Draw the report.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new figure of pyplot's. A notebook or ``pyplot.show`` shows it, and its ``savefig``
+            writes PDF, SVG or PNG.
+        """
+        from matplotlib import pyplot
+
+        from parcpm._output.report.panels import draw_report
+
+        return draw_report(self, pyplot.figure())
 
     def save(self, folder: str | PathLike[str], *, plot: bool = True) -> None:
         """Write the output folder, in the place of an earlier result that it may hold.
 
-        This is not collective: one rank may call it, or all of them. It raises `InputError`
-        instead of replacing a file that the case reads.
+        One rank may call this, or all of them.
+
+        Parameters
+        ----------
+        folder : str or path
+            The folder, which is made if it is missing.
+        plot : bool
+            Whether to write ``report.png``.
+
+        Raises
+        ------
+        InputError
+            If the output would replace a file that the case reads.
         """
         inputs = _INPUTS[self] if self in _INPUTS else _inputs_by_checksum(self, Path(folder))
         saving.save(self, folder, inputs, plot=plot)
 
+    def __repr__(self) -> str:
+        return "\n".join(outcome.overview(self))
+
 
 _INPUTS: WeakKeyDictionary[Result, tuple[Path, ...]] = WeakKeyDictionary()
-"""Kept beside the results, whose attributes are just what result.h5 holds."""
+"""Each result's input files. They are no attribute, since those are just what result.h5 holds."""
 
 
 def protecting(result: Result, inputs: tuple[Path, ...]) -> Result:
@@ -57,7 +171,23 @@ def _inputs_by_checksum(result: Result, folder: Path) -> list[Path]:
 
 
 def open_result(folder: str | PathLike[str]) -> Result:
-    """Read a result back from its output folder, or from its result.h5 under any name."""
+    """Read a saved result.
+
+    Parameters
+    ----------
+    folder : str or path
+        The output folder of a run, or its ``result.h5`` under any name.
+
+    Returns
+    -------
+    Result
+        The result as it was saved.
+
+    Raises
+    ------
+    InputError
+        If there is no result, or it is damaged or of a later format.
+    """
     with reading(Path(folder) if Path(folder).is_file() else Path(folder, RESULT)) as file:
         return _result({name: read_tree(file[name]) for name in file if name != VIEWS})
 

@@ -22,6 +22,7 @@ from parcpm._inverse.plan import Machine, Plan, plan_inversion
 from parcpm._inverse.problem import Problem, Weighting
 from parcpm._inverse.shifts import ERROR_TO_NOISE
 from parcpm._output.checkpoint import Checkpoints
+from parcpm._output.contents import Snapshot
 from parcpm._output.result import Result
 from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
@@ -104,19 +105,44 @@ def open_problem(
 
 
 def run_invert(
-    setup: Setup, comm: Comm, watch: Watch, checkpoints: Checkpoints | None = None
+    setup: Setup,
+    comm: Comm,
+    watch: Watch,
+    checkpoints: Checkpoints | None = None,
+    callback: Callable[[Snapshot], None] | None = None,
 ) -> Result:
-    job = Job(comm, watch)
-    with Inversion(setup, job, checkpoints).finished() as (problem, appraisal, limit, history):
+    inversion = Inversion(setup, Job(comm, watch), checkpoints, callback)
+    with inversion.finished() as (problem, appraisal, limit, history):
         return result_of(problem, settings_of(setup), appraisal, limit, columns_of(history))
+
+
+def _snapshot(iterate: Iterate, seconds: float) -> Snapshot:
+    fit, estimate = iterate.fit, estimate_of(iterate.fit)
+    return Snapshot(
+        iteration=iterate.number,
+        misfit=fit.misfit,
+        seconds=seconds,
+        constants={name: estimate.constants[name] for name in fit.parameters.layout.names},
+        x=fit.grid.x.nodes.copy(),
+        y=fit.grid.y.nodes.copy(),
+        k11=estimate.k[0],
+        k22=estimate.k[1],
+    )
 
 
 class Inversion:
     """Fits on one discretisation after another, until the last one moves the answer little; and
     again if the residuals call for other weights."""
 
-    def __init__(self, setup: Setup, job: Job, checkpoints: Checkpoints | None = None) -> None:
+    def __init__(
+        self,
+        setup: Setup,
+        job: Job,
+        checkpoints: Checkpoints | None = None,
+        callback: Callable[[Snapshot], None] | None = None,
+    ) -> None:
         self._setup, self._job, self._checkpoints = setup, job, checkpoints
+        self._callback = callback
         self._settings, self._budget = settings_of(setup), budget_of(setup, job)
         check_integrators(inverting=True)
         self._state = checkpoints.load() if checkpoints else None
@@ -249,6 +275,8 @@ class Inversion:
             state = state_of(iterate, self._history, self._weighting)
             self._checkpoints.write(state | self._refinement.state())
         self._job.watch.iterated(self._history[-1])
+        if self._callback:
+            self._callback(_snapshot(iterate, row["seconds"]))
 
     def _may_go_on(self, last: Iterate) -> bool:
         return bool(chosen_parts(self._setup)) and last.number < self._settings.max_iterations

@@ -1,16 +1,15 @@
 """`parcpm synth`: noisy readings of `[truth]`, from a finer mesh and step than will invert them."""
 
-import copy
 import hashlib
 import shutil
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from parcpm._case.document import to_toml
+from parcpm._case.document import Tables, copied, has_stand_ins, to_toml
 from parcpm._case.setup import Experiment, Pixels, Sensors, Setup, Truth
 from parcpm._errors import InputError
 from parcpm._inverse.readings.errors import Errors
@@ -31,13 +30,15 @@ from parcpm._solve.mesh.finer import finer_mesh, finer_steps, with_steps
 from parcpm._types import Array, Comm, Stages
 
 ERROR_TO_NOISE = 0.05
-"""Of a chosen mesh, and of chosen steps, before both are made finer once more."""
+"""The largest error of a chosen mesh, or of chosen steps, over the noise. Both are then refined
+once more."""
 DEFAULT_NOISE = 1e-3
-"""Relative to the root mean square of the readings about their mean."""
+"""The noise of an experiment that states none, over the standard deviation of its readings."""
+_DATA_KEYS = ("sensors", "readings", "frames", "times")
 
 
 def true_simulation(setup: Setup, job: Job) -> Simulation:
-    """Of `[truth]`, far finer than the noise calls for and than a stated discretisation is."""
+    """Simulate `[truth]`, far more finely than the noise calls for and than the case states."""
     truth = setup.truth or Truth(setup.material, setup.constants, frozenset())
     true = replace(setup, material=truth.material, constants=truth.constants)
     budget = simulation_budget(true, job)
@@ -56,13 +57,42 @@ def true_simulation(setup: Setup, job: Job) -> Simulation:
     return simulate(true, fine, job)
 
 
-def run_synth(setup: Setup, comm: Comm, watch: Watch, folder: Path, seed: int) -> Path:
+def run_synth(
+    setup: Setup, comm: Comm, watch: Watch, folder: Path, seed: int, preface: str = ""
+) -> Path:
+    """Write the case and its simulated data. `preface` is a comment for the top of the case."""
+    _refuse_python_fields(setup)
+    fill = _simulated(setup, Job(comm, watch), seed)
+
+    def write() -> None:
+        with publish(folder, setup.inputs) as staging:
+            tables = fill(setup.tables, staging)
+            fields = [tables.get(name) for name in ("material", "experiment", "truth")]
+            _carry_files(fields, setup.folder, staging, {})
+            _write_case(preface + to_toml(tables), staging, folder)
+
+    on_root(comm, write)
+    return folder / "case.toml"
+
+
+def synthetic_tables(tables: Tables, setup: Setup, comm: Comm, watch: Watch, seed: int) -> Tables:
+    """The tables of a case in Python, with simulated data as arrays in them."""
+    fill = _simulated(setup, Job(comm, watch), seed)
+    return fill(tables, None)
+
+
+def _simulated(
+    setup: Setup, job: Job, seed: int
+) -> Callable[[Mapping[str, Any], Path | None], Tables]:
+    """Simulate `[truth]`. Collective.
+
+    The function that is returned takes the noisy readings, and gives a copy of the case's tables
+    that has them: as files in a folder, or as arrays if that is None.
+    """
     if setup.truth is None:
         raise InputError(f"{setup.origin}: there is no [truth] to simulate. Add that table")
     check_integrators(inverting=False)
-    available = memory.available(comm)
-    wanted = [_places_and_times(setup, experiment, available) for experiment in setup.experiments]
-    job = Job(comm, watch)
+    wanted = [_places_and_times(setup, experiment, job.memory) for experiment in setup.experiments]
     announce(setup, job)
     generator = np.random.default_rng(seed)
     drawn = _drawn_constants(setup, setup.truth, generator)
@@ -71,36 +101,41 @@ def run_synth(setup: Setup, comm: Comm, watch: Watch, folder: Path, seed: int) -
     simulated = [simulation.probe(number, *each) for number, each in enumerate(wanted)]
     say_warnings(job, option_warnings(job))
 
-    def write() -> None:
-        tables = copy.deepcopy(dict(setup.tables))
+    def fill(original: Mapping[str, Any], folder: Path | None) -> Tables:
+        tables = copied(original, setup.origin)
         tables["truth"] |= drawn
-        listed = (
-            tables["experiment"]
-            if isinstance(tables["experiment"], list)
-            else [tables["experiment"]]
-        )
-        with publish(folder, setup.inputs) as staging:
-            for table, experiment, (layout, t), (probe, u) in zip(
-                listed, setup.experiments, wanted, simulated, strict=True
-            ):
-                values, noise = _noisy(experiment, _erring(setup, probe, generator), u, generator)
-                if experiment.noise is None:
-                    watch.say(f"note: {experiment.name} gives no noise; {noise:.3g} is added")
-                given = {
-                    key: table.pop(key, None) for key in ("sensors", "readings", "frames", "times")
-                }
-                suffix = f"-{experiment.name}" if len(listed) > 1 else ""
-                table |= _write_data(staging, suffix, layout, t, values, setup.mesh.shape == "rod")
-                table["noise"] = noise.tolist()
-                if isinstance(layout, Sensors) and layout.formulas:
-                    (staging / table["sensors"]).unlink()
-                    table["sensors"] = given["sensors"]
-            fields = [tables.get(name) for name in ("material", "experiment", "truth")]
-            _carry_files(fields, setup.folder, staging, {})
-            _write_case(to_toml(tables), staging, folder)
+        listed = tables["experiment"]
+        listed = listed if isinstance(listed, list) else [listed]
+        for table, experiment, (layout, t), (probe, u) in zip(
+            listed, setup.experiments, wanted, simulated, strict=True
+        ):
+            values, noise = _noisy(experiment, _erring(setup, probe, generator), u, generator)
+            if experiment.noise is None:
+                job.watch.say(f"note: {experiment.name} gives no noise; {noise:.3g} is added")
+            given = {key: table.pop(key, None) for key in _DATA_KEYS}
+            suffix = f"-{experiment.name}" if len(listed) > 1 else ""
+            if isinstance(layout, Pixels):
+                table |= _film_keys(folder, suffix, layout, t, values)
+            else:
+                table |= _sensor_keys(folder, suffix, layout, t, values, setup, given["sensors"])
+            table["noise"] = noise.tolist()
+        return tables
 
-    on_root(comm, write)
-    return folder / "case.toml"
+    return fill
+
+
+def _refuse_python_fields(setup: Setup) -> None:
+    """A case file cannot hold the functions and arrays that a case in Python may have."""
+    experiments = setup.tables["experiment"]
+    kept = [setup.tables.get(name) for name in ("material", "truth")] + [
+        {key: value for key, value in table.items() if key not in _DATA_KEYS}
+        for table in (experiments if isinstance(experiments, list) else [experiments])
+    ]
+    if has_stand_ins(kept):
+        raise InputError(
+            f"{setup.origin}: a field is a Python function or an array, which a case file cannot "
+            "hold. Leave out the folder, or give the field as a formula or a file"
+        )
 
 
 def _stamp(case: bytes, data: Iterable[Path]) -> bytes:
@@ -153,7 +188,7 @@ def _drawn_constants(
 
 
 def _erring(setup: Setup, probe: Probe, generator: np.random.Generator) -> Probe:
-    """With a draw of the instrument's stated errors."""
+    """The probe with a random draw of the instrument's stated errors."""
     errors = Errors.stated(setup, probe)
     return probe.calibrated(errors.calibration(generator.standard_normal(errors.size)))
 
@@ -175,19 +210,39 @@ def _noisy(
     return values, noise
 
 
-def _write_data(
-    folder: Path, suffix: str, layout: Sensors | Pixels, t: Array, values: Array, rod: bool
+def _sensor_keys(
+    folder: Path | None,
+    suffix: str,
+    layout: Sensors,
+    t: Array,
+    values: Array,
+    setup: Setup,
+    given: Any,
 ) -> dict[str, Any]:
-    """Gives the keys of [experiment] that name the files."""
-    if isinstance(layout, Sensors):
-        keys = {"sensors": f"sensors{suffix}.csv", "readings": f"readings{suffix}.csv"}
-        write_sensors(folder / keys["sensors"], layout, rod)
-        write_readings(folder / keys["readings"], layout.names, t, values)
-        return keys
-    frames: dict[str, Any] = {"files": f"frames{suffix}.npy"}
+    """The keys of [experiment] for sensors' readings, whose files are written if there is a folder.
+
+    Sensors whose places are formulas stay as they were `given`.
+    """
+    if folder is None:
+        return {"sensors": given, "readings": (t, values)}
+    keys = {"sensors": f"sensors{suffix}.csv", "readings": f"readings{suffix}.csv"}
+    write_readings(folder / keys["readings"], layout.names, t, values)
+    if layout.formulas:
+        return keys | {"sensors": given}
+    write_sensors(folder / keys["sensors"], layout, setup.mesh.shape == "rod")
+    return keys
+
+
+def _film_keys(
+    folder: Path | None, suffix: str, layout: Pixels, t: Array, values: Array
+) -> dict[str, Any]:
+    """The keys of [experiment] for a film, whose file is written if there is a folder."""
+    film = values.reshape(len(t), len(layout.y), len(layout.x))
+    frames: dict[str, Any] = {"files": film if folder is None else f"frames{suffix}.npy"}
+    if folder is not None:
+        np.save(folder / frames["files"], film)
     if not layout.covers:
         frames["extent"] = [*_edges(layout.x), *_edges(layout.y)]
-    np.save(folder / frames["files"], values.reshape(len(t), len(layout.y), len(layout.x)))
     if len(t) > 1 and np.ptp(np.diff(t)) < 1e-9 * t[-1]:
         return {"frames": frames | {"rate": _tidy((len(t) - 1) / np.ptp(t)), "start": _tidy(t[0])}}
     return {"frames": frames, "times": t.tolist()}

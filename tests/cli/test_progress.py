@@ -4,7 +4,7 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
-from parcpm._cli import progress
+from parcpm._output import progress
 
 
 def test_a_log_hears_of_a_long_task_now_and_then(capsys, monkeypatch):

@@ -14,6 +14,7 @@ from parcpm._readers import limits
 from parcpm._readers.messages import listed
 from parcpm._readers.sources.hdf5 import dataset_names, find_dataset, open_hdf5
 from parcpm._spectral.grid import Axis
+from parcpm._spectral.panels import across_jumps, axis_through
 from parcpm._types import Array
 
 
@@ -58,11 +59,11 @@ def read_result_field(
 
 
 def _axis(nodes: Array, ends: Array) -> Axis | None:
+    """The axis of a file's nodes and breaks; None if the two do not belong together."""
+    axis = axis_through(nodes, ends)
     if nodes.size == 1:
-        return Axis((0.0, 1.0), (0,))
-    degrees = np.diff(np.searchsorted(nodes, ends.ravel()))
-    axis = Axis(tuple(ends.ravel().tolist()), tuple(degrees.tolist()))
-    sound = degrees.size and degrees.min() > 0 and degrees.max() <= limits.DEGREE
+        return axis
+    sound = axis.degrees and min(axis.degrees) > 0 and max(axis.degrees) <= limits.DEGREE
     return axis if sound and axis.size == nodes.size and np.allclose(axis.nodes, nodes) else None
 
 
@@ -74,15 +75,8 @@ class _Panelled(kinds.Gridded):
         self._axes, self._jumps = {"x": x, "y": y}, jumps
 
     def _along(self, axis: Axis, points: Array) -> Array:
-        matrix = axis.interpolation(np.clip(points, 0, axis.length))
-        for number, piece in enumerate(axis.whole_slices[:-1] if self._jumps else ()):
-            # The value at the panel's end is the one that leaves out the highest degree.
-            highest = axis.panels[number].coefficients(
-                np.eye(piece.stop - piece.start), np.array([axis.degrees[number]])
-            )[:, 0]
-            mine = axis.panel_of(points) == number
-            matrix[mine, piece] -= matrix[mine, piece.stop - 1, None] * (highest / highest[-1])
-        return matrix
+        inside = np.clip(points, 0, axis.length)
+        return across_jumps(axis, inside) if self._jumps else axis.interpolation(inside)
 
     def _interpolate(self, x: Array, y: Array) -> Array:
         return self._along(self._axes["y"], y) @ self._values @ self._along(self._axes["x"], x).T

@@ -182,7 +182,9 @@ def misfit_by_place(result: Contents, experiment: Temperatures, prefix: str) -> 
     def draw(axes: Axes) -> Any:
         if misfit.ndim == 2:
             axes.set_facecolor("#d9d9d9")
-            drawn: Any = axes.pcolormesh(x, y, misfit, shading="nearest", **colours)
+            drawn: Any = axes.pcolormesh(
+                x, y, misfit, shading="nearest", rasterized=True, **colours
+            )
         else:
             size = float(np.clip(6000 / x.size, 2, 60))
             drawn = axes.scatter(

@@ -9,7 +9,6 @@ from string import ascii_lowercase
 from typing import Any
 
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
@@ -38,6 +37,7 @@ STYLE: dict[Any, Any] = {
     "legend.labelspacing": 0.25,
     "legend.columnspacing": 0.9,
     "savefig.dpi": 200,
+    "pdf.fonttype": 42,  # many journals refuse the default, Type 3 fonts
 }
 
 WIDTH, COLUMNS = 9.6, 3
@@ -63,13 +63,14 @@ class Panel:
 
 
 def compose(
+    figure: Figure,
     title: str,
     lines: Sequence[tuple[str, str]],
     pairs: Sequence[list[Panel]],
     singles: Sequence[Panel],
     shape: float,
 ) -> Figure:
-    """The page for a plate whose height is `shape` times its width. `lines` have colours."""
+    """Fill the figure for a plate whose height is `shape` times its width. `lines` have colours."""
     rows = [
         (row, WIDTH / columns, [_size(panel, WIDTH / columns, shape) for panel in row])
         for row, columns in _rows(pairs, singles, shape)
@@ -77,8 +78,8 @@ def compose(
     text = [(part, colour) for line, colour in lines for part in _wrap(line, 150)]
     top = 0.42 + LINE * len(text)
     page = top + sum(ABOVE + max(h for _, h in sizes) + BELOW for _, _, sizes in rows) + 0.05
-    figure = Figure(figsize=(WIDTH, page))
-    FigureCanvasAgg(figure)
+    figure.set_size_inches(WIDTH, page)
+    figure.set(layout_engine="none", facecolor="white")
     words: dict[str, Any] = {"parse_math": False, "transform": figure.dpi_scale_trans}
     figure.text(0.2, page - 0.3, shorten(title, 95), size=11, weight="bold", **words)
     for number, (part, colour) in enumerate(text):
@@ -111,8 +112,12 @@ def compose(
     return figure
 
 
+def printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
 def shorten(text: str, length: int) -> str:
-    text = "".join(letter if letter.isprintable() else " " for letter in text)
+    text = printable(text)
     return text if len(text) <= length else text[: length - 1] + "…"
 
 

@@ -1,32 +1,63 @@
-"""report.png: which panels a result gets, and what is written above them."""
+"""The report: which panels a result gets, and what is written above them."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import matplotlib.style
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 
 from parcpm._output import outcome
 from parcpm._output.contents import Contents, Temperatures
 from parcpm._output.report import charts, maps
-from parcpm._output.report.page import ALARM, INK, STYLE, Panel, compose, shorten
+from parcpm._output.report.page import ALARM, INK, STYLE, Panel, compose, printable, shorten
 from parcpm._parallel.streaming import extremes_by_stage
 
 MOST_EXPERIMENTS = 3
 MOST_WARNINGS = 4
 
 
+def draw_report(result: Contents, figure: Figure) -> Figure:
+    """Draw the report on an empty figure, which gets the page's size."""
+    with _report_style():
+        _draw(result, figure)
+        figure.draw_without_rendering()  # ticks are made when first drawn, in the style of then
+    return figure
+
+
 def write_report(result: Contents, path: Path) -> None:
-    """Draw the report. Its words are also stored in the file, as the PNG's description."""
+    """Save the report as PNG, PDF or SVG, by the path's suffix.
+
+    Its words are also stored in the file, as its description.
+    """
+    kind = path.suffix.lower()[1:]
+    with _report_style():
+        figure = Figure()
+        FigureCanvasAgg(figure)
+        title, words = _draw(result, figure)
+        metadata = {"Title": title, "Subject" if kind == "pdf" else "Description": words}
+        options = {"pil_kwargs": {"compress_level": 2}} if kind == "png" else {}
+        figure.savefig(path, format=kind, metadata=metadata, **options)
+
+
+@contextmanager
+def _report_style() -> Iterator[None]:
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        title, lines = _heading(result)
-        pairs, singles = _panels(result)
-        figure = compose(title, lines, pairs, singles, result.y[-1] / result.x[-1] or 1.0)
-        panels = [*(panel for pair in pairs for panel in pair), *singles]
-        words = [text for text, _ in lines] + [panel.title for panel in panels]
-        metadata = {"Title": title, "Description": "\n".join(words)}
-        figure.savefig(path, format="png", metadata=metadata, pil_kwargs={"compress_level": 2})
+        yield
+
+
+def _draw(result: Contents, figure: Figure) -> tuple[str, str]:
+    """Returns the report's title, and the words of its heading and its captions."""
+    title, lines = _heading(result)
+    pairs, singles = _panels(result)
+    compose(figure, title, lines, pairs, singles, result.y[-1] / result.x[-1] or 1.0)
+    panels = [*(panel for pair in pairs for panel in pair), *singles]
+    words = [text for text, _ in lines] + [panel.title for panel in panels]
+    return title, "\n".join(map(printable, words))
 
 
 def _panels(result: Contents) -> tuple[list[list[Panel]], list[Panel]]:
@@ -93,15 +124,8 @@ def _misfit(experiment: Temperatures) -> float:
 def _heading(result: Contents) -> tuple[str, list[tuple[str, str]]]:
     """The title, and the paragraphs below it with their colours."""
     summary = result.summary
-    steps = max(experiment.t.size for experiment in result.experiments.values()) - 1
-    facts = [f"{result.x.size} \N{MULTIPLICATION SIGN} {result.y.size} nodes, {steps} time steps."]
-    title = "Forward simulation"
-    if "stop" in summary:
-        title = f"Estimate of {', '.join(summary['unknowns'])} by {summary['method']}"
-        facts.append(
-            f"Misfit {outcome.formatted(summary['misfit'], 4)} times the noise; "
-            f"root mean square residual {outcome.formatted(summary['residual'], 3)}."
-        )
+    facts = outcome.size_and_misfit(result)
+    facts[0] = facts[0].replace(" x ", " \N{MULTIPLICATION SIGN} ")
     facts += maps.uniform_values(result) + outcome.structure(summary) + outcome.errors(summary)
     if len(result.experiments) > MOST_EXPERIMENTS:
         facts.append(f"{MOST_EXPERIMENTS} of {len(result.experiments)} experiments are shown.")
@@ -111,6 +135,6 @@ def _heading(result: Contents) -> tuple[str, list[tuple[str, str]]]:
     cautions = list(summary.get("warnings", ()))
     if len(cautions) > MOST_WARNINGS:
         cautions[MOST_WARNINGS - 1 :] = ["there are more in summary.json"]
-    return title, lines + [
+    return outcome.title(summary), lines + [
         (f"Warning: {text.removeprefix('warning: ')}", ALARM) for text in cautions
     ]

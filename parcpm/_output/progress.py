@@ -6,9 +6,8 @@ import sys
 import threading
 import time
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
-from parcpm._cli.stopping import Stopper
 from parcpm._parallel.watch import Watch
 
 QUIET_SECONDS = 15.0
@@ -27,10 +26,16 @@ _COLUMNS = {
 }
 
 
-class Silent(Watch):
-    """For the ranks other than 0, which only listen for signals."""
+class StopRequest(Protocol):
+    @property
+    def reason(self) -> str | None:
+        """Why the run is to stop, or None while it may go on."""
 
-    def __init__(self, stopper: Stopper) -> None:
+
+class Silent(Watch):
+    """Prints nothing, and only passes on a request to stop. All ranks but 0 have this one."""
+
+    def __init__(self, stopper: StopRequest) -> None:
         self._stopper = stopper
 
     def stop_requested(self) -> str | None:
@@ -41,7 +46,7 @@ class Silent(Watch):
 
 
 class Lines(Silent):
-    def __init__(self, stopper: Stopper) -> None:
+    def __init__(self, stopper: StopRequest) -> None:
         super().__init__(stopper)
         self._spoke = time.monotonic()
         self._columns: dict[str, tuple[str, str]] = {}
@@ -82,7 +87,7 @@ class Lines(Silent):
 
 
 class Bar(Lines):
-    def __init__(self, stopper: Stopper) -> None:
+    def __init__(self, stopper: StopRequest) -> None:
         from tqdm import tqdm
 
         super().__init__(stopper)

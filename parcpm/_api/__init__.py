@@ -1,0 +1,1 @@
+"""The public functions that run a case: what the commands are on the command line."""

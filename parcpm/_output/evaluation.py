@@ -1,0 +1,138 @@
+"""A result's fields and temperatures between its nodes and its steps."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from parcpm._errors import InputError
+from parcpm._output.contents import Contents, Temperatures
+from parcpm._spectral.grid import Axis
+from parcpm._spectral.panels import across_jumps, axis_through
+from parcpm._types import Array
+
+FIELDS = tuple(f"{k}{part}" for part in ("", "_std", "_support", "_truth") for k in ("k11", "k22"))
+ROUGH = 1e-3
+"""A field is rough if a panel's highest Chebyshev coefficients exceed this part of its values."""
+_ROUNDING = 1e-9
+"""How far outside its range a coordinate may lie, as a part of that range."""
+_CHUNK = 1 << 20
+"""The entries of an interpolation matrix."""
+
+
+def field_at(result: Contents, name: str, x: Any, y: Any) -> Array:
+    present = [each for each in FIELDS if getattr(result, each) is not None]
+    if name not in present:
+        raise InputError(f"this result has no field {name!r}. It has {', '.join(present)}")
+    shape, (x, y) = _points(result, x=x, y=y)
+    cells, unknowns = result.cells, set(result.summary.get("unknowns", ()))
+    if cells and name in vars(cells) and unknowns & {name[:3], "k"}:
+        on_cells = getattr(cells, name)[_interval(cells.y, y), _interval(cells.x, x)]
+        return on_cells.reshape(shape)[()]
+    nodal, axes = getattr(result, name), _axes(result)
+    with np.errstate(invalid="ignore"):  # an error bar may be infinite
+        values = _interpolated(nodal, axes, across_jumps, x, y)
+        if _is_rough(nodal, axes):  # a polynomial would ripple, and might be negative
+            i, j = _interval(result.x, x), _interval(result.y, y)
+            above = np.minimum(j + 1, result.y.size - 1)
+            around = nodal[[j, j, above, above], [i, i + 1, i, i + 1]]
+            values = np.fmax(np.fmin(values, around.max(axis=0)), around.min(axis=0))
+    return values.reshape(shape)[()]
+
+
+def temperature_at(result: Contents, name: str | None, t: Any, x: Any, y: Any) -> Array:
+    experiment, axes = _experiment(result, name), _axes(result)
+    shape, (t, x, y) = _points(result, experiment, t=t, x=x, y=y)
+    steps = _interval(experiment.t, t)
+    later = (t - experiment.t[steps]) / np.diff(experiment.t)[steps]
+    all_kept = experiment.t.size > result.summary.get("discretisation", {}).get("steps", 0)
+    if not all_kept and (between := np.abs(later - later.round()) > _ROUNDING).any():
+        raise InputError(
+            f"t = {t[between][0]:g}: this run was too long to keep the temperatures of all its "
+            "steps. Choose from the times in the experiment's t"
+        )
+    values, order = np.empty(t.size), np.argsort(steps, kind="stable")
+    distinct, starts = np.unique(steps[order], return_index=True)
+    for step, points in zip(distinct, np.split(order, starts[1:]), strict=False):
+        ends = experiment.u[step : step + 2]
+        before, after = _interpolated(ends, axes, Axis.interpolation, x[points], y[points])
+        values[points] = before + later[points] * (after - before)
+    return values.reshape(shape)[()]
+
+
+def _experiment(result: Contents, name: str | None) -> Temperatures:
+    if name is None and len(result.experiments) == 1:
+        (name,) = result.experiments
+    if name not in result.experiments:
+        names = ", ".join(map(repr, result.experiments))
+        raise InputError(f"experiment: {name!r} names no experiment. Choose from {names}")
+    return result.experiments[name]
+
+
+def _points(
+    result: Contents, experiment: Temperatures | None = None, **given: Any
+) -> tuple[tuple[int, ...], list[Array]]:
+    """The shape that the coordinates broadcast to, and each of them flat. Refuses any outside."""
+    if given["y"] is None:
+        if result.y.size > 1:
+            raise InputError("y is missing: only a rod has none")
+        given["y"] = 0.0
+    try:
+        arrays = np.broadcast_arrays(*(np.asarray(each, float) for each in given.values()))
+    except (TypeError, ValueError):
+        names = ", ".join(given)
+        raise InputError(f"{names}: give numbers, or arrays that broadcast together") from None
+    flat = []
+    for name, array in zip(given, arrays, strict=True):
+        low, high = getattr(experiment if name == "t" else result, name)[[0, -1]]
+        inside = np.clip(array.ravel(), low, high)
+        if (outside := ~(np.abs(array.ravel() - inside) <= _ROUNDING * (high - low))).any():
+            raise InputError(
+                f"{name} = {array.ravel()[outside][0]:.9g} is outside the result, "
+                f"whose {name} runs from {low:.9g} to {high:.9g}"
+            )
+        flat.append(inside)
+    return arrays[0].shape, flat
+
+
+def _axes(result: Contents) -> tuple[Axis, Axis]:
+    x, y = (
+        axis_through(nodes, result.breaks.get(name, nodes[[0, -1]]))
+        for name, nodes in (("x", result.x), ("y", result.y))
+    )
+    return x, y
+
+
+def _interval(ends: Array, points: Array) -> Array:
+    """The number of each point's interval; of the later one, for a point between two."""
+    return np.searchsorted(ends[1:-1], points, "right")
+
+
+def _interpolated(
+    nodal: Array,
+    axes: tuple[Axis, Axis],
+    weights: Callable[[Axis, Array], Array],
+    x: Array,
+    y: Array,
+) -> Array:
+    """[..., y, x] on the nodes -> [..., point]."""
+    values = np.empty((*nodal.shape[:-2], x.size))
+    length = 1 + _CHUNK // max(nodal.shape)
+    for first in range(0, x.size, length):
+        chunk = slice(first, first + length)
+        lines = weights(axes[1], y[chunk]) @ nodal
+        values[..., chunk] = (lines * weights(axes[0], x[chunk])).sum(axis=-1)
+    return values
+
+
+def _is_rough(nodal: Array, axes: tuple[Axis, Axis]) -> bool:
+    """Whether the field has an edge within a panel, or more detail than its degree resolves."""
+    for lines, axis in zip((nodal, nodal.T), axes, strict=True):
+        broken = lines @ across_jumps(axis, axis.inside).T
+        for panel, piece in zip(axis.panels, axis.broken_slices, strict=True):
+            if panel.degree:
+                highest = np.arange(max(panel.degree - 2, 1), panel.degree + 1)
+                tails = np.abs(panel.coefficients(broken[:, piece], highest)).max(axis=1)
+                if not (tails <= ROUGH * np.abs(broken[:, piece]).min(axis=1)).all():
+                    return True
+    return False
