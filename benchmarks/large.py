@@ -61,7 +61,10 @@ def inversion(case: Path, folder: Path) -> Iterator[list[object]]:
     for n, ranks, how in ((128, 1, "auto"), (128, 2, "auto"), (128, 1, "exact"), (512, 1, "auto")):
         changes = {"mesh.n": n, "solver.sensitivities": how}
         turns = [
-            (summary("invert", data, changes, ranks), summary("forward", data, changes | TRUTH))
+            (
+                summary("invert", data, changes, ranks),
+                summary("forward", data, changes | TRUTH, ranks),
+            )
             for _ in range(3 if (n, how) == (128, "auto") else 1)
         ]
         run, simulation = (min(each, key=solving) for each in zip(*turns, strict=True))

@@ -53,6 +53,10 @@ def test_functions(function, names, required):
     signature.bind(*names[:required])
 
 
+def test_examples():
+    assert {"isotropic", "orthotropic", "turning", "laser"} <= parcpm.examples().keys()
+
+
 def test_classes():
     names = [
         "x",

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from parcpm._case import schema
 from parcpm._case.context import Context
 from parcpm._case.fields.formula import NAME, Formula
@@ -16,6 +18,8 @@ from parcpm._errors import InputError
 from parcpm._readers.messages import shown, suggestion
 
 _PROPERTIES = tuple(schema.MaterialKeys.model_fields)
+_INSTANT = 300
+"""The Fourier number of a run above which a capacity that is left out gets a note."""
 
 
 def make_constants(table: Mapping[str, Any], origin: str) -> dict[str, float]:
@@ -44,9 +48,23 @@ def make_material(table: schema.MaterialKeys, unknowns: list[str], context: Cont
             "give k11 and k22, or k alone for an isotropic plate"
         )
     material = Material(**_properties(given, "material", context))
+    if unknowns and "capacity" not in table.model_fields_set:
+        _note_lacking_capacity(material, context)
     if material.k11 is material.k22 and {"k11", "k22"} & set(unknowns):
         return replace(material, k22=copy.copy(material.k22))
     return material
+
+
+def _note_lacking_capacity(material: Material, context: Context) -> None:
+    """A conductivity in SI units beside the default capacity of 1 makes diffusion instantaneous."""
+    width, height = context.mesh.size
+    x, y = np.full((1, 1), width / 2), np.full((1, 1), height / 2)
+    k = float(np.max(material.k11({**context.constants, "t": 0.0, "x": x, "y": y})))
+    if k * context.time.end > _INSTANT * max(width, height) ** 2:
+        context.ledger.notes.append(
+            f"{context.label('material')}.capacity is left out, so it is 1, and heat crosses the "
+            "plate almost at once. In SI units, give density times specific heat"
+        )
 
 
 def make_truth(table: Mapping[str, Any], material: Material, context: Context) -> Truth:

@@ -10,6 +10,8 @@ from parcpm._types import Array
 
 UNDETERMINED_ANGLE = np.radians(5)
 """The error of a brief turn of the axes, above which the readings do not determine the angle."""
+CONFUSED = 0.9999
+"""The correlation above which the readings do not tell two constants apart."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +53,18 @@ class Uncertainty:
         information = np.einsum("mt,mn,nt->t", modes, self.angle_information, modes)
         return (information * UNDETERMINED_ANGLE**2 > 1) & (leverage > 0.02 * leverage.max())
 
-    def confusions(self, names: tuple[str, ...]) -> list[tuple[str, str, float]]:
-        """Pairs of constants that the readings cannot tell apart, with their correlation."""
-        deviations = np.sqrt(np.diagonal(self.constants))
+    def confusions(self, names: tuple[str, ...]) -> list[list[str]]:
+        """The groups of constants that the readings cannot tell apart.
+
+        An uncertain, given constant moves the unknowns together, which is no fault of the readings.
+        So its part of the covariance is left out.
+        """
+        covariance = self.constants - sum(np.outer(each, each) for each in self.following.values())
         with np.errstate(invalid="ignore", divide="ignore"):
-            correlation = self.constants / deviations / deviations[:, None]
-        pairs = np.argwhere(np.triu(np.abs(correlation) > 0.9999, 1))
-        return [(names[i], names[j], float(correlation[i, j])) for i, j in pairs]
+            deviations = np.sqrt(np.diagonal(covariance))
+            linked = np.abs(covariance / deviations / deviations[:, None]) > CONFUSED
+        groups = np.arange(len(names))
+        for first, second in np.argwhere(linked):
+            groups[groups == groups[second]] = groups[first]
+        members = ([n for n, own in zip(names, groups, strict=True) if own == g] for g in set(groups))
+        return [each for each in members if len(each) > 1]

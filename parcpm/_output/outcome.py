@@ -158,7 +158,12 @@ def with_error(value: float, error: float | None) -> str:
     if value == 0 or error == 0:
         return f"{formatted(value)} +/- {error:.2g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
-    return f"{rounded(value, min(max(digits, 2), 15))} +/- {rounded(error, 2)}"
+    shown, bar = rounded(value, min(max(digits, 2), 15)), rounded(error, 2)
+    if "e+" in shown and "e" not in bar:  # both are written in the same notation
+        bar = f"{error:.1e}"
+    elif "e-" in bar and "e" not in shown and "." in shown:
+        bar = f"{error:.{1 - int(bar.partition('e')[2])}f}"
+    return f"{shown} +/- {bar}"
 
 
 def rounded(value: float, digits: int) -> str:

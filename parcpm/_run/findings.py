@@ -33,6 +33,8 @@ from parcpm._types import Array, Comm, Scalars, Stages
 
 _EDGY, _EDGY_FROM = 1.5, 16
 """The `Uncertainty.finest` above which a field seems to have edges, and the least degree for it."""
+_COLD = 0.02
+"""The ratio of the model's change to the readings' change below which its heating is in doubt."""
 
 
 def result_of(
@@ -60,6 +62,7 @@ def result_of(
                 model, observation, u, problem.job.comm
             )
             warnings += [] if accuracy.shifts else resolution_warnings(model, found.u)
+            warnings += _heating_warnings(model.experiment.name, found)
     optional: dict[str, Any] = {}
     for number, key in enumerate(("k11", "k22")):
         if truth and comparison.knows(key):
@@ -170,8 +173,9 @@ def _outcome(inverse: Inverse, last: Iterate) -> dict[str, Any]:
     if last.obstacle:
         reason += f". A longer step is not possible: {last.obstacle}"
     elif not explained:
+        lead = "If the model still" if last.stop == "max_iterations" else "The model"
         reason += (
-            ". The model does not explain the readings to within their noise: check the source, "
+            f". {lead} does not explain the readings to within their noise: check the source, "
             "the boundary conditions, the mesh, the noise level and the units of the first guesses"
         )
     return {
@@ -244,14 +248,27 @@ def _edge_warnings(last: Iterate, tau: float) -> Iterator[str]:
         )
 
 
+def _heating_warnings(name: str, found: Temperatures) -> Iterator[str]:
+    """Warn if the readings change and the model does not, as with a source that is in watts."""
+    assert found.sensors and found.sensors.readings is not None and found.residuals
+    readings = found.sensors.readings
+    read = np.nan_to_num(np.fmax.reduce(readings) - np.fmin.reduce(readings)).max()
+    modelled = np.ptp(found.sensors.model, axis=0).max()
+    if modelled < _COLD * read and read > 20 * found.residuals.noise.max():
+        yield (
+            f"the readings of experiment {name} change by {read:.3g}, and the model by only "
+            f"{modelled:.2g}. Check the units: source and loss.h are per volume, as in W/m³"
+        )
+
+
 def _constant_warnings(last: Iterate, deviations: Deviations | None) -> list[str]:
     if not (last.uncertainty and deviations):
         return []
     parameters = last.fit.parameters
     warnings = [
-        f"the readings cannot tell {first} and {second} apart (correlation {correlation:+.5f}). "
-        "Take one of them out of inverse.unknowns, or add an experiment"
-        for first, second, correlation in last.uncertainty.confusions(parameters.layout.names)
+        f"the readings cannot tell {', '.join(others)} and {final} apart: a change of one can be "
+        "made up for by the rest. Take one of them out of inverse.unknowns, or add an experiment"
+        for *others, final in last.uncertainty.confusions(parameters.layout.names)
     ]
     columns = parameters.layout.constants
     at_bound = (last.fit.point == parameters.bounds).any(axis=0)[columns]

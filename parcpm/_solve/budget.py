@@ -58,7 +58,8 @@ def refuse_excess(
     `unknowns`, the message also advises fewer of those."""
     need = held + solver_bytes(setup, sizes, ranks)
     if need > memory:
-        remedies = ["lower mesh.n or time.steps"]
+        stated = setup.mesh.n or setup.time.steps
+        remedies = ["lower mesh.n or time.steps" if stated else "set a small mesh.n or time.steps"]
         if "diagonalisation" not in allowed(setup.solver, work_of(setup, sizes, ranks)):
             remedies.append('use solver.operator = "matrix-free"')
         if unknowns:

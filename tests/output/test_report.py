@@ -1,9 +1,11 @@
 import dataclasses
+from xml.etree import ElementTree
 
 import matplotlib
 import numpy as np
 import pytest
 from PIL import Image
+from support.commands import PARCPM, execute
 from support.samples import forward, inversion
 
 from parcpm._output.outcome import with_error
@@ -18,7 +20,7 @@ def draw(tmp_path, monkeypatch):
     """Draw a result; return the picture's words and every text on the figure."""
     figures = []
     compose = panels.compose
-    monkeypatch.setattr(panels, "compose", lambda *a: figures.append(compose(*a)) or figures[-1])
+    monkeypatch.setattr(panels, "compose", lambda *a: figures.append(compose(*a)))
 
     def run(result):
         result.save(tmp_path)
@@ -92,6 +94,45 @@ def test_a_rough_field_is_not_drawn_beyond_its_values():
     assert fine.max() == pytest.approx(100)
 
 
+def test_the_figure_of_a_script_is_the_report_whatever_its_style(tmp_path):
+    from matplotlib import pyplot
+
+    result = inversion()
+    result.save(tmp_path)
+    with matplotlib.rc_context({"xtick.labelsize": 30, "figure.autolayout": True}):
+        figure = result.plot()
+        figure.savefig(tmp_path / "own.png", dpi=200)
+    assert pyplot.gcf() is figure
+    pyplot.close(figure)
+    with Image.open(tmp_path / "own.png") as own, Image.open(tmp_path / "report.png") as report:
+        np.testing.assert_array_equal(own, report)
+
+
+def test_the_report_is_saved_for_a_paper(tmp_path):
+    result = inversion(misfit=20, filmed=True)
+    result.summary["warnings"] = ["the sensor <a> & \x01 is off"]
+    result.save(tmp_path, plot=False)
+    for name in ("figures/fit.PDF", "fit.svg"):
+        execute(*PARCPM, "plot", ".", "-o", name, cwd=tmp_path)
+    pdf = (tmp_path / "figures/fit.PDF").read_bytes()
+    assert pdf.startswith(b"%PDF") and b"/Type3" not in pdf
+    description = ElementTree.parse(tmp_path / "fit.svg").find(".//{*}description").text
+    assert "the sensor <a> &   is off" in description
+    refused = execute(*PARCPM, "plot", ".", "-o", "result.h5", cwd=tmp_path, expect=(2,))
+    assert "should end in .png, .pdf or .svg" in refused.stderr
+    assert not (tmp_path / "report.png").exists()
+
+
+def test_a_result_prints_as_a_summary():
+    result = inversion(misfit=20)
+    lines = repr(result).splitlines()
+    assert str(result) == repr(result) and len(lines) < 15
+    assert "The error bars cannot be trusted." in lines
+    assert "power = 40.123 +/- 0.032" in lines
+    assert f"k22 from {result.k22.min():.4g} to {result.k22.max():.4g}" in lines
+    assert repr(forward()).startswith("Forward simulation\n7 x 5 nodes, 4 time steps.\ntemper")
+
+
 def test_a_picture_that_fails_does_not_cost_the_result(tmp_path, monkeypatch):
     monkeypatch.setattr(panels, "compose", lambda *_: 1 / 0)
     with pytest.warns(UserWarning, match="could not be drawn"):
@@ -106,6 +147,8 @@ def test_a_picture_that_fails_does_not_cost_the_result(tmp_path, monkeypatch):
         (-0.500012, 0.00034, "-0.50001 +/- 0.00034"),
         (6.1998, 0.00094, "6.19980 +/- 0.00094"),
         (612.3, 150.0, "610 +/- 150"),
+        (3e6, 3.1e5, "3.00e+06 +/- 3.1e+05"),
+        (0.519937, 7.5e-5, "0.519937 +/- 0.000075"),
         (2.0, np.inf, "2 (not determined)"),
     ],
 )

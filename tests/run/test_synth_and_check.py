@@ -11,7 +11,6 @@ from support.mpi import mpi_env
 from support.plates import self_comm, turning_plate
 
 import parcpm
-from parcpm._examples import DESCRIPTIONS
 
 
 def command(*words, code=0, **variables):
@@ -26,14 +25,13 @@ def command(*words, code=0, **variables):
     return job.stdout if code == 0 else job.stderr
 
 
-@pytest.mark.parametrize("name", [name for name in DESCRIPTIONS if name != "flaw"])
-def test_every_example_recovers_its_truth(tmp_path, name):
-    """`flaw` takes long, and is run on fewer cells with the sharp prior's own tests."""
-    command("example", name, "-o", tmp_path)
-    summary = parcpm.invert(parcpm.load(tmp_path / "case.toml")).summary
-    assert summary["succeeded"]
-    assert not summary["warnings"]
-    assert max(summary["errors"].values()) < (0.01 if name == "laser" else 0.05)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", parcpm.examples())
+def test_every_example_recovers_its_truth(name):
+    summary = parcpm.invert(parcpm.example(name)).summary
+    assert summary["succeeded"] and summary.get("trusted", True)
+    assert not summary["warnings"] + summary["notes"]
+    assert max(summary["errors"].values()) < (0.01 if summary["constants"] else 0.05)
 
 
 @pytest.fixture

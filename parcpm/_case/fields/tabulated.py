@@ -142,7 +142,7 @@ def _series(table: Table, options: schema.FieldFile, key: str, context: Context)
     column = _value_column(table, options, timing, key, label)
     t, values, _ = read_series(table, [column], options, label, context.time.end)
     if (
-        key.endswith((".value", ".ambient"))
+        key.endswith(".value")
         and (faults := fault_codes(values, known_only=True)).any()
     ):
         table.notes.append(

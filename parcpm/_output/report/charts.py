@@ -50,12 +50,21 @@ def series(experiment: Temperatures, prefix: str) -> Panel:
                 axes.plot(sensors.t[every], dots, "o", color=colour, ms=size, mew=0, alpha=0.6)
             mark = "_" if sensors.t.size == 1 else ""
             (line,) = axes.plot(sensors.t, sensors.model[:, sensor], color=colour, marker=mark)
-            entries.append((line, sensors.names[sensor]))
-        axes.set(xlabel="t", ylabel="temperature")
-        legend(axes, entries)
+            entries.append((line, _short_name(experiment, sensor)))
+        low, high = axes.get_ylim()
+        room = 0.1 * -(-len(entries) // 2) * (high - low)
+        axes.set(xlabel="t", ylabel="temperature", ylim=(low, high + room))
+        legend(axes, entries, loc="upper left", ncols=2, borderpad=0.1)
 
     title = "The model at sensors" if sensors.readings is None else "Readings (dots) and model"
     return Panel(prefix + title, draw)
+
+
+def _short_name(experiment: Temperatures, sensor: int) -> str:
+    """A sensor's name; for a pixel, just the numbers of its row and its column."""
+    assert experiment.sensors is not None
+    name = experiment.sensors.names[sensor]
+    return name.replace("row ", "").replace(" column", "") if experiment.filmed else name
 
 
 def signed_residuals(experiment: Temperatures, prefix: str) -> Panel:
@@ -73,9 +82,7 @@ def signed_residuals(experiment: Temperatures, prefix: str) -> Panel:
             axes.axhline(level, color=GREY, linewidth=0.4)
             style = ".-" if sensors.t.size < 40 else "-"
             axes.plot(sensors.t, level + residuals[:, sensor], style, color=colour, linewidth=0.5)
-        names = [
-            shorten(sensors.names[n].replace("row ", "").replace(" column", ""), 8) for n in chosen
-        ]
+        names = [shorten(_short_name(experiment, sensor), 8) for sensor in chosen]
         axes.set_yticks(levels, names, parse_math=False)
         axes.set_xlabel(f"t (the lines are {gap:g} apart)")
 

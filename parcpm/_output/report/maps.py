@@ -50,6 +50,7 @@ def with_sharp_edges(result: Contents) -> Contents:
         return result
     centres = [(edges[:-1] + edges[1:]) / 2 for edges in (cells.x, cells.y)]
     x, y = (np.linspace(e[:-1], e[1:] - 1e-9 * e[-1], 2).T.ravel() for e in (cells.x, cells.y))
+    x[-1], y[-1] = cells.x[-1], cells.y[-1]
     y, rows = (result.y, 1) if is_rod(result) else (y, 2)
 
     def doubled(name: str, values: Array) -> Array:

@@ -198,12 +198,9 @@ def _label_map(axes: Axes, width: float, height: float, shape: float) -> None:
     to_scale = abs(height / width / shape - 1) < 0.01
     axes.set_xlabel("x" if to_scale else "x (plate not to scale)")
     axes.set_ylabel("y")
-    axes.xaxis.set_major_locator(
-        MaxNLocator(min(max(int(width * 2.2), 1), 10), steps=[1, 2, 2.5, 5])
-    )
-    axes.yaxis.set_major_locator(
-        MaxNLocator(min(max(int(height * 2.2), 2), 6), steps=[1, 2, 2.5, 5])
-    )
+    axes.ticklabel_format(scilimits=(-5, 5))  # a factor above the axes would hit the caption
+    axes.xaxis.set_major_locator(MaxNLocator(min(max(int(width * 2.2), 1), 10), steps=[1, 2, 5]))
+    axes.yaxis.set_major_locator(MaxNLocator(min(max(int(height * 2.2), 2), 6), steps=[1, 2, 5]))
 
 
 def _colour_bar(axes: Axes, colours: Any) -> None:

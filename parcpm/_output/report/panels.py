@@ -24,7 +24,10 @@ def draw_report(result: Contents, figure: Figure) -> Figure:
     """Draw the report on an empty figure, which gets the page's size."""
     with _report_style():
         _draw(result, figure)
-        figure.draw_without_rendering()  # ticks are made when first drawn, in the style of then
+        # Ticks are counted and made when they are drawn, which the caller does in another style.
+        for axes in figure.axes:
+            axes.tick_params(labelsize=STYLE["xtick.labelsize"])
+        figure.draw_without_rendering()
     return figure
 
 
@@ -126,12 +129,13 @@ def _heading(result: Contents) -> tuple[str, list[tuple[str, str]]]:
     summary = result.summary
     facts = outcome.size_and_misfit(result)
     facts[0] = facts[0].replace(" x ", " \N{MULTIPLICATION SIGN} ")
-    facts += maps.uniform_values(result) + outcome.structure(summary) + outcome.errors(summary)
+    facts += maps.uniform_values(result)
     if len(result.experiments) > MOST_EXPERIMENTS:
         facts.append(f"{MOST_EXPERIMENTS} of {len(result.experiments)} experiments are shown.")
     sound = summary.get("succeeded", True) and summary.get("trusted", True)
     lines = [(text, INK if sound else ALARM) for text in outcome.verdict(summary)]
-    lines.append((" ".join(facts), INK))
+    findings = outcome.structure(summary) + outcome.errors(summary)
+    lines += [(" ".join(sentences), INK) for sentences in (facts, findings) if sentences]
     cautions = list(summary.get("warnings", ()))
     if len(cautions) > MOST_WARNINGS:
         cautions[MOST_WARNINGS - 1 :] = ["there are more in summary.json"]
