@@ -1,6 +1,7 @@
 # make demo    invert a built-in case on two ranks and draw the result
 # make test    run the tests
 # make lint    check style, types and the direction of imports
+# make docs    build the manual as a site, in build/docs
 # make setup   only set up; the others do that themselves when something is missing
 #
 # PYTHON=...   an interpreter that has petsc4py; by default one is looked for
@@ -20,14 +21,13 @@ IN_VENV = PATH="$$(cd "$(VENV)" && pwd)/bin:$$PATH"
 # NumPy's types change with each release, so mypy reads those of one, which is never imported.
 STUBS = $(VENV)/share/parcpm/stubs
 
-.PHONY: demo test lint setup clean
+.PHONY: demo test lint docs setup clean
 .NOTPARALLEL:
 
 demo: setup
-	"$(VENV)/bin/parcpm" example turning -o "$(DEMO)/case"
-	@echo 'mpirun -n 2 parcpm invert $(DEMO)/case/case.toml --set inverse.method=bayes -o $(DEMO)'
-	@$(IN_VENV) $(MPIRUN) -n 2 "$(VENV)/bin/parcpm" invert "$(DEMO)/case/case.toml" \
-		--set inverse.method=bayes -o "$(DEMO)"
+	"$(VENV)/bin/parcpm" example nematic -o "$(DEMO)/nematic"
+	@echo 'mpirun -n 2 parcpm invert $(DEMO)/nematic/case.toml -o $(DEMO)'
+	@$(IN_VENV) $(MPIRUN) -n 2 "$(VENV)/bin/parcpm" invert "$(DEMO)/nematic/case.toml" -o "$(DEMO)"
 	@echo "The picture is $$(cd "$(DEMO)" && pwd)/report.png"
 
 test: setup
@@ -41,6 +41,11 @@ lint:
 	@[ -d "$(STUBS)/numpy" ] || "$(VENV)/bin/python" -m pip install --quiet --no-deps --no-compile \
 		--only-binary :all: --python-version 3.11 --target "$(STUBS)" numpy==1.24.2
 	MYPYPATH="$(STUBS)" "$(VENV)/bin/python" -m mypy
+
+docs:
+	@PYTHON="$(PYTHON)" scripts/setup.sh "$(VENV)" dev
+	"$(VENV)/bin/python" -m sphinx --quiet --fresh-env --fail-on-warning --conf-dir docs . build/docs
+	@echo "The manual is $$PWD/build/docs/index.html"
 
 setup:
 	@PYTHON="$(PYTHON)" scripts/setup.sh "$(VENV)" test

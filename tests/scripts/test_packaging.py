@@ -10,6 +10,7 @@ import pytest
 from support.commands import ROOT, execute, summary_of, write_program
 from support.mpi import mpi_env, mpirun
 
+from parcpm._examples import DESCRIPTIONS
 from parcpm._parallel.bindings import locate_bindings
 
 pytestmark = pytest.mark.packaging
@@ -59,6 +60,17 @@ def assert_runs(environment, home, cwd):
     assert (cwd / "out/report.png").exists()
 
 
+def assert_every_example_runs(program, cwd):
+    listing = execute(program, "example", cwd=cwd, env=NO_VARIABLES).stdout
+    names = [line.split()[0] for line in listing.splitlines()]
+    assert names == list(DESCRIPTIONS)
+    for name in names:
+        for command in (("example", name), ("invert", f"{name}/case.toml", "-o", f"{name}/out")):
+            execute(program, *command, cwd=cwd, env=NO_VARIABLES)
+        assert max(summary_of(cwd / name / "out")["errors"].values()) < 0.05
+        assert (cwd / name / "out/report.png").exists()
+
+
 @pytest.mark.parametrize("source", ["*.whl", "*.tar.gz", "git"])
 def test_pip_installs_a_working_package(source, dist, tmp_path):
     environment = tmp_path / "environment"
@@ -66,6 +78,11 @@ def test_pip_installs_a_working_package(source, dist, tmp_path):
     wanted = f"git+{ROOT.as_uri()}" if source == "git" else next(dist.glob(source))
     execute(environment / "bin/pip", "install", wanted, cwd=tmp_path, env=NO_VARIABLES)
     assert_runs(environment, environment, tmp_path)
+    (site,) = environment.glob("lib/*/site-packages")
+    assert (site / "parcpm/py.typed").exists()
+    assert list(site.glob("parcpm-*.dist-info/licenses/LICENSE"))
+    if source != "*.tar.gz":  # the wheel was built from it
+        assert_every_example_runs(environment / "bin/parcpm", tmp_path)
 
 
 def test_make_uses_a_petsc_on_the_path_and_rebuilds_changed_kernels(dist, tmp_path):

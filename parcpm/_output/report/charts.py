@@ -57,7 +57,7 @@ def series(experiment: Temperatures, prefix: str) -> Panel:
         legend(axes, entries, loc="upper left", ncols=2, borderpad=0.1)
 
     title = "The model at sensors" if sensors.readings is None else "Readings (dots) and model"
-    return Panel(prefix + title, draw)
+    return Panel(prefix + ("Pixels (row, column) and model" if experiment.filmed else title), draw)
 
 
 def _short_name(experiment: Temperatures, sensor: int) -> str:
