@@ -1,4 +1,4 @@
-"""What a command that runs under MPI has in hand."""
+"""The arguments, the ranks and the log of a command that runs under MPI."""
 
 import argparse
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ class Invocation:
     stopper: Stopper
 
     def read_case(self, readings: Need, settings: Sequence[str] | None = None) -> Setup:
-        """With these `--set` values, by default those of the command line."""
+        """Read the case with these `--set` values, by default those of the command line."""
         settings = self.args.overrides if settings is None else settings
 
         def read() -> Setup:

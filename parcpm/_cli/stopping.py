@@ -1,4 +1,4 @@
-"""Signals and the time limit, turned into a wish that the solvers ask about at every step."""
+"""Signals and the time limit, turned into a request to stop that the solvers poll at each step."""
 
 import atexit
 import contextlib
@@ -10,7 +10,7 @@ from parcpm._errors import Interrupted
 
 SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT, signal.SIGALRM)
 LAST_SECONDS = 30
-"""For PETSc and MPI to end in. If one rank fails there, the others would wait for ever."""
+"""The time that PETSc and MPI get to shut down. If a rank fails then, the rest would wait on."""
 
 
 class Stopper:

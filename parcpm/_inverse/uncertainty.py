@@ -63,8 +63,8 @@ class Uncertainty:
         with np.errstate(invalid="ignore", divide="ignore"):
             deviations = np.sqrt(np.diagonal(covariance))
             linked = np.abs(covariance / deviations / deviations[:, None]) > CONFUSED
-        groups = np.arange(len(names))
+        labels = np.arange(len(names))
         for first, second in np.argwhere(linked):
-            groups[groups == groups[second]] = groups[first]
-        members = ([n for n, own in zip(names, groups, strict=True) if own == g] for g in set(groups))
-        return [each for each in members if len(each) > 1]
+            labels[labels == labels[second]] = labels[first]
+        groups = (np.flatnonzero(labels == label) for label in np.unique(labels))
+        return [[names[number] for number in group] for group in groups if len(group) > 1]

@@ -29,11 +29,11 @@ class Residuals:
     by_place: Array
     """[sensor], or [row, column] of the picture; NaN where nothing was read."""
     x: Array
-    """Of each sensor, or of each column of the picture."""
+    """The x of each sensor, or of each column of the picture."""
     y: Array
-    """Of each sensor, or of each row of the picture."""
+    """The y of each sensor, or of each row of the picture."""
     noise: Array
-    """Of shape (), or [sensor]."""
+    """The standard deviation of a reading: one number, or one for each sensor."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -62,7 +62,7 @@ class Angle:
     t: Array
     value: Array
     determined: Array
-    """True at the times where the readings have a hold on the angle."""
+    """True at the times where the readings determine the angle."""
     std: Array | None = None
     truth: Array | None = None
 
@@ -105,7 +105,7 @@ class Contents:
     k11_std: Array | None = None
     k22_std: Array | None = None
     k11_support: Array | None = None
-    """From 0, where only the prior speaks, to 1, where the readings determine k11."""
+    """From 0, where k11 rests on the prior alone, to 1, where the readings determine it."""
     k22_support: Array | None = None
     k11_truth: Array | None = None
     k22_truth: Array | None = None

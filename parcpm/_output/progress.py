@@ -11,7 +11,7 @@ from typing import Any, Protocol
 from parcpm._parallel.watch import Watch
 
 QUIET_SECONDS = 15.0
-"""A log that has been silent for so long gets a line on the task in hand."""
+"""A log that has been silent for so long gets a line on the current task."""
 
 _COLUMNS = {
     "iteration": ("iteration", ".0f"),
@@ -91,9 +91,10 @@ class Bar(Lines):
         from tqdm import tqdm
 
         super().__init__(stopper)
-        tqdm.monitor_interval = 0
-        tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a kill would leak
-        self._tqdm = tqdm
+        # A subclass, so that a script's own bars keep their settings.
+        kind: Any = type("Plain", (tqdm,), {"monitor_interval": 0})
+        kind.set_lock(threading.RLock())  # its own is a semaphore, which a kill would leak
+        self._tqdm = kind
         self._bar: Any = None
 
     def _show(self, task: str, done: int, total: int) -> None:

@@ -19,7 +19,7 @@ from parcpm._output.summary import to_json
 from parcpm._parallel.streaming import is_shared, streamed
 
 FORMAT = 1
-"""Of result.h5 and summary.json. It rises when a name is removed or changes its meaning."""
+"""The version of result.h5 and summary.json. It rises if a name goes or changes its meaning."""
 RESULT = "result.h5"
 VIEWS = "views"
 

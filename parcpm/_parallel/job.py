@@ -50,7 +50,7 @@ class Job:
 
     @cached_property
     def sharers(self) -> int:
-        """Collective."""
+        """The number of ranks among which a shared array's bytes are divided. Collective."""
         return sharers(self.comm)
 
     @contextmanager
@@ -70,7 +70,7 @@ class Job:
 
     @contextmanager
     def verifying(self) -> Iterator[None]:
-        """For runs that only measure the error of another. Their choices and counts are dropped."""
+        """A block of runs that only measure another's error; their choices and counts go."""
         before, counts = self._aside, self.counts.copy()
         with self.phase("verify"):
             self._aside = True
@@ -85,7 +85,7 @@ class Job:
         self._meet(busy=True)
 
     def _meet(self, busy: bool) -> bool:
-        """Whether any rank is busy."""
+        """Agree among the ranks on whether to stop, and return whether any of them is busy."""
         reason = self.watch.stop_requested()
         if self.comm.size > 1:
             self._flags[:] = reason is not None, busy

@@ -16,7 +16,7 @@ _VARIABLES = (
 _WITHOUT_SIZE = (("PMI_ID", "MPI_LOCALNRANKS"), ("PALS_RANKID", "PALS_LOCAL_SIZE"))
 """The rank, and the processes on its node: all that Hydra with -pmi-port, or Cray's PALS, tells."""
 _SLURM_SPECIAL_STEPS = 0xFFFFFFF0
-"""From here up, a step's id means the batch script itself or the shell of salloc."""
+"""The least id of a SLURM step that is the batch script itself, or the shell of salloc."""
 
 
 def place() -> tuple[int, int]:

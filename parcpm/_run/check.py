@@ -34,10 +34,10 @@ from parcpm._solve.plate import Plate
 from parcpm._types import Comm
 
 AFFORDABLE_ITERATION = 3.0
-"""Seconds by the cost model, up to which the accuracy is measured after a fit."""
+"""The predicted seconds of an iteration, up to which the accuracy is measured after a trial fit."""
 USUAL_ITERATIONS = 4
 SIMULATIONS_TO_VERIFY = 5
-"""What the finer mesh, the finer steps and their adjoint sweep cost."""
+"""The cost, in simulations, of the finer mesh, the finer steps and their adjoint sweep."""
 
 
 def run_check(setup: Setup, comm: Comm, watch: Watch) -> str:
@@ -73,7 +73,7 @@ class _Cost:
     lines: list[str]
     damping: list[str]
     iteration: float = 0.0
-    """Seconds on the cost model's machine, summed over the ranks."""
+    """An iteration's seconds on the cost model's machine, summed over the ranks."""
 
 
 def _cost(setup: Setup, job: Job, inverting: bool, where: Discretisation | None = None) -> _Cost:
@@ -128,7 +128,7 @@ def _experiment(experiment: Experiment) -> str:
 
 
 def _slowness(comm: Comm) -> float:
-    """Of this machine against the cost model's, from a matrix product."""
+    """How many times slower this machine is than the cost model's, in a matrix product."""
     matrix, best = np.ones((300, 300)), np.inf
     for _ in range(5):
         started = time.perf_counter()
@@ -145,7 +145,7 @@ def _duration(seconds: float) -> str:
 
 
 def _side_by_side(groups: Groups, seconds: list[float], job: Job) -> float:
-    """From those of each experiment."""
+    """The seconds of the slowest team of ranks, given those of each experiment."""
     teams = job.comm.size // groups.team.size
     return max(sum(seconds[team::teams]) for team in range(teams))
 

@@ -37,7 +37,7 @@ from parcpm._types import Array, Comm, Stages
 
 State = Mapping[str, Array]
 CHECKPOINT_SECONDS = 2.0
-"""Between checkpoints at least; more where writing would take over a hundredth of the time."""
+"""The least time between checkpoints. It grows if writing would take over 1% of the run."""
 
 
 def run_forward(

@@ -46,8 +46,8 @@ from parcpm._solve.trajectory import stride
 from parcpm._types import Comm
 
 SOLVER_TOLERANCE = {False: 1e-12, True: 1e-8}
-"""Of the iterative solves, by whether anything is chosen. The answer on a stated discretisation
-does not feel it at the level of 1e-7; a chosen one has larger errors of its own."""
+"""The iterative solves' tolerance, by whether the run chooses its mesh or steps. With stated ones
+it moves the answer by less than 1e-7; chosen ones have larger errors of their own."""
 _SPOILS_A_FIELD = 0.5
 """The discretisation's error over the noise, above which `lm` starts a field afresh."""
 _SAFE_STRIDE = 0.2
@@ -57,7 +57,7 @@ _TO_START_AGAIN = 6
 
 
 def settings_of(setup: Setup) -> Inverse:
-    """Refuses a case that cannot be inverted."""
+    """The case's [inverse] table. Refuses a case that cannot be inverted."""
     if setup.inverse is None:
         raise InputError(
             f"{setup.origin}: there is no [inverse] table. Add one that names the unknowns"
@@ -80,7 +80,7 @@ def budget_of(setup: Setup, job: Job) -> Callable[[Discretisation], Plan]:
 def open_problem(
     setup: Setup, job: Job, where: Discretisation | None = None, weighting: Weighting | None = None
 ) -> Iterator[tuple[Problem, Parameters]]:
-    """On the given discretisation, or else on the first."""
+    """The problem and its parameters, on the given discretisation or else on the first choice."""
     inverse, budget = settings_of(setup), budget_of(setup, job)
     check_integrators(inverting=True)
     where = where or Refinement.start(setup, budget, inverting=True).discretisation
@@ -176,7 +176,7 @@ class Inversion:
                 del last
 
     def _method(self, parameters: Parameters) -> tuple[Method, Parameters]:
-        """With the parameters that it starts from."""
+        """The case's method, and the parameters that it starts from."""
         settings, layout = self._settings, parameters.layout
         if settings.method == "published":
             return published_method(settings, parameters), parameters
@@ -223,7 +223,7 @@ class Inversion:
         return Start.after(last)
 
     def _refine_for_first_guess(self) -> None:
-        """A field would take up the error of a coarse mesh, and its iterations are dear."""
+        """Refine before fitting: a field would absorb a coarse mesh's error, at a high cost."""
         setup, job = self._setup, self._job
 
         def run(now: Refinement) -> Simulation:
@@ -236,7 +236,7 @@ class Inversion:
         )
 
     def _first(self, problem: Problem, parameters: Parameters, start: Start | None) -> Iterate:
-        """From the checkpoint, from the last round's answer, or from the first guess."""
+        """A round's first iterate: the checkpoint's, the last answer, or the first guess."""
         if self._state:
             (iterate, self._history), self._state = resumed(problem, parameters, self._state), None
             for row in self._history:

@@ -223,14 +223,15 @@ def _sensor_keys(
 
     Sensors whose places are formulas stay as they were `given`.
     """
+    rod, sensors = setup.mesh.shape == "rod", given
     if folder is None:
-        return {"sensors": given, "readings": (t, values)}
-    keys = {"sensors": f"sensors{suffix}.csv", "readings": f"readings{suffix}.csv"}
-    write_readings(folder / keys["readings"], layout.names, t, values)
-    if layout.formulas:
-        return keys | {"sensors": given}
-    write_sensors(folder / keys["sensors"], layout, setup.mesh.shape == "rod")
-    return keys
+        places = np.column_stack([layout.x] if rod else [layout.x, layout.y]).tolist()
+        sensors = given if layout.formulas else dict(zip(layout.names, places, strict=True))
+        return {"sensors": sensors, "readings": (t, values)}
+    if not layout.formulas:
+        write_sensors(folder / (sensors := f"sensors{suffix}.csv"), layout, rod)
+    write_readings(folder / (readings := f"readings{suffix}.csv"), layout.names, t, values)
+    return {"sensors": sensors, "readings": readings}
 
 
 def _film_keys(

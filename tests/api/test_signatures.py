@@ -27,6 +27,11 @@ def test_the_docstring_has_each_parameter_and_the_value(function):
     assert ("\nReturns\n" in text) == (signature.return_annotation is not None)
 
 
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^\.\. auto\w+:: (\w+)", (ROOT / "docs/api.rst").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(parcpm.__all__)
+
+
 @pytest.mark.slow
 def test_a_type_checker_finds_a_users_mistakes(tmp_path):
     (tmp_path / "script.py").write_text(

@@ -14,7 +14,7 @@ from parcpm._spectral.chebyshev import Chebyshev
 from parcpm._types import Array, Scalars
 
 Weights = Callable[[Array, Array], Array]
-"""From nodes and points to the matrix [point, node] that interpolates between them."""
+"""A function of nodes and points that gives the interpolation matrix [point, node]."""
 SHARP_TURN = 0.05
 """How far the next row of a table must leave the line of the last two, relative to the table's
 range, for the row between them to count as a switch or an edge."""

@@ -141,10 +141,7 @@ def _series(table: Table, options: schema.FieldFile, key: str, context: Context)
         timing = find_timing(table, [], options, label).columns
     column = _value_column(table, options, timing, key, label)
     t, values, _ = read_series(table, [column], options, label, context.time.end)
-    if (
-        key.endswith(".value")
-        and (faults := fault_codes(values, known_only=True)).any()
-    ):
+    if key.endswith(".value") and (faults := fault_codes(values, known_only=True)).any():
         table.notes.append(
             f"{table.path}: {counted(int(faults.sum()), 'value')} such as {values[faults][0]:g} "
             "left out as a logger's code for a fault"

@@ -58,7 +58,7 @@ class Panel:
     """Fills the axes. What a map returns, unless None, gets a colour bar."""
     is_map: bool = False
     height: float = CHART_HEIGHT
-    """Of a chart; that of a map follows from the plate."""
+    """The height of a chart. That of a map follows from the plate's shape."""
     shrinks: bool = True
 
 

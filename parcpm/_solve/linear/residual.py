@@ -19,7 +19,7 @@ from parcpm._types import Array
 ACCEPTED = 1e-5
 """The largest accepted error, relative to the change that a solve makes."""
 OVER_TOLERANCE, LOOSEST = 20, 2e-3
-"""With -ksp_rtol, so many times that tolerance is accepted, up to this limit."""
+"""The accepted error under -ksp_rtol: a multiple of that tolerance, and its upper limit."""
 _NEGLIGIBLE = 1e-12
 """An error relative to the solution itself that is always accepted."""
 _SOLVER_OPTIONS = ("snes_", "ksp_", "pc_", "redundant_", "sub_", "elements_")
