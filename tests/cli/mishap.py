@@ -10,8 +10,9 @@ import os
 import signal
 import sys
 
-from parcpm._cli import progress, stopping
+from parcpm._cli import stopping
 from parcpm._cli.main import main
+from parcpm._output import progress
 from parcpm._parallel import launcher
 
 what, rank, iterates, steps, *command = sys.argv[1:]

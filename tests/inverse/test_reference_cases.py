@@ -81,6 +81,7 @@ def test_milling_field(shared):
     assert not result.summary["succeeded"]
 
 
+@pytest.mark.slow
 def test_milling_constants(shared):
     summary = invert(shared / "cases/milling/constants.toml").summary
     assert summary["residual"] < 0.80
