@@ -91,10 +91,11 @@ def _example(call: Invocation) -> int:
 
 def _example_chosen(args: argparse.Namespace) -> bool:
     """List the examples if none is named, and refuse a name that is unknown, without MPI."""
-    from parcpm._examples import DESCRIPTIONS, example_text
+    from parcpm._examples import DESCRIPTIONS, refuse_unknown
 
     if args.name is not None:
-        return bool(example_text(args.name))
+        refuse_unknown(args.name)
+        return True
     if args.output is not None:
         raise InputError(f"-o needs the NAME of an example. Choose from: {', '.join(DESCRIPTIONS)}")
     if launcher.is_first():

@@ -37,8 +37,7 @@ _LATTICES = {
 """For the examples on the unit square: the x, and the y, of a square lattice of sensors."""
 
 
-def example_text(name: str) -> str:
-    """The case file. Refuses a name that is unknown."""
+def refuse_unknown(name: str) -> None:
     if name not in list(DESCRIPTIONS):
         near = "".join(
             f" (is it {n}?)" for n in difflib.get_close_matches(str(name), DESCRIPTIONS, 1)
@@ -46,11 +45,15 @@ def example_text(name: str) -> str:
         raise InputError(
             f"there is no example {name!r}{near}. Choose from: {', '.join(DESCRIPTIONS)}"
         )
+
+
+def _text(name: str) -> str:
+    refuse_unknown(name)
     return files(__name__).joinpath(f"{name}.toml").read_text("utf-8")
 
 
 def example_tables(name: str) -> dict[str, Any]:
-    tables = tomllib.loads(example_text(name))
+    tables = tomllib.loads(_text(name))
     if line := _LATTICES.get(name):
         listed = tables["experiment"]
         for experiment in listed if isinstance(listed, list) else [listed]:
@@ -60,5 +63,5 @@ def example_tables(name: str) -> dict[str, Any]:
 
 def example_preface(name: str) -> str:
     """The comment at the top of the case file."""
-    lines = example_text(name).splitlines(keepends=True)
+    lines = _text(name).splitlines(keepends=True)
     return "".join(takewhile(lambda line: line.startswith("#"), lines))

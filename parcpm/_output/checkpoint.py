@@ -27,6 +27,7 @@ PREVIOUS = "checkpoint-previous.npz"
 DAMAGED = "checkpoint.damaged"
 NAMES = (LATEST, PREVIOUS, DAMAGED)
 _SAMPLES = 101
+"""The points along each of t, x and y at which a Python function is compared on resuming."""
 _AFRESH = "leave out --resume to start afresh"
 
 

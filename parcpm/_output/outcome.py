@@ -11,6 +11,7 @@ from parcpm._types import Array
 
 UNTRUSTED = "The error bars cannot be trusted."
 MOST_SENSORS = 16
+MOST_NOTES = 6
 _STRUCTURES = {
     "variation": ("a varying field", "a change of {} from side to side"),
     "anisotropy": ("anisotropy", "a difference of {} between k11 and k22"),
@@ -38,7 +39,7 @@ def size_and_misfit(result: Contents) -> list[str]:
 
 
 def overview(result: Contents) -> list[str]:
-    """What a result prints as: the verdict, the unknowns' values or ranges, and the warnings."""
+    """What a result prints as: the verdict, the unknowns' values or ranges, notes and warnings."""
     summary = result.summary
     lines = [title(summary), " ".join(size_and_misfit(result)), *verdict(summary)]
     for name in summary.get("unknowns", ()):
@@ -49,6 +50,10 @@ def overview(result: Contents) -> list[str]:
     if "stop" not in summary:
         lines += [f"temperature of {name} {_range(e.u)}" for name, e in result.experiments.items()]
     lines += [*_constants(summary), *structure(summary), *errors(summary)]
+    notes = list(summary.get("notes", ()))
+    if len(notes) > MOST_NOTES:
+        notes[MOST_NOTES - 1 :] = ['there are more in summary["notes"]']
+    lines += [f"Note: {text}" for text in notes]
     return lines + [f"Warning: {text}" for text in summary.get("warnings", ())]
 
 

@@ -125,8 +125,10 @@ def test_the_report_is_saved_for_a_paper(tmp_path):
 
 def test_a_result_prints_as_a_summary():
     result = inversion(misfit=20)
+    result.summary.update(notes=[f"row {n} is left out" for n in range(99)], warnings=["too cold"])
     lines = repr(result).splitlines()
-    assert str(result) == repr(result) and len(lines) < 15
+    assert str(result) == repr(result) and len(lines) < 20
+    assert {"Note: row 0 is left out", "Warning: too cold"} <= set(lines)
     assert "The error bars cannot be trusted." in lines
     assert "power = 40.123 +/- 0.032" in lines
     assert f"k22 from {result.k22.min():.4g} to {result.k22.max():.4g}" in lines
