@@ -196,6 +196,7 @@ def test_a_run_resumes_on_other_ranks_before_and_after_its_cells_are_split(launc
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_a_plate_gives_the_same_cells_on_any_number_of_ranks(launch, tmp_path):
     run(launch, 1, "example", "flaw", "-o", tmp_path)
     changes = {"inverse.cells": 10, "solver.sensitivities": "coarse", "inverse.tau": 3}
