@@ -108,6 +108,11 @@ class Material:
     theta: Field
     capacity: Field
 
+    @property
+    def steady(self) -> bool:
+        """Whether the conductivity tensor is the same at all times."""
+        return "t" not in self.k11.names | self.k22.names | self.theta.names
+
 
 @dataclass(frozen=True)
 class Side:
@@ -187,6 +192,11 @@ class Experiment:
     """When `synth` should take readings, from `times` or from the frames' count and rate."""
     uncertain: Mapping[str, Array] = field(default_factory=dict)
     """The deviations of the instrument's errors, by kind; each in the shape of `noise`."""
+
+    @property
+    def steady_h(self) -> bool:
+        """Whether every heat transfer coefficient is the same at all times."""
+        return not any("t" in h.names for h in (self.loss_h, *(side.h for side in self.sides)))
 
     def fields(self) -> Iterator[tuple[Field, int]]:
         """Each field of the experiment, with the index of its side, or -1 if it is on the plate."""

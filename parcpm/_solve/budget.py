@@ -16,9 +16,9 @@ class TooLarge(InputError):
 
 
 def work_of(setup: Setup, sizes: Discretisation, ranks: int, fields: int | None = None) -> Work:
-    material, unknowns = setup.material, setup.inverse.unknowns if setup.inverse else ()
-    turns = "t" in material.k11.names | material.k22.names | material.theta.names
-    matrices = sizes.stages if turns or "theta" in unknowns else len(sizes.t.counts)
+    unknowns = setup.inverse.unknowns if setup.inverse else ()
+    steady = setup.material.steady and all(each.steady_h for each in setup.experiments)
+    matrices = len(sizes.t.counts) if steady and "theta" not in unknowns else sizes.stages
     degrees = sizes.x.counts, sizes.y.counts
     return Work(sizes.shape, sizes.stages, matrices, ranks, fields, degrees=degrees)
 

@@ -54,9 +54,8 @@ class Model:
             if side.kind == "robin"
         }
         """h and the outside temperature, on the faces (-1) and on each Robin side."""
-        self._steady_h = not any("t" in h.names for h, _ in self.exchanges.values())
-        in_tensor = material.k11, material.k22, material.theta
-        self.steady = self._steady_h and not any("t" in field.names for field in in_tensor)
+        self._steady_h = experiment.steady_h
+        self.steady = self._steady_h and material.steady
         """Whether M is the same at all times."""
         in_b = [field for pair in self.exchanges.values() for field in pair]
         in_b += [side.value for side in experiment.sides if side.kind == "dirichlet"]

@@ -171,6 +171,25 @@ def test_larger_cases_and_more_experiments_are_advised_more_ranks():
     assert advised(20, 4) == 4
 
 
+@pytest.mark.parametrize(
+    ("changes", "matrices"),
+    [
+        ({}, 1),
+        ({"material.theta": "t"}, 16),
+        ({"experiment.left.h": "2 + t"}, 16),
+        ({"experiment.loss": {"h": "1 + t", "value": 0}}, 16),
+    ],
+)
+def test_the_forecast_counts_a_matrix_for_each_step_if_m_depends_on_time(changes, matrices):
+    self_comm()
+    from parcpm._solve.budget import work_of
+    from parcpm._solve.mesh.first import first_discretisation
+
+    steady = {"material.theta": 0.2, "time.startup": 0}
+    setup = parcpm.Case(**turning_plate()).replace(steady | changes)._setup
+    assert work_of(setup, first_discretisation(setup, {}), 1).matrices == matrices
+
+
 def test_importing_starts_neither_mpi_nor_petsc():
     code = "import sys, parcpm; parcpm.Case, parcpm.invert, parcpm.open_result; print(*sys.modules)"
     modules = subprocess.run(
