@@ -14,7 +14,7 @@ SMALL, BEARABLE, NEGLIGIBLE = 0.25, 0.6, 7e-4
 a standard error, or 0.1%."""
 WITHOUT_BARS = 0.01
 """The largest accepted shift of a field that has no error bars."""
-ERROR_TO_NOISE = 0.2
+ERROR_TO_RESIDUAL = 0.2
 """The largest accepted ratio of the mesh's or the steps' error at the readings to the residual."""
 
 
@@ -55,7 +55,7 @@ class Shift:
 
     def excess(self, fit: Fit, uncertainty: Uncertainty | None) -> float:
         """The largest ratio of the shift, or of the error at the readings, to its limit."""
-        worst, sizes = self.error / (ERROR_TO_NOISE * max(1.0, fit.misfit)), self.sizes(fit)
+        worst, sizes = self.error / (ERROR_TO_RESIDUAL * max(1.0, fit.misfit)), self.sizes(fit)
         points = fit.point[fit.parameters.layout.constants]
         pairs = zip(fit.parameters.constants, points, strict=True)
         scales = {c.name: abs(c.value(p) / c.slope(p)) or 1e-300 for c, p in pairs}

@@ -19,7 +19,7 @@ from parcpm._parallel.network import FLOPS
 from parcpm._parallel.ranks import Groups
 from parcpm._parallel.watch import Watch
 from parcpm._run.assessment import accuracy_lines, by_fit, by_noise, with_readings
-from parcpm._run.forecast import SWEEPS_BESIDE_COARSE, WORTHWHILE, Forecast, usable_ranks
+from parcpm._run.forecast import LEAST_EFFICIENCY, SWEEPS_BESIDE_COARSE, Forecast, usable_ranks
 from parcpm._run.invert import open_problem
 from parcpm._run.preview import preview
 from parcpm._run.record import option_warnings
@@ -155,8 +155,8 @@ def _ranks(seconds: Callable[[int], float]) -> str:
     if ranks == 1:
         return "ranks: 1 is enough; more would mostly wait"
     return (
-        f"ranks: up to {ranks:,} keep an efficiency of {WORTHWHILE:.0%}, and are predicted to be "
-        f"{gain:,.{int(gain < 10)}f} times faster than one"
+        f"ranks: up to {ranks:,} keep an efficiency of {LEAST_EFFICIENCY:.0%}, and are predicted "
+        f"to be {gain:,.{int(gain < 10)}f} times faster than one"
     )
 
 

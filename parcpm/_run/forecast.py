@@ -15,7 +15,7 @@ from parcpm._solve.division import for_forward, for_sweeps
 from parcpm._solve.linear.costs import TYPICAL_ITERATIONS, Work
 from parcpm._solve.mesh.discretisation import Discretisation
 
-WORTHWHILE, MOST_RANKS = 0.7, 4096
+LEAST_EFFICIENCY, MOST_RANKS = 0.7, 4096
 """The least parallel efficiency at which a number of ranks is advised, and the most ranks."""
 SWEEPS_BESIDE_COARSE = 2
 """Sweeps through the fine steps in an iteration: the gradient, and on average half a check."""
@@ -26,7 +26,7 @@ _FACTORISATIONS = 10
 def usable_ranks(seconds: Callable[[int], float]) -> tuple[int, float]:
     """The largest worthwhile number of ranks, a power of two, and its speed-up over one rank."""
     gains = {2**n: seconds(1) / seconds(2**n) for n in range(MOST_RANKS.bit_length())}
-    return max((ranks, gain) for ranks, gain in gains.items() if gain >= WORTHWHILE * ranks)
+    return max((ranks, gain) for ranks, gain in gains.items() if gain >= LEAST_EFFICIENCY * ranks)
 
 
 def published(sizes: Discretisation, ranks: int) -> Traffic:

@@ -11,7 +11,7 @@ from parcpm._case.setup import Pixels, Sensors, Setup
 from parcpm._errors import SolverError
 from parcpm._inverse.shifts import root_mean_square
 from parcpm._parallel.job import Job
-from parcpm._run.refinement import Budget, Refinement, causes_in_space, chosen_parts
+from parcpm._run.refinement import MemoryCheck, Refinement, causes_in_space, chosen_parts
 from parcpm._run.simulation import Simulation, reading_times, reference
 from parcpm._solve.budget import Storage, TooLarge, forward_bytes
 from parcpm._solve.mesh.discretisation import Discretisation, Partition
@@ -51,7 +51,7 @@ class _Sample:
         return probe(u) * self.weights
 
 
-def simulation_budget(setup: Setup, job: Job, ranks: int = 1) -> Budget:
+def simulation_budget(setup: Setup, job: Job, ranks: int = 1) -> MemoryCheck:
     """The memory check of a simulation. A chosen mesh or step leaves room for a coarser run."""
     spare, storage = 0.8 * bool(chosen_parts(setup)), Storage(job.sharers)
     return lambda where: forward_bytes(
@@ -84,7 +84,7 @@ class Gauge(ABC):
         return float(self._profile(simulation, where, part)[1].max())
 
     def settle(
-        self, refinement: Refinement, run: Callable[[Refinement], Simulation], budget: Budget
+        self, refinement: Refinement, run: Callable[[Refinement], Simulation], budget: MemoryCheck
     ) -> tuple[Refinement, Simulation]:
         """Refine the mesh, and then the steps. Gives the last round and its run."""
         simulation = run(refinement)

@@ -20,7 +20,7 @@ from parcpm._inverse.methods.sharp import needs_of, sharp_method
 from parcpm._inverse.parameters import Parameters
 from parcpm._inverse.plan import Machine, Plan, plan_inversion
 from parcpm._inverse.problem import Problem, Weighting
-from parcpm._inverse.shifts import ERROR_TO_NOISE
+from parcpm._inverse.shifts import ERROR_TO_RESIDUAL
 from parcpm._output.checkpoint import Checkpoints
 from parcpm._output.contents import Snapshot
 from parcpm._output.result import Result
@@ -230,7 +230,7 @@ class Inversion:
             with job.verifying():
                 return simulate(setup, now.discretisation, job)
 
-        gauge = NoiseGauge(setup, job, ERROR_TO_NOISE / 2)
+        gauge = NoiseGauge(setup, job, ERROR_TO_RESIDUAL / 2)
         self._refinement = Refinement(
             gauge.settle(self._refinement, run, self._budget)[0].discretisation
         )

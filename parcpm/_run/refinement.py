@@ -27,7 +27,7 @@ MOST_NODES, MOST_VALUES = 100_000, 50_000_000
 """The most nodes of a chosen mesh, and the most nodes times steps."""
 _LEANING = 5.0
 """The ratio of the third derivatives at a panel's ends, from which one end counts as rough."""
-Budget = Callable[[Discretisation], object]
+MemoryCheck = Callable[[Discretisation], object]
 """Raises `TooLarge` for a discretisation that does not fit in memory."""
 
 
@@ -64,7 +64,7 @@ class Refinement:
     @staticmethod
     def start(
         setup: Setup,
-        budget: Budget,
+        budget: MemoryCheck,
         state: Mapping[str, Array] | None = None,
         inverting: bool = False,
     ) -> "Refinement":
@@ -93,7 +93,7 @@ class Refinement:
         setup: Setup,
         excess: Mapping[str, float],
         causes: Causes,
-        budget: Budget,
+        budget: MemoryCheck,
     ) -> "Refinement":
         """The next round, given how many times too large each part's error is. It has the same
         discretisation if none is to follow."""
@@ -163,7 +163,7 @@ class Refinement:
         ]
 
 
-def cut_to_fit(setup: Setup, given: Discretisation, budget: Budget) -> Discretisation:
+def cut_to_fit(setup: Setup, given: Discretisation, budget: MemoryCheck) -> Discretisation:
     """The discretisation, with its chosen degrees and steps lowered until it fits in memory."""
     failure = None
     while True:

@@ -29,7 +29,7 @@ from parcpm._solve.integrators import check_integrators
 from parcpm._solve.mesh.finer import finer_mesh, finer_steps, with_steps
 from parcpm._types import Array, Comm, Stages
 
-ERROR_TO_NOISE = 0.05
+SYNTH_ERROR_TO_NOISE = 0.05
 """The largest error of a chosen mesh, or of chosen steps, over the noise. Both are then refined
 once more."""
 DEFAULT_NOISE = 1e-3
@@ -45,7 +45,7 @@ def true_simulation(setup: Setup, job: Job) -> Simulation:
     refinement = Refinement.start(true, budget)
     if chosen_parts(true):
         with job.verifying():
-            gauge = NoiseGauge(true, job, ERROR_TO_NOISE)
+            gauge = NoiseGauge(true, job, SYNTH_ERROR_TO_NOISE)
             refinement = gauge.settle(
                 refinement, lambda r: simulate(true, r.discretisation, job), budget
             )[0]
