@@ -17,6 +17,7 @@ from parcpm._errors import InputError
 from parcpm._readers import limits
 from parcpm._readers.files import check_size
 from parcpm._readers.messages import listed, shown
+from parcpm._readers.options import as_list
 from parcpm._readers.sources.encodings import detect_encoding
 
 Tables = dict[str, Any]
@@ -134,8 +135,7 @@ def _targets(tables: Tables, key: str, label: str) -> list[tuple[Tables, str]]:
     head, _, rest = key.partition(".")
     if head != "experiment" or not rest:
         return [(tables, key)]
-    experiments = tables.setdefault("experiment", {})
-    experiments = experiments if isinstance(experiments, list) else [experiments]
+    experiments = as_list(tables.setdefault("experiment", {}))
     experiments = [each for each in experiments if isinstance(each, dict)]
     names = [str(each.get("name", "main")) for each in experiments]
     keys = schema.ExperimentKeys.model_fields

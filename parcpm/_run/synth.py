@@ -21,6 +21,7 @@ from parcpm._parallel.faults import on_root
 from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
 from parcpm._readers.files import locate
+from parcpm._readers.options import as_list
 from parcpm._run.gauges import NoiseGauge, simulation_budget
 from parcpm._run.record import announce, option_warnings, say_warnings
 from parcpm._run.refinement import Refinement, chosen_parts, cut_to_fit
@@ -104,8 +105,7 @@ def _simulated(
     def fill(original: Mapping[str, Any], folder: Path | None) -> Tables:
         tables = copied(original, setup.origin)
         tables["truth"] |= drawn
-        listed = tables["experiment"]
-        listed = listed if isinstance(listed, list) else [listed]
+        listed = as_list(tables["experiment"])
         for table, experiment, (layout, t), (probe, u) in zip(
             listed, setup.experiments, wanted, simulated, strict=True
         ):
@@ -126,10 +126,9 @@ def _simulated(
 
 def _refuse_python_fields(setup: Setup) -> None:
     """A case file cannot hold the functions and arrays that a case in Python may have."""
-    experiments = setup.tables["experiment"]
     kept = [setup.tables.get(name) for name in ("material", "truth")] + [
         {key: value for key, value in table.items() if key not in _DATA_KEYS}
-        for table in (experiments if isinstance(experiments, list) else [experiments])
+        for table in as_list(setup.tables["experiment"])
     ]
     if has_stand_ins(kept):
         raise InputError(

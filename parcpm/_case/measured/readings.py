@@ -10,6 +10,7 @@ from parcpm._case.context import Context, real_array
 from parcpm._case.setup import Readings, Sensors
 from parcpm._errors import InputError
 from parcpm._readers.messages import counted, listed, shown, suggestion
+from parcpm._readers.options import as_list
 from parcpm._readers.tables.opening import open_table
 from parcpm._readers.tables.table import Table
 from parcpm._readers.tables.time_columns import leading_time
@@ -153,7 +154,7 @@ def _by_place(
     names are returned instead if they all match, or if the number of columns does not."""
     everything, headings = range(table.width), table.headings
     if options.time is not None:
-        given = options.time if isinstance(options.time, list) else [options.time]
+        given = as_list(options.time)
         timing = [table.find(each, "time") for each in given]
     elif headings and (named := [c for c in everything if is_named_time(headings, c)]):
         timing = named

@@ -8,7 +8,7 @@ import numpy as np
 
 from parcpm._errors import InputError
 from parcpm._readers.messages import listed
-from parcpm._readers.options import TimeOptions
+from parcpm._readers.options import TimeOptions, as_list
 from parcpm._readers.tables import time_names
 from parcpm._readers.tables.table import Table
 from parcpm._readers.values.cells import kind_of, rough_value
@@ -80,7 +80,7 @@ def leading_time(table: Table) -> list[int]:
 
 
 def _as_given(table: Table, free: list[int], options: TimeOptions, label: str) -> Timing:
-    wanted = options.time if isinstance(options.time, list) else [options.time]
+    wanted = as_list(options.time)
     found = [table.find(each, f"{label}.time") for each in wanted]
     if found and len(set(found) & set(free)) == len(found):
         stamps = [column for column in found if _holds_stamps(table, column)]
