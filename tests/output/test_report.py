@@ -20,7 +20,7 @@ def draw(tmp_path, monkeypatch):
     """Draw a result; return the picture's words and every text on the figure."""
     figures = []
     compose = panels.compose
-    monkeypatch.setattr(panels, "compose", lambda *a: figures.append(compose(*a)))
+    monkeypatch.setattr(panels, "compose", lambda *a: compose(*a) or figures.append(a[0]))
 
     def run(result):
         result.save(tmp_path)

@@ -69,7 +69,7 @@ def compose(
     pairs: Sequence[list[Panel]],
     singles: Sequence[Panel],
     shape: float,
-) -> Figure:
+) -> None:
     """Fill the figure for a plate whose height is `shape` times its width. `lines` have colours."""
     rows = [
         (row, WIDTH / columns, [_size(panel, WIDTH / columns, shape) for panel in row])
@@ -109,7 +109,6 @@ def compose(
             # Left to itself, matplotlib would lay out all ticks once more to place the label.
             axes.xaxis.set_label_coords(0.5, -0.22 / height)
         y -= max(height for _, height in sizes) + BELOW
-    return figure
 
 
 def printable(text: str) -> str:
