@@ -89,8 +89,7 @@ def checkpointing(
 
     def hold() -> None:
         stack.enter_context(claim)
-        checkpoints.refuse_changes()
-        claim.ask()
+        checkpoints.ask_for_folder()
 
     with ExitStack() as stack:
         on_root(comm, hold)

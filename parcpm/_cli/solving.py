@@ -50,8 +50,7 @@ def _solver(command: str) -> Callable[..., Result]:
 def _check_folder(call: Invocation, setup: Setup, claim: Claim, checkpoints: Checkpoints) -> None:
     """Refuse now a folder that is in use, is another case's, or holds an input."""
     with call.stopper.at_once():
-        checkpoints.refuse_changes()
-        claim.ask()
+        checkpoints.ask_for_folder()
     names = saving.expected_names(setup, plot=call.args.plot)
     saving.displaced(claim.folder, [*names, *checkpoint.NAMES], setup.inputs)
 

@@ -61,15 +61,15 @@ def _function_checksums(setup: Setup) -> dict[str, str]:
     """
     fields = [*vars(setup.material).values()]
     fields += [field for experiment in setup.experiments for field, _ in experiment.fields()]
+    functions = {field.label: field for field in fields if field.opaque}  # k may be k11 and k22
     line, (width, height) = (np.arange(_SAMPLES) + 0.5) / _SAMPLES, setup.mesh.size
     lattice = {"t": setup.time.end * line[:, None, None], "x": width * line[None]}
     lattice["y"] = height * line[:, None]
     return {
-        f"the function {field.label.removeprefix(f'{setup.origin}: ')}": hashlib.sha256(
+        f"the function {label.removeprefix(f'{setup.origin}: ')}": hashlib.sha256(
             np.asarray(field({**setup.constants, **lattice}), np.float32).tobytes()
         ).hexdigest()
-        for field in fields
-        if field.opaque
+        for label, field in functions.items()
     }
 
 
@@ -106,10 +106,12 @@ class Checkpoints:
         on_root(self._comm, lambda: self._write(state))
         self.saved = True
 
-    def refuse_changes(self) -> None:
-        """Raise if the run is to resume from another case's checkpoint. For rank 0 alone."""
+    def ask_for_folder(self) -> None:
+        """Raise if the run is to resume from another case's checkpoint, or if the folder is in
+        use. For rank 0 alone."""
         if self._resume:
             self._newest()
+        self._claim.ask()
 
     def _newest(self) -> tuple[Path | None, dict[str, Array] | None, list[Path]]:
         """The newest sound checkpoint, its state, and the damaged ones before it."""
