@@ -9,7 +9,7 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 
 # The kernels take plain buffers and link neither Python nor PETSc. They are compiled once for each
 # instruction set, and the copy to run is chosen on the machine that runs it.
-set(sources ${PROJECT_SOURCE_DIR}/parcpm/_spectral/c)
+set(sources ${PROJECT_SOURCE_DIR}/parcpm/_space/c)
 add_library(_kernels MODULE ${sources}/dispatch.c ${sources}/shell.c)
 set_target_properties(_kernels PROPERTIES PREFIX "" SUFFIX ".so")
 
@@ -26,7 +26,7 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   add_variant(avx512 -mavx512f -mavx512vl -mfma)
   target_compile_definitions(_kernels PRIVATE HAVE_X86_VARIANTS)
 endif()
-install(TARGETS _kernels DESTINATION parcpm/_spectral)
+install(TARGETS _kernels DESTINATION parcpm/_space)
 
 # CTest gets one test for each file of the suite that starts several ranks.
 if(NOT SKBUILD)

@@ -51,4 +51,4 @@ setup:
 	@PYTHON="$(PYTHON)" scripts/setup.sh "$(VENV)" test
 
 clean:
-	rm -rf build dist parcpm/_spectral/_kernels.so
+	rm -rf build dist parcpm/_space/_kernels.so

@@ -6,7 +6,6 @@ counted.py forward|iteration CASE OVERRIDES FOLDER RANKS_A_NODE
 import ctypes
 import json
 import sys
-import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -18,20 +17,18 @@ WORLD = runtime.start()
 
 from mpi4py import MPI  # noqa: E402
 
-from parcpm._inverse.driver import Iterate  # noqa: E402
 from parcpm._inverse.jacobian.linearisation import Linearisation  # noqa: E402
-from parcpm._inverse.methods.lm import lm_method  # noqa: E402
+from parcpm._inverse.optimiser.driver import Iterate  # noqa: E402
+from parcpm._inverse.optimiser.lm import lm_method  # noqa: E402
+from parcpm._march.linear import systems  # noqa: E402
 from parcpm._parallel import memory, node  # noqa: E402
 from parcpm._parallel.job import Job  # noqa: E402
 from parcpm._parallel.watch import Watch  # noqa: E402
-from parcpm._run.forward import settled  # noqa: E402
-from parcpm._run.invert import open_problem, settings_of  # noqa: E402
-from parcpm._solve.linear import systems  # noqa: E402
-from parcpm._spectral import library  # noqa: E402
+from parcpm._run.fitting import open_problem, settings_of  # noqa: E402
+from parcpm._run.forward import within_tolerance  # noqa: E402
+from parcpm._space import library  # noqa: E402
 
-FLOPS, IN_MPI = (
-    ctypes.c_double.in_dll(ctypes.CDLL(None), name) for name in ("counted_flops", "seconds_in_mpi")
-)
+FLOPS = ctypes.c_double.in_dll(ctypes.CDLL(None), "counted_flops")
 
 
 def kernel_flops(name: str, arguments: tuple[int, ...]) -> float:
@@ -57,12 +54,12 @@ def counting(name: str, variant: str, find: Callable = library._function) -> Cal
 
 def work(what: str, setup: Setup, job: Job) -> None:
     if what == "forward":
-        settled(setup, job)
+        within_tolerance(setup, job)
         return
     with open_problem(setup, job) as (problem, parameters):
         fit = problem.fit(parameters, parameters.start)
         with Linearisation(problem, fit).normal() as normal, job.phase("step"):
-            method = lm_method(settings_of(setup), parameters.layout)
+            method = lm_method(settings_of(setup), parameters)
             method.propose(Iterate(fit, (fit.misfit,)), normal)
 
 
@@ -70,13 +67,9 @@ if __name__ == "__main__":
     library._function, systems.call_of = counting, lambda *_: None  # PETSc would call them unseen
     node._MOST_RANKS = int(sys.argv[5])
     setup, job = read_case(sys.argv[2], json.loads(sys.argv[3])), Job(WORLD, Watch())
-    before = time.thread_time() - IN_MPI.value
     work(sys.argv[1], setup, job)
     found = {
         "flops": FLOPS.value,
-        "busy": time.thread_time() - IN_MPI.value - before,
         "memory": memory.peak(MPI.COMM_SELF),
-        "direct": "LU" in job.choices.get("jacobian", ""),
-        "iterations": job.counts["ksp_iterations"] / job.counts["steps"],
     }
     Path(sys.argv[4], f"{WORLD.rank}.json").write_text(json.dumps(found))

@@ -8,20 +8,21 @@ from common import dgemm_rate, fastest, table
 # isort: split
 import numpy as np
 
-from parcpm._spectral import dense, library
-from parcpm._spectral.assembly import assemble
-from parcpm._spectral.diagonalisation import Diagonalisation
-from parcpm._spectral.grid import grid_of
-from parcpm._spectral.operator import Closure, Operator, Terms, tensor
+from parcpm._space import dense, library
+from parcpm._space.assembly import assemble
+from parcpm._space.diagonalisation import Diagonalisation
+from parcpm._space.grid import grid_of
+from parcpm._space.operator import Closure, Coefficients, Operator, tensor
+from parcpm._space.sides import SIDES
 
 Work = Callable[[], object]
 RANDOM = np.random.default_rng(0)
 
 
-def _plate(n: int) -> tuple[Closure, Terms]:
+def _plate(n: int) -> tuple[Closure, Coefficients]:
     grid = grid_of((1.0, 1.0), (n, n))
     k = tensor(*RANDOM.uniform(1, 2, (3, *grid.shape)), grid.shape)
-    return Closure(grid, "penalty", [False] * 4), Terms(k, 0.0, (1.0,) * 4, 1.0)
+    return Closure(grid, "penalty", ()), Coefficients(k, 0.0, dict.fromkeys(SIDES, 1.0), 1.0)
 
 
 def _fields(n: int) -> int:

@@ -27,7 +27,7 @@ from petsc4py import PETSc  # noqa: E402
 
 from parcpm._inverse.jacobian.linearisation import Linearisation  # noqa: E402
 from parcpm._parallel.job import Job  # noqa: E402
-from parcpm._run.invert import open_problem  # noqa: E402
+from parcpm._run.fitting import open_problem  # noqa: E402
 
 TARGET, FITTED_TARGETS = 3e-5, {"heater": (1e-3, 1e-4), "joint": (1e-3, 3e-4)}
 CASE = parcpm.load(reference_case("rotating"))

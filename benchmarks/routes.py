@@ -1,4 +1,4 @@
-"""`operator = "auto"` against every route, and the cost model against the clock.
+"""`operator = "auto"` against every route.
 
 Runs on as many ranks as it is started on.
 """
@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from common import dgemm_rate, fastest, table
+from common import fastest, table
 
 # isort: split
 import numpy as np
@@ -19,17 +19,15 @@ from parcpm._parallel.watch import Watch
 COMM = runtime.start()
 
 from parcpm._examples import example_tables  # noqa: E402
-from parcpm._inverse.algebra.costs import Algebra  # noqa: E402
 from parcpm._inverse.jacobian.linearisation import Linearisation, way_of  # noqa: E402
 from parcpm._parallel.job import Job  # noqa: E402
-from parcpm._parallel.network import FLOPS  # noqa: E402
 from parcpm._parallel.ranks import Division  # noqa: E402
-from parcpm._run.invert import open_problem  # noqa: E402
-from parcpm._run.refinement import Refinement  # noqa: E402
-from parcpm._run.simulation import plate_for  # noqa: E402
+from parcpm._review.fineness.refinement import Refinement  # noqa: E402
+from parcpm._review.simulation import plate_for  # noqa: E402
+from parcpm._run.fitting import open_problem  # noqa: E402
 
-Contender = tuple[Callable[[], object], float, str]
-"""The work, its seconds in the model, and the route that it takes."""
+Contender = tuple[Callable[[], object], str]
+"""The work, and the route that it takes."""
 ROUTES = {
     "auto": {},
     "assembled": {"operator": "assembled"},
@@ -81,54 +79,49 @@ def case_of(n: int, axes: str, ratio: float, route: str, **more: Any) -> parcpm.
 @contextmanager
 def forward(n: int, axes: str, ratio: float, route: str) -> Iterator[Contender]:
     setup = case_of(n, axes, ratio, route, **{"time.steps": 40})._setup
-    where = Refinement.start(setup, lambda _: None).discretisation
+    where = Refinement.first(setup, lambda _: None).discretisation
     with plate_for(setup, where, Job(COMM, Watch()), Division(1, COMM.size)) as plate:
-        choice = plate.route(plate.given[0], estimate=True)
-        yield lambda: plate.simulate(plate.given), choice.seconds, choice.route
+        yield lambda: plate.simulate(plate.given), plate.route(plate.given[0])
 
 
 @contextmanager
 def jacobian(n: int, axes: str, degree: int, route: str) -> Iterator[Contender]:
     setup = case_of(n, axes, 3, route, **{"time.steps": 20, "inverse.degree": degree})._setup
     with open_problem(setup, Job(COMM, Watch())) as (problem, parameters):
-        fit, count = problem.fit(parameters, parameters.start), parameters.layout.count
-        choice = way_of(problem, fit.models[0], problem.observations[0], count, estimate=True)[1]
+        fit, count = problem.fit(parameters, parameters.start), parameters.count
+        route = way_of(problem, fit.equations[0], problem.observations[0], count).route
 
         def form() -> None:
             with Linearisation(problem, fit).normal():
                 pass
 
-        yield form, choice.seconds + Algebra(count, COMM.size).sum_seconds(2880), choice.route
+        yield form, route
 
 
-def compare(contender: Any, cases: list[Any], slowness: float) -> Iterator[list[object]]:
+def compare(contender: Any, cases: list[Any]) -> Iterator[list[object]]:
     """The routes take turns, so that a slow spell of the machine hits all alike."""
     for n, axes, third in cases:
         with ExitStack() as stack:
             routes = [route for route in ROUTES if route != "assembled" or n <= 48]
             found = {r: stack.enter_context(contender(n, axes, third, r)) for r in routes}
-            _, least, chosen = found["auto"]
-            seconds = {r: fastest(work, 1) for r, (work, _, _) in found.items()}
+            chosen = found["auto"][1]
+            seconds = {r: fastest(work, 1) for r, (work, _) in found.items()}
             close = COMM.bcast([r for r in routes if seconds[r] < 2.5 * min(seconds.values())])
-            for route in close * (9 if least < 0.3 else 2):
+            for route in close * (9 if COMM.bcast(seconds["auto"]) < 0.3 else 2):
                 seconds[route] = min(seconds[route], fastest(found[route][0], 1))
         auto = seconds.pop("auto")
-        cells = [
-            f"{seconds[r]:.3g} ({slowness * found[r][1]:.3g})" if r in found else ""
-            for r in list(ROUTES)[1:]
-        ]
+        cells = [f"{seconds[r]:.3g}" if r in found else "" for r in list(ROUTES)[1:]]
         yield [n, axes, f"{third:g}", *cells, chosen, f"{auto / min(seconds.values()):.2f}"]
 
 
 if __name__ == "__main__":
-    slowness = FLOPS / dgemm_rate()
     for title, third, measure, cases in (
         ("forward, 40 steps", "k11 : k22", forward, FORWARD),
         ("JᵀJ, 20 steps, 144 sensors", "degree", jacobian, JACOBIAN),
     ):
-        rows = compare(measure, cases, slowness)
+        rows = compare(measure, cases)
         if COMM.rank:
             list(rows)
         else:
             heads = ["n", "axes", third, *list(ROUTES)[1:], "auto takes", "auto / best"]
-            table(f"{title}, on {COMM.size}: seconds measured (and modelled)", heads, rows)
+            table(f"{title}, on {COMM.size}: seconds", heads, rows)

@@ -18,6 +18,7 @@ include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**", "benchmarks/cases
 exclude_patterns = [".*", "build", "out"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 3
+myst_enable_extensions = ["dollarmath"]
 default_role = "py:obj"
 autodoc_typehints = "none"  # the docstrings give the types in words
 napoleon_custom_sections = [("Attributes", "params_style")]

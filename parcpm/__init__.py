@@ -11,6 +11,7 @@ from parcpm._version import __version__ as __version__
 
 __all__ = [
     "Case",
+    "ForwardMap",
     "InputError",
     "Interrupted",
     "Result",
@@ -20,6 +21,7 @@ __all__ = [
     "example",
     "examples",
     "forward",
+    "forward_map",
     "invert",
     "load",
     "open_result",
@@ -36,12 +38,15 @@ _HOMES = {
     "check": "_api.runs",
     "forward": "_api.runs",
     "invert": "_api.runs",
+    "ForwardMap": "_api.mapped",
+    "forward_map": "_api.mapped",
     "example": "_api.synthetic",
     "examples": "_api.synthetic",
     "synth": "_api.synthetic",
 }
 
 if TYPE_CHECKING:
+    from parcpm._api.mapped import ForwardMap, forward_map
     from parcpm._api.runs import check, forward, invert
     from parcpm._api.synthetic import example, examples, synth
     from parcpm._case.case import Case, load

@@ -76,7 +76,7 @@ def checkpointing(
     resume: bool,
 ) -> Iterator[Checkpoints | None]:
     """A run's checkpoints, if it has a folder for them. Rank 0 holds that folder. Collective."""
-    from parcpm._solve.integrators import integrator_options
+    from parcpm._march.integrators import integrator_options
 
     if folder is None:
         if resume:

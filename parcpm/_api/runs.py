@@ -145,7 +145,7 @@ def check(case: Case, comm: Comm | None = None, *, progress: bool = False) -> st
         The text that ``parcpm check`` prints. It is for reading, and its wording may change.
     """
     with running(comm, progress) as (comm, watch):
-        from parcpm._run.check import run_check
+        from parcpm._run.checking.command import run_check
 
         return run_check(checked(case)._with_readings(), comm, watch)
 

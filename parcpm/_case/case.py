@@ -18,9 +18,10 @@ class Case:
     ----------
     **tables : dict
         The tables of a case file. A field may also be an array ``[y, x]`` on Chebyshev nodes, or
-        a function whose parameters are named from t, x and y. ``sensors`` may be rows of (x, y)
-        or a dict of them, ``readings`` a pair ``(t, values[time, sensor])``, and the ``files`` of
-        ``frames`` an array ``[time, row, column]``. Paths are relative to the working directory.
+        a function whose parameters are named from t, x, y and the constants. ``sensors`` may be
+        rows of (x, y) or a dict of them, ``readings`` a pair ``(t, values[time, sensor])``, and the
+        ``files`` of ``frames`` an array ``[time, row, column]``. Paths are relative to the working
+        directory.
 
     Raises
     ------

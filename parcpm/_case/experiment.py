@@ -10,9 +10,10 @@ from parcpm._case.fields.kinds import constant
 from parcpm._case.fields.quantities import make_field
 from parcpm._case.measured.deviations import instrument_deviations
 from parcpm._case.measured.measurements import make_measurements
-from parcpm._case.setup import SIDES, Experiment, Side
+from parcpm._case.setup import Condition, Experiment
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown
+from parcpm._space.sides import SIDES
 
 _SIDE_KEYS = {"robin": ("h", "value"), "flux": ("value",), "dirichlet": ("value",), "insulated": ()}
 _ABSENT = {"rod": ("bottom", "top"), "cylinder": ("left",)}
@@ -51,7 +52,7 @@ def _experiment(table: schema.ExperimentKeys, name: str, key: str, context: Cont
                 cause if shape == "rod" else "this is the cylinder's axis, which takes no condition"
             )
             raise InputError(f"{context.label(key)}.{side}: {cause}. Leave it out")
-    left, right, bottom, top = (_side(getattr(table, s), f"{key}.{s}", context) for s in SIDES)
+    sides = {s: _condition(getattr(table, s.name), f"{key}.{s.name}", context) for s in SIDES}
     source = make_field(table.source, f"{key}.source", context)
     loss = table.loss or schema.LossKeys.model_construct(h=0.0)
     loss_h = make_field(loss.h, f"{key}.loss.h", context)
@@ -63,7 +64,7 @@ def _experiment(table: schema.ExperimentKeys, name: str, key: str, context: Cont
         source=source,
         loss_h=loss_h,
         loss_value=loss_value,
-        sides=(left, right, bottom, top),
+        sides=sides,
         layout=measured.layout,
         readings=measured.readings,
         noise=measured.noise,
@@ -75,7 +76,7 @@ def _experiment(table: schema.ExperimentKeys, name: str, key: str, context: Cont
     )
 
 
-def _side(table: schema.SideKeys | None, key: str, context: Context) -> Side:
+def _condition(table: schema.SideKeys | None, key: str, context: Context) -> Condition:
     kind = table.type if table else "insulated"
     made = {}
     for name in ("h", "value"):
@@ -88,4 +89,4 @@ def _side(table: schema.SideKeys | None, key: str, context: Context) -> Side:
         made[name] = (
             constant(0.0, label) if value is None else make_field(value, f"{key}.{name}", context)
         )
-    return Side("flux" if kind == "insulated" else kind, **made)
+    return Condition("flux" if kind == "insulated" else kind, **made)

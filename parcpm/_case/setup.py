@@ -8,11 +8,12 @@ from typing import Any, Literal
 
 import numpy as np
 
+from parcpm._space.sides import Place, Side
 from parcpm._types import Array, Scalars
 
 VARIABLES = ("t", "x", "y")
-SIDES = ("left", "right", "bottom", "top")
-FIELD_UNKNOWNS = ("k", "k11", "k22")
+PROPERTIES = {"k": ("k11", "k22"), "k11": ("k11",), "k22": ("k22",), "theta": ("theta",)}
+"""The functions that may be unknown, and the properties of the material that each stands for."""
 
 
 class Field(ABC):
@@ -37,7 +38,7 @@ class Field(ABC):
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars: ...
 
     def derivative(self, name: str, values: Mapping[str, Scalars]) -> Scalars:
-        """The exact derivative with respect to a constant."""
+        """The derivative with respect to a constant, or to an unknown's value at the same point."""
         return 0.0
 
     def slope(self, variable: str) -> "Field | None":
@@ -50,6 +51,10 @@ class Field(ABC):
 
     def peaks(self) -> Sequence["Field"]:
         """Broad fields that are largest where this one may have a narrow feature."""
+        return ()
+
+    def divisors(self) -> Sequence["Field"]:
+        """Fields at whose zeros this one has no value."""
         return ()
 
     def knots(self, variable: str) -> tuple[Array, Array]:
@@ -108,14 +113,13 @@ class Material:
     theta: Field
     capacity: Field
 
-    @property
-    def steady(self) -> bool:
-        """Whether the conductivity tensor is the same at all times."""
-        return "t" not in self.k11.names | self.k22.names | self.theta.names
+    def with_functions(self, fields: Mapping[str, Field]) -> "Material":
+        """The material with these fields for some of the unknowns k, k11, k22 and theta."""
+        return replace(self, **{key: fields[name] for name in fields for key in PROPERTIES[name]})
 
 
 @dataclass(frozen=True)
-class Side:
+class Condition:
     """A side's boundary condition. Insulated is a flux of 0, and only Robin has a nonzero h."""
 
     kind: Literal["robin", "flux", "dirichlet"]
@@ -180,8 +184,7 @@ class Experiment:
     source: Field
     loss_h: Field
     loss_value: Field
-    sides: tuple[Side, Side, Side, Side]
-    """The boundary conditions, in the order of `SIDES`."""
+    sides: Mapping[Side, Condition]
     layout: Sensors | Pixels | None
     readings: Readings | None
     noise: Array | None
@@ -193,22 +196,40 @@ class Experiment:
     uncertain: Mapping[str, Array] = field(default_factory=dict)
     """The deviations of the instrument's errors, by kind; each in the shape of `noise`."""
 
-    @property
-    def steady_h(self) -> bool:
-        """Whether every heat transfer coefficient is the same at all times."""
-        return not any("t" in h.names for h in (self.loss_h, *(side.h for side in self.sides)))
+    def fields(self) -> Iterator[tuple[Field, Place]]:
+        """Each field of the experiment, with where it applies."""
+        for each in (self.initial, self.source, self.loss_h, self.loss_value):
+            yield each, None
+        for side, condition in self.sides.items():
+            yield from ((condition.h, side), (condition.value, side))
 
-    def fields(self) -> Iterator[tuple[Field, int]]:
-        """Each field of the experiment, with the index of its side, or -1 if it is on the plate."""
-        yield from (
-            (each, -1) for each in (self.initial, self.source, self.loss_h, self.loss_value)
-        )
-        yield from ((each, n) for n, side in enumerate(self.sides) for each in (side.h, side.value))
+
+@dataclass(frozen=True)
+class Sought:
+    """An unknown function."""
+
+    name: str
+    variables: tuple[str, ...]
+    """What it depends on, in the order t, y, x."""
+    guess: Field
+    positive: bool
+    """Whether it is fitted as a logarithm."""
+    degrees: tuple[int, ...] | None
+    """The stated degree in each variable."""
+    reach: float = 1.0
+    """The change of its value, or of its logarithm, over which the readings are far from linear."""
+
+    @property
+    def in_space(self) -> bool:
+        return "t" not in self.variables
 
 
 @dataclass(frozen=True)
 class Inverse:
     unknowns: tuple[str, ...]
+    """All their names, as the case lists them."""
+    functions: tuple[Sought, ...]
+    constants: tuple[str, ...]
     method: Literal["lm", "bayes", "published"]
     prior: Literal["smooth", "sharp"]
     """The prior of the unknown fields. It can be sharp only under the method `bayes`."""
@@ -216,10 +237,13 @@ class Inverse:
     scaling: Literal["first", "second", "identity"]
     tau: float
     max_iterations: int
-    degree: tuple[int, int] | None
-    theta_degree: int | None
     bounds: Mapping[str, tuple[float, float]]
     """The (lower, upper) bounds of unknown constants, by name; an open end is infinite."""
+
+    @property
+    def fields(self) -> tuple[Sought, ...]:
+        """The unknown functions of space."""
+        return tuple(each for each in self.functions if each.in_space)
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 from parcpm._case import schema
 from parcpm._case.context import Context
-from parcpm._case.setup import FIELD_UNKNOWNS, Experiment, Field, Inverse, Material, Sensors
+from parcpm._case.setup import PROPERTIES, Experiment, Field, Inverse, Material, Sensors, Sought
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown, suggestion
 
-_FUNCTIONS = (*FIELD_UNKNOWNS, "theta")
+_FUNCTIONS = tuple(PROPERTIES)
+_FIELDS = ("k", "k11", "k22")
 
 
 def make_inverse(
@@ -22,7 +23,7 @@ def make_inverse(
     _check_functions(table.unknowns, material, label)
     if context.mesh.shape == "rod" and {"k22", "theta"} & set(table.unknowns):
         raise InputError(f"{label}: a rod conducts along x only, and has no k22 or theta; list k")
-    if table.method == "published" and set(table.unknowns) - set(FIELD_UNKNOWNS):
+    if table.method == "published" and set(table.unknowns) - set(_FIELDS):
         raise InputError(
             f'{label}: method "published" finds k, k11 and k22 only; use "lm" or "bayes" for theta '
             "and for constants"
@@ -32,16 +33,26 @@ def make_inverse(
     _check_prior(table, context)
     return Inverse(
         unknowns=tuple(table.unknowns),
+        functions=tuple(_sought(n, table, material) for n in _FUNCTIONS if n in table.unknowns),
+        constants=tuple(name for name in table.unknowns if name not in _FUNCTIONS),
         method=table.method or ("bayes" if table.prior == "sharp" else "lm"),
         prior=table.prior,
         cells=None if table.cells is None else (table.cells[0], table.cells[-1]),
         scaling=table.scaling,
         tau=table.tau,
         max_iterations=table.max_iterations,
-        degree=None if table.degree is None else (table.degree[0], table.degree[1]),
-        theta_degree=table.theta_degree,
         bounds={name: (low, high) for name, (low, high) in table.bounds.items()},
     )
+
+
+def _sought(name: str, table: schema.InverseKeys, material: Material) -> Sought:
+    guess = getattr(material, PROPERTIES[name][0])
+    if name in _FIELDS:
+        return Sought(
+            name, ("y", "x"), guess, True, tuple(table.degree[::-1]) if table.degree else None
+        )
+    degrees = None if table.theta_degree is None else (table.theta_degree,)
+    return Sought(name, ("t",), guess, False, degrees, reach=0.5)  # K varies with twice the angle
 
 
 def _check_names(unknowns: list[str], label: str, context: Context) -> None:
@@ -123,7 +134,7 @@ def _check_prior(table: schema.InverseKeys, context: Context) -> None:
     label = context.label("inverse.prior")
     if table.method not in (None, "bayes"):
         raise InputError(f'{label}: "sharp" is for method = "bayes"; set that, or leave method out')
-    if not set(table.unknowns) & set(FIELD_UNKNOWNS):
+    if not set(table.unknowns) & set(_FIELDS):
         raise InputError(f'{label}: "sharp" is for a field; list k, k11 or k22 in inverse.unknowns')
     if table.degree:
         raise InputError(

@@ -75,7 +75,7 @@ def _case_to_simulate(call: Invocation) -> Setup:
 
 
 def _check(call: Invocation) -> int:
-    from parcpm._run.check import run_check
+    from parcpm._run.checking.command import run_check
 
     call.print(run_check(call.read_case("required"), call.comm, call.watch).rstrip("\n"))
     return 0

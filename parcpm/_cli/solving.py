@@ -18,7 +18,7 @@ from parcpm._parallel.faults import on_root
 def solve(call: Invocation) -> int:
     args, comm = call.args, call.comm
     with starting_up():
-        from parcpm._solve.integrators import integrator_options
+        from parcpm._march.integrators import integrator_options
 
         run = _solver(args.command)
         setup = call.read_case("required" if args.command == "invert" else "unread")

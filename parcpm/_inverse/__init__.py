@@ -1,1 +1,1 @@
-"""Parameters, the misfit, the Levenberg-Marquardt driver and error bars."""
+"""The unknowns, the forward map, the priors, the Levenberg-Marquardt driver and the posterior."""

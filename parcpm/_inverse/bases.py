@@ -1,4 +1,4 @@
-"""The basis functions of an unknown field along one axis, and of theta in time."""
+"""The basis functions of an unknown along one variable."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -6,41 +6,55 @@ from functools import lru_cache
 
 import numpy as np
 
-from parcpm._spectral.chebyshev import Chebyshev
-from parcpm._spectral.grid import Axis
+from parcpm._heat.equation import Equation
+from parcpm._space.chebyshev import Chebyshev
+from parcpm._space.grid import Axis
 from parcpm._types import Array
 
 
+@dataclass(frozen=True)
 class Basis(ABC):
-    """A set of functions on an axis, which stretch with the length of that axis."""
+    """degree + 1 functions of t, x or y, which stretch with that variable's range."""
+
+    variable: str
+    degree: int
+    most: int
+    """The highest degree that it may be given."""
 
     @abstractmethod
     def at(self, length: float, points: Array, spans: Array | None = None) -> Array:
         """The functions' values, [mode, point]; spans[2, point] is each point's interval."""
 
-    @abstractmethod
+    def on(self, equation: Equation) -> Array:
+        """Their values at the nodes, or at the ends of the steps."""
+        if self.variable == "t":
+            return self.at(equation.schedule.end, equation.schedule.step_times())
+        axis = getattr(equation.grid, self.variable)
+        return on_broken_nodes(self, axis)[:, axis.beyond]
+
     def uniform(self) -> Array:
         """The parameters of the function 1."""
+        return np.ones(self.degree + 1)
+
+    @abstractmethod
+    def of(self, coarse: "Basis") -> Array:
+        """The functions of a coarser basis of its kind, as [coarse mode, mode]."""
 
 
-@dataclass(frozen=True)
 class Nodal(Basis):
     """A polynomial's values on its Chebyshev nodes."""
-
-    degree: int
 
     def at(self, length: float, points: Array, spans: Array | None = None) -> Array:
         return Chebyshev(self.degree, length).interpolation(points).T.copy()
 
-    def uniform(self) -> Array:
-        return np.ones(self.degree + 1)
+    def of(self, coarse: Basis) -> Array:
+        return coarse.at(1.0, Chebyshev(self.degree, 1.0).nodes)
 
 
 @dataclass(frozen=True)
 class Spectral(Basis):
-    """A polynomial's Chebyshev coefficients. The axis is the middle `part` of their interval."""
+    """A polynomial's Chebyshev coefficients. The range is the middle `part` of their interval."""
 
-    degree: int
     part: float = 1.0
 
     def at(self, length: float, points: Array, spans: Array | None = None) -> Array:
@@ -50,39 +64,38 @@ class Spectral(Basis):
     def uniform(self) -> Array:
         return np.eye(1, self.degree + 1)[0]
 
+    def of(self, coarse: Basis) -> Array:
+        return np.eye(coarse.degree + 1, self.degree + 1)
+
 
 @dataclass(frozen=True)
 class Piecewise(Basis):
-    """One value between each two `edges`, which run from 0 to 1.
+    """One value in each cell; at degree 0, one for all of them.
 
     A node takes the mean over its span. So a mesh that does not follow the cells still feels each
     of them, and smoothly as it moves.
     """
 
-    edges: tuple[float, ...]
+    cells: tuple[float, ...]
+    """Their edges, from 0 to 1."""
+
+    @property
+    def edges(self) -> Array:
+        return np.array(self.cells if self.degree else (0.0, 1.0))
 
     def at(self, length: float, points: Array, spans: Array | None = None) -> Array:
-        edges = length * np.array(self.edges)
+        edges = length * self.edges
         if spans is None:
             return np.eye(len(edges) - 1)[:, np.searchsorted(edges[1:-1], points, "right")]
         parts = np.diff(np.clip(edges[:, None], *spans), axis=0) / np.diff(spans, axis=0)
         parts[parts < 1e-9] = 0
         return parts / parts.sum(axis=0)
 
-    def uniform(self) -> Array:
-        return np.ones(len(self.edges) - 1)
+    def of(self, coarse: Basis) -> Array:
+        return coarse.at(1.0, np.convolve(self.edges, [0.5, 0.5], "valid"))
 
 
 @lru_cache(maxsize=4)
 def on_broken_nodes(basis: Basis, axis: Axis) -> Array:
     """The basis at each panel's own nodes, as [mode, broken node]."""
     return basis.at(axis.length, axis.nodes[axis.owners], axis.spans)
-
-
-def embedding(coarse: Basis, fine: Basis) -> Array:
-    """The coarse functions in a fine basis of the same kind, as [coarse mode, fine mode]."""
-    if isinstance(fine, Piecewise):
-        return coarse.at(1.0, np.convolve(fine.edges, [0.5, 0.5], "valid"))
-    if isinstance(fine, Nodal):
-        return coarse.at(1.0, Chebyshev(fine.degree, 1.0).nodes)
-    return np.eye(len(coarse.uniform()), len(fine.uniform()))

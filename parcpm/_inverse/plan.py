@@ -1,28 +1,28 @@
 """How an inversion uses its ranks and its memory, settled before any large array is made."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
+from parcpm._case.fields.kinds import constant
 from parcpm._case.setup import Inverse, Pixels, Sensors, Setup
 from parcpm._errors import InputError
-from parcpm._inverse.algebra.costs import Algebra
-from parcpm._inverse.parameters import Layout
+from parcpm._heat.mesh.discretisation import Discretisation
+from parcpm._inverse.algebra.factors import is_divided
+from parcpm._inverse.algebra.tiles import DEPTH
+from parcpm._inverse.parametrisation import functions_of
+from parcpm._inverse.unknowns import Unknown, Unknowns
+from parcpm._march.budget import PROCESS, Keeping, refuse_excess, solver_bytes
+from parcpm._march.plan import divide
 from parcpm._parallel.ranks import Division
 from parcpm._parallel.streaming import extremes_by_stage
-from parcpm._solve.budget import Storage, refuse_excess, solver_bytes
-from parcpm._solve.division import for_sweeps
-from parcpm._solve.linear import costs
-from parcpm._solve.mesh.discretisation import Discretisation
 
 MOST_FORMED = 6000
 """The number of unknowns above which `lm` works from products, on any number of ranks."""
 MOST_DEGREE = 40
-"""The highest degree of a field under `bayes`. An automatic one stops at `AUTOMATIC_DEGREE`."""
-AUTOMATIC_DEGREE = 24
+"""The highest degree of a field under `bayes`."""
 KRYLOV_VECTORS = 400
 """The restart length of GMRES when the normal equations are solved from products."""
 _CHEAP_FACTOR = 3000
@@ -46,7 +46,7 @@ class Plan:
     """For each experiment, whether its places are condensed to the number of nodes."""
     divisions: tuple[Division, Division]
     """How the ranks are divided: for the temperature and a few sensitivities, and for all of J."""
-    storage: Storage
+    keeping: Keeping
     bytes: float
     """The memory that each rank needs, apart from the time steps' matrices and their solver."""
 
@@ -56,75 +56,76 @@ class Plan:
         return places > 1.5 * nodes and (cheap or self.condensed[experiment])
 
 
-def source_bytes(sizes: Discretisation, layout: Layout) -> float:
+def source_bytes(sizes: Discretisation, unknowns: Unknowns) -> float:
     """The bytes of the sensitivity equations' sources, for all stages and the whole grid."""
-    fields = 2 * len(layout.fields) + layout.angle_modes + len(layout.names)
-    return fields * Storage().whole(sizes)
+    fields = 2 * len(unknowns.fields) + unknowns.count - unknowns.of_fields.stop
+    return fields * Keeping().whole(sizes)
 
 
-def keeps_sources(sizes: Discretisation, layout: Layout) -> bool:
-    return source_bytes(sizes, layout) <= _MOST_KEPT
+def keeps_sources(sizes: Discretisation, unknowns: Unknowns) -> bool:
+    return source_bytes(sizes, unknowns) <= _MOST_KEPT
 
 
-def load_bytes(setup: Setup, sizes: Discretisation, storage: Storage) -> float:
+def load_bytes(setup: Setup, sizes: Discretisation, keeping: Keeping) -> float:
     """A rank's bytes for one adjoint load, or one change of u, in every experiment."""
     layouts = [experiment.layout for experiment in setup.experiments]
     places = [len(each.x) if isinstance(each, Sensors) else np.inf for each in layouts]
-    return storage.whole(sizes) * min(1.0, max(places) / sizes.nodes)
+    return keeping.whole(sizes) * min(1.0, max(places) / sizes.nodes)
 
 
 def plan_inversion(setup: Setup, inverse: Inverse, sizes: Discretisation, machine: Machine) -> Plan:
     """The first plan that fits in memory. It prefers whole trajectories to replays, and then a
     formed JᵀJ to products."""
-    layout, wanted = Layout.of(setup, inverse, sizes), setup.solver.jacobian
-    bayes = inverse.method == "bayes"
-    smooth = bayes and inverse.prior == "smooth"
-    if smooth and layout.fields and max(layout.degree) > MOST_DEGREE:
+    constants = [Unknown(name, False, constant(0.0, name)) for name in inverse.constants]
+    unknowns = Unknowns([*functions_of(setup, inverse, sizes), *constants])
+    unknowns = unknowns.with_degrees(
+        {f.name: tuple(b.most for b in f.bases) for f in unknowns.fields}
+    )
+    wanted, bayes = setup.solver.jacobian, inverse.method == "bayes"
+    degrees = (basis.degree for field in unknowns.fields for basis in field.bases)
+    if bayes and inverse.prior == "smooth" and max(degrees, default=0) > MOST_DEGREE:
         raise InputError(
             f"{setup.origin}: inverse.degree: `bayes` takes a degree of at most {MOST_DEGREE}. "
             "Lower it, or leave it out"
         )
-    if wanted == "products" and (bayes or not layout.fields):
+    if wanted == "products" and (bayes or not unknowns.fields):
         raise InputError(
             f'{setup.origin}: solver.jacobian: "products" is for fields under method "lm"; error '
             'bars need JᵀJ itself. Use "auto"'
         )
-    if smooth and inverse.degree is None:
-        nx, ny = layout.most
-        layout = replace(layout, degree=(min(nx, AUTOMATIC_DEGREE), min(ny, AUTOMATIC_DEGREE)))
     ways = [wanted == "products"]
-    if wanted == "auto" and not bayes and layout.fields:
-        ways = [True] if layout.count > MOST_FORMED else [False, True]
+    if wanted == "auto" and not bayes and unknowns.fields:
+        ways = [True] if unknowns.count > MOST_FORMED else [False, True]
     plans = []
     for replayed, products in product((False, True), ways):
-        storage = Storage(machine.sharers, replayed)
-        plans.append(plan := _plan(setup, sizes, layout, machine.ranks, products, storage))
+        keeping = Keeping(machine.sharers, replayed)
+        plans.append(plan := _plan(setup, sizes, unknowns, machine.ranks, products, keeping))
         solver = solver_bytes(setup, sizes, plan.divisions[0].ranks_per_solve)
         if plan.bytes + solver <= machine.memory:
             return plan
     plan = min(plans, key=lambda each: each.bytes)
-    others = costs.PROCESS + 5 * plan.storage.trajectories(sizes)
-    unknowns = bool(layout.fields) and plan.bytes > others
+    others = PROCESS + 5 * plan.keeping.trajectories(sizes)
+    too_many = bool(unknowns.fields) and plan.bytes > others
     sharing = plan.divisions[0].ranks_per_solve
-    refuse_excess(setup, sizes, plan.bytes, sharing, machine.memory, unknowns)
+    refuse_excess(setup, sizes, plan.bytes, sharing, machine.memory, too_many)
     return plan
 
 
 def _plan(
     setup: Setup,
     sizes: Discretisation,
-    layout: Layout,
+    unknowns: Unknowns,
     ranks: int,
     products: bool,
-    storage: Storage,
+    keeping: Keeping,
 ) -> Plan:
-    nodes, count, loads = sizes.nodes, layout.count, load_bytes(setup, sizes, storage)
-    divide = partial(for_sweeps, setup, sizes, ranks, setup.solver.ranks_per_solve)
-    few, many = divide(), divide(0 if products else count)
+    nodes, count, loads = sizes.nodes, unknowns.count, load_bytes(setup, sizes, keeping)
+    stated = setup.solver.ranks_per_solve
+    few, many = (divide(setup, sizes, ranks, stated, n) for n in (1, 1 if products else count))
     bayes = bool(setup.inverse and setup.inverse.method == "bayes")
     # The accepted iterate and a trial, each with its loads; or later the runs that verify it.
-    trajectories = storage.trajectories(sizes)
-    need = costs.PROCESS + 2 * trajectories + 2 * max(loads, trajectories * setup.solver.verify)
+    trajectories = keeping.trajectories(sizes)
+    need = PROCESS + 2 * trajectories + 2 * max(loads, trajectories * setup.solver.verify)
     condensed = []
     for experiment in setup.experiments:
         assert experiment.readings is not None
@@ -136,7 +137,7 @@ def _plan(
         # Only a whole film has a factor that separates in x and y. A dense one must save memory.
         worth = not dense or nodes <= _CHEAP_FACTOR or count * places > nodes**2
         condensed.append(not products and places > nodes and worth)
-        need += values.nbytes / storage.sharers + 2 * values.nbytes * (not filmed)
+        need += values.nbytes / keeping.sharers + 2 * values.nbytes * (not filmed)
         need += 4 * 8 * nodes**2 * (dense and condensed[-1])
         terms = len(experiment.uncertain) + ("position" in experiment.uncertain)
         if terms and filmed:  # the traces, and the loads of the shared terms
@@ -145,9 +146,15 @@ def _plan(
             need += 8 * terms * places * (2 * count * (not products) + sizes.t.total)
     if products:
         need += 2 * loads + 8 * count * (4 * KRYLOV_VECTORS / ranks + 12)
-        need += source_bytes(sizes, layout) / few.ranks_per_solve * (not storage.replayed)
+        need += source_bytes(sizes, unknowns) / few.ranks_per_solve * (not keeping.replayed)
     else:
-        block = 8 * 4 * nodes * (count * many.teams / ranks + 1)
-        need += Algebra(count, ranks, many.teams, bayes).bytes(block)
-        need += 8 * 3 * nodes * sum(layout.shape) * bool(layout.fields)
-    return Plan(products, tuple(condensed), (few, many), storage, need)
+        # A block of sensitivities and the sums of JᵀJ; and then its factors.
+        team, matrix = ranks / many.teams, 8 * count**2
+        summing = 8 * 4 * nodes * (count / team + 1) + 8 * count * DEPTH * 2 / team**0.5
+        copies = (1 + 2 * bayes) * (ranks > 1 and not is_divided(count))
+        need += max(
+            summing + matrix * (1 / team + (ranks > 1) / ranks),
+            matrix * ((4 + 3 * bayes) / ranks + copies),
+        )
+        need += 8 * 3 * nodes * max((sum(each.shape) for each in unknowns.fields), default=0)
+    return Plan(products, tuple(condensed), (few, many), keeping, need)

@@ -7,17 +7,17 @@ from math import hypot, log, sqrt
 
 import numpy as np
 
-from parcpm._case.setup import Sensors
-from parcpm._inverse.parameters import Parameters
+from parcpm._case.setup import Sensors, Setup
+from parcpm._heat.checks import Inadmissible
+from parcpm._heat.equation import Equation
+from parcpm._instrument.errors import Errors
+from parcpm._instrument.observation import Mismatch, Observation
+from parcpm._instrument.probe import Probe
 from parcpm._inverse.plan import Plan
-from parcpm._inverse.readings.errors import Errors
-from parcpm._inverse.readings.observation import Mismatch, Observation
-from parcpm._inverse.readings.probe import Probe
-from parcpm._solve.checks import Inadmissible
-from parcpm._solve.linear.residual import changed_solvers
-from parcpm._solve.model import Model
-from parcpm._solve.plate import Plate
-from parcpm._spectral.grid import Grid
+from parcpm._inverse.unknowns import Degrees, Unknowns
+from parcpm._march.linear.residual import changed_solvers
+from parcpm._march.plate import Plate
+from parcpm._space.grid import Grid
 from parcpm._types import Array, Stages
 
 _LOOSEST = 1e-6
@@ -42,9 +42,10 @@ class Weighting:
 class Fit:
     """The simulation at one parameter vector, and its misfit to the readings."""
 
-    parameters: Parameters
+    plate: Plate
+    unknowns: Unknowns
     point: Array
-    models: list[Model]
+    equations: list[Equation]
     observations: list[Observation]
     trajectories: list[Stages]
     mismatches: list[Mismatch]
@@ -55,12 +56,11 @@ class Fit:
     def departures(self) -> Array:
         """[2, parameter]: how many stated deviations an unknown constant lies from its first guess,
         and the derivative of that."""
-        parameters, departures = self.parameters, np.zeros((2, len(self.point)))
-        for column, each in enumerate(parameters.constants, parameters.layout.constants.start):
-            if deviation := parameters.plate.setup.uncertain.get(each.name):
-                p = self.point[column]
-                departures[:, column] = each.value(p) - each.guess, each.slope(p)
-                departures[:, column] /= deviation
+        departures = np.zeros((2, len(self.point)))
+        for each, p in self.unknowns.with_constants(self.point):
+            if each.deviation:
+                found = np.array([[each.value(p) - each.first], [each.slope(p)]])
+                departures[:, self.unknowns.slices[each.name]] = found / each.deviation
         return departures
 
     @property
@@ -77,14 +77,25 @@ class Fit:
         vectors = self.departures[0], *(each.fitted for each in self.observations)
         return self.squares + self.variance * sum(float(each @ each) for each in vectors)
 
-    def with_degree(self, degree: tuple[int, int]) -> "Fit":
-        """The same model, by parameters of a higher degree."""
-        finer = self.parameters.with_degree(degree)
-        return replace(self, parameters=finer, point=self.parameters.embedded(self.point, finer))
+    def with_degrees(self, degrees: Degrees) -> "Fit":
+        """The same simulation, by parameters of higher degrees."""
+        finer = self.unknowns.with_degrees(degrees)
+        return replace(self, unknowns=finer, point=self.unknowns.embedded(self.point, finer))
+
+    def series(self, vector: Array) -> dict[str, Array]:
+        return self.unknowns.series(vector, self.equations[0])
+
+    def stride(self, step: Array) -> float:
+        return self.unknowns.stride(step, self.plate.given[0])
+
+    @property
+    def setup(self) -> Setup:
+        """The case with the fitted material."""
+        return replace(self.plate.setup, material=self.equations[0].material)
 
     @property
     def grid(self) -> Grid:
-        return self.models[0].grid
+        return self.equations[0].grid
 
     @property
     def count(self) -> int:
@@ -121,10 +132,6 @@ class Problem:
 
     def __init__(self, plate: Plate, plan: Plan, weighting: Weighting) -> None:
         self.plate, self.job, self.plan, self.weighting = plate, plate.job, plan, weighting
-        layouts = (e.layout for e in plate.setup.experiments if e.layout)
-        placing = plate.unknowns & frozenset().union(*(layout.moved_by for layout in layouts))
-        self.moving = sorted(plate.moving | placing)
-        """The unknown constants that move the nodes, the steps or the sensors."""
         self._coarse: dict[int, tuple[object, Observation]] = {}
         with self.job.phase("misfit"):
             self.observations = self._observations(plate.given)
@@ -134,13 +141,18 @@ class Problem:
         )
         """Whether an unknown constant or an instrument's errors have a prior."""
 
-    def _observations(self, models: Sequence[Model]) -> list[Observation]:
-        observations, scales = [], self.weighting.scales or (1.0,) * len(models)
-        for model, condense, scale in zip(models, self.plan.condensed, scales, strict=True):
-            layout, readings = model.experiment.layout, model.experiment.readings
-            noise = model.experiment.noise
+    @property
+    def moving(self) -> frozenset[str]:
+        """The unknown constants that move the nodes, the steps or the sensors."""
+        return self.plate.moving | self.plate.placing
+
+    def _observations(self, equations: Sequence[Equation]) -> list[Observation]:
+        observations, scales = [], self.weighting.scales or (1.0,) * len(equations)
+        for equation, condense, scale in zip(equations, self.plan.condensed, scales, strict=True):
+            layout, readings = equation.experiment.layout, equation.experiment.readings
+            noise = equation.experiment.noise
             assert layout is not None and readings is not None and noise is not None
-            probe, noise = Probe(model, layout, readings.t), np.asarray(scale * noise)
+            probe, noise = Probe(equation, layout, readings.t), np.asarray(scale * noise)
             observations.append(Observation(probe, readings.values, noise, condense, self.job.comm))
         return observations
 
@@ -151,11 +163,11 @@ class Problem:
         plate, spans = self.plate, (each.span * sqrt(each.count) for each in self.observations)
         tolerance = 0.01 / max(hypot(*spans), 0.01 / _LOOSEST)
         # GMRES sees its error through a preconditioner that knows the mean tensor only.
-        tolerance /= max(1.0, *(model.contrast / 10 for model in plate.given))
+        tolerance /= max(1.0, *(equation.contrast / 10 for equation in plate.given))
         if tolerance > plate.tolerance and not changed_solvers():
             self.plate = replace(plate, tolerance=tolerance)
 
-    def observation_through(self, number: int, fine: Observation, coarse: Model) -> Observation:
+    def observation_through(self, number: int, fine: Observation, coarse: Equation) -> Observation:
         """An experiment's readings against a coarse model. The last one is kept, since condensing a
         film's pixels is expensive."""
         key = coarse.grid, coarse.schedule
@@ -166,25 +178,30 @@ class Problem:
 
     def fit(
         self,
-        parameters: Parameters,
+        unknowns: Unknowns,
         point: Array,
         variance: float = 0.0,
         moves: Sequence[Array] = (),
     ) -> Fit:
         """Simulate at `point`, and fit the instruments' errors from the `moves` of a fit nearby. If
         `variance` is left out, `settled` finds it."""
-        models = self.plate.models(*parameters.realise(point))
-        for model in models if self.moving else ():
-            _refuse_strays(model, self.plate.setup.origin)
-        trajectories = self.plate.simulate(models)
-        fit = Fit(parameters, point, models, [], trajectories, [], variance)
-        fit = self._compared(fit, moves)
+        fit = self._compared(replace(self.simulated(unknowns, point), variance=variance), moves)
         return fit if variance else self.settled(fit)
+
+    def simulated(self, unknowns: Unknowns, point: Array) -> Fit:
+        """The simulation at a point, before it is compared with the readings."""
+        equations = self.plate.equations(*unknowns.realise(point, self.plate.setup))
+        for equation in equations if self.moving else ():
+            _refuse_strays(equation, self.plate.setup.origin)
+        trajectories = self.plate.simulate(equations)
+        with self.job.phase("misfit"):
+            seen = self._observations(equations) if self.moving else self.observations
+        return Fit(self.plate, unknowns, point, equations, seen, trajectories, [], 0.0)
 
     def _compared(self, fit: Fit, moves: Sequence[Array]) -> Fit:
         """The fit with its mismatches. At a variance of 0, the instruments' errors stay 0."""
         with self.job.phase("misfit"):
-            given = self._observations(fit.models) if self.moving else self.observations
+            given = [seen.uncalibrated or seen for seen in fit.observations]
             observations = list(given)
             for n, (errors, u) in enumerate(zip(self.errors, fit.trajectories, strict=True)):
                 if errors.size and fit.variance:
@@ -208,11 +225,11 @@ class Problem:
         return fit
 
 
-def _refuse_strays(model: Model, origin: str) -> None:
-    layout = model.experiment.layout
+def _refuse_strays(equation: Equation, origin: str) -> None:
+    layout = equation.experiment.layout
     if isinstance(layout, Sensors):
-        placed = layout.at(model.constants)
-        places = np.stack([placed.x / model.grid.x.length, placed.y / model.grid.y.length])
+        placed = layout.at(equation.constants)
+        places = np.stack([placed.x / equation.grid.x.length, placed.y / equation.grid.y.length])
         for number in np.flatnonzero(~(np.abs(places - 0.5) < 0.5 + _OFF_THE_PLATE).all(axis=0)):
             raise Inadmissible(
                 f"{origin}: sensor {layout.names[number]!r} would lie outside the plate. Write its "

@@ -81,6 +81,20 @@ class CellFields:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class Spread:
+    """An unknown with its errors, which are Gaussian in its value or in its logarithm."""
+
+    value: Array
+    std: Array
+    logarithmic: Array
+    roots: Array
+    """[term, *modes]: with standard normal factors, which all unknowns share, the sum of the terms
+    is a draw of the error's series."""
+    modes: dict[str, Array]
+    """For each of its variables, in the order t, y, x: the series' functions as [mode, point]."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Contents:
     """Fields are [y, x] on the nodes `x` and `y`, which are Chebyshev nodes panel by panel."""
 
@@ -100,6 +114,8 @@ class Contents:
     On a break, k has its value just beyond it."""
     history: dict[str, Array] = field(default_factory=dict)
     """One entry an iterate, the first guess included; NaN where there is no value."""
+    posterior: dict[str, Spread] = field(default_factory=dict)
+    """The unknowns that have error bars; empty in results of 0.2.0 and before."""
     theta: Angle | None = None
     cells: CellFields | None = None
     k11_std: Array | None = None

@@ -7,8 +7,8 @@ import numpy as np
 
 from parcpm._errors import InputError
 from parcpm._output.contents import Contents, Temperatures
-from parcpm._spectral.grid import Axis
-from parcpm._spectral.panels import across_jumps, axis_through
+from parcpm._space.grid import Axis
+from parcpm._space.panels import across_jumps, axis_through
 from parcpm._types import Array
 
 FIELDS = tuple(f"{k}{part}" for part in ("", "_std", "_support", "_truth") for k in ("k11", "k22"))

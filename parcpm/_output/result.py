@@ -11,13 +11,14 @@ from weakref import WeakKeyDictionary
 
 from numpy.typing import ArrayLike
 
-from parcpm._output import evaluation, outcome, saving
+from parcpm._output import drawing, evaluation, outcome, saving
 from parcpm._output.contents import (
     Angle,
     CellFields,
     Contents,
     Residuals,
     SensorSeries,
+    Spread,
     Temperatures,
 )
 from parcpm._output.store import RESULT, VIEWS, read_tree, reading
@@ -109,6 +110,33 @@ class Result(Contents):
             inversion that was too long to keep every step.
         """
         return evaluation.temperature_at(self, experiment, t, x, y)
+
+    def draw(self, count: int, seed: int | None = None) -> dict[str, Array]:
+        """Draw samples of the unknowns, to carry their errors into another calculation.
+
+        They are Gaussian in the fitted parameters, which for a positive quantity is its logarithm.
+        They are as wide as the error bars, with every cause in the budget, and correlated.
+
+        Parameters
+        ----------
+        count : int
+            The number of samples.
+        seed : int, optional
+            The same seed gives the same samples.
+
+        Returns
+        -------
+        dict
+            For each unknown that has error bars: a constant as ``[sample]``, a field as
+            ``[sample, y, x]``, and theta as ``[sample, t]``. A constant that the readings do not
+            determine is NaN.
+
+        Raises
+        ------
+        InputError
+            If no unknown has error bars, as for fields under the method ``lm``.
+        """
+        return drawing.draw(self, count, seed)
 
     def plot(self) -> "Figure":
         """Draw the report.
@@ -208,6 +236,7 @@ def _result(tree: dict[str, Any]) -> Result:
         experiments=experiments,
         theta=_build(Angle, tree.get("theta")),
         cells=_build(CellFields, tree.get("cells")),
+        posterior={name: _build(Spread, each) for name, each in tree.get("posterior", {}).items()},
         summary=json.loads(tree["summary"]),
     )
 

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from parcpm._errors import Interrupted
 from parcpm._parallel.faults import FORESEEN, portable, together
 from parcpm._parallel.memory import available, sharers
-from parcpm._parallel.options import forget_earlier_runs
+from parcpm._parallel.options import forget_earlier_runs, leaving_no_mark
 from parcpm._parallel.watch import PHASES, Watch
 from parcpm._types import Comm
 
@@ -78,6 +78,16 @@ class Job:
                 yield
             finally:
                 self._aside, self.counts = before, counts
+
+    @contextmanager
+    def unnoticed(self) -> Iterator[None]:
+        """Like `verifying`, for a brief trial that is not shown or stopped, and uses no option."""
+        watch, self.watch = self.watch, Watch()
+        try:
+            with self.verifying(), leaving_no_mark():
+                yield
+        finally:
+            self.watch = watch
 
     def tick(self, task: str, done: int, total: int) -> None:
         """Report progress, and raise Interrupted on all ranks if one is to stop. Collective."""

@@ -80,6 +80,16 @@ def mark_unused(names: Iterable[str]) -> None:
             options.setValue(name, value)
 
 
+@contextmanager
+def leaving_no_mark() -> Iterator[None]:
+    """Let no option count as used because a solver within the block took it."""
+    unused = unused_options()
+    try:
+        yield
+    finally:
+        mark_unused(unused)
+
+
 def forget_earlier_runs() -> None:
     """Let no solver's option count as used because an earlier run in this process took it."""
     mark_unused(name for name in given_options() if name.startswith(_OF_SOLVERS))

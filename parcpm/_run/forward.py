@@ -1,43 +1,53 @@
 """`parcpm forward`: teams of ranks share the experiments, and a team's ranks its system."""
 
-import time
-from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
 
 from parcpm._case.document import to_toml
 from parcpm._case.setup import Sensors, Setup
-from parcpm._errors import Interrupted, SolverError
-from parcpm._inverse.readings.probe import sampler_of
+from parcpm._errors import SolverError
+from parcpm._heat.mesh.finer import graded_steps
+from parcpm._instrument.probe import sampler_of
+from parcpm._march.budget import TooLarge
+from parcpm._march.integrators import check_integrators
+from parcpm._march.plan import divide_for_forward
+from parcpm._march.stability import anisotropy, is_extreme
+from parcpm._march.trajectory import whole_steps
 from parcpm._output.checkpoint import Checkpoints
 from parcpm._output.contents import SensorSeries, Temperatures
 from parcpm._output.result import Result
 from parcpm._parallel.faults import on_root
 from parcpm._parallel.job import Job
+from parcpm._parallel.options import leaving_no_mark
 from parcpm._parallel.streaming import by_pieces
 from parcpm._parallel.watch import Watch
-from parcpm._run.gauges import NodeGauge, ToleranceGauge, simulation_budget
+from parcpm._review.fineness.gauges import (
+    NodeGauge,
+    ToleranceGauge,
+    has_early_readings,
+    reported,
+    simulation_budget,
+)
+from parcpm._review.fineness.refinement import Refinement, cut_to_fit
+from parcpm._review.fineness.stated import ringing, with_loads_settled
+from parcpm._review.fineness.symptoms import may_be_unresolved, resolution_warnings
+from parcpm._review.simulation import Simulation, plate_for
+from parcpm._run.loop import resumed
+from parcpm._run.progress import Progress
 from parcpm._run.record import (
     announce,
     coordinates,
     describe,
     principal_axes,
-    resolution_warnings,
     summary_of,
 )
-from parcpm._run.refinement import Refinement, chosen_parts
-from parcpm._run.simulation import Simulation, plate_for
-from parcpm._solve.division import for_forward
-from parcpm._solve.integrators import check_integrators
-from parcpm._solve.plate import Plate
-from parcpm._solve.stability import anisotropy, is_extreme
-from parcpm._solve.trajectory import whole_steps
-from parcpm._types import Array, Comm, Stages
+from parcpm._run.simulating import fine_enough
+from parcpm._run.state import State
+from parcpm._types import Comm
 
-State = Mapping[str, Array]
-CHECKPOINT_SECONDS = 2.0
-"""The least time between checkpoints. It grows if writing would take over 1% of the run."""
+_OVERSTRAINED = 0.05
+"""The error, over the temperatures' range, at which an extreme anisotropy ends the run."""
 
 
 def run_forward(
@@ -45,22 +55,25 @@ def run_forward(
 ) -> Result:
     job = Job(comm, watch)
     check_integrators(inverting=False)
-    refinement, simulation = settled(setup, job, checkpoints)
-    if setup.mesh.n and setup.solver.verify:
-        _refuse_overstrained_mesh(setup, job, refinement, simulation)
-    models, grid = simulation.models, simulation.models[0].grid
-    experiments, warnings = {}, _tolerance_warnings(setup, refinement)
-    for model, by_stage in zip(models, simulation.trajectories, strict=True):
-        schedule, layout = model.schedule, model.experiment.layout
-        t, u = whole_steps(comm, schedule, by_stage)
+    with Progress(setup, job, checkpoints) as progress:
+        refinement, simulation = within_tolerance(setup, job, progress, checkpoints)
+        warnings = _tolerance_warnings(setup, refinement)
+        warnings += _ringing_warnings(setup, job, simulation) if setup.time.steps else []
+        warnings += _mesh_warnings(setup, job, refinement, simulation) if setup.mesh.n else []
+    equations, grid, experiments = simulation.equations, simulation.equations[0].grid, {}
+    used = refinement.discretisation
+    for equation, by_stage in zip(equations, simulation.trajectories, strict=True):
+        schedule, layout = equation.schedule, equation.experiment.layout
+        t, u = whole_steps(comm, equation, by_stage, reported(setup, used, schedule.step_times()))
         series = None
         if isinstance(layout, Sensors):
             values = on_root(comm, partial(by_pieces, sampler_of(grid, layout), u)).copy()
+            start = np.array(list(map(equation.initial_at, layout.x, layout.y)))
+            np.copyto(values[0], start, where=np.isfinite(start))
             series = SensorSeries(names=layout.names, x=layout.x, y=layout.y, t=t, model=values)
-        experiments[model.experiment.name] = Temperatures(t=t, u=u, sensors=series)
-        warnings += resolution_warnings(model, u) if setup.mesh.n else []
-    k11, k22, axes = principal_axes(models[0])
-    described = describe(setup, refinement.discretisation)
+        experiments[equation.experiment.name] = Temperatures(t=t, u=u, sensors=series)
+    k11, k22, axes = principal_axes(equations[0])
+    described = describe(setup, used) | {"steps": len(t) - 1}
     if errors := refinement.errors:
         described |= {"error": sum(errors.values()), "error_of": dict(errors)}
     return Result(
@@ -74,42 +87,67 @@ def run_forward(
     )
 
 
-def settled(
-    setup: Setup, job: Job, checkpoints: Checkpoints | None = None
+def within_tolerance(
+    setup: Setup, job: Job, progress: Progress | None = None, checkpoints: Checkpoints | None = None
 ) -> tuple[Refinement, Simulation]:
     """The run that meets the tolerance with whatever the case leaves to be chosen."""
-    ranks = job.comm.size
+    ranks, progress = job.comm.size, progress or Progress(setup, job, None)
     budget = simulation_budget(setup, job, ranks)
-    state = (checkpoints.load() if checkpoints else None) or {}
-    refinement = Refinement.start(setup, budget, state)
+
+    def first() -> Refinement:
+        where = with_loads_settled(setup, Refinement.first(setup, budget).discretisation, job)
+        if has_early_readings(setup):  # so that the mesh is chosen for those too
+            where = cut_to_fit(setup, graded_steps(where), budget)
+        return Refinement(where)
+
+    def run(state: State) -> Simulation:
+        division = divide_for_forward(setup, state.discretisation, ranks)
+        with plate_for(setup, state.discretisation, job, division) as plate:
+            state.refinement.announce(setup, job)
+            return Simulation(list(plate.given), progress.simulate(plate, state))
+
+    state = resumed(checkpoints, setup, budget, first)
     announce(setup, job)
-
-    def run(now: Refinement) -> Simulation:
-        division = for_forward(setup, now.discretisation, ranks)
-        with plate_for(setup, now.discretisation, job, division) as plate:
-            now.announce(setup, job)
-            progress = _Progress(plate, checkpoints, now.state(), state)
-            state.clear()
-            return Simulation(list(plate.given), progress.finish())
-
-    if not chosen_parts(setup):
-        return refinement, run(refinement)
-    return ToleranceGauge(setup, job).settle(refinement, run, budget)
+    return fine_enough(ToleranceGauge(setup, job), state, budget, run, progress.keep)
 
 
-def _refuse_overstrained_mesh(
-    setup: Setup, job: Job, used: Refinement, simulation: Simulation
-) -> None:
-    """Under an extreme anisotropy, a few nodes can be far off while all looks smooth."""
-    if not (extreme := [model for model in simulation.models if is_extreme(model)]):
-        return
-    gauge = NodeGauge(setup, job, simulation)
-    if (error := gauge.error(simulation, used.discretisation, "mesh")) > gauge.accepted:
+def _ringing_warnings(setup: Setup, job: Job, simulation: Simulation) -> list[str]:
+    if (amplitude := ringing(simulation, job)) < NodeGauge.accepted:
+        return []
+    key = "time.steps" if setup.time.startup is None else "time.startup or time.steps"
+    return [
+        f"temperatures alternate from step to step by {amplitude:.2g} of their range, so the steps "
+        f"do not resolve them. Leave out {key}"
+    ]
+
+
+def _mesh_warnings(setup: Setup, job: Job, used: Refinement, simulation: Simulation) -> list[str]:
+    """Compare a stated mesh with a finer one, unless it plainly does or does not resolve the run.
+    Under an extreme anisotropy a few nodes can be far off while all looks smooth."""
+    runs = list(zip(simulation.equations, simulation.trajectories, strict=True))
+    warnings = [text for equation, u in runs for text in resolution_warnings(equation, u[:])]
+    extreme = [equation for equation in simulation.equations if is_extreme(equation)]
+    doubtful = extreme or (not warnings and may_be_unresolved(setup, used.discretisation, runs))
+    if not (setup.solver.verify and job.comm.bcast(bool(doubtful))):
+        return warnings
+    try:
+        with leaving_no_mark():
+            error = NodeGauge(setup, job, simulation).error(simulation, used.discretisation, "mesh")
+    except (TooLarge, SolverError) as failure:
+        if extreme:
+            raise
+        return [f"the error of the mesh could not be measured: {failure}"]
+    change = f"on a finer one, temperatures change by {error:.2g} times their range"
+    if extreme and error > _OVERSTRAINED:
         raise SolverError(
             f"the mesh cannot follow a conductivity whose k11 and k22 differ by a factor of "
-            f"{anisotropy(extreme[0]):.3g}: on a finer one, temperatures change by "
-            f"{error:.2g} times their range. Raise mesh.n, or leave it out"
+            f"{anisotropy(extreme[0]):.3g}: {change}. Raise mesh.n, or leave it out"
         )
+    if error > NodeGauge.accepted and not warnings:
+        return [
+            f"the mesh does not resolve the temperature: {change}. Leave out mesh.n, or raise it"
+        ]
+    return warnings
 
 
 def _tolerance_warnings(setup: Setup, refinement: Refinement) -> list[str]:
@@ -121,43 +159,3 @@ def _tolerance_warnings(setup: Setup, refinement: Refinement) -> list[str]:
         f"the error is about {error:.2g} of the temperatures' range, and solver.tolerance is "
         f"{setup.solver.tolerance:g}. The discretisation is not refined further: {refinement.limit}"
     ]
-
-
-class _Progress:
-    """The trajectories so far, which with the discretisation are all of a forward run's state."""
-
-    def __init__(
-        self, plate: Plate, checkpoints: Checkpoints | None, choice: State, state: State
-    ) -> None:
-        self._plate, self._checkpoints, self._choice = plate, checkpoints, choice
-        self._trajectories = list(map(plate.trajectory, plate.given))
-        for number, trajectory in enumerate(self._trajectories):
-            if f"u{number}" in state:
-                trajectory.resume(state[f"u{number}"])
-        self._due = time.monotonic() + CHECKPOINT_SECONDS
-
-    def finish(self) -> list[Stages]:
-        job = self._plate.job
-        job.between_steps = self._save_if_due if self._checkpoints else None
-        try:
-            return self._plate.simulate(self._plate.given, self._trajectories)
-        except Interrupted:
-            self._save()
-            raise
-        finally:
-            job.between_steps = None
-
-    def _save_if_due(self) -> None:
-        if self._plate.job.comm.bcast(time.monotonic() > self._due):
-            self._save()
-
-    def _save(self) -> None:
-        if self._checkpoints:
-            started, known = time.monotonic(), {}
-            for number, each in enumerate(self._trajectories):
-                each.publish(max(self._plate.job.comm.allgather(each.reached)))
-                if each.reached > 0:
-                    known[f"u{number}"] = each.u[: each.reached + 1]
-            self._checkpoints.write({**known, **self._choice})
-            now = time.monotonic()
-            self._due = now + max(CHECKPOINT_SECONDS, 100 * (now - started))

@@ -12,16 +12,15 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from parcpm._case.setup import Setup
+from parcpm._heat.equation import Equation
+from parcpm._heat.mesh.discretisation import Discretisation
 from parcpm._parallel import memory
 from parcpm._parallel.job import Job
 from parcpm._parallel.options import ignored_options
-from parcpm._parallel.streaming import by_pieces
-from parcpm._run.refinement import chosen_parts
-from parcpm._solve.mesh.discretisation import Discretisation
-from parcpm._solve.model import Model
-from parcpm._solve.trajectory import limits
-from parcpm._spectral.grid import Grid
-from parcpm._spectral.library import instruction_set
+from parcpm._review.fineness.refinement import chosen_parts
+from parcpm._review.fineness.symptoms import sampled_functions
+from parcpm._space.grid import Grid
+from parcpm._space.library import instruction_set
 from parcpm._types import Array
 from parcpm._version import __version__
 
@@ -35,7 +34,8 @@ _WHERE_OPTIONS_APPLY = {
 
 
 def announce(setup: Setup, job: Job) -> None:
-    for note in setup.notes:
+    notes, _ = sampled_functions(setup)
+    for note in (*setup.notes, *notes):
         job.watch.say(f"note: {note}")
 
 
@@ -58,7 +58,8 @@ def say_warnings(job: Job, warnings: Sequence[str]) -> None:
 
 def summary_of(command: str, setup: Setup, job: Job, warnings: Sequence[str]) -> dict[str, Any]:
     """The summary's entries common to both commands. It reports the warnings too. Collective."""
-    warnings = [*warnings, *option_warnings(job)]
+    notes, unsearched = sampled_functions(setup)
+    warnings = [*warnings, *unsearched, *option_warnings(job)]
     say_warnings(job, warnings)
     seconds = {"total": job.elapsed} | job.seconds
     slowest = np.array(list(seconds.values()))
@@ -72,7 +73,7 @@ def summary_of(command: str, setup: Setup, job: Job, warnings: Sequence[str]) ->
         "counts": dict(job.counts),
         "versions": _versions(),
         "checksums": dict(setup.checksums),
-        "notes": list(setup.notes),
+        "notes": [*setup.notes, *notes],
         "warnings": warnings,
     }
 
@@ -108,36 +109,13 @@ def describe(setup: Setup, used: Discretisation) -> dict[str, Any]:
         "n": {name: list(part.counts) for name, part in axes.items()},
         "nodes": used.nodes,
         "steps": used.t.total,
-        "switches": [used.t.ends[n] for n in used.switches if n < len(used.t.counts)],
+        "switches": [] if setup.time.steps else used.switch_times,
     }
 
 
-def principal_axes(model: Model) -> tuple[Array, Array, Array]:
+def principal_axes(equation: Equation) -> tuple[Array, Array, Array]:
     """k11 and k22 at the start, and theta at the start, the middle and the end."""
-    nodal = model.grid.beyond_breaks
-    k11, k22, _ = map(nodal, model.axes(0.0))
-    times = np.linspace(0, model.schedule.end, 3).tolist()
-    return k11, k22, np.stack([nodal(model.axes(t)[2]) for t in times])
-
-
-def resolution_warnings(model: Model, u: Array) -> list[str]:
-    """Warns if the highest Chebyshev modes of u[t] stand out from its range and from the noise."""
-    experiment, grid = model.experiment, model.grid
-    shown = u[1 :: max(1, len(u) // 20)]
-    tails = np.sqrt((by_pieces(grid.unresolved, shown) ** 2).mean(axis=0))
-    low, high = limits(shown)
-    span = high - low
-    least = (
-        3e-3 * span
-        if experiment.noise is None
-        else max(float(experiment.noise.mean()), 1e-4 * span)
-    )
-    least += 1e-9 * max(high, -low)
-    coarse = [name for name, tail in zip("xy", tails, strict=True) if tail > least]
-    if not coarse:
-        return []
-    return [
-        f"the mesh does not resolve the temperature of experiment {experiment.name} in "
-        f"{' and '.join(coarse)}: its highest modes are as large as {tails.max():.2g}. "
-        "Leave out mesh.n, or raise it; `parcpm check` says by how much"
-    ]
+    nodal = equation.grid.beyond_breaks
+    k11, k22, _ = map(nodal, equation.axes(0.0))
+    times = np.linspace(0, equation.schedule.end, 3).tolist()
+    return k11, k22, np.stack([nodal(equation.axes(t)[2]) for t in times])

@@ -12,8 +12,12 @@ import numpy as np
 from parcpm._case.document import Tables, copied, has_stand_ins, to_toml
 from parcpm._case.setup import Experiment, Pixels, Sensors, Setup, Truth
 from parcpm._errors import InputError
-from parcpm._inverse.readings.errors import Errors
-from parcpm._inverse.readings.probe import Probe
+from parcpm._heat.mesh.finer import finer_mesh, finer_steps, with_steps
+from parcpm._heat.mesh.first import first_discretisation
+from parcpm._instrument.errors import Errors
+from parcpm._instrument.probe import Probe
+from parcpm._march.integrators import check_integrators
+from parcpm._march.plate import admissible
 from parcpm._output.folder import publish
 from parcpm._output.tables import write_readings, write_sensors
 from parcpm._parallel import memory
@@ -22,12 +26,13 @@ from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
 from parcpm._readers.files import locate
 from parcpm._readers.options import as_list
-from parcpm._run.gauges import NoiseGauge, simulation_budget
+from parcpm._review.fineness.gauges import NoiseGauge, simulation_budget
+from parcpm._review.fineness.refinement import Refinement, cut_to_fit
+from parcpm._review.fineness.stated import with_loads_settled
+from parcpm._review.simulation import Simulation, reading_times, simulate
 from parcpm._run.record import announce, option_warnings, say_warnings
-from parcpm._run.refinement import Refinement, chosen_parts, cut_to_fit
-from parcpm._run.simulation import Simulation, reading_times, simulate
-from parcpm._solve.integrators import check_integrators
-from parcpm._solve.mesh.finer import finer_mesh, finer_steps, with_steps
+from parcpm._run.simulating import fine_enough
+from parcpm._run.state import State
 from parcpm._types import Array, Comm, Stages
 
 SYNTH_ERROR_TO_NOISE = 0.05
@@ -43,13 +48,10 @@ def true_simulation(setup: Setup, job: Job) -> Simulation:
     truth = setup.truth or Truth(setup.material, setup.constants, frozenset())
     true = replace(setup, material=truth.material, constants=truth.constants)
     budget = simulation_budget(true, job)
-    refinement = Refinement.start(true, budget)
-    if chosen_parts(true):
-        with job.verifying():
-            gauge = NoiseGauge(true, job, SYNTH_ERROR_TO_NOISE)
-            refinement = gauge.settle(
-                refinement, lambda r: simulate(true, r.discretisation, job), budget
-            )[0]
+    first = with_loads_settled(true, Refinement.first(true, budget).discretisation, job)
+    with job.verifying():
+        gauge = NoiseGauge(true, job, SYNTH_ERROR_TO_NOISE)
+        refinement = fine_enough(gauge, State(Refinement(first)), budget)[0]
     fine = finer_mesh(
         true, refinement.discretisation, 4 if refinement.discretisation.has_breaks else 8
     )
@@ -176,12 +178,17 @@ def _places_and_times(
 def _drawn_constants(
     setup: Setup, truth: Truth, generator: np.random.Generator
 ) -> dict[str, float]:
-    """The uncertain constants that [truth] leaves open. None changes its sign."""
+    """The uncertain constants that [truth] leaves open. None changes its sign, and one of 0 takes a
+    sign that the model allows."""
     drawn = {}
     for name, deviation in setup.uncertain.items():
         if name not in truth.given:
             given = setup.constants[name]
             value = generator.normal(given, deviation)
+            if not given and not admissible(
+                setup, first_discretisation(setup, setup.constants), name, value
+            ):
+                value = -value
             drawn[name] = float(np.copysign(value, given) if given else value)
     return drawn
 

@@ -6,6 +6,7 @@ import signal
 import numpy as np
 import pytest
 from support.commands import PARCPM, execute, summary_of
+from support.hard_cases import bath
 from support.plates import TRUTH, turning_plate, with_readings
 
 import parcpm
@@ -210,6 +211,7 @@ result.save("out", plot=False)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_all_ranks_stop_and_resume_together(launch, tmp_path, ranks):
@@ -217,3 +219,27 @@ def test_all_ranks_stop_and_resume_together(launch, tmp_path, ranks):
     assert job.returncode == 0, job.stderr
     assert job.stderr.count("resuming from") == 1
     assert summary_of(tmp_path / "out")["ranks"] == ranks
+
+
+def test_a_simulation_that_is_stopped_while_it_measures_its_error_keeps_its_rounds(
+    tmp_path, monkeypatch
+):
+    from parcpm._review.fineness import gauges
+
+    def stopping(*arguments, **keywords):
+        if len(measured) == stop_at:
+            raise parcpm.Interrupted("stopped")
+        measured.append(arguments[1])
+        return reference(*arguments, **keywords)
+
+    reference, measured, stop_at, case = gauges.reference, [], None, bath(tolerance=1e-3)
+    monkeypatch.setattr(gauges, "reference", stopping)
+    whole, every = parcpm.forward(case), measured
+    measured, stop_at = [], len(every) - 1
+    with pytest.raises(parcpm.Interrupted):
+        parcpm.forward(case, checkpoint=tmp_path)
+    measured, stop_at = [], None
+    resumed = parcpm.forward(case, checkpoint=tmp_path, resume=True)
+    assert len(every) > 3 and measured == every[-1:]
+    assert not resumed.summary["counts"].get("steps")
+    np.testing.assert_array_equal(resumed.experiments["main"].u, whole.experiments["main"].u)

@@ -13,7 +13,7 @@ import parcpm
 PUBLIC = [getattr(parcpm, name) for name in parcpm.__all__]
 FUNCTIONS = [each for each in PUBLIC if inspect.isfunction(each)] + [
     method
-    for owner in (parcpm.Case, parcpm.Result)
+    for owner in (parcpm.Case, parcpm.Result, parcpm.ForwardMap)
     for name, method in inspect.getmembers(owner, inspect.isfunction)
     if not name.startswith("_")
 ]

@@ -17,7 +17,8 @@ from parcpm._case.case import Case, load
 from parcpm._case.document import parse_override, to_toml
 from parcpm._case.load import build_case, read_case
 from parcpm._errors import InputError
-from parcpm._spectral.chebyshev import Chebyshev
+from parcpm._space.chebyshev import Chebyshev
+from parcpm._space.sides import LEFT
 
 TWO = {"experiment": [{"name": "left", "initial": 0}, {"name": "b", "initial": 1}]}
 
@@ -36,7 +37,7 @@ def test_defaults():
     assert (setup.time.startup, setup.solver.operator, setup.truth) == (None, "auto", None)
     assert (setup.inverse.method, setup.inverse.scaling, setup.inverse.tau) == ("lm", "first", 1.1)
     assert (experiment.name, experiment.layout, experiment.readings) == ("main", None, None)
-    assert [(side.kind, side.value({})) for side in experiment.sides] == [("flux", 0)] * 4
+    assert [(side.kind, side.value({})) for side in experiment.sides.values()] == [("flux", 0)] * 4
     assert (setup.material.theta({}), setup.material.capacity({})) == (0, 1)
 
 
@@ -189,7 +190,7 @@ def test_overrides_reach_one_experiment_or_all():
     side = {"type": "robin", "h": 1, "value": 0}
     changes = {"experiment.left": side, "experiment.left.h": 2, "experiment.b.left.h": 3}
     first, second = build(TWO | changes | {"experiment.left.noise": 0.5}).experiments
-    assert (first.sides[0].h({}), second.sides[0].h({}), side["h"]) == (2, 3, 1)
+    assert (first.sides[LEFT].h({}), second.sides[LEFT].h({}), side["h"]) == (2, 3, 1)
     assert (first.noise, second.noise) == (0.5, None)
 
 
@@ -230,7 +231,7 @@ def test_rough_conductivity_stays_positive_between_nodes():
 def test_functions_name_their_variables():
     source = build({"experiment.source": lambda y, t, gain=2: gain * t + y}).experiments[0].source
     assert source.names == {"t", "y"} and sample(source, t=3) == 6.5
-    assert "'z' is not t, x or y" in refusal(build, {"experiment.source": lambda z: z})
+    assert "'z' is not t, x, y or a constant" in refusal(build, {"experiment.source": lambda z: z})
     scalar_only = build({"experiment.source": lambda x: math.sin(x)}).experiments[0].source
     assert "x as a row" in refusal(sample, scalar_only, [0, 1])
 

@@ -6,6 +6,7 @@ import pytest
 from support.small_cases import build, refusal
 
 from parcpm._case.fields.edges import Region, edges
+from parcpm._space.sides import RIGHT
 
 ROD = {"mesh.shape": "rod", "mesh.size": [2.0], "material": {"k": 1}}
 FLUX = {"type": "flux", "value": 1}
@@ -67,7 +68,7 @@ def test_a_rods_sensors_have_one_coordinate(sensors):
     assert layout.at({"power": 1.5}).x.tolist() == [0.5, 1.5]
 
 
-def found(source, variable, side=-1):
+def found(source, variable, side=None):
     field = build({"experiment.source": source}).experiments[0].source
     return edges(field, variable, Region.on({"t": 10, "x": 2, "y": 1}, side, {"power": 2.0}, field))
 
@@ -93,7 +94,7 @@ def test_edges_and_switches_are_found(source, variable, expected):
 
 
 def test_a_curved_edge_is_a_straight_one_on_a_side():
-    assert found("(x - 2)**2 + y**2 < 0.25", "y", side=1) == pytest.approx([0.5])
+    assert found("(x - 2)**2 + y**2 < 0.25", "y", side=RIGHT) == pytest.approx([0.5])
 
 
 @pytest.mark.parametrize(

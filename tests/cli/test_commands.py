@@ -173,6 +173,7 @@ def test_forward_spares_a_mask_that_it_does_not_read(parcpm, case, tmp_path):
     assert "report.png: is an input" in messages(job)[0]
 
 
+@pytest.mark.slow
 def test_commands_that_are_refused_or_only_read_leave_a_busy_run_its_folder(parcpm, case, tmp_path):
     """The holder is on another node, and too busy for a heartbeat."""
     line = ("invert", case, "-o", tmp_path, "--no-plot", "--resume")

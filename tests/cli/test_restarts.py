@@ -40,10 +40,12 @@ def assert_same_answer(folder, reference):
 @pytest.mark.parametrize(
     ("command", "mishap", "ranks", "code", "said", "later_ranks"),
     [
-        ("invert", "SIGTERM 1 2 3", 2, 75, "SIGTERM", 3),
+        pytest.param("invert", "SIGTERM 1 2 3", 2, 75, "SIGTERM", 3, marks=pytest.mark.slow),
         ("invert", "SIGKILL 0 3 2", None, -9, "", None),
         ("invert", "SIGKILL 1 2 5", 2, None, "", None),
-        ("invert", "raise 1 2 4", 2, 1, "ArithmeticError: a mishap", None),
+        pytest.param(
+            "invert", "raise 1 2 4", 2, 1, "ArithmeticError: a mishap", None, marks=pytest.mark.slow
+        ),
         ("forward", "SIGUSR1 0 0 4", 2, 75, "SIGUSR1", None),
     ],
 )
@@ -77,6 +79,7 @@ def test_a_stop_during_start_up_spares_the_earlier_result(
     assert_same_answer(tmp_path, unbroken / "forward")
 
 
+@pytest.mark.slow
 def test_large_experiments_side_by_side_stop_together_and_resume(parcpm, tmp_path):
     """Each trajectory is large enough to be shared."""
     (case := tmp_path / "case.toml").write_text(
@@ -116,6 +119,7 @@ def test_a_finished_inversion_resumes_to_its_own_result(parcpm, case, unbroken, 
     assert_same_answer(tmp_path, unbroken / "invert")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "second", "named"),
     [
@@ -135,6 +139,7 @@ def test_a_resumed_run_keeps_its_integrator(parcpm, case, tmp_path, first, secon
     assert "resuming from" in parcpm(*line, "-options_file", tmp_path / "options").stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "mishap"), [("invert", "SIGTERM 0 6 50"), ("forward", "SIGTERM 0 0 900")]
 )
@@ -155,6 +160,7 @@ def test_a_chosen_discretisation_is_resumed_from_the_checkpoint(parcpm, tmp_path
     assert_same_answer(tmp_path / "broken", tmp_path / "whole")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cycled", [False, True], ids=["a matrix that serves again", "refined"])
 def test_coarse_sensitivities_resume_where_they_were(parcpm, tmp_path, cycled):
     case, iterates = REFERENCE_CASES / "rotating/case.toml", 4
@@ -178,6 +184,7 @@ def test_coarse_sensitivities_resume_where_they_were(parcpm, tmp_path, cycled):
     assert resumed.summary["jacobians"] == whole.summary["jacobians"]
 
 
+@pytest.mark.slow
 def test_a_fit_with_learnt_weights_resumes_with_them(parcpm, tmp_path):
     line = ("invert", REFERENCE_CASES / "rod/case.toml", "--no-plot")
     whole = parcpm(*line, "-o", tmp_path / "whole")

@@ -39,6 +39,7 @@ def assert_same_posterior(found, exact):
         assert getattr(found, f"{name}_std") == pytest.approx(std, rel=0.08)
 
 
+@pytest.mark.slow
 def test_the_matrix_converges_at_order_two_or_more():
     tables = turning_plate(18, 128, degree=3)
     case = with_readings(tables | {"time": {"end": 1, "steps": 8}}, TRUTH, 0.1)
@@ -83,7 +84,7 @@ def test_every_way_and_route_gives_one_coarse_matrix(way, route):
 def test_panels_unequal_steps_and_constants_that_move_them(shape):
     case = everything_moving(shape, sensitivities="exact").replace({"mesh.n": 8})
     with opened(case) as (_, fit):
-        steps = tuple(-(-count // 3) for count in fit.models[0].schedule.counts)
+        steps = tuple(-(-count // 3) for count in fit.equations[0].schedule.counts)
     exact, found = normal_equations(case), normal_equations(case, coarse=((6, 5), (5, 6), steps))
     assert gap(found, exact) < 0.03
     assert relative(found[1], exact[1]) < 1e-6
@@ -116,6 +117,7 @@ def test_auto_is_coarse_where_that_pays_and_gives_the_exact_posterior(plate):
     assert_same_posterior(found, exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["columns", "products"])
 def test_lm_takes_the_exact_steps_and_checks_each(plate, way):
     found, exact = both(plate.replace({"solver.jacobian": way, "inverse.degree": 10}))
@@ -158,6 +160,7 @@ def coarse_sizes(result):
     return int(words[2]), int(words[5])
 
 
+@pytest.mark.slow
 def test_steps_that_miss_the_heating_are_refined():
     found, exact = both(cycled_plate(method="bayes"))
     assert 30 < coarse_sizes(found)[1] < 144
@@ -173,6 +176,7 @@ def test_a_grid_that_misses_a_strong_anisotropy_is_refined():
     assert_same_posterior(found, exact)
 
 
+@pytest.mark.slow
 def test_the_error_of_a_constant_is_checked_by_itself():
     case = cycled_plate().replace(
         {"constants": {"a": 0.3}, "material.k11": "a", "inverse.unknowns": ["a"], "truth": None}

@@ -16,12 +16,12 @@ def started():
 
 def test_a_step_must_gain_a_hundredth_of_what_its_slope_promises():
     """On 1000 p²/2 from p = 1, a step of -d passes Armijo's rule for d up to 1.98."""
-    from parcpm._inverse.driver import _search
+    from parcpm._inverse.optimiser.driver import _search
 
     parameters = SimpleNamespace(bounds=np.array([[-np.inf], [np.inf]]))
 
     def fit(_, point, variance=1.0, moves=()):
-        return SimpleNamespace(parameters=parameters, point=point, variance=variance, moves=moves)
+        return SimpleNamespace(unknowns=parameters, point=point, variance=variance, moves=moves)
 
     def accepted_trial(step):
         proposal = SimpleNamespace(
@@ -44,7 +44,7 @@ def test_a_step_must_gain_a_hundredth_of_what_its_slope_promises():
 def test_a_run_has_stalled_if_the_noise_is_too_many_iterations_away(
     needed, max_iterations, expected
 ):
-    from parcpm._inverse.driver import stalled
+    from parcpm._inverse.optimiser.driver import stalled
 
     settings = SimpleNamespace(tau=1.1, max_iterations=max_iterations)
     misfits = tuple(1.1 + 0.01 * (needed + back) for back in (4, 3, 2, 1, 0))
@@ -54,10 +54,10 @@ def test_a_run_has_stalled_if_the_noise_is_too_many_iterations_away(
 
 
 def test_a_bound_holds_only_what_would_cross_it():
-    from parcpm._inverse.methods.step import held_by_bounds
+    from parcpm._inverse.optimiser.damped import held_by_bounds
 
     point, gradient = np.repeat([0, 0.5, 1], 2), np.tile([1, -1], 3)
-    fit = SimpleNamespace(point=point, parameters=SimpleNamespace(bounds=(0, 1)))
+    fit = SimpleNamespace(point=point, unknowns=SimpleNamespace(bounds=(0, 1)))
     assert held_by_bounds(fit, gradient).tolist() == [True, False, False, False, False, True]
 
 
@@ -73,7 +73,7 @@ def test_a_bound_holds_only_what_would_cross_it():
     ],
 )
 def test_success_needs_both_convergence_and_the_noise_level(stop, misfit, succeeded, words):
-    from parcpm._run.findings import _outcome
+    from parcpm._run.answer import _outcome
 
     fit = SimpleNamespace(misfit=misfit, residual=0.1)
     last = SimpleNamespace(fit=fit, row={}, stop=stop, number=3, jacobians=3, obstacle=None)
@@ -85,7 +85,7 @@ def test_success_needs_both_convergence_and_the_noise_level(stop, misfit, succee
 
 def test_correlated_residuals_count_as_fewer_readings():
     """The mean of a long AR(1) series has (1 + rho) / (1 - rho) times the variance."""
-    from parcpm._inverse.methods.bayes import noise_variance
+    from parcpm._inverse.optimiser.bayes import noise_variance
     from parcpm._inverse.problem import Fit
 
     def fit(misfit):
@@ -98,15 +98,11 @@ def test_correlated_residuals_count_as_fewer_readings():
     assert noise_variance(fit(0.8), 1.1, False) == pytest.approx(0.64 * 4)
 
 
-def test_bayes_takes_damped_steps_until_it_is_near_and_then_converges(monkeypatch):
-    from parcpm._inverse.methods import bayes
-
-    steps, learn = [], bayes._Step
-    monkeypatch.setattr(bayes, "_Step", lambda *given: steps.append(learn(*given)) or steps[-1])
+def test_bayes_takes_damped_steps_until_it_is_near_and_then_converges():
     case = with_readings(turning_plate(8, 12, method="bayes", degree=3), TRUTH, 0.01)
     result = parcpm.invert(case.replace({"material.k11": 3, "material.k22": 2}))
-    misfits = result.history["misfit"]
-    assert misfits[1] > 3
-    assert [step._fit.misfit for step in steps] == misfits[misfits <= 3].tolist()
+    before, damping = result.history["misfit"][:-1], result.history["damping"][1:]
+    count = result.experiments["main"].sensors.readings.size
+    assert (before[:2] > 3).all() and before[-1] < 3
+    assert np.isclose(damping, 0.2 * count * before**2).tolist() == (before > 3).tolist()
     assert result.summary["stop"] == "converged"
-    assert steps[-1].nearly_converged and not steps[0].nearly_converged

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from support.plates import (
     ROUTES,
+    by_differences,
     everything_moving,
     everything_unknown,
     lattice,
-    linearised,
     normal_equations,
-    opened,
+    nudged,
     relative,
     turning_plate,
 )
@@ -17,26 +17,12 @@ from support.plates import (
 import parcpm
 
 
-def residuals(problem, parameters, point):
-    """F, written out with no condensing."""
-    fit, parts = problem.fit(parameters, point), []
-    for model, observation, u in zip(fit.models, fit.observations, fit.trajectories, strict=True):
-        values = model.experiment.readings.values
-        parts.append(
-            (observation.probe(u) - values.reshape(len(values), -1)) / model.experiment.noise
-        )
-    return np.nan_to_num(np.concatenate([part.ravel() for part in parts]))
-
-
-def by_differences(case):
-    with opened(case) as (problem, fit):
-
-        def at(shift):
-            return residuals(problem, fit.parameters, fit.point + shift)
-
-        steps = 2e-3 * np.eye(len(fit.point))
-        rows = np.array([(8 * (at(h) - at(-h)) - at(2 * h) + at(-2 * h)) / 24e-3 for h in steps])
-        return rows @ rows.T, rows @ at(0)
+def expected_of(case, step=2e-3):
+    """JᵀJ and JᵀF with no condensing, from differences of the predictions."""
+    with parcpm.forward_map(case) as model:
+        point = nudged(model.start)
+        rows = by_differences(model, point, np.eye(len(point)), step) / model.noise
+        return rows @ rows.T, rows @ ((model(point) - model.readings) / model.noise)
 
 
 def assert_same(found, expected, tolerance):
@@ -49,7 +35,7 @@ def assert_same(found, expected, tolerance):
 
 @pytest.fixture(scope="module", params=[("penalty", 0), ("penalty", 2), ("substitution", 0)])
 def reference(request):
-    return request.param, by_differences(everything_unknown(*request.param))
+    return request.param, expected_of(everything_unknown(*request.param))
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -97,10 +83,11 @@ LAYOUTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_nodal_fields_for_every_layout_of_readings(layout):
     case = small_case(LAYOUTS[layout])
-    expected = by_differences(case)
+    expected = expected_of(case)
     for way in ("auto", "columns", "products"):
         found = normal_equations(
             case.replace({"solver": {"jacobian": way, "operator": "assembled"}})
@@ -110,83 +97,40 @@ def test_nodal_fields_for_every_layout_of_readings(layout):
 
 def test_an_isotropic_field_with_a_constant_matrix():
     case = small_case(LAYOUTS["lattice"], ["k"], k="0.2 + 0.1*x")
-    assert_same(normal_equations(case), by_differences(case), 1e-8)
+    assert_same(normal_equations(case), expected_of(case), 1e-8)
 
 
 def test_passing_gaps_in_a_film_leave_the_gradient_exact():
     experiment = film(False)
     experiment["frames"]["files"][3:6, 4:6, 5:8] = np.nan
     case = small_case(experiment)
-    found, expected = normal_equations(case), by_differences(case)
+    found, expected = normal_equations(case), expected_of(case)
     assert relative(found[1], expected[1]) < 1e-8
     assert relative(found[0], expected[0]) < 0.05
 
 
+@pytest.mark.slow
 def test_experiments_add_up():
     one, two = (small_case(LAYOUTS[name])._tables["experiment"] for name in ("lattice", "film"))
     experiments = [one | {"name": "one"}, two | {"name": "two", "noise": 2.0, "initial": "x"}]
     case = parcpm.Case(**turning_plate([4, 5], 5) | {"experiment": experiments})
-    assert_same(normal_equations(case), by_differences(case), 1e-8)
-
-
-def test_taylor_remainder_falls_at_order_two():
-    with opened(everything_unknown()) as (problem, fit), linearised(problem, fit) as normal:
-        direction = np.random.default_rng(7).normal(size=len(fit.point))
-        remainders = [
-            abs(
-                problem.fit(fit.parameters, fit.point + h * direction).squares
-                - fit.squares
-                - 2 * h * normal.gradient @ direction
-            )
-            for h in 1e-3 / 2.0 ** np.arange(5)
-        ]
-    assert np.log2(np.divide(remainders[:-1], remainders[1:])) == pytest.approx(2, abs=0.02)
-
-
-@pytest.mark.parametrize("route", ROUTES)
-def test_the_adjoint_satisfies_the_dot_product_identity(route):
-    with opened(everything_unknown(jacobian="products", **ROUTES[route])) as (problem, fit):
-        from parcpm._parallel.petsc import Owner
-        from parcpm._solve.linear.blocks import open_blocks
-        from parcpm._solve.sensitivity import Sweeps
-        from parcpm._solve.sources import ExactSources
-
-        (model,), (u,), groups = fit.models, fit.trajectories, problem.plate.groups
-        sources = ExactSources(
-            model, u, fit.parameters.directions(fit.point, fit.grid), groups.slab, True
-        )
-        sweeps = Sweeps(problem.job, groups, sources, np.ones(len(u), bool))
-        rng = np.random.default_rng(8)
-        v, w = rng.normal(size=(2, len(fit.point))), rng.normal(size=(2, *u.shape))
-        with Owner() as owner:
-            forwards, backwards = (
-                open_blocks(owner, route, model, groups, 1e-14, 2, back) for back in (False, True)
-            )
-            sweeps.tangents(forwards, v, tangents := np.zeros_like(w))
-            gradients = sweeps.gradients(backwards, w)
-        assert np.einsum("vsji,wsji->vw", tangents, w) == pytest.approx(v @ gradients.T, rel=1e-11)
+    assert_same(normal_equations(case), expected_of(case), 1e-8)
 
 
 def test_a_large_masked_film_need_not_be_condensed(monkeypatch):
     case = small_case(film(True)).replace({"inverse.degree": 1})
     condensed = normal_equations(case)
     monkeypatch.setattr("parcpm._inverse.plan._CHEAP_FACTOR", 0)
-    monkeypatch.delattr("parcpm._spectral.sampling.Lattice.condensed")
-    monkeypatch.delattr("parcpm._spectral.sampling.Sampler.condensed")
+    monkeypatch.delattr("parcpm._space.sampling.Lattice.condensed")
+    monkeypatch.delattr("parcpm._space.sampling.Sampler.condensed")
     assert_same(normal_equations(case), condensed, 1e-10)
 
 
-@pytest.fixture(scope="module", params=[("plate", "auto", 2e-6), ("cylinder", 7, 1e-5)])
+@pytest.fixture(scope="module", params=[("plate", "auto", 1e-6), ("cylinder", 7, 1e-5)])
 def moving(request):
     """The difference is so short that no reading passes from one time step into the next."""
     *settings, step = request.param
-    with opened(everything_moving(*settings, operator="assembled")) as (problem, fit):
-        above, below = (
-            np.array([residuals(problem, fit.parameters, fit.point + h) for h in steps])
-            for steps in (size * np.eye(len(fit.point)) for size in (step, -step))
-        )
-        rows = (above - below) / (2 * step)
-        return settings, (rows @ rows.T, rows @ residuals(problem, fit.parameters, fit.point))
+    return settings, expected_of(everything_moving(*settings, operator="assembled"), step)
 
 
 @pytest.mark.parametrize(
@@ -210,4 +154,4 @@ def test_the_radius_of_a_disc_and_the_size_under_a_camera():
     tables["experiment"] = film(False) | {"initial": 0, "noise": 0.01}
     tables["experiment"]["source"] = "(x - 0.4)**2 + (y - 0.5)**2 < radius**2"
     case = parcpm.Case(**tables)
-    assert_same(normal_equations(case), by_differences(case), 1e-2)
+    assert_same(normal_equations(case), expected_of(case), 1e-2)

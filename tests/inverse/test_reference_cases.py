@@ -98,6 +98,7 @@ def test_the_published_iteration_gives_its_authors_errors():
     assert result.history["misfit"][-1] <= 1.1 < result.history["misfit"][-2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("level", "published"), [(0.015, 0.038), (0.03, 0.053)])
 def test_lm_beats_the_published_errors_at_high_noise(level, published):
     case = parcpm.load(REFERENCE_CASES / "orthotropic/case.toml")

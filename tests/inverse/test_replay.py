@@ -42,13 +42,14 @@ def test_normal_equations(monkeypatch, way):
     assert max(map(relative, normal_equations(case), expected)) < 1e-7
 
 
+@pytest.mark.slow
 def test_a_run_too_long_for_the_memory_gives_the_same_answer(monkeypatch):
     tables = turning_plate(24, 300, unknowns=["a"]) | {"constants": {"a": 0.25}}
     tables["material"] |= {"k11": "a", "theta": 0.5}
     tables["experiment"]["sensors"] = [(0.3, 0.5), (0.6, 0.6)]
     case = with_readings(tables, {"material.k11": 0.3}, 0.01, every=10)
     whole = parcpm.invert(case)
-    from parcpm._solve.linear.costs import PROCESS
+    from parcpm._march.budget import PROCESS
 
     trajectory = whole.experiments["main"].u
     monkeypatch.setattr("parcpm._parallel.job.available", lambda _: PROCESS + 3 * trajectory.nbytes)
@@ -63,6 +64,7 @@ def test_a_run_too_long_for_the_memory_gives_the_same_answer(monkeypatch):
     assert relative(kept.sensors.model, whole.experiments["main"].sensors.model) < 1e-7
 
 
+@pytest.mark.slow
 def test_fields_and_theta_are_reported_at_every_step(monkeypatch, tmp_path):
     tables = turning_plate(8, 20, unknowns=["k11", "k22", "theta"], method="bayes", degree=3)
     case = with_readings(tables, TRUTH, 0.02)

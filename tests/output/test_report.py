@@ -53,6 +53,15 @@ def test_a_poor_fit_shows_where_and_when_and_disowns_its_error_bars(draw, size, 
         assert part in words
 
 
+def test_the_constants_correlation_is_shown(draw):
+    result = inversion()
+    assert "Correlation" not in draw(result)[0]
+    rows = {"power": {"power": 1.0, "h": -0.874}, "h": {"power": -0.874, "h": 1.0}}
+    result.summary["constants_correlation"] = rows
+    words, texts = draw(result)
+    assert "Correlation" in words and texts.count("-0.87") == 2
+
+
 def test_the_budget_the_residuals_and_the_diagnosis_are_shown(draw):
     result = inversion(names=(r"$\frac{$", "b", "c"))
     advice = r"the sensor $\frac{$ reads high"
@@ -94,6 +103,7 @@ def test_a_rough_field_is_not_drawn_beyond_its_values():
     assert fine.max() == pytest.approx(100)
 
 
+@pytest.mark.slow
 def test_the_figure_of_a_script_is_the_report_whatever_its_style(tmp_path):
     from matplotlib import pyplot
 
@@ -108,6 +118,7 @@ def test_the_figure_of_a_script_is_the_report_whatever_its_style(tmp_path):
         np.testing.assert_array_equal(own, report)
 
 
+@pytest.mark.slow
 def test_the_report_is_saved_for_a_paper(tmp_path):
     result = inversion(misfit=20, filmed=True)
     result.summary["warnings"] = ["the sensor <a> & \x01 is off"]

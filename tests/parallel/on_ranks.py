@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 from support import REFERENCE_CASES
+from support.hard_cases import bath, jointed, second_example
 from support.plates import (
     ALL_ERRORS,
     LAG,
     ROUTES,
     TRUTH,
+    adjoint_gap,
     cycled_plate,
     everything_moving,
     everything_unknown,
@@ -15,6 +17,7 @@ from support.plates import (
     linearised,
     manufactured,
     normal_equations,
+    nudged,
     opened,
     options,
     relative,
@@ -38,8 +41,8 @@ def as_if_large(monkeypatch):
     if WORLD.size > 2:
         monkeypatch.setattr("parcpm._parallel.node.SHARED_FROM", 1)
         monkeypatch.setattr("parcpm._parallel.node._MOST_RANKS", 2 if WORLD.size > 3 else 0)
-        monkeypatch.setattr("parcpm._solve.linear.sharing.STREAMED_FROM", 1)
-        monkeypatch.setattr("parcpm._spectral.dense._DEPTH", 17)
+        monkeypatch.setattr("parcpm._march.linear.sharing.STREAMED_FROM", 1)
+        monkeypatch.setattr("parcpm._space.dense._DEPTH", 17)
         monkeypatch.setattr("parcpm._inverse.algebra.tiles.DEPTH", 21)
         monkeypatch.setattr("parcpm._inverse.algebra.factors.SHARED_FROM", 1)
 
@@ -159,7 +162,7 @@ def test_forward_on_panels(route, shape):
 @pytest.mark.parametrize("sharing", sorted({1, 2 if WORLD.size > 3 else WORLD.size}))
 def test_normal_equations_on_moving_panels(monkeypatch, route, way, sharing):
     if route == "assembled":
-        monkeypatch.setattr("parcpm._solve.linear.sparse.SHARED_FROM", 1)
+        monkeypatch.setattr("parcpm._march.linear.sparse.SHARED_FROM", 1)
     case = everything_moving(steps=4, jacobian=way, ranks_per_solve=sharing, **ROUTES[route])
     expected = normal_equations(everything_moving(steps=4, operator="assembled"), SELF)
     assert max(map(relative, normal_equations(case, WORLD), expected)) < 1e-7
@@ -242,13 +245,14 @@ def test_solver_options_take_effect(text, route):
 def test_many_panels_share_their_sparse_matrix(monkeypatch, text):
     from petsc4py import PETSc
 
-    from parcpm._solve.linear import sparse, systems
+    from parcpm._march.linear import sparse, systems
 
     used, solve = set(), systems.System.set_step
 
     def spy(system, *arguments):
         pc = system.ksp.getPC()
-        used.add((system.A.type, pc.getFactorSolverType() if pc.type == "lu" else pc.type))
+        if system.A.comm.size == WORLD.size:  # and not a run that only checks the answer
+            used.add((system.A.type, pc.getFactorSolverType() if pc.type == "lu" else pc.type))
         solve(system, *arguments)
 
     breaks = {"mesh.n": 3, "mesh.breaks": {"x": [0.2, 0.5, 0.7], "y": [0.3, 0.6]}}
@@ -302,7 +306,7 @@ def test_no_message_outgrows_what_mpi_can_count(monkeypatch, way):
         for name in ("team", "across"):
             object.__setattr__(groups, name, Narrow(getattr(groups, name)))
         problem.observations[0]._comm = Narrow(WORLD)
-        with linearised(problem, problem.fit(fit.parameters, fit.point)) as normal:
+        with linearised(problem, problem.fit(fit.unknowns, fit.point)) as normal:
             assert relative(normal.gradient, expected) < 1e-9
             normal.product(fit.point[None])
 
@@ -312,15 +316,13 @@ def test_ranks_per_solve_must_divide_the_ranks():
         parcpm.invert(everything_unknown(ranks_per_solve=WORLD.size + 1))
 
 
-@pytest.fixture(params=["copies", "scalapack", "iterations"])
+@pytest.fixture(params=["copies", "scalapack"])
 def algebra(request, monkeypatch):
     from parcpm._inverse.algebra import factors
 
-    if request.param == "scalapack" and not factors.has_scalapack():
+    monkeypatch.setattr(factors, "SHARED_FROM", 1 if request.param == "scalapack" else np.inf)
+    if request.param == "scalapack" and not factors.is_divided(1):
         pytest.skip("this PETSc has no ScaLAPACK")
-    monkeypatch.setattr(factors, "has_scalapack", lambda: request.param == "scalapack")
-    monkeypatch.setattr(factors, "SHARED_FROM", 1)
-    monkeypatch.setattr(factors, "ITERATED_FROM", 4 if request.param == "iterations" else 1e9)
     return factors
 
 
@@ -332,9 +334,9 @@ def test_a_shared_matrix_is_solved_inverted_and_diagonalised(algebra, size):
     root, white = np.split(np.random.default_rng(1).normal(size=(size + 2, size)), [size])
     whole = root * np.geomspace(1, 1e-6, size) @ root.T + 1e-4 * np.eye(size)
     matrix, values = Symmetric.of(WORLD, whole), np.linalg.eigvalsh(whole)
-    solver, factor = algebra.factorisation_of(matrix), algebra.cholesky_of(matrix)
-    assert relative(solver.solve(white[0]), np.linalg.solve(whole, white[0])) < 1e-9
-    assert extremes_of(solver).condition == pytest.approx(values[-1] / values[0], rel=5e-3)
+    factor = algebra.cholesky_of(matrix)
+    assert relative(factor.solve(white[0]), np.linalg.solve(whole, white[0])) < 1e-9
+    assert extremes_of(factor).condition == pytest.approx(values[-1] / values[0], rel=5e-3)
     assert relative(factor.draws(white) @ np.linalg.cholesky(whole), white) < 1e-9
     assert relative(factor.inverted().copied().columns, np.linalg.inv(whole)) < 1e-9
     assert factor.log_determinant == pytest.approx(np.log(values).sum())
@@ -355,7 +357,7 @@ def test_a_matrix_that_is_not_positive_fails_on_every_rank(algebra):
     matrix = np.eye(200)
     matrix[130, 130] = -1
     with pytest.raises(np.linalg.LinAlgError):
-        algebra.factorisation_of(Symmetric.of(WORLD, matrix))
+        algebra.cholesky_of(Symmetric.of(WORLD, matrix))
 
 
 def test_a_node_holds_one_copy_of_what_the_root_sends():
@@ -426,7 +428,7 @@ def test_normal_equations_without_the_sensors_errors(way, sharing):
 
 @pytest.mark.parametrize("filmed", [False, True])
 def test_inversion_with_a_real_instrument(filmed, monkeypatch):
-    monkeypatch.setattr("parcpm._inverse.readings.probe._CHUNK", 2000)
+    monkeypatch.setattr("parcpm._instrument.probe._CHUNK", 2000)
     tables, stated = rigs.rod(0, lasts=45, late=10, **ROD_ERRORS), ROD_ERRORS
     if filmed:
         tables = rigs.plate(0, lasts=0.4, pixels=(12, 16), **CAMERA_ERRORS | {"position": 3e-3})
@@ -439,3 +441,48 @@ def test_inversion_with_a_real_instrument(filmed, monkeypatch):
     assert causes(together) == causes(alone) == ["position" if filmed else "clock"]
     for name, budget in alone["budget"].items():
         assert together["budget"][name] == pytest.approx(budget, rel=1e-3, abs=1e-5)
+
+
+def test_what_forward_measures_of_itself():
+    """Ringing that is damped, a mesh that is doubted, and readings just after a bath is stepped."""
+    for case in (jointed(), jointed().replace({"mesh.breaks": {}}), bath(tolerance=1e-3)):
+        together, alone = (parcpm.forward(case, comm) for comm in (WORLD, SELF))
+        assert together.summary["warnings"] == alone.summary["warnings"]
+        assert relative(together.experiments["main"].u, alone.experiments["main"].u) < 1e-7
+
+
+def test_inversion_that_is_stopped_and_takes_its_loads_anew():
+    together, alone = (parcpm.invert(second_example(), comm) for comm in (WORLD, SELF))
+    assert together.summary["succeeded"]
+    assert relative(together.k22, alone.k22) < 1e-5
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: everything_unknown(ranks_per_solve=WORLD.size, **ROUTES["diagonalisation"]),
+        lambda: everything_moving("cylinder", 7),
+        lambda: three_experiments(degree=1),
+    ],
+    ids=["shared rows", "moving", "experiments"],
+)
+def test_the_forward_map(make):
+    case, found = make(), []
+    for comm in (WORLD, SELF):
+        alone = {"solver.ranks_per_solve": None} if comm is SELF else {}
+        with parcpm.forward_map(case.replace(alone), comm) as model:
+            point = nudged(model.start)
+            jacobian = model.jacobian(point)
+            assert adjoint_gap(jacobian) < 1e-9
+            found.append([model(point), jacobian @ point, jacobian.T @ model.readings])
+            if comm.size > 1:
+                with pytest.raises(parcpm.InputError, match="same on all ranks"):
+                    model(point + comm.rank)
+    assert max(map(relative, *found)) < 1e-7
+
+
+@pytest.mark.parametrize("inverse", [{"degree": 3}, {"prior": "sharp", "cells": 3}], ids=str)
+def test_draws(inverse):
+    case = with_readings(turning_plate(6, 8, method="bayes", **inverse), TRUTH, 0.1)
+    together, alone = (parcpm.invert(case, comm).draw(3, seed=0) for comm in (WORLD, SELF))
+    assert relative(together["k11"], alone["k11"]) < 1e-5

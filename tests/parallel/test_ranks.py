@@ -2,14 +2,19 @@ from pathlib import Path
 
 import pytest
 
+BRIEF = "test_forward_on_panels or test_inversion[ or every_rank"
+
 
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     ("ranks", "selection"),
     [
-        (1, "not normal_equations and not inversion"),
-        (2, ""),
-        (3, ""),
+        (1, "test_forward_on_panels"),
+        (2, BRIEF),
+        (3, BRIEF),
+        pytest.param(1, "not normal_equations and not inversion", marks=pytest.mark.slow),
+        pytest.param(2, f"not ({BRIEF})", marks=pytest.mark.slow),
+        pytest.param(3, f"not ({BRIEF})", marks=pytest.mark.slow),
         pytest.param(4, "normal_equations", marks=pytest.mark.slow),
         pytest.param(8, "", marks=pytest.mark.crowded),
     ],
@@ -22,6 +27,8 @@ def test_the_answer_does_not_depend_on_the_ranks(launch, ranks, selection):
     suite = Path(__file__).with_name("on_ranks.py")
     job = launch(
         ranks,
+        "-m",
+        "mpi4py",  # which ends all ranks when a test fails on one
         "-m",
         "pytest",
         "-xq",

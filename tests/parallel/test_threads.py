@@ -31,6 +31,7 @@ print(seen[-1])
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", [COMMAND_LINE, SCRIPT], ids=["command line", "script"])
 @pytest.mark.parametrize(
     ("variables", "threads"),

@@ -33,7 +33,9 @@ def judged(summary, truth):
     )
 
 
-@pytest.mark.parametrize("name", ["heater", "joint", "flash", "pulse"])
+@pytest.mark.parametrize(
+    "name", ["heater", "joint", "flash", pytest.param("pulse", marks=pytest.mark.slow)]
+)
 def test_the_constants_are_found_with_nothing_stated(name):
     summary, relative, sigmas = invert(name)
     assert summary["succeeded"] and summary["trusted"] and not summary["warnings"]
@@ -151,7 +153,7 @@ def test_without_the_memory_to_refine_the_answer_has_its_true_error(monkeypatch)
     from parcpm._parallel import runtime
 
     runtime.start()
-    from parcpm._solve.linear.costs import PROCESS
+    from parcpm._march.budget import PROCESS
 
     monkeypatch.setattr("parcpm._parallel.job.available", lambda _: PROCESS + 1e6)
     summary, _, sigmas = invert("flash")
@@ -186,7 +188,7 @@ def test_a_large_film_gives_the_same_shift_from_blocks_of_pixels(monkeypatch, ma
     tables["material"]["k11"] = "a"
     case = parcpm.Case(constants={"a": 0.2}, **tables).replace({"inverse.max_iterations": 0})
     binned = parcpm.invert(case).summary["discretisation"]
-    monkeypatch.setattr("parcpm._inverse.residuals.digest._BINS_A_DEGREE", 100)
+    monkeypatch.setattr("parcpm._review.residuals.digest._BINS_A_DEGREE", 100)
     whole = parcpm.invert(case).summary["discretisation"]
     assert binned["error_to_noise"] != whole["error_to_noise"]
     assert binned["error_to_noise"] == pytest.approx(whole["error_to_noise"], rel=0.1)

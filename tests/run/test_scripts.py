@@ -41,7 +41,7 @@ AGAIN_AND_AGAIN = """
 import gc
 from support.plates import TRUTH, turning_plate, with_readings
 import parcpm
-from parcpm._solve.model import Model
+from parcpm._heat.equation import Equation
 
 case = with_readings(turning_plate(6, 4), TRUTH, 0.05)
 from mpi4py import MPI
@@ -51,7 +51,7 @@ def held():
     handle = probe.py2f()
     probe.Free()
     gc.collect()
-    return handle, sum(isinstance(each, Model) for each in gc.get_objects())
+    return handle, sum(isinstance(each, Equation) for each in gc.get_objects())
 
 counts = []
 for _ in range(3):
@@ -62,12 +62,14 @@ assert counts[0] == counts[-1], counts
 """
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_inversions_run_side_by_side(launch, tmp_path):
     job = launch(4, "-m", "mpi4py", "-c", SIDE_BY_SIDE, cwd=tmp_path)
     assert job.returncode == 0, job.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_an_inversion_leaves_no_communicator_and_no_model_behind(launch):
     job = launch(2, "-m", "mpi4py", "-c", AGAIN_AND_AGAIN, cwd=Path(__file__).parents[1])
@@ -86,6 +88,7 @@ rank = int(os.environ.get("OMPI_COMM_WORLD_RANK") or os.environ.get("PMI_RANK", 
 """
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     ("ranks", "before", "fault"),

@@ -158,16 +158,18 @@ def test_checks_advice_is_needed_and_enough(rod):
 
 def test_larger_cases_and_more_experiments_are_advised_more_ranks():
     self_comm()
-    from parcpm._run.forecast import Forecast, usable_ranks
-    from parcpm._solve.mesh.first import first_discretisation
+    from parcpm._parallel.job import Job
+    from parcpm._parallel.watch import Watch
+    from parcpm._run.checking.forecast import cost_of
 
     def advised(n, experiments):
-        tables = turning_plate(n, 100)
+        tables = turning_plate(n, 2)
         listed = [tables["experiment"] | {"name": f"run{i}"} for i in range(experiments)]
         setup = parcpm.Case(**tables | {"experiment": listed})._setup
-        return usable_ranks(Forecast(setup, first_discretisation(setup, {})).forward)[0]
+        line = cost_of(setup, Job(self_comm(), Watch()), inverting=False).lines[-1]
+        return int(next(word for word in line.split() if word.isdigit()))
 
-    assert 1 == advised(20, 1) < advised(512, 1) < advised(2048, 1) < advised(2048, 4)
+    assert 1 == advised(20, 1) < advised(128, 1) < advised(256, 1) < advised(256, 4)
     assert advised(20, 4) == 4
 
 
@@ -182,8 +184,8 @@ def test_larger_cases_and_more_experiments_are_advised_more_ranks():
 )
 def test_the_forecast_counts_a_matrix_for_each_step_if_m_depends_on_time(changes, matrices):
     self_comm()
-    from parcpm._solve.budget import work_of
-    from parcpm._solve.mesh.first import first_discretisation
+    from parcpm._heat.mesh.first import first_discretisation
+    from parcpm._march.budget import work_of
 
     steady = {"material.theta": 0.2, "time.startup": 0}
     setup = parcpm.Case(**turning_plate()).replace(steady | changes)._setup

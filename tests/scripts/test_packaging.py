@@ -20,7 +20,7 @@ NO_VARIABLES = dict.fromkeys(
 )
 WHAT_RUNS = """
 import numpy, parcpm
-from parcpm._spectral.library import instruction_set
+from parcpm._space.library import instruction_set
 print(parcpm.__file__, numpy.__file__, instruction_set(), sep="\\n")
 """
 
@@ -103,7 +103,7 @@ def test_make_uses_a_petsc_on_the_path_and_rebuilds_changed_kernels(dist, tmp_pa
     listed = execute(source / ".venv/bin/ctest", "--test-dir", source / ".venv/build", "-N").stdout
     assert "cli/scale/test_scale.py" in listed
 
-    with open(source / "parcpm/_spectral/c/dispatch.c", "a") as code:
+    with open(source / "parcpm/_space/c/dispatch.c", "a") as code:
         code.write("int added_by_the_test(void) { return 1; }\n")
     assert "Installing" not in execute("make", "setup", cwd=source, env=env).stdout
-    assert b"added_by_the_test" in (source / "parcpm/_spectral/_kernels.so").read_bytes()
+    assert b"added_by_the_test" in (source / "parcpm/_space/_kernels.so").read_bytes()

@@ -7,7 +7,6 @@ import sympy
 
 import parcpm
 from parcpm._parallel import runtime
-from parcpm._parallel.watch import Watch
 
 t, x, y = sympy.symbols("t x y")
 NORMALS = {"left": (-1, 0), "right": (1, 0), "bottom": (0, -1), "top": (0, 1)}
@@ -163,18 +162,33 @@ def everything_moving(shape="plate", steps="auto", **solver):
     )
 
 
+def nudged(point):
+    return point + 0.05 * np.random.default_rng(6).normal(size=len(point))
+
+
+def by_differences(model, point, directions, step):
+    """[direction, reading]: a forward map's derivatives, to fourth order."""
+
+    def change(shift):
+        return model(point + shift) - model(point - shift)
+
+    return np.array([(8 * change(h) - change(2 * h)) / (12 * step) for h in step * directions])
+
+
+def adjoint_gap(jacobian):
+    """How far w . (J v) is from (Jᵀ w) . v, for vectors and for matrices."""
+    v, w = (np.random.default_rng(8).normal(size=(size, 2)) for size in jacobian.shape[::-1])
+    expected = w.T @ (jacobian @ v)
+    one = abs((jacobian.T @ w[:, 0]) @ v[:, 0] - expected[0, 0]) / np.abs(expected).max()
+    return max(one, relative((jacobian.T @ w).T @ v, expected))
+
+
 @contextlib.contextmanager
 def opened(case, comm=None):
     """The problem, and its fit at a point off the first guess."""
-    comm = runtime.start(comm=comm)
-    from parcpm._parallel.job import Job
-    from parcpm._run.invert import open_problem
-
-    with open_problem(case._setup, Job(comm, Watch())) as (problem, parameters):
-        point = parameters.start + 0.05 * np.random.default_rng(6).normal(
-            size=parameters.layout.count
-        )
-        yield problem, problem.fit(parameters, point)
+    with parcpm.forward_map(case, comm) as model:
+        problem, unknowns = model._opened.problem, model._opened.unknowns
+        yield problem, problem.fit(unknowns, nudged(model.start))
 
 
 def linearised(problem, fit, coarse=None):
@@ -222,10 +236,10 @@ def cycled_plate(steps=144, **inverse):
 def replay_always(monkeypatch):
     """As if no trajectory did fit."""
     runtime.start()
-    from parcpm._solve.budget import Storage
+    from parcpm._march.budget import Keeping
 
-    for module in ("_inverse.plan", "_run.simulation"):
-        monkeypatch.setattr(f"parcpm.{module}.Storage", lambda n=1, _=True: Storage(n, True))
+    for module in ("_inverse.plan", "_review.simulation"):
+        monkeypatch.setattr(f"parcpm.{module}.Keeping", lambda n=1, _=True: Keeping(n, True))
 
 
 def three_experiments(**inverse):

@@ -1,4 +1,4 @@
-"""The experiments of benchmarks/rigs.py and sheets.py as cases."""
+"""The experiments of benchmarks/rigs.py and sheets.py as cases, and the independent solver."""
 
 import runpy
 from types import SimpleNamespace
@@ -8,6 +8,7 @@ from support import ROOT
 
 rigs = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks" / "rigs.py")))
 sheets = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks" / "sheets.py")))
+galerkin = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks" / "galerkin.py")))
 ROD_ERRORS = {"offset": 0.3, "position": 0.001}
 CAMERA_ERRORS = {"offset": 0.1, "gain": 0.02, "position": 2e-4, "flicker": 0.03}
 STATED = "experiment.uncertain"

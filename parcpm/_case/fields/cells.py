@@ -14,8 +14,8 @@ from parcpm._case.fields.edges import (
     sign_changes,
 )
 from parcpm._case.setup import Field
-from parcpm._spectral.chebyshev import Chebyshev
-from parcpm._spectral.quadrature import gauss
+from parcpm._space.chebyshev import Chebyshev
+from parcpm._space.quadrature import gauss
 from parcpm._types import Array
 
 _MOST_PEAKS, _HALVINGS, _TIMES = 64, 24, 7
@@ -72,7 +72,7 @@ def _halved(
         widths = np.diff(cuts)
         points = (cuts[:-1, None] + widths[:, None] * nodes).ravel()
         values = region.lines(field, variable, {**lines, variable: points})
-        values = values.reshape(len(values), len(widths), -1)
+        values = values.reshape(len(values), len(widths), -1) / (np.abs(values).max() or 1.0)
         tails = np.abs(unit.coefficients(values, fineness.degree - np.arange(2))).sum(axis=-1)
         level = (values @ unit.weights @ widths)[:, None, None] / cuts[-1]
         variation = np.abs(values - level) + 1e-5 * np.abs(level)

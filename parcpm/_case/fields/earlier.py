@@ -13,8 +13,8 @@ from parcpm._errors import InputError
 from parcpm._readers import limits
 from parcpm._readers.messages import listed
 from parcpm._readers.sources.hdf5 import dataset_names, find_dataset, open_hdf5
-from parcpm._spectral.grid import Axis
-from parcpm._spectral.panels import across_jumps, axis_through
+from parcpm._space.grid import Axis
+from parcpm._space.panels import across_jumps, axis_through
 from parcpm._types import Array
 
 

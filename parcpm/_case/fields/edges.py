@@ -7,6 +7,7 @@ from functools import cache, lru_cache
 import numpy as np
 
 from parcpm._case.setup import VARIABLES, Field
+from parcpm._space.sides import Place
 from parcpm._types import Array, Scalars
 
 APART = 1e-9
@@ -27,16 +28,16 @@ class Region:
     @staticmethod
     def on(
         lengths: Mapping[str, float],
-        side: int,
+        side: Place,
         constants: Mapping[str, float],
         field: Field,
         rod: bool = False,
     ) -> "Region":
-        """The region of side number `side`, or of the plate for -1. It holds only what the field
+        """The region of a side, or of the plate. It holds only what the field
         depends on, so that cached results stay valid when other constants change."""
         fixed = {**constants, **({"y": 0.0} if rod else {})}
-        if side >= 0:
-            fixed["xy"[side // 2]] = lengths["xy"[side // 2]] * (side % 2)
+        if side:
+            fixed[side.variable] = lengths[side.variable] if side.end else 0.0
         whole = Region(
             tuple((v, lengths[v]) for v in VARIABLES if v not in fixed), (*fixed.items(),)
         )
@@ -46,6 +47,9 @@ class Region:
         """This region without the variables and constants that a field does not depend on."""
         parts = self.lengths, self.fixed
         return Region(*(tuple(pair for pair in part if pair[0] in field.names) for part in parts))
+
+    def with_constant(self, name: str, value: float) -> "Region":
+        return Region(self.lengths, tuple((dict(self.fixed) | {name: value}).items()))
 
     def length(self, variable: str) -> float:
         return dict(self.lengths)[variable]
@@ -167,3 +171,27 @@ def _jumps(field: Field, variable: str, region: Region) -> Array:
     least = 1 if variable == "t" or lines_of_one_time == 1 else 1 + len(others.get("t", [0]))
     straight = (still.sum(axis=0) >= least) & (still.sum(axis=0) > 0.9 * jumping.sum(axis=0))
     return ((low + high) / 2)[straight]
+
+
+@lru_cache(maxsize=256)
+def jumps_with(field: Field, name: str, region: Region) -> bool:
+    """Whether a Python function jumps at some point as a constant changes a little: whether the
+    largest change on a lattice survives the bisection of that constant's range."""
+    value, counts = dict(region.fixed)[name], {"t": 61, "x": 97, "y": 89}
+    points = {variable: length * scattered(counts[variable]) for variable, length in region.lengths}
+    low, high = value + (abs(value) or 1.0) * np.array([-0.1, 0.1])
+
+    def at(constant: float) -> Array:
+        return np.nan_to_num(region.with_constant(name, constant).sample(field, **points))
+
+    first, middle, last = map(at, (low, value, high))
+    worst = np.unravel_index(np.abs(first - 2 * middle + last).argmax(), first.shape)
+    points = {v: points[v][[n]] for v, n in zip(SHAPES, worst, strict=True) if v in points}
+    size, first, last = np.abs(last - first).max(), first[worst], last[worst]
+    for _ in range(30):
+        middle = at(halfway := (low + high) / 2).item()
+        if abs(middle - first) > abs(last - middle):
+            high, last = halfway, middle
+        else:
+            low, first = halfway, middle
+    return bool(abs(last - first) > 1e-4 * size)

@@ -92,6 +92,9 @@ class _Expression(Field):
     def peaks(self) -> Sequence[Field]:
         return self._peaks
 
+    def divisors(self) -> Sequence[Field]:
+        return list(map(self._part, self._structure.divisors()[:_MOST_PARTS]))
+
     def terms(self) -> Sequence[tuple[Field | None, Field | None]]:
         return self._terms
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from parcpm._case.setup import Field
+from parcpm._case.setup import VARIABLES, Field
 from parcpm._errors import InputError
 from parcpm._readers.messages import suggestion
-from parcpm._spectral.chebyshev import Chebyshev
+from parcpm._space.chebyshev import Chebyshev
 from parcpm._types import Array, Scalars
 
 Weights = Callable[[Array, Array], Array]
@@ -18,6 +18,11 @@ Weights = Callable[[Array, Array], Array]
 SHARP_TURN = 0.05
 """How far the next row of a table must leave the line of the last two, relative to the table's
 range, for the row between them to count as a switch or an edge."""
+_STEP = 1e-6
+"""A constant's relative change in the derivative of a Python function."""
+_LOGGED, _OVER_JITTER = 20, 30.0
+"""In a table of more rows than the first, a turn that is small beside the values must also be so
+many times the mean turn."""
 
 
 class _Constant(Field):
@@ -36,11 +41,14 @@ def constant(value: float, label: str) -> Field:
 
 
 class Function(Field):
-    """A Python callable. Its parameters say what it depends on."""
+    """A Python callable. Its parameters say what it depends on: t, x, y, and those `constants` for
+    which it has no default of its own."""
 
     opaque = True
 
-    def __init__(self, function: Callable[..., Any], label: str, known: Collection[str]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], label: str, constants: Collection[str]
+    ) -> None:
         try:
             parameters = inspect.signature(function).parameters.values()
         except (TypeError, ValueError):
@@ -50,13 +58,16 @@ class Function(Field):
         self._positional: list[str] = []
         self._keywords: list[str] = []
         for parameter in parameters:
-            if parameter.name in known:
+            needed = (
+                parameter.default is parameter.empty and parameter.kind != parameter.VAR_KEYWORD
+            )
+            if parameter.name in VARIABLES or (needed and parameter.name in constants):
                 positional = parameter.kind is parameter.POSITIONAL_ONLY
                 (self._positional if positional else self._keywords).append(parameter.name)
-            elif parameter.default is parameter.empty and parameter.kind != parameter.VAR_KEYWORD:
+            elif needed:
                 raise InputError(
-                    f"{label}: the function's parameter {parameter.name!r} is not t, x or y; "
-                    f"{suggestion(parameter.name, known)}"
+                    f"{label}: the function's parameter {parameter.name!r} is not t, x, y or a "
+                    f"constant; {suggestion(parameter.name, [*VARIABLES, *constants])}"
                 )
         self.label, self._function = label, function
         self.names = frozenset(self._positional + self._keywords)
@@ -65,6 +76,11 @@ class Function(Field):
         if "t" in self.names and np.ndim(values["t"]):
             answers = (self({**values, "t": t}) for t in np.ravel(values["t"]).tolist())
             return np.stack(np.broadcast_arrays(*map(np.atleast_2d, answers)))
+        # As in a formula, a division by a constant of 0 then gives no exception.
+        values = {
+            **values,
+            **{n: np.asarray(values[n], float)[()] for n in self.names.difference(VARIABLES)},
+        }
         arguments = [values[name] for name in self._positional]
         shape = np.broadcast_shapes(*(np.shape(values.get(name, 0)) for name in "xy"))
         try:
@@ -78,6 +94,14 @@ class Function(Field):
                 "take x as a row and y as a column, and return real numbers that broadcast to both"
             ) from error
         return answer if answer.ndim else float(answer)
+
+    def derivative(self, name: str, values: Mapping[str, Scalars]) -> Scalars:
+        """By a central difference. A size or a jump that moves is left to `anchors.movers`."""
+        if name not in self.names:
+            return 0.0
+        step = _STEP * (abs(float(values[name])) or 1.0)
+        above, below = (self({**values, name: values[name] + each}) for each in (step, -step))
+        return (above - below) / (2 * step)
 
 
 def polynomial_weights(nodes: Array, points: Array) -> Array:
@@ -168,9 +192,16 @@ class Curve(Field):
     def knots(self, variable: str) -> tuple[Array, Array]:
         if variable != self._variable:
             return super().knots(variable)
-        widths = np.maximum(np.diff(self._nodes), 1e-14 * np.ptp(self._nodes))
-        turns = np.diff(np.diff(self._values) / widths) * np.minimum(widths[1:], widths[:-1])
-        return self._nodes, np.r_[False, np.abs(turns) > SHARP_TURN * np.ptp(self._values), False]
+        return self._nodes, self._sharp
+
+    @cached_property
+    def _sharp(self) -> Array:
+        values, widths = self._values, np.maximum(np.diff(self._nodes), 1e-14 * np.ptp(self._nodes))
+        turns = np.abs(np.diff(np.diff(values) / widths)) * np.minimum(widths[1:], widths[:-1])
+        least = SHARP_TURN * np.ptp(values)
+        if len(turns) > _LOGGED:  # the range of a steady signal is that of its jitter
+            least = max(least, min(_OVER_JITTER * turns.mean(), SHARP_TURN * np.abs(values).max()))
+        return np.r_[False, turns > least, False]
 
 
 class Scaled(Field):
@@ -195,6 +226,9 @@ class Scaled(Field):
 
     def peaks(self) -> Sequence[Field]:
         return self._scale.peaks()
+
+    def divisors(self) -> Sequence[Field]:
+        return self._scale.divisors()
 
     def knots(self, variable: str) -> tuple[Array, Array]:
         return self._table.knots(variable)

@@ -13,7 +13,7 @@ from parcpm._case.setup import VARIABLES, Field
 from parcpm._case.validation import number, validate
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown
-from parcpm._spectral.chebyshev import Chebyshev
+from parcpm._space.chebyshev import Chebyshev
 
 
 def make_field(value: Any, key: str, context: Context, positive: bool = False) -> Field:
@@ -34,7 +34,7 @@ def make_field(value: Any, key: str, context: Context, positive: bool = False) -
     if isinstance(value, dict):
         return _from_file(value, key, context, positive)
     if callable(value):
-        return kinds.Function(value, label, VARIABLES)
+        return kinds.Function(value, label, context.constants)
     values = real_array(value, 2, label, "a number, a formula in quotes or { file = ... }")
     if min(values.shape) < 2 or not np.isfinite(values).all():
         raise InputError(f"{label}: the array should hold a finite value for every node, as [y, x]")

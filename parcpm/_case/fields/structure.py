@@ -49,6 +49,17 @@ class Structure:
         peaks += [each for front in fronts for each in (front, do("negative", front))]
         return list(dict.fromkeys(peaks))
 
+    def divisors(self) -> list[int]:
+        """Denominators, the bases of negative powers, and the arguments of logarithms."""
+        graph, found = self._graph, []
+        for node in self._nodes:
+            match graph.operation(node), graph.operands(node):
+                case ("/", (_, divisor)) | ("log", (divisor,)):
+                    found.append(divisor)
+                case "**", (base, power) if (graph.value(power) or 0) < 0:
+                    found.append(base)
+        return list(dict.fromkeys(found))
+
     def terms(self) -> Terms:
         """The formula as a sum of pairs (factor without x and y, other factor). Products of sums
         are multiplied out as long as the terms are few."""

@@ -7,7 +7,7 @@ from numpy.polynomial.chebyshev import chebvander
 
 from parcpm._case.fields.kinds import Gridded, polynomial_weights
 from parcpm._case.setup import Field, Pixels
-from parcpm._spectral.chebyshev import Chebyshev
+from parcpm._space.chebyshev import Chebyshev
 from parcpm._types import Array
 
 _DEGREES = (0, 1, 2, 3, 4, 6, 8, 11, 14, 18, 23, 28, 34, 40, 48)

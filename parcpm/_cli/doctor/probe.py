@@ -70,7 +70,7 @@ def blas() -> Facts:
 
 
 def kernels() -> Facts:
-    from parcpm._spectral.library import instruction_set
+    from parcpm._space.library import instruction_set
 
     return {"variant": instruction_set()}
 

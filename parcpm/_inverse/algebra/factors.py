@@ -1,7 +1,6 @@
 """Solves with a positive definite matrix that the ranks share: a KSP, and a factorisation.
 
-A small matrix is factored on each rank, and a large one by ScaLAPACK. A PETSc without ScaLAPACK
-iterates instead, with a preconditioner of which each rank factors only a part.
+ScaLAPACK factors a large matrix, if PETSc has it. Otherwise each rank factors a copy.
 """
 
 import ctypes
@@ -12,40 +11,39 @@ from contextlib import contextmanager
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy.linalg import cho_solve, solve_triangular
-from scipy.linalg.blas import dtrsv
-from scipy.linalg.lapack import dpotrf, dpotri
+from scipy.linalg import cho_solve
+from scipy.linalg.blas import dtrmm
+from scipy.linalg.lapack import dpotri
 
 from parcpm._errors import SolverError
 from parcpm._inverse.algebra.symmetric import Map, Symmetric
-from parcpm._parallel.collectives import add_up, joined
+from parcpm._parallel.collectives import joined
 from parcpm._parallel.options import apply_ksp_options, given_options
 from parcpm._parallel.petsc import Owner, c_interface
 from parcpm._types import Array
 
-SHARED_FROM, ITERATED_FROM = 1500, 3000
-"""The numbers of rows from which the ranks share a solve: with ScaLAPACK, and without."""
-_COARSE = 1200
-"""The number of rows that the two-level preconditioner solves for exactly."""
+SHARED_FROM = 1500
+"""The number of rows from which the ranks share a factorisation."""
 _TOLERANCE, _TESTED = 1e-12, 1e-9
 """The tolerance of an iterative solve; the largest true residual if options change a solve."""
 _CHOLESKY = 2
 """PETSc's MatFactorType."""
 
 
-def has_scalapack() -> bool:
-    return PETSc.Sys.hasExternalPackage("scalapack")
+def is_divided(size: int) -> bool:
+    """Whether several ranks share a factorisation, and do not each make a copy."""
+    return size >= SHARED_FROM and PETSc.Sys.hasExternalPackage("scalapack")
 
 
 def by_scalapack(matrix: Symmetric) -> bool:
-    return matrix.comm.size > 1 and len(matrix) >= SHARED_FROM and has_scalapack()
+    return matrix.comm.size > 1 and is_divided(len(matrix))
 
 
-class Factorisation(ABC):
-    """An exact or approximate factorisation. Making one raises LinAlgError on all ranks unless the
-    matrix is positive definite. Vectors are whole, and all methods are collective."""
+class Cholesky(ABC):
+    """matrix = L Lᵀ. Making one raises LinAlgError on all ranks unless the matrix is positive
+    definite. Vectors are whole, and all methods are collective."""
 
-    exact = True
+    log_determinant: float
 
     def __init__(self, matrix: Symmetric) -> None:
         self.matrix = matrix
@@ -63,7 +61,7 @@ class Factorisation(ABC):
             ksp.setOperators(operator)
             ksp.getPC().setType("python")
             ksp.getPC().setPythonContext(self)
-            changed = _configure(ksp, prefix, self.exact)
+            changed = _configure(ksp, prefix)
             x, b = map(owner.own, operator.createVecs())
 
             def solve(rhs: Array) -> Array:
@@ -85,12 +83,28 @@ class Factorisation(ABC):
         with self.solver(prefix) as solve:
             return solve(rhs)
 
+    def _units(self) -> Array:
+        """My columns of the identity."""
+        size, count = self.matrix.columns.shape
+        return np.eye(size, count, -self.matrix.mine.start)
 
-def _configure(ksp: PETSc.KSP, prefix: str, exact: bool) -> list[str]:
+    @abstractmethod
+    def inverted(self) -> Symmetric: ...
+
+    @abstractmethod
+    def times(self, vectors: Array) -> Array:
+        """L times vectors[vector, entry]."""
+
+    def draws(self, white: Array) -> Array:
+        """L⁻ᵀ times a few white[draw, entry], as (L Lᵀ)⁻¹ L: PETSc has no solve with L alone."""
+        with self.solver() as solve:
+            return np.array([solve(each) for each in self.times(white)])
+
+
+def _configure(ksp: PETSc.KSP, prefix: str) -> list[str]:
     """Set up the KSP, and return the names of the user's options that change it."""
     options = given_options(prefix) if prefix else {}
-    ksp.setType("preonly" if exact and "pc_type" not in options else "cg")
-    ksp.setNormType(ksp.NormType.NATURAL if not exact and not options else ksp.NormType.DEFAULT)
+    ksp.setType("preonly" if "pc_type" not in options else "cg")
     ksp.setTolerances(rtol=_TOLERANCE, atol=1e-300, divtol=1e50, max_it=5000)
     if not options:
         return []
@@ -114,24 +128,6 @@ def _factor(matrix: PETSc.Mat) -> bool:
         except PETSc.Error:
             return False
     return True
-
-
-class Cholesky(Factorisation):
-    """matrix = L Lᵀ."""
-
-    log_determinant: float
-
-    def _units(self) -> Array:
-        """My columns of the identity."""
-        size, count = self.matrix.columns.shape
-        return np.eye(size, count, -self.matrix.mine.start)
-
-    @abstractmethod
-    def inverted(self) -> Symmetric: ...
-
-    @abstractmethod
-    def draws(self, white: Array) -> Array:
-        """L⁻ᵀ times white[draw, entry]."""
 
 
 class _Copies(Cholesky):
@@ -164,9 +160,8 @@ class _Copies(Cholesky):
             comm, np.tril(lower[:, mine], -mine.start) + np.triu(lower[mine].T, 1 - mine.start)
         )
 
-    def draws(self, white: Array) -> Array:
-        drawn = solve_triangular(self.lower, white.T, "T", lower=True, check_finite=False).T
-        return self.matrix.comm.bcast(drawn)
+    def times(self, vectors: Array) -> Array:
+        return self.matrix.comm.bcast(dtrmm(1.0, self.lower, vectors.T, lower=True).T)
 
 
 class _Scalapack(Cholesky):
@@ -200,59 +195,14 @@ class _Scalapack(Cholesky):
             inverse.columns[:] = self._my_rows(owner, solved).T
         return inverse
 
-    def draws(self, white: Array) -> Array:
-        """Computed as (L Lᵀ)⁻¹ L white, since PETSc has no solve with L alone. PETSc hands out the
-        entries of unfactored matrices only."""
+    def times(self, vectors: Array) -> Array:
+        """PETSc hands out the entries of unfactored matrices only."""
         with Owner() as owner:
             self._factor.setUnfactored()
             lower = np.tril(self._my_rows(owner, self._factor), self.matrix.mine.start)
             c_interface().MatSetFactorType(ctypes.c_void_p(self._factor.handle), _CHOLESKY)
-        with self.solver() as solve:
-            return np.array([solve(each) for each in joined(self.matrix.comm, lower @ white.T).T])
-
-
-class _TwoLevels(Factorisation):
-    """A two-level preconditioner, exact on a sample of rows that all ranks share. Eliminating those
-    removes most coupling, so each rank keeps only its diagonal block of the Schur complement."""
-
-    exact = False
-
-    def __init__(self, matrix: Symmetric) -> None:
-        super().__init__(matrix)
-        size, mine = len(matrix), np.arange(len(matrix))[matrix.mine]
-        coarse = np.sort(np.random.default_rng(0).permutation(size)[: min(_COARSE, size // 2)])
-        self._is_coarse = np.isin(mine, coarse)
-        self._fine = fine = np.flatnonzero(~self._is_coarse)
-        self._places = np.isin(coarse, mine)
-        self.lower = _Copies(matrix.taken(coarse)).lower
-        self._coupling = self._with_lower(matrix.columns[np.ix_(coarse, fine)])
-        rest = matrix.columns[np.ix_(mine[fine], fine)]
-        rest -= self._coupling.T @ self._coupling
-        self._rest, failed = dpotrf(rest.T, lower=True, overwrite_a=True)
-        if matrix.comm.allreduce(failed):
-            raise np.linalg.LinAlgError
-
-    def _with_lower(self, rhs: Array, transposed: bool = False) -> Array:
-        return solve_triangular(self.lower, rhs, int(transposed), lower=True, check_finite=False)
-
-    def apply(self, _: PETSc.PC, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
-        comm, given = self.matrix.comm, rhs.array_r
-        half = self._with_lower(joined(comm, given[self._is_coarse]))
-        fine = given[self._fine] - half @ self._coupling
-        for transposed in (False, True) if len(fine) else ():
-            fine = dtrsv(self._rest, fine, lower=True, trans=transposed)
-        add_up(comm, pull := self._coupling @ fine)
-        out.array[self._fine] = fine
-        out.array[self._is_coarse] = self._with_lower(half - pull, True)[self._places]
+        return joined(self.matrix.comm, lower @ vectors.T).T
 
 
 def cholesky_of(matrix: Symmetric) -> Cholesky:
-    """The Cholesky factorisation. Without ScaLAPACK, each rank factors a copy of any size."""
     return (_Scalapack if by_scalapack(matrix) else _Copies)(matrix)
-
-
-def factorisation_of(matrix: Symmetric) -> Factorisation:
-    """A factorisation for solves alone: Cholesky's, or a preconditioner for a large matrix."""
-    if matrix.comm.size > 1 and len(matrix) >= ITERATED_FROM and not has_scalapack():
-        return _TwoLevels(matrix)
-    return cholesky_of(matrix)

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from parcpm._errors import SolverError
-from parcpm._inverse.algebra.factors import Factorisation, by_scalapack
+from parcpm._inverse.algebra.factors import Cholesky, by_scalapack
 from parcpm._inverse.algebra.symmetric import Map, Symmetric, held
 from parcpm._parallel.collectives import broadcast, joined
 from parcpm._parallel.options import apply_options
@@ -42,7 +42,7 @@ def extremes(product: Map, solve: Map, size: int, comm: Comm) -> Extremes:
     return Extremes(1 / largest(solve, size, comm), largest(product, size, comm))
 
 
-def extremes_of(factor: Factorisation) -> Extremes:
+def extremes_of(factor: Cholesky) -> Extremes:
     matrix = factor.matrix
     with factor.solver() as solve:
         product, solve = (on_parts(f, len(matrix), matrix.comm) for f in (matrix.times, solve))

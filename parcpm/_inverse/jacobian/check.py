@@ -8,7 +8,7 @@ import numpy as np
 from parcpm._inverse.jacobian.coarsening import Level, coarse_at
 from parcpm._inverse.jacobian.linearisation import Linearisation
 from parcpm._inverse.jacobian.normal import Normal
-from parcpm._inverse.parameters import Parameters
+from parcpm._inverse.problem import Fit
 from parcpm._types import Array
 
 FOR_ERRORS, FOR_STEPS = 0.06, 0.2
@@ -22,15 +22,15 @@ _MOST_RAISES = 3
 """The most refinements after one check, since the error's norm comes from the failed matrix."""
 
 
-def error_probes(inverse: Callable[[Array], Array], parameters: Parameters) -> list[Direction]:
-    """The directions that decide the standard errors of the constants, and of theta at 3 times."""
-    layout = parameters.layout
-    quantities = np.eye(len(layout.names), layout.count, layout.constants.start)
-    if layout.angle_modes:
-        angles = np.zeros((3, layout.count))
-        times = np.linspace(0, parameters.plate.setup.time.end, len(angles))
-        angles[:, layout.angle] = parameters.angle_basis(times).T
-        quantities = np.r_[quantities, angles]
+def error_probes(inverse: Callable[[Array], Array], fit: Fit) -> list[Direction]:
+    """The directions that decide the standard errors of the constants, and of each function of time
+    at three times."""
+    unknowns = fit.unknowns
+    quantities = list(unknowns.unit_vectors())
+    for each in unknowns.in_time:
+        for modes in each.bases[0].at(1.0, np.linspace(0, 1, 3)).T:
+            quantities.append(np.zeros(unknowns.count))
+            quantities[-1][unknowns.slices[each.name]] = modes
     return [(inverse(quantity), FOR_ERRORS) for quantity in quantities]
 
 
@@ -60,9 +60,9 @@ class Check:
 
     def finer_level(self, level: Level) -> Level:
         """Refines the grid or the steps, whichever brings the products nearer the exact ones."""
-        linear, parameters = self._linear, self._linear.fit.parameters
-        at = partial(coarse_at, problem=linear.problem, parameters=parameters)
-        level = level.for_unknowns(parameters)
+        linear, unknowns = self._linear, self._linear.fit.unknowns
+        at = partial(coarse_at, problem=linear.problem, unknowns=unknowns)
+        level = level.for_unknowns(linear.problem.plate, unknowns)
         for _ in range(_MOST_RAISES):
             excesses = {
                 each: self._excess(self._exact - linear.products(at(each), self._vectors))

@@ -1,28 +1,29 @@
 """How coarse the sensitivities for JᵀJ are, and whether that is worth it.
 
-The choice depends on sizes and one rank's cost model, never on a clock or the number of ranks.
+The choice depends on sizes and one rank's operations, never on a clock or the number of ranks.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil
 from typing import NamedTuple
 
 import numpy as np
 
-from parcpm._inverse.algebra.costs import Algebra
-from parcpm._inverse.parameters import Parameters
+from parcpm._heat.equation import Equation
+from parcpm._instrument.observation import Observation
+from parcpm._inverse.bases import Spectral
 from parcpm._inverse.plan import load_bytes, source_bytes
 from parcpm._inverse.problem import Problem
-from parcpm._inverse.readings.observation import Observation
-from parcpm._solve.coarse import Counts
-from parcpm._solve.linear.costs import Work
-from parcpm._solve.model import Model
-from parcpm._spectral.grid import Axis
+from parcpm._inverse.unknowns import Unknowns
+from parcpm._march.coarse import Counts
+from parcpm._march.plate import Plate
+from parcpm._march.work import READ, Work
+from parcpm._space.grid import Axis
 
 OF_FIELD_DEGREE, OF_MESH_DEGREE = 0.8, 0.2
 """The least coarse degree relative to that of the fields of `bayes`, and to that of the mesh."""
 STEPS_A_MODE = 1.5
-"""The least number of coarse steps for each mode of an unknown theta."""
+"""The least number of coarse steps for each mode of an unknown function of time."""
 _OF_ANY_PANEL, _OF_A_CELL = 0.3, 0.04
 """The fraction of the plate's coarse degree that even the narrowest panel gets: in general, and
 where the panels follow a field's cells."""
@@ -41,17 +42,17 @@ class Level(NamedTuple):
     y: float = 10
     steps: float = 12
 
-    def for_unknowns(self, parameters: Parameters) -> "Level":
-        layout, grid = parameters.layout, parameters.plate.grid
-        steps = max(self.steps, STEPS_A_MODE * layout.angle_modes)
-        if parameters.plate.discretisation.tiled:
-            return self._replace(steps=steps)
-        learnt = OF_FIELD_DEGREE * parameters.spectral * bool(layout.fields)
-        return Level(
-            max(self.x, learnt * layout.degree[0], OF_MESH_DEGREE * grid.x.size),
-            max(self.y, learnt * layout.degree[1], OF_MESH_DEGREE * grid.y.size),
-            steps,
-        )
+    def for_unknowns(self, plate: Plate, unknowns: Unknowns) -> "Level":
+        least = {"t": self.steps, "x": self.x, "y": self.y}
+        for variable in "" if plate.discretisation.tiled else "xy":
+            least[variable] = max(
+                least[variable], OF_MESH_DEGREE * getattr(plate.grid, variable).size
+            )
+        for basis in (basis for each in unknowns for basis in each.bases):
+            learnt = OF_FIELD_DEGREE * basis.degree * isinstance(basis, Spectral)
+            wanted = STEPS_A_MODE * (basis.degree + 1) if basis.variable == "t" else learnt
+            least[basis.variable] = max(least[basis.variable], wanted)
+        return Level(least["x"], least["y"], least["t"])
 
     def finer(self, space: bool, time: bool) -> "Level":
         factor = DEGREE_GROWTH**space
@@ -81,9 +82,9 @@ def _degrees(axis: Axis, degree: float, tiled: bool) -> Counts:
     return tuple(np.minimum(wanted, axis.degrees).astype(int).tolist())
 
 
-def coarse_at(level: Level, problem: Problem, parameters: Parameters) -> Coarse | None:
+def coarse_at(level: Level, problem: Problem, unknowns: Unknowns) -> Coarse | None:
     """The coarse degrees and steps at a level, or None if the sensitivities are to be exact."""
-    plate, layout, level = problem.plate, parameters.layout, level.for_unknowns(parameters)
+    plate, level = problem.plate, level.for_unknowns(problem.plate, unknowns)
     wanted, grid, schedule = plate.setup.solver.sensitivities, plate.grid, plate.given[0].schedule
     x, y = (
         _degrees(*pair, plate.discretisation.tiled)
@@ -99,31 +100,30 @@ def coarse_at(level: Level, problem: Problem, parameters: Parameters) -> Coarse 
         return coarse
     # The coarse sources, and a change of the temperatures for each direction of the check.
     sizes = plate.discretisation
-    held = sum(coarse.steps) / schedule.steps * source_bytes(sizes, layout)
+    held = sum(coarse.steps) / schedule.steps * source_bytes(sizes, unknowns)
     held /= plate.groups.slab.comm.size if problem.plan.products else 1
-    held += (5 + len(layout.names)) * load_bytes(plate.setup, sizes, plate.storage)
-    seconds = np.zeros(2)
-    for model, seen in zip(plate.given, problem.observations, strict=True):
-        seconds += [_seconds(problem, layout.count, model, seen, each) for each in (coarse, exact)]
-        sweep, probes = _work(model, exact, 1), _work(model, exact, 1 + len(layout.names))
-        seconds[0] += sweep.typical_seconds() + probes.typical_seconds()
-    return coarse if seconds[0] < WORTHWHILE * seconds[1] and held < plate.room / 2 else None
+    held += (5 + len(unknowns.constants)) * load_bytes(plate.setup, sizes, plate.keeping)
+    costs = np.zeros(2)
+    for equation, seen in zip(plate.given, problem.observations, strict=True):
+        costs += [_cost(problem, unknowns.count, equation, seen, each) for each in (coarse, exact)]
+        costs[0] += sum(Work.of(equation, 1, n).least() for n in (1, 1 + len(unknowns.constants)))
+    return coarse if costs[0] < WORTHWHILE * costs[1] and held < plate.room / 2 else None
 
 
-def _work(model: Model, sizes: Coarse, fields: float) -> Work:
-    schedule = model.schedule
+def _cost(
+    problem: Problem, count: int, equation: Equation, seen: Observation, sizes: Coarse
+) -> float:
+    """The operations to form JᵀJ, or to take one iteration's products with it."""
+    work, schedule = Work.of(equation, 1, 1), equation.schedule
     stages = ceil(schedule.stages * sum(sizes.steps) / schedule.steps)
-    shape = sum(sizes.y) + 1, sum(sizes.x) + 1
-    matrices = schedule.lengths if model.steady else stages
-    return Work(shape, stages, matrices, fields=fields, degrees=(sizes.x, sizes.y))
-
-
-def _seconds(problem: Problem, count: int, model: Model, seen: Observation, sizes: Coarse) -> float:
-    """The predicted seconds to form JᵀJ, or to take one iteration's products with it."""
+    work = Work((sizes.x, sizes.y), stages, min(stages, work.matrices), fields=1)
     if problem.plan.products:
-        return 2 * USUAL_PRODUCTS * _work(model, sizes, 1).typical_seconds()
-    by_rows = count if seen.probe.filmed else seen.cost_of_rows
-    work = _work(model, sizes, min(count, by_rows))
-    times = min(np.count_nonzero(seen.observed), work.stages)
-    rows = times * min(len(seen.by_place), work.nodes)
-    return work.typical_seconds() + Algebra(count).sum_seconds(rows)
+        return 2 * USUAL_PRODUCTS * work.least()
+    fields = count if seen.probe.filmed else min(count, seen.cost_of_rows)
+    return replace(work, fields=fields).least() + summing(seen, work, count)
+
+
+def summing(seen: Observation, work: Work, count: int) -> float:
+    """The operations to sum JᵀJ over the rows of a sweep."""
+    rows = min(np.count_nonzero(seen.observed), work.stages) * min(len(seen.by_place), work.nodes)
+    return float(rows * count * (count + 2 * READ))

@@ -1,13 +1,19 @@
 """The seam between the physics and the driver: JᵀF and JᵀJ about one fit."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
+from parcpm._case.fields.kinds import constant
 from parcpm._errors import InputError
+from parcpm._heat.equation import Equation
+from parcpm._instrument.observation import Observation
+from parcpm._instrument.probe import Change, Probe
 from parcpm._inverse.algebra.symmetric import Map, Symmetric
 from parcpm._inverse.algebra.tiles import Tiles
 from parcpm._inverse.jacobian import motion
@@ -15,20 +21,18 @@ from parcpm._inverse.jacobian.coarsening import Coarse
 from parcpm._inverse.jacobian.normal import Normal, add_by_columns, add_by_rows
 from parcpm._inverse.plan import keeps_sources
 from parcpm._inverse.problem import Fit, Problem
-from parcpm._inverse.readings.observation import Observation
-from parcpm._inverse.readings.probe import Change, Probe
+from parcpm._inverse.unknowns import Unknown, Unknowns
+from parcpm._march.coarse import CoarseSources, coarse_equation
+from parcpm._march.columns import Directions, InSpace, InTime
+from parcpm._march.linear.blocks import BlockSolver, open_blocks
+from parcpm._march.linear.systems import IN_WORDS, Route, batch_size
+from parcpm._march.plate import Plate
+from parcpm._march.sensitivity import Sweeps
+from parcpm._march.sources import ExactSources, Sources
 from parcpm._parallel.collectives import add_up, share
 from parcpm._parallel.node import common_zeros, publish
 from parcpm._parallel.petsc import Owner
 from parcpm._parallel.ranks import Slab, unshared
-from parcpm._solve.coarse import CoarseSources, coarse_model
-from parcpm._solve.linear.blocks import BlockSolver, open_blocks
-from parcpm._solve.linear.routes import Choice
-from parcpm._solve.linear.systems import batch_size
-from parcpm._solve.model import Model
-from parcpm._solve.plate import Plate
-from parcpm._solve.sensitivity import Sweeps
-from parcpm._solve.sources import Directions, ExactSources, Sources
 from parcpm._types import Array
 
 PRODUCT_TOLERANCE, CHECK_TOLERANCE = 1e-8, 1e-4
@@ -36,22 +40,30 @@ PRODUCT_TOLERANCE, CHECK_TOLERANCE = 1e-8, 1e-4
 fewer than the temperatures; and that of solves that only measure an error."""
 
 
-def way_of(
-    problem: Problem, model: Model, seen: Observation, count: int, estimate: bool = False
-) -> tuple[str, Choice]:
-    """Whether J comes by `columns`, by `rows` or in `products`, and on which route. Collective
-    over a team."""
+class Way(NamedTuple):
+    name: str
+    """Whether J comes by `columns`, by `rows` or in `products`."""
+    fields: float
+    """The mean number of right-hand sides in a group's block."""
+    route: Route
+
+    def __str__(self) -> str:
+        return f"by {self.name}; {IN_WORDS[self.route]}"
+
+
+def way_of(problem: Problem, equation: Equation, seen: Observation, count: int) -> Way:
+    """Collective over a team."""
     plate, wanted = problem.plate, problem.plate.setup.solver.jacobian
     if problem.plan.products:
-        return "products", plate.route(model, 1, estimate=estimate)
-    groups, way, fields = plate.groups_for(model, True).across.size, "columns", float(count)
+        return Way("products", 1, plate.route(equation, 1))
+    groups, way, fields = plate.groups_for(equation, True).across.size, "columns", float(count)
     if wanted != "columns" and not seen.probe.filmed:
         fits = 8 * seen.rows / groups * (count + 10 * plate.grid.size) < plate.room / 2
         if wanted == "rows" or (fits and seen.cost_of_rows < count):
             way, fields = "rows", seen.cost_of_rows / 2
     elif wanted == "rows":
         raise InputError(f'{plate.setup.origin}: solver.jacobian: "rows" needs sensors. Use "auto"')
-    return way, plate.route(model, max(1, fields / groups), estimate=estimate, columns=True)
+    return Way(way, fields := max(1, fields / groups), plate.route(equation, fields, columns=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +71,14 @@ class _Experiment:
     """One experiment's sensitivities, exact or coarse."""
 
     plate: Plate
-    model: Model
+    equation: Equation
     observation: Observation
     sources: Callable[[Slab], Sources]
     """Gives the sensitivities' sources for a slab of ranks that share the fine grid's rows."""
 
     def sweeps(self, way: str = "products") -> Sweeps:
         plate, columns = self.plate, way != "products"
-        groups = plate.groups_for(self.model, columns)
+        groups = plate.groups_for(self.equation, columns)
         slab = groups.slab if columns else plate.groups.slab
         if way == "columns" or slab.comm.size == 1:
             slab = unshared(plate.grid.shape)
@@ -76,15 +88,15 @@ class _Experiment:
     def mine(self, vectors: int) -> slice:
         """My group's share of a few vectors. Those of a batch affect each other's last digits, so
         the batches are those of one rank."""
-        batch = batch_size("diagonalisation", self.model.grid.size, 1, vectors)
+        batch = batch_size("diagonalisation", self.equation.grid.size, 1, vectors)
         batches = share(-(-vectors // batch), self.plate.groups.across)
         return slice(batch * batches.start, batch * batches.stop)
 
     def solver(self, owner: Owner, vectors: int, tolerance: float, backwards: bool) -> BlockSolver:
         """A solver for a few vectors, which a team's groups share. Collective over the team."""
-        groups = self.plate.groups_for(self.model, False)
-        route = self.plate.route(self.model, vectors, tolerance=tolerance).route
-        return open_blocks(owner, route, self.model, groups, tolerance, vectors, backwards)
+        groups = self.plate.groups_for(self.equation, False)
+        route = self.plate.route(self.equation, vectors, tolerance=tolerance)
+        return open_blocks(owner, route, self.equation, groups, tolerance, vectors, backwards)
 
 
 def _by_slab(make: Callable[[Slab], Sources]) -> Callable[[Slab], Sources]:
@@ -99,8 +111,8 @@ def _by_slab(make: Callable[[Slab], Sources]) -> Callable[[Slab], Sources]:
     return sources
 
 
-def _coarsened(exact: _Experiment, model: Model, slab: Slab) -> Sources:
-    return CoarseSources(exact.sources(slab), model)
+def _coarsened(exact: _Experiment, equation: Equation, slab: Slab) -> Sources:
+    return CoarseSources(exact.sources(slab), equation)
 
 
 class Linearisation:
@@ -112,39 +124,52 @@ class Linearisation:
     def __init__(self, problem: Problem, fit: Fit) -> None:
         self.problem, self.fit, self._job = problem, fit, problem.job
         self._tolerance = max(10 * problem.plate.tolerance, PRODUCT_TOLERANCE)
-        layout = fit.parameters.layout
-        self._moving = [layout.constants.start + layout.names.index(n) for n in problem.moving]
+        self._movers = [each for each in fit.unknowns.constants if each.name in problem.moving]
+        self._moving = [fit.unknowns.slices[each.name].start for each in self._movers]
         self._prior_curvature = fit.variance * fit.departures[1] ** 2
 
     @cached_property
     def _near(self) -> dict[str, list[motion.Neighbours]]:
         fit, plate = self.fit, self.problem.plate
-        units = {constant.name: abs(constant.unit) for constant in fit.parameters.constants}
-        return {n: motion.neighbours(plate, fit.models, n, units[n]) for n in self.problem.moving}
+        return {
+            n.name: motion.neighbours(plate, fit.equations, n.name, abs(n.unit))
+            for n in self._movers
+        }
 
-    @cached_property
-    def _directions(self) -> Directions:
-        return self.fit.parameters.directions(self.fit.point, self.fit.grid)
+    def _columns(self, number: int) -> Directions:
+        """The columns of J in one experiment."""
+        fit, moving = self.fit, self.problem.plate.moving
+        columns = [
+            each.columns(fit.unknowns.part(each, fit.point), fit.equations[number])
+            for each in fit.unknowns
+        ]
+        others = (
+            replace(each, neighbours=self._near[each.name][number]) if each.name in moving else each
+            for each in columns
+            if isinstance(each, InTime)
+        )
+        return Directions(
+            tuple(each for each in columns if isinstance(each, InSpace)), tuple(others)
+        )
 
     @cached_property
     def _exact(self) -> list[_Experiment]:
         fit, plate, experiments = self.fit, self.problem.plate, []
-        kept = keeps_sources(plate.discretisation, fit.parameters.layout)
-        kept |= self.problem.plan.products and not plate.storage.replayed
-        for number, (model, u) in enumerate(zip(fit.models, fit.trajectories, strict=True)):
-            own = replace(self._directions, moving={n: self._near[n][number] for n in plate.moving})
-            sources = _by_slab(partial(ExactSources, model, u, own, kept=kept))
-            experiments.append(_Experiment(plate, model, fit.observations[number], sources))
+        kept = keeps_sources(plate.discretisation, fit.unknowns)
+        kept |= self.problem.plan.products and not plate.keeping.replayed
+        for number, (equation, u) in enumerate(zip(fit.equations, fit.trajectories, strict=True)):
+            sources = _by_slab(partial(ExactSources, equation, u, self._columns(number), kept=kept))
+            experiments.append(_Experiment(plate, equation, fit.observations[number], sources))
         return experiments
 
     def _experiments(self, coarse: Coarse | None) -> list[_Experiment]:
         experiments = list(self._exact)
         for number, exact in enumerate(self._exact):
             if coarse:
-                model = coarse_model(exact.model, coarse.x, coarse.y, coarse.steps)
-                seen = self.problem.observation_through(number, exact.observation, model)
-                sources = _by_slab(partial(_coarsened, exact, model))
-                experiments[number] = _Experiment(exact.plate, model, seen, sources)
+                equation = coarse_equation(exact.equation, coarse.x, coarse.y, coarse.steps)
+                seen = self.problem.observation_through(number, exact.observation, equation)
+                sources = _by_slab(partial(_coarsened, exact, equation))
+                experiments[number] = _Experiment(exact.plate, equation, seen, sources)
             _ = experiments[number].observation.elimination  # which all teams make together
         return experiments
 
@@ -172,13 +197,14 @@ class Linearisation:
 
     def _direct_changes(self, number: int) -> list[Change]:
         u, probe = self.fit.trajectories[number], self.fit.observations[number].probe
-        slopes = self._directions.constants
         return [
-            motion.direct_change(near[number], probe, u, slopes[name])
-            for name, near in self._near.items()
+            motion.direct_change(self._near[each.name][number], probe, u, each.slope(p))
+            for each, p in zip(self._movers, self.fit.point[self._moving], strict=True)
         ]
 
-    def images(self, vectors: Array) -> list[list[Change]]:
+    def images(
+        self, vectors: Array, tolerance: float = CHECK_TOLERANCE / 100
+    ) -> list[list[Change]]:
         """J v for each experiment and a few vectors, in units of temperature, with the instrument's
         errors held fixed."""
         groups, comm = self.problem.plate.groups, self._job.comm
@@ -187,7 +213,7 @@ class Linearisation:
         with self._job.apart(groups.team):
             for each, out in list(zip(self._exact, tangents, strict=True))[groups.experiments]:
                 with Owner() as owner:
-                    solver = each.solver(owner, len(vectors), CHECK_TOLERANCE / 100, False)
+                    solver = each.solver(owner, len(vectors), tolerance, False)
                     mine = each.mine(len(vectors))
                     each.sweeps().tangents(solver, vectors[mine], out[mine])
 
@@ -212,14 +238,14 @@ class Linearisation:
         rows[:, self._moving] += total[:, :-1] / 2
         return motion.Direct(self._moving, total[:, -1], rows)
 
-    def transposed(self, changes: Sequence[Sequence[Change]]) -> tuple[Array, Array]:
+    def transposed(
+        self, changes: Sequence[Sequence[Change]], tolerance: float = CHECK_TOLERANCE
+    ) -> tuple[Array, Array]:
         """Jᵀ e and |e|² for some changes e of the readings, given experiment by experiment."""
         count, pairs = len(changes[0]), enumerate(zip(self._exact, changes, strict=True))
         products, loads = zip(*(self._projected(n, *pair) for n, pair in pairs), strict=True)
         total = np.sum(products, axis=0)[:count]
-        gradients = self._pulled_back(
-            self._exact, [each[:count] for each in loads], CHECK_TOLERANCE
-        )
+        gradients = self._pulled_back(self._exact, [each[:count] for each in loads], tolerance)
         gradients[:, self._moving] += total[:, count:-1]
         return gradients, total.diagonal()
 
@@ -260,36 +286,40 @@ class Linearisation:
             direct = self._direct(experiments, CHECK_TOLERANCE)
             return self._product(owner, experiments, direct, len(vectors), CHECK_TOLERANCE)(vectors)
 
-    def _ways(
-        self, experiments: list[_Experiment], coarse: Coarse | None
-    ) -> dict[int, tuple[str, Choice]]:
+    def _ways(self, experiments: list[_Experiment], coarse: Coarse | None) -> dict[int, Way]:
         """`way_of` for each experiment of my team, by its number. The job records the choices."""
         plate, ways = self.problem.plate, {}
         groups = plate.groups if self.problem.plan.products else plate.column_groups
         with self._job.apart(groups.team):
             for number, each in list(enumerate(experiments))[groups.experiments]:
-                ways[number] = way, choice = way_of(
-                    self.problem, each.model, each.observation, len(self.fit.point)
+                ways[number] = way_of(
+                    self.problem, each.equation, each.observation, len(self.fit.point)
                 )
-                self._job.chose(plate.named("jacobian", each.model), f"by {way}; {choice}")
+                self._job.chose(plate.named("jacobian", each.equation), str(ways[number]))
         self._job.chose("sensitivities", str(coarse or "exact"))
         return ways
 
     def _formed(
-        self, experiments: list[_Experiment], ways: dict[int, tuple[str, Choice]], exact: bool
+        self, experiments: list[_Experiment], ways: dict[int, Way], exact: bool
     ) -> tuple[Array | None, Symmetric]:
         """JᵀF if the sensitivities are exact, and JᵀJ; both without their direct parts."""
         count, plate, comm = len(self.fit.point), self.problem.plate, self._job.comm
-        groups, gradient = plate.groups_for(experiments[0].model, True), np.zeros(count)
+        groups, gradient = plate.groups_for(experiments[0].equation, True), np.zeros(count)
         with Owner() as outer, self._job.apart(groups.team):
             tiles = Tiles(outer, groups.team, groups.owned(count))
-            for number, (way, choice) in ways.items():
+            for number, (way, _, route) in ways.items():
                 each, backwards = experiments[number], way == "rows"
                 seen, loads = each.observation, self.fit.mismatches[number].loads
                 fields = len(seen.by_place) if backwards else -(-count // groups.across.size)
                 with Owner() as owner:
                     solver = open_blocks(
-                        owner, choice.route, each.model, groups, plate.tolerance, fields, backwards
+                        owner,
+                        route,
+                        each.equation,
+                        groups,
+                        plate.tolerance,
+                        fields,
+                        backwards,
                     )
                     add = add_by_rows if backwards else add_by_columns
                     gradient += add(tiles, each.sweeps(way), solver, seen, loads if exact else None)
@@ -328,8 +358,18 @@ class Linearisation:
                         out[mine] += sweeps.gradients(backwards, loads)
                 add_up(job.comm, out)
             job.counts.update(products=len(vectors))
-            if self.fit.parameters.constants:
+            if self.fit.unknowns.constants:
                 out += direct.times(vectors) + self._prior_curvature * vectors
             return out
 
         return product
+
+
+def effects(problem: Problem, fit: Fit, rises: Mapping[str, float]) -> list[list[Change]]:
+    """[experiment][constant]: what a rise of each of some constants that the fit holds fixed does
+    to the readings. They are unknowns for this one sweep. Collective."""
+    constants, problem = fit.equations[0].constants, copy(problem)
+    problem.plate = replace(problem.plate, unknowns=problem.plate.unknowns.union(rises))
+    held = Unknowns([Unknown(n, False, constant(constants[n], n), unit=rises[n]) for n in rises])
+    linear = Linearisation(problem, replace(fit, unknowns=held, point=held.start))
+    return linear.images(np.eye(len(rises)))

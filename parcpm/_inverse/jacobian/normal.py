@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parcpm._instrument.elimination import OfSensors
+from parcpm._instrument.observation import Observation
 from parcpm._inverse.algebra.symmetric import Map, Symmetric
 from parcpm._inverse.algebra.tiles import Tiles
-from parcpm._inverse.readings.elimination import OfSensors
-from parcpm._inverse.readings.observation import Observation
+from parcpm._march.linear.blocks import BlockSolver
+from parcpm._march.sensitivity import Sweeps
 from parcpm._parallel.collectives import add_up, share
-from parcpm._solve.linear.blocks import BlockSolver
-from parcpm._solve.sensitivity import Sweeps
-from parcpm._spectral.sampling import Points
+from parcpm._space.sampling import Points
 from parcpm._types import Array
 
 
@@ -43,7 +43,7 @@ def add_by_columns(
 ) -> Array:
     """Add to JᵀJ by advancing each rank's columns of J through time as one block. Given the
     `loads`, it returns this rank's part of JᵀF."""
-    gradient = np.zeros(sweeps.directions.count)
+    gradient = np.zeros(sweeps.sources.columns.count)
     owned = gradient[sweeps.groups.owned(len(gradient))]
     (sample, weights), alpha, beta = observation.space, observation.alpha, observation.beta
     waiting, elimination = None, observation.elimination
@@ -69,7 +69,7 @@ def add_by_rows(
     tiles: Tiles, sweeps: Sweeps, solver: BlockSolver, observation: Observation, loads: Array | None
 ) -> Array:
     """Add to JᵀJ by one adjoint sweep of each rank's rows of J. JᵀF comes as one more row."""
-    groups, count, sampler = sweeps.groups, sweeps.directions.count, observation.probe.sampler
+    groups, count, sampler = sweeps.groups, sweeps.sources.columns.count, observation.probe.sampler
     assert isinstance(sampler, Points)
     across = groups.across
     first, last, sensor = (each[across.rank :: across.size] for each in observation.sensor_rows())

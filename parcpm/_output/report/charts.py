@@ -30,6 +30,7 @@ MOST_CURVES = 5
 MOST_TRACES = 12
 MOST_DOTS = 300
 MOST_CONSTANTS = 24
+MOST_WRITTEN = 6
 _REFERENCE: dict[str, Any] = {"color": INK, "linestyle": "--", "linewidth": 0.8}
 
 
@@ -115,6 +116,26 @@ def budget(summary: Mapping[str, Any]) -> list[Panel]:
         legend(axes, entries, loc="upper center", ncols=3)
 
     return [Panel("Where the errors come from", draw, shrinks=False)] if causes else []
+
+
+def correlations(summary: Mapping[str, Any]) -> list[Panel]:
+    """How the constants' errors go together, if there are several. A few are written out."""
+    found = summary.get("constants_correlation", {})
+    names = list(found)[:MOST_CONSTANTS]
+    matrix = np.array([[found[row][column] for column in names] for row in names])
+
+    def draw(axes: Axes) -> None:
+        axes.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto", interpolation="none")
+        size, labels = min(7.5, 110 / len(names)), [shorten(name, 8) for name in names]
+        turn = 90 * (len(names) > 3)
+        axes.set_xticks(range(len(names)), labels, size=size, rotation=turn, parse_math=False)
+        axes.set_yticks(range(len(names)), labels, size=size, parse_math=False)
+        for (row, column), value in np.ndenumerate(matrix) if len(names) <= MOST_WRITTEN else ():
+            colour = "white" if abs(value) > 0.6 else INK
+            text = "1" if row == column else f"{np.clip(value, -0.99, 0.99):.2f}"
+            axes.text(column, row, text, ha="center", va="center", size=6.5, color=colour)
+
+    return [Panel("Correlation: red +1, blue -1", draw, shrinks=False)] if len(names) > 1 else []
 
 
 def temperature_range(experiment: Temperatures, prefix: str) -> Panel:

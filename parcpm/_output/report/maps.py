@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.colors import LogNorm, Normalize
 
-from parcpm._case.setup import FIELD_UNKNOWNS
 from parcpm._output.contents import Contents, Temperatures
 from parcpm._output.report.page import COLOURS, GREY, INK, Panel, legend, shorten
 from parcpm._types import Array
@@ -293,4 +292,4 @@ def _centres(length: float, count: int) -> Array:
 
 
 def _unknowns(result: Contents) -> set[str]:
-    return set(result.summary.get("unknowns", ())) & set(FIELD_UNKNOWNS)
+    return set(result.summary.get("unknowns", ())) & {"k", "k11", "k22"}

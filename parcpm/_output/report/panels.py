@@ -69,7 +69,11 @@ def _panels(result: Contents) -> tuple[list[list[Panel]], list[Panel]]:
     pairs = maps.conductivities(fields)
     singles = [] if len(maps.components(result)) == 1 else [maps.ellipses_of_axes(result)]
     if summary.get("constants"):
-        singles[:0] = [charts.constants(summary), *charts.budget(summary)]
+        singles[:0] = [
+            charts.constants(summary),
+            *charts.budget(summary),
+            *charts.correlations(summary),
+        ]
     if result.theta is not None:
         singles.append(charts.angle(result.theta))
     if maps.estimated(result):

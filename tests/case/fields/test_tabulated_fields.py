@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from support.small_cases import build, refusal, sample, with_experiment
 
-from parcpm._spectral.chebyshev import Chebyshev
+from parcpm._space.chebyshev import Chebyshev
 
 
 @pytest.fixture

@@ -1,0 +1,46 @@
+"""Refuses values of a quantity with which the equation has no meaning."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from parcpm._case.setup import Field
+from parcpm._errors import InputError
+from parcpm._types import Scalars
+
+
+class Inadmissible(InputError):
+    """A coefficient is not finite or has the wrong sign, or the plate's parts are out of order."""
+
+
+def checked(field: Field, values: Mapping[str, Scalars], least: float | None = None) -> Scalars:
+    """The field's values, if they are finite and at least `least`."""
+    low = high = value = field(values)
+    if isinstance(value, np.ndarray):
+        low, high = (value.min(), value.max()) if value.size else (1.0, 1.0)
+    if -np.inf < low <= high < np.inf and (least is None or low >= least):
+        return value
+    names = [name for name in ("x", "y", "t") if name in field.names]
+    value, *places = np.broadcast_arrays(value, *(values[name] for name in names))
+    finite = np.isfinite(value)
+    at = np.unravel_index(value.argmin() if finite.all() else finite.argmin(), value.shape)
+    point = {name: z[at] for name, z in zip(names, places, strict=True)}
+    where = ", ".join(f"{name} = {z:.6g}" for name, z in point.items())
+    need = "finite" if least is None or not finite.all() else "positive" if least else "0 or more"
+    is_radius = value[at] == 0 == point.get("x") and value.max() > 0
+    advice = '. If x stands for a radius, set mesh.shape = "cylinder" and leave that factor out'
+    raise Inadmissible(
+        f"{field.label}: is {value[at]:.6g}{' at ' + where if where else ''}. "
+        f"It must be {need} on the whole plate and at all times{advice * bool(is_radius)}"
+    )
+
+
+def checked_slope(field: Field, name: str, values: Mapping[str, Scalars]) -> Scalars:
+    """The field's derivative with respect to a constant, if it is finite."""
+    value = field.derivative(name, values)
+    if not np.isfinite(value).all():
+        raise Inadmissible(
+            f"{field.label}: has no finite derivative with respect to {name} at "
+            f"{name} = {values[name]:g}. Change the first guess, or set inverse.bounds"
+        )
+    return value

@@ -1,0 +1,248 @@
+"""One experiment's heat equation on a grid and its steps: the sum of its terms."""
+
+from collections.abc import Collection, Mapping
+from copy import copy
+from functools import cached_property
+
+import numpy as np
+
+from parcpm._case.setup import Experiment, Field, Material
+from parcpm._heat.loads import Load, Setting
+from parcpm._heat.nodes import Inflow, Nodes, Run
+from parcpm._heat.schedule import Schedule
+from parcpm._heat.terms import Conduction, Partials, Supply, heat_equation
+from parcpm._space.operator import Closure, Coefficients
+from parcpm._types import Array, Scalars
+
+_GOLDEN = (5**0.5 - 1) / 2
+_MOST_KEPT = 1 << 20
+"""The most values of the tensor, over all stages, that are cached for later sweeps."""
+
+
+def is_steady(material: Material, experiment: Experiment) -> bool:
+    """Whether M is the same at all times."""
+    return not any(term.varies(term.in_operator) for term in heat_equation(material, experiment))
+
+
+class Equation:
+    """C du/dt = M(t) u + b(t) + the stage's mean load, for given values of the unknowns.
+
+    `blends` is as for `Nodes`. The loads use the quadrature cells of `pattern`, if one is given.
+    """
+
+    def __init__(
+        self,
+        closure: Closure,
+        material: Material,
+        experiment: Experiment,
+        constants: Mapping[str, float],
+        schedule: Schedule,
+        blends: Mapping[Field, Field] | None = None,
+        pattern: "Equation | None" = None,
+    ) -> None:
+        self.grid, self.schedule, self.blends = closure.grid, schedule, blends or {}
+        self.material, self.experiment, self.constants = material, experiment, constants
+        terms = heat_equation(material, experiment)
+        self.terms = [term for term in terms if not isinstance(term, Supply) or term.heat.terms()]
+        self._varying = [term for term in self.terms if term.varies(term.in_operator)]
+        self.steady = not self._varying
+        self._conduction = next(term for term in self.terms if isinstance(term, Conduction))
+        self._supplies = [term for term in self.terms if isinstance(term, Supply)]
+        self._setting: Setting = Setting(self.grid, schedule, constants)
+        settings = self._setting, (pattern or self)._setting
+        self._loads = {
+            each.place: Load(each.heat, each.place, *settings) for each in self._supplies
+        }
+        self._cover(closure)
+
+    def _cover(self, closure: Closure) -> None:
+        self.closure = closure
+        self.nodes = Nodes(closure, self.schedule, self.constants, self.blends, self._loads)
+        self._coefficients: dict[float, Coefficients] = {}
+        self._parts: dict[tuple[int, int], Equation] = {}
+        for name in ("capacity", "_lasting"):
+            vars(self).pop(name, None)
+
+    def on_rows(self, rows: slice) -> "Equation":
+        """The same equation, evaluated on some grid rows only."""
+        if rows == self.closure.rows:
+            return self
+        if (key := (rows.start, rows.stop)) not in self._parts:
+            self._parts[key] = part = copy(self)
+            part.pin = self.pin
+            part._cover(self.closure.on_rows(rows))
+        return self._parts[key]
+
+    def but_with(self, material: Material, constants: Mapping[str, float]) -> "Equation":
+        """The equation with another material and constants, on the same nodes and steps."""
+        other = Equation(self.closure, material, self.experiment, constants, self.schedule)
+        for term in set(self._supplies).intersection(other._supplies):
+            if all(constants.get(name) == self.constants.get(name) for name in term.names):
+                other._loads[term.place] = self._loads[term.place]
+        return other
+
+    def _mass(self) -> Scalars:
+        return sum((term.mass(self.nodes) for term in self.terms), 0.0)
+
+    @cached_property
+    def capacity(self) -> Array:
+        """The diagonal of C."""
+        return self.closure.unpin(self.nodes.whole(self._mass()))
+
+    @cached_property
+    def pin(self) -> float:
+        k = np.mean(self.nodes.positive(self.material.k11, 0.0))
+        return float(k) * (self.closure.x.penalty_at(0) ** 2 + self.closure.y.penalty_at(0) ** 2)
+
+    @cached_property
+    def _lasting(self) -> Coefficients:
+        """The coefficients of the terms whose part of M is the same at all times."""
+        m = Coefficients.none(self.pin)
+        for term in self.terms:
+            m = m if term in self._varying else term.operator(self.nodes, 0.0, m)
+        return m
+
+    def coefficients(self, t: float) -> Coefficients:
+        """The coefficients of M(t): the same object for as long as M is the same."""
+        if self.steady:
+            return self._lasting
+        if t not in self._coefficients:
+            m = self._lasting
+            for term in self._varying:
+                m = term.operator(self.nodes, t, m)
+            if m.tensor.size * self.schedule.stages > _MOST_KEPT:
+                self._coefficients.clear()
+            self._coefficients[t] = m
+        return self._coefficients[t]
+
+    def forcing(self, t: float) -> Array:
+        """b(t)."""
+        b = Inflow(self.closure)
+        for term in self.terms:
+            term.forcing(self.nodes, t, b)
+        return b.total(self.pin)
+
+    def load(self, stage: int) -> Array:
+        out = Inflow(self.closure)
+        for term in self.terms:
+            term.load(self.nodes, stage, out)
+        return out.total(0.0)
+
+    def partials(
+        self, names: Collection[str], stages: range, u: Array
+    ) -> tuple[Partials, Partials]:
+        """The sums of `Term.partials` for these unknowns, about the temperatures of some stages."""
+        run = Run(self.nodes, stages, u)
+        both = [{n: Inflow(self.closure, len(stages) - fewer) for n in names} for fewer in (0, 1)]
+        for term in self.terms:
+            if own := [name for name in names if name in term.names]:
+                term.partials(
+                    self.nodes, run, *({name: each[name] for name in own} for each in both)
+                )
+        return both[0], both[1]
+
+    @cached_property
+    def gradual_steps(self) -> list[float]:
+        """For each gradual term of the loads, the longest step that resolves it."""
+        return [step for load in self._loads.values() for step in load.gradual_steps]
+
+    @cached_property
+    def steady_forcing(self) -> bool:
+        """Whether b is the same at all times."""
+        return not (self.gradual_steps or any(term.varies(term.in_forcing) for term in self.terms))
+
+    @cached_property
+    def load_changes(self) -> Array:
+        """For each stage, whether its load may differ from that of the stage before."""
+        changes = np.zeros(self.schedule.stages + 1, bool)
+        for load in self._loads.values():
+            changes |= load.changes()
+        return changes
+
+    def initial(self) -> Array:
+        """The initial temperature. On a break it is the mean that keeps the heat of both sides."""
+        start, whole = self.nodes.value(self.experiment.initial, 0.0), self.nodes.whole
+        if self.grid.has_breaks and np.ndim(start):
+            return self._started(whole(self._mass() * start) / whole(self._mass()))
+        return self._started(whole(start))
+
+    def initial_slope(self, name: str) -> Array:
+        """The derivative of `initial` with respect to a constant."""
+        at, weights = self.nodes, self._mass()
+        start = at.value(self.experiment.initial, 0.0)
+        heat = weights * at.slope(self.experiment.initial, name, 0.0)
+        if self.grid.has_breaks and np.ndim(start):
+            mean = self.grid.split(at.whole(weights * start) / at.whole(weights))
+            heat = heat + at.slope(self.material.capacity, name, 0.0) * (start - mean)
+        return self._started(at.whole(heat) / at.whole(weights), name)
+
+    def _started(self, field: Array, name: str | None = None) -> Array:
+        """`impose` at the start, unless the first step is damped and so has no use for it. A side
+        that is stepped then leaves no ripple in what the sensors read at t = 0."""
+        return field if self.schedule.damped[1] else self.impose(field, name)
+
+    def impose(self, field: Array, name: str | None = None) -> Array:
+        """Give the sides that are held their first values, or the derivatives of those with respect
+        to a constant."""
+        for side in self.closure.held:
+            at, given = self.nodes, self.experiment.sides[side].value
+            value = at.slope(given, name, 0.0, side) if name else at.value(given, 0.0, side)
+            field[side.nodes] = self.closure.join(value)
+        return field
+
+    def initial_at(self, x: float, y: float) -> float:
+        """The initial temperature at a point. Beside a jump, the nodes' polynomial would ripple."""
+        field, point = self.experiment.initial, {"x": x, "y": y}
+        for side in self.closure.held:
+            wall = getattr(self.grid, side.variable).ends[side.end]
+            if side.outward * (point[side.variable] - wall) >= 0:
+                field = self.experiment.sides[side].value
+        place = {variable: np.full((1, 1), value) for variable, value in point.items()}
+        return np.asarray(field({**self.constants, "t": 0.0, **place})).item()
+
+    def axes(self, t: Scalars) -> tuple[Scalars, Scalars, Scalars]:
+        """k11, k22 and theta."""
+        return self._conduction.axes(self.nodes, t)
+
+    @cached_property
+    def typical_time(self) -> float:
+        """The time, among a few, at which the principal axes lie most askew to the grid's."""
+
+        def skew(t: float) -> float:
+            kxx, kxy, _, kyy = self.coefficients(t).tensor
+            return float((kxy * kxy / (kxx * kyy)).mean())
+
+        return max(self._some_times(1 if self.steady else 6), key=skew)
+
+    @cached_property
+    def contrast(self) -> float:
+        """The largest conductivity over the smallest, times the same ratio of the capacity."""
+        (k11, k22, _), capacity = self.axes(self.typical_time), self._mass()
+        ratio = max(np.max(k11), np.max(k22)) / min(np.min(k11), np.min(k22))
+        return float(ratio * np.max(capacity) / np.min(capacity))
+
+    @cached_property
+    def rounding(self) -> float:
+        """About the most that rounding changes u in the run, relative to its size. M does not quite
+        take a uniform temperature to 0, and nothing damps the drift in an insulated body."""
+        grid, (k11, k22, _) = self.grid, self.axes(0.0)
+        axes = (axis for axis in (grid.x, grid.y) if axis.size > 1)
+        stiffness = sum((1 / np.diff(axis.nodes)).sum() / axis.length for axis in axes)
+        diffusivity = np.mean(k11 + k22) / np.mean(self._mass())
+        growth = self.schedule.stages + self.schedule.end * diffusivity * stiffness
+        return float(4 * np.finfo(float).eps * growth)
+
+    def validate(self) -> None:
+        """Refuse at once what would otherwise fail late in the run."""
+        _ = self.capacity, self.initial()
+        for t in [0.0, *self._some_times(6)]:
+            self.coefficients(t)
+            self.forcing(t)
+            for supply in self._supplies:
+                self.nodes.value(supply.heat, t, supply.place)
+
+    def _some_times(self, count: int) -> list[float]:
+        """The end and some earlier times, spaced so that no period repeats the same phase."""
+        t = self.schedule.t
+        stages = np.searchsorted(t, t[-1] * (-_GOLDEN * np.arange(1, count) % 1))
+        return t[np.union1d(stages, len(t) - 1)].tolist()

@@ -1,0 +1,166 @@
+"""The discretisation that a run starts from: what the case states, and a modest choice of the rest.
+
+Panels end on the edges and steps on the switches. Both are halved towards narrow features.
+"""
+
+from collections.abc import Callable, Mapping
+from itertools import groupby, pairwise
+
+import numpy as np
+
+from parcpm._case.fields.cells import Fineness, cells
+from parcpm._case.fields.edges import distinct
+from parcpm._case.setup import Setup
+from parcpm._heat.mesh.anchors import anchors, found_edges, lengths_of, quantities, region_of
+from parcpm._heat.mesh.discretisation import Discretisation, Partition
+from parcpm._types import Array
+
+Widest = Callable[[float, float], float]
+"""Gives the largest width allowed for an interval with this start and stop."""
+DAMPED_STEPS = 2
+_MOST_EDGES, _MOST_PANELS = 1000, 20_000
+"""The most edges that are followed on one axis, and about the most panels on both together."""
+_MOST_SWITCHES = 100
+"""The most switches that get short steps before a measured error asks for any."""
+_LOOSE = Fineness(8, 1e-2, 24)
+_LOOSE_IN_TIME = Fineness(8, 1e-3, 200)
+_NEIGHBOURS, _GROWTH = 4.0, 1 / 3
+"""How fast panels, and steps, may widen with their distance from a narrow one."""
+_MOST_TIMES = 100
+_STEPS, _STEPS_BETWEEN_SWITCHES, _STEPS_IN_CELL, _FIRST_STEP = 48, 8, 4, 1 / 8
+_DEGREES = (1, 12), (4, 8), (100, 6), (np.inf, 3)
+"""The degree on an axis with up to so many panels."""
+_FIELD_DEGREE = 20
+"""The least degree of a plate of one panel whose conductivity is an unknown field."""
+
+
+def first_discretisation(setup: Setup, constants: Mapping[str, float]) -> Discretisation:
+    x, y = (_panels(setup, constants, variable) for variable in "xy")
+    steps, startup = setup.time.steps, setup.time.startup
+    t, switches = (
+        (Partition.of([0, setup.time.end], steps), ()) if steps else fitted_steps(setup, constants)
+    )
+    damped = (DAMPED_STEPS if startup is None else startup,) * len(setup.experiments)
+    return Discretisation(x, y, t, switches, damped, setup.mesh.shape == "cylinder", constants)
+
+
+def _panels(setup: Setup, constants: Mapping[str, float], variable: str) -> Partition:
+    mesh, axis, length = setup.mesh, "xy".index(variable), lengths_of(setup, constants)[variable]
+    if mesh.shape == "rod" and axis:
+        return Partition.of([0, length], 0)
+    if mesh.breaks is None:
+        ends = fitted_ends(setup, constants, variable)
+    else:
+        stated = [anchor.place for anchor in anchors(setup, constants, variable).values()]
+        ends = np.r_[0, distinct(np.array(stated), length), length]
+    return Partition.of(ends, mesh.n[axis] if mesh.n else first_degrees(setup, ends, axis))
+
+
+def first_degrees(setup: Setup, ends: Array, axis: int) -> Array:
+    inverse, parts = setup.inverse, np.diff(ends) / ends[-1]
+    degrees = np.full(len(parts), next(n for most, n in _DEGREES if len(parts) <= most))
+    for field in inverse.fields if inverse and inverse.prior == "smooth" else ():
+        whole = max(_FIELD_DEGREE, field.degrees[-1 - axis] if field.degrees else 0)
+        degrees = np.maximum(degrees, np.ceil(whole * parts**0.75))
+    return degrees
+
+
+def all_edges(setup: Setup, constants: Mapping[str, float], variable: str) -> Array:
+    found = (each.places for each in found_edges(setup, constants, variable))
+    return distinct(np.concatenate([[], *found]), lengths_of(setup, constants)[variable])
+
+
+def followed_edges(setup: Setup, constants: Mapping[str, float], variable: str) -> Array:
+    """The edges or switches that the first choice follows: the material's first, and those of each
+    comparison or table all together, for as long as they are not too many."""
+    most, length = _MOST_SWITCHES, lengths_of(setup, constants)[variable]
+    if variable != "t":
+        across = 1 + len(all_edges(setup, constants, "xy".replace(variable, "")))
+        most = int(np.clip(_MOST_PANELS / across, _MOST_PANELS**0.5, _MOST_EDGES))
+    places, found = np.zeros(0), found_edges(setup, constants, variable)
+    for each in sorted(found, key=lambda each: (not each.of_material, len(each.places))):
+        if len(more := distinct(np.r_[places, each.places], length)) <= most:
+            places = more
+    return places
+
+
+def narrow_cells(setup: Setup, constants: Mapping[str, float], variable: str) -> Array:
+    """[cell, 2]: the starts and stops of the places where a quantity varies quickly."""
+    along, fineness = ("t", _LOOSE_IN_TIME) if variable == "t" else ("xy", _LOOSE)
+    found = [np.zeros((0, 2))]
+    for field, side, _ in quantities(setup):
+        for strength, shape in field.terms() if variable in field.names else ():
+            factor = strength if variable == "t" and not field.opaque else shape or strength
+            if factor and variable in (region := region_of(setup, constants, factor, side)).free(
+                factor
+            ):
+                each = cells(factor, along, region, fineness)[variable]
+                narrow = each.halved & (np.diff(each.cuts) < each.cuts[-1] / 6)
+                found.append(np.column_stack([each.cuts[:-1], each.cuts[1:]])[narrow])
+    return np.concatenate(found)
+
+
+def _halves(start: float, stop: float, allowed: Widest) -> list[float]:
+    """Bisect an interval until each part is as narrow as allowed, and return the parts' stops."""
+    if stop - start <= 1.0001 * allowed(start, stop):
+        return [stop]
+    middle = (start + stop) / 2
+    return _halves(start, middle, allowed) + _halves(middle, stop, allowed)
+
+
+def _widest(places: Array, widths: Array, beside: float, growth: float) -> Widest:
+    """A limit on widths: widths[n] within the interval places[n], and outside it `beside` times
+    that plus `growth` times the distance."""
+
+    def widest(start: float, stop: float) -> float:
+        distances = np.maximum(places[:, 0] - stop, start - places[:, 1])
+        outside = beside * widths + growth * np.maximum(distances, 0)
+        return float(np.where(distances > -widths / 8, outside, widths).min(initial=np.inf))
+
+    return widest
+
+
+def fitted_ends(setup: Setup, constants: Mapping[str, float], variable: str) -> Array:
+    length = lengths_of(setup, constants)[variable]
+    ends = np.r_[0, followed_edges(setup, constants, variable), length]
+    narrow = narrow_cells(setup, constants, variable)
+    places = np.r_[narrow, np.column_stack([ends[:-1], ends[1:]])]
+    widths = np.r_[1.5 * np.diff(narrow).ravel(), 2 * np.maximum(np.diff(ends), length / 256)]
+    widest = _widest(places, np.maximum(widths, 1e-6 * length), 2.0, _NEIGHBOURS)
+    return np.concatenate([[0], *(_halves(a, b, widest) for a, b in pairwise(ends.tolist()))])
+
+
+def _few_times(setup: Setup, switches: Array) -> Array:
+    """The times of the readings if they are few, so that none needs to be interpolated."""
+    given = (e.readings.t if e.readings else e.planned_times for e in setup.experiments)
+    end = setup.time.end
+    times = distinct(np.concatenate([[], *(t for t in given if t is not None)]), end, 1e-6)
+    if len(times) > _MOST_TIMES:
+        return times[:0]
+    return times[np.abs(times[:, None] - switches).min(axis=1) > 1e-6 * end]
+
+
+def fitted_steps(setup: Setup, constants: Mapping[str, float]) -> tuple[Partition, tuple[int, ...]]:
+    """The chosen spans of equal steps, and the indices of those ends that are switches."""
+    end, narrow = setup.time.end, narrow_cells(setup, constants, "t")
+    in_cells = _widest(narrow, np.diff(narrow).ravel() / _STEPS_IN_CELL, 1.0, _GROWTH)
+    switches = np.r_[0, followed_edges(setup, constants, "t"), end]
+    times, ends, counts, numbers, before = _few_times(setup, switches), [0.0], [], [], end
+    for switch, until in pairwise(switches.tolist()):
+        longest = min(end / _STEPS, (until - switch) / _STEPS_BETWEEN_SWITCHES)
+        rule = switch, _FIRST_STEP * min(longest, before), longest
+
+        def widest(start: float, stop: float, rule: tuple[float, ...] = rule) -> float:
+            grown = min(rule[1] + _GROWTH * (start - rule[0]), rule[2])
+            return max(min(grown, in_cells(start, stop)), 1e-9 * end)
+
+        between = times[(times > switch) & (times < until)].tolist()
+        for start, stop in pairwise([switch, *between, until]):
+            stops = np.array(_halves(start, stop, widest))
+            depths = np.rint(np.log2(np.diff(stops, prepend=start) / (stop - start)))
+            spans = [len(list(same)) for _, same in groupby(depths.tolist())]
+            ends += stops[np.cumsum(spans) - 1].tolist()
+            counts += spans
+        numbers.append(len(counts))
+        before = until - switch
+    return Partition.of(ends, counts), tuple(numbers)

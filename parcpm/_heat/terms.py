@@ -1,0 +1,188 @@
+"""The heat equation: at every node, these terms add up to 0.
+
+    - C du/dt           Storage
+    + div(K grad u)     Conduction
+    + h (value - u)     Exchange, in the body or through a Robin side
+    + heat              Supply, a source in the body or a flux through a side
+
+On a side that is `Held`, value - u = 0 takes their place.
+
+The scheme needs the sum as C du/dt = M(t) u + b(t) + the stage's mean load. So each term says what
+it adds to C, M, b and the load, and how its heat changes with an unknown that it mentions.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from parcpm._case.setup import Experiment, Field, Material
+from parcpm._heat.nodes import Inflow, Nodes, Run
+from parcpm._space.operator import Coefficients, tensor
+from parcpm._space.sides import Place, Side
+from parcpm._types import Array, Scalars
+
+
+def heat_equation(material: Material, experiment: Experiment) -> Iterator["Term"]:
+    yield Storage(material.capacity)
+    yield Conduction(material.k11, material.k22, material.theta)
+    yield Exchange(None, experiment.loss_h, experiment.loss_value)
+    yield Supply(None, experiment.source)
+    for side, condition in experiment.sides.items():
+        if condition.kind == "robin":
+            yield Exchange(side, condition.h, condition.value)
+        elif condition.kind == "flux":
+            yield Supply(side, condition.value)
+        else:
+            yield Held(side, condition.value)
+
+
+Partials = Mapping[str, Inflow]
+"""For each of some unknowns, the derivative of the terms' heat with respect to its value."""
+
+
+class Term:
+    """A term overrides the methods for the parts of the scheme that it enters."""
+
+    in_operator: tuple[str, ...] = ()
+    in_forcing: tuple[str, ...] = ()
+    """The names of its quantities that enter M, and b."""
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        """The variables and the unknowns that its quantities mention."""
+        fields = (each for each in vars(self).values() if isinstance(each, Field))
+        return frozenset().union(*(field.names for field in fields))
+
+    def varies(self, quantities: tuple[str, ...]) -> bool:
+        """Whether any of these quantities depends on the time."""
+        return any("t" in getattr(self, name).names for name in quantities)
+
+    def mass(self, at: Nodes) -> Scalars:
+        """Its part of C, on the broken nodes."""
+        return 0.0
+
+    def operator(self, at: Nodes, t: float, m: Coefficients) -> Coefficients:
+        """The coefficients of M with this term added."""
+        return m
+
+    def forcing(self, at: Nodes, t: float, b: Inflow) -> None:
+        """Add its heat at u = 0."""
+
+    def load(self, at: Nodes, stage: int, out: Inflow) -> None:
+        """Add what it brings as a mean over a stage, whatever u is."""
+
+    def partials(self, at: Nodes, run: Run, ends: Partials, means: Partials) -> None:
+        """Add the derivatives of its heat at a fixed u: at the end of each stage of the run, and as
+        a mean over each stage after the first. Both have only unknowns among its `names`."""
+
+
+@dataclass(frozen=True)
+class Storage(Term):
+    capacity: Field
+
+    def mass(self, at: Nodes) -> Scalars:
+        return at.positive(self.capacity, 0.0)
+
+    def partials(self, at: Nodes, run: Run, ends: Partials, means: Partials) -> None:
+        for name, out in means.items():
+            out.add(None, -at.closure.join(at.slope(self.capacity, name, 0.0)) * run.rate)
+
+
+@dataclass(frozen=True)
+class Conduction(Term):
+    """K = k11 e1 e1ᵀ + k22 e2 e2ᵀ, where e1 lies at the angle theta and e2 across it."""
+
+    k11: Field
+    k22: Field
+    theta: Field
+    in_operator = ("k11", "k22", "theta")
+
+    def axes(self, at: Nodes, t: Scalars) -> tuple[Scalars, Scalars, Scalars]:
+        return at.positive(self.k11, t), at.positive(self.k22, t), at.value(self.theta, t)
+
+    def operator(self, at: Nodes, t: float, m: Coefficients) -> Coefficients:
+        return m._replace(tensor=tensor(*self.axes(at, t), at.closure.broken_shape))
+
+    def partials(self, at: Nodes, run: Run, ends: Partials, means: Partials) -> None:
+        (k11, k22, theta), (ux, uy) = self.axes(at, run.t), run.gradient
+        c, s = np.cos(theta), np.sin(theta)
+        e1, e2, along, across = (c, s), (-s, c), c * ux + s * uy, c * uy - s * ux
+        for name, out in ends.items():
+            if name in self.k11.names:
+                out.conduct(at.slope(self.k11, name, run.t) * along, e1)
+            if name in self.k22.names:
+                out.conduct(at.slope(self.k22, name, run.t) * across, e2)
+            if name in self.theta.names:
+                shear = at.slope(self.theta, name, run.t) * (k11 - k22)
+                out.conduct(shear * across, e1)
+                out.conduct(shear * along, e2)
+
+
+@dataclass(frozen=True)
+class Exchange(Term):
+    place: Place
+    h: Field
+    value: Field
+    in_operator, in_forcing = ("h",), ("h", "value")
+
+    def _at(self, at: Nodes, t: Scalars) -> tuple[Scalars, Scalars]:
+        return at.value(self.h, t, self.place, least=0.0), at.value(self.value, t, self.place)
+
+    def operator(self, at: Nodes, t: float, m: Coefficients) -> Coefficients:
+        return m.losing(self.place, at.closure.join(at.value(self.h, t, self.place, least=0.0)))
+
+    def forcing(self, at: Nodes, t: float, b: Inflow) -> None:
+        h, value = self._at(at, t)
+        b.add(self.place, at.closure.join(h * value))
+
+    def partials(self, at: Nodes, run: Run, ends: Partials, means: Partials) -> None:
+        h, value = self._at(at, run.t)
+        gap = value - run.at(self.place)
+        for name, out in ends.items():
+            dh, dvalue = (at.slope(each, name, run.t, self.place) for each in (self.h, self.value))
+            out.add(self.place, at.closure.join(dh * gap + h * dvalue))
+
+
+@dataclass(frozen=True)
+class Supply(Term):
+    """It is integrated as a `Load`, whose gradual part enters b."""
+
+    place: Place
+    heat: Field
+
+    def forcing(self, at: Nodes, t: float, b: Inflow) -> None:
+        if (load := at.loads[self.place]).gradual_steps:
+            b.add(self.place, load.at(t, at.closure.rows))
+
+    def load(self, at: Nodes, stage: int, out: Inflow) -> None:
+        out.add(self.place, at.loads[self.place].mean(stage, at.closure.rows))
+
+    def partials(self, at: Nodes, run: Run, ends: Partials, means: Partials) -> None:
+        load, rows = at.loads[self.place], at.closure.rows
+        for name in ends:
+            if load.gradual_steps:
+                times = at.schedule.t[run.stages].tolist()
+                ends[name].add(self.place, _stacked([load.at(t, rows, name) for t in times]))
+            means[name].add(
+                self.place, _stacked([load.mean(n, rows, name) for n in run.stages[1:]])
+            )
+
+
+def _stacked(by_stage: list[Scalars]) -> Array:
+    return np.stack(np.broadcast_arrays(*map(np.atleast_2d, by_stage)))
+
+
+@dataclass(frozen=True)
+class Held(Term):
+    side: Side
+    value: Field
+    in_forcing = ("value",)
+
+    def forcing(self, at: Nodes, t: float, b: Inflow) -> None:
+        b.hold(self.side, at.closure.join(at.value(self.value, t, self.side)))
+
+    def partials(self, at: Nodes, run: Run, ends: Partials, means: Partials) -> None:
+        for name, out in ends.items():
+            out.hold(self.side, at.closure.join(at.slope(self.value, name, run.t, self.side)))

@@ -1,0 +1,1 @@
+"""What is assumed of an unknown function where the readings say little."""

@@ -1,0 +1,1 @@
+"""Time stepping on PETSc: the temperatures, their sensitivities, and the ranks that share them."""

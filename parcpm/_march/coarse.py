@@ -1,0 +1,113 @@
+"""Sensitivities on a coarser grid with longer steps, by Galerkin's method.
+
+Their sources come from the fine temperatures. They are projected in space onto the coarse
+polynomials, in the fine grid's inner product, and averaged over each long step. So unknowns whose
+effects cancel on the fine grid cancel on the coarse one too.
+"""
+
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+
+from parcpm._heat.equation import Equation
+from parcpm._heat.schedule import Schedule
+from parcpm._march.sources import Source, Sources, divergence_lines
+from parcpm._space.grid import ALL, Axis, Grid, shared
+from parcpm._space.legendre import Legendre
+from parcpm._space.operator import Closure
+from parcpm._types import Array
+
+Counts = tuple[int, ...]
+
+
+def coarse_equation(equation: Equation, x: Counts, y: Counts, steps: Counts) -> Equation:
+    """The model on the same panels and spans of time, with these degrees and numbers of steps."""
+    closure, schedule = equation.closure, equation.schedule
+    if (x, y) != (equation.grid.x.degrees, equation.grid.y.degrees):
+        axes = (
+            shared(replace(axis, degrees=degrees, panel=Legendre)) if axis.size > 1 else axis
+            for axis, degrees in ((equation.grid.x, x), (equation.grid.y, y))
+        )
+        closure = Closure(Grid(*axes), "penalty", closure.dirichlet)
+    if steps != schedule.counts:
+        # A long step would ring after the sources set in.
+        schedule = replace(schedule, counts=steps, damped_steps=1)
+    coarse = Equation(
+        closure,
+        equation.material,
+        equation.experiment,
+        equation.constants,
+        schedule,
+        equation.blends,
+    )
+    coarse.pin = equation.pin
+    return coarse
+
+
+def _restriction(fine: Axis, coarse: Axis) -> Array:
+    """The restriction [coarse node, fine node]. It keeps integrals against coarse polynomials."""
+    return coarse.interpolation(fine.nodes).T * fine.masses / coarse.masses[:, None]
+
+
+def _overlaps(fine: Schedule, coarse: Schedule, stage: int) -> list[tuple[int, float]]:
+    """The fine stages that a coarse one covers, and the factors on their sources."""
+    start, end = coarse.t[stage - 1 : stage + 1]
+    stages = np.arange(max(1, np.searchsorted(fine.t, start)), np.searchsorted(fine.t, end) + 1)
+    before, after = fine.t[stages - 1], fine.t[stages]
+    parts = (np.minimum(after, end) - np.maximum(before, start)) / (after - before)
+    factors = parts * coarse.shifts[stage] / fine.shifts[stages]
+    return [(int(n), float(f)) for n, f, p in zip(stages, factors, parts, strict=True) if p > 1e-9]
+
+
+class CoarseSources(Sources):
+    """The `fine` sources, restricted to a coarse grid and steps, and kept for many sweeps."""
+
+    def __init__(self, fine: Sources, equation: Equation) -> None:
+        self.equation, self.columns, self.flux_grid = equation, fine.columns, fine.flux_grid
+        self._fine, self._others, self.slab, grid = fine, ALL, fine.slab, self.flux_grid
+        pairs = (grid.x, equation.grid.x), (grid.y, equation.grid.y)
+        self._onto = [_restriction(*pair) for pair in pairs]
+        self._at_nodes = [axis.interpolation(coarse.nodes) for axis, coarse in pairs]
+        self._lines = divergence_lines(fine.equation.closure, self._onto)
+        self.initial = self._restricted(fine.initial)
+        self._kept: dict[int, Source] = {}
+
+    def _restricted(self, fields: Array) -> Array:
+        """Restrict fields to the coarse grid. Dirichlet rows hold values and not heat, so they are
+        interpolated instead."""
+        out = self._onto[1] @ fields @ self._onto[0].T
+        for side in self.equation.closure.held:
+            at_x, at_y = self._at_nodes
+            edge = fields[side.nodes]
+            out[side.nodes] = at_y @ edge if side.variable == "x" else edge @ at_x.T
+        return out
+
+    def during(self, stage: int) -> Source:
+        if stage not in self._kept:
+            overlaps = _overlaps(self._fine.equation.schedule, self.equation.schedule, stage)
+            parts = ((self._fine.during(n), factor) for n, factor in overlaps)
+            source, factor = next(parts)
+            fluxes, others = factor * source.fluxes, factor * source.others
+            for source, factor in parts:
+                fluxes += factor * source.fluxes
+                others += factor * source.others
+            self._kept[stage] = Source(fluxes, self._restricted(others))
+        return Source(self._kept[stage].fluxes, self._kept[stage].others[self._others])
+
+    def only(self, others: slice) -> Sources:
+        part = copy(self)
+        part._others, part.initial = others, self.initial[others]
+        return part
+
+    @property
+    def lines(self) -> tuple[list[Array], list[Array]]:
+        return self._lines
+
+    def divergence(self, qx: Array, qy: Array) -> Array:
+        (across_x, across_y), (along_x, along_y) = self._lines
+        return across_y[:, self.part] @ (qx @ along_x.T) + along_y[:, self.part] @ (qy @ across_x.T)
+
+    def divergence_transposed(self, fields: Array) -> tuple[Array, Array]:
+        (across_x, across_y), (along_x, along_y) = self._lines
+        return across_y.T[self.part] @ fields @ along_x, along_y.T[self.part] @ fields @ across_x

@@ -1,0 +1,121 @@
+"""The operator and fast diagonalisation on a slab of the grid, for one field at a time.
+
+Products along x work on a rank's rows. For those along y the field is redistributed by columns.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from parcpm._parallel.collectives import cuts
+from parcpm._parallel.ranks import Slab
+from parcpm._parallel.turning import Turning
+from parcpm._space.diagonalisation import Diagonalisation
+from parcpm._space.lines import LineMap, combine, conduct, derivative_maps
+from parcpm._space.operator import Coefficients, Line, Operator
+from parcpm._types import Array, Scalars
+
+
+@lru_cache(maxsize=8)
+def _maps(line: Line, divergence: bool, transposed: bool) -> list[LineMap]:
+    matrix = line.divergence if divergence else line.axis.derivative
+    return derivative_maps(line.axis, matrix.T if transposed else matrix)
+
+
+class SlabOperator:
+    """The operator on a slab. It takes coefficients and fields on this rank's rows only."""
+
+    def __init__(self, operator: Operator, slab: Slab) -> None:
+        self._operator, closure, transposed = operator, operator.closure, operator.transposed
+        grid, self._free = closure.grid, closure.unpin(np.ones(slab.shape))
+        starts = np.searchsorted(grid.y.owners, cuts(slab.ny, slab.comm.size))
+        self._turning = Turning(slab.comm, starts, closure.broken_shape[1])
+        self._in_x = np.empty(closure.broken_shape)
+        self._inner, self._outer = (
+            [_maps(line, closure.penalty and last, transposed) for line in (closure.x, closure.y)]
+            for last in (transposed, not transposed)
+        )
+        self._fractions = None
+        if grid.has_breaks:
+            self._fractions = np.outer(grid.y.fractions[closure.broken_rows], grid.x.fractions)
+
+    def bind(self, coefficients: Coefficients, sign: float, mass: Scalars = 0.0) -> None:
+        closure = self._operator.closure
+        self._operator.bind(coefficients, sign, mass)
+        self._robin = None
+        if not closure.penalty:
+            # Substitution puts the side's own flux, -h u . n, at the end nodes.
+            self._robin = np.zeros((2, *closure.shape))
+            for side in closure.open:
+                self._robin[-1 - side.axis][side.nodes] = -side.outward * coefficients.h[side]
+
+    def _differentiate(self, maps: list[list[LineMap]], x: Array) -> None:
+        """Differentiate `x` along x into `_in_x`, and `_turning`'s field along y in place."""
+        for panel in maps[0]:
+            panel.along_x(x, self._in_x)
+        with self._turning.by_columns() as columns:
+            for panel in maps[1]:
+                panel.along_y(columns, columns)
+
+    def __call__(self, u: Array, out: Array) -> None:
+        operator, robin, x, y = self._operator, self._robin, self._in_x, self._turning.rows
+        closure, transposed, fractions = operator.closure, operator.transposed, self._fractions
+        u, out = u.reshape(closure.shape), out.reshape(closure.shape)
+        v = u * self._free if transposed and closure.pinned else u
+        if fractions is not None:
+            v = closure.grid.split(v, closure.rows) * (fractions if transposed else 1.0)
+        y[:] = v
+        self._differentiate(self._inner, v)
+        lifted = robin[0] * x + robin[1] * y if robin is not None and transposed else None
+        conduct(operator.k, x, y)
+        if robin is not None and not transposed:
+            x += robin[0] * u
+            y += robin[1] * u
+        self._differentiate(self._outer, x)
+        if robin is None and fractions is None and not closure.pinned:
+            combine(operator.diagonal, u, operator.sign, x, y, out)
+            return
+        flow = np.add(x, y, out=x)
+        if lifted is not None:
+            flow += lifted
+        if fractions is not None:
+            flow = np.asarray(closure.join(flow / fractions if transposed else flow))
+        if not transposed:
+            closure.unpin(flow)
+        np.multiply(operator.diagonal, u, out=out)
+        (np.add if operator.sign > 0 else np.subtract)(out, flow, out=out)
+
+
+class SlabDiagonalisation:
+    def __init__(self, whole: Diagonalisation, slab: Slab) -> None:
+        self._whole, self._slab = whole, slab
+        self.exact, self.keeps_modes = whole.exact, whole.keeps_modes
+        self._pinned = whole.closure.on_rows(slab.rows).pinned
+        self._before, self._after = (weights[slab.rows].copy() for weights in whole.weights)
+        self._filter: object = None
+
+    def bind(self, coefficients: Coefficients, mass: Array) -> None:
+        whole, slab = self._whole, self._slab
+        line_x, line_y = whole.tune(slab.sum(whole.means(coefficients, mass, slab.rows)))
+        if whole.filter is not self._filter:  # the modes have changed
+            self._filter, sizes = whole.filter, (slab.nx, slab.ny)
+            self._turning = Turning(slab.comm, cuts(slab.ny, slab.comm.size), len(line_x))
+            self._into, self._back = (
+                [LineMap(each, n, into, not into) for each, n in zip(maps, sizes, strict=True)]
+                for maps, into in ((whole.filter.into, True), (whole.filter.back, False))
+            )
+        self._gain = 1 / np.add.outer(line_y, line_x[self._turning.columns])
+        self._modes, self._pin = np.empty_like(self._gain), coefficients.pin
+
+    def __call__(self, r: Array, out: Array) -> None:
+        turning, modes = self._turning, self._modes
+        r, out = r.reshape(self._slab.shape), out.reshape(self._slab.shape)
+        self._into[0].along_x(np.multiply(r, self._before, out=out), turning.rows)
+        with turning.by_columns() as columns:
+            self._into[1].along_y(columns, modes)
+            modes *= self._gain
+            self._back[1].along_y(modes, columns)
+        self._back[0].along_x(turning.rows, out)
+        out *= self._after
+        for edge in self._pinned:
+            out[edge] = r[edge] / self._pin

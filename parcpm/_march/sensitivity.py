@@ -1,0 +1,180 @@
+"""Sweeps through time with a block of sensitivities, and their exact transpose.
+
+Stage i solves A_i s_i = rhs_i, where rhs_i = weight C s_(i-1) + keep rhs_(i-1) + source_i.
+(weight, keep) is (shift_i + shift_(i-1), -1) for Crank-Nicolson and (shift_i, 0) when damped:
+M is never applied.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from parcpm._heat.equation import Equation
+from parcpm._march.linear.blocks import BlockSolver
+from parcpm._march.sources import Advance, Sources
+from parcpm._parallel.collectives import share
+from parcpm._parallel.job import EVENTS, Job
+from parcpm._parallel.ranks import Groups
+from parcpm._space.sampling import Points
+from parcpm._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Sweeps:
+    """Tangent and adjoint sweeps about one trajectory, up to the last stage that is observed. All
+    methods are collective over a team."""
+
+    job: Job
+    groups: Groups
+    sources: Sources
+    observed: Array
+    """For each stage, whether the readings depend on it."""
+    points: Points | None = None
+    """If given, tangents and adjoint loads are kept at these sensors only, as [1, sensor]."""
+
+    @cached_property
+    def _my_points(self) -> Points | None:
+        return self.points and self.points.on_rows(self.groups.slab.rows)
+
+    def spread(self, loads: Array) -> Array:
+        """This rank's rows of some adjoint loads, as fields."""
+        points = self._my_points
+        return points.spread(loads[:, 0]) if points else loads[:, self.groups.slab.rows]
+
+    @property
+    def equation(self) -> Equation:
+        return self.sources.equation
+
+    @property
+    def stages(self) -> range:
+        return range(1, int(np.flatnonzero(self.observed).max(initial=0)) + 1)
+
+    def _carry(self, stage: int) -> tuple[Array, float]:
+        schedule = self.equation.schedule
+        keep = 0.0 if schedule.damped[stage] else -1.0
+        weight = schedule.shifts[stage] - keep * schedule.shifts[stage - 1]
+        return float(weight) * self.equation.capacity[self.groups.slab.rows], keep
+
+    def _forwards(
+        self, solver: BlockSolver, start: Array, prepare: Callable[[int, Array, Array], None]
+    ) -> Iterator[tuple[int, Array]]:
+        """Step the group's fields from `start`, and yield this rank's rows at observed stages."""
+        if self.observed[0]:
+            yield 0, start
+        rhs, s = np.zeros((2, *start.shape))  # the first source includes the initial value
+        for stage, solve in zip(self.stages, solver.along(self.stages), strict=True):
+            prepare(stage, rhs, s)
+            with EVENTS["BlockSolve"]:
+                solve(rhs, s)
+            if self.observed[stage]:
+                yield stage, s
+            self.job.tick("jacobian", stage, len(self.stages))
+
+    def columns(self, solver: BlockSolver) -> Iterator[tuple[int, Array]]:
+        """du/dp at each observed stage, for the columns `groups.owned`. The array is reused."""
+        columns, rows = self.sources.columns, self.groups.slab.rows
+        mine = share(columns.count, self.groups.across)
+        others = slice(*(max(0, end - columns.first_other) for end in (mine.start, mine.stop)))
+        sources, count = self.sources.only(others), mine.stop - mine.start
+        tail = slice(count - len(sources.initial), count)
+        start = np.zeros((count, *self.groups.slab.shape))
+        start[tail] = sources.initial[:, rows]
+
+        def prepare(stage: int, rhs: Array, s: Array) -> None:
+            source, (mass, keep) = sources(stage), self._carry(stage)
+            for (field, own), flux in zip(columns.of_fields, source.fluxes, strict=True):
+                if (first := max(mine.start, own.start)) < (stop := min(mine.stop, own.stop)):
+                    some = slice(first - mine.start, stop - mine.start)
+                    block = Advance(rhs[some], s[some], mass, keep, rows)
+                    sources.advance(block, field, flux, first - own.start)
+            rhs[tail] = mass * s[tail] + keep * rhs[tail] + source.others[:, rows]
+
+        for stage, block in self._forwards(solver, start, prepare):
+            yield stage, self.groups.slab.deal(block)
+
+    def tangents(self, solver: BlockSolver, vectors: Array, out: Array) -> None:
+        """Write du/dp v, for this group's few vectors v, into out[vector, stage] where observed.
+        Each entry is written by one of the group's ranks."""
+        sources, slab, columns = self.sources, self.groups.slab, self.sources.columns
+        rows, others = slab.rows, vectors[:, columns.first_other :]
+        fields = [
+            each.y.T[sources.part] @ vectors[:, own].reshape(-1, len(each.y), len(each.x)) @ each.x
+            for each, own in columns.of_fields
+        ]
+
+        def prepare(stage: int, rhs: Array, s: Array) -> None:
+            if len(vectors):
+                source, (mass, keep) = sources(stage), self._carry(stage)
+                w = np.tensordot(others, source.others[:, rows], 1) if others.size else 0.0
+                if fields:
+                    pairs = zip(fields, source.fluxes, strict=True)
+                    flux = reduce(np.add, (field * own[:, None] for field, own in pairs))
+                    w += sources.slab.sum(np.ascontiguousarray(sources.divergence(*flux)))[:, rows]
+                rhs[:] = mass * s + keep * rhs + w
+
+        start = np.tensordot(others, sources.initial[:, rows], 1)
+        for stage, block in self._forwards(solver, start, prepare):
+            if self._my_points:
+                values, mine = slab.sum(self._my_points(block)), share(out.shape[-1], slab.comm)
+                out[:, stage, 0, mine] = values[:, mine]
+            else:
+                out[:, stage, rows] = block
+
+    def gradients(self, solver: BlockSolver, loads: Sequence[Array] | Array) -> Array:
+        """The gradients by `adjoint` of this group's few functionals, loads[functional][stage]."""
+        count, shape = (
+            len(loads),
+            (1, self.points.size) if self.points else self.equation.grid.shape,
+        )
+
+        def at(stage: int) -> tuple[slice, Array]:
+            return slice(count), self.spread(
+                np.reshape([own[stage] for own in loads], (count, *shape))
+            )
+
+        return self.adjoint(solver, count, at)
+
+    def adjoint(
+        self, solver: BlockSolver, count: int, loads: Callable[[int], tuple[Array | slice, Array]]
+    ) -> Array:
+        """Gradients of this group's `count` functionals sum_i g_i . u_i, as [row, column]. They are
+        still to be added up over the ranks that share the sources.
+
+        `loads(i)` gives the functionals that have a g_i, and this rank's rows of those g_i. The
+        functionals are ordered by their last stage with a g_i, the latest first.
+        """
+        slab, sources, columns = self.groups.slab, self.sources, self.sources.columns
+        out = np.zeros((count, columns.count))
+        others = out[:, columns.first_other :]
+        shape = sources.part.stop - sources.part.start, len(sources.flux_grid.x.owners)
+        densities = np.zeros((len(columns.fields), count, *shape))
+        dual, solved = np.zeros((2, count, *slab.shape))
+        stages, active = self.stages[::-1], 0
+        for done, (stage, solve) in enumerate(zip(stages, solver.along(stages), strict=True), 1):
+            rows, g = loads(stage)
+            active = count if isinstance(rows, slice) else max(active, rows.max(initial=-1) + 1)
+            mass, keep = self._carry(stage + 1)
+            rhs = mass * dual[:active]
+            rhs[rows] += g
+            with EVENTS["BlockSolve"]:
+                solve(rhs, solved[:active])
+            dual[:active] *= keep
+            dual[:active] += solved[:active]
+            if active:
+                whole, source = slab.gather(dual[:active]), sources(stage)
+                if others.size:
+                    others[:active] += np.tensordot(whole, source.others, ((1, 2), (1, 2)))
+                if columns.fields:
+                    dx, dy = sources.divergence_transposed(whole)
+                    densities[:, :active] += dx * source.fluxes[:, :1] + dy * source.fluxes[:, 1:]
+            self.job.tick("jacobian", done, len(stages))
+        for (field, own), density in zip(columns.of_fields, densities, strict=True):
+            out[:, own] = (field.y[:, sources.part] @ (density @ field.x.T)).reshape(
+                count, field.count
+            )
+        rows, g = loads(0)
+        others[rows] += np.tensordot(slab.gather(g), sources.initial, ((1, 2), (1, 2)))
+        others *= sources.slab.comm.rank == 0
+        return out

@@ -1,0 +1,66 @@
+"""Warnings on the unknowns of a fit: those that it does not determine, and edges that it blurs."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from parcpm._inverse.optimiser.driver import Iterate
+from parcpm._inverse.optimiser.undetermined import sizes_of
+
+_EDGY, _EDGY_FROM = 1.5, 16
+"""The `Posterior.finest` above which a field seems to have edges, and the least degree for it."""
+
+
+def edge_warnings(last: Iterate, tau: float) -> Iterator[str]:
+    fit, posterior = last.fit, last.posterior
+    if not posterior:
+        return
+    if posterior.finest > _EDGY and max(fit.unknowns.fields[0].shape) > _EDGY_FROM:
+        yield (
+            "the readings show finer detail than the smooth prior can represent, as at the edge of "
+            'a flaw or a joint. It blurs an edge and adds ripples; try inverse.prior = "sharp"'
+        )
+    if fit.misfit > tau and posterior.leeway > fit.squares - fit.count:
+        yield (
+            "the cells may be too coarse for the edges that the readings show, which alone would "
+            "explain the misfit. Raise inverse.cells, and leave out mesh.n"
+        )
+
+
+def undetermined_constants(last: Iterate) -> list[str]:
+    """The constants that the readings do not determine, apart from those that they confuse."""
+    names = [each.name for each in last.fit.unknowns.constants]
+    if not last.posterior:
+        return []
+    confused = {name for group in last.posterior.confusions(last.fit.unknowns) for name in group}
+    vague = ~(np.diagonal(last.posterior.constants) < sizes_of(last.fit) ** 2)
+    return [
+        name
+        for name, is_vague in zip(names, vague, strict=True)
+        if is_vague and name not in confused
+    ]
+
+
+def constant_warnings(last: Iterate) -> list[str]:
+    if not last.posterior:
+        return []
+    unknowns, undetermined = last.fit.unknowns, undetermined_constants(last)
+    warnings = [
+        f"the readings cannot tell {', '.join(others)} and {final} apart: a change of one can be "
+        "made up for by the rest. Take one of them out of inverse.unknowns, or add an experiment"
+        for *others, final in last.posterior.confusions(unknowns)
+    ]
+    columns, variances = unknowns.of_constants, np.diagonal(last.posterior.constants)
+    at_bound = (last.fit.point == unknowns.bounds).any(axis=0)[columns]
+    names = (each.name for each in unknowns.constants)
+    for name, held, variance in zip(names, at_bound, variances, strict=True):
+        if np.isinf(variance):
+            warnings.append(f"{name} has no effect on the readings, so it is not determined")
+        elif name in undetermined:
+            warnings.append(
+                f"{name} is not determined: the readings hardly depend on it. The other error bars "
+                "allow for that. Take it out of inverse.unknowns, or add a sensor that it affects"
+            )
+        elif held:
+            warnings.append(f"{name} ends on a bound, where its standard error says little")
+    return warnings

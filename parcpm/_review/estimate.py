@@ -1,0 +1,173 @@
+"""The unknowns as the conductivities, the angle and the constants that users asked for.
+
+(k11, k22, theta) and (k22, k11, theta + pi/2) are one tensor. Where all three are unknown, the
+convention is that k11 and k22 keep the order that their means have in the first guess, k11 being
+the larger after a tie. Of the angles that differ by pi, the one nearest the first guess is given.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import numpy as np
+
+from parcpm._case.setup import PROPERTIES, Material
+from parcpm._inverse.posterior import Posterior
+from parcpm._inverse.problem import Fit
+from parcpm._types import Array
+
+_UNDETERMINED_ANGLE = np.radians(5)
+"""The error of a brief turn of the axes, above which the readings do not determine the angle."""
+Entry = TypeVar("Entry")
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    k: Array
+    """[2, y, x]: k11 and k22."""
+    theta: Array
+    """The angle at every whole step, averaged over the nodes."""
+    constants: Mapping[str, float]
+    swaps: Mapping[str, str] = field(default_factory=dict)
+    """The unknowns and the properties that the convention has exchanged, each for its partner."""
+    turned: float = 0.0
+    """What it has added to theta."""
+
+    def named(self, by_name: Mapping[str, Entry]) -> dict[str, Entry]:
+        """Entries of the fitted unknowns, under the names that the convention gives them."""
+        return {name: by_name[self.swaps.get(name, name)] for name in by_name}
+
+    def value(self, name: str) -> Array:
+        """An unknown's values."""
+        if name in self.constants:
+            return np.array(self.constants[name])
+        return self.theta if name == "theta" else self.k[int(name == "k22")]
+
+
+def _as_modelled(fit: Fit, material: Material, constants: Mapping[str, float]) -> Estimate:
+    """A material sampled on the fit's nodes and steps, before the convention is applied."""
+    equation = fit.equations[0].but_with(material, constants)
+    k11, k22, _ = map(equation.grid.beyond_breaks, equation.axes(0.0))
+    times = equation.schedule.step_times()
+    moments = times if "t" in material.theta.names else times[:1]
+    theta = [np.mean(equation.nodes.value(material.theta, t)) for t in moments.tolist()]
+    return Estimate(np.stack([k11, k22]), np.resize(theta, len(times)), constants)
+
+
+def _free_unknown(fit: Fit, key: str) -> str | None:
+    """The unknown that a key of [material] is, if it has no bounds and no other use."""
+    setup = fit.plate.setup
+    if any(each.name == key for each in fit.unknowns.functions):
+        return key
+    name, fields = getattr(setup.material, key).bare_name, list(vars(setup.material).values())
+    fields += [field for experiment in setup.experiments for field, _ in experiment.fields()]
+    free = [each.name for each in fit.unknowns.constants if np.isinf(each.bounds).all()]
+    return name if name in free and sum(name in field.names for field in fields) == 1 else None
+
+
+def _oriented(fit: Fit, estimate: Estimate, like: Estimate) -> Estimate:
+    """The same tensor, with the order and the angle of `like` as far as the unknowns allow."""
+    first, second, angle = (_free_unknown(fit, key) for key in ("k11", "k22", "theta"))
+    if not angle:
+        return estimate
+    constants, k, swaps, turned = dict(estimate.constants), estimate.k, {}, 0.0
+    larger = [np.subtract(*fit.plate.grid.mean(np.log(each.k))) >= 0 for each in (estimate, like)]
+    if (
+        larger[0] != larger[1]
+        and first
+        and second
+        and (first in constants) == (second in constants)
+    ):
+        k, swaps, turned = k[::-1], {first: second, second: first}, np.pi / 2
+        constants = {name: constants[swaps.get(name, name)] for name in constants}
+    turned -= np.pi * np.round((estimate.theta + turned - like.theta).mean() / np.pi)
+    if angle in constants:
+        constants[angle] += turned
+    return Estimate(k, estimate.theta + turned, constants, swaps, turned)
+
+
+def estimate_of(fit: Fit) -> Estimate:
+    setup, equation = fit.plate.setup, fit.equations[0]
+    found = _as_modelled(fit, equation.material, equation.constants)
+    return _oriented(fit, found, _as_modelled(fit, setup.material, setup.constants))
+
+
+class Comparison:
+    """Compares an estimate with `[truth]`, after bringing the truth to the same convention."""
+
+    def __init__(self, fit: Fit, estimate: Estimate) -> None:
+        self._fit, self._estimate, truth = fit, estimate, fit.plate.setup.truth
+        self.given = truth.given if truth else frozenset()
+        self.truth = None
+        if truth and self.given:
+            self.truth = _oriented(
+                fit, _as_modelled(fit, truth.material, truth.constants), estimate
+            )
+
+    def knows(self, key: str) -> bool:
+        """Whether `[truth]` gives k11, k22 or theta, itself or through constants."""
+        names = {name for name, keys in PROPERTIES.items() if key in keys}
+        return bool(self.given & (names | getattr(self._fit.plate.setup.material, key).names))
+
+    def errors(self) -> dict[str, float]:
+        """Relative 2-norm errors over the nodes or the steps; absolute where the truth is 0."""
+        estimate, truth, unknowns = self._estimate, self.truth, self._fit.unknowns
+        if truth is None:
+            return {}
+        known = {each.name for each in unknowns.functions if self.knows(PROPERTIES[each.name][0])}
+        pairs = {
+            name: (estimate.k[number], truth.k[number])
+            for name, number in (("k", 0), ("k11", 0), ("k22", 1))
+            if name in self.given | known
+        }
+        names = [*known & {"theta"}, *(c.name for c in unknowns.constants if c.name in self.given)]
+        pairs |= {name: (estimate.value(name), truth.value(name)) for name in names}
+        norm = np.linalg.norm
+        return {key: float(norm(a - b) / (norm(b) or 1.0)) for key, (a, b) in pairs.items()}
+
+
+def slopes_of(fit: Fit) -> Array:
+    """The derivative of each constant with respect to its parameter."""
+    return np.array([each.slope(p) for each, p in fit.unknowns.with_constants(fit.point)])
+
+
+def by_constant(fit: Fit, estimate: Estimate, sizes: Array) -> dict[str, float]:
+    """The sizes of some changes of the constants' parameters, each in its constant's unit."""
+    pairs = zip(fit.unknowns.constants, np.abs(slopes_of(fit) * sizes).tolist(), strict=True)
+    return estimate.named({each.name: size for each, size in pairs})
+
+
+def conductivity_errors(
+    fit: Fit, estimate: Estimate, posterior: Posterior
+) -> list[tuple[Array, Array | None]]:
+    """For k11 and k22: the standard deviation at the nodes, and an unknown field's support."""
+    equation, found = fit.equations[0], list[tuple[Array, Array | None]]()
+    nodal, covariance = equation.grid.beyond_breaks, np.nan_to_num(posterior.constants, posinf=1e30)
+    for key in ("k11", "k22"):
+        k = getattr(equation.material, key)
+        if name := next((name for name in posterior.functions if name in k.names), None):
+            std = nodal(equation.nodes.value(k, 0.0)) * np.sqrt(posterior.functions[name])
+            found.append((std, posterior.support[name]))
+            continue
+        slopes = [nodal(equation.nodes.slope(k, each.name, 0.0)) for each in fit.unknowns.constants]
+        changes = np.reshape(slopes, (-1, *equation.grid.shape)) * slopes_of(fit)[:, None, None]
+        variance = np.einsum("aji,ab,bji->ji", changes, covariance, changes)
+        for given, step in posterior.following.items():
+            direct = nodal(equation.nodes.slope(k, given, 0.0) * fit.plate.setup.uncertain[given])
+            variance += direct * (direct + 2 * np.tensordot(step, changes, 1))
+        found.append((np.sqrt(np.abs(variance)), None))
+    return found[:: -1 if estimate.swaps else 1]
+
+
+def angle_determined(fit: Fit, posterior: Posterior, leverage: Array) -> Array:
+    """At which steps a turn that lasts about a tenth of the run would show in the readings.
+
+    A polynomial cannot make so brief a turn, so the `leverage` at that time, the flux that a turn
+    would redirect, must not be slight either.
+    """
+    theta = next(each for each in fit.unknowns.functions if each.name == "theta")
+    t, (basis,) = fit.equations[0].schedule.step_times(), theta.modes(fit.equations[0])
+    bumps = np.exp(-(((t[:, None] - t) / (0.05 * t[-1])) ** 2))
+    modes = np.linalg.lstsq(basis.T, bumps, rcond=None)[0]
+    information = np.einsum("mt,mn,nt->t", modes, posterior.information["theta"], modes)
+    return (information * _UNDETERMINED_ANGLE**2 > 1) & (leverage > 0.02 * leverage.max())

@@ -1,0 +1,99 @@
+"""What a run shows by itself of whether it resolves its case."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from parcpm._case.fields.edges import Region, curved_levels, edges, scattered
+from parcpm._case.setup import Field, Setup
+from parcpm._heat.equation import Equation
+from parcpm._heat.mesh.anchors import quantities, region_of
+from parcpm._heat.mesh.discretisation import Discretisation
+from parcpm._heat.mesh.finer import beyond_following, misses_features
+from parcpm._march.trajectory import limits, temperature_range
+from parcpm._parallel.streaming import by_pieces
+from parcpm._space.grid import Grid
+from parcpm._types import Array, Stages
+
+_DOUBTFUL, _ROUGH = 3e-3, 1e-3
+"""The size of the highest modes on any grid line that raises a doubt: in the temperatures, over
+their range, and in the logarithm of a conductivity."""
+
+
+def may_be_unresolved(
+    setup: Setup, used: Discretisation, runs: Sequence[tuple[Equation, Stages]]
+) -> bool:
+    """Whether the mesh's error may be large. Where the mesh misses a feature of the material, it
+    solves another problem, whose temperatures may well be smooth."""
+    material = replace(setup, experiments=())
+    if any(misses_features(material, used, v) or beyond_following(material, used, v) for v in "xy"):
+        return True
+    for field, side, _ in quantities(material):
+        if curved_levels(field, region_of(setup, used.constants, field, side)):
+            return True
+    equation = runs[0][0]
+    k11, k22, theta = equation.axes(equation.typical_time)
+    nodal = (
+        equation.grid.beyond_breaks(each) for each in (np.log(k11), np.log(k22), np.cos(2 * theta))
+    )
+    if not equation.grid.has_breaks and max(_tail(equation.grid, each) for each in nodal) > _ROUGH:
+        return True
+    for equation, u in runs:
+        stages = equation.schedule.whole[:0:-1]
+        tail = max(_tail(equation.grid, u[stage]) for stage in stages[:: 1 + len(stages) // 16])
+        if tail > _DOUBTFUL * temperature_range(u) + equation.rounding * np.abs(u[0]).max():
+            return True
+    return False
+
+
+def _tail(grid: Grid, field: Array) -> float:
+    return max(grid.x.tails(field).max(), grid.y.tails(field.T).max())
+
+
+def sampled_functions(setup: Setup) -> tuple[list[str], list[str]]:
+    """The notes and the warnings on the experiments' Python functions, whose features only sampling
+    finds. One that is ever level in time is likely to switch, and gets a warning."""
+    remarks: dict[str, bool] = {}
+    for field, side, of_material in quantities(setup):
+        region = region_of(setup, setup.constants, field, side)
+        if of_material or not (field.opaque and (free := region.free(field))):
+            continue
+        feature = "a pulse shorter than" if "t" in free else "a feature narrower than"
+        text = (
+            f"{field.label.removeprefix(f'{setup.origin}: ')} is a Python function, which can only "
+            f"be sampled: {feature} {region.length(free[0]) / (1000 if 't' in free else 250):.2g} "
+            "may be missed. A formula or a table is searched exactly"
+        )
+        remarks[text] = "t" in free and _switches(field, region)
+    warnings = [text for text, grave in remarks.items() if grave]
+    return [text for text in remarks if text not in warnings], warnings
+
+
+def _switches(field: Field, region: Region) -> bool:
+    points = {v: region.length(v) * scattered(64 if v == "t" else 8) for v in region.free(field)}
+    changes = np.diff(region.lines(field, "t", points)).any(axis=0)
+    return bool(len(edges(field, "t", region)) or not changes.all())
+
+
+def resolution_warnings(equation: Equation, u: Array) -> list[str]:
+    """Warns if the highest Chebyshev modes of u[t] stand out from its range and from the noise."""
+    experiment, grid = equation.experiment, equation.grid
+    shown = u[1 :: max(1, len(u) // 20)]
+    tails = np.sqrt((by_pieces(grid.unresolved, shown) ** 2).mean(axis=0))
+    low, high = limits(shown)
+    span = high - low
+    least = (
+        3e-3 * span
+        if experiment.noise is None
+        else max(float(experiment.noise.mean()), 1e-4 * span)
+    )
+    least += 1e-9 * max(high, -low)
+    coarse = [name for name, tail in zip("xy", tails, strict=True) if tail > least]
+    if not coarse:
+        return []
+    return [
+        f"the mesh does not resolve the temperature of experiment {experiment.name} in "
+        f"{' and '.join(coarse)}: its highest modes are as large as {tails.max():.2g}. "
+        "Leave out mesh.n, or raise it; `parcpm check` says by how much"
+    ]

@@ -1,0 +1,94 @@
+"""A result's entries on its unknowns: the constants, the cells, and the spreads to draw from."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from parcpm._inverse.bases import Piecewise
+from parcpm._inverse.optimiser.driver import Iterate
+from parcpm._inverse.posterior import Posterior, correlation
+from parcpm._inverse.problem import Fit
+from parcpm._output.contents import CellFields, Spread
+from parcpm._review.cautions import undetermined_constants
+from parcpm._review.estimate import (
+    Estimate,
+    by_constant,
+    slopes_of,
+)
+from parcpm._types import Array, Scalars
+
+
+def constants_of(last: Iterate, estimate: Estimate, posterior: Posterior | None) -> dict[str, Any]:
+    """The summary's entries on the unknown constants. An undetermined logarithm has no standard
+    error, as it may be off by any factor."""
+    fit, names = last.fit, [each.name for each in last.fit.unknowns.constants]
+    found: dict[str, Any] = {"constants": {name: estimate.constants[name] for name in names}}
+    if not posterior:
+        return found | {"constants_std": {}, "constants_correlation": {}, "budget": {}}
+    vague = undetermined_constants(last)
+    lost = [
+        np.inf if each.logarithmic and each.name in vague else 0 for each in fit.unknowns.constants
+    ]
+    variances = {**posterior.budget, "noise": posterior.budget["noise"] + lost}
+    parts = {cause: by_constant(fit, estimate, each**0.5) for cause, each in variances.items()}
+    signs = np.sign(slopes_of(fit))
+    rows = (correlation(posterior.constants * signs * signs[:, None])).tolist()
+    by_name = {
+        a: estimate.named(dict(zip(names, row, strict=True)))
+        for a, row in zip(names, rows, strict=True)
+    }
+    return found | {
+        "constants_std": by_constant(
+            fit, estimate, (np.diagonal(posterior.constants) + lost) ** 0.5
+        ),
+        "constants_correlation": estimate.named(by_name),
+        "budget": {name: {cause: part[name] for cause, part in parts.items()} for name in names},
+    }
+
+
+def spreads_of(
+    fit: Fit, estimate: Estimate, posterior: Posterior, of_constants: Mapping[str, float]
+) -> dict[str, Spread]:
+    """What `Result.draw` needs of each unknown that has error bars."""
+    spreads, by_name = {}, estimate.named({each.name: each for each in fit.unknowns})
+    for name in posterior.variances(fit.unknowns):
+        fitted, value = by_name[name], estimate.value(name)
+        if fitted.bases:
+            std = posterior.functions[fitted.name] ** 0.5 * (value if fitted.logarithmic else 1)
+        else:
+            std = np.array(of_constants[name])
+        spreads[name] = Spread(
+            value=value,
+            std=std,
+            logarithmic=np.array(fitted.logarithmic),
+            roots=fit.unknowns.part(fitted, posterior.roots).astype(
+                np.float32 if fitted.bases else float
+            ),
+            modes={basis.variable: basis.on(fit.equations[0]) for basis in fitted.bases},
+        )
+    return spreads
+
+
+def cells_of(fit: Fit, estimate: Estimate, std: Array) -> CellFields:
+    """The fields on the cells. A cell has the relative deviation of the node nearest its centre."""
+    equation, axes = fit.equations[0], (fit.grid.x, fit.grid.y)
+    cells = (
+        basis.edges for basis in fit.unknowns.fields[0].bases[::-1] if isinstance(basis, Piecewise)
+    )
+    x, y = (axis.nodes[-1] * edges for axis, edges in zip(axes, cells, strict=True))
+    across, up = ((edges[:-1] + edges[1:]) / 2 for edges in (x, y))
+    values: dict[str, Scalars] = {
+        **equation.constants,
+        "t": 0.0,
+        "x": across[None],
+        "y": up[:, None],
+    }
+    fields = (equation.material.k11, equation.material.k22)[:: -1 if estimate.swaps else 1]
+    k = np.array([np.broadcast_to(field(values), (len(up), len(across))) for field in fields])
+    columns, rows = (
+        np.abs(axis.nodes - centres[:, None]).argmin(axis=1)
+        for axis, centres in zip(axes, (across, up), strict=True)
+    )
+    std = k * (std / estimate.k)[:, rows[:, None], columns]
+    return CellFields(x=x, y=y, k11=k[0], k22=k[1], k11_std=std[0], k22_std=std[1])

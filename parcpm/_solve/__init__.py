@@ -1,1 +1,0 @@
-"""The heat equation on PETSc: M(t), time stepping and sensitivities."""

@@ -1,0 +1,181 @@
+"""Fast diagonalisation: the exact inverse of the step matrix for the mean diagonal tensor."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from parcpm._space.chebyshev import Chebyshev
+from parcpm._space.grid import ALL, Axis
+from parcpm._space.kernels import Filter, Kernel
+from parcpm._space.operator import Closure, Coefficients, Line
+from parcpm._space.parity import Blocks
+from parcpm._space.sides import ENDS
+from parcpm._types import Array, Scalars
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """Eigenvalues of minus the second derivative on a line, and the maps to and from its modes."""
+
+    values: Array
+    into: Blocks
+    back: Blocks
+
+
+def _eigenpairs(matrix: Array, free: Array) -> tuple[Array, Array, Array]:
+    """The eigenvalues, V⁻¹ and the eigenvectors V of the `free` rows and columns. The other nodes
+    get modes that are zero."""
+    values, into, back = np.ones(len(matrix)), np.zeros_like(matrix), np.zeros_like(matrix)
+    if free.any():
+        inside = np.ix_(free, free)
+        found, vectors = np.linalg.eig(matrix[inside])
+        values[free] = np.abs(found)
+        # Rounding can split a double eigenvalue into a complex pair; this spans the same plane.
+        back[inside] = vectors.real + vectors.imag
+        into[inside] = np.linalg.inv(back[inside])
+    return values, into, back
+
+
+@lru_cache(maxsize=8)
+def _modes(line: Line, biot: tuple[float, float], transposed: bool) -> Modes:
+    matrix = -line.second_derivative((biot[0] / line.axis.length, biot[1] / line.axis.length))
+    symmetric = line.axis.symmetric and biot[0] == biot[1]
+    return modes_of(matrix, line.dirichlet, symmetric, transposed)
+
+
+def modes_of(matrix: Array, pinned: tuple[bool, bool], symmetric: bool, transposed: bool) -> Modes:
+    """The modes of a line's matrix, which is `symmetric` if it commutes with reversing a line."""
+    size = len(matrix)
+    free = np.ones(size, bool)
+    free[[0, -1]] = np.logical_not(pinned)
+    if symmetric and free[0] == free[-1]:
+        half = (size + 1) // 2
+        middle = np.arange(half) == size // 2
+        twice = np.where(middle, 1.0, 2.0)  # nodes that an entry of a part stands for
+        even, odd = 2 * Blocks.of(matrix).matrices
+        parts = [_eigenpairs(even, free[:half]), _eigenpairs(odd, free[:half] & ~middle)]
+    else:
+        parts = [_eigenpairs(matrix, free)]
+    values, into, back = map(np.stack, zip(*parts, strict=True))
+    if transposed:
+        into, back = back.swapaxes(1, 2), into.swapaxes(1, 2)
+    if len(parts) == 2:
+        into, back = (into * twice / 2, back / twice[:, None]) if transposed else (into / 2, back)
+    return Modes(values.ravel(), Blocks(into), Blocks(back))
+
+
+def _biot(line: Line, h: list[float], k: float, exact: bool) -> tuple[float, float]:
+    """The Biot numbers h L / k at both ends. Unless they must be `exact`, they are rounded so that
+    modes are reused, and made equal if nearly so."""
+    if exact:
+        return h[0] * line.axis.length / k, h[1] * line.axis.length / k
+    levels = [
+        0.0 if pinned else float(np.log1p(value * line.axis.length / k))
+        for value, pinned in zip(h, line.dirichlet, strict=True)
+    ]
+    if line.axis.symmetric and abs(levels[0] - levels[1]) < 0.5 and not any(line.dirichlet):
+        levels = [sum(levels) / 2] * 2
+    start, end = (float(f"{max(np.expm1(level), 1e-3):.1e}") for level in levels)
+    return start, end
+
+
+@lru_cache(maxsize=8)
+def _cubics(axis: Axis) -> tuple[Array, Array]:
+    """The polynomials up to cubics as [node, degree], and the pseudo-inverse that fits them."""
+    basis = Chebyshev(min(3, axis.size - 1), axis.length).polynomials(axis.nodes)
+    return basis, np.linalg.pinv(basis)
+
+
+def is_uniform(values: Scalars, axis: int | None = None) -> bool:
+    return bool(np.max(np.ptp(values, axis)) <= 1e-14 * np.max(values))
+
+
+def _is_aligned(coefficients: Coefficients) -> bool:
+    """Whether the principal axes lie along the grid's."""
+    return bool(np.abs(coefficients.tensor[1]).max() <= 1e-14 * coefficients.tensor[0].max())
+
+
+class Diagonalisation:
+    """An approximate inverse of mass - M, or of its transpose.
+
+    Each row is divided by a smooth measure of its size, which takes out a gradual contrast; a
+    rough measure would do harm. That measure and the modes belong to the `typical` step and stay.
+    The eigenvalues follow the mean tensor of each step.
+    """
+
+    keeps_modes = True
+    """Whether all lengths of step have the same modes."""
+
+    def __init__(
+        self, closure: Closure, typical: Coefficients, mass: Array, transposed: bool = False
+    ) -> None:
+        self.closure, grid = closure, closure.grid
+        weights = 1 / self._row_sizes(typical, mass)
+        self._shares = weights * np.outer(grid.y.shares, grid.x.shares)
+        hx, hy = (
+            [float(np.mean(typical.h[side] * weights[side.nodes])) for side in ENDS[v]]
+            for v in "xy"
+        )
+        kx, ky, _ = self.means(typical, mass)
+        self.exact = closure.penalty and _is_aligned(typical) and self._separates(typical, mass)
+        """Whether this is the exact inverse, up to rounding."""
+        self._set_modes(
+            _modes(closure.x, _biot(closure.x, hx, kx, self.exact), transposed),
+            _modes(closure.y, _biot(closure.y, hy, ky, self.exact), transposed),
+        )
+        self.weights = (weights, np.ones(grid.shape))[:: -1 if transposed else 1]
+        """The diagonal scalings before the transform to the modes, and after the transform back."""
+
+    def _row_sizes(self, coefficients: Coefficients, mass: Array) -> Array:
+        """The rows' sizes: mass - M on a mode of middle frequency, its log smoothed to a cubic."""
+        grid = self.closure.grid
+        x, y = (np.pi**2 * (axis.size - 1) / axis.length**2 for axis in (grid.x, grid.y))
+        trace = grid.join(coefficients.tensor[0] + coefficients.tensor[3])
+        logarithm = np.log(mass + coefficients.loss + (x + y) * trace / 4)
+        (bx, fit_x), (by, fit_y) = _cubics(grid.x), _cubics(grid.y)
+        smooth = by @ (fit_y @ logarithm @ fit_x.T) @ bx.T
+        return np.exp(smooth - smooth.mean())
+
+    def _separates(self, coefficients: Coefficients, mass: Array) -> bool:
+        fields = (
+            *coefficients.tensor[::3],
+            mass[mass > 0],
+            coefficients.loss,
+            *coefficients.h.values(),
+        )
+        return all(np.size(each) and is_uniform(each) for each in fields)
+
+    def _set_modes(self, x: Modes, y: Modes) -> None:
+        self.x, self.y = x, y
+        self.filter = Filter(self.closure.grid.shape, (x.into, y.into), (x.back, y.back))
+
+    def means(self, coefficients: Coefficients, mass: Array, rows: slice = ALL) -> Array:
+        """The weighted means of Kxx, Kyy and mass + loss; or what some grid rows add to them."""
+        grid, shares = self.closure.grid, self._shares[rows]
+        k = np.asarray(grid.join(coefficients.tensor[::3], rows))
+        fields = k[0], k[1], mass + coefficients.loss
+        return np.array([field.ravel().dot(shares.ravel()) for field in fields])
+
+    def tune(self, means: Array) -> tuple[Array, Array]:
+        """The terms in x and in y, for a step with these means, whose sums are the eigenvalues."""
+        kx, ky, reaction = means.tolist()
+        return reaction + kx * self.x.values, ky * self.y.values
+
+    @property
+    def kernel(self) -> Kernel | None:
+        """The compiled kernel, if it alone applies the inverse. `bind` may replace it."""
+        return self.filter if self.filter.is_compiled and not self.closure.pinned else None
+
+    def bind(self, coefficients: Coefficients, mass: Array) -> None:
+        self._pin = coefficients.pin
+        x, y = self.tune(self.means(coefficients, mass))
+        gain = np.add.outer(y, x)
+        self.filter.bind(np.reciprocal(gain, gain), *self.weights)
+
+    def __call__(self, r: Array, out: Array) -> None:
+        """Apply the inverse to a block of fields. `r` and `out` are distinct and contiguous."""
+        self.filter(r, out)
+        for edge in self.closure.pinned:
+            shape = (-1, *self.closure.grid.shape)
+            out.reshape(shape)[edge] = r.reshape(shape)[edge] / self._pin

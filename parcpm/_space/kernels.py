@@ -1,0 +1,146 @@
+"""The hot loops of the matrix-free route. Each runs compiled, or else in NumPy."""
+
+import ctypes
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from parcpm._space.grid import Grid
+from parcpm._space.library import address, aligned_zeros, compiled
+from parcpm._space.parity import Blocks, padded
+from parcpm._types import Array
+
+
+def _structure(counts: str, pointers: str, *more: tuple[str, type]) -> type:
+    fields: list[tuple[str, type]] = [(name, ctypes.c_int64) for name in counts.split()]
+    fields += [(name, ctypes.c_void_p) for name in pointers.split()]
+    return type(
+        "Plan", (ctypes.Structure,), {"_fields_": [*fields, *more, ("work", ctypes.c_void_p)]}
+    )
+
+
+_DiffusionPlan = _structure(
+    "nx ny", "inner_x inner_y outer_x outer_y k diagonal", ("sign", ctypes.c_double)
+)
+_AxisPlan = _structure("whole broken panels", "sizes owners inner outer before after")
+_PanelPlan = _structure("", "x y k diagonal", ("sign", ctypes.c_double))
+_FilterPlan = _structure("nx ny parts_x parts_y", "into_x into_y back_x back_y gain before after")
+
+
+class Kernel(ABC):
+    """A linear map of fields, which runs compiled unless the NumPy version is in use."""
+
+    _kernel: Callable[..., None] | None
+
+    @property
+    @abstractmethod
+    def _plan(self) -> ctypes.Structure: ...
+
+    @property
+    def is_compiled(self) -> bool:
+        return self._kernel is not None
+
+    @cached_property
+    def addresses(self) -> tuple[int | None, int]:
+        """The addresses of the compiled function and of its plan, the C struct of its operands."""
+        function: Any = self._kernel
+        return ctypes.cast(function, ctypes.c_void_p).value, ctypes.addressof(self._plan)
+
+
+class Diffusion(Kernel):
+    """u -> diagonal u + sign (Ox (k0 Ix u + k1 Iy u) + Oy (k2 Ix u + k3 Iy u)).
+
+    The inner matrices I and the outer ones O are given as (x, y). They act on the broken copy of u,
+    and the weighted mean joins the outcome; if `transposed`, the weights come first instead.
+    """
+
+    def __init__(
+        self, grid: Grid, inner: tuple[Array, Array], outer: tuple[Array, Array], transposed: bool
+    ) -> None:
+        self.inner, self.outer, self._grid, self._transposed = inner, outer, grid, transposed
+        self._folded = grid.x.symmetric and grid.y.symmetric
+        self._kernel = compiled("diffuse" if self._folded else "diffuse_panels")
+
+    @cached_property
+    def _plan(self) -> ctypes.Structure:
+        return self._folded_plan() if self._folded else self._panel_plan()
+
+    def _folded_plan(self) -> ctypes.Structure:
+        ny, nx = self._grid.shape
+        ix, iy, ox, oy = self._kept = [Blocks.of(m) for m in (*self.inner, *self.outer)]
+        self._work = aligned_zeros(12, (ny + 1) // 2, padded((nx + 1) // 2))
+        matrices = map(address, (ix.for_x, iy.for_y, ox.for_x, oy.for_y))
+        return _DiffusionPlan(nx, ny, *matrices, work=address(self._work))
+
+    def _panel_plan(self) -> ctypes.Structure:
+        self._arrays, self._axes = [], []
+        for axis, *pair in zip((self._grid.x, self._grid.y), self.inner, self.outer, strict=True):
+            sizes, weights = np.add(axis.degrees, 1), (np.ones(len(axis.owners)), axis.fractions)
+            matrices = (np.concatenate([m[s, s].ravel() for s in axis.broken_slices]) for m in pair)
+            arrays = [sizes, axis.owners, *matrices, *weights[:: -1 if self._transposed else 1]]
+            counts = axis.size, len(axis.owners), len(sizes)
+            self._arrays.append(arrays)
+            self._axes.append(_AxisPlan(*counts, *map(address, arrays)))
+        self._work = aligned_zeros(4, *(padded(axis.broken) for axis in self._axes))
+        return _PanelPlan(*map(ctypes.addressof, self._axes), work=address(self._work))
+
+    def bind(self, k: Array, diagonal: Array, sign: float) -> None:
+        """Set the four broken fields k and the whole field `diagonal`."""
+        self.k, self.diagonal, self.sign = k, diagonal, sign
+        if self._kernel:
+            plan = self._plan
+            plan.k, plan.diagonal, plan.sign = address(k), address(diagonal), sign
+
+    def __call__(self, u: Array, out: Array) -> None:
+        """Apply the map to a block of fields. `u` and `out` are distinct and contiguous."""
+        if self._kernel:
+            fields = u.size // self.diagonal.size
+            self._kernel(ctypes.addressof(self._plan), fields, address(u), address(out))
+            return
+        grid, k, u = self._grid, self.k, u.reshape(-1, *self.diagonal.shape)
+        fractions = grid.fractions if self._transposed else 1.0
+        broken = grid.split(u) * fractions
+        ux, uy = broken @ self.inner[0].T, self.inner[1] @ broken
+        flow = (k[0] * ux + k[1] * uy) @ self.outer[0].T + self.outer[1] @ (k[2] * ux + k[3] * uy)
+        np.add(self.diagonal * u, self.sign * grid.join(flow / fractions), out=out.reshape(u.shape))
+
+
+class Filter(Kernel):
+    """r -> after Back (gain Into (before r)), where Into and Back act along x and along y."""
+
+    def __init__(
+        self, shape: tuple[int, int], into: tuple[Blocks, Blocks], back: tuple[Blocks, Blocks]
+    ) -> None:
+        self.shape, self.into, self.back = shape, into, back
+        self._kernel = compiled("filter")
+
+    @cached_property
+    def _plan(self) -> ctypes.Structure:
+        (ix, iy), (bx, by) = self.into, self.back
+        (parts_x, columns, _), (parts_y, rows, _) = ix.matrices.shape, iy.matrices.shape
+        self._work = aligned_zeros(5, rows, padded(columns))
+        matrices = map(address, (ix.for_x, iy.for_y, bx.for_x, by.for_y))
+        return _FilterPlan(*self.shape[::-1], parts_x, parts_y, *matrices, work=address(self._work))
+
+    def bind(self, gain: Array, before: Array, after: Array) -> None:
+        """Set gain[mode in y, mode in x] and the two weights [ny, nx]."""
+        self.gain, self.before, self.after = gain, before, after
+        if self._kernel:
+            plan = self._plan
+            plan.gain, plan.before, plan.after = address(gain), address(before), address(after)
+
+    def __call__(self, r: Array, out: Array) -> None:
+        """Apply the map to a block of fields. `r` and `out` are contiguous, and of one size."""
+        if self._kernel:
+            fields = r.size // self.before.size
+            self._kernel(ctypes.addressof(self._plan), fields, address(r), address(out))
+            return
+        (ny, nx), r = self.shape, r.reshape(-1, *self.shape)
+        lines = self.into[0].apply(self.before * r, nx, True, False).swapaxes(1, 2)
+        modes = self.into[1].apply(lines, ny, True, False) * self.gain.T
+        lines = self.back[1].apply(modes, ny, False, True).swapaxes(1, 2)
+        field = self.back[0].apply(lines, nx, False, True)
+        np.multiply(self.after, field, out=out.reshape(r.shape))

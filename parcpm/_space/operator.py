@@ -1,0 +1,242 @@
+"""M u + b = Dx qx + Dy qy + sum over sides of lift (h (f - u) - q . n) + g - q (u - u_air).
+
+That holds on each pair of panels, with no flux through its ends, and a break takes the weighted
+mean of its two sides. The rows of a side that is held at f are `pin * (f - u)` instead, with no
+capacity.
+"""
+
+from collections.abc import Collection, Iterator, Mapping
+from copy import copy
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from parcpm._space.grid import ALL, Axis, Grid
+from parcpm._space.kernels import Diffusion, Kernel
+from parcpm._space.sides import ENDS, SIDES, Place, Side
+from parcpm._types import Array, Scalars
+
+
+class Coefficients(NamedTuple):
+    """The coefficients of M at one time."""
+
+    tensor: Array
+    """Kxx, Kxy, Kxy and Kyy, as broken fields. The other coefficients are whole."""
+    loss: Scalars
+    h: Mapping[Side, Scalars]
+    """The heat transfer coefficient along each side."""
+    pin: float
+    """The factor on the rows that are held: any positive number of the size of M's diagonal."""
+
+    @staticmethod
+    def none(pin: float) -> "Coefficients":
+        return Coefficients(np.zeros(0), 0.0, dict.fromkeys(SIDES, 0.0), pin)
+
+    def losing(self, place: Place, h: Scalars) -> "Coefficients":
+        """With the further term -h u, in the body or through a side."""
+        if place is None:
+            return self._replace(loss=self.loss + h)
+        return self._replace(h={**self.h, place: self.h[place] + h})
+
+
+def tensor(k11: Scalars, k22: Scalars, theta: Scalars, shape: tuple[int, int]) -> Array:
+    """R(theta) diag(k11, k22) R(theta)^T as [4, ny, nx]."""
+    c, s = np.cos(theta), np.sin(theta)
+    out = np.empty((4, *shape))
+    if isinstance(c, float):
+        axes = np.empty((2, *shape))
+        axes[0], axes[1] = k11, k22
+        turn = np.array([[c * c, s * s], [c * s, -c * s], [c * s, -c * s], [s * s, c * c]])
+        np.dot(turn, axes.reshape(2, -1), out.reshape(4, -1))
+        return out
+    out[0] = c * c * k11 + s * s * k22
+    out[1] = out[2] = c * s * (k11 - k22)
+    out[3] = s * s * k11 + c * c * k22
+    return out
+
+
+@dataclass(frozen=True)
+class Line:
+    """One axis, with the closure that imposes the boundary conditions at its two ends."""
+
+    axis: Axis
+    penalty: bool
+    dirichlet: tuple[bool, bool]
+
+    def penalty_at(self, end: int) -> float:
+        """The reciprocal of the weight of the node at the start (0) or the end (-1)."""
+        return float(1 / self.axis.panels[end].weights[0]) * (self.axis.size > 1)
+
+    def lift(self, end: int) -> Array:
+        """How a flux defect at the start (0) or the end (-1) spreads along the line."""
+        if self.penalty:
+            lift = np.zeros(self.axis.size)
+            lift[end] = self.penalty_at(end)
+            return lift
+        return self.axis.derivative[:, end] * (1 if end else -1) * (not self.dirichlet[end])
+
+    @cached_property
+    def divergence(self) -> Array:
+        """The matrix D on a broken line, plus the lifts of the flux -q . n at the panels' ends."""
+        axis, matrix = self.axis, self.axis.derivative.copy()
+        if not self.penalty:
+            matrix[:, 0] += self.lift(0)
+            matrix[:, -1] -= self.lift(-1)
+            return matrix
+        for piece, panel in zip(axis.broken_slices, axis.panels, strict=True):
+            matrix[piece.start, piece.start] += 1 / panel.weights[0]
+            matrix[piece.stop - 1, piece.stop - 1] -= 1 / panel.weights[0]
+        return matrix * axis.measure / axis.measure[:, None] if axis.radial else matrix
+
+    def second_derivative(self, h: tuple[float, float], k: Scalars = 1.0) -> Array:
+        """The matrix of (k u')' on a whole line, for a broken k and Robin coefficients h."""
+        axis, broken = self.axis, (self.divergence * k) @ self.axis.derivative
+        matrix = axis.mean @ broken @ (axis.mean.T > 0) if axis.has_breaks else broken
+        for end in (0, -1):
+            matrix[:, end] -= self.lift(end) * h[end]
+        return matrix
+
+
+_line = lru_cache(maxsize=8)(Line)
+
+
+class Closure:
+    """The boundary conditions on a grid: the parts of M and b that no coefficient changes."""
+
+    def __init__(self, grid: Grid, kind: str, dirichlet: Collection[Side]) -> None:
+        self.grid, self.penalty, self.dirichlet = grid, kind == "penalty", frozenset(dirichlet)
+        self.x, self.y = (
+            _line(getattr(grid, variable), self.penalty, (start in dirichlet, end in dirichlet))
+            for variable, (start, end) in ENDS.items()
+        )
+        self.outer = (self.x.divergence, self.y.divergence)
+        self._cover(slice(0, grid.shape[0]))
+
+    def line(self, side: Side) -> Line:
+        """The line that ends on a side."""
+        return getattr(self, side.variable)
+
+    def _cover(self, rows: slice) -> None:
+        grid, (ny, nx) = self.grid, self.grid.shape
+        self.rows, self.shape = rows, (rows.stop - rows.start, nx)
+        self.broken_rows = broken = grid.y.broken(rows)
+        self.broken_shape = broken.stop - broken.start, len(grid.x.owners)
+        self.lifts = {side: self.x.lift(side.end)[None, :] for side in ENDS["x"]}
+        self.lifts |= {side: self.y.lift(side.end)[rows, None] for side in ENDS["y"]}
+        reached = (True, True, rows.start == 0 < rows.stop, rows.start < ny == rows.stop)
+        sides = list(compress(SIDES, reached))
+        self.held = [side for side in sides if side in self.dirichlet]
+        """The Dirichlet sides on these rows. Where two meet, the later one has the corner."""
+        self.open = [side for side in sides if side not in self.dirichlet]
+        self.pinned = [side.nodes for side in self.held]
+
+    def on_rows(self, rows: slice) -> "Closure":
+        """The closure for fields on some grid rows only, which may lack the bottom or top side."""
+        part = copy(self)
+        part._cover(rows)
+        return part
+
+    def join(self, values: Scalars) -> Scalars:
+        """Turn broken values, in the body or on a side, into whole ones."""
+        return self.grid.join(values, self.rows)
+
+    def add_inflow(self, side: Side, flux: Scalars, out: Array) -> None:
+        """Add the lift of a flux into the plate through one side."""
+        if not self.penalty:
+            out += flux * self.lifts[side]
+        elif side in self.open:
+            out[side.nodes] += self.lifts[side][side.nodes] * flux
+
+    def unpin(self, fields: Array) -> Array:
+        """Zero the Dirichlet nodes, in place."""
+        for edge in self.pinned:
+            fields[edge] = 0
+        return fields
+
+    def divergence(self, qx: Array, qy: Array, part: slice = ALL) -> Array:
+        """A broken flux's term in M u. The flux may be given on the broken rows `part` only."""
+        broken = self.outer[1][:, part] @ qy
+        broken[..., part, :] += qx @ self.outer[0].T
+        return self.unpin(np.asarray(self.join(broken)))
+
+    def divergence_transposed(self, fields: Array, part: slice = ALL) -> tuple[Array, Array]:
+        grid = self.grid
+        fields = self.unpin(fields.copy()) if self.pinned else fields
+        if grid.has_breaks:
+            fields = grid.split(fields) * grid.fractions
+        return fields[..., part, :] @ self.outer[0], self.outer[1][:, part].T @ fields
+
+
+class Operator:
+    """The matrix-free operator mass + sign M, for a sign of 1 or -1, or its transpose.
+
+    If the closure covers only some grid rows, the operator can be bound but not applied.
+    """
+
+    def __init__(self, closure: Closure, transposed: bool = False) -> None:
+        self.closure, self.transposed = closure, transposed
+        inner = (closure.grid.x.derivative, closure.grid.y.derivative)
+        # Substitution drops columns of D. That moves into k, so that D keeps its symmetry.
+        outer = closure.outer if closure.penalty else inner
+        if transposed:
+            inner, outer = (outer[0].T, outer[1].T), (inner[0].T, inner[1].T)
+        self.diffusion = Diffusion(closure.grid, inner, outer, transposed)
+        self.coefficients: Coefficients | None = None
+
+    @property
+    def kernel(self) -> Kernel | None:
+        """The compiled kernel, if it alone applies the whole operator; otherwise None."""
+        plain = self.closure.penalty and not self.closure.pinned
+        return self.diffusion if plain and self.diffusion.is_compiled else None
+
+    def bind(self, coefficients: Coefficients, sign: float, mass: Scalars = 0.0) -> None:
+        closure, k, before = self.closure, coefficients.tensor, self.coefficients
+        if not (before and before.h is coefficients.h and before.loss is coefficients.loss):
+            self._losses = np.empty(closure.shape)
+            self._losses[:] = coefficients.loss
+            for side in closure.open if closure.penalty else ():
+                closure.add_inflow(side, coefficients.h[side], self._losses)
+        diagonal = mass - self._losses if sign > 0 else mass + self._losses
+        if not closure.penalty:
+            k = k.copy()
+            for side in closure.open:
+                (k[:2] if side.variable == "x" else k[2:])[side.nodes] = 0
+        for edge in closure.pinned:
+            diagonal[edge] = -sign * coefficients.pin
+        self.coefficients, self.sign, self.diagonal = coefficients, sign, diagonal
+        self.k = k[[0, 2, 1, 3]] if self.transposed and not closure.penalty else k
+        if closure.shape == closure.grid.shape:
+            self.diffusion.bind(self.k, diagonal, sign)
+
+    def lifted_sides(self) -> Iterator[tuple[Side, Scalars]]:
+        """The sides whose Robin term is not on the diagonal, each with its factor on u."""
+        if self.coefficients and not self.closure.penalty:
+            for side in self.closure.open:
+                yield side, -self.sign * self.coefficients.h[side]
+
+    def __call__(self, u: Array, out: Array) -> None:
+        """Apply the operator to a block of fields. `u` and `out` are distinct and contiguous."""
+        closure = self.closure
+        if closure.penalty and not closure.pinned:
+            self.diffusion(u, out)
+            return
+        u, out = u.reshape(-1, *closure.grid.shape), out.reshape(-1, *closure.grid.shape)
+        if self.transposed:
+            free = closure.unpin(u.copy())
+            self.diffusion(free, out)
+            for side, factor in self.lifted_sides():
+                out[side.nodes] += factor * (free * closure.lifts[side]).sum(
+                    side.axis, keepdims=True
+                )
+            for edge in closure.pinned:
+                out[edge] += self.diagonal[edge] * (u[edge] - free[edge])
+                free[edge] = u[edge]  # a corner counts once
+            return
+        self.diffusion(u, out)
+        for side, factor in self.lifted_sides():
+            closure.add_inflow(side, factor * u[side.nodes], out)
+        for edge in closure.pinned:
+            out[edge] = self.diagonal[edge] * u[edge]
