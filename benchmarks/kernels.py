@@ -11,18 +11,17 @@ import numpy as np
 from parcpm._space import dense, library
 from parcpm._space.assembly import assemble
 from parcpm._space.diagonalisation import Diagonalisation
-from parcpm._space.grid import grid_of
+from parcpm._space.grid import Axis, Grid
 from parcpm._space.operator import Closure, Coefficients, Operator, tensor
-from parcpm._space.sides import SIDES
 
 Work = Callable[[], object]
 RANDOM = np.random.default_rng(0)
 
 
 def _plate(n: int) -> tuple[Closure, Coefficients]:
-    grid = grid_of((1.0, 1.0), (n, n))
+    grid = Grid((Axis((0.0, 1.0), (n,)),) * 2)
     k = tensor(*RANDOM.uniform(1, 2, (3, *grid.shape)), grid.shape)
-    return Closure(grid, "penalty", ()), Coefficients(k, 0.0, dict.fromkeys(SIDES, 1.0), 1.0)
+    return Closure(grid, "penalty", ()), Coefficients(k, 0.0, dict.fromkeys(grid.sides, 1.0), 1.0)
 
 
 def _fields(n: int) -> int:
@@ -39,7 +38,7 @@ def operator(n: int) -> Work:
 def preconditioner(n: int) -> Work:
     closure, terms = _plate(n)
     apply, (u, out) = (
-        Diagonalisation(closure, terms, terms.tensor[0]),
+        Diagonalisation(closure, terms, terms.tensor[0, 0]),
         RANDOM.random((2, _fields(n), n + 1, n + 1)),
     )
     apply.bind(terms, u[0])

@@ -13,7 +13,7 @@ Comm: TypeAlias = Any
 
 
 class Stages(Protocol):
-    """u[stage, y, x]: an array, or something that computes the stages that are asked for."""
+    """Temperatures u[stage]: an array, or something that computes the stages that are asked for."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...

@@ -48,12 +48,14 @@ class ForwardMap:
     """
 
     def __init__(self, opened: "VectorMap") -> None:
+        from parcpm._run.record import coordinates
+
         self._opened, self._closed = opened, False
         unknowns, equation = opened.unknowns, opened.problem.plate.given[0]
         self.start, self.slices = unknowns.start, dict(unknowns.slices)
         self.bounds = unknowns.bounds[0].copy(), unknowns.bounds[1].copy()
         self.readings, self.noise = opened.readings.copy(), opened.noise.copy()
-        self.x, self.y = equation.grid.x.nodes.copy(), equation.grid.y.nodes.copy()
+        self.x, self.y = map(coordinates(equation.grid).__getitem__, "xy")
         self.t = equation.schedule.step_times()
 
     @contextmanager
@@ -126,7 +128,8 @@ class ForwardMap:
         """
         unknowns, plate = self._opened.unknowns, self._opened.problem.plate
         point = _vector(parameters, unknowns.count)
-        return unknowns.values(point, plate.given[0])
+        values = unknowns.values(point, plate.given[0])
+        return values | {each.name: np.atleast_2d(values[each.name]) for each in unknowns.fields}
 
 
 def _vector(parameters: ArrayLike, count: int) -> Array:
@@ -160,8 +163,9 @@ def _point(opened: "VectorMap", parameters: ArrayLike) -> Array:
 
 def _fit(opened: "VectorMap", point: Array) -> "Fit":
     lower, upper = opened.unknowns.bounds
+    outside = (point < lower) | (point > upper)
     for name, own in opened.unknowns.slices.items():
-        if ((point < lower) | (point > upper))[own].any():
+        if outside[own].any():
             raise Inadmissible(f"parameters: {name} is outside its bounds")
     with np.errstate(over="ignore"):
         return opened.fit(point)

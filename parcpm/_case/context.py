@@ -30,7 +30,8 @@ class Context:
 
     def pixel_centres(self, rows: int, columns: int, extent: list[float] | None) -> Pixels:
         """The pixels of a picture that covers `extent`, or else the plate."""
-        x0, x1, y0, y1 = extent or (0, self.mesh.size[0], 0, self.mesh.size[1])
+        width, height = self.mesh.picture
+        x0, x1, y0, y1 = extent or (0, width, 0, height)
         return Pixels(
             x0 + (x1 - x0) * (np.arange(columns) + 0.5) / columns,
             y1 - (y1 - y0) * (np.arange(rows) + 0.5) / rows,

@@ -13,7 +13,7 @@ from parcpm._case.measured.measurements import make_measurements
 from parcpm._case.setup import Condition, Experiment
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown
-from parcpm._space.sides import SIDES
+from parcpm._space.sides import sides_of
 
 _SIDE_KEYS = {"robin": ("h", "value"), "flux": ("value",), "dirichlet": ("value",), "insulated": ()}
 _ABSENT = {"rod": ("bottom", "top"), "cylinder": ("left",)}
@@ -52,7 +52,10 @@ def _experiment(table: schema.ExperimentKeys, name: str, key: str, context: Cont
                 cause if shape == "rod" else "this is the cylinder's axis, which takes no condition"
             )
             raise InputError(f"{context.label(key)}.{side}: {cause}. Leave it out")
-    sides = {s: _condition(getattr(table, s.name), f"{key}.{s.name}", context) for s in SIDES}
+    sides = {
+        side: _condition(getattr(table, side.name), f"{key}.{side.name}", context)
+        for side in sides_of(len(context.mesh.size))
+    }
     source = make_field(table.source, f"{key}.source", context)
     loss = table.loss or schema.LossKeys.model_construct(h=0.0)
     loss_h = make_field(loss.h, f"{key}.loss.h", context)

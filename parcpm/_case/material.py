@@ -16,6 +16,7 @@ from parcpm._case.setup import VARIABLES, Field, Material, Truth
 from parcpm._case.validation import number
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown, suggestion
+from parcpm._space.tensor import lying
 
 _PROPERTIES = tuple(schema.MaterialKeys.model_fields)
 _INSTANT = 300
@@ -57,10 +58,10 @@ def make_material(table: schema.MaterialKeys, unknowns: list[str], context: Cont
 
 def _note_lacking_capacity(material: Material, context: Context) -> None:
     """A conductivity in SI units beside the default capacity of 1 makes diffusion instantaneous."""
-    width, height = context.mesh.size
-    x, y = np.full((1, 1), width / 2), np.full((1, 1), height / 2)
-    k = float(np.max(material.k11({**context.constants, "t": 0.0, "x": x, "y": y})))
-    if k * context.time.end > _INSTANT * max(width, height) ** 2:
+    mesh = context.mesh
+    middle = {v: lying(v, n / 2, mesh.space) for v, n in zip(mesh.space, mesh.size, strict=True)}
+    k = float(np.max(material.k11({**context.constants, "t": 0.0, **middle})))
+    if k * context.time.end > _INSTANT * max(mesh.size) ** 2:
         context.ledger.notes.append(
             f"{context.label('material')}.capacity is left out, so it is 1, and heat crosses the "
             "plate almost at once. In SI units, give density times specific heat"

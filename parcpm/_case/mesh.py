@@ -12,6 +12,9 @@ from parcpm._case.setup import VARIABLES, Field, Mesh
 from parcpm._case.validation import number
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown
+from parcpm._space.tensor import COORDINATES
+
+_EXTENTS = {"plate": ("width", "height"), "rod": ("length",), "cylinder": ("radius", "height")}
 
 
 def make_place(value: Any, label: str, constants: Mapping[str, float]) -> tuple[Field, float]:
@@ -26,36 +29,34 @@ def make_place(value: Any, label: str, constants: Mapping[str, float]) -> tuple[
 
 def make_mesh(table: schema.MeshKeys | None, constants: Mapping[str, float], origin: str) -> Mesh:
     table, label = table or schema.MeshKeys.model_construct(), f"{origin}: mesh"
-    rod = table.shape == "rod"
-    sizes = table.size if isinstance(table.size, list) else [table.size] * (1 if rod else 2)
-    if len(sizes) != (1 if rod else 2):
-        wanted = {"plate": "[width, height]", "rod": "[length]", "cylinder": "[radius, height]"}
+    extents = _EXTENTS[table.shape]
+    space = COORDINATES[: len(extents)]
+    sizes = table.size if isinstance(table.size, list) else [table.size] * len(space)
+    if len(sizes) != len(space):
         raise InputError(
-            f"{label}.size: should hold {1 if rod else 2} value(s), {wanted[table.shape]} for a "
+            f"{label}.size: should hold {len(space)} value(s), [{', '.join(extents)}] for a "
             f"{table.shape}, not {shown(sizes)}"
         )
-    (along_x, width), (along_y, height) = (
-        make_place(size, f"{label}.size", constants) for size in (sizes[0], sizes[-1])
-    )
-    number(min(width, height), f"{label}.size", positive=True)
-    if table.n is not None and len(table.n) == 1 and not rod:
+    lengths, size = zip(*(make_place(v, f"{label}.size", constants) for v in sizes), strict=True)
+    number(min(size), f"{label}.size", positive=True)
+    if table.n is not None and len(table.n) < len(space):
         raise InputError(f"{label}.n: should hold 2 value(s), or be one number, not {table.n}")
-    n = None if table.n is None else (table.n[0], 0 if rod else table.n[1])
-    breaks: tuple[tuple[Field, ...], tuple[Field, ...]] | None = None
+    n = None if table.n is None else tuple(table.n[: len(space)])
+    breaks: tuple[tuple[Field, ...], ...] | None = None
     if table.breaks:
-        if rod and table.breaks.y:
+        if table.breaks.y and "y" not in space:
             raise InputError(f"{label}.breaks.y: a rod has no y; leave it out")
-        breaks = (
-            _breaks(table.breaks.x, width, f"{label}.breaks.x", constants),
-            _breaks(table.breaks.y, height, f"{label}.breaks.y", constants),
+        breaks = tuple(
+            _breaks(getattr(table.breaks, v), length, f"{label}.breaks.{v}", constants)
+            for v, length in zip(space, size, strict=True)
         )
     elif "breaks" not in table.model_fields_set and (n or table.closure == "substitution"):
-        breaks = (), ()
+        breaks = ((),) * len(space)
     if table.closure == "substitution" and (breaks != ((), ()) or table.shape != "plate"):
         raise InputError(
             f'{label}.closure: "substitution" works on a plate of one panel only; leave it out'
         )
-    return Mesh((width, height), n, table.closure, table.shape, (along_x, along_y), breaks)
+    return Mesh(size, n, table.closure, table.shape, lengths, breaks)
 
 
 def _breaks(

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from parcpm._space.sides import Place, Side
+from parcpm._space.tensor import COORDINATES
 from parcpm._types import Array, Scalars
 
 VARIABLES = ("t", "x", "y")
@@ -19,10 +20,11 @@ PROPERTIES = {"k": ("k11", "k22"), "k11": ("k11",), "k22": ("k22",), "theta": ("
 class Field(ABC):
     """A quantity that may vary with t, x, y and the case's constants.
 
-    A field is called with `values`, which maps each of `names` to a number, except that x has the
-    shape (1, columns) and y the shape (rows, 1), and t may have the shape (times, 1, 1). The result
-    broadcasts to all of them; it may hold NaN, without a warning. On a mesh, `values` also has
-    "x span" and "y span", as [2, point]: the ends of each point's interval in the quadrature.
+    A field is called with `values`, which maps each of `names` to a number, except that the body's
+    coordinates are arrays in the shapes of `tensor.lying`, and t may be one. A rod gives no y: it
+    lies at y = 0. The result broadcasts to all of them; it may hold NaN, without a warning. On a
+    mesh, `values` also has "x span" and so on, as [2, point]: the ends of each point's interval in
+    the quadrature.
     """
 
     label: str
@@ -74,19 +76,31 @@ class Field(ABC):
 
 @dataclass(frozen=True)
 class Mesh:
-    size: tuple[float, float]
-    """The lengths along x and y, at the values under `[constants]`. A rod counts as a square."""
-    n: tuple[int, int] | None
+    """What is given for each axis has one entry for a rod, and two for a plate or a cylinder."""
+
+    size: tuple[float, ...]
+    """The lengths, at the values under `[constants]`."""
+    n: tuple[int, ...] | None
     """The degree of each panel; None leaves it to the run."""
     closure: Literal["penalty", "substitution"]
     shape: Literal["plate", "rod", "cylinder"]
-    lengths: tuple[Field, Field]
+    lengths: tuple[Field, ...]
     """The size, as formulas of constants."""
-    breaks: tuple[tuple[Field, ...], tuple[Field, ...]] | None
-    """Where the panels meet, in rising order along x and along y; None leaves it to the run."""
+    breaks: tuple[tuple[Field, ...], ...] | None
+    """Where the panels meet, in rising order; None leaves it to the run."""
 
-    def size_at(self, constants: Mapping[str, float]) -> tuple[float, float]:
-        return float(self.lengths[0](constants)), float(self.lengths[1](constants))
+    @property
+    def space(self) -> str:
+        """The names of the coordinates."""
+        return COORDINATES[: len(self.size)]
+
+    @property
+    def picture(self) -> tuple[float, float]:
+        """The width and the height of a picture of the whole body. That of a rod is square."""
+        return self.size[0], self.size[-1]
+
+    def size_at(self, constants: Mapping[str, float]) -> tuple[float, ...]:
+        return tuple(float(length(constants)) for length in self.lengths)
 
     @property
     def names(self) -> frozenset[str]:
@@ -160,8 +174,8 @@ class Pixels:
     def at(self, constants: Mapping[str, float]) -> "Pixels":
         if self.covers is None:
             return self
-        width, height = np.divide(self.covers.size_at(constants), self.covers.size)
-        return Pixels(width * self.x, height * self.y)
+        stretch = np.divide(self.covers.size_at(constants), self.covers.size)
+        return Pixels(stretch[0] * self.x, stretch[-1] * self.y)
 
     @property
     def moved_by(self) -> frozenset[str]:
@@ -233,7 +247,7 @@ class Inverse:
     method: Literal["lm", "bayes", "published"]
     prior: Literal["smooth", "sharp"]
     """The prior of the unknown fields. It can be sharp only under the method `bayes`."""
-    cells: tuple[int, int] | None
+    cells: tuple[int, ...] | None
     scaling: Literal["first", "second", "identity"]
     tau: float
     max_iterations: int

@@ -31,13 +31,16 @@ def make_inverse(
     _check_constants_matter(table.unknowns, material, experiments, context)
     _check_bounds(table, context)
     _check_prior(table, context)
+    space = context.mesh.space
     return Inverse(
         unknowns=tuple(table.unknowns),
-        functions=tuple(_sought(n, table, material) for n in _FUNCTIONS if n in table.unknowns),
+        functions=tuple(
+            _sought(n, table, material, space) for n in _FUNCTIONS if n in table.unknowns
+        ),
         constants=tuple(name for name in table.unknowns if name not in _FUNCTIONS),
         method=table.method or ("bayes" if table.prior == "sharp" else "lm"),
         prior=table.prior,
-        cells=None if table.cells is None else (table.cells[0], table.cells[-1]),
+        cells=None if table.cells is None else tuple(table.cells * 2)[: len(space)],
         scaling=table.scaling,
         tau=table.tau,
         max_iterations=table.max_iterations,
@@ -45,12 +48,11 @@ def make_inverse(
     )
 
 
-def _sought(name: str, table: schema.InverseKeys, material: Material) -> Sought:
+def _sought(name: str, table: schema.InverseKeys, material: Material, space: str) -> Sought:
     guess = getattr(material, PROPERTIES[name][0])
     if name in _FIELDS:
-        return Sought(
-            name, ("y", "x"), guess, True, tuple(table.degree[::-1]) if table.degree else None
-        )
+        stated = tuple(table.degree[: len(space)][::-1]) if table.degree else None
+        return Sought(name, tuple(space[::-1]), guess, True, stated)
     degrees = None if table.theta_degree is None else (table.theta_degree,)
     return Sought(name, ("t",), guess, False, degrees, reach=0.5)  # K varies with twice the angle
 

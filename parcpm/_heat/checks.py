@@ -20,7 +20,7 @@ def checked(field: Field, values: Mapping[str, Scalars], least: float | None = N
         low, high = (value.min(), value.max()) if value.size else (1.0, 1.0)
     if -np.inf < low <= high < np.inf and (least is None or low >= least):
         return value
-    names = [name for name in ("x", "y", "t") if name in field.names]
+    names = [name for name in ("x", "y", "t") if name in field.names and name in values]
     value, *places = np.broadcast_arrays(value, *(values[name] for name in names))
     finite = np.isfinite(value)
     at = np.unravel_index(value.argmin() if finite.all() else finite.argmin(), value.shape)

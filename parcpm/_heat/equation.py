@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from copy import copy
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
@@ -92,12 +93,12 @@ class Equation:
     @cached_property
     def pin(self) -> float:
         k = np.mean(self.nodes.positive(self.material.k11, 0.0))
-        return float(k) * (self.closure.x.penalty_at(0) ** 2 + self.closure.y.penalty_at(0) ** 2)
+        return float(k) * sum(line.penalty_at(0) ** 2 for line in self.closure.lines)
 
     @cached_property
     def _lasting(self) -> Coefficients:
         """The coefficients of the terms whose part of M is the same at all times."""
-        m = Coefficients.none(self.pin)
+        m = Coefficients.none(self.grid.sides, self.pin)
         for term in self.terms:
             m = m if term in self._varying else term.operator(self.nodes, 0.0, m)
         return m
@@ -190,14 +191,13 @@ class Equation:
             field[side.nodes] = self.closure.join(value)
         return field
 
-    def initial_at(self, x: float, y: float) -> float:
+    def initial_at(self, *point: float) -> float:
         """The initial temperature at a point. Beside a jump, the nodes' polynomial would ripple."""
-        field, point = self.experiment.initial, {"x": x, "y": y}
+        field, grid = self.experiment.initial, self.grid
         for side in self.closure.held:
-            wall = getattr(self.grid, side.variable).ends[side.end]
-            if side.outward * (point[side.variable] - wall) >= 0:
+            if side.outward * (point[side.axis] - grid.axes[side.axis].ends[side.end]) >= 0:
                 field = self.experiment.sides[side].value
-        place = {variable: np.full((1, 1), value) for variable, value in point.items()}
+        place = grid.lattice(point[: len(grid.axes)])
         return np.asarray(field({**self.constants, "t": 0.0, **place})).item()
 
     def axes(self, t: Scalars) -> tuple[Scalars, Scalars, Scalars]:
@@ -209,8 +209,8 @@ class Equation:
         """The time, among a few, at which the principal axes lie most askew to the grid's."""
 
         def skew(t: float) -> float:
-            kxx, kxy, _, kyy = self.coefficients(t).tensor
-            return float((kxy * kxy / (kxx * kyy)).mean())
+            k, pairs = self.coefficients(t).tensor, combinations(range(len(self.grid.axes)), 2)
+            return sum(float((k[a, b] ** 2 / (k[a, a] * k[b, b])).mean()) for a, b in pairs)
 
         return max(self._some_times(1 if self.steady else 6), key=skew)
 
@@ -225,9 +225,8 @@ class Equation:
     def rounding(self) -> float:
         """About the most that rounding changes u in the run, relative to its size. M does not quite
         take a uniform temperature to 0, and nothing damps the drift in an insulated body."""
-        grid, (k11, k22, _) = self.grid, self.axes(0.0)
-        axes = (axis for axis in (grid.x, grid.y) if axis.size > 1)
-        stiffness = sum((1 / np.diff(axis.nodes)).sum() / axis.length for axis in axes)
+        k11, k22, _ = self.axes(0.0)
+        stiffness = sum((1 / np.diff(axis.nodes)).sum() / axis.length for axis in self.grid.axes)
         diffusivity = np.mean(k11 + k22) / np.mean(self._mass())
         growth = self.schedule.stages + self.schedule.end * diffusivity * stiffness
         return float(4 * np.finfo(float).eps * growth)

@@ -7,18 +7,20 @@ or between the steps. Only a `gradual` term is not averaged, but taken at the ti
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
 from parcpm._case.fields.cells import Fineness, cells
-from parcpm._case.fields.edges import SHAPES, Region, curved_levels, distinct, edges
+from parcpm._case.fields.edges import Region, curved_levels, distinct, edges
 from parcpm._case.setup import Field
 from parcpm._heat.checks import checked, checked_slope
 from parcpm._heat.gradual import longest_step
 from parcpm._heat.schedule import Schedule
-from parcpm._space.grid import Axis, Grid
+from parcpm._space.grid import ALL, Axis, Grid
 from parcpm._space.quadrature import gauss, projection
 from parcpm._space.sides import Place
+from parcpm._space.tensor import along, lying
 from parcpm._types import Array, Scalars
 
 _IN_SPACE = {False: Fineness(16, 1e-8, 48), True: Fineness(12, 1e-4, 32)}
@@ -43,8 +45,8 @@ class Setting:
     constants: Mapping[str, float]
 
     def region(self, field: Field, side: Place) -> Region:
-        lengths = {"t": self.schedule.end, "x": self.grid.x.length, "y": self.grid.y.length}
-        return Region.on(lengths, side, self.constants, field, rod=self.grid.y.size == 1)
+        lengths = {variable: axis.length for variable, axis in self.grid.named.items()}
+        return Region.on({"t": self.schedule.end, **lengths}, side, self.constants, field)
 
 
 class Load:
@@ -71,8 +73,8 @@ class Load:
                     yield term, pair
 
     def mean(self, stage: int, rows: slice, name: str | None = None) -> Scalars:
-        """The mean over a stage of the terms that are not gradual, on some grid rows as [y, x]; or
-        its derivative by a constant."""
+        """The mean over a stage of the terms that are not gradual, on some grid rows; or its
+        derivative by a constant."""
         return sum((term.mean(stage, rows, *by) for term, by in self._summands(False, name)), 0.0)
 
     def at(self, t: float, rows: slice, name: str | None = None) -> Scalars:
@@ -91,7 +93,7 @@ def _evaluated(field: Field | None, name: str | None, values: Mapping[str, Scala
 
 
 class _Product:
-    """One term of a load: a strength, which does not depend on x or y, times a shape."""
+    """One term of a load: a strength, which does not depend on the place, times a shape."""
 
     def __init__(
         self,
@@ -102,7 +104,7 @@ class _Product:
         pattern: Setting,
     ) -> None:
         self.factors, self._side = (strength, shape), side
-        self._setting, self._pattern = setting, pattern
+        self._setting, self._pattern, self._space = setting, pattern, setting.grid.space
         self._moves = shape is not None and "t" in shape.names
         self._amounts: dict[str | None, Array] = {}
         self._strengths: dict[str | None, Array] = {}
@@ -131,8 +133,8 @@ class _Product:
             few = variable == "t" or len(knots) <= _MOST_KNOTS
             found += [edges(field, variable, region), knots if few else knots[:0]]
             if fineness:
-                along = "t" if variable == "t" else "xy"
-                cuts = cells(field, along, self._pattern.region(field, self._side), fineness)
+                among = "t" if variable == "t" else self._space
+                cuts = cells(field, among, self._pattern.region(field, self._side), fineness)
                 found.append(cuts[variable].cuts[:-1])
         return np.unique(np.clip(np.concatenate(found), 0, ends[-1]))
 
@@ -156,7 +158,7 @@ class _Product:
             if strength and "t" in strength.names:
                 cuts = self._cuts(strength, "t", pieces, _IN_TIME)
                 points, weights = gauss(cuts, _POINTS_IN_TIME)
-                values["t"] = points.reshape(SHAPES["t"])
+                values["t"] = lying("t", points, self._space)
                 products = np.ravel(_evaluated(strength, name, values)) * weights
                 starts = _POINTS_IN_TIME * np.searchsorted(cuts, pieces[:-1])
                 integrals = np.add.reduceat(products, starts)
@@ -179,9 +181,10 @@ class _Product:
         assert shape is not None
         region = pattern.region(shape, self._side)
         rough = any(set(region.free(level)) - {"t"} for level in shape.levels())
-        if not self._moves or rough or shape.opaque or any(len(shape.knots(v)[0]) for v in "xy"):
+        rough |= any(len(shape.knots(variable)[0]) for variable in self._space)
+        if not self._moves or rough or shape.opaque:
             return False
-        axes = {v: axis for v, axis in _axes(pattern.grid) if v in region.free(shape)}
+        axes = {v: axis for v, axis in pattern.grid.named.items() if v in region.free(shape)}
         points = {v: axis.nodes[:: 1 + axis.size // _MOST_LINES] for v, axis in axes.items()}
         points["t"] = pattern.schedule.end * np.array([0.07, 0.23, 0.41, 0.58, 0.79, 0.97])
         for variable, axis in axes.items():
@@ -199,14 +202,14 @@ class _Product:
         if shape is None:
             return shape, values, maps
         region = setting.region(shape, self._side)
-        for variable, axis in _axes(setting.grid):
+        for variable, axis in setting.grid.named.items():
             if variable not in region.free(shape):
                 points = np.array([dict(region.fixed).get(variable, 0.0)])
             elif self._nodes_suffice:
                 points = axis.nodes
             else:
                 points, maps[variable] = self._quadrature(shape, variable, axis)
-            values[variable] = points.reshape(SHAPES[variable])
+            values[variable] = lying(variable, points, self._space)
         return shape.blended() if curved_levels(shape, region) else shape, values, maps
 
     def _quadrature(self, shape: Field, variable: str, axis: Axis) -> tuple[Array, Array]:
@@ -223,15 +226,16 @@ class _Product:
         return projection(axis, tuple(cuts.tolist()), tuple(counts.tolist()))
 
     def _projected(self, t: Array, rows: slice, name: str | None) -> Array:
-        """The shape as [time, y, x]."""
-        shape, values, maps = self._rule
-        values = values | {"t": t.reshape(SHAPES["t"])}
-        if "y" not in maps and np.size(values.get("y", 0)) > 1:
-            values["y"] = np.asarray(values["y"])[rows]
-        sizes = [np.size(values.get(variable, 0)) for variable in SHAPES]
+        """The shape at some times, on some grid rows."""
+        (shape, values, maps), space = self._rule, self._space
+        values, last = values | {"t": lying("t", t, space)}, space[-1]
+        if last not in maps and np.size(values.get(last, 0)) > 1:
+            values[last] = np.asarray(values[last])[rows]
+        sizes = [np.size(values.get(variable, 0)) for variable in "t" + space[::-1]]
         found = np.broadcast_to(_evaluated(shape, name, values), sizes)
-        found = maps["y"][rows] @ found if "y" in maps else found
-        return found @ maps["x"].T if "x" in maps else found
+        for variable, matrix in reversed(maps.items()):
+            found = along(matrix[rows if variable == last else ALL], found, space.index(variable))
+        return found
 
     @cached_property
     def _moments(self) -> Array:
@@ -242,8 +246,7 @@ class _Product:
         return t if self.gradual else (self._pieces[0][1:] + self._pieces[0][:-1]) / 2
 
     def _shape(self, moment: int, rows: slice, name: str | None) -> Array:
-        values = self._rule[1]
-        count = max(1, _CHUNK // (np.size(values.get("x", 0)) * np.size(values.get("y", 0))))
+        count = max(1, _CHUNK // prod(np.size(self._rule[1].get(v, 0)) for v in self._space))
         chunk, place = divmod(moment, count) if self._moves else (0, 0)
         key = name, rows.start, rows.stop
         if key not in self._shapes or self._shapes[key][0] != chunk:
@@ -264,7 +267,7 @@ class _Product:
         return total
 
     def _strength(self, t: Array, name: str | None) -> Array:
-        values: dict[str, Scalars] = {**self._setting.constants, "t": t.reshape(SHAPES["t"])}
+        values: dict[str, Scalars] = {**self._setting.constants, "t": lying("t", t, self._space)}
         return np.resize(_evaluated(self.factors[0], name, values), len(t))
 
     def at(self, t: float, rows: slice, in_strength: str | None, in_shape: str | None) -> Array:
@@ -275,7 +278,3 @@ class _Product:
         if in_strength not in self._strengths:
             self._strengths[in_strength] = self._strength(schedule.t, in_strength)
         return self._strengths[in_strength][stage] * self._shape(stage, rows, in_shape)
-
-
-def _axes(grid: Grid) -> tuple[tuple[str, Axis], ...]:
-    return ("x", grid.x), ("y", grid.y)

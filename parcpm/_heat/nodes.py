@@ -1,6 +1,6 @@
 """Where the equation's terms meet the grid: their quantities at the nodes, and their heat."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import isfinite
@@ -12,7 +12,8 @@ from parcpm._heat.checks import checked, checked_slope
 from parcpm._heat.loads import Load
 from parcpm._heat.schedule import Schedule
 from parcpm._space.operator import Closure
-from parcpm._space.sides import SIDES, Place, Side
+from parcpm._space.sides import Place, Side
+from parcpm._space.tensor import lying
 from parcpm._types import Array, Scalars
 
 
@@ -32,18 +33,14 @@ class Nodes:
         loads: Mapping[Place, Load],
     ) -> None:
         self.closure, self.schedule, self.loads = closure, schedule, loads
-        self._constants, self._blends, grid, rows = (
-            constants,
-            blends,
-            closure.grid,
-            closure.broken_rows,
-        )
-        whole = {"x": grid.x.inside[None, :], "y": grid.y.inside[:, None]}
-        mine: dict[str, Scalars] = {**constants, **whole, "y": whole["y"][rows]}
+        self._constants, self._blends, grid = constants, blends, closure.grid
+        cut, whole = grid.cut(closure.broken_rows), grid.lattice(a.inside for a in grid.axes)
+        mine: dict[str, Scalars] = {**constants, **grid.lattice(a.inside[part] for a, part in cut)}
         self._places: dict[Place, dict[str, Scalars]] = {
-            side: mine | {side.variable: whole[side.variable][side.nodes]} for side in SIDES
+            side: mine | {side.variable: whole[side.variable][side.nodes]} for side in grid.sides
         }
-        self._places[None] = mine | {"x span": grid.x.spans, "y span": grid.y.spans[:, rows]}
+        spans = zip(grid.space, cut, strict=True)
+        self._places[None] = mine | {f"{v} span": axis.spans[:, part] for v, (axis, part) in spans}
         self._fixed: dict[tuple[Field, Place, float | str | None], Scalars] = {}
         self._in_time: dict[Field, dict[float, float]] = {}
 
@@ -87,7 +84,7 @@ class Nodes:
             plain = not (field.opaque or field in self._blends or field.names & {"x", "y"})
             if plain and "t" in field.names:
                 values = field({**self._constants, "t": schedule.taken})
-                values = np.broadcast_to(values, schedule.taken.shape).ravel()
+                values = np.broadcast_to(values, schedule.taken.shape)
                 pairs = zip(schedule.t.tolist(), values.tolist(), strict=True)
                 table = {t: value for t, value in pairs if isfinite(value)}
             self._in_time[field] = table
@@ -102,34 +99,47 @@ class Nodes:
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """The temperatures u[stage, y, x] of some consecutive stages, on all grid rows."""
+    """The temperatures u[stage] of some consecutive stages, on all grid rows."""
 
     nodes: Nodes
     stages: range
     u: Array
 
-    @property
+    def _by_stage(self, values: Array) -> Array:
+        return lying(
+            "t", values[self.stages.start : self.stages.stop], self.nodes.closure.grid.space
+        )
+
+    @cached_property
     def t(self) -> Array:
-        """[stage, 1, 1]: the times at which the stages take their quantities."""
-        return self.nodes.schedule.taken[self.stages.start : self.stages.stop]
+        """The times at which the stages take their quantities."""
+        return self._by_stage(self.nodes.schedule.taken)
+
+    def stacked(self, values: Iterable[Scalars]) -> Array:
+        """Some stages' values as one array."""
+        fields = (np.array(each, ndmin=self.u.ndim - 1) for each in values)
+        return np.stack(np.broadcast_arrays(*fields))
+
+    @cached_property
+    def _broken(self) -> Array:
+        return self.nodes.closure.grid.split(self.u)
 
     def at(self, place: Place) -> Array:
         """u on the broken nodes of the body or of a side, as far as they are among the `nodes`."""
-        closure = self.nodes.closure
-        broken = closure.grid.split(self.u)
-        broken = broken if place is None else broken[place.nodes]
-        return broken if place and place.variable == "y" else broken[:, closure.broken_rows]
+        if place and place.axis == self.u.ndim - 2:
+            return self._broken[place.nodes]
+        mine = self._broken[:, self.nodes.closure.broken_rows]
+        return mine[place.nodes] if place else mine
 
     @cached_property
-    def gradient(self) -> tuple[Array, Array]:
+    def gradient(self) -> list[Array]:
         return self.nodes.closure.grid.gradient(self.u, self.nodes.closure.broken_rows)
 
     @cached_property
     def rate(self) -> Array:
         """The mean of du/dt in each stage after the first, on the `nodes`' rows."""
-        schedule, later = self.nodes.schedule, slice(self.stages.start + 1, self.stages.stop)
-        lengths = np.where(schedule.damped[later], 1, 2) / schedule.shifts[later]
-        return np.diff(self.u[:, self.nodes.closure.rows], axis=0) / lengths[:, None, None]
+        changes = np.diff(self.u[:, self.nodes.closure.rows], axis=0)
+        return changes / self._by_stage(self.nodes.schedule.durations)[1:]
 
 
 class Inflow:
@@ -140,13 +150,14 @@ class Inflow:
         self._heat: Array | None = None
         self._held: dict[Side, Scalars] = {}
         self.flux: Array | None = None
-        """[x or y, ..., broken node]: the vector field whose divergence is part of the sum."""
+        """[axis, ..., broken node]: the vector field whose divergence is part of the sum."""
 
-    def conduct(self, size: Array, direction: tuple[Scalars, Scalars]) -> None:
-        """Add the divergence of a broken vector field."""
+    def conduct(self, size: Array, direction: Sequence[Scalars]) -> None:
+        """Add the divergence of a broken vector field, of which the body's axes count."""
         if self.flux is None:
-            self.flux = np.zeros((2, *self._stages, *self._closure.broken_shape))
-        for total, component in zip(self.flux, direction, strict=True):
+            shape = self._closure.broken_shape
+            self.flux = np.zeros((len(shape), *self._stages, *shape))
+        for total, component in zip(self.flux, direction, strict=False):
             total += size * component
 
     def add(self, place: Place, heat: Scalars) -> None:
@@ -170,7 +181,7 @@ class Inflow:
         total = np.zeros((*self._stages, *closure.shape)) if self._heat is None else self._heat
         closure.unpin(total)
         if self.flux is not None:
-            total += closure.divergence(*self.flux)
+            total += closure.divergence(self.flux)
         for side in closure.held if self._held else ():
             total[side.nodes] = pin * self._held.get(side, 0.0)
         return total

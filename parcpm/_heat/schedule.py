@@ -71,8 +71,10 @@ class Schedule:
     def damped(self) -> Array:
         return self._by_stage(self._halves)
 
-    def length(self, stage: int) -> float:
-        return float((1 if self.damped[stage] else 2) / self.shifts[stage])
+    @cached_property
+    def durations(self) -> Array:
+        """Each stage's length."""
+        return np.where(self.damped, 1, 2) / self.shifts
 
     @cached_property
     def typical_shift(self) -> float:
@@ -94,8 +96,8 @@ class Schedule:
 
     @cached_property
     def taken(self) -> Array:
-        """[stage, 1, 1]: the times at which the stages take their quantities."""
-        return np.reshape([self.just_before.get(t, t) for t in self.t.tolist()], (-1, 1, 1))
+        """The times at which the stages take their quantities."""
+        return np.array([self.just_before.get(t, t) for t in self.t.tolist()])
 
     def step_times(self) -> Array:
         """`t` without the half steps, as a new array."""

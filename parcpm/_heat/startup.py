@@ -23,8 +23,8 @@ def starts_with_jump(equation: Equation) -> bool:
     ):
         return True
     # Slopes within the error of differentiating u count as none.
-    flat = (small + 10 * tails.max() * max(grid.shape) ** 2) / min(grid.x.length, grid.y.length)
-    ux, uy = map(at.whole, grid.gradient(u - u.mean()))
+    flat = (small + 10 * tails.max() * max(grid.shape) ** 2) / min(a.length for a in grid.axes)
+    slopes = np.array([*map(at.whole, grid.gradient(u - u.mean()))])
     for side, condition in experiment.sides.items():
         edge, value = side.nodes, equation.closure.join(at.value(condition.value, 0.0, side))
         gap = np.where(np.abs(value - u[edge]) > small, value - u[edge], 0.0)
@@ -37,10 +37,10 @@ def starts_with_jump(equation: Equation) -> bool:
             if condition.kind == "robin"
             else value + 0 * gap
         )
-        normal, tangential = (ux[edge], uy[edge]) if side.variable == "x" else (uy[edge], ux[edge])
+        normal, tangential = slopes[side.axis][edge], np.delete(slopes[edge], side.axis, 0)
         outward = np.where(np.abs(normal) > flat, normal * side.outward, 0.0)
         # K grad u . n = inflow. With a slope along the side some K fits; without, the signs must.
-        clash = (np.abs(tangential) <= flat) & (np.sign(outward) != np.sign(inflow))
+        clash = (np.abs(tangential) <= flat).all(axis=0) & (np.sign(outward) != np.sign(inflow))
         if (clash & (np.abs(inflow) >= 1e-2 * np.abs(inflow).max())).any():
             return True
     return False

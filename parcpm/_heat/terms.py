@@ -21,7 +21,8 @@ from parcpm._case.setup import Experiment, Field, Material
 from parcpm._heat.nodes import Inflow, Nodes, Run
 from parcpm._space.operator import Coefficients, tensor
 from parcpm._space.sides import Place, Side
-from parcpm._types import Array, Scalars
+from parcpm._space.tensor import dot
+from parcpm._types import Scalars
 
 
 def heat_equation(material: Material, experiment: Experiment) -> Iterator["Term"]:
@@ -106,9 +107,10 @@ class Conduction(Term):
         return m._replace(tensor=tensor(*self.axes(at, t), at.closure.broken_shape))
 
     def partials(self, at: Nodes, run: Run, ends: Partials, means: Partials) -> None:
-        (k11, k22, theta), (ux, uy) = self.axes(at, run.t), run.gradient
+        k11, k22, theta = self.axes(at, run.t)
         c, s = np.cos(theta), np.sin(theta)
-        e1, e2, along, across = (c, s), (-s, c), c * ux + s * uy, c * uy - s * ux
+        e1, e2 = (c, s), (-s, c)
+        along, across = dot(e1, run.gradient), dot(e2, run.gradient)
         for name, out in ends.items():
             if name in self.k11.names:
                 out.conduct(at.slope(self.k11, name, run.t) * along, e1)
@@ -164,14 +166,10 @@ class Supply(Term):
         for name in ends:
             if load.gradual_steps:
                 times = at.schedule.t[run.stages].tolist()
-                ends[name].add(self.place, _stacked([load.at(t, rows, name) for t in times]))
+                ends[name].add(self.place, run.stacked(load.at(t, rows, name) for t in times))
             means[name].add(
-                self.place, _stacked([load.mean(n, rows, name) for n in run.stages[1:]])
+                self.place, run.stacked(load.mean(n, rows, name) for n in run.stages[1:])
             )
-
-
-def _stacked(by_stage: list[Scalars]) -> Array:
-    return np.stack(np.broadcast_arrays(*map(np.atleast_2d, by_stage)))
 
 
 @dataclass(frozen=True)

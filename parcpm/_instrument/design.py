@@ -38,12 +38,12 @@ class Weights:
         add_up(self.comm, sums)
 
     def summed(self, probe: Probe, loads: Array) -> Array:
-        """Sum over the ranks the loads[..., stage, y, x] that each has spread from its times."""
+        """Sum over the ranks the loads that each has spread from its times, in `probe.series`."""
         stages = slice(0, 0)
         if self.chunks:
             before = probe.before[self.chunks[0].start : self.chunks[-1].stop]
             stages = slice(before.min(), before.max() + 2)
-        return summed(self.comm, loads, (..., stages, ALL, ALL))
+        return summed(self.comm, loads, (..., stages, *[ALL] * len(probe.sampler.takes)))
 
 
 class Design:

@@ -31,7 +31,7 @@ class Elimination(ABC):
 
     @abstractmethod
     def spread(self, trace: Array, stages: slice) -> Array:
-        """[stage, y, x] for some stages: the transpose of `add`."""
+        """The transpose of `add`, for some stages."""
 
 
 class OfSensors(Elimination):
@@ -88,7 +88,7 @@ class OfCamera(Elimination):
         flat = fields.reshape(field.shape)
         field += self._over_time[stage] * flat
         stages[:, stage] += flat @ self._pixels
-        shared += np.tensordot(fields, self._loads[:, stage], ((1, 2), (1, 2)))
+        shared += flat @ self._loads[:, stage].reshape(-1, flat.shape[1]).T
 
     def dual(self, traces: Array) -> Array:
         out, count = np.zeros_like(traces), max(1, _CHUNK // len(self._by_place))

@@ -25,7 +25,7 @@ _NUDGE = 0.3
 
 def terms_of(kind: str, probe: Probe) -> tuple[str, ...]:
     """The calibration's terms for one kind of error. A rod has no y."""
-    return tuple(term for term in TERMS[kind] if term != "y" or probe.equation.grid.y.size > 1)
+    return tuple(probe.equation.grid.space) if kind == "position" else TERMS[kind]
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,7 @@ class Errors:
             vector[self.moves] = moves
             return vector
         for term in {"x", "y"} & {*self.own}:
-            outer = getattr(probe.placed, term) > getattr(probe.equation.grid, term).length / 2
+            outer = getattr(probe.placed, term) > probe.equation.grid.named[term].length / 2
             vector[self.slices[term]] = np.where(outer, -_NUDGE, _NUDGE)
         return vector
 

@@ -214,7 +214,7 @@ class Observation:
             sums[2] += np.vdot(series[1:], series[:-1])
             difference *= self._inverse_noise
             brief.spread(difference, chunk, loads)
-        loads = self.weights.summed(self.probe, loads)
+        loads = self.weights.summed(brief, loads)
         squares, raw_squares, lagged = self._comm.allreduce(sums).tolist()
         return Mismatch(squares, raw_squares, lagged, float(max(self._comm.allgather(peak))), loads)
 

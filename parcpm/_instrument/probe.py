@@ -20,7 +20,7 @@ Change = Callable[[slice], Array]
 
 
 def sampler_of(grid: Grid, layout: Sensors | Pixels, along: str = "") -> Sampler:
-    return (Points if isinstance(layout, Sensors) else Lattice)(grid, layout.x, layout.y, along)
+    return (Points if isinstance(layout, Sensors) else Lattice)(grid, (layout.x, layout.y), along)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +95,7 @@ class Probe:
         return other
 
     @property
-    def series(self) -> tuple[int, int, int]:
+    def series(self) -> tuple[int, ...]:
         """The shape of the array of stages that this probe takes."""
         return self.stages, *self.sampler.takes
 

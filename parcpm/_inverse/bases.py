@@ -29,7 +29,7 @@ class Basis(ABC):
         """Their values at the nodes, or at the ends of the steps."""
         if self.variable == "t":
             return self.at(equation.schedule.end, equation.schedule.step_times())
-        axis = getattr(equation.grid, self.variable)
+        axis = equation.grid.named[self.variable]
         return on_broken_nodes(self, axis)[:, axis.beyond]
 
     def uniform(self) -> Array:

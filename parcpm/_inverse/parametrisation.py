@@ -48,17 +48,17 @@ def functions_of(setup: Setup, inverse: Inverse, sizes: Discretisation) -> list[
 def _basis(
     setup: Setup, inverse: Inverse, sizes: Discretisation, sought: Sought, variable: str
 ) -> Basis:
-    in_space, total = variable != "t", getattr(sizes, variable).total
+    in_space, total = variable != "t", sizes.named[variable].total
     if in_space and sizes.cells:
-        edges = sizes.cells["xy".index(variable)]
+        edges = sizes.cells[setup.mesh.space.index(variable)]
         return Piecewise(variable, len(edges) - 2, len(edges) - 2, edges)
     is_stated = setup.mesh.n if in_space else setup.time.steps
-    most = total if is_stated or not total else DEGREE
+    most = total if is_stated else DEGREE
     degree = (_SPECTRAL_DEGREE if inverse.method == "bayes" else _NODAL_DEGREE)[variable]
     if sought.degrees:
         degree = sought.degrees[sought.variables.index(variable)]
     elif in_space and setup.mesh.n and inverse.method != "bayes":
-        degree = max(degree, setup.mesh.n["xy".index(variable)])
+        degree = max(degree, setup.mesh.n[setup.mesh.space.index(variable)])
     degree = min(degree, most)
     if inverse.method != "bayes":
         return Nodal(variable, degree, degree)

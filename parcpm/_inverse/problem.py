@@ -229,7 +229,9 @@ def _refuse_strays(equation: Equation, origin: str) -> None:
     layout = equation.experiment.layout
     if isinstance(layout, Sensors):
         placed = layout.at(equation.constants)
-        places = np.stack([placed.x / equation.grid.x.length, placed.y / equation.grid.y.length])
+        places = np.stack(
+            [getattr(placed, v) / axis.length for v, axis in equation.grid.named.items()]
+        )
         for number in np.flatnonzero(~(np.abs(places - 0.5) < 0.5 + _OFF_THE_PLATE).all(axis=0)):
             raise Inadmissible(
                 f"{origin}: sensor {layout.names[number]!r} would lie outside the plate. Write its "

@@ -14,12 +14,11 @@ from math import inf, prod
 
 import numpy as np
 
-from parcpm._case.fields.edges import SHAPES
 from parcpm._case.setup import Field, Material, Setup
 from parcpm._heat.equation import Equation
 from parcpm._inverse.bases import Basis, on_broken_nodes
 from parcpm._march.columns import InSpace, InTime
-from parcpm._space.series import expanded
+from parcpm._space.tensor import expanded, lying
 from parcpm._types import Array, Scalars
 
 Degrees = Mapping[str, tuple[int, ...]]
@@ -80,8 +79,9 @@ class Unknown:
 
     def columns(self, p: Array, equation: Equation) -> InSpace | InTime:
         if self.in_space:
-            on_nodes = (on_broken_nodes(b, getattr(equation.grid, b.variable)) for b in self.bases)
-            return InSpace(self.name, *on_nodes)
+            return InSpace(
+                self.name, (*map(on_broken_nodes, self.bases[::-1], equation.grid.axes),)
+            )
         if self.bases:
             return InTime(self.name, p.size, partial(self.bases[0].at, equation.schedule.end))
         return InTime(self.name, 1, lambda t: np.full((1, len(t)), self.slope(float(p))))
@@ -92,7 +92,7 @@ class _Fitted(Field):
 
     def __init__(self, unknown: Unknown, series: Array, setup: Setup) -> None:
         self._unknown, self._series, self._setup = unknown, series, setup
-        self._lengths = dict(zip("xy", setup.mesh.lengths, strict=True))
+        self._lengths = dict(zip(setup.mesh.space, setup.mesh.lengths, strict=True))
         variables = {basis.variable for basis in unknown.bases}
         sizes = (self._lengths[variable].names for variable in variables - {"t"})
         self.names = frozenset([unknown.name, *variables]).union(*sizes)
@@ -105,7 +105,7 @@ class _Fitted(Field):
             length = self._setup.time.end if variable == "t" else self._lengths[variable](values)
             spans = values.get(f"{variable} span")
             factors.append(basis.at(float(length), points.ravel(), spans))  # type: ignore[arg-type]
-            shape.append(points.reshape(SHAPES[variable]).shape if points.ndim else ())
+            shape.append(points.shape)
         series = expanded(self._series, factors).reshape(np.broadcast_shapes(*shape))[()]
         return self._unknown.of(self._unknown.guess({**values, **self._setup.constants}), series)
 
@@ -176,9 +176,8 @@ class Unknowns:
             if each.in_space:
                 guess = equation.grid.beyond_breaks(at.value(each.guess, 0.0))
             else:
-                guess = np.ravel(
-                    at.value(each.guess, equation.schedule.taken[equation.schedule.whole])
-                )
+                times = equation.schedule.taken[equation.schedule.whole]
+                guess = np.ravel(at.value(each.guess, lying("t", times, equation.grid.space)))
             found[each.name] = each.of(guess, series)
         return found | {each.name: each.value(q) for each, q in self.with_constants(p)}
 

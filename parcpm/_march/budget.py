@@ -20,10 +20,10 @@ class TooLarge(InputError):
 
 
 def work_of(setup: Setup, sizes: Discretisation, ranks: int) -> Work:
-    unknowns = setup.inverse.unknowns if setup.inverse else ()
     steady = all(is_steady(setup.material, each) for each in setup.experiments)
-    matrices = len(sizes.t.counts) if steady and "theta" not in unknowns else sizes.stages
-    return Work((sizes.x.counts, sizes.y.counts), sizes.stages, matrices, ranks)
+    steady &= all(each.in_space for each in setup.inverse.functions) if setup.inverse else True
+    matrices = len(sizes.t.counts) if steady else sizes.stages
+    return Work(tuple(part.counts for part in sizes.panels), sizes.stages, matrices, ranks)
 
 
 class Keeping(NamedTuple):

@@ -7,6 +7,7 @@ effects cancel on the fine grid cancel on the coarse one too.
 
 from copy import copy
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -16,20 +17,19 @@ from parcpm._march.sources import Source, Sources, divergence_lines
 from parcpm._space.grid import ALL, Axis, Grid, shared
 from parcpm._space.legendre import Legendre
 from parcpm._space.operator import Closure
+from parcpm._space.tensor import along_each
 from parcpm._types import Array
 
 Counts = tuple[int, ...]
 
 
-def coarse_equation(equation: Equation, x: Counts, y: Counts, steps: Counts) -> Equation:
+def coarse_equation(equation: Equation, degrees: tuple[Counts, ...], steps: Counts) -> Equation:
     """The model on the same panels and spans of time, with these degrees and numbers of steps."""
     closure, schedule = equation.closure, equation.schedule
-    if (x, y) != (equation.grid.x.degrees, equation.grid.y.degrees):
-        axes = (
-            shared(replace(axis, degrees=degrees, panel=Legendre)) if axis.size > 1 else axis
-            for axis, degrees in ((equation.grid.x, x), (equation.grid.y, y))
-        )
-        closure = Closure(Grid(*axes), "penalty", closure.dirichlet)
+    if degrees != tuple(axis.degrees for axis in closure.grid.axes):
+        pairs = zip(closure.grid.axes, degrees, strict=True)
+        axes = tuple(shared(replace(axis, degrees=own, panel=Legendre)) for axis, own in pairs)
+        closure = Closure(Grid(axes), "penalty", closure.dirichlet)
     if steps != schedule.counts:
         # A long step would ring after the sources set in.
         schedule = replace(schedule, counts=steps, damped_steps=1)
@@ -66,21 +66,25 @@ class CoarseSources(Sources):
     def __init__(self, fine: Sources, equation: Equation) -> None:
         self.equation, self.columns, self.flux_grid = equation, fine.columns, fine.flux_grid
         self._fine, self._others, self.slab, grid = fine, ALL, fine.slab, self.flux_grid
-        pairs = (grid.x, equation.grid.x), (grid.y, equation.grid.y)
+        pairs = list(zip(grid.axes, equation.grid.axes, strict=True))
         self._onto = [_restriction(*pair) for pair in pairs]
         self._at_nodes = [axis.interpolation(coarse.nodes) for axis, coarse in pairs]
         self._lines = divergence_lines(fine.equation.closure, self._onto)
+        self._of_flux = [list(self._lines[0]) for _ in grid.axes]
+        """For each component of a flux, the matrix along each axis."""
+        for axis, matrices in enumerate(self._of_flux):
+            matrices[axis] = self._lines[1][axis]
+            matrices[-1] = matrices[-1][:, self.part]
         self.initial = self._restricted(fine.initial)
         self._kept: dict[int, Source] = {}
 
     def _restricted(self, fields: Array) -> Array:
         """Restrict fields to the coarse grid. Dirichlet rows hold values and not heat, so they are
         interpolated instead."""
-        out = self._onto[1] @ fields @ self._onto[0].T
+        out = along_each(self._onto, fields)
         for side in self.equation.closure.held:
-            at_x, at_y = self._at_nodes
-            edge = fields[side.nodes]
-            out[side.nodes] = at_y @ edge if side.variable == "x" else edge @ at_x.T
+            matrices = [np.eye(1) if n == side.axis else m for n, m in enumerate(self._at_nodes)]
+            out[side.nodes] = along_each(matrices, fields[side.nodes])
         return out
 
     def during(self, stage: int) -> Source:
@@ -104,10 +108,8 @@ class CoarseSources(Sources):
     def lines(self) -> tuple[list[Array], list[Array]]:
         return self._lines
 
-    def divergence(self, qx: Array, qy: Array) -> Array:
-        (across_x, across_y), (along_x, along_y) = self._lines
-        return across_y[:, self.part] @ (qx @ along_x.T) + along_y[:, self.part] @ (qy @ across_x.T)
+    def divergence(self, flux: Array) -> Array:
+        return reduce(np.add, map(along_each, self._of_flux, flux))
 
-    def divergence_transposed(self, fields: Array) -> tuple[Array, Array]:
-        (across_x, across_y), (along_x, along_y) = self._lines
-        return across_y.T[self.part] @ fields @ along_x, along_y.T[self.part] @ fields @ across_x
+    def divergence_transposed(self, fields: Array) -> list[Array]:
+        return [along_each([each.T for each in matrices], fields) for matrices in self._of_flux]

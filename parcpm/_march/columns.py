@@ -4,8 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
+from math import prod
 
 from parcpm._heat.equation import Equation
+from parcpm._space.tensor import along_each
 from parcpm._types import Array
 
 
@@ -23,16 +25,27 @@ class Neighbours:
 
 @dataclass(frozen=True, eq=False)
 class InSpace:
-    """An unknown function of x and y. Its modes are the products of two bases, x fastest."""
+    """An unknown function of the place. Its modes are the products of some bases, x fastest."""
 
     name: str
-    y: Array
-    x: Array
-    """[mode, broken node]."""
+    bases: tuple[Array, ...]
+    """For each axis, [mode, broken node]."""
 
-    @property
+    @cached_property
     def count(self) -> int:
-        return len(self.y) * len(self.x)
+        return prod(map(len, self.bases))
+
+    def series(self, vectors: Array, part: slice) -> Array:
+        """Sums of its modes, with the factors vectors[sum, mode], on some broken rows."""
+        series = vectors.reshape(len(vectors), *map(len, self.bases[::-1]))
+        return along_each([each.T for each in self._on(part)], series)
+
+    def moments(self, fields: Array, part: slice) -> Array:
+        """The transpose of `series`."""
+        return along_each(self._on(part), fields).reshape(len(fields), self.count)
+
+    def _on(self, part: slice) -> list[Array]:
+        return [*self.bases[:-1], self.bases[-1][:, part]]
 
 
 @dataclass(frozen=True, eq=False)

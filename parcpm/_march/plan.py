@@ -9,7 +9,7 @@
 No rule reads a clock, so a run repeats.
 """
 
-from math import ceil, inf, log, log10
+from math import ceil, inf, log, log10, prod
 
 import numpy as np
 
@@ -32,9 +32,9 @@ _MILD_CONTRAST = 30
 _TRIAL_TOLERANCE, _TRIAL_ITERATIONS = 1e-7, 150
 
 
-def useful_sharing(shape: tuple[int, int]) -> int:
+def useful_sharing(shape: tuple[int, ...]) -> int:
     """The most ranks among which it pays to divide a grid's rows."""
-    return max(1, min(shape[0] * shape[1] // _LEAST_NODES, shape[0] // _LEAST_ROWS))
+    return max(1, min(prod(shape) // _LEAST_NODES, shape[0] // _LEAST_ROWS))
 
 
 def busy(sizes: Discretisation, ranks: int, division: Division, columns: int = 1) -> float:
@@ -92,9 +92,7 @@ def allowed(settings: Solver, work: Work) -> list[Route]:
     if settings.operator == "assembled" or (settings.operator == "auto" and needs_entries):
         return _direct(work)
     routes: list[Route] = ["diagonalisation", "elements"]
-    if min(work.sizes) == 1:  # a rod has no cells for the elements
-        routes = ["diagonalisation"]
-    elif settings.preconditioner != "auto":
+    if settings.preconditioner != "auto":
         routes = [settings.preconditioner]
     return routes if settings.operator == "matrix-free" else [*_direct(work), *routes]
 
@@ -135,9 +133,9 @@ def assembled_instead(settings: Solver, work: Work, room: float) -> Route | None
 
 def _counted(equation: Equation, route: Route, slab: Slab) -> float:
     """The iterations of a typical solve, from a short trial; 0 if the preconditioner is exact."""
-    grid = equation.grid
-    x, y = grid.x.nodes / grid.x.length, grid.y.nodes[:, None] / grid.y.length
-    load = equation.capacity * (np.exp(-30 * ((x - 0.35) ** 2 + (y - 0.7) ** 2)) + x * y / 4)
+    places = list(equation.grid.lattice(a.nodes / a.length for a in equation.grid.axes).values())
+    away = sum((place - 0.35 * n) ** 2 for n, place in enumerate(places, 1))
+    load = equation.capacity * (np.exp(-30 * away) + prod(places) / 4)
     with leaving_no_mark(), Owner() as owner:
         system = open_system(owner, route, equation, slab, _TRIAL_TOLERANCE, prefix="trial_")
         if not system.iterative:

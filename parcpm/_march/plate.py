@@ -61,10 +61,6 @@ class Plate:
         layouts = (each.layout for each in self.setup.experiments if each.layout)
         return self.unknowns & frozenset().union(*(layout.moved_by for layout in layouts))
 
-    @cached_property
-    def _blends(self) -> dict[Field, Field]:
-        return _blends(self.setup, self.unknowns)
-
     def discretisation_at(self, constants: Mapping[str, float]) -> Discretisation:
         base = self.discretisation
         if all(constants[name] == base.constants[name] for name in self.moving):
@@ -79,7 +75,7 @@ class Plate:
         if not self.moving:
             return [equation.but_with(material, constants) for equation in self.given]
         here = self.discretisation_at(constants)
-        return _equations(self.setup, here, material, self._blends, patterns)
+        return _equations(self.setup, here, material, self.given[0].blends, patterns)
 
     def groups_for(self, equation: Equation, columns: bool) -> Groups:
         """The groups that solve on this model's grid. On a coarse grid each rank solves alone: its

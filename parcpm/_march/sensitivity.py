@@ -7,7 +7,7 @@ M is never applied.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from parcpm._parallel.collectives import share
 from parcpm._parallel.job import EVENTS, Job
 from parcpm._parallel.ranks import Groups
 from parcpm._space.sampling import Points
+from parcpm._space.tensor import dot
 from parcpm._types import Array
 
 
@@ -32,7 +33,7 @@ class Sweeps:
     observed: Array
     """For each stage, whether the readings depend on it."""
     points: Points | None = None
-    """If given, tangents and adjoint loads are kept at these sensors only, as [1, sensor]."""
+    """If given, tangents and adjoint loads are kept at these sensors only."""
 
     @cached_property
     def _my_points(self) -> Points | None:
@@ -41,7 +42,7 @@ class Sweeps:
     def spread(self, loads: Array) -> Array:
         """This rank's rows of some adjoint loads, as fields."""
         points = self._my_points
-        return points.spread(loads[:, 0]) if points else loads[:, self.groups.slab.rows]
+        return points.spread(loads) if points else loads[:, self.groups.slab.rows]
 
     @property
     def equation(self) -> Equation:
@@ -99,35 +100,28 @@ class Sweeps:
         Each entry is written by one of the group's ranks."""
         sources, slab, columns = self.sources, self.groups.slab, self.sources.columns
         rows, others = slab.rows, vectors[:, columns.first_other :]
-        fields = [
-            each.y.T[sources.part] @ vectors[:, own].reshape(-1, len(each.y), len(each.x)) @ each.x
-            for each, own in columns.of_fields
-        ]
+        fields = [each.series(vectors[:, own], sources.part) for each, own in columns.of_fields]
 
         def prepare(stage: int, rhs: Array, s: Array) -> None:
             if len(vectors):
                 source, (mass, keep) = sources(stage), self._carry(stage)
                 w = np.tensordot(others, source.others[:, rows], 1) if others.size else 0.0
                 if fields:
-                    pairs = zip(fields, source.fluxes, strict=True)
-                    flux = reduce(np.add, (field * own[:, None] for field, own in pairs))
-                    w += sources.slab.sum(np.ascontiguousarray(sources.divergence(*flux)))[:, rows]
+                    flux = dot(fields, source.fluxes[:, :, None])
+                    w += sources.slab.sum(np.ascontiguousarray(sources.divergence(flux)))[:, rows]
                 rhs[:] = mass * s + keep * rhs + w
 
         start = np.tensordot(others, sources.initial[:, rows], 1)
         for stage, block in self._forwards(solver, start, prepare):
             if self._my_points:
                 values, mine = slab.sum(self._my_points(block)), share(out.shape[-1], slab.comm)
-                out[:, stage, 0, mine] = values[:, mine]
+                out[:, stage, mine] = values[:, mine]
             else:
                 out[:, stage, rows] = block
 
     def gradients(self, solver: BlockSolver, loads: Sequence[Array] | Array) -> Array:
         """The gradients by `adjoint` of this group's few functionals, loads[functional][stage]."""
-        count, shape = (
-            len(loads),
-            (1, self.points.size) if self.points else self.equation.grid.shape,
-        )
+        count, shape = len(loads), (self.points.size,) if self.points else self.equation.grid.shape
 
         def at(stage: int) -> tuple[slice, Array]:
             return slice(count), self.spread(
@@ -148,7 +142,8 @@ class Sweeps:
         slab, sources, columns = self.groups.slab, self.sources, self.sources.columns
         out = np.zeros((count, columns.count))
         others = out[:, columns.first_other :]
-        shape = sources.part.stop - sources.part.start, len(sources.flux_grid.x.owners)
+        shape = sources.part.stop - sources.part.start, *sources.flux_grid.broken_shape[1:]
+        space = (range(1, len(shape) + 1),) * 2
         densities = np.zeros((len(columns.fields), count, *shape))
         dual, solved = np.zeros((2, count, *slab.shape))
         stages, active = self.stages[::-1], 0
@@ -165,16 +160,14 @@ class Sweeps:
             if active:
                 whole, source = slab.gather(dual[:active]), sources(stage)
                 if others.size:
-                    others[:active] += np.tensordot(whole, source.others, ((1, 2), (1, 2)))
+                    others[:active] += np.tensordot(whole, source.others, space)
                 if columns.fields:
-                    dx, dy = sources.divergence_transposed(whole)
-                    densities[:, :active] += dx * source.fluxes[:, :1] + dy * source.fluxes[:, 1:]
+                    fluxes = source.fluxes.swapaxes(0, 1)[:, :, None]
+                    densities[:, :active] += dot(sources.divergence_transposed(whole), fluxes)
             self.job.tick("jacobian", done, len(stages))
         for (field, own), density in zip(columns.of_fields, densities, strict=True):
-            out[:, own] = (field.y[:, sources.part] @ (density @ field.x.T)).reshape(
-                count, field.count
-            )
+            out[:, own] = field.moments(density, sources.part)
         rows, g = loads(0)
-        others[rows] += np.tensordot(slab.gather(g), sources.initial, ((1, 2), (1, 2)))
+        others[rows] += np.tensordot(slab.gather(g), sources.initial, space)
         others *= sources.slab.comm.rank == 0
         return out

@@ -21,6 +21,7 @@ from parcpm._parallel.ranks import Slab
 from parcpm._space.dense import advance
 from parcpm._space.grid import ALL, Grid
 from parcpm._space.operator import Closure, Operator
+from parcpm._space.tensor import lying
 from parcpm._types import Array, Stages
 
 _CHUNK = 1 << 14
@@ -30,10 +31,10 @@ _CHUNK = 1 << 14
 @dataclass(frozen=True, eq=False)
 class Source:
     fluxes: Array
-    """[field, 2, y, x] on this rank's rows: a mode's source is the divergence of this broken flux
+    """[field, axis, ...] on this rank's rows: a mode's source is the divergence of this broken flux
     times the mode."""
     others: Array
-    """[column, ny, nx]: the sources of the columns after the fields'."""
+    """[column, ...]: the sources of the columns after the fields'."""
 
 
 class Advance(NamedTuple):
@@ -61,7 +62,7 @@ class Sources(ABC):
     @cached_property
     def part(self) -> slice:
         """This rank's broken rows."""
-        return self.flux_grid.y.broken(self.slab.rows)
+        return self.flux_grid.broken(self.slab.rows)
 
     def __call__(self, stage: int) -> Source:
         """A stage's source. That of stage 1 includes the derivative of the initial value."""
@@ -81,49 +82,52 @@ class Sources(ABC):
         """The same sources, with only the slice `others` of the columns after the fields'."""
 
     @abstractmethod
-    def divergence(self, qx: Array, qy: Array) -> Array:
+    def divergence(self, flux: Array) -> Array:
         """This rank's part of the source that a broken flux makes."""
 
     @abstractmethod
-    def divergence_transposed(self, fields: Array) -> tuple[Array, Array]: ...
+    def divergence_transposed(self, fields: Array) -> list[Array]: ...
 
     @property
     @abstractmethod
     def lines(self) -> tuple[list[Array], list[Array]]:
-        """`divergence` as matrices [node, broken node] in x and y: across a flux, and along it."""
+        """`divergence` as each axis's matrices [node, broken node]: across a flux, and along it."""
 
     @cached_property
     def _mode_maps(self) -> dict[InSpace, tuple[Array, Array]]:
-        """For each field, `divergence` after a mode's factor: [flux, broken x, mode and node in x],
-        and [mode, node in y, flux and broken y]."""
+        """For each field of a plate, `divergence` after a mode's factor: [flux, broken x, mode and
+        node in x], and [mode, node in y, flux and broken y]."""
         ((across_x, across_y), (along_x, along_y)), maps = self.lines, {}
         for field in self.columns.fields:
-            in_x = np.stack([along_x.T, across_x.T])[:, :, None] * field.x.T[:, :, None]
-            in_y = np.hstack([across_y, along_y]) * np.tile(field.y, 2)[:, None]
-            maps[field] = in_x.reshape(2, field.x.shape[1], -1), in_y
+            x, y = field.bases
+            in_x = np.stack([along_x.T, across_x.T])[:, :, None] * x.T[:, :, None]
+            in_y = np.hstack([across_y, along_y]) * np.tile(y, 2)[:, None]
+            maps[field] = in_x.reshape(2, x.shape[1], -1), in_y
         return maps
 
     def advance(self, block: Advance, field: InSpace, flux: Array, first: int) -> None:
         """Advance a block with the sources of a field's modes from `first`. It needs the whole
         flux."""
         rhs, s, mass, keep, rows = block
-        (in_x, in_y), modes = self._mode_maps[field], len(field.x)
-        lines = (flux @ in_x).reshape(in_y.shape[2], modes, -1).swapaxes(0, 1)
-        needed = in_y[first // modes : (first + len(rhs) - 1) // modes + 1, None, rows]
-        sources = (needed @ lines).reshape(len(needed) * modes, *rhs.shape[1:])
         rhs *= keep
         rhs += mass * s
-        rhs += sources[first % modes :][: len(rhs)]
+        if len(field.bases) != 2:
+            modes = field.series(np.eye(len(rhs), field.count, first), ALL)
+            rhs += self.divergence(flux[:, None] * modes)[:, rows]
+            return
+        (in_x, in_y), count = self._mode_maps[field], len(field.bases[0])
+        lines = (flux @ in_x).reshape(in_y.shape[2], count, -1).swapaxes(0, 1)
+        needed = in_y[first // count : (first + len(rhs) - 1) // count + 1, None, rows]
+        sources = (needed @ lines).reshape(len(needed) * count, *rhs.shape[1:])
+        rhs += sources[first % count :][: len(rhs)]
 
 
 def divergence_lines(closure: Closure, onto: Sequence[Array]) -> tuple[list[Array], list[Array]]:
     """`Sources.lines` of a closure, followed by a map of each axis's whole lines."""
-    across = [
-        each @ axis.mean for each, axis in zip(onto, (closure.grid.x, closure.grid.y), strict=True)
-    ]
+    across = [each @ axis.mean for each, axis in zip(onto, closure.grid.axes, strict=True)]
     along = [each @ outer for each, outer in zip(across, closure.outer, strict=True)]
     for side in closure.held:
-        across[-1 - side.axis][side.end] = along[-1 - side.axis][side.end] = 0
+        across[side.axis][side.end] = along[side.axis][side.end] = 0
     return across, along
 
 
@@ -175,16 +179,16 @@ class ExactSources(Sources):
         for other, modes in self._modes.items():
             near = other.neighbours
             start = near.slope(Equation.initial) if near else equation.initial_slope(other.name)
-            starts.append(other.modes(np.zeros(1))[modes, :, None] * start)
+            starts.append(np.multiply.outer(other.modes(np.zeros(1))[modes, 0], start))
         self.initial = np.concatenate(starts)
 
     def only(self, others: slice) -> Sources:
         return ExactSources(self.equation, self._u, self.columns, self.slab, False, others)
 
-    def divergence(self, qx: Array, qy: Array) -> Array:
-        return self.equation.closure.divergence(qx, qy, self.part)
+    def divergence(self, flux: Array) -> Array:
+        return self.equation.closure.divergence(flux, self.part)
 
-    def divergence_transposed(self, fields: Array) -> tuple[Array, Array]:
+    def divergence_transposed(self, fields: Array) -> list[Array]:
         return self.equation.closure.divergence_transposed(fields, self.part)
 
     @property
@@ -195,17 +199,13 @@ class ExactSources(Sources):
 
     def advance(self, block: Advance, field: InSpace, flux: Array, first: int) -> None:
         (rhs, s, mass, keep, rows), closure, grid = block, self.equation.closure, self.flux_grid
-        bx, by, (qx, qy), (gx, gy), mine = (
-            field.x,
-            field.y,
-            flux,
-            closure.outer,
-            grid.y.broken(rows),
-        )
-        whole_x, whole_y = bx[:, grid.x.beyond], by[:, grid.y.beyond]
-        if (whole_x[:, grid.x.owners] != bx).any() or (whole_y[:, grid.y.owners] != by).any():
-            super().advance(block, field, flux, first)  # the modes jump at breaks
+        wholes = [each[:, axis.beyond] for each, axis in zip(field.bases, grid.axes, strict=True)]
+        pairs = zip(wholes, grid.axes, field.bases, strict=True)
+        if len(wholes) != 2 or any((whole[:, a.owners] != each).any() for whole, a, each in pairs):
+            super().advance(block, field, flux, first)  # no plate, or the modes jump at breaks
             return
+        (bx, by), (whole_x, whole_y), (qx, qy), (gx, gy) = field.bases, wholes, flux, closure.outer
+        mine = grid.broken(rows)
         free = closure.unpin(np.ones(grid.shape))[rows]
         for some, i, j, offset in _rectangles(first, len(rhs), len(bx)):
             # A mode's factor in y passes through Dx, and its factor in x through Dy.
@@ -236,8 +236,9 @@ class ExactSources(Sources):
         )
         names = [each.name for each in fields] + [n.name for n in self._modes if not n.neighbours]
         ends, means = equation.partials(names, stages, u)
-        before = 1.0 - schedule.damped[stages[1:], None, None, None]
-        fluxes = np.zeros((len(before), len(fields), 2, *equation.closure.broken_shape))
+        before = lying("t", 1.0 - schedule.damped[stages[1:]], equation.grid.space)[:, None]
+        shape = equation.closure.broken_shape
+        fluxes = np.zeros((len(before), len(fields), len(shape), *shape))
         for number, field in enumerate(fields):
             flux = ends[field.name].flux
             assert flux is not None
@@ -248,10 +249,11 @@ class ExactSources(Sources):
                 w, m = self._by_differences(other.neighbours, stages, u)
             else:
                 w, m = ends[other.name].total(equation.pin), means[other.name].total(0.0)
-            factors = other.modes(schedule.taken[stages].ravel())[modes].T[..., None, None]
+            factors = other.modes(schedule.taken[stages])[modes].T
+            factors = factors.reshape(*factors.shape, *[1] * len(shape))
             later, earlier = (w[1:] + m)[:, None], (w[:-1] + m)[:, None]
             others.append(factors[1:] * later + before * factors[:-1] * earlier)
-        fluxes = np.ascontiguousarray(fluxes[..., self.part, :]) if self._modes else fluxes
+        fluxes = np.ascontiguousarray(fluxes[:, :, :, self.part]) if self._modes else fluxes
         return fluxes, np.concatenate(others, axis=1)
 
     def _by_differences(self, near: Neighbours, stages: range, u: Array) -> tuple[Array, Array]:

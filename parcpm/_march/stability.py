@@ -15,6 +15,7 @@ from parcpm._march.linear.systems import Route
 from parcpm._march.stepping import march
 from parcpm._parallel.job import Job
 from parcpm._parallel.ranks import Slab
+from parcpm._space.tensor import dot, outer
 from parcpm._types import Array, Stages
 
 EXTREME = 500.0
@@ -39,14 +40,15 @@ def is_extreme(equation: Equation) -> bool:
 def may_grow(equation: Equation) -> bool:
     material = equation.material
     fields = material.k11, material.k22, material.theta
-    varies = any(field.names & {"x", "y"} for field in fields)
+    varies = any(field.names & set(equation.grid.space) for field in fields)
     return varies or not equation.closure.penalty or is_extreme(equation)
 
 
 def _suspect(equation: Equation, slab: Slab, u: Stages) -> Array | None:
     """A recent change of temperature that M may not damp as diffusion would, or None."""
     grid, schedule, local = equation.grid, equation.schedule, equation.on_rows(slab.rows)
-    masses, part = np.outer(grid.y.masses, grid.x.masses), local.closure.broken_rows
+    masses, part = outer([axis.masses for axis in grid.axes]), local.closure.broken_rows
+    weights = outer([axis.weights[nodes] for axis, nodes in grid.cut(part)])
     longest = schedule.stages - int(schedule.shifts[-2:0:-1].argmin())
     for stage in sorted({longest, schedule.stages}, reverse=True):
         change = equation.closure.unpin(u[stage] - u[stage - 1])
@@ -55,15 +57,11 @@ def _suspect(equation: Equation, slab: Slab, u: Stages) -> Array | None:
         change /= size
         if is_extreme(equation):
             return change
-        (ux, uy), k = (
-            grid.gradient(change, part),
-            local.coefficients(float(schedule.t[stage])).tensor,
-        )
-        qx, qy = k[0] * ux + k[1] * uy, k[2] * ux + k[3] * uy
-        dx, dy = equation.closure.divergence_transposed(masses * change, part)
-        exact = grid.y.weights[part] @ (qx * ux + qy * uy) @ grid.x.weights
+        slopes, k = grid.gradient(change, part), local.coefficients(float(schedule.t[stage])).tensor
+        flux = [dot(row, slopes) for row in k]
+        exact = np.vdot(weights, dot(flux, slopes))
         heat = np.vdot(local.capacity * masses[slab.rows], change[slab.rows] ** 2)
-        found = -np.vdot(dx, qx) - np.vdot(dy, qy)
+        found = -dot(flux, equation.closure.divergence_transposed(masses * change, part)).sum()
         exact, found, heat = slab.sum(np.array([exact, found, heat]))
         if abs(found - exact) > 0.5 * exact + 0.1 * heat / schedule.end:
             return change
@@ -88,7 +86,7 @@ def refuse_growth(equation: Equation, route: Route, slab: Slab, u: Stages, job: 
     if start is None:
         return
     grid, quiet = equation.grid, _unforced(equation)
-    weights = (np.outer(grid.y.shares, grid.x.shares) * equation.capacity)[slab.rows]
+    weights = (grid.shares * equation.capacity)[slab.rows]
     start = start[slab.rows]
 
     def heat(free: Array) -> float:

@@ -127,10 +127,10 @@ class _Integration:
         """Prepare the stage after the one that has been reached."""
         schedule, stage = self._schedule, self._stage + 1
         self._ends = float(schedule.t[stage - 1]), float(schedule.t[stage])
-        self._length = length = schedule.length(stage)
+        self._length = length = float(schedule.durations[stage])
         ts.setTime(self._ends[0])  # so that rounding does not add up
         ts.setTimeStep(length)
-        if abs(length / (before := schedule.length(stage - 1)) - 1) > 1e-9:
+        if abs(length / (before := schedule.durations[stage - 1]) - 1) > 1e-9:
             self._even_from = self._stage
         self._solves.begin(self._now)
         if stage - 1 == self._first or self._multistep or self._equation.load_changes[stage]:

@@ -27,13 +27,13 @@ def stride(steps: int) -> int:
 
 
 class Trajectory:
-    """Temperatures u[kept stage, y, x], held once on each compute node. Making one is collective.
+    """Temperatures u[kept stage], held once on each compute node. Making one is collective.
 
     The ranks that step through time write only their own rows, and need no others.
     """
 
     def __init__(
-        self, comm: Comm, schedule: Schedule, shape: tuple[int, int], thinned: bool = False
+        self, comm: Comm, schedule: Schedule, shape: tuple[int, ...], thinned: bool = False
     ) -> None:
         self.stages = np.arange(schedule.stages + 1)
         if thinned:
@@ -46,7 +46,7 @@ class Trajectory:
     def resume(self, known: Array) -> None:
         """Start from the `known` entries of u, which rank 0 holds. Collective."""
         if self._comm.rank == 0:
-            copy_into(self.u[: len(known)], known)
+            copy_into(self.u[: len(known)], known.reshape(-1, *self.shape))
         self.publish(len(known) - 1)
 
     def keep(self, stage: int, rows: slice, u: Array) -> None:

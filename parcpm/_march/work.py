@@ -39,9 +39,8 @@ class Work:
     ) -> "Work":
         grid, schedule = equation.grid, equation.schedule
         matrices = schedule.lengths if equation.steady else schedule.stages
-        return Work(
-            (grid.x.degrees, grid.y.degrees), schedule.stages, matrices, ranks, fields, groups
-        )
+        degrees = tuple(axis.degrees for axis in grid.axes)
+        return Work(degrees, schedule.stages, matrices, ranks, fields, groups)
 
     @property
     def sizes(self) -> list[int]:

@@ -21,7 +21,7 @@ from parcpm._parallel.streaming import is_shared, streamed
 from parcpm._parallel.watch import Watch
 from parcpm._types import Array, Comm
 
-FORMAT = 1
+FORMAT = 2
 LATEST = "checkpoint.npz"
 PREVIOUS = "checkpoint-previous.npz"
 DAMAGED = "checkpoint.damaged"
@@ -62,7 +62,7 @@ def _function_checksums(setup: Setup) -> dict[str, str]:
     fields = [*vars(setup.material).values()]
     fields += [field for experiment in setup.experiments for field, _ in experiment.fields()]
     functions = {field.label: field for field in fields if field.opaque}  # k may be k11 and k22
-    line, (width, height) = (np.arange(_SAMPLES) + 0.5) / _SAMPLES, setup.mesh.size
+    line, (width, height) = (np.arange(_SAMPLES) + 0.5) / _SAMPLES, setup.mesh.picture
     lattice = {"t": setup.time.end * line[:, None, None], "x": width * line[None]}
     lattice["y"] = height * line[:, None]
     return {
@@ -177,7 +177,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Array]] | None:
             file.seek(0)
             with np.load(file, allow_pickle=False) as members:
                 header = json.loads(members["header"].tobytes())
-                if header["format"] == FORMAT:
+                if header["format"] in range(1, FORMAT + 1):
                     state = {name: members[f"state/{name}"] for name in header["names"]}
                     return header["identity"], state
         except MemoryError:
@@ -185,7 +185,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Array]] | None:
         except Exception:  # damage can raise nearly anything from zipfile, zlib and NumPy
             return None
     raise InputError(
-        f"{path}: is of checkpoint format {header['format']}, and this parcpm reads format "
+        f"{path}: is of checkpoint format {header['format']}, and this parcpm reads up to "
         f"{FORMAT}. Resume with the release that wrote it, or {_AFRESH}"
     )
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from parcpm._errors import InputError
 from parcpm._output.contents import Contents, Spread
-from parcpm._space.series import expanded
+from parcpm._space.tensor import expanded
 from parcpm._types import Array
 
 
@@ -35,7 +35,8 @@ def _drawn(spread: Spread, factors: Array) -> Array:
     roots, modes = spread.roots.astype(float), list(spread.modes.values())
     size = np.sqrt(sum(expanded(root, modes) ** 2 for root in roots))
     std = np.where(np.isfinite(spread.std), spread.std, np.nan)
-    errors = expanded(np.tensordot(factors, roots, 1), modes) * (std / np.where(size > 0, size, 1))
+    errors = expanded(np.tensordot(factors, roots, 1), modes).reshape(len(factors), *std.shape)
+    errors *= std / np.where(size > 0, size, 1)
     if spread.logarithmic:
         return spread.value * np.exp(errors / np.abs(spread.value))
     return spread.value + errors

@@ -9,6 +9,7 @@ from parcpm._errors import InputError
 from parcpm._output.contents import Contents, Temperatures
 from parcpm._space.grid import Axis
 from parcpm._space.panels import across_jumps, axis_through
+from parcpm._space.tensor import at_points, lines_of
 from parcpm._types import Array
 
 FIELDS = tuple(f"{k}{part}" for part in ("", "_std", "_support", "_truth") for k in ("k11", "k22"))
@@ -95,12 +96,12 @@ def _points(
     return arrays[0].shape, flat
 
 
-def _axes(result: Contents) -> tuple[Axis, Axis]:
-    x, y = (
+def _axes(result: Contents) -> list[Axis]:
+    return [
         axis_through(nodes, result.breaks.get(name, nodes[[0, -1]]))
         for name, nodes in (("x", result.x), ("y", result.y))
-    )
-    return x, y
+        if nodes.size > 1
+    ]
 
 
 def _interval(ends: Array, points: Array) -> Array:
@@ -109,30 +110,21 @@ def _interval(ends: Array, points: Array) -> Array:
 
 
 def _interpolated(
-    nodal: Array,
-    axes: tuple[Axis, Axis],
-    weights: Callable[[Axis, Array], Array],
-    x: Array,
-    y: Array,
+    nodal: Array, axes: list[Axis], weights: Callable[[Axis, Array], Array], *points: Array
 ) -> Array:
     """[..., y, x] on the nodes -> [..., point]."""
-    values = np.empty((*nodal.shape[:-2], x.size))
-    length = 1 + _CHUNK // max(nodal.shape)
-    for first in range(0, x.size, length):
-        chunk = slice(first, first + length)
-        lines = weights(axes[1], y[chunk]) @ nodal
-        values[..., chunk] = (lines * weights(axes[0], x[chunk])).sum(axis=-1)
-    return values
+    chunks = (np.array_split(each, 1 + each.size * max(nodal.shape) // _CHUNK) for each in points)
+    found = [at_points([*map(weights, axes, some)], nodal) for some in zip(*chunks, strict=True)]
+    return np.concatenate(found, axis=-1).reshape(*nodal.shape[:-2], points[0].size)
 
 
-def _is_rough(nodal: Array, axes: tuple[Axis, Axis]) -> bool:
+def _is_rough(nodal: Array, axes: list[Axis]) -> bool:
     """Whether the field has an edge within a panel, or more detail than its degree resolves."""
-    for lines, axis in zip((nodal, nodal.T), axes, strict=True):
-        broken = lines @ across_jumps(axis, axis.inside).T
+    for number, axis in enumerate(axes):
+        broken = lines_of(nodal, number) @ across_jumps(axis, axis.inside).T
         for panel, piece in zip(axis.panels, axis.broken_slices, strict=True):
-            if panel.degree:
-                highest = np.arange(max(panel.degree - 2, 1), panel.degree + 1)
-                tails = np.abs(panel.coefficients(broken[:, piece], highest)).max(axis=1)
-                if not (tails <= ROUGH * np.abs(broken[:, piece]).min(axis=1)).all():
-                    return True
+            highest = np.arange(max(panel.degree - 2, 1), panel.degree + 1)
+            tails = np.abs(panel.coefficients(broken[:, piece], highest)).max(axis=1)
+            if not (tails <= ROUGH * np.abs(broken[:, piece]).min(axis=1)).all():
+                return True
     return False

@@ -4,6 +4,7 @@ be solved for, and a group's ranks share the grid's rows."""
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +17,10 @@ from parcpm._types import Array, Comm
 class Slab:
     """This rank's rows of the grid, among the ranks that share a system."""
 
-    def __init__(self, comm: Comm, shape: tuple[int, int]) -> None:
-        self.comm, (self.ny, self.nx) = comm, shape
-        self.rows = share(self.ny, comm)
-        self.shape = self.rows.stop - self.rows.start, self.nx
-        self.size = self.shape[0] * self.nx
+    def __init__(self, comm: Comm, shape: tuple[int, ...]) -> None:
+        self.comm, self.whole, self.rows = comm, shape, share(shape[0], comm)
+        self.shape = self.rows.stop - self.rows.start, *shape[1:]
+        self.size = prod(self.shape)
 
     def sum(self, values: Array) -> Array:
         """Sum the values over the slab's ranks, in place."""
@@ -41,10 +41,10 @@ class Slab:
     def deal(self, block: Array) -> Array:
         """Redistribute from this rank's rows of all fields to all rows of its share of them."""
         lines = turned(self.comm, block.reshape(len(block), self.size))
-        return lines.reshape(len(lines), self.ny, self.nx)
+        return lines.reshape(len(lines), *self.whole)
 
 
-def unshared(shape: tuple[int, int]) -> Slab:
+def unshared(shape: tuple[int, ...]) -> Slab:
     return Slab(MPI.COMM_SELF, shape)
 
 
@@ -73,7 +73,7 @@ class Groups:
 
 
 @contextmanager
-def split(world: Comm, division: Division, shape: tuple[int, int]) -> Iterator[Groups]:
+def split(world: Comm, division: Division, shape: tuple[int, ...]) -> Iterator[Groups]:
     number, rank = divmod(world.rank, world.size // division.teams)
     group, place = divmod(rank, division.ranks_per_solve)
     team = world.Split(number, rank)

@@ -47,7 +47,8 @@ def by_pieces(function: Callable[[Array], Array], array: Array) -> Array:
 
 def extremes_by_stage(u: Array) -> Array:
     """The lowest and the highest value of each stage of u, as [2, stage]."""
-    return by_pieces(lambda some: np.c_[some.min(axis=(1, 2)), some.max(axis=(1, 2))], u).T
+    space = tuple(range(1, u.ndim))
+    return by_pieces(lambda some: np.c_[some.min(space), some.max(space)], u).T
 
 
 def copy_into(target: Array, source: Array) -> None:

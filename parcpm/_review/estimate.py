@@ -24,7 +24,7 @@ Entry = TypeVar("Entry")
 @dataclass(frozen=True, eq=False)
 class Estimate:
     k: Array
-    """[2, y, x]: k11 and k22."""
+    """k11 and k22 on the nodes."""
     theta: Array
     """The angle at every whole step, averaged over the nodes."""
     constants: Mapping[str, float]
@@ -150,8 +150,8 @@ def conductivity_errors(
             found.append((std, posterior.support[name]))
             continue
         slopes = [nodal(equation.nodes.slope(k, each.name, 0.0)) for each in fit.unknowns.constants]
-        changes = np.reshape(slopes, (-1, *equation.grid.shape)) * slopes_of(fit)[:, None, None]
-        variance = np.einsum("aji,ab,bji->ji", changes, covariance, changes)
+        changes = (np.reshape(slopes, (-1, *equation.grid.shape)).T * slopes_of(fit)).T
+        variance = np.einsum("a...,ab,b...->...", changes, covariance, changes)
         for given, step in posterior.following.items():
             direct = nodal(equation.nodes.slope(k, given, 0.0) * fit.plate.setup.uncertain[given])
             variance += direct * (direct + 2 * np.tensordot(step, changes, 1))

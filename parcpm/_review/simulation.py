@@ -114,7 +114,7 @@ def reference(
             (lambda: finer.finer_steps(setup, given), 4 / 3),
             (lambda: finer.with_steps(given, 0.5), -1 / 2),
         ]
-    for variable in "t" if part == "steps" else "xy":
+    for variable in "t" if part == "steps" else setup.mesh.space:
         if many := finer.beyond_following(followed, given, variable):
             raise TooLarge(
                 f"the case has {many}, which are too many to follow. Give the quantity's mean in "
@@ -127,7 +127,7 @@ def reference(
         try:
             if (other := way()) != given:
                 with job.verifying():
-                    same_breaks = (other.x.ends, other.y.ends) == (given.x.ends, given.y.ends)
+                    same_breaks = [p.ends for p in other.panels] == [p.ends for p in given.panels]
                     unknowns = fit.plate.unknowns if fit and same_breaks else ()
                     return simulate(fitted, other, job, held, unknowns, tolerance), factor
         except (InputError, SolverError) as error:

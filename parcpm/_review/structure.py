@@ -6,6 +6,7 @@ is called for if one of the richer ones gains more than noise and the known erro
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
@@ -18,6 +19,7 @@ from parcpm._parallel.collectives import inner
 from parcpm._parallel.faults import on_root
 from parcpm._review.shifts import root_mean_square
 from parcpm._space.chebyshev import Chebyshev
+from parcpm._space.tensor import expanded
 from parcpm._types import Array
 
 _BY_CHANCE = 6.0
@@ -87,34 +89,33 @@ class _Trials:
         # Without a gradient, what the fit has left of the signal is not known.
         self._left = abs(fit.correlation) * fit.squares * (quadratic.gradient is None)
         equation, series = fit.equations[0], fit.series(fit.point)
-        by, bx = like.modes(equation)
-        onto_x, onto_y = np.linalg.pinv(bx, 1e-8), np.linalg.pinv(by, 1e-8)
+        bases = like.modes(equation)
+        onto = [np.linalg.pinv(each, 1e-8) for each in bases]
         changes = [series[each.name] for each in unknowns.fields]
         fields = (getattr(equation.material, PROPERTIES[each.name][0]) for each in unknowns.fields)
         on_nodes = np.log([grid.beyond_breaks(equation.nodes.value(each, 0.0)) for each in fields])
         guesses = on_nodes - changes
-        levels = guesses[:, :1, :1]
-        shapes = (onto_y.T @ (guesses - levels) @ onto_x).reshape(len(levels), -1)
-        self._guess = shapes + levels[:, 0] * like.uniform
-        rest = by.T @ self._guess.reshape(-1, *like.shape) @ bx - guesses
+        levels = guesses.reshape(len(guesses), -1)[:, 0]
+        shapes = expanded((guesses.T - levels).T, onto).reshape(len(levels), -1)
+        self._guess = shapes + np.outer(levels, like.uniform)
+        rest = expanded(self._guess.reshape(-1, *like.shape), bases) - guesses
         self.represents = comm.bcast(root_mean_square(rest) < _REPRESENTED)
         self._estimate = self._guess + fit.point[:cells].reshape(len(levels), -1)
         self._means = grid.mean(on_nodes)
-        self._spread = root_mean_square(on_nodes - self._means[:, None, None])
-        x, y = (
-            Chebyshev(min(degree, _MOST), axis.length).polynomials(axis.nodes).T @ onto
-            for degree, axis, onto in zip(
-                unknowns.degrees[like.name][::-1], (grid.x, grid.y), (onto_x, onto_y), strict=True
-            )
-        )
-        self._level, (j, i) = np.kron(y[0], x[0]), np.divmod(self._mode, like.shape[1])
-        self._factors = y[:, j], x[:, i]
-        self._orders = np.add.outer(range(len(y)), range(len(x))).ravel()
+        self._spread = root_mean_square(on_nodes.T - self._means)
+        lines = [
+            Chebyshev(min(basis.degree, _MOST), axis.length).polynomials(axis.nodes).T @ matrix
+            for basis, axis, matrix in zip(like.bases, grid.axes[::-1], onto, strict=True)
+        ]
+        self._level = reduce(np.kron, (line[0] for line in lines))
+        indices = np.unravel_index(self._mode, like.shape)
+        self._factors = [line[:, index] for line, index in zip(lines, indices, strict=True)]
+        self._orders = np.indices([len(line) for line in lines]).sum(axis=0).ravel()
 
     def _modes(self, numbers: Array | int) -> Array:
         """[number, parameter]: polynomials, numbered like `_orders`."""
-        (y, x), numbers = self._factors, np.atleast_1d(numbers)
-        return y[numbers // len(x)] * x[numbers % len(x)]
+        degrees = np.unravel_index(np.atleast_1d(numbers), [len(each) for each in self._factors])
+        return np.prod([each[n] for each, n in zip(self._factors, degrees, strict=True)], axis=0)
 
     def _spanned(self, factors: Array, shapes: Array) -> Array:
         """Each shape in the fields, times each row of factors[row, field]."""

@@ -30,7 +30,7 @@ from parcpm._review.fineness.symptoms import resolution_warnings
 from parcpm._review.shifts import root_mean_square
 from parcpm._review.structure import undecided, verdicts
 from parcpm._run.estimates import cells_of, constants_of, spreads_of
-from parcpm._run.record import coordinates, describe, principal_axes, summary_of
+from parcpm._run.record import breaks_of, coordinates, describe, principal_axes, summary_of, with_y
 from parcpm._types import Array, Comm, Stages
 
 _COLD = 0.02
@@ -49,7 +49,8 @@ def result_of(
     last, posterior, setup = accuracy.last, accuracy.posterior, problem.plate.setup
     fit, unknowns, estimate = last.fit, last.fit.unknowns, estimate_of(last.fit)
     comparison, bayes = Comparison(fit, estimate), inverse.method == "bayes"
-    truth, shape = comparison.truth, unknowns.fields[0].shape if unknowns.fields else ()
+    truth, (k11, k22) = comparison.truth, with_y(estimate.k)
+    shape = (1, *unknowns.fields[0].shape)[-2:] if unknowns.fields else ()
     errors_of_k = conductivity_errors(fit, estimate, posterior) if bayes and posterior else []
     experiments, warnings = {}, constant_warnings(last)
     if too_few := fit.count < len(inverse.unknowns):
@@ -71,9 +72,10 @@ def result_of(
     optional: dict[str, Any] = {}
     for number, key in enumerate(("k11", "k22")):
         if truth and comparison.knows(key):
-            optional[f"{key}_truth"] = truth.k[number]
+            optional[f"{key}_truth"] = with_y(truth.k)[number]
         if errors_of_k:
-            optional[f"{key}_std"], optional[f"{key}_support"] = errors_of_k[number]
+            for part, values in zip(("std", "support"), errors_of_k[number], strict=True):
+                optional[f"{key}_{part}"] = values if values is None else np.atleast_2d(values)
     if posterior and "theta" in posterior.information:
         t, grid = fit.equations[0].schedule.step_times(), fit.grid
 
@@ -114,8 +116,9 @@ def result_of(
         optional["spectrum"] = posterior.spectrum
     return Result(
         **coordinates(fit.grid),
-        k11=estimate.k[0],
-        k22=estimate.k[1],
+        breaks=breaks_of(fit.grid),
+        k11=k11,
+        k22=k22,
         axes=principal_axes(fit.equations[0])[2] + estimate.turned,
         experiments=experiments,
         summary=summary,
@@ -275,7 +278,7 @@ def _temperatures(
     t, kept = whole_steps(comm, equation, u)
     return Temperatures(
         t=t,
-        u=kept,
+        u=with_y(kept),
         sensors=series,
         residuals=residuals,
         instrument=errors,

@@ -16,7 +16,8 @@ from parcpm._review.estimate import (
     by_constant,
     slopes_of,
 )
-from parcpm._types import Array, Scalars
+from parcpm._run.record import with_y
+from parcpm._types import Array
 
 
 def constants_of(last: Iterate, estimate: Estimate, posterior: Posterior | None) -> dict[str, Any]:
@@ -58,6 +59,8 @@ def spreads_of(
             std = posterior.functions[fitted.name] ** 0.5 * (value if fitted.logarithmic else 1)
         else:
             std = np.array(of_constants[name])
+        if fitted.in_space:
+            value, std = np.atleast_2d(value, std)
         spreads[name] = Spread(
             value=value,
             std=std,
@@ -72,23 +75,19 @@ def spreads_of(
 
 def cells_of(fit: Fit, estimate: Estimate, std: Array) -> CellFields:
     """The fields on the cells. A cell has the relative deviation of the node nearest its centre."""
-    equation, axes = fit.equations[0], (fit.grid.x, fit.grid.y)
-    cells = (
-        basis.edges for basis in fit.unknowns.fields[0].bases[::-1] if isinstance(basis, Piecewise)
-    )
-    x, y = (axis.nodes[-1] * edges for axis, edges in zip(axes, cells, strict=True))
-    across, up = ((edges[:-1] + edges[1:]) / 2 for edges in (x, y))
-    values: dict[str, Scalars] = {
-        **equation.constants,
-        "t": 0.0,
-        "x": across[None],
-        "y": up[:, None],
-    }
+    equation, grid = fit.equations[0], fit.grid
+    cells = (b.edges for b in fit.unknowns.fields[0].bases[::-1] if isinstance(b, Piecewise))
+    edges = [axis.length * each for axis, each in zip(grid.axes, cells, strict=True)]
+    centres = [(each[:-1] + each[1:]) / 2 for each in edges]
+    values, shape = {**equation.constants, "t": 0.0}, fit.unknowns.fields[0].shape
     fields = (equation.material.k11, equation.material.k22)[:: -1 if estimate.swaps else 1]
-    k = np.array([np.broadcast_to(field(values), (len(up), len(across))) for field in fields])
-    columns, rows = (
-        np.abs(axis.nodes - centres[:, None]).argmin(axis=1)
-        for axis, centres in zip(axes, (across, up), strict=True)
+    k = np.array(
+        [np.broadcast_to(field({**values, **grid.lattice(centres)}), shape) for field in fields]
     )
-    std = k * (std / estimate.k)[:, rows[:, None], columns]
+    nearest = [
+        np.abs(axis.nodes - each[:, None]).argmin(axis=1)
+        for axis, each in zip(grid.axes, centres, strict=True)
+    ]
+    k, std = with_y(k), with_y(k * (std / estimate.k)[(..., *np.ix_(*nearest[::-1]))])
+    x, y = [*edges, np.zeros(2)][:2]
     return CellFields(x=x, y=y, k11=k[0], k22=k[1], k11_std=std[0], k22_std=std[1])

@@ -37,10 +37,12 @@ from parcpm._run.loop import resumed
 from parcpm._run.progress import Progress
 from parcpm._run.record import (
     announce,
+    breaks_of,
     coordinates,
     describe,
     principal_axes,
     summary_of,
+    with_y,
 )
 from parcpm._run.simulating import fine_enough
 from parcpm._run.state import State
@@ -71,13 +73,14 @@ def run_forward(
             start = np.array(list(map(equation.initial_at, layout.x, layout.y)))
             np.copyto(values[0], start, where=np.isfinite(start))
             series = SensorSeries(names=layout.names, x=layout.x, y=layout.y, t=t, model=values)
-        experiments[equation.experiment.name] = Temperatures(t=t, u=u, sensors=series)
+        experiments[equation.experiment.name] = Temperatures(t=t, u=with_y(u), sensors=series)
     k11, k22, axes = principal_axes(equations[0])
     described = describe(setup, used) | {"steps": len(t) - 1}
     if errors := refinement.errors:
         described |= {"error": sum(errors.values()), "error_of": dict(errors)}
     return Result(
         **coordinates(grid),
+        breaks=breaks_of(grid),
         k11=k11,
         k22=k22,
         axes=axes,

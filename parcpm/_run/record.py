@@ -94,14 +94,22 @@ def _versions() -> dict[str, str]:
 
 
 def coordinates(grid: Grid) -> dict[str, Any]:
-    """A result's nodes and breaks."""
-    breaks = {"x": np.array(grid.x.ends), "y": np.array(grid.y.ends if grid.y.size > 1 else [0.0])}
-    return {"x": grid.x.nodes.copy(), "y": grid.y.nodes.copy(), "breaks": breaks}
+    """A result's nodes. Its fields are [y, x], also those of a rod, which lies at y = 0."""
+    return {"y": np.zeros(1)} | {name: axis.nodes.copy() for name, axis in grid.named.items()}
+
+
+def breaks_of(grid: Grid) -> dict[str, Array]:
+    return {"y": np.zeros(1)} | {name: np.array(axis.ends) for name, axis in grid.named.items()}
+
+
+def with_y(fields: Array) -> Array:
+    """A block of fields as a result has them."""
+    return fields[:, None] if fields.ndim == 2 else fields
 
 
 def describe(setup: Setup, used: Discretisation) -> dict[str, Any]:
     """The summary's `discretisation`, apart from its errors."""
-    axes = {name: part for name, part in (("x", used.x), ("y", used.y)) if part.total}
+    axes = dict(zip(setup.mesh.space, used.panels, strict=True))
     return {
         "shape": setup.mesh.shape,
         "chosen": chosen_parts(setup),
@@ -116,6 +124,6 @@ def describe(setup: Setup, used: Discretisation) -> dict[str, Any]:
 def principal_axes(equation: Equation) -> tuple[Array, Array, Array]:
     """k11 and k22 at the start, and theta at the start, the middle and the end."""
     nodal = equation.grid.beyond_breaks
-    k11, k22, _ = map(nodal, equation.axes(0.0))
+    k11, k22 = with_y(np.stack([nodal(each) for each in equation.axes(0.0)[:2]]))
     times = np.linspace(0, equation.schedule.end, 3).tolist()
-    return k11, k22, np.stack([nodal(equation.axes(t)[2]) for t in times])
+    return k11, k22, with_y(np.stack([nodal(equation.axes(t)[2]) for t in times]))

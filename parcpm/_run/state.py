@@ -106,7 +106,7 @@ class State:
             "jacobians": start.jacobians,
             "variance": start.variance,
             "weighting": [self.weighting.inflation, self.weighting.rounds, *self.weighting.scales],
-            "level": start.level,
+            "level": [*start.level.degrees, start.level.steps],
             "matrix": start.matrix,
             **{f"moves/{n}": moves for n, moves in enumerate(start.moves) if moves.size},
             **{f"memory/{s}": v for key, v in memory.items() for s in _STORED_AS.get(key, [key])},
@@ -128,12 +128,15 @@ class State:
                 refinement, temperatures={n: arrays[f"u{n}"] for n in numbers if f"u{n}" in arrays}
             )
         inflation, rounds, *scales = np.ravel(arrays.get("weighting", [1.0, 0])).tolist()
+        # Format 1 has a degree along y for a rod too.
+        degrees = tuple(arrays["degree"].tolist()[: len(setup.mesh.size)][::-1])
+        level = arrays["level"].astype(float).tolist() if "level" in arrays else None
         start = Start(
             [_point(arrays, setup, refinement.discretisation)],
-            {each.name: tuple(arrays["degree"].tolist()[::-1]) for each in setup.inverse.fields},
+            {each.name: degrees for each in setup.inverse.fields},
             _memory(_group(arrays, "memory/")),
             int(arrays["jacobians"]),
-            Level(*map(float, arrays.get("level", ()))),
+            Level(tuple(level[:-1]), level[-1]) if level else Level(),
             True,
             float(arrays.get("variance", 0)),
             [arrays.get(f"moves/{n}", np.zeros(0)) for n in numbers],

@@ -1,6 +1,6 @@
 """The hot loops of the assembled route. Each runs compiled, or else in NumPy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -14,22 +14,22 @@ _DEPTH = 192
 
 
 def mixed_terms(
-    inner: tuple[Array, Array],
-    outer: tuple[Array, Array],
+    inner: Sequence[Array],
+    outer: Sequence[Array],
     k: Array,
     sign: float,
     rows: slice,
     out: Array,
 ) -> None:
-    """out[from y, from x, y in rows, x] = sign (Ox k1 Iy + Oy k2 Ix)."""
+    """out[from y, from x, y in rows, x] = sign (Ox kxy Iy + Oy kyx Ix)."""
     ix, ox = (np.ascontiguousarray(matrices[0].T) for matrices in (inner, outer))
     iy, oy = (np.ascontiguousarray(matrices[1]) for matrices in (inner, outer))
     if kernel := compiled("mixed_terms"):
         arrays = map(address, (ix, iy, ox, oy, k))
         kernel(len(ix), len(iy), rows.start, rows.stop, *arrays, sign, address(out))
         return
-    np.multiply((sign * iy[rows].T[:, None] * k[1, rows].T)[..., None], ox[:, None], out=out)
-    out += sign * oy[rows].T[:, None, :, None] * (k[2][:, None] * ix)[:, :, None]
+    np.multiply((sign * iy[rows].T[:, None] * k[0, 1, rows].T)[..., None], ox[:, None], out=out)
+    out += sign * oy[rows].T[:, None, :, None] * (k[1, 0][:, None] * ix)[:, :, None]
 
 
 def advance(

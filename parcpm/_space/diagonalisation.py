@@ -1,7 +1,8 @@
 """Fast diagonalisation: the exact inverse of the step matrix for the mean diagonal tensor."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from parcpm._space.kernels import Filter, Kernel
 from parcpm._space.operator import Closure, Coefficients, Line
 from parcpm._space.parity import Blocks
 from parcpm._space.sides import ENDS
+from parcpm._space.tensor import along_each
 from parcpm._types import Array, Scalars
 
 
@@ -93,7 +95,8 @@ def is_uniform(values: Scalars, axis: int | None = None) -> bool:
 
 def _is_aligned(coefficients: Coefficients) -> bool:
     """Whether the principal axes lie along the grid's."""
-    return bool(np.abs(coefficients.tensor[1]).max() <= 1e-14 * coefficients.tensor[0].max())
+    k = coefficients.tensor
+    return bool(np.abs(k[np.triu_indices(len(k), 1)]).max(initial=0) <= 1e-14 * k[0, 0].max())
 
 
 class Diagonalisation:
@@ -112,55 +115,51 @@ class Diagonalisation:
     ) -> None:
         self.closure, grid = closure, closure.grid
         weights = 1 / self._row_sizes(typical, mass)
-        self._shares = weights * np.outer(grid.y.shares, grid.x.shares)
-        hx, hy = (
-            [float(np.mean(typical.h[side] * weights[side.nodes])) for side in ENDS[v]]
-            for v in "xy"
-        )
-        kx, ky, _ = self.means(typical, mass)
+        self._shares = weights * grid.shares
         self.exact = closure.penalty and _is_aligned(typical) and self._separates(typical, mass)
         """Whether this is the exact inverse, up to rounding."""
-        self._set_modes(
-            _modes(closure.x, _biot(closure.x, hx, kx, self.exact), transposed),
-            _modes(closure.y, _biot(closure.y, hy, ky, self.exact), transposed),
-        )
+        modes = []
+        for line, k, ends in zip(closure.lines, self.means(typical, mass)[:-1], ENDS, strict=False):
+            h = [float(np.mean(typical.h[side] * weights[side.nodes])) for side in ends]
+            modes.append(_modes(line, _biot(line, h, k, self.exact), transposed))
+        self._set_modes(modes)
         self.weights = (weights, np.ones(grid.shape))[:: -1 if transposed else 1]
         """The diagonal scalings before the transform to the modes, and after the transform back."""
 
     def _row_sizes(self, coefficients: Coefficients, mass: Array) -> Array:
         """The rows' sizes: mass - M on a mode of middle frequency, its log smoothed to a cubic."""
         grid = self.closure.grid
-        x, y = (np.pi**2 * (axis.size - 1) / axis.length**2 for axis in (grid.x, grid.y))
-        trace = grid.join(coefficients.tensor[0] + coefficients.tensor[3])
-        logarithm = np.log(mass + coefficients.loss + (x + y) * trace / 4)
-        (bx, fit_x), (by, fit_y) = _cubics(grid.x), _cubics(grid.y)
-        smooth = by @ (fit_y @ logarithm @ fit_x.T) @ bx.T
+        waves = np.mean([np.pi**2 * (axis.size - 1) / axis.length**2 for axis in grid.axes])
+        trace = grid.join(coefficients.principal.sum(axis=0))
+        logarithm = np.log(mass + coefficients.loss + waves * trace / 2)
+        bases, fits = zip(*map(_cubics, grid.axes), strict=True)
+        smooth = along_each(bases, along_each(fits, logarithm))
         return np.exp(smooth - smooth.mean())
 
     def _separates(self, coefficients: Coefficients, mass: Array) -> bool:
         fields = (
-            *coefficients.tensor[::3],
+            *coefficients.principal,
             mass[mass > 0],
             coefficients.loss,
             *coefficients.h.values(),
         )
         return all(np.size(each) and is_uniform(each) for each in fields)
 
-    def _set_modes(self, x: Modes, y: Modes) -> None:
-        self.x, self.y = x, y
-        self.filter = Filter(self.closure.grid.shape, (x.into, y.into), (x.back, y.back))
+    def _set_modes(self, modes: Sequence[Modes]) -> None:
+        self.modes, shape = modes, self.closure.grid.shape
+        self.filter = Filter(shape, [each.into for each in modes], [each.back for each in modes])
 
     def means(self, coefficients: Coefficients, mass: Array, rows: slice = ALL) -> Array:
-        """The weighted means of Kxx, Kyy and mass + loss; or what some grid rows add to them."""
-        grid, shares = self.closure.grid, self._shares[rows]
-        k = np.asarray(grid.join(coefficients.tensor[::3], rows))
-        fields = k[0], k[1], mass + coefficients.loss
-        return np.array([field.ravel().dot(shares.ravel()) for field in fields])
+        """The weighted means of K's diagonal and of mass + loss; or what some rows add to them."""
+        k, shares = self.closure.grid.join(coefficients.principal, rows), self._shares[rows].ravel()
+        fields = *np.asarray(k), mass + coefficients.loss
+        return np.array([field.ravel().dot(shares) for field in fields])
 
-    def tune(self, means: Array) -> tuple[Array, Array]:
-        """The terms in x and in y, for a step with these means, whose sums are the eigenvalues."""
-        kx, ky, reaction = means.tolist()
-        return reaction + kx * self.x.values, ky * self.y.values
+    def tune(self, means: Array) -> list[Array]:
+        """Each axis's terms, for a step with these means, whose sums are the eigenvalues."""
+        terms = [k * each.values for k, each in zip(means.tolist(), self.modes, strict=False)]
+        terms[0] += means[-1]
+        return terms
 
     @property
     def kernel(self) -> Kernel | None:
@@ -169,8 +168,7 @@ class Diagonalisation:
 
     def bind(self, coefficients: Coefficients, mass: Array) -> None:
         self._pin = coefficients.pin
-        x, y = self.tune(self.means(coefficients, mass))
-        gain = np.add.outer(y, x)
+        gain = reduce(np.add.outer, self.tune(self.means(coefficients, mass))[::-1])
         self.filter.bind(np.reciprocal(gain, gain), *self.weights)
 
     def __call__(self, r: Array, out: Array) -> None:

@@ -1,11 +1,14 @@
-"""Bilinear finite elements on the same nodes: a sparse preconditioner for the step matrix."""
+"""Multilinear finite elements on the same nodes: a sparse preconditioner for the step matrix."""
 
-import itertools
+from functools import cache
+from itertools import product
+from math import prod
 
 import numpy as np
 
 from parcpm._space.grid import Axis
 from parcpm._space.operator import Closure, Coefficients
+from parcpm._space.tensor import outer
 from parcpm._types import Array
 
 
@@ -17,48 +20,49 @@ def _lumped_mass(axis: Axis) -> Array:
     return np.bincount(axis.owners, mass)
 
 
+@cache
+def _edge(vertex: tuple[int, ...], axis: int) -> list[tuple[Array, int]]:
+    """The two ends of a cell's edge through a vertex, in an array's order, with their signs."""
+    ends = ((*vertex[:axis], end, *vertex[axis + 1 :]) for end in (0, 1))
+    return [(np.array(end[::-1]), sign) for end, sign in zip(ends, (-1, 1), strict=True)]
+
+
 class Elements:
-    """A symmetric nine-point matrix E, by vertex quadrature, with E ~ weights (mass - M)."""
+    """A symmetric matrix E ~ weights (mass - M), by quadrature at the cells' vertices."""
 
     def __init__(self, closure: Closure) -> None:
-        self.closure = closure
-        self._masses = _lumped_mass(closure.grid.x), _lumped_mass(closure.grid.y)
-        self.weights = np.outer(self._masses[1], self._masses[0])
-        ny, nx = closure.grid.shape
-        index = np.pad(np.arange(ny * nx).reshape(ny, nx), 1, constant_values=-1)
-        self.neighbours = np.lib.stride_tricks.sliding_window_view(index, (3, 3))
-        """[ny, nx, 3, 3]: the nodes around each node, -1 beyond the plate."""
+        self.closure, grid = closure, closure.grid
+        self._masses = list(map(_lumped_mass, grid.axes))
+        self.weights, self._around = outer(self._masses), (3,) * len(grid.axes)
+        index = np.pad(np.arange(grid.size).reshape(grid.shape), 1, constant_values=-1)
+        self.neighbours = np.lib.stride_tricks.sliding_window_view(index, self._around)
+        """The nodes around each node, 3 along each axis; -1 beyond the body."""
 
     def stencil(self, coefficients: Coefficients, mass: Array) -> Array:
         """E's entries, in the layout of `neighbours`."""
-        closure, grid = self.closure, self.closure.grid
-        ny, nx = grid.shape
-        dx, dy = np.diff(grid.x.nodes), np.diff(grid.y.nodes)[:, None]
-        stencil = np.zeros((3, 3, ny, nx))
+        closure, grid, count = self.closure, self.closure.grid, len(self._around)
+        widths = list(grid.lattice(np.diff(axis.nodes) for axis in grid.axes).values())
+        stencil = np.zeros((*self._around, *grid.shape))
         # Each cell's first vertex in a broken field.
-        top, left = (np.flatnonzero(np.diff(axis.owners)) for axis in (grid.y, grid.x))
-        tensor = coefficients.tensor * grid.x.measure
-        for b, a in itertools.product((0, 1), repeat=2):
-            # At this vertex of every cell, the gradient comes from the two edges that meet there.
-            kxx, kxy, _, kyy = tensor[:, top + b][..., left + a]
-            along_x, along_y = [((b, 0), -1), ((b, 1), 1)], [((0, a), -1), ((1, a), 1)]
-            for weight, tests, trials in (
-                (kxx * dy / dx / 4, along_x, along_x),
-                (kxy / 4, along_x, along_y),
-                (kxy / 4, along_y, along_x),
-                (kyy * dx / dy / 4, along_y, along_y),
-            ):
-                for ((j, i), sign), ((q, p), other) in itertools.product(tests, trials):
-                    entries = stencil[1 + q - j, 1 + p - i, j : ny - 1 + j, i : nx - 1 + i]
-                    entries += sign * other * weight
-        centre = stencil[1, 1]
+        firsts = [np.flatnonzero(np.diff(axis.owners)) for axis in grid.axes]
+        tensor, share = coefficients.tensor * grid.axes[0].measure, prod(widths) / 2**count
+        for vertex in product((0, 1), repeat=count):
+            # At this vertex of every cell, the gradient comes from the edges that meet there.
+            k = tensor[(..., *np.ix_(*map(np.add, firsts[::-1], vertex[::-1])))]
+            for a, b in product(range(count), repeat=2):
+                weight = k[a, b] * (share / widths[a] / widths[b])
+                for (test, sign), (trial, other) in product(_edge(vertex, a), _edge(vertex, b)):
+                    cells = map(slice, test, test + grid.shape - 1)
+                    stencil[(*(1 + trial - test), *cells)] += sign * other * weight
+        centre = stencil[(1,) * count]
         centre += self.weights * (mass + coefficients.loss)
-        areas = {"x": np.outer(self._masses[1], grid.x.measure), "y": self._masses[0][None]}
         for side in closure.open:
-            centre[side.nodes] += coefficients.h[side] * areas[side.variable][side.nodes]
-        stencil = stencil.transpose(2, 3, 0, 1)
+            lines = self._masses.copy()
+            lines[side.axis] = grid.axes[side.axis].measure[[side.end]]
+            centre[side.nodes] += coefficients.h[side] * outer(lines)
+        stencil = np.moveaxis(stencil, range(count), range(count, 2 * count))
         if closure.pinned:
             free = closure.unpin(np.ones(grid.shape))
-            stencil *= free[..., None, None] * free.ravel()[self.neighbours]
+            stencil *= free.reshape(*grid.shape, *[1] * count) * free.ravel()[self.neighbours]
             centre += (1 - free) * self.weights * coefficients.pin
         return stencil

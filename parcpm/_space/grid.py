@@ -1,15 +1,19 @@
-"""Axes that are cut into Chebyshev panels, and the tensor grid of two of them.
+"""Axes that are cut into Chebyshev panels, and the tensor grid of one or more of them.
 
 A whole field has one value at a break between two panels. A broken field has two, one for each.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import pairwise
+from math import prod
 
 import numpy as np
 
 from parcpm._space.chebyshev import Chebyshev
+from parcpm._space.sides import Side, sides_of
+from parcpm._space.tensor import COORDINATES, along, along_each, lines_of, lying, outer
 from parcpm._types import Array, Scalars
 
 ALL = slice(None)
@@ -22,7 +26,7 @@ that row a little mass, so that it is solved like the others."""
 
 @dataclass(frozen=True)
 class Axis:
-    """Panels between `ends`. A rod's y is one panel of degree 0, with its node at 0."""
+    """Panels between `ends`."""
 
     ends: tuple[float, ...]
     degrees: tuple[int, ...]
@@ -45,7 +49,7 @@ class Axis:
     @property
     def symmetric(self) -> bool:
         """Whether the axis's matrices act on the even and odd parts of a line separately."""
-        return not (self.has_breaks or self.radial) and self.size > 1
+        return not (self.has_breaks or self.radial)
 
     @cached_property
     def panels(self) -> list[Chebyshev]:
@@ -72,8 +76,6 @@ class Axis:
 
     @cached_property
     def nodes(self) -> Array:
-        if self.size == 1:
-            return np.zeros(1)
         starts = zip(self.ends, self.panels, strict=False)
         return np.concatenate([*(a + panel.nodes[:-1] for a, panel in starts), [self.length]])
 
@@ -127,12 +129,6 @@ class Axis:
         """The matrix [whole, broken] that averages the two values at a break, keeping integrals."""
         return (self.owners == np.arange(self.size)[:, None]) * self.fractions
 
-    def join(self, lines: Scalars, nodes: slice = ALL) -> Scalars:
-        """Apply `mean` along the last axis, for some whole nodes. A constant passes unchanged."""
-        if not self.has_breaks or np.shape(lines)[-1:] in ((), (1,)):
-            return lines
-        return lines @ self.mean[nodes, self.broken(nodes)].T
-
     @cached_property
     def derivative(self) -> Array:
         """The block-diagonal matrix of the panels' D, which differentiates a broken line."""
@@ -169,76 +165,120 @@ class Axis:
         """[..., panel]: the root mean square of the two highest Chebyshev coefficients."""
         tails = np.zeros((*lines.shape[:-1], len(self.panels)))
         for number, (piece, panel) in enumerate(zip(self.whole_slices, self.panels, strict=True)):
-            if panel.degree:
-                top = panel.coefficients(lines[..., piece], panel.degree - np.arange(2))
-                tails[..., number] = np.sqrt((top**2).mean(axis=-1))
+            top = panel.coefficients(lines[..., piece], panel.degree - np.arange(2))
+            tails[..., number] = np.sqrt((top**2).mean(axis=-1))
         return tails
 
 
 @dataclass(frozen=True)
 class Grid:
-    """The tensor product of two axes. Fields are U[j, i], x fastest; blocks are [..., j, i]."""
+    """The tensor product of the axes x, y and z, or of the first of them.
 
-    x: Axis
-    y: Axis
+    Fields are [z, y, x], and blocks of them [..., z, y, x]. A *row* is all the nodes that have one
+    index along the last of the axes, which is a field's first.
+    """
+
+    axes: tuple[Axis, ...]
 
     @cached_property
-    def shape(self) -> tuple[int, int]:
-        return self.y.size, self.x.size
+    def space(self) -> str:
+        """The names of the coordinates."""
+        return COORDINATES[: len(self.axes)]
 
-    @property
+    @cached_property
+    def named(self) -> dict[str, Axis]:
+        return dict(zip(self.space, self.axes, strict=True))
+
+    @cached_property
+    def sides(self) -> tuple[Side, ...]:
+        return sides_of(len(self.axes))
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in reversed(self.axes))
+
+    @cached_property
+    def broken_shape(self) -> tuple[int, ...]:
+        return tuple(len(axis.owners) for axis in reversed(self.axes))
+
+    @cached_property
     def size(self) -> int:
-        return self.shape[0] * self.shape[1]
+        return prod(self.shape)
 
     @cached_property
     def has_breaks(self) -> bool:
-        return self.x.has_breaks or self.y.has_breaks
+        return any(axis.has_breaks for axis in self.axes)
 
     @cached_property
     def fractions(self) -> Array:
         """Each broken node's weight, as a fraction of its whole node's mass."""
-        return np.outer(self.y.fractions, self.x.fractions)
+        return outer([axis.fractions for axis in self.axes])
+
+    @property
+    def shares(self) -> Array:
+        """Each node's part of the body's volume."""
+        return outer([axis.shares for axis in self.axes])
+
+    def lattice(self, lines: Iterable[Scalars]) -> dict[str, Array]:
+        """Points along each axis, by name and in shapes that broadcast to a field."""
+        return {v: lying(v, line, self.space) for v, line in zip(self.space, lines, strict=True)}
+
+    def broken(self, rows: slice) -> slice:
+        """The broken rows that are copies of some whole ones."""
+        return self.axes[-1].broken(rows)
+
+    def cut(self, rows: slice) -> list[tuple[Axis, slice]]:
+        """Each axis, with its nodes that are on some rows."""
+        return [*((axis, ALL) for axis in self.axes[:-1]), (self.axes[-1], rows)]
+
+    def on_rows(self, fields: Array, rows: slice) -> Array:
+        """A view of some rows of a block of fields."""
+        return fields[(..., rows, *[ALL] * (len(self.axes) - 1))]
 
     def split(self, u: Array, rows: slice = ALL) -> Array:
-        """Turn whole fields on some grid rows into broken ones, by repeating values on breaks."""
-        if not self.has_breaks:
-            return u
-        owners = self.y.owners[self.y.broken(rows)] - (rows.start or 0)
-        return u.take(owners, axis=-2).take(self.x.owners, axis=-1)
+        """Turn whole fields on some rows into broken ones, by repeating the values on breaks."""
+        for number, (axis, nodes) in enumerate(self.cut(rows) if self.has_breaks else ()):
+            if axis.has_breaks:
+                u = u.take(axis.owners[axis.broken(nodes)] - (nodes.start or 0), -1 - number)
+        return u
 
     def join(self, fields: Scalars, rows: slice = ALL) -> Scalars:
-        """Turn broken fields on some grid rows into whole ones with the same integrals."""
-        fields = self.x.join(fields)
-        if not self.y.has_breaks or np.shape(fields)[-2:-1] in ((), (1,)):
-            return fields
-        return self.y.mean[rows, self.y.broken(rows)] @ fields
+        """Turn broken fields on some rows into whole ones with the same integrals. They pass
+        unchanged along an axis on which they have one value."""
+        if self.has_breaks and isinstance(fields, np.ndarray):
+            for number, (axis, nodes) in enumerate(self.cut(rows)[: fields.ndim]):
+                if axis.has_breaks and fields.shape[-1 - number] != 1:
+                    fields = along(axis.mean[nodes, axis.broken(nodes)], fields, number)
+        return fields
 
     def beyond_breaks(self, field: Scalars) -> Array:
         """A broken field as a whole one that has, on a break, the value of the later panel."""
-        broken = np.broadcast_to(field, (len(self.y.owners), len(self.x.owners)))
-        return broken[np.ix_(self.y.beyond, self.x.beyond)]
+        later = np.ix_(*(axis.beyond for axis in reversed(self.axes)))
+        return np.broadcast_to(field, self.broken_shape)[later]
 
-    def gradient(self, u: Array, part: slice = ALL) -> tuple[Array, Array]:
-        """The gradient (ux, uy) of whole fields, as broken fields on the broken rows `part`."""
-        u = self.split(u)
-        return u[..., part, :] @ self.x.derivative.T, self.y.derivative[part] @ u
+    def gradient(self, u: Array, part: slice = ALL) -> list[Array]:
+        """The gradient of whole fields, as broken fields on the broken rows `part`."""
+        u, (*inner, last) = self.split(u), self.axes
+        slopes = [along(axis.derivative, self.on_rows(u, part), n) for n, axis in enumerate(inner)]
+        return [*slopes, along(last.derivative[part], u, len(inner))]
 
-    def mean(self, field: Array) -> Array:
-        """The mean of a whole field over the plate."""
-        return self.y.shares @ field @ self.x.shares
+    def mean(self, fields: Array) -> Array:
+        """The mean of whole fields over the body."""
+        means = along_each([axis.shares[None] for axis in self.axes], fields)
+        return means.reshape(fields.shape[: -len(self.axes)])
+
+    def tails(self, u: Array) -> list[Array]:
+        """For each axis, `Axis.tails` of each field as [..., line, panel]."""
+        before = u.shape[: -len(self.axes)]
+        lines = (lines_of(u, n).reshape(*before, -1, axis.size) for n, axis in enumerate(self.axes))
+        return list(map(Axis.tails, self.axes, lines))
 
     def unresolved(self, u: Array) -> Array:
-        """[..., x or y]: the size of each field's two highest modes, in its worst panel."""
-        tails = self.x.tails(u), self.y.tails(np.swapaxes(u, -1, -2))
-        return np.stack([np.sqrt((t**2).mean(axis=-2)).max(axis=-1) for t in tails], axis=-1)
+        """[..., axis]: the size of each field's two highest modes, in its worst panel."""
+        return np.stack([np.sqrt((t**2).mean(axis=-2)).max(axis=-1) for t in self.tails(u)], -1)
 
 
 @lru_cache(maxsize=16)
 def shared(axis: Axis) -> Axis:
     """A cached equal axis, whose matrices are already computed; or else this one."""
     return axis
-
-
-def grid_of(size: tuple[float, float], n: tuple[int, int]) -> Grid:
-    """The grid of one panel with this size and these degrees."""
-    return Grid(*(shared(Axis((0.0, end), (degree,))) for end, degree in zip(size, n, strict=True)))

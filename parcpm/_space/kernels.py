@@ -1,8 +1,9 @@
-"""The hot loops of the matrix-free route. Each runs compiled, or else in NumPy."""
+"""The hot loops of the matrix-free route. NumPy serves any number of axes. The compiled kernels
+know a plane, and take a line as a plane of one row."""
 
 import ctypes
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from parcpm._space.grid import Grid
 from parcpm._space.library import address, aligned_zeros, compiled
 from parcpm._space.parity import Blocks, padded
+from parcpm._space.tensor import along, dot, lines_of
 from parcpm._types import Array
 
 
@@ -28,6 +30,8 @@ _DiffusionPlan = _structure(
 _AxisPlan = _structure("whole broken panels", "sizes owners inner outer before after")
 _PanelPlan = _structure("", "x y k diagonal", ("sign", ctypes.c_double))
 _FilterPlan = _structure("nx ny parts_x parts_y", "into_x into_y back_x back_y gain before after")
+_ONE_NODE = [np.array([value]) for value in (1, 0, 0.0, 0.0, 1.0, 1.0)]
+_SAME = Blocks(np.ones((1, 1, 1)))
 
 
 class Kernel(ABC):
@@ -51,18 +55,19 @@ class Kernel(ABC):
 
 
 class Diffusion(Kernel):
-    """u -> diagonal u + sign (Ox (k0 Ix u + k1 Iy u) + Oy (k2 Ix u + k3 Iy u)).
+    """u -> diagonal u + sign (the sum over the axes a and b of O_a k_ab I_b u).
 
-    The inner matrices I and the outer ones O are given as (x, y). They act on the broken copy of u,
-    and the weighted mean joins the outcome; if `transposed`, the weights come first instead.
+    The inner matrices I and the outer ones O act on the broken copy of u, and the weighted mean
+    joins the outcome; if `transposed`, the weights come first instead.
     """
 
     def __init__(
-        self, grid: Grid, inner: tuple[Array, Array], outer: tuple[Array, Array], transposed: bool
+        self, grid: Grid, inner: Sequence[Array], outer: Sequence[Array], transposed: bool
     ) -> None:
         self.inner, self.outer, self._grid, self._transposed = inner, outer, grid, transposed
-        self._folded = grid.x.symmetric and grid.y.symmetric
-        self._kernel = compiled("diffuse" if self._folded else "diffuse_panels")
+        self._folded = [axis.symmetric for axis in grid.axes] == [True, True]
+        name = "diffuse" if self._folded else "diffuse_panels"
+        self._kernel = compiled(name) if len(grid.axes) <= 2 else None
 
     @cached_property
     def _plan(self) -> ctypes.Structure:
@@ -76,22 +81,28 @@ class Diffusion(Kernel):
         return _DiffusionPlan(nx, ny, *matrices, work=address(self._work))
 
     def _panel_plan(self) -> ctypes.Structure:
-        self._arrays, self._axes = [], []
-        for axis, *pair in zip((self._grid.x, self._grid.y), self.inner, self.outer, strict=True):
+        self._arrays = []
+        for axis, *pair in zip(self._grid.axes, self.inner, self.outer, strict=True):
             sizes, weights = np.add(axis.degrees, 1), (np.ones(len(axis.owners)), axis.fractions)
             matrices = (np.concatenate([m[s, s].ravel() for s in axis.broken_slices]) for m in pair)
             arrays = [sizes, axis.owners, *matrices, *weights[:: -1 if self._transposed else 1]]
-            counts = axis.size, len(axis.owners), len(sizes)
             self._arrays.append(arrays)
-            self._axes.append(_AxisPlan(*counts, *map(address, arrays)))
+        self._axes = [
+            _AxisPlan(
+                owners[-1] + 1, len(owners), len(sizes), *map(address, (sizes, owners, *rest))
+            )
+            for sizes, owners, *rest in [*self._arrays, _ONE_NODE][:2]
+        ]
         self._work = aligned_zeros(4, *(padded(axis.broken) for axis in self._axes))
         return _PanelPlan(*map(ctypes.addressof, self._axes), work=address(self._work))
 
     def bind(self, k: Array, diagonal: Array, sign: float) -> None:
-        """Set the four broken fields k and the whole field `diagonal`."""
+        """Set the broken fields k and the whole field `diagonal`."""
         self.k, self.diagonal, self.sign = k, diagonal, sign
         if self._kernel:
             plan = self._plan
+            if len(k) == 1:
+                k = self._in_plane = np.concatenate([k[0], np.zeros((3, k.size))])
             plan.k, plan.diagonal, plan.sign = address(k), address(diagonal), sign
 
     def __call__(self, u: Array, out: Array) -> None:
@@ -103,30 +114,31 @@ class Diffusion(Kernel):
         grid, k, u = self._grid, self.k, u.reshape(-1, *self.diagonal.shape)
         fractions = grid.fractions if self._transposed else 1.0
         broken = grid.split(u) * fractions
-        ux, uy = broken @ self.inner[0].T, self.inner[1] @ broken
-        flow = (k[0] * ux + k[1] * uy) @ self.outer[0].T + self.outer[1] @ (k[2] * ux + k[3] * uy)
+        slopes = [along(matrix, broken, axis) for axis, matrix in enumerate(self.inner)]
+        flow = sum(along(each, dot(k[axis], slopes), axis) for axis, each in enumerate(self.outer))
         np.add(self.diagonal * u, self.sign * grid.join(flow / fractions), out=out.reshape(u.shape))
 
 
 class Filter(Kernel):
-    """r -> after Back (gain Into (before r)), where Into and Back act along x and along y."""
+    """r -> after Back (gain Into (before r)), where Into and Back act along each axis."""
 
     def __init__(
-        self, shape: tuple[int, int], into: tuple[Blocks, Blocks], back: tuple[Blocks, Blocks]
+        self, shape: tuple[int, ...], into: Sequence[Blocks], back: Sequence[Blocks]
     ) -> None:
         self.shape, self.into, self.back = shape, into, back
-        self._kernel = compiled("filter")
+        self._kernel = compiled("filter") if len(shape) <= 2 else None
 
     @cached_property
     def _plan(self) -> ctypes.Structure:
-        (ix, iy), (bx, by) = self.into, self.back
+        (ix, iy), (bx, by) = ([*each, _SAME][:2] for each in (self.into, self.back))
+        sizes = [*self.shape[::-1], 1][:2]
         (parts_x, columns, _), (parts_y, rows, _) = ix.matrices.shape, iy.matrices.shape
         self._work = aligned_zeros(5, rows, padded(columns))
         matrices = map(address, (ix.for_x, iy.for_y, bx.for_x, by.for_y))
-        return _FilterPlan(*self.shape[::-1], parts_x, parts_y, *matrices, work=address(self._work))
+        return _FilterPlan(*sizes, parts_x, parts_y, *matrices, work=address(self._work))
 
     def bind(self, gain: Array, before: Array, after: Array) -> None:
-        """Set gain[mode in y, mode in x] and the two weights [ny, nx]."""
+        """Set the gain of each mode, and the two fields of weights."""
         self.gain, self.before, self.after = gain, before, after
         if self._kernel:
             plan = self._plan
@@ -138,9 +150,11 @@ class Filter(Kernel):
             fields = r.size // self.before.size
             self._kernel(ctypes.addressof(self._plan), fields, address(r), address(out))
             return
-        (ny, nx), r = self.shape, r.reshape(-1, *self.shape)
-        lines = self.into[0].apply(self.before * r, nx, True, False).swapaxes(1, 2)
-        modes = self.into[1].apply(lines, ny, True, False) * self.gain.T
-        lines = self.back[1].apply(modes, ny, False, True).swapaxes(1, 2)
-        field = self.back[0].apply(lines, nx, False, True)
-        np.multiply(self.after, field, out=out.reshape(r.shape))
+        modes = self._mapped(self.into, self.before * r.reshape(-1, *self.shape), True)
+        back = self._mapped(self.back, modes * self.gain, False)
+        np.multiply(self.after, back, out=out.reshape(back.shape))
+
+    def _mapped(self, maps: Sequence[Blocks], fields: Array, into: bool) -> Array:
+        for axis, (blocks, size) in enumerate(zip(maps, self.shape[::-1], strict=True)):
+            fields = lines_of(blocks.apply(lines_of(fields, axis), size, into, not into), axis)
+        return fields

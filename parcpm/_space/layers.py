@@ -24,9 +24,9 @@ def diagonalise(
 ) -> Diagonalisation:
     """Fast diagonalisation, with the layers' modes if the plate has layers and M is constant."""
     free = closure.unpin(np.ones(mass.shape, bool))
-    if steady and closure.penalty and free.any():
+    if steady and closure.penalty and mass.ndim == 2 and free.any():
         inner = np.ix_(free.any(axis=1), free.any(axis=0))
-        fields = *typical.tensor[::3], mass[inner], np.broadcast_to(typical.loss, mass.shape)
+        fields = *typical.principal, mass[inner], np.broadcast_to(typical.loss, mass.shape)
         varies = [not all(is_uniform(each, axis) for each in fields) for axis in (1, 0)]
         across, along = mass.shape if varies[1] else mass.shape[::-1]
         if sum(varies) == 1 and across <= min(_MOST_NODES, _MOST_ASPECT * along):
@@ -48,11 +48,11 @@ class _Layers(Diagonalisation):
         self, closure: Closure, typical: Coefficients, mass: Array, transposed: bool, axis: int
     ) -> None:
         self._axis, self._transposed = axis, transposed
-        self._k_along = np.asarray(closure.grid.join(typical.tensor[3 - 3 * axis]))
+        self._k_along = np.asarray(closure.grid.join(typical.principal[1 - axis]))
         super().__init__(closure, typical, mass, transposed)
-        self._line, k = (closure.x, closure.y)[axis], self._across(self._k_along)
-        start, end = (float(np.mean(typical.h[side])) for side in ENDS["xy"[axis]])
-        flow = self._line.second_derivative((start, end), self._across(typical.tensor[3 * axis]))
+        self._line, k = closure.lines[axis], self._across(self._k_along)
+        start, end = (float(np.mean(typical.h[side])) for side in ENDS[axis])
+        flow = self._line.second_derivative((start, end), self._across(typical.principal[axis]))
         loss = self._across(np.broadcast_to(typical.loss, mass.shape))
         self._stiffness, self._mass = (np.diag(loss) - flow) / k[:, None], self._across(mass) / k
         self._mean_mass = float(np.vdot(mass, self._shares))
@@ -66,9 +66,7 @@ class _Layers(Diagonalisation):
 
     def _separates(self, coefficients: Coefficients, mass: Array) -> bool:
         """Whether the step matrix separates: not if heat leaves by a side across the layers."""
-        ends, sides = (
-            [coefficients.h[side] for side in ENDS[v]] for v in ("yx" if self._axis else "xy")
-        )
+        ends, sides = ([coefficients.h[s] for s in ENDS[n]] for n in (self._axis, 1 - self._axis))
         return all(map(is_uniform, ends)) and not any(map(np.any, sides))
 
     def means(self, coefficients: Coefficients, mass: Array, rows: slice = ALL) -> Array:
@@ -77,9 +75,9 @@ class _Layers(Diagonalisation):
         means[2] = np.vdot(mass, self._shares[rows])
         return means
 
-    def tune(self, means: Array) -> tuple[Array, Array]:
+    def tune(self, means: Array) -> list[Array]:
         factor = float(f"{means[2] / self._mean_mass:.13e}")  # rounded to hit the modes' cache
         matrix = self._stiffness + np.diag(factor * self._mass)
         modes = _modes(matrix.tobytes(), len(matrix), self._line.dirichlet, self._transposed)
-        self._set_modes(*((self.x, modes) if self._axis else (modes, self.y)))
+        self._set_modes([modes if n == self._axis else own for n, own in enumerate(self.modes)])
         return super().tune(np.array([1.0, 1.0, 0.0]))

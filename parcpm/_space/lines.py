@@ -1,7 +1,8 @@
-"""The operator's and the preconditioner's work in parts, for a grid that several ranks share: along
-x on some rows, along y on some columns, and at each node. Each runs compiled, or else in NumPy.
+"""The operator's and the preconditioner's work in parts, for a plate that several ranks share:
+along x on some rows, along y on some columns, and at each node.
 
-Arrays are [y, x]. A row must be contiguous, but the rows need not follow one another.
+Each runs compiled, or else in NumPy. Arrays are [y, x]. A row must be contiguous, but the rows need
+not follow one another.
 """
 
 import ctypes
@@ -13,6 +14,7 @@ import numpy as np
 from parcpm._space.grid import ALL, Axis
 from parcpm._space.library import address, aligned_zeros, compiled
 from parcpm._space.parity import Blocks, padded
+from parcpm._space.tensor import dot
 from parcpm._types import Array
 
 _MOST_LINES = 72
@@ -92,11 +94,11 @@ def derivative_maps(axis: Axis, matrix: Array) -> list[LineMap]:
 
 
 def conduct(k: Array, x: Array, y: Array) -> None:
-    """Turn a gradient into its flux (k0 x + k1 y, k2 x + k3 y). Only y need not be contiguous."""
+    """Turn a gradient into its flux K (x, y). Only y need not be contiguous."""
     if kernel := compiled("conduct_rows"):
         kernel(*x.shape, address(k), address(x), *_rows(y))
     else:
-        x[:], y[:] = k[0] * x + k[1] * y, k[2] * x + k[3] * y
+        x[:], y[:] = dot(k[0], (x, y)), dot(k[1], (x, y))
 
 
 def combine(diagonal: Array, u: Array, sign: float, x: Array, y: Array, out: Array) -> None:

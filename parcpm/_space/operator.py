@@ -1,22 +1,22 @@
-"""M u + b = Dx qx + Dy qy + sum over sides of lift (h (f - u) - q . n) + g - q (u - u_air).
+"""M u + b = sum over axes of D q + sum over sides of lift (h (f - u) - q . n) + g - q (u - u_air).
 
-That holds on each pair of panels, with no flux through its ends, and a break takes the weighted
+That holds on each box of panels, with no flux through its ends, and a break takes the weighted
 mean of its two sides. The rows of a side that is held at f are `pin * (f - u)` instead, with no
 capacity.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from parcpm._space.grid import ALL, Axis, Grid
 from parcpm._space.kernels import Diffusion, Kernel
-from parcpm._space.sides import ENDS, SIDES, Place, Side
+from parcpm._space.sides import ENDS, Place, Side
+from parcpm._space.tensor import along, lying
 from parcpm._types import Array, Scalars
 
 
@@ -24,7 +24,7 @@ class Coefficients(NamedTuple):
     """The coefficients of M at one time."""
 
     tensor: Array
-    """Kxx, Kxy, Kxy and Kyy, as broken fields. The other coefficients are whole."""
+    """K as [axis, axis, ...], in broken fields. The other coefficients are whole."""
     loss: Scalars
     h: Mapping[Side, Scalars]
     """The heat transfer coefficient along each side."""
@@ -32,8 +32,13 @@ class Coefficients(NamedTuple):
     """The factor on the rows that are held: any positive number of the size of M's diagonal."""
 
     @staticmethod
-    def none(pin: float) -> "Coefficients":
-        return Coefficients(np.zeros(0), 0.0, dict.fromkeys(SIDES, 0.0), pin)
+    def none(sides: Iterable[Side], pin: float) -> "Coefficients":
+        return Coefficients(np.zeros(0), 0.0, dict.fromkeys(sides, 0.0), pin)
+
+    @property
+    def principal(self) -> Array:
+        """The diagonal of K: the conductivity along each axis."""
+        return np.einsum("aa...->a...", self.tensor)
 
     def losing(self, place: Place, h: Scalars) -> "Coefficients":
         """With the further term -h u, in the body or through a side."""
@@ -42,8 +47,8 @@ class Coefficients(NamedTuple):
         return self._replace(h={**self.h, place: self.h[place] + h})
 
 
-def tensor(k11: Scalars, k22: Scalars, theta: Scalars, shape: tuple[int, int]) -> Array:
-    """R(theta) diag(k11, k22) R(theta)^T as [4, ny, nx]."""
+def tensor(k11: Scalars, k22: Scalars, theta: Scalars, shape: tuple[int, ...]) -> Array:
+    """R(theta) diag(k11, k22) R(theta)^T in fields of a shape. A rod has its first entry."""
     c, s = np.cos(theta), np.sin(theta)
     out = np.empty((4, *shape))
     if isinstance(c, float):
@@ -51,11 +56,11 @@ def tensor(k11: Scalars, k22: Scalars, theta: Scalars, shape: tuple[int, int]) -
         axes[0], axes[1] = k11, k22
         turn = np.array([[c * c, s * s], [c * s, -c * s], [c * s, -c * s], [s * s, c * c]])
         np.dot(turn, axes.reshape(2, -1), out.reshape(4, -1))
-        return out
-    out[0] = c * c * k11 + s * s * k22
-    out[1] = out[2] = c * s * (k11 - k22)
-    out[3] = s * s * k11 + c * c * k22
-    return out
+    else:
+        out[0] = c * c * k11 + s * s * k22
+        out[1] = out[2] = c * s * (k11 - k22)
+        out[3] = s * s * k11 + c * c * k22
+    return out.reshape(2, 2, *shape)[: len(shape), : len(shape)]
 
 
 @dataclass(frozen=True)
@@ -68,7 +73,7 @@ class Line:
 
     def penalty_at(self, end: int) -> float:
         """The reciprocal of the weight of the node at the start (0) or the end (-1)."""
-        return float(1 / self.axis.panels[end].weights[0]) * (self.axis.size > 1)
+        return float(1 / self.axis.panels[end].weights[0])
 
     def lift(self, end: int) -> Array:
         """How a flux defect at the start (0) or the end (-1) spreads along the line."""
@@ -108,33 +113,32 @@ class Closure:
 
     def __init__(self, grid: Grid, kind: str, dirichlet: Collection[Side]) -> None:
         self.grid, self.penalty, self.dirichlet = grid, kind == "penalty", frozenset(dirichlet)
-        self.x, self.y = (
-            _line(getattr(grid, variable), self.penalty, (start in dirichlet, end in dirichlet))
-            for variable, (start, end) in ENDS.items()
-        )
-        self.outer = (self.x.divergence, self.y.divergence)
+        self.lines = [
+            _line(axis, self.penalty, (start in dirichlet, end in dirichlet))
+            for axis, (start, end) in zip(grid.axes, ENDS, strict=False)
+        ]
+        self.outer = [line.divergence for line in self.lines]
         self._cover(slice(0, grid.shape[0]))
 
-    def line(self, side: Side) -> Line:
-        """The line that ends on a side."""
-        return getattr(self, side.variable)
-
     def _cover(self, rows: slice) -> None:
-        grid, (ny, nx) = self.grid, self.grid.shape
-        self.rows, self.shape = rows, (rows.stop - rows.start, nx)
-        self.broken_rows = broken = grid.y.broken(rows)
-        self.broken_shape = broken.stop - broken.start, len(grid.x.owners)
-        self.lifts = {side: self.x.lift(side.end)[None, :] for side in ENDS["x"]}
-        self.lifts |= {side: self.y.lift(side.end)[rows, None] for side in ENDS["y"]}
-        reached = (True, True, rows.start == 0 < rows.stop, rows.start < ny == rows.stop)
-        sides = list(compress(SIDES, reached))
+        grid, cut = self.grid, self.grid.cut(rows)
+        self.rows, self.shape = rows, (rows.stop - rows.start, *grid.shape[1:])
+        self.broken_rows = broken = grid.broken(rows)
+        self.broken_shape = broken.stop - broken.start, *grid.broken_shape[1:]
+        self.lifts: dict[Side, Array] = {}
+        sides = []
+        for side in grid.sides:
+            axis, nodes = cut[side.axis]
+            lift = self.lines[side.axis].lift(side.end)[nodes]
+            self.lifts[side] = lying(side.variable, lift, grid.space)
+            sides += [side] * (side.end % axis.size in range(axis.size)[nodes])
         self.held = [side for side in sides if side in self.dirichlet]
         """The Dirichlet sides on these rows. Where two meet, the later one has the corner."""
         self.open = [side for side in sides if side not in self.dirichlet]
         self.pinned = [side.nodes for side in self.held]
 
     def on_rows(self, rows: slice) -> "Closure":
-        """The closure for fields on some grid rows only, which may lack the bottom or top side."""
+        """The closure for fields on some grid rows only, which may lack a side."""
         part = copy(self)
         part._cover(rows)
         return part
@@ -144,7 +148,7 @@ class Closure:
         return self.grid.join(values, self.rows)
 
     def add_inflow(self, side: Side, flux: Scalars, out: Array) -> None:
-        """Add the lift of a flux into the plate through one side."""
+        """Add the lift of a flux into the body through one side."""
         if not self.penalty:
             out += flux * self.lifts[side]
         elif side in self.open:
@@ -156,18 +160,21 @@ class Closure:
             fields[edge] = 0
         return fields
 
-    def divergence(self, qx: Array, qy: Array, part: slice = ALL) -> Array:
+    def divergence(self, flux: Sequence[Array] | Array, part: slice = ALL) -> Array:
         """A broken flux's term in M u. The flux may be given on the broken rows `part` only."""
-        broken = self.outer[1][:, part] @ qy
-        broken[..., part, :] += qx @ self.outer[0].T
+        *inner, last = self.outer
+        broken = along(last[:, part], flux[-1], len(inner))
+        for axis, matrix in enumerate(inner):
+            self.grid.on_rows(broken, part)[:] += along(matrix, flux[axis], axis)
         return self.unpin(np.asarray(self.join(broken)))
 
-    def divergence_transposed(self, fields: Array, part: slice = ALL) -> tuple[Array, Array]:
-        grid = self.grid
+    def divergence_transposed(self, fields: Array, part: slice = ALL) -> list[Array]:
+        grid, (*inner, last) = self.grid, self.outer
         fields = self.unpin(fields.copy()) if self.pinned else fields
         if grid.has_breaks:
             fields = grid.split(fields) * grid.fractions
-        return fields[..., part, :] @ self.outer[0], self.outer[1][:, part].T @ fields
+        flux = [along(each.T, grid.on_rows(fields, part), n) for n, each in enumerate(inner)]
+        return [*flux, along(last[:, part].T, fields, len(inner))]
 
 
 class Operator:
@@ -178,11 +185,11 @@ class Operator:
 
     def __init__(self, closure: Closure, transposed: bool = False) -> None:
         self.closure, self.transposed = closure, transposed
-        inner = (closure.grid.x.derivative, closure.grid.y.derivative)
+        inner = [axis.derivative for axis in closure.grid.axes]
         # Substitution drops columns of D. That moves into k, so that D keeps its symmetry.
         outer = closure.outer if closure.penalty else inner
         if transposed:
-            inner, outer = (outer[0].T, outer[1].T), (inner[0].T, inner[1].T)
+            inner, outer = [each.T for each in outer], [each.T for each in inner]
         self.diffusion = Diffusion(closure.grid, inner, outer, transposed)
         self.coefficients: Coefficients | None = None
 
@@ -203,11 +210,11 @@ class Operator:
         if not closure.penalty:
             k = k.copy()
             for side in closure.open:
-                (k[:2] if side.variable == "x" else k[2:])[side.nodes] = 0
+                k[side.axis][side.nodes] = 0
         for edge in closure.pinned:
             diagonal[edge] = -sign * coefficients.pin
         self.coefficients, self.sign, self.diagonal = coefficients, sign, diagonal
-        self.k = k[[0, 2, 1, 3]] if self.transposed and not closure.penalty else k
+        self.k = k.swapaxes(0, 1).copy() if self.transposed and not closure.penalty else k
         if closure.shape == closure.grid.shape:
             self.diffusion.bind(self.k, diagonal, sign)
 
@@ -228,9 +235,8 @@ class Operator:
             free = closure.unpin(u.copy())
             self.diffusion(free, out)
             for side, factor in self.lifted_sides():
-                out[side.nodes] += factor * (free * closure.lifts[side]).sum(
-                    side.axis, keepdims=True
-                )
+                lifted = (free * closure.lifts[side]).sum(-1 - side.axis, keepdims=True)
+                out[side.nodes] += factor * lifted
             for edge in closure.pinned:
                 out[edge] += self.diagonal[edge] * (u[edge] - free[edge])
                 free[edge] = u[edge]  # a corner counts once

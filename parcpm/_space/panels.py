@@ -8,8 +8,6 @@ from parcpm._types import Array
 
 def axis_through(nodes: Array, ends: Array) -> Axis:
     """The axis that has these nodes, if they are those of Chebyshev panels with these ends."""
-    if nodes.size == 1:
-        return Axis((0.0, 1.0), (0,))
     degrees = np.diff(np.searchsorted(nodes, ends.ravel()))
     return Axis(tuple(ends.ravel().tolist()), tuple(degrees.tolist()))
 

@@ -1,12 +1,15 @@
 """A field's values at sensors or pixels, by polynomial interpolation within each panel."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
+from functools import partial
+from math import prod
 
 import numpy as np
 
-from parcpm._space.grid import Grid
+from parcpm._space.grid import ALL, Grid
+from parcpm._space.tensor import along_each, at_points
 from parcpm._types import Array
 
 _CHUNK = 1 << 22
@@ -14,13 +17,13 @@ _CHUNK = 1 << 22
 
 
 class Sampler(ABC):
-    """The sampling matrix P: fields [f, ny, nx] -> values [f, place], or slopes `along` x or y."""
+    """The sampling matrix P: fields [f, ...] -> values [f, place], or slopes `along` an axis."""
 
     grid: Grid
     size: int
 
     @property
-    def takes(self) -> tuple[int, int]:
+    def takes(self) -> tuple[int, ...]:
         """The shape of the fields that P is applied to."""
         return self.grid.shape
 
@@ -50,114 +53,125 @@ class Sampler(ABC):
 
 
 class Sampled(Sampler):
-    """The identity, for fields that are already sampled at the places, as [f, 1, place]."""
+    """The identity, for fields that are already sampled at the places, as [f, place]."""
 
     def __init__(self, grid: Grid, size: int) -> None:
         self.grid, self.size = grid, size
 
     @property
-    def takes(self) -> tuple[int, int]:
-        return 1, self.size
+    def takes(self) -> tuple[int, ...]:
+        return (self.size,)
 
     def __call__(self, fields: Array) -> Array:
-        return fields[:, 0]
+        return fields
 
     def spread(self, values: Array) -> Array:
-        return values[:, None]
+        return values
 
     def gram(self, weights: Array) -> Array:
         return np.diag(weights)
 
 
 class Lattice(Sampler):
-    """Samples at every point of the tensor product of some x and some y, x fastest."""
+    """Samples at every point of the tensor product of some `lines` of points, x fastest. Along a
+    line for which the grid has no axis, fields are level."""
 
-    def __init__(self, grid: Grid, x: Array, y: Array, along: str = "") -> None:
-        self.px, self.py = grid.x.sampling(x, along == "x"), grid.y.sampling(y, along == "y")
-        self.grid, self.shape = grid, (len(y), len(x))
-        self.size = len(x) * len(y)
+    def __init__(self, grid: Grid, lines: Sequence[Array], along: str = "") -> None:
+        pairs = zip(grid.named.items(), lines, strict=False)
+        self.matrices = [axis.sampling(line, name == along) for (name, axis), line in pairs]
+        self.matrices += [np.ones((len(line), 1)) for line in lines[len(grid.axes) :]]
+        self.grid, self.shape = grid, tuple(map(len, lines))[::-1]
+        self.size = prod(self.shape)
 
     def __call__(self, fields: Array) -> Array:
-        return _both_ways(self.py, fields, self.px)
+        return _flat(self.matrices, fields)
 
     def spread(self, values: Array) -> Array:
-        return self.py.T @ values.reshape(-1, *self.shape) @ self.px
+        fields = along_each([each.T for each in self.matrices], values.reshape(-1, *self.shape))
+        return fields.reshape(len(fields), *fields.shape[-len(self.grid.axes) :])
 
     def gram(self, weights: Array) -> Array:
-        px, py = self.px, self.py
-        pairs_x, pairs_y = ((p[:, :, None] * p[:, None]).reshape(len(p), -1) for p in (px, py))
-        nx, ny = px.shape[1], py.shape[1]
-        gram = (pairs_y.T @ (weights.reshape(self.shape) @ pairs_x)).reshape(ny, ny, nx, nx)
-        return gram.swapaxes(1, 2).reshape(nx * ny, -1)
+        pairs = [(p[:, :, None] * p[:, None]).reshape(len(p), -1).T for p in self.matrices]
+        sizes = np.repeat([p.shape[1] for p in self.matrices[::-1]], 2)
+        gram = along_each(pairs, weights.reshape(self.shape)).reshape(sizes)
+        order = [*range(0, gram.ndim, 2), *range(1, gram.ndim, 2)]
+        return gram.transpose(order).reshape(self.grid.size, -1)
 
     def condensed(self, weights: Array) -> Callable[[Array], Array]:
         if np.ptp(weights) > 0:
             return super().condensed(weights)
-        rx, ry = (np.asarray(np.linalg.qr(p, "r")) for p in (self.px, self.py * weights[0] ** 0.5))
-        return lambda fields: _both_ways(ry, fields, rx)
+        roots = [np.asarray(np.linalg.qr(each, "r")) for each in self.matrices]
+        roots[-1] *= weights[0] ** 0.5
+        return partial(_flat, roots)
 
 
-def _both_ways(left: Array, fields: Array, right: Array) -> Array:
-    lines = fields.reshape(-1, right.shape[1]) @ right.T
-    values = left @ lines.reshape(len(fields), left.shape[1], len(right))
-    return values.reshape(len(fields), len(left) * len(right))
+def _flat(matrices: Sequence[Array], fields: Array) -> Array:
+    fields = fields.reshape(len(fields), *(each.shape[1] for each in reversed(matrices)))
+    return along_each(matrices, fields).reshape(len(fields), prod(map(len, matrices)))
 
 
 class Points(Sampler):
-    """Samples at scattered sensors. Those on nodes or on a lattice cost less."""
+    """Samples at scattered sensors, whose `coordinates` are given axis by axis. Those on nodes or
+    on a lattice cost less."""
 
-    def __init__(self, grid: Grid, x: Array, y: Array, along: str = "") -> None:
-        (xs, self._i), (ys, self._j) = (np.unique(z, return_inverse=True) for z in (x, y))
-        self.grid, self.size, self._nodes = grid, len(x), grid.size
-        self._lattice = lattice = Lattice(grid, xs, ys, along)
-        self._crossing = self._j * len(xs) + self._i if lattice.size <= 4 * self.size else None
-        self._node = None
-        entries = np.count_nonzero(lattice.px) + np.count_nonzero(lattice.py)
-        if entries == len(xs) + len(ys) and not along:
-            i, j = lattice.px.argmax(axis=1)[self._i], lattice.py.argmax(axis=1)[self._j]
-            self._node = j * grid.shape[1] + i
+    def __init__(self, grid: Grid, coordinates: Sequence[Array], along: str = "") -> None:
+        distinct = (np.unique(each, return_inverse=True) for each in coordinates[: len(grid.axes)])
+        lines, self._indices = zip(*distinct, strict=True)
+        self.grid, self.size = grid, len(coordinates[0])
+        self._lattice = lattice = Lattice(grid, lines, along)
+        self._crossing = self._node = None
+        if lattice.size <= 4 * self.size:
+            self._crossing = np.ravel_multi_index(self._indices[::-1], lattice.shape)
+        if not along and all(np.count_nonzero(each) == len(each) for each in lattice.matrices):
+            nodes = [each.argmax(axis=1) for each in self._factors()]
+            self._node = np.ravel_multi_index(nodes[::-1], grid.shape)
         self._all_nodes = self._node is not None and np.array_equal(self._node, range(grid.size))
+
+    def _factors(self, sensors: Array | slice = ALL) -> list[Array]:
+        """Each axis's matrix [sensor, node]."""
+        pairs = zip(self._lattice.matrices, self._indices, strict=True)
+        return [matrix[indices[sensors]] for matrix, indices in pairs]
 
     def on_rows(self, rows: slice) -> "Points":
         """P restricted to some grid rows. The values from all rows add up to those of P."""
         if rows == slice(0, self.grid.shape[0]):
             return self
-        part = copy(self)
+        part, (*inner, last) = copy(self), self._lattice.matrices
         part._node, part._lattice = None, copy(self._lattice)
-        part._lattice.py = self._lattice.py[:, rows]
+        part._lattice.matrices = [*inner, last[:, rows]]
         return part
 
     def __call__(self, fields: Array) -> Array:
         """With a sensor on every node, in the nodes' order, the result is a view of `fields`."""
         if self._node is not None:
-            flat = fields.reshape(len(fields), self._nodes)
+            flat = fields.reshape(len(fields), self.grid.size)
             return flat if self._all_nodes else flat.take(self._node, axis=1)
         if self._crossing is not None:
             return self._lattice(fields).take(self._crossing, axis=1)
-        px, py = self._lattice.px[self._i], self._lattice.py[self._j]
-        values = np.empty((len(fields), self.size))
-        step = max(1, _CHUNK // (1 + py.size))
-        for first in range(0, len(fields), step):
-            chunk = slice(first, first + step)
-            np.einsum("fjs,sj->fs", fields[chunk] @ px.T, py, out=values[chunk])
-        return values
+        chunks = np.array_split(fields, 1 + prod(fields.shape[:-1]) * self.size // _CHUNK)
+        return np.concatenate([*map(partial(at_points, self._factors()), chunks)])
 
     def spread(self, values: Array) -> Array:
         lattice = self._lattice
         if self._crossing is not None:
             summed = [np.bincount(self._crossing, row, lattice.size) for row in values]
             return lattice.spread(np.array(summed))
-        px, py = lattice.px[self._i], lattice.py[self._j]
-        return (py.T * values[:, None]) @ px
+        first, *others = self._factors()
+        for factor in reversed(others):
+            values = values[..., None, :] * factor.T
+        return values @ first
 
     def footprints(self, sensors: Array) -> Array:
         """The rows of P for these sensors, each shaped as a field."""
-        px, py = self._lattice.px[self._i[sensors]], self._lattice.py[self._j[sensors]]
-        return py[:, :, None] * px[:, None, :]
+        fields, *others = self._factors(sensors)
+        for factor in others:
+            fields = np.einsum("sj,s...->sj...", factor, fields)
+        return fields
 
     def gram(self, weights: Array) -> Array:
-        gram = np.zeros((self._nodes, self._nodes))
-        for sensors in np.array_split(np.arange(self.size), 1 + self.size * self._nodes // _CHUNK):
-            rows = self.footprints(sensors).reshape(-1, self._nodes)
+        nodes = self.grid.size
+        gram = np.zeros((nodes, nodes))
+        for sensors in np.array_split(np.arange(self.size), 1 + self.size * nodes // _CHUNK):
+            rows = self.footprints(sensors).reshape(-1, nodes)
             gram += (rows.T * weights[sensors]) @ rows
         return gram

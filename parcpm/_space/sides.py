@@ -1,41 +1,48 @@
 """The sides of a body, by name."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+
+from parcpm._space.tensor import COORDINATES
 
 
-class Side(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Side:
     """A field on a side has the body's axes, with a length of 1 across the side."""
 
     name: str
-    variable: str
-    """The coordinate that is fixed on it."""
+    axis: int
+    """The number of the coordinate that is fixed on it."""
     end: int
-    """The index of its node along that coordinate: 0 or -1."""
+    """The index of its node along that axis: 0 or -1."""
 
     @property
-    def axis(self) -> int:
-        """That coordinate's axis in an array [..., y, x]."""
-        return -1 - "xy".index(self.variable)
+    def variable(self) -> str:
+        return COORDINATES[self.axis]
 
     @property
     def outward(self) -> int:
         return 1 if self.end else -1
 
-    @property
+    @cached_property
     def nodes(self) -> tuple:
         """The index of its nodes in a field, or in a block of fields."""
-        return _NODES[self]
+        return ..., slice(-1, None) if self.end else slice(1), *[slice(None)] * self.axis
+
+    def __reduce__(self) -> str:
+        return self.name.upper()
 
 
-LEFT, RIGHT = Side("left", "x", 0), Side("right", "x", -1)
-BOTTOM, TOP = Side("bottom", "y", 0), Side("top", "y", -1)
-ENDS = {"x": (LEFT, RIGHT), "y": (BOTTOM, TOP)}
-"""The two sides on which each coordinate is fixed."""
-SIDES = (*ENDS["x"], *ENDS["y"])
-_NODES = {
-    side: (..., slice(-1, None) if side.end else slice(1), *[slice(None)] * (-1 - side.axis))
-    for side in SIDES
-}
+LEFT, RIGHT = Side("left", 0, 0), Side("right", 0, -1)
+BOTTOM, TOP = Side("bottom", 1, 0), Side("top", 1, -1)
+FRONT, BACK = Side("front", 2, 0), Side("back", 2, -1)
+ENDS = (LEFT, RIGHT), (BOTTOM, TOP), (FRONT, BACK)
+"""The two sides at the ends of each axis."""
 
 Place = Side | None
 """A side, or None for the body itself."""
+
+
+def sides_of(axes: int) -> tuple[Side, ...]:
+    """The sides of a body with so many axes."""
+    return sum(ENDS[:axes], ())

@@ -111,9 +111,9 @@ def test_what_cannot_change_the_answer_may_change(run):
 
 def test_a_later_format_is_refused(run, monkeypatch):
     with monkeypatch.context() as later:
-        later.setattr(checkpoint, "FORMAT", 2)
+        later.setattr(checkpoint, "FORMAT", 3)
         run.write(1)
-    with pytest.raises(InputError, match="format 2"):
+    with pytest.raises(InputError, match="format 3"):
         run.load()
 
 

@@ -1,22 +1,26 @@
 """Every compiled variant against its NumPy twin, and the twins against Kronecker products."""
 
 import itertools
+from functools import reduce
 
 import numpy as np
 import pytest
 import scipy.linalg
 
 from parcpm._space import assembly, dense, library
-from parcpm._space.assembly import assemble
+from parcpm._space.assembly import SparseRows, assemble
 from parcpm._space.diagonalisation import Diagonalisation
-from parcpm._space.grid import Axis, Grid, grid_of
+from parcpm._space.elements import Elements
+from parcpm._space.grid import Axis, Grid
 from parcpm._space.layers import diagonalise
 from parcpm._space.lines import derivative_maps
 from parcpm._space.operator import Closure, Coefficients, Operator, tensor
-from parcpm._space.sides import SIDES
+from parcpm._space.sides import sides_of
 
 PINS = [(0, 0, 0, 0), (1, 0, 0, 0), (1, 1, 0, 1), (0, 0, 1, 1), (1, 1, 1, 1)]
 CLOSURES = list(itertools.product(["penalty", "substitution"], PINS))
+SIDES = sides_of(3)
+BODIES = pytest.mark.parametrize("n", [(7,), (6, 9), (4, 3, 5)], ids=["rod", "plate", "block"])
 
 
 @pytest.fixture(params=["numpy", *library.usable_variants()])
@@ -31,40 +35,50 @@ def use(name, monkeypatch):
     return name
 
 
+def grid_of(size, n):
+    return Grid(tuple(Axis((0.0, end), (degree,)) for end, degree in zip(size, n, strict=False)))
+
+
 def held(pins):
-    return list(itertools.compress(SIDES, pins))
+    """A block's front and back are like its left and right."""
+    return list(itertools.compress(SIDES, pins + pins))
 
 
 def by_side(values):
-    return dict(zip(SIDES, values, strict=True))
+    return dict(zip(SIDES, values + values, strict=False))
 
 
 def random_terms(shape, rng):
-    k11, k22, theta, loss = rng.uniform(0.5, 2, (4, *shape))
-    h = {side: rng.uniform(0, 3, loss[side.nodes].shape) for side in SIDES}
-    return Coefficients(tensor(k11, k22, theta, shape), loss, h, 7.0)
+    count, loss = len(shape), rng.uniform(0.5, 2, shape)
+    root = rng.uniform(-0.3, 0.3, (count, count, *shape))
+    root[range(count), range(count)] += 1
+    h = {side: rng.uniform(0, 3, loss[side.nodes].shape) for side in sides_of(count)}
+    return Coefficients(np.einsum("ac...,bc...->ab...", root, root), loss, h, 7.0)
 
 
 def kronecker_matrix(grid, kind, pins, terms):
     """M, written out as the method states it."""
-    ny, nx = grid.shape
-    dx, dy = np.kron(np.eye(ny), grid.x.derivative), np.kron(grid.y.derivative, np.eye(nx))
-    kxx, kxy, _, kyy = terms.tensor.reshape(4, -1, 1)
-    qx, qy = kxx * dx + kxy * dy, kxy * dx + kyy * dy
-    matrix = dx @ qx + dy @ qy - np.diag(terms.loss.ravel())
-    index, identity = np.arange(grid.size).reshape(ny, nx), np.eye(grid.size)
-    for side in np.flatnonzero(np.logical_not(pins)):
-        axis, lines, flux = (grid.x, index, qx) if side < 2 else (grid.y, index.T, qy)
-        end, outward = (-1, 1) if side % 2 else (0, -1)
-        lift = outward * axis.derivative[:, end]
+    d = [
+        reduce(np.kron, [a.derivative if a is axis else np.eye(a.size) for a in grid.axes[::-1]])
+        for axis in grid.axes
+    ]
+    fluxes = [
+        sum(k.reshape(-1, 1) * each for k, each in zip(row, d, strict=True)) for row in terms.tensor
+    ]
+    matrix = sum(map(np.matmul, d, fluxes)) - np.diag(terms.loss.ravel())
+    index, identity = np.arange(grid.size).reshape(grid.shape), np.eye(grid.size)
+    for side in set(grid.sides).difference(held(pins)):
+        axis, flux, end = grid.axes[side.axis], fluxes[side.axis], side.end
+        lines = np.moveaxis(index, -1 - side.axis, -1).reshape(-1, axis.size)
+        lift = side.outward * axis.derivative[:, end]
         if kind == "penalty":
             lift = np.eye(len(lift))[end] * 2 * (len(lift) - 1) ** 2 / axis.length
             lift -= np.eye(len(lift))[end] * 2 * (len(lift) % 2) / axis.length
-        for line, h in zip(lines, terms.h[SIDES[side]].ravel(), strict=True):
-            matrix[line] += np.outer(lift, -h * identity[line[end]] - outward * flux[line[end]])
-    for nodes, pinned in zip((index[:, 0], index[:, -1], index[0], index[-1]), pins, strict=True):
-        if pinned:
-            matrix[nodes] = -terms.pin * identity[nodes]
+        for line, h in zip(lines, terms.h[side].ravel(), strict=True):
+            defect = -h * identity[line[end]] - side.outward * flux[line[end]]
+            matrix[line] += np.outer(lift, defect)
+    for side in set(grid.sides).intersection(held(pins)):
+        matrix[nodes] = -terms.pin * identity[nodes := index[side.nodes].ravel()]
     return matrix
 
 
@@ -83,29 +97,29 @@ def test_the_kernels_were_built():
 
 
 @pytest.mark.parametrize(("kind", "pins"), CLOSURES)
-def test_operator_its_transpose_and_its_rows_match_the_method(variant, kind, pins):
-    grid = grid_of((2.0, 0.7), (6, 9))
+@BODIES
+def test_operator_its_transpose_and_its_rows_match_the_method(variant, kind, pins, n):
+    grid = grid_of((2.0, 0.7, 1.2), n)
     terms = random_terms(grid.shape, np.random.default_rng(1))
     expected = kronecker_matrix(grid, kind, pins, terms)
     for transposed in (True, False):
         operator = Operator(Closure(grid, kind, held(pins)), transposed)
         operator.bind(terms, 1.0)
         assert_close(as_matrix(operator, grid.size), expected.T if transposed else expected)
-    for rows in (slice(0, 10), slice(3, 7), slice(4, 4)):
-        block = np.full((grid.size, 7 * (rows.stop - rows.start)), np.nan)
-        assemble(operator, rows, block)
-        assert np.allclose(block.T, expected[7 * rows.start : 7 * rows.stop], rtol=0, atol=1e-8)
+    for rows in (slice(0, grid.shape[0]), slice(3, 5), slice(4, 4)):
+        wanted = expected[np.arange(grid.size).reshape(grid.shape)[rows].ravel()]
+        assemble(operator, rows, block := np.full(wanted.shape[::-1], np.nan))
+        assert np.allclose(block.T, wanted, rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize(("kind", "pins"), CLOSURES)
-@pytest.mark.parametrize("n", [(6, 9), (2, 3)])
+@pytest.mark.parametrize("n", [(6, 9), (2, 3), (7,), (4, 3, 5)])
 @pytest.mark.parametrize("h", [(1.0, 1.0, 2.0, 2.0), (0.5, 8.0, 2.0, 2.0), (0.5, 8.0, 9.0, 0.2)])
-def test_diagonalisation_inverts_a_uniform_plate(variant, kind, pins, n, h):
-    grid = grid_of((2.0, 1.0), n)
+def test_diagonalisation_inverts_a_uniform_body(variant, kind, pins, n, h):
+    grid = grid_of((2.0, 1.0, 0.8), n)
     closure = Closure(grid, kind, held(pins))
-    terms = Coefficients(
-        tensor(2.0, 0.5, 0.0, grid.shape), np.full(grid.shape, 0.3), by_side(h), 7.0
-    )
+    k = np.multiply.outer(np.diag([2.0, 0.5, 0.8][: len(n)]), np.ones(grid.shape))
+    terms = Coefficients(k, np.full(grid.shape, 0.3), by_side(h), 7.0)
     free = closure.unpin(np.ones(grid.shape)).ravel() == 1
     operator = Operator(closure)
     operator.bind(terms, -1.0, 4.0)
@@ -169,8 +183,8 @@ def test_advance_adds_each_columns_source(variant):
 @pytest.mark.parametrize("radial", [False, True])
 @pytest.mark.parametrize("transposed", [False, True])
 def test_layers_are_inverted_for_every_length_of_step(variant, axis, radial, transposed):
-    grid = Grid(Axis((0, 0.3, 0.4, 1), (5, 4, 6), radial), Axis((0, 0.3, 0.7), (6, 3)))
-    z = np.meshgrid(grid.x.inside, grid.y.inside)[axis]
+    grid = Grid((Axis((0, 0.3, 0.4, 1), (5, 4, 6), radial), Axis((0, 0.3, 0.7), (6, 3))))
+    z = np.meshgrid(*(each.inside for each in grid.axes))[axis]
     h = (0.0, 0.0, 2.0, 0.5) if axis else (0.0, 3.0, 0.0, 0.0)
     k = tensor(np.where(z < 0.3, 80, 1 + z), np.where(z < 0.3, 0.1, 5), 0.0, z.shape)
     terms, capacity = (
@@ -193,8 +207,8 @@ def test_layers_are_inverted_for_every_length_of_step(variant, axis, radial, tra
 def test_many_small_panels_are_assembled_by_products_as_by_blocks(monkeypatch, pins):
     rng = np.random.default_rng(5)
     x, y = (tuple(np.r_[0, rng.uniform(0.5, 1, count).cumsum()]) for count in (12, 10))
-    grid = Grid(Axis(x, (2, 1, 2) * 4), Axis(y, (1, 2) * 5))
-    k = tensor(*rng.uniform(0.5, 2, (3, len(grid.y.owners), len(grid.x.owners))), (25, 32))
+    grid = Grid((Axis(x, (2, 1, 2) * 4), Axis(y, (1, 2) * 5)))
+    k = tensor(*rng.uniform(0.5, 2, (3, *grid.broken_shape)), grid.broken_shape)
     operator = Operator(Closure(grid, "penalty", held(pins)))
     operator.bind(
         Coefficients(k, rng.random(grid.shape), by_side((1.0, 2.0, 0.0, 3.0)), 7.0), -1.0, 2.0
@@ -207,6 +221,39 @@ def test_many_small_panels_are_assembled_by_products_as_by_blocks(monkeypatch, p
             patch.setattr(assembly, "_is_probed", lambda grid: False)
             assemble(operator, rows, matrices[1])
         assert_close(*matrices)
+
+
+def panelled(n):
+    return Grid(tuple(Axis((0, 0.3, 1 + number), (2, p)) for number, p in enumerate(n)))
+
+
+@BODIES
+@pytest.mark.parametrize("pins", PINS[:3])
+def test_sparse_rows_hold_the_operator_on_panels(variant, n, pins):
+    grid, rng = panelled(n), np.random.default_rng(6)
+    operator = Operator(Closure(grid, "penalty", held(pins)))
+    k = random_terms(grid.broken_shape, rng).tensor
+    operator.bind(random_terms(grid.shape, rng)._replace(tensor=k), -1.0, 2.0)
+    sparse, matrix = SparseRows(grid, slice(1, 4)), as_matrix(operator, grid.size)
+    nodes, entries = np.arange(grid.size).reshape(grid.shape)[1:4].ravel(), sparse.entries(operator)
+    found = np.zeros((len(nodes), grid.size))
+    found[sparse.owners, sparse.columns] = entries
+    assert_close(found, matrix[nodes])
+    assert_close(entries[sparse.diagonal], matrix[nodes, nodes])
+
+
+@BODIES
+def test_elements_have_the_energy_of_a_linear_temperature(n):
+    grid, rng = panelled(n), np.random.default_rng(7)
+    root, slope = rng.normal(size=(len(n), len(n))), rng.normal(size=len(n))
+    k = np.multiply.outer(root @ root.T, np.ones(grid.broken_shape))
+    elements = Elements(Closure(grid, "penalty", ()))
+    stencil = elements.stencil(Coefficients(k, 0.0, by_side((0.0,) * 4), 1.0), np.zeros(1))
+    places = grid.lattice(axis.nodes for axis in grid.axes).values()
+    u = sum(map(np.multiply, slope, places)).ravel()
+    energy = u @ (stencil * u[elements.neighbours]).reshape(grid.size, -1).sum(axis=1)
+    volume = np.prod([axis.length for axis in grid.axes])
+    assert energy == pytest.approx(volume * np.sum((slope @ root) ** 2))
 
 
 @pytest.mark.parametrize("axis", [(1,), (8,), (37,), (300,), (3, 4, 60, 2)], ids=str)

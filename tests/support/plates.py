@@ -192,11 +192,11 @@ def opened(case, comm=None):
 
 
 def linearised(problem, fit, coarse=None):
-    """`coarse` has the degrees in x and in y, and the steps."""
+    """`coarse` has the degrees along each axis, and then the steps."""
     from parcpm._inverse.jacobian.coarsening import Coarse
     from parcpm._inverse.jacobian.linearisation import Linearisation
 
-    return Linearisation(problem, fit).normal(coarse and Coarse(*coarse))
+    return Linearisation(problem, fit).normal(coarse and Coarse(coarse[:-1], coarse[-1]))
 
 
 def normal_equations(case, comm=None, coarse=None):

@@ -40,7 +40,7 @@ class Cells:
 
 @lru_cache(maxsize=256)
 def cells(field: Field, variables: str, region: Region, fineness: Fineness) -> dict[str, Cells]:
-    """A field's cells along each of `variables`, "t" or "xy", that it depends on. If a narrow
+    """A field's cells along each of `variables`, t or the space, that it depends on. If a narrow
     feature may move with time, the cells in space are equal, and about as small as it needs."""
     free = region.free(field)
     along = [variable for variable in variables if variable in free]
@@ -126,7 +126,9 @@ def _summits(peak: Field, sign: int, region: Region, count: int) -> list[tuple[s
         lines = {v: np.linspace(0, region.length(v), count + 1) for v in searched}
         for _ in range(5):
             values = np.nan_to_num(sign * region.sample(peak, **lines, **moment), nan=-np.inf)
-            best = dict(zip("tyx", np.unravel_index(values.argmax(), values.shape), strict=True))
+            best = dict(
+                zip(region.order, np.unravel_index(values.argmax(), values.shape), strict=True)
+            )
             for variable, line in lines.items():
                 around = line[np.clip([best[variable] - 1, best[variable] + 1], 0, len(line) - 1)]
                 lines[variable] = np.linspace(around[0], around[1], 17)

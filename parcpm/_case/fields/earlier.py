@@ -15,6 +15,7 @@ from parcpm._readers.messages import listed
 from parcpm._readers.sources.hdf5 import dataset_names, find_dataset, open_hdf5
 from parcpm._space.grid import Axis
 from parcpm._space.panels import across_jumps, axis_through
+from parcpm._space.tensor import along_each
 from parcpm._types import Array
 
 
@@ -45,24 +46,23 @@ def read_result_field(
         ends = [_numbers(file, f"breaks/{axis}", path) for axis in "xy" if "breaks" in file]
     if values.shape != (y.size, x.size) or (np.diff(x) <= 0).any() or (np.diff(y) <= 0).any():
         raise InputError(f"{label}: /{name} of {path} is not [y, x] on rising /x and /y")
-    if not np.allclose([x[-1], y[-1] or x[-1]], context.mesh.size, rtol=1e-6, atol=0):
+    if not np.allclose([x[-1], y[-1] or x[-1]], context.mesh.picture, rtol=1e-6, atol=0):
         raise InputError(
             f"{label}: {path} is of a plate of size [{x[-1]:g}, {y[-1]:g}]; "
             "give the same mesh.size, or another file"
         )
     if y.size > 1 and all(each.size == 2 for each in ends):
         return kinds.on_grid(x, y, values, label, positive)
-    axes = [_axis(nodes, each) for nodes, each in zip((x, y), ends, strict=False)]
-    if len(axes) < 2 or not (axes[0] and axes[1]):
+    lines = [x, y] if y.size > 1 else [x]
+    axes = [axis for axis in map(_axis, lines, ends) if axis]
+    if len(axes) < len(lines):
         raise InputError(f"{label}: /x and /y of {path} are not the nodes of the panels in /breaks")
-    return _Panelled(axes[0], axes[1], values, label, jumps=dimensions == 2)
+    return _Panelled(axes, values, label, jumps=dimensions == 2)
 
 
 def _axis(nodes: Array, ends: Array) -> Axis | None:
     """The axis of a file's nodes and breaks; None if the two do not belong together."""
     axis = axis_through(nodes, ends)
-    if nodes.size == 1:
-        return axis
     sound = axis.degrees and min(axis.degrees) > 0 and max(axis.degrees) <= limits.DEGREE
     return axis if sound and axis.size == nodes.size and np.allclose(axis.nodes, nodes) else None
 
@@ -70,16 +70,15 @@ def _axis(nodes: Array, ends: Array) -> Axis | None:
 class _Panelled(kinds.Gridded):
     """A polynomial on each panel. If it `jumps`, a break's node belongs to the later panel only."""
 
-    def __init__(self, x: Axis, y: Axis, values: Array, label: str, jumps: bool) -> None:
-        super().__init__(x.nodes, y.nodes, values, kinds.polynomial_weights, label)
-        self._axes, self._jumps = {"x": x, "y": y}, jumps
-
-    def _along(self, axis: Axis, points: Array) -> Array:
-        inside = np.clip(points, 0, axis.length)
-        return across_jumps(axis, inside) if self._jumps else axis.interpolation(inside)
+    def __init__(self, axes: list[Axis], values: Array, label: str, jumps: bool) -> None:
+        super().__init__(axes[0].nodes, axes[-1].nodes, values, kinds.polynomial_weights, label)
+        self._axes = dict(zip("xy", axes, strict=False))
+        self._along = across_jumps if jumps else Axis.interpolation
 
     def _interpolate(self, x: Array, y: Array) -> Array:
-        return self._along(self._axes["y"], y) @ self._values @ self._along(self._axes["x"], x).T
+        pairs = zip(self._axes.values(), (x, y), strict=False)
+        matrices = [self._along(axis, np.clip(points, 0, axis.length)) for axis, points in pairs]
+        return np.broadcast_to(along_each(matrices, self._values), (len(y), len(x)))
 
     def knots(self, variable: str) -> tuple[Array, Array]:
         ends = np.array(self._axes[variable].ends[1:-1] if variable in self._axes else ())

@@ -1,25 +1,27 @@
 """Where a field jumps or has a kink along t, x or y: its switches and its straight edges."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 
 import numpy as np
 
-from parcpm._case.setup import VARIABLES, Field
+from parcpm._case.setup import Field
 from parcpm._space.sides import Place
+from parcpm._space.tensor import lying
 from parcpm._types import Array, Scalars
 
 APART = 1e-9
 """The distance below which two places are one, relative to the length of their axis."""
-SHAPES = {"t": (-1, 1, 1), "y": (-1, 1), "x": (1, -1)}
 _MOST_SAMPLES = 2**21
 
 
 @dataclass(frozen=True)
 class Region:
-    """The domain on which a field is examined: the plate or a side, over the run's time."""
+    """The domain on which a field is examined: the body or a side, over the run's time."""
 
+    space: str
+    """The body's coordinates."""
     lengths: tuple[tuple[str, float], ...]
     """The name and the length of each variable that runs from 0 to a length."""
     fixed: tuple[tuple[str, float], ...]
@@ -27,29 +29,28 @@ class Region:
 
     @staticmethod
     def on(
-        lengths: Mapping[str, float],
-        side: Place,
-        constants: Mapping[str, float],
-        field: Field,
-        rod: bool = False,
+        lengths: Mapping[str, float], side: Place, constants: Mapping[str, float], field: Field
     ) -> "Region":
-        """The region of a side, or of the plate. It holds only what the field
+        """The region of a side, or of the body. It holds only what the field
         depends on, so that cached results stay valid when other constants change."""
-        fixed = {**constants, **({"y": 0.0} if rod else {})}
+        fixed = dict(constants)
         if side:
             fixed[side.variable] = lengths[side.variable] if side.end else 0.0
-        whole = Region(
-            tuple((v, lengths[v]) for v in VARIABLES if v not in fixed), (*fixed.items(),)
-        )
-        return whole.of(field)
+        free = tuple(pair for pair in lengths.items() if pair[0] not in fixed)
+        return Region("".join(lengths).replace("t", ""), free, (*fixed.items(),)).of(field)
 
     def of(self, field: Field) -> "Region":
         """This region without the variables and constants that a field does not depend on."""
-        parts = self.lengths, self.fixed
-        return Region(*(tuple(pair for pair in part if pair[0] in field.names) for part in parts))
+        parts = ((p for p in part if p[0] in field.names) for part in (self.lengths, self.fixed))
+        return Region(self.space, *map(tuple, parts))
 
     def with_constant(self, name: str, value: float) -> "Region":
-        return Region(self.lengths, tuple((dict(self.fixed) | {name: value}).items()))
+        return replace(self, fixed=tuple((dict(self.fixed) | {name: value}).items()))
+
+    @property
+    def order(self) -> str:
+        """The variables, as the axes of a `sample`."""
+        return "t" + self.space[::-1]
 
     def length(self, variable: str) -> float:
         return dict(self.lengths)[variable]
@@ -59,16 +60,15 @@ class Region:
 
     def sample(self, field: Field, **points: Array) -> Array:
         """A field's values [t, y, x] on the grid of `points`; an axis not given has length 1."""
-        values: dict[str, Scalars] = {
-            name: np.full((1, 1), value) if name in SHAPES else value for name, value in self.fixed
-        }
-        values |= {variable: line.reshape(SHAPES[variable]) for variable, line in points.items()}
-        shape = [len(points[variable]) if variable in points else 1 for variable in SHAPES]
+        values: dict[str, Scalars] = {**dict(self.fixed), **points}
+        for variable in values.keys() & {*self.space, *points}:
+            values[variable] = lying(variable, values[variable], self.space)
+        shape = [len(points[variable]) if variable in points else 1 for variable in self.order]
         return np.broadcast_to(field(values), shape)
 
     def lines(self, field: Field, variable: str, points: Mapping[str, Array]) -> Array:
         """A field's values as [line, point along `variable`], with 0 for any not finite."""
-        values = np.moveaxis(self.sample(field, **points), list(SHAPES).index(variable), -1)
+        values = np.moveaxis(self.sample(field, **points), self.order.index(variable), -1)
         return np.where(np.isfinite(values), values, 0.0).reshape(-1, len(points[variable]))
 
 
@@ -186,7 +186,7 @@ def jumps_with(field: Field, name: str, region: Region) -> bool:
 
     first, middle, last = map(at, (low, value, high))
     worst = np.unravel_index(np.abs(first - 2 * middle + last).argmax(), first.shape)
-    points = {v: points[v][[n]] for v, n in zip(SHAPES, worst, strict=True) if v in points}
+    points = {v: points[v][[n]] for v, n in zip(region.order, worst, strict=True) if v in points}
     size, first, last = np.abs(last - first).max(), first[worst], last[worst]
     for _ in range(30):
         middle = at(halfway := (low + high) / 2).item()

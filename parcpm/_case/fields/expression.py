@@ -32,10 +32,10 @@ def _indicator(compare: Callable[..., Any]) -> Callable[..., Any]:
     return lambda a, b: compare(a, b) * 1.0
 
 
-def _ramp(level: Scalars) -> Scalars:
-    """A smoothed `level > 0`, rising from 0 to 1 over the point spacing along the last two axes."""
+def _ramp(level: Scalars, t: Scalars) -> Scalars:
+    """A smoothed `level > 0`, rising from 0 to 1 over the spacing of the points, at each time."""
     level = np.asarray(level)
-    axes = [axis for axis in range(-min(level.ndim, 2), 0) if level.shape[axis] > 1]
+    axes = [axis for axis in range(np.ndim(t) > 0, level.ndim) if level.shape[axis] > 1]
     width = np.sqrt(sum(np.gradient(level, axis=axis) ** 2 for axis in axes))
     ramp = 0.5 + 0.5 * np.sin(np.pi / 2 * np.clip(level / width, -1, 1))
     return np.where(np.isnan(ramp), level > 0, ramp)

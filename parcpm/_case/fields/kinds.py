@@ -11,6 +11,7 @@ from parcpm._case.setup import VARIABLES, Field
 from parcpm._errors import InputError
 from parcpm._readers.messages import suggestion
 from parcpm._space.chebyshev import Chebyshev
+from parcpm._space.grid import ALL
 from parcpm._types import Array, Scalars
 
 Weights = Callable[[Array, Array], Array]
@@ -75,24 +76,27 @@ class Function(Field):
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
         if "t" in self.names and np.ndim(values["t"]):
             answers = (self({**values, "t": t}) for t in np.ravel(values["t"]).tolist())
-            return np.stack(np.broadcast_arrays(*map(np.atleast_2d, answers)))
+            return np.stack(np.broadcast_arrays(*answers, np.zeros(np.shape(values["t"])[1:]))[:-1])
+        axes = max(np.ndim(values.get(name, 0)) for name in "xy")
         # As in a formula, a division by a constant of 0 then gives no exception.
         values = {
             **values,
             **{n: np.asarray(values[n], float)[()] for n in self.names.difference(VARIABLES)},
+            **{name: np.atleast_2d(values.get(name, 0.0)) for name in "xy"},
         }
         arguments = [values[name] for name in self._positional]
-        shape = np.broadcast_shapes(*(np.shape(values.get(name, 0)) for name in "xy"))
+        shape = np.broadcast_shapes(*(np.shape(values[name]) for name in "xy"))
         try:
             with np.errstate(all="ignore"):
                 result = self._function(*arguments, **{key: values[key] for key in self._keywords})
             answer = np.asarray(result).astype(float, casting="same_kind", copy=False)
-            np.broadcast_to(answer, shape or (1, 1))
+            np.broadcast_to(answer, shape)
         except Exception as error:
             raise InputError(
                 f"{self.label}: the function failed ({type(error).__name__}: {error}); it must "
                 "take x as a row and y as a column, and return real numbers that broadcast to both"
             ) from error
+        answer = answer.reshape(answer.shape[max(0, answer.ndim - axes) :])
         return answer if answer.ndim else float(answer)
 
     def derivative(self, name: str, values: Mapping[str, Scalars]) -> Scalars:
@@ -125,11 +129,11 @@ class Gridded(Field):
         self._latest: tuple[tuple[bytes, bytes], Array] | None = None
 
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
-        x, y = (np.asarray(values[name], dtype=float).ravel() for name in "xy")
+        x, y = (np.asarray(values.get(name, 0), dtype=float).ravel() for name in "xy")
         key = (x.tobytes(), y.tobytes())
         if self._latest is None or self._latest[0] != key:
             self._latest = key, self._interpolate(x, y)
-        return self._latest[1].copy()
+        return self._latest[1][ALL if "y" in values else 0].copy()
 
     def _interpolate(self, x: Array, y: Array) -> Array:
         return self._weights(self._y, y) @ self._values @ self._weights(self._x, x).T
@@ -187,7 +191,7 @@ class Curve(Field):
         self._nodes, self._values = np.ascontiguousarray(nodes), np.ascontiguousarray(values)
 
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
-        return np.interp(values[self._variable], self._nodes, self._values)
+        return np.interp(values.get(self._variable, 0.0), self._nodes, self._values)
 
     def knots(self, variable: str) -> tuple[Array, Array]:
         if variable != self._variable:

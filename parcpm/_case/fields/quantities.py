@@ -38,8 +38,8 @@ def make_field(value: Any, key: str, context: Context, positive: bool = False) -
     values = real_array(value, 2, label, "a number, a formula in quotes or { file = ... }")
     if min(values.shape) < 2 or not np.isfinite(values).all():
         raise InputError(f"{label}: the array should hold a finite value for every node, as [y, x]")
-    x = Chebyshev(values.shape[1] - 1, context.mesh.size[0]).nodes
-    y = Chebyshev(values.shape[0] - 1, context.mesh.size[1]).nodes
+    pairs = zip(values.shape[::-1], context.mesh.picture, strict=True)
+    x, y = (Chebyshev(size - 1, length).nodes for size, length in pairs)
     return kinds.on_grid(x, y, values, label, positive)
 
 

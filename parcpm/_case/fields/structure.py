@@ -131,7 +131,8 @@ class Structure:
             ordered = kind in COMPARISONS and kind not in ("==", "!=")
             if ordered and variables & _SPACE and (straight or len(variables) > 1):
                 level = graph.apply("-", *operands[:: 1 if ">" in kind else -1])
-                changed[node] = graph.apply("ramp", level)
+                t = graph.name("t") if "t" in variables else graph.number(0)
+                changed[node] = graph.apply("ramp", level, t)
             elif kind == "where" and before[0] in changed:
                 changed[node] = graph.apply("mix", *operands)
             elif tuple(operands) != before:

@@ -86,7 +86,7 @@ def _from_table(
     context.ledger.describe(f"{table.description}; {taken}", table.notes)
     rows = _without_gaps(rows, table.path, context)
     for axis, places in zip(axes, rows.T, strict=False):
-        _check_cover(places, axis, context.mesh.size["xy".index(axis)], table.path, label)
+        _check_cover(places, axis, context.mesh.picture["xy".index(axis)], table.path, label)
     if len(np.unique(rows[:, :-1], axis=0)) < len(rows):
         raise InputError(f"{label}: {table.path} gives some place twice; keep one row for each")
     if len(axes) == 2:
@@ -204,7 +204,7 @@ def _picture(path: Path, options: schema.FieldFile, label: str, context: Context
     pixels = context.pixel_centres(rows, columns, options.extent)
     if options.extent:
         x0, x1, y0, y1 = options.extent
-        width, height = context.mesh.size
+        width, height = context.mesh.picture
         if max(x0 / width, y0 / height) > 0.1 or min(x1 / width, y1 / height) < 0.9:
             raise InputError(f"{label}.extent: does not cover the plate; check it and its unit")
     else:

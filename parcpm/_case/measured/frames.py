@@ -101,7 +101,7 @@ class Film:
     def _shape_with_blank_columns(self, stack: Stack) -> tuple[int, int] | None:
         """A picture's shape with one more column, if that makes the pixels square; else None. In a
         text file, a last column of gaps looks like a separator that ends each line."""
-        options, (width, height) = self._options, self._context.mesh.size
+        options, (width, height) = self._options, self._context.mesh.picture
         if options.shape or options.crop or not stack.blank_columns:
             return None
         x0, x1, y0, y1 = options.extent or (0, width, 0, height)
@@ -122,7 +122,7 @@ class Film:
                 "write [first row, last row + 1, first column, last column + 1], counted from 0"
             )
         pixels = self._context.pixel_centres(bottom - top, right - left, options.extent)
-        width, height = self._context.mesh.size
+        width, height = self._context.mesh.picture
         on_x = np.flatnonzero((pixels.x >= 0) & (pixels.x <= width))
         on_y = np.flatnonzero((pixels.y >= 0) & (pixels.y <= height))
         if not (on_x.size and on_y.size):

@@ -158,7 +158,7 @@ def _first_frame(made: Measurements, label: str, context: Context) -> Field:
             f"{label}: a smooth fit misses the first frame by {misfit:.3g} (rms), more than the "
             "noise; mask bad pixels, or start from a later, smoother frame"
         )
-    for centres, length in zip((pixels.x, pixels.y), context.mesh.size, strict=True):
+    for centres, length in zip((pixels.x, pixels.y), context.mesh.picture, strict=True):
         if np.ptp(centres) * (centres.size + 1) < 0.99 * length * (centres.size - 1):
             notes.append(
                 f"{label}: the picture does not cover the plate, so its edge values are extended"

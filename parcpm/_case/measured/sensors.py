@@ -51,7 +51,7 @@ def make_sensors(
     if isinstance(rows, list) and all(isinstance(row, list) for row in rows):
         rows = [[placed(cell, a, n) for a, cell in enumerate(row)] for n, row in enumerate(rows)]
     points = real_array(rows, 2, label, wanted)
-    if points.shape[1] != (1 if rod else 2):
+    if points.shape[1] != len(context.mesh.size):
         raise InputError(f"{label}: should be {wanted}, not rows of {points.shape[1]} numbers")
     names = list(value) if isinstance(value, dict) else _numbered(len(points))
     sensors = _checked([name.strip() for name in names], points, [label] * len(names), context)
@@ -70,7 +70,7 @@ def _read(
     table = open_table(path, options, wanted, is_list=True)
     if table.guessed_encoding and code_page and not code_page.casefold().startswith("utf"):
         table = open_table(path, options.model_copy(update={"encoding": code_page}), wanted, True)
-    axes = "x" if context.mesh.shape == "rod" else "xy"
+    axes = context.mesh.space
     remedy = f"begin the file with the line name,{','.join(axes)}"
     columns = [table.find(axis, label, remedy) for axis in axes]
     headings = table.headings
@@ -112,7 +112,7 @@ def _check_spelling(table: Table, names: list[str], label: str) -> None:
 
 
 def _checked(names: list[str], points: Array, places: Sequence[str], context: Context) -> Sensors:
-    size = np.array(context.mesh.size[: points.shape[1]])
+    size = np.array(context.mesh.size)
     on_plate = (np.abs(points / size - 0.5) <= 0.5 + _ROUNDING).all(axis=1)
     seen = set()
     for name, point, inside, place in zip(names, points, on_plate, places, strict=True):

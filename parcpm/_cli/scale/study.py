@@ -65,7 +65,7 @@ def read_study(folder: Path) -> Study:
 
 
 def plan_points(
-    kind: str, mesh: tuple[int, int], ranks: Sequence[int], sizes: Sequence[int], exponent: float
+    kind: str, mesh: tuple[int, ...], ranks: Sequence[int], sizes: Sequence[int], exponent: float
 ) -> tuple[Point, ...]:
     """The ranks and mesh of each run. `sizes` are degrees along x; those along y keep the
     proportion of the case's `mesh`."""
@@ -76,4 +76,4 @@ def plan_points(
         pairs = [(p, round((sizes[0] + 1) * g) - 1) for p, g in zip(ranks, growth, strict=True)]
     else:
         pairs = [(count, sizes[0]) for count in ranks]
-    return tuple(Point(p, nx, max(2, round(nx * mesh[1] / mesh[0]))) for p, nx in pairs)
+    return tuple(Point(p, nx, max(2, round(nx * mesh[-1] / mesh[0]))) for p, nx in pairs)

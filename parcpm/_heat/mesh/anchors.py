@@ -29,12 +29,10 @@ class Anchor:
 
 
 def lengths_of(setup: Setup, constants: Mapping[str, float]) -> dict[str, float]:
-    width, height = setup.mesh.size_at(constants)
-    if not 0 < min(width, height) <= max(width, height) < np.inf:
-        raise Inadmissible(
-            f"{setup.origin}: mesh.size: is {min(width, height):g}; it must be positive"
-        )
-    return {"t": setup.time.end, "x": width, "y": height}
+    size = setup.mesh.size_at(constants)
+    if not 0 < min(size) <= max(size) < np.inf:
+        raise Inadmissible(f"{setup.origin}: mesh.size: is {min(size):g}; it must be positive")
+    return {"t": setup.time.end, **dict(zip(setup.mesh.space, size, strict=True))}
 
 
 def quantities(setup: Setup) -> Iterator[tuple[Field, Place, bool]]:
@@ -44,9 +42,7 @@ def quantities(setup: Setup) -> Iterator[tuple[Field, Place, bool]]:
 
 
 def region_of(setup: Setup, constants: Mapping[str, float], field: Field, side: Place) -> Region:
-    return Region.on(
-        lengths_of(setup, constants), side, constants, field, setup.mesh.shape == "rod"
-    )
+    return Region.on(lengths_of(setup, constants), side, constants, field)
 
 
 class Found(NamedTuple):
@@ -90,7 +86,7 @@ def anchors(setup: Setup, constants: Mapping[str, float], variable: str) -> dict
         return found_anchors(setup, constants, variable)
     return {
         field: Anchor(float(field(constants)), True, f"the break {field.label.rpartition(': ')[2]}")
-        for field in setup.mesh.breaks["xy".index(variable)]
+        for field in setup.mesh.breaks[setup.mesh.space.index(variable)]
     }
 
 
@@ -122,13 +118,12 @@ def _moves_a_jump(field: Field, name: str, region: Region) -> bool:
 
 def moved(given: Discretisation, setup: Setup, constants: Mapping[str, float]) -> Discretisation:
     """The same numbers of panels and steps, stretched between the anchors' new places."""
-    lengths, parts = lengths_of(setup, constants), {}
-    for variable in VARIABLES:
+    lengths, parts = lengths_of(setup, constants), []
+    for variable, partition in given.named.items():
         before, after = (anchors(setup, each, variable) for each in (given.constants, constants))
         pairs = [(anchor, after[key]) for key, anchor in before.items() if key in after]
-        partition = getattr(given, variable)
-        parts[variable] = _stretched(partition, pairs, lengths[variable], variable, setup.origin)
-    return replace(given, x=parts["x"], y=parts["y"], t=parts["t"], constants=constants)
+        parts.append(_stretched(partition, pairs, lengths[variable], variable, setup.origin))
+    return replace(given, panels=tuple(parts[:-1]), t=parts[-1], constants=constants)
 
 
 def _stretched(

@@ -2,16 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
 
+from parcpm._case.fields.edges import distinct
 from parcpm._heat.schedule import Schedule
 from parcpm._space.grid import Axis, Grid, shared
+from parcpm._space.tensor import COORDINATES
 from parcpm._types import Array
 
 Edges = tuple[tuple[float, ...], ...]
-"""The edges of cells along x and y, scaled from 0 to 1 so that they stretch with the plate."""
+"""The edges of cells along each axis, scaled from 0 to 1 so that they stretch with the body."""
 
 
 @dataclass(frozen=True)
@@ -37,13 +40,18 @@ class Partition:
         """For each part of a finer partition, the number of the part that it lies in."""
         return np.searchsorted(self.ends[1:-1], other.ends[:-1] + other.widths / 2)
 
+    def cut_at(self, places: Array) -> tuple[Array, Array]:
+        """The ends of these panels with more breaks, and the degrees that resolve as much."""
+        ends = np.r_[0, distinct(np.r_[self.ends, places], self.ends[-1]), self.ends[-1]]
+        within = self.containing(Partition.of(ends, 0))
+        return ends, np.take(self.counts, within) * (np.diff(ends) / self.widths[within]) ** 0.75
+
 
 @dataclass(frozen=True)
 class Discretisation:
-    """The panels along x and y and the time steps, which all experiments share."""
+    """The panels along each axis and the time steps, which all experiments share."""
 
-    x: Partition
-    y: Partition
+    panels: tuple[Partition, ...]
     t: Partition
     switches: tuple[int, ...]
     """The indices into `t.ends` of the times at which a quantity may jump."""
@@ -60,16 +68,21 @@ class Discretisation:
     """As in `Schedule`."""
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.y.total + 1, self.x.total + 1
+    def named(self) -> dict[str, Partition]:
+        """The panels along each coordinate, and the steps along t."""
+        return dict(zip(COORDINATES, self.panels, strict=False)) | {"t": self.t}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(part.total + 1 for part in reversed(self.panels))
 
     @property
     def nodes(self) -> int:
-        return self.shape[0] * self.shape[1]
+        return prod(self.shape)
 
     @property
     def has_breaks(self) -> bool:
-        return len(self.x.counts) * len(self.y.counts) > 1
+        return any(len(part.counts) > 1 for part in self.panels)
 
     @property
     def least_raise(self) -> int:
@@ -86,20 +99,19 @@ class Discretisation:
         return [self.t.ends[number] for number in self.switches if number < len(self.t.counts)]
 
     def grid(self) -> Grid:
-        x, y = Axis(self.x.ends, self.x.counts, self.radial), Axis(self.y.ends, self.y.counts)
-        return Grid(shared(x), shared(y))
+        axes = (Axis(p.ends, p.counts, self.radial and n == 0) for n, p in enumerate(self.panels))
+        return Grid(tuple(map(shared, axes)))
 
     def schedule(self, experiment: int) -> Schedule:
         damped = self.damped[experiment]
         return Schedule(self.t.ends, self.t.counts, damped, self.switches, self.gradual_step)
 
     def mesh_in_words(self) -> str:
-        axes = [axis for axis in (self.x, self.y) if axis.total]
-        degrees = [degree for axis in axes for degree in axis.counts]
+        degrees = [degree for axis in self.panels for degree in axis.counts]
         if not self.has_breaks:
             return f"degree {' x '.join(map(str, degrees))}, {self.nodes:,} nodes"
         span = " to ".join(map(str, sorted({min(degrees), max(degrees)})))
-        panels = " x ".join(str(len(axis.counts)) for axis in axes)
+        panels = " x ".join(str(len(axis.counts)) for axis in self.panels)
         return f"{panels} panels of degree {span}, {self.nodes:,} nodes"
 
     def steps_in_words(self) -> str:
@@ -111,13 +123,18 @@ class Discretisation:
 
     def to_data(self) -> dict[str, Any]:
         """The discretisation as plain data for JSON."""
-        parts = {name: vars(getattr(self, name)) for name in "xyt"}
-        return vars(self) | parts | {"constants": dict(self.constants)}
+        data = vars(self) | {name: vars(part) for name, part in self.named.items()}
+        del data["panels"]
+        return data | {"constants": dict(self.constants)}
 
     @staticmethod
     def from_data(data: Mapping[str, Any]) -> "Discretisation":
-        x, y, t = (Partition.of(**data[name]) for name in "xyt")
+        """Checkpoint format 1 gives a rod a y, of degree 0."""
+        parts = (Partition.of(**data[name]) for name in f"t{COORDINATES}" if name in data)
+        t, *panels = (part for part in parts if part.total)
         switches, damped = tuple(data["switches"]), tuple(data["damped"])
-        cells = tuple(map(tuple, data.get("cells", ())))
+        cells = tuple(map(tuple, data.get("cells", ())[: len(panels)]))
         others = data["radial"], data["constants"], cells, data.get("tiled", False)
-        return Discretisation(x, y, t, switches, damped, *others, data.get("gradual_step", 0.0))
+        return Discretisation(
+            tuple(panels), t, switches, damped, *others, data.get("gradual_step", 0.0)
+        )

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from parcpm._case.fields.edges import distinct
 from parcpm._case.setup import Setup
 from parcpm._heat.mesh import first
 from parcpm._heat.mesh.corners import MOST_SWITCHES, missed, on_corners
@@ -23,9 +22,9 @@ _SETTLING = 1 / 2000
 
 
 def finer_degrees(degrees: Any, least: int = 4) -> Array:
-    """Degrees raised by half, but by at least `least` and at most 12 plus a quarter. 0 stays 0."""
+    """Degrees raised by half, but by at least `least` and at most 12 plus a quarter."""
     degrees = np.asarray(degrees)
-    return degrees + (degrees > 0) * np.clip(degrees // 2, least, 12 + degrees // 4)
+    return degrees + np.clip(degrees // 2, least, 12 + degrees // 4)
 
 
 def _misses(partition: Partition, edges: Array, narrow: Array, least: float) -> bool:
@@ -53,25 +52,22 @@ def misses_features(setup: Setup, given: Discretisation, variable: str) -> bool:
     if variable == "t" and len(edges):
         return True  # even on a switch, equal steps are neither short nor damped after it
     narrow = first.narrow_cells(setup, given.constants, variable)
-    return _misses(getattr(given, variable), edges, narrow, 3.0)
+    return _misses(given.named[variable], edges, narrow, 3.0)
 
 
 def finer_mesh(setup: Setup, given: Discretisation, least: int = 4) -> Discretisation:
     """The mesh with degrees higher by `least` or more, and the breaks that a stated mesh lacks."""
     parts = []
-    for axis, variable in enumerate("xy"):
-        old = part = getattr(given, variable)
+    for axis, variable in enumerate(setup.mesh.space):
+        old = part = given.panels[axis]
         if misses_features(setup, given, variable):
-            length, fitted = old.ends[-1], first.fitted_ends(setup, given.constants, variable)
-            ends = np.r_[0, distinct(np.r_[old.ends, fitted], length), length]
-            within = old.containing(Partition.of(ends, 0))
-            degrees = np.take(old.counts, within) * (np.diff(ends) / old.widths[within]) ** 0.75
+            ends, degrees = old.cut_at(first.fitted_ends(setup, given.constants, variable))
             usual = np.maximum(first.first_degrees(setup, ends, axis), 8)
             part = Partition.of(ends, np.maximum(np.ceil(degrees), usual))
         parts.append(
             Partition.of(part.ends, finer_degrees(part.counts, 4 if part != old else least))
         )
-    return replace(given, x=parts[0], y=parts[1])
+    return replace(given, panels=tuple(parts))
 
 
 def finer_steps(setup: Setup, given: Discretisation) -> Discretisation:
@@ -125,11 +121,11 @@ def with_steps(given: Discretisation, factor: Scalars) -> Discretisation:
 
 
 def coarser_mesh(given: Discretisation) -> Discretisation:
-    x, y = (
+    parts = (
         Partition.of(part.ends, [min(n, max(2, 3 * n // 4)) for n in part.counts])
-        for part in (given.x, given.y)
+        for part in given.panels
     )
-    return replace(given, x=x, y=y)
+    return replace(given, panels=tuple(parts))
 
 
 def refined_panels(

@@ -5,6 +5,7 @@ Panels end on the edges and steps on the switches. Both are halved towards narro
 
 from collections.abc import Callable, Mapping
 from itertools import groupby, pairwise
+from math import prod
 
 import numpy as np
 
@@ -19,7 +20,7 @@ Widest = Callable[[float, float], float]
 """Gives the largest width allowed for an interval with this start and stop."""
 DAMPED_STEPS = 2
 _MOST_EDGES, _MOST_PANELS = 1000, 20_000
-"""The most edges that are followed on one axis, and about the most panels on both together."""
+"""The most edges that are followed on one axis, and about the most panels on all together."""
 _MOST_SWITCHES = 100
 """The most switches that get short steps before a measured error asks for any."""
 _LOOSE = Fineness(8, 1e-2, 24)
@@ -35,19 +36,18 @@ _FIELD_DEGREE = 20
 
 
 def first_discretisation(setup: Setup, constants: Mapping[str, float]) -> Discretisation:
-    x, y = (_panels(setup, constants, variable) for variable in "xy")
+    panels = tuple(_panels(setup, constants, variable) for variable in setup.mesh.space)
     steps, startup = setup.time.steps, setup.time.startup
     t, switches = (
         (Partition.of([0, setup.time.end], steps), ()) if steps else fitted_steps(setup, constants)
     )
     damped = (DAMPED_STEPS if startup is None else startup,) * len(setup.experiments)
-    return Discretisation(x, y, t, switches, damped, setup.mesh.shape == "cylinder", constants)
+    return Discretisation(panels, t, switches, damped, setup.mesh.shape == "cylinder", constants)
 
 
 def _panels(setup: Setup, constants: Mapping[str, float], variable: str) -> Partition:
-    mesh, axis, length = setup.mesh, "xy".index(variable), lengths_of(setup, constants)[variable]
-    if mesh.shape == "rod" and axis:
-        return Partition.of([0, length], 0)
+    mesh, length = setup.mesh, lengths_of(setup, constants)[variable]
+    axis = mesh.space.index(variable)
     if mesh.breaks is None:
         ends = fitted_ends(setup, constants, variable)
     else:
@@ -75,7 +75,8 @@ def followed_edges(setup: Setup, constants: Mapping[str, float], variable: str) 
     comparison or table all together, for as long as they are not too many."""
     most, length = _MOST_SWITCHES, lengths_of(setup, constants)[variable]
     if variable != "t":
-        across = 1 + len(all_edges(setup, constants, "xy".replace(variable, "")))
+        others = setup.mesh.space.replace(variable, "")
+        across = prod(1 + len(all_edges(setup, constants, other)) for other in others)
         most = int(np.clip(_MOST_PANELS / across, _MOST_PANELS**0.5, _MOST_EDGES))
     places, found = np.zeros(0), found_edges(setup, constants, variable)
     for each in sorted(found, key=lambda each: (not each.of_material, len(each.places))):
@@ -86,7 +87,7 @@ def followed_edges(setup: Setup, constants: Mapping[str, float], variable: str) 
 
 def narrow_cells(setup: Setup, constants: Mapping[str, float], variable: str) -> Array:
     """[cell, 2]: the starts and stops of the places where a quantity varies quickly."""
-    along, fineness = ("t", _LOOSE_IN_TIME) if variable == "t" else ("xy", _LOOSE)
+    along, fineness = ("t", _LOOSE_IN_TIME) if variable == "t" else (setup.mesh.space, _LOOSE)
     found = [np.zeros((0, 2))]
     for field, side, _ in quantities(setup):
         for strength, shape in field.terms() if variable in field.names else ():

@@ -7,7 +7,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from parcpm._case.fields.edges import distinct
 from parcpm._case.setup import Setup
 from parcpm._heat.mesh.anchors import anchors, lengths_of
 from parcpm._heat.mesh.discretisation import Discretisation, Edges, Partition
@@ -20,20 +19,17 @@ _SNAP = 0.4
 """How far a cell's edge moves to meet one of the case's own, relative to a cell."""
 
 
-def _counts(setup: Setup, given: Discretisation) -> tuple[int, int]:
-    """The first numbers of cells in x and y: nearly square cells, or on a stated mesh about one for
-    each interval between nodes."""
+def _counts(setup: Setup, given: Discretisation) -> tuple[int, ...]:
+    """The first numbers of cells along each axis: nearly square cells, or on a stated mesh about
+    one for each interval between nodes."""
     assert setup.inverse
-    mesh, (width, height) = setup.mesh, setup.mesh.size
+    width, height = setup.mesh.picture
     y = round(np.clip((FIRST_CELLS * height / width) ** 0.5, _FEWEST, FIRST_CELLS / _FEWEST))
-    x = ROD_CELLS if mesh.shape == "rod" else round(FIRST_CELLS / y)
-    if mesh.n:
-        x, y = (
-            min(round((1 + _MORE) * x), given.x.total),
-            min(round((1 + _MORE) * y), given.y.total),
-        )
-    x, y = setup.inverse.cells or (x, y)
-    return x, 1 if mesh.shape == "rod" else y
+    counts = [ROD_CELLS] if setup.mesh.shape == "rod" else [round(FIRST_CELLS / y), y]
+    if setup.mesh.n:
+        pairs = zip(counts, given.panels, strict=True)
+        counts = [min(round((1 + _MORE) * count), part.total) for count, part in pairs]
+    return setup.inverse.cells or tuple(counts)
 
 
 def _first_edges(setup: Setup, variable: str, count: int) -> tuple[float, ...]:
@@ -66,14 +62,13 @@ def tiled(setup: Setup, given: Discretisation, cells: Edges = ()) -> Discretisat
     gets a break on each of their edges."""
     if not (setup.inverse and setup.inverse.prior == "sharp"):
         return given
-    cells = cells or tuple(map(partial(_first_edges, setup), "xy", _counts(setup, given)))
+    cells = cells or tuple(
+        map(partial(_first_edges, setup), setup.mesh.space, _counts(setup, given))
+    )
     if setup.mesh.n:
         return replace(given, cells=cells)
     parts = []
-    for edges, part in zip(cells, (given.x, given.y), strict=True):
-        length = part.ends[-1]
-        ends = np.r_[0, distinct(np.r_[part.ends, length * np.array(edges)], length), length]
-        within = part.containing(Partition.of(ends, 0))
-        degrees = np.take(part.counts, within) * (np.diff(ends) / part.widths[within]) ** 0.75
-        parts.append(Partition.of(ends, np.maximum(degrees.round(), 2)) if part.total else part)
-    return replace(given, x=parts[0], y=parts[1], cells=cells, tiled=True)
+    for edges, part in zip(cells, given.panels, strict=True):
+        ends, degrees = part.cut_at(part.ends[-1] * np.array(edges))
+        parts.append(Partition.of(ends, np.maximum(degrees.round(), 2)))
+    return replace(given, panels=tuple(parts), cells=cells, tiled=True)

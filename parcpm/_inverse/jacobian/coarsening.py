@@ -4,7 +4,7 @@ The choice depends on sizes and one rank's operations, never on a clock or the n
 """
 
 from dataclasses import dataclass, replace
-from math import ceil
+from math import ceil, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -38,37 +38,35 @@ USUAL_PRODUCTS = 30
 class Level(NamedTuple):
     """The least degrees of the coarse grid across the plate, and the least number of its steps."""
 
-    x: float = 10
-    y: float = 10
+    degrees: tuple[float, ...] = (10, 10)
     steps: float = 12
 
     def for_unknowns(self, plate: Plate, unknowns: Unknowns) -> "Level":
-        least = {"t": self.steps, "x": self.x, "y": self.y}
-        for variable in "" if plate.discretisation.tiled else "xy":
+        least = {"t": self.steps}
+        for (variable, axis), degree in zip(plate.grid.named.items(), self.degrees, strict=False):
             least[variable] = max(
-                least[variable], OF_MESH_DEGREE * getattr(plate.grid, variable).size
+                degree, OF_MESH_DEGREE * axis.size * (not plate.discretisation.tiled)
             )
         for basis in (basis for each in unknowns for basis in each.bases):
             learnt = OF_FIELD_DEGREE * basis.degree * isinstance(basis, Spectral)
             wanted = STEPS_A_MODE * (basis.degree + 1) if basis.variable == "t" else learnt
             least[basis.variable] = max(least[basis.variable], wanted)
-        return Level(least["x"], least["y"], least["t"])
+        return Level(tuple(least[variable] for variable in plate.grid.space), least["t"])
 
     def finer(self, space: bool, time: bool) -> "Level":
-        factor = DEGREE_GROWTH**space
-        return Level(factor * self.x, factor * self.y, self.steps * STEP_GROWTH**time)
+        degrees = tuple(DEGREE_GROWTH**space * degree for degree in self.degrees)
+        return Level(degrees, self.steps * STEP_GROWTH**time)
 
 
 @dataclass(frozen=True)
 class Coarse:
-    x: Counts
-    y: Counts
-    """The degree of each panel."""
+    degrees: tuple[Counts, ...]
+    """For each axis, the degree of each panel."""
     steps: Counts
     """The number of steps in each span of time."""
 
     def __str__(self) -> str:
-        nodes = (sum(self.x) + 1) * (sum(self.y) + 1)
+        nodes = prod(sum(axis) + 1 for axis in self.degrees)
         return f"coarse, on {nodes:,} nodes with {sum(self.steps):,} steps"
 
 
@@ -86,13 +84,11 @@ def coarse_at(level: Level, problem: Problem, unknowns: Unknowns) -> Coarse | No
     """The coarse degrees and steps at a level, or None if the sensitivities are to be exact."""
     plate, level = problem.plate, level.for_unknowns(problem.plate, unknowns)
     wanted, grid, schedule = plate.setup.solver.sensitivities, plate.grid, plate.given[0].schedule
-    x, y = (
-        _degrees(*pair, plate.discretisation.tiled)
-        for pair in ((grid.x, level.x), (grid.y, level.y))
-    )
+    pairs = zip(grid.axes, level.degrees, strict=True)
+    degrees = tuple(_degrees(*pair, plate.discretisation.tiled) for pair in pairs)
     part = min(1.0, level.steps / schedule.steps)
-    coarse = Coarse(x, y, tuple(ceil(count * part - 1e-9) for count in schedule.counts))
-    exact = Coarse(grid.x.degrees, grid.y.degrees, schedule.counts)
+    coarse = Coarse(degrees, tuple(ceil(count * part - 1e-9) for count in schedule.counts))
+    exact = Coarse(tuple(axis.degrees for axis in grid.axes), schedule.counts)
     published = plate.setup.inverse and plate.setup.inverse.method == "published"
     if wanted == "exact" or coarse == exact or (published and wanted == "auto"):
         return None
@@ -116,7 +112,7 @@ def _cost(
     """The operations to form JᵀJ, or to take one iteration's products with it."""
     work, schedule = Work.of(equation, 1, 1), equation.schedule
     stages = ceil(schedule.stages * sum(sizes.steps) / schedule.steps)
-    work = Work((sizes.x, sizes.y), stages, min(stages, work.matrices), fields=1)
+    work = Work(sizes.degrees, stages, min(stages, work.matrices), fields=1)
     if problem.plan.products:
         return 2 * USUAL_PRODUCTS * work.least()
     fields = count if seen.probe.filmed else min(count, seen.cost_of_rows)

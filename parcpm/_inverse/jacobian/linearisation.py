@@ -166,7 +166,7 @@ class Linearisation:
         experiments = list(self._exact)
         for number, exact in enumerate(self._exact):
             if coarse:
-                equation = coarse_equation(exact.equation, coarse.x, coarse.y, coarse.steps)
+                equation = coarse_equation(exact.equation, coarse.degrees, coarse.steps)
                 seen = self.problem.observation_through(number, exact.observation, equation)
                 sources = _by_slab(partial(_coarsened, exact, equation))
                 experiments[number] = _Experiment(exact.plate, equation, seen, sources)

@@ -31,9 +31,9 @@ def neighbours(
         try:
             pair = [{**constants, name: constants[name] + sign * step} for sign in (-1, 1)]
             stretch = max(
-                np.abs(getattr(there, v).widths / getattr(here, v).widths - 1).max()
+                np.abs(there.named[variable].widths / part.widths - 1).max()
                 for there in map(plate.discretisation_at, pair)
-                for v in "xyt"
+                for variable, part in here.named.items()
             )
         except Inadmissible:
             stretch = 1.0

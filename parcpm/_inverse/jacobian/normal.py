@@ -50,7 +50,7 @@ def add_by_columns(
     traces = np.zeros((len(owned), elimination.size if elimination else 0))
     for stage, block in sweeps.columns(solver):
         values = sample(block)
-        brief = values[:, None] if sweeps.points else block  # so few places are not condensed
+        brief = values if sweeps.points else block  # so few places are not condensed
         if elimination:
             elimination.add(traces, stage, brief)
         if loads is not None:
@@ -80,7 +80,7 @@ def add_by_rows(
         rows = np.flatnonzero((first == stage) | (last == stage))
         place = first[rows], sensor[rows] % observation.alpha.shape[1]
         factors = np.where(first[rows] == stage, observation.alpha[place], observation.beta[place])
-        fields = part.footprints(sensor[rows]) * (factors * root[sensor[rows]])[:, None, None]
+        fields = (part.footprints(sensor[rows]).T * (factors * root[sensor[rows]])).T
         if loads is None or not extra:
             return rows, fields
         return np.r_[0, rows + 1], np.concatenate([sweeps.spread(loads[None, stage]), fields])

@@ -16,7 +16,8 @@ from parcpm._inverse.priors.roughness import Roughness
 from parcpm._inverse.problem import Fit
 from parcpm._inverse.unknowns import Unknown, Unknowns
 from parcpm._space.chebyshev import Chebyshev
-from parcpm._types import Array
+from parcpm._space.tensor import lying
+from parcpm._types import Array, Scalars
 
 
 def published_method(settings: Inverse, unknowns: Unknowns, setup: Setup) -> Method:
@@ -37,13 +38,12 @@ def published_method(settings: Inverse, unknowns: Unknowns, setup: Setup) -> Met
 
 def _first_guess(field: Unknown, setup: Setup) -> Array:
     """Its values at the Chebyshev nodes that its parameters stand for."""
-    y, x = (
-        Chebyshev(b.degree, n).nodes
-        for b, n in zip(field.bases, setup.mesh.size[::-1], strict=True)
-    )
-    return np.broadcast_to(
-        field.guess({**setup.constants, "x": x[None], "y": y[:, None]}), field.shape
-    )
+    mesh, nodes = setup.mesh, dict[str, Scalars]()
+    for basis, length in zip(field.bases, mesh.size[::-1], strict=True):
+        nodes[basis.variable] = lying(
+            basis.variable, Chebyshev(basis.degree, length).nodes, mesh.space
+        )
+    return np.broadcast_to(field.guess({**setup.constants, **nodes}), field.shape)
 
 
 class _PublishedStep(DampedStep):

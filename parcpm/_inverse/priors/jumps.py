@@ -6,21 +6,22 @@ a ramp of its height, and the problem stays convex.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from parcpm._heat.mesh.discretisation import Edges
 from parcpm._inverse.algebra.symmetric import Symmetric
+from parcpm._space.tensor import outer
 from parcpm._types import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Faces:
-    """The faces between neighbouring cells: first those normal to x, then those normal to y."""
+    """The faces between neighbouring cells: first those normal to x, and so on."""
 
-    widths: tuple[Array, Array]
-    """The cells' widths along x and along y, relative to their mean."""
+    widths: list[Array]
+    """The cells' widths along each axis, relative to their mean."""
     before: Array
     after: Array
     """`before` and `after` are the numbers of the two cells that each face separates."""
@@ -28,16 +29,19 @@ class Faces:
 
     @staticmethod
     def of(cells: Edges) -> "Faces":
-        x, y = (np.diff(edges) * (len(edges) - 1) for edges in cells)
-        numbers, (wide, high) = np.arange(x.size * y.size).reshape(y.size, -1), np.meshgrid(x, y)
-        before = np.r_[numbers[:, :-1].ravel(), numbers[:-1].ravel()]
-        after = np.r_[numbers[:, 1:].ravel(), numbers[1:].ravel()]
-        return Faces((x, y), before, after, np.r_[high[:, 1:].ravel(), wide[1:].ravel()])
+        widths = [np.diff(edges) * (len(edges) - 1) for edges in cells]
+        areas, parts = outer(widths), []
+        numbers = np.arange(areas.size).reshape(areas.shape)
+        for axis, own in enumerate(widths):
+            before, after = (np.delete(numbers, end, -1 - axis).ravel() for end in (-1, 0))
+            across = outer([np.ones(len(own)) if each is own else each for each in widths])
+            parts.append((before, after, across.flat[before]))
+        return Faces(widths, *map(np.concatenate, zip(*parts, strict=True)))
 
     @property
     def areas(self) -> Array:
-        """The cells' areas as [y, x], relative to their mean."""
-        return np.outer(*self.widths[::-1])
+        """The cells' areas as a field, relative to their mean."""
+        return outer(self.widths)
 
     def jumps(self, fields: Array) -> Array:
         """The jumps [field, face] of fields[field, cell]."""
@@ -66,33 +70,36 @@ class Faces:
         sums = sum(np.bincount(each, weights, len(cells)) for each in (self.before, self.after))
         matrix.add(row + cells, column + cells, sums)
 
-    def needs(self, sizes: Array) -> tuple[Array, Array]:
-        """The sum of length times jump size on the sides of each column of cells, and each row."""
-        ny, nx = self.areas.shape
-        in_x, in_y = np.split(self.lengths * sizes, [ny * (nx - 1)])
-        sums = in_x.reshape(ny, nx - 1).sum(axis=0), in_y.reshape(ny - 1, nx).sum(axis=1)
-        x, y = (np.r_[0, each] + np.r_[each, 0] for each in sums)
-        return x, y
+    def needs(self, sizes: Array) -> list[Array]:
+        """For each axis, the sum of length times jump size on the two sides of each layer of cells
+        across it."""
+        pairs = (
+            np.unravel_index(cells, self.areas.shape)[::-1] for cells in (self.before, self.after)
+        )
+        return [
+            np.bincount(np.r_[i, j], np.tile(self.lengths * sizes * (i != j), 2), len(own))
+            for i, j, own in zip(*pairs, self.widths, strict=True)
+        ]
 
     def waves(self, most: int) -> Array:
         """[wave, cell]: products of cosines, the uniform one first. The others are scaled so that
         their squared gradient adds up to 1."""
-        (x, in_x), (y, in_y) = (
-            (np.cos(np.outer(numbers, np.cumsum(w) - w / 2)), numbers**2)
-            for w in self.widths
-            for numbers in [np.pi * np.arange(min(most, len(w))) / len(w)]
-        )
-        waves, squares = np.kron(y, x), np.add.outer(in_y, in_x).ravel()
+        numbers = [np.pi * np.arange(min(most, len(w))) / len(w) for w in self.widths[::-1]]
+        middles = (np.cumsum(w) - w / 2 for w in self.widths[::-1])
+        waves = reduce(np.kron, map(np.cos, map(np.outer, numbers, middles)))
+        squares = reduce(np.add.outer, map(np.square, numbers)).ravel()
         squares[0] = 1
         return waves / np.sqrt(squares * (waves**2 @ self.areas.ravel()))[:, None]
 
 
 def spans_of_mixtures(fields: Array) -> tuple[Array, Array]:
-    """For fields[field, y, x], if a cell between its neighbours' values is cut by an edge: the root
+    """For fields[field, ...], if a cell between its neighbours' values is cut by an edge: the root
     mean square of the logarithm about its value, and half the logarithm of the ratio of its
     conductivities along that edge and across it."""
-    around = sliding_window_view(np.pad(fields, ((0, 0), (1, 1), (1, 1)), "edge"), (1, 3, 3))
-    low, high = around.min(axis=(3, 4, 5)), around.max(axis=(3, 4, 5))
+    from scipy.ndimage import maximum_filter, minimum_filter
+
+    around = (1, *[3] * (fields.ndim - 1))
+    low, high = minimum_filter(fields, around), maximum_filter(fields, around)
     variance, jump = (fields - low) * (high - fields), np.minimum(high - low, 30)
     mixing = np.divide(variance, (high - low) ** 2, out=0 * jump, where=jump > 1e-9)
     return np.sqrt(variance), np.log1p(4 * mixing * np.sinh(jump / 2) ** 2) / 2

@@ -7,12 +7,12 @@ import numpy as np
 from parcpm._inverse.algebra.symmetric import Symmetric
 from parcpm._inverse.unknowns import Unknown, Unknowns
 from parcpm._parallel.collectives import joined, share
-from parcpm._space.series import expanded
+from parcpm._space.tensor import expanded
 from parcpm._types import Array, Comm
 
 _ORDER = {"identity": 0, "first": 1, "second": 2}
-_UNIFORM = {1: 0.25, 2: 0.1}
-"""The weight of a uniform change, by the number of variables."""
+_UNIFORM = {False: 0.25, True: 0.1}
+"""The weight of a uniform change, by whether the function is one of space."""
 
 
 def _line(size: int, kind: str) -> Array:
@@ -35,7 +35,7 @@ class Roughness:
         for each in unknowns.functions:
             shape, share = each.shape, len(each.shape) if kind == "identity" else 1
             self._lines[each] = lines = [_line(size, kind) / share for size in shape]
-            weight = weighs_levels * _UNIFORM[len(shape)]
+            weight = weighs_levels * _UNIFORM[each.in_space]
             lines[-1] += np.eye(shape[-1]) * weight / (1 if kind == "spectral" else np.prod(shape))
 
     def add_to(self, matrix: Symmetric, factor: float) -> None:

@@ -14,7 +14,7 @@ from parcpm._inverse.priors.jumps import Faces, spans_of_mixtures
 from parcpm._inverse.priors.prior import SETTLED, Learnt, Linear, Prior
 from parcpm._inverse.priors.smooth import Decay
 from parcpm._inverse.problem import Fit
-from parcpm._space.series import expanded
+from parcpm._space.tensor import expanded
 from parcpm._types import Array
 
 LONGEST_STRIDE = 1.5
@@ -33,13 +33,13 @@ _OF_THE_SPLIT = 0.75
 
 
 def _cells(fit: Fit) -> tuple[Faces, Array]:
-    """The faces between the cells, and the fields' parameters as [field, y, x]."""
+    """The faces between the cells, and the fields' parameters as [field, ...]."""
     unknowns = fit.unknowns
-    y, x = (basis.cells for basis in unknowns.fields[0].bases if isinstance(basis, Piecewise))
-    return Faces.of((x, y)), np.array([unknowns.part(each, fit.point) for each in unknowns.fields])
+    cells = tuple(b.cells for b in unknowns.fields[0].bases[::-1] if isinstance(b, Piecewise))
+    return Faces.of(cells), np.array([unknowns.part(each, fit.point) for each in unknowns.fields])
 
 
-def needs_of(fit: Fit, learnt: Learnt) -> tuple[Array, Array]:
+def needs_of(fit: Fit, learnt: Learnt) -> list[Array]:
     """How much edge runs along each column of cells, and each row; it decides which to split."""
     faces, fields = _cells(fit)
     sizes = np.linalg.norm(faces.jumps(fields.reshape(len(fields), -1)), axis=0)

@@ -1,10 +1,10 @@
 """The Gaussian prior of `bayes`, and its smoothness from the marginal likelihood.
 
-The logarithm of the deviation of Chebyshev coefficient (i, j) of a function of two variables is
+The logarithm of the deviation of Chebyshev coefficient (i, j) of a field, with j = 0 on a rod, is
 
     a - b (r - 1) - c log r + d (j - i) - e [i > 0 and j > 0],        r = sqrt(i² + j²),
 
-and that of coefficient m of a function of one is a - b (m - 1). Each has its own hyperparameters:
+and that of coefficient m of a function of time is a - b (m - 1). Each has its own hyperparameters:
 b for an analytic function, c for one with edges, d and e for one that varies along one axis or
 along each separately.
 """
@@ -26,24 +26,25 @@ from parcpm._inverse.priors.prior import MEAN_DEVIATION, SETTLED, Learnt, Linear
 from parcpm._inverse.problem import Fit
 from parcpm._inverse.unknowns import Unknown
 from parcpm._parallel.collectives import add_up, inner, share, turned
-from parcpm._space.series import expanded
+from parcpm._space.tensor import expanded
 from parcpm._types import Array
 
 UNFELT = 1e-6
 """The data's curvature along a coefficient, relative to the prior's, below which it is left out of
 the factorisations. At a high degree most coefficients are."""
 _HYPERPRIORS = {
-    1: np.array([[np.log(0.5), 0.7], [1.5, 0.5]]),
-    2: np.array([[np.log(0.3), 0.5, 0.5, 0.0, 0.0], [1.5, 0.8, 1.5, 0.25, 1.0]]),
+    False: np.array([[np.log(0.5), 0.7], [1.5, 0.5]]),
+    True: np.array([[np.log(0.3), 0.5, 0.5, 0.0, 0.0], [1.5, 0.8, 1.5, 0.25, 1.0]]),
 }
-"""By the number of variables, the hyperparameters' own centres and deviations: weak, but enough
-where the data are silent."""
+"""By whether the function is a field, the hyperparameters' own centres and deviations: weak, but
+enough where the data are silent."""
 _DEGREE_STEP = 4
 _CHUNK = 1 << 16
 """The number of nodal values that are computed at a time."""
 
 
-def _features(shape: tuple[int, ...]) -> Array:
+def _features(function: Unknown) -> Array:
+    shape = (1, *function.shape)[-2:] if function.in_space else function.shape
     *others, i = np.indices(shape).reshape(len(shape), -1)
     r = np.maximum(np.linalg.norm([*others, i], axis=0), 1)
     features = [r**0, 1 - r]
@@ -56,9 +57,9 @@ class Decay:
     """The prior deviations of some functions' parameters, given the hyperparameters."""
 
     def __init__(self, functions: Sequence[Unknown]) -> None:
-        self.features = block_diag(np.zeros((0, 0)), *(_features(each.shape) for each in functions))
+        self.features = block_diag(np.zeros((0, 0)), *map(_features, functions))
         self.means = ~self.features.any(axis=1)
-        priors = (_HYPERPRIORS[len(each.shape)] for each in functions)
+        priors = (_HYPERPRIORS[each.in_space] for each in functions)
         self.centre, self.spread = np.hstack([np.zeros((2, 0)), *priors])
 
     def deviations(self, hyper: Array) -> Array:

@@ -24,7 +24,7 @@ _TESTED_TOLERANCE = 1e-8
 
 class BlockSolver(Protocol):
     def along(self, stages: Sequence[int]) -> Iterator[Action]:
-        """Yield each stage's solve on [field, this rank's rows, x]. Collective over a team.
+        """Yield each stage's solve on [field, this rank's rows, ...]. Collective over a team.
 
         The second array of a solve holds the first guess.
         """
@@ -133,7 +133,7 @@ class _Krylov:
                 x[:] = self._solved(b, x)[0]
             return
         # A batch has one tolerance, so its fields are brought to one size.
-        sizes = np.sqrt(slab.sum((rhs * rhs).sum(axis=(1, 2), keepdims=True)))
+        sizes = np.sqrt(slab.sum((rhs * rhs).sum(tuple(range(1, rhs.ndim)), keepdims=True)))
         scales = (sizes > 0) / (sizes + (sizes == 0))
         for first in range(0, len(rhs), system.batch):
             batch = slice(first, first + system.batch)

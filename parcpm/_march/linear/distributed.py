@@ -1,4 +1,4 @@
-"""The operator and fast diagonalisation on a slab of the grid, for one field at a time.
+"""The operator and fast diagonalisation on a slab of a plate, for one field at a time.
 
 Products along x work on a rank's rows. For those along y the field is redistributed by columns.
 """
@@ -13,6 +13,7 @@ from parcpm._parallel.turning import Turning
 from parcpm._space.diagonalisation import Diagonalisation
 from parcpm._space.lines import LineMap, combine, conduct, derivative_maps
 from parcpm._space.operator import Coefficients, Line, Operator
+from parcpm._space.tensor import outer
 from parcpm._types import Array, Scalars
 
 
@@ -28,16 +29,18 @@ class SlabOperator:
     def __init__(self, operator: Operator, slab: Slab) -> None:
         self._operator, closure, transposed = operator, operator.closure, operator.transposed
         grid, self._free = closure.grid, closure.unpin(np.ones(slab.shape))
-        starts = np.searchsorted(grid.y.owners, cuts(slab.ny, slab.comm.size))
+        starts = np.searchsorted(grid.axes[1].owners, cuts(slab.whole[0], slab.comm.size))
         self._turning = Turning(slab.comm, starts, closure.broken_shape[1])
         self._in_x = np.empty(closure.broken_shape)
         self._inner, self._outer = (
-            [_maps(line, closure.penalty and last, transposed) for line in (closure.x, closure.y)]
+            [_maps(line, closure.penalty and last, transposed) for line in closure.lines]
             for last in (transposed, not transposed)
         )
         self._fractions = None
         if grid.has_breaks:
-            self._fractions = np.outer(grid.y.fractions[closure.broken_rows], grid.x.fractions)
+            self._fractions = outer(
+                [a.fractions[part] for a, part in grid.cut(closure.broken_rows)]
+            )
 
     def bind(self, coefficients: Coefficients, sign: float, mass: Scalars = 0.0) -> None:
         closure = self._operator.closure
@@ -47,7 +50,7 @@ class SlabOperator:
             # Substitution puts the side's own flux, -h u . n, at the end nodes.
             self._robin = np.zeros((2, *closure.shape))
             for side in closure.open:
-                self._robin[-1 - side.axis][side.nodes] = -side.outward * coefficients.h[side]
+                self._robin[side.axis][side.nodes] = -side.outward * coefficients.h[side]
 
     def _differentiate(self, maps: list[list[LineMap]], x: Array) -> None:
         """Differentiate `x` along x into `_in_x`, and `_turning`'s field along y in place."""
@@ -98,8 +101,8 @@ class SlabDiagonalisation:
         whole, slab = self._whole, self._slab
         line_x, line_y = whole.tune(slab.sum(whole.means(coefficients, mass, slab.rows)))
         if whole.filter is not self._filter:  # the modes have changed
-            self._filter, sizes = whole.filter, (slab.nx, slab.ny)
-            self._turning = Turning(slab.comm, cuts(slab.ny, slab.comm.size), len(line_x))
+            self._filter, sizes = whole.filter, slab.whole[::-1]
+            self._turning = Turning(slab.comm, cuts(slab.whole[0], slab.comm.size), len(line_x))
             self._into, self._back = (
                 [LineMap(each, n, into, not into) for each, n in zip(maps, sizes, strict=True)]
                 for maps, into in ((whole.filter.into, True), (whole.filter.back, False))

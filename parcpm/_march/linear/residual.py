@@ -83,14 +83,15 @@ class ResidualTest:
         """The most that rounding can leave in each row of the residual."""
         system = self._system
         closure, coefficients = system.local.closure, system.local.coefficients(system.time)
-        x, y = (
-            axis.join(np.abs(outer) @ np.abs(axis.derivative).sum(axis=1))
-            for outer, axis in zip(closure.outer, (closure.grid.x, closure.grid.y), strict=True)
+        grid = closure.grid
+        lines = (
+            (axis.mean @ (np.abs(outer) @ np.abs(axis.derivative).sum(axis=1)))[nodes]
+            for outer, (axis, nodes) in zip(closure.outer, grid.cut(closure.rows), strict=True)
         )
-        trace = system.local.nodes.whole(coefficients.tensor[0] + coefficients.tensor[3])
-        rows = trace * (x + np.asarray(y)[closure.rows, None]) + coefficients.loss
+        trace = system.local.nodes.whole(coefficients.principal.sum(axis=0))
+        rows = trace * sum(grid.lattice(lines).values()) + coefficients.loss
         for side in closure.open:
-            rows[side.nodes] += coefficients.h[side] * closure.line(side).penalty_at(side.end)
+            rows[side.nodes] += coefficients.h[side] * closure.lines[side.axis].penalty_at(side.end)
         sizes = np.tile(rows.ravel(), system.batch) + system.shift * self._mass
         largest = max(system.slab.comm.allgather(np.abs(solution).max(initial=0)))
         return 4 * np.finfo(float).eps * largest * sizes

@@ -43,16 +43,18 @@ def lu_by_default(pc: PETSc.PC, sparse: bool) -> Iterator[None]:
 
 
 class ElementSolve:
-    """The finite-element preconditioner: bound on the whole plate, applied on this rank's rows."""
+    """The finite-element preconditioner: bound on the whole body, applied on this rank's rows."""
 
     def __init__(self, owner: Owner, elements: Elements, slab: Slab, transposed: bool) -> None:
         self._elements, self._rows, self._transposed = elements, slab.rows, transposed
         self._weights = elements.weights[slab.rows].ravel()
         neighbours = elements.neighbours[slab.rows]
         self._inside = neighbours >= 0
-        starts = np.r_[0, self._inside.sum(axis=(2, 3)).cumsum()]
+        starts = np.r_[
+            0, self._inside.reshape(slab.size, 3 ** len(slab.shape)).sum(axis=1).cumsum()
+        ]
         self._pattern = starts.astype(PETSc.IntType), neighbours[self._inside].astype(PETSc.IntType)
-        sizes = slab.size, slab.nx * slab.ny
+        sizes = slab.size, elements.weights.size
         self._matrix = owner.own(
             PETSc.Mat().createAIJ((sizes, sizes), csr=self._pattern, comm=slab.comm)
         )

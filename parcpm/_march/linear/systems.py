@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from contextlib import nullcontext
 from functools import cached_property
+from math import prod
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -182,7 +183,7 @@ class _Dense(_Assembled):
     def _update_a(self, t: float, shift: float) -> None:
         self.set_operator(t)
         np.negative(self._m, out=self._a)
-        own = self._a[self.slab.rows.start * self.slab.nx :][: self.slab.size]
+        own = self._a[self.slab.rows.start * prod(self.slab.shape[1:]) :][: self.slab.size]
         np.einsum("ii->i", own)[:] += shift * self.local.capacity.ravel()
         self.A.assemble()
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -35,6 +36,10 @@ _MOST_PLACES, _MOST_TIMES, _LATTICE_TIMES = 100, 400, 16
 
 def _thinned(values: Array, most: int) -> Array:
     return values[:: -(-len(values) // most)]
+
+
+def _lattice(*lines: Array) -> Pixels:
+    return Pixels(lines[0], lines[1] if lines[1:] else np.zeros(1))
 
 
 def _few(layout: Sensors | Pixels) -> Sensors | Pixels:
@@ -176,19 +181,18 @@ class ToleranceGauge(Gauge):
     @staticmethod
     def _places(setup: Setup) -> Iterator[_Sample]:
         def line(part: Partition) -> tuple[Array, Array]:
-            if not part.total:
-                return np.zeros(1), np.ones(1, bool)
             inner = gauss(np.array(part.ends), max(4, 16 // len(part.counts)))[0]
-            return np.r_[inner, part.ends], np.arange(len(inner) + len(part.ends)) < len(inner)
+            return np.r_[inner, part.ends], np.repeat([0, 1], [len(inner), len(part.ends)])
 
         first, end = first_discretisation(setup, setup.constants), setup.time.end
-        (x, inner_x), (y, inner_y) = line(first.x), line(first.y)
+        lines, on_ends = zip(*map(line, first.panels), strict=True)
+        weights = reduce(np.add.outer, on_ends[::-1]).ravel() < 2
         switches = _thinned(np.take(first.t.ends, [*first.switches, -1]), _LATTICE_TIMES)
         some = np.unique(np.r_[end * (np.arange(_LATTICE_TIMES) + 1) / _LATTICE_TIMES, switches])
         for number, experiment in enumerate(setup.experiments):
             if isinstance(experiment.layout, Sensors):
                 yield _Sample(number, experiment.layout, some, at_steps=True)
-            yield _Sample(number, Pixels(x, y), some, (inner_y[:, None] | inner_x).ravel())
+            yield _Sample(number, _lattice(*lines), some, weights)
 
     def _size(self, sample: _Sample, values: Array, difference: Array, u: Stages) -> Array:
         if isinstance(sample.layout, Sensors):
@@ -205,7 +209,7 @@ class NodeGauge(Gauge):
 
     def __init__(self, setup: Setup, job: Job, simulation: Simulation) -> None:
         grid, t = simulation.equations[0].grid, simulation.equations[0].schedule.step_times()[:0:-1]
-        nodes, times = Pixels(grid.x.nodes, grid.y.nodes), np.union1d(_thinned(t, 32), t[-4:])
+        nodes, times = _lattice(*(a.nodes for a in grid.axes)), np.union1d(_thinned(t, 32), t[-4:])
         super().__init__(
             setup, job, [_Sample(n, nodes, times) for n in range(len(setup.experiments))]
         )
@@ -214,7 +218,7 @@ class NodeGauge(Gauge):
 
     def _size(self, sample: _Sample, values: Array, difference: Array, u: Stages) -> float:
         finer = np.r_[u[0].ravel(), (values + difference).ravel()]
-        return float(np.abs(difference).max()) / temperature_range(finer[None, None])
+        return float(np.abs(difference).max()) / temperature_range(finer[None])
 
 
 class NoiseGauge(Gauge):
@@ -222,9 +226,7 @@ class NoiseGauge(Gauge):
 
     def __init__(self, setup: Setup, job: Job, accepted: float) -> None:
         self.accepted = accepted
-        lattice = Pixels(
-            np.linspace(0, setup.mesh.size[0], 21), np.linspace(0, setup.mesh.size[1], 21)
-        )
+        lattice = _lattice(*(np.linspace(0, length, 21) for length in setup.mesh.size))
         samples = [
             _Sample(
                 n, _few(each.layout or lattice), _thinned(reading_times(setup, each), _MOST_TIMES)

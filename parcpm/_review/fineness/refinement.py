@@ -19,6 +19,7 @@ from parcpm._march.plate import with_start_settled
 from parcpm._parallel.job import Job
 from parcpm._review.simulation import Simulation
 from parcpm._space.grid import Axis
+from parcpm._space.tensor import lines_of
 from parcpm._types import Array, Scalars
 
 MOST_ROUNDS, MOST_IDLE_ROUNDS = 24, {"mesh": 3, "steps": 2}
@@ -38,9 +39,8 @@ def chosen_parts(setup: Setup) -> list[str]:
 class Causes:
     """Where an error seems to come from."""
 
-    x: Array
-    y: Array
-    """[2, panel], for x and y: the size of the highest modes, and the rough end (-1, 1 or 0)."""
+    axes: Sequence[Array]
+    """For each, [2, panel]: the size of the highest modes, and the rough end (-1, 1 or 0)."""
     t: Scalars = 1.0
     """For each span of steps, the part of the largest error that it answers for."""
 
@@ -139,14 +139,14 @@ class Refinement:
         given = meshed = self.discretisation
         if "mesh" in wanting:
             span = np.clip(wanting["mesh"], 5, 100) * 30.0 ** self.idle["mesh"]
-            least = max(causes.x[0].max(), causes.y[0].max()) / span
-            x, y = (
+            least = max(tails.max() for tails, _ in causes.axes) / span
+            panels = tuple(
                 finer.refined_panels(
                     part, tails >= least, leans, given.least_raise, setup.mesh.breaks is None
                 )
-                for part, (tails, leans) in ((given.x, causes.x), (given.y, causes.y))
+                for part, (tails, leans) in zip(given.panels, causes.axes, strict=True)
             )
-            meshed = replace(given, x=x, y=y)
+            meshed = replace(given, panels=panels)
         if "steps" not in wanting:
             return [meshed] if wanting else []
         factor = np.clip(1.25 * np.sqrt(wanting["steps"] * causes.t), 1.5 ** self.idle["steps"], 8)
@@ -157,7 +157,7 @@ class Refinement:
         if following is not given and (
             self.idle["steps"] or following.t.total < 2 * found[0].t.total
         ):
-            found.insert(0, replace(following, x=meshed.x, y=meshed.y))
+            found.insert(0, replace(following, panels=meshed.panels))
         if not self.limit:  # a limit is approached only once, as each round then gains little
             found += [finer.with_steps(meshed, np.minimum(factor, most)) for most in (3, 1.5)]
         return [*found, meshed] if "mesh" in wanting else found
@@ -187,9 +187,10 @@ def causes_in_space(simulation: Simulation, times: Sequence[Array]) -> Causes:
         stages = np.searchsorted(equation.schedule.t, t[:: 1 + len(t) // 32]).clip(1, len(u) - 1)
         fields = u[stages]
         some.append(fields / (np.ptp(fields) or 1.0) / len(stages) ** 0.5)
-    fields = np.concatenate(some)
-    x = _roughness(grid.x, fields * grid.y.shares[:, None] ** 0.5)
-    return Causes(x, _roughness(grid.y, fields.swapaxes(1, 2) * grid.x.shares[:, None] ** 0.5))
+    fields = np.concatenate(some) * grid.shares**0.5
+    return Causes(
+        [_roughness(a, lines_of(fields, n) / a.shares**0.5) for n, a in enumerate(grid.axes)]
+    )
 
 
 def _roughness(axis: Axis, lines: Array) -> Array:

@@ -47,9 +47,8 @@ def with_loads_settled(setup: Setup, given: Discretisation, job: Job) -> Discret
     if integrator_options().get("-ts_type") in ("bdf", "rosw"):  # these have no use for a mean
         return sampled
     count = min(steps, _TRIAL_STEPS)
-    x, y = (_coarse(part) for part in (given.x, given.y))
     t = Partition.of([0, min(end, count * longest)], count)
-    trial = replace(averaged, x=x, y=y, t=t, switches=())
+    trial = replace(averaged, panels=tuple(map(_coarse, given.panels)), t=t, switches=())
     ways = [
         trial,
         replace(trial, gradual_step=sampled.gradual_step),
@@ -77,7 +76,7 @@ def _between_steps(simulation: Simulation, count: int) -> Array:
     found = []
     for equation, u in zip(simulation.equations, simulation.trajectories, strict=True):
         grid, some = equation.grid, u[equation.schedule.whole[:: equation.schedule.steps // count]]
-        found.append((some[1:] + some[:-1]) * np.outer(grid.y.shares, grid.x.shares) ** 0.5)
+        found.append((some[1:] + some[:-1]) * grid.shares**0.5)
     return np.ravel(found)
 
 

@@ -27,7 +27,10 @@ def may_be_unresolved(
     """Whether the mesh's error may be large. Where the mesh misses a feature of the material, it
     solves another problem, whose temperatures may well be smooth."""
     material = replace(setup, experiments=())
-    if any(misses_features(material, used, v) or beyond_following(material, used, v) for v in "xy"):
+    if any(
+        misses_features(material, used, v) or beyond_following(material, used, v)
+        for v in setup.mesh.space
+    ):
         return True
     for field, side, _ in quantities(material):
         if curved_levels(field, region_of(setup, used.constants, field, side)):
@@ -48,7 +51,7 @@ def may_be_unresolved(
 
 
 def _tail(grid: Grid, field: Array) -> float:
-    return max(grid.x.tails(field).max(), grid.y.tails(field.T).max())
+    return max(each.max() for each in grid.tails(field))
 
 
 def sampled_functions(setup: Setup) -> tuple[list[str], list[str]]:
@@ -89,7 +92,7 @@ def resolution_warnings(equation: Equation, u: Array) -> list[str]:
         else max(float(experiment.noise.mean()), 1e-4 * span)
     )
     least += 1e-9 * max(high, -low)
-    coarse = [name for name, tail in zip("xy", tails, strict=True) if tail > least]
+    coarse = [name for name, tail in zip(grid.space, tails, strict=True) if tail > least]
     if not coarse:
         return []
     return [

@@ -48,8 +48,10 @@ class Digest:
     def _divide(self, fit: Fit, layout: Pixels) -> None:
         whole, probe = self.whole, self.whole.probe
         grid, placed = probe.equation.grid, layout.at(probe.equation.constants)
-        columns, x = _bins(grid.x, layout.x, placed.x.sum() / (layout.x.sum() or 1))
-        rows, y = _bins(grid.y, layout.y, placed.y.sum() / (layout.y.sum() or 1))
+        columns, x = _bins(grid.axes[0], layout.x, placed.x.sum() / (layout.x.sum() or 1))
+        rows, y = np.zeros(1, int), layout.y.mean(keepdims=True)  # all rows show a rod alike
+        if "y" in grid.space:
+            rows, y = _bins(grid.axes[1], layout.y, placed.y.sum() / (layout.y.sum() or 1))
         if 2 * len(x) * len(y) > len(whole.by_place):
             return
 

@@ -64,7 +64,7 @@ class _Quiet(Watch):
 
 def _as_read(setup: Setup, used: Discretisation) -> list[str]:
     mesh = setup.mesh
-    size = " x ".join(f"{length:g}" for length in mesh.size[: 1 if mesh.shape == "rod" else 2])
+    size = " x ".join(f"{length:g}" for length in mesh.size)
     lines = [
         f"{mesh.shape}: {size}, {used.mesh_in_words()}, {mesh.closure} closure",
         f"time: to {setup.time.end:g} in {used.steps_in_words()}",

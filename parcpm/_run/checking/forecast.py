@@ -131,7 +131,7 @@ def _of_inversion(setup: Setup, job: Job, where: Discretisation | None) -> Cost:
         ):
             if coarse:
                 sweeps += _SWEEPS_BESIDE_COARSE * _sweep(equation, plate.route(equation, 1), 1)
-                equation = coarse_equation(equation, coarse.x, coarse.y, coarse.steps)
+                equation = coarse_equation(equation, coarse.degrees, coarse.steps)
                 seen = problem.observation_through(number, seen, equation)
             way = way_of(problem, equation, seen, count)
             work = plate.work(equation, way.fields, not products)

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from parcpm._case.setup import Readings, Setup
 from parcpm._errors import InputError
 from parcpm._heat.mesh.discretisation import Discretisation
@@ -101,11 +99,11 @@ def _remedies(
         if n and found.excess["mesh"] > 1:
             remedies["mesh"] = remedy_for(setup, found.used, "mesh", found.excess["mesh"])
             if trial < _MOST_TRIALS and not any(
-                misses_features(setup, found.used, v) for v in "xy"
+                misses_features(setup, found.used, v) for v in setup.mesh.space
             ):
-                nx, ny = finer_degrees(np.array(n)).tolist()
-                remedies["mesh"] = Remedy("mesh.n", nx if ny in (0, nx) else [nx, ny])
-                setup = replace(setup, mesh=replace(setup.mesh, n=(nx, ny)))
+                finer = finer_degrees(n).tolist()
+                remedies["mesh"] = Remedy("mesh.n", finer if len(set(finer)) > 1 else finer[0])
+                setup = replace(setup, mesh=replace(setup.mesh, n=tuple(finer)))
         if steps and found.excess["steps"] > 1:
             remedies["steps"] = remedy_for(setup, found.used, "steps", found.excess["steps"])
             if isinstance(wanted := remedies["steps"].value, int):
