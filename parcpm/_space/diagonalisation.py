@@ -31,8 +31,10 @@ def _eigenpairs(matrix: Array, free: Array) -> tuple[Array, Array, Array]:
     values, into, back = np.ones(len(matrix)), np.zeros_like(matrix), np.zeros_like(matrix)
     if free.any():
         inside = np.ix_(free, free)
-        found, vectors = np.linalg.eig(matrix[inside])
-        values[free] = np.abs(found)
+        # LAPACK's balancing magnifies a column of mere rounding, so none is left without a shift.
+        shift = np.median(np.abs(matrix.diagonal())) / len(matrix) ** 2
+        found, vectors = np.linalg.eig(matrix[inside] + shift * np.eye(free.sum()))
+        values[free] = np.abs(found - shift)
         # Rounding can split a double eigenvalue into a complex pair; this spans the same plane.
         back[inside] = vectors.real + vectors.imag
         into[inside] = np.linalg.inv(back[inside])
