@@ -12,11 +12,10 @@ from hypothesis import strategies as st
 from support import REFERENCE_CASES
 from support.small_cases import TABLES, build, quick, refusal, sample
 
+from parcpm import Case, InputError, load
 from parcpm._case import schema
-from parcpm._case.case import Case, load
 from parcpm._case.document import parse_override, to_toml
 from parcpm._case.load import build_case, read_case
-from parcpm._errors import InputError
 from parcpm._space.chebyshev import Chebyshev
 from parcpm._space.sides import LEFT
 

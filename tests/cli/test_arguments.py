@@ -1,7 +1,7 @@
 import pytest
 
+from parcpm import InputError
 from parcpm._cli.arguments import duration, parse
-from parcpm._errors import InputError
 
 
 @pytest.mark.parametrize(

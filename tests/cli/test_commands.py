@@ -11,7 +11,7 @@ import sys
 import pytest
 from support.mpi import mpi_env, mpirun
 
-from parcpm._output.result import open_result
+from parcpm import open_result
 
 FILES = {"result.h5", "result.xdmf", "summary.json", "readings.csv"}
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 from support.commands import rows_of
 
+from parcpm import InputError
 from parcpm._cli import gather
-from parcpm._errors import InputError
 
 
 @pytest.fixture(autouse=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from support import REFERENCE_CASES
 
-from parcpm._output.result import open_result
+from parcpm import open_result
 
 pytestmark = pytest.mark.mpi
 

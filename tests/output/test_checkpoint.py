@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from support.samples import assert_same, contents, disk_full_after, killed_at
 
+from parcpm import InputError, SolverError
 from parcpm._case.load import read_case
-from parcpm._errors import InputError, SolverError
 from parcpm._output import checkpoint
 from parcpm._output.checkpoint import LATEST, PREVIOUS, Checkpoints, identify
 from parcpm._output.claim import Claim

@@ -10,11 +10,10 @@ from support.plates import turning_plate
 from support.samples import contents, disk_full_after, forward, inversion, killed_at
 
 import parcpm
-from parcpm._errors import InputError, SolverError
+from parcpm import InputError, SolverError, open_result
 from parcpm._output import claim as claims
 from parcpm._output.claim import Claim
 from parcpm._output.folder import install, publish
-from parcpm._output.result import open_result
 
 
 @pytest.fixture

@@ -8,9 +8,9 @@ from PIL import Image
 from support.commands import PARCPM, execute
 from support.samples import forward, inversion
 
+from parcpm import open_result
 from parcpm._output.outcome import with_error
 from parcpm._output.report import maps, panels
-from parcpm._output.result import open_result
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 

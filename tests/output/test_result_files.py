@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 from support.samples import assert_same, forward, inversion
 
-from parcpm._errors import InputError
-from parcpm._output.result import open_result
+from parcpm import InputError, open_result
 
 
 @pytest.mark.parametrize(

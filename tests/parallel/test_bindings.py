@@ -3,7 +3,7 @@ import sysconfig
 
 import pytest
 
-from parcpm._errors import SolverError
+from parcpm import SolverError
 from parcpm._parallel import bindings
 
 SHARED_MEMORY = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "^tcp,openib,uct,ofi,usnic"}

@@ -8,8 +8,8 @@ AGREEMENT = """
 import resource, threading
 import numpy as np
 from mpi4py import MPI
-from parcpm._errors import InputError
-from parcpm._errors import SolverError
+from parcpm import InputError
+from parcpm import SolverError
 from parcpm._parallel.faults import describe, on_root, together
 comm = MPI.COMM_WORLD
 
@@ -47,7 +47,7 @@ with together(half):
 
 LEFT_WAITING = """
 from mpi4py import MPI
-from parcpm._errors import InputError
+from parcpm import InputError
 from parcpm._parallel.faults import together
 comm = MPI.COMM_WORLD
 with together(comm):

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from parcpm._errors import InputError
+from parcpm import InputError
 from parcpm._parallel import launcher
 
 

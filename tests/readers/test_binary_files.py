@@ -10,7 +10,7 @@ from scipy.io import savemat
 from support.instruments import FILM, LOG, ROWS, assert_read, read_film, read_log, save
 from support.small_cases import build, refusal, sample
 
-from parcpm._errors import InputError
+from parcpm import InputError
 
 T, CENTRE, EDGE = ROWS * 1.0, *LOG.T
 FRAMES = np.arange(len(FILM))

@@ -18,7 +18,7 @@ from parcpm._case.load import read_case
 CAPPED = """
 import resource, sys
 from parcpm._case.load import read_case
-from parcpm._errors import InputError
+from parcpm import InputError
 import h5py, openpyxl, tifffile
 mapped = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (mapped + 250 * 2**20,) * 2)

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.small_cases import build, quick, refusal, with_experiment
 
+from parcpm import InputError
 from parcpm._case.load import read_case
 from parcpm._case.setup import Sensors
-from parcpm._errors import InputError
 from parcpm._output.tables import write_readings, write_sensors
 
 CLEAN = "t,a,b\n0,20.5,-1.25\n1,21,1234.5\n2.5,22.5,3\n"

@@ -5,7 +5,7 @@ from support.instruments import assert_read
 from support.mixtures import write_film, write_log
 from support.small_cases import build
 
-from parcpm._errors import InputError
+from parcpm import InputError
 
 SEEDS = 300
 

@@ -11,8 +11,8 @@ import warnings
 
 import numpy as np
 
+from parcpm import Result
 from parcpm._output.contents import Angle, Residuals, SensorSeries, Temperatures
-from parcpm._output.result import Result
 
 
 def nodes(length, n):

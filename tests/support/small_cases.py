@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from parcpm import InputError
 from parcpm._case.load import build_case
-from parcpm._errors import InputError
 
 quick = settings(
     max_examples=100,

@@ -7,8 +7,8 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from support.small_cases import quick, refusal, sample
 
+from parcpm import InputError
 from parcpm._case.fields.formula import Formula
-from parcpm._errors import InputError
 from parcpm._readers import limits
 
 POINT = {"t": 0.3, "x": 0.7, "y": -1.2, "w": 0.9}

@@ -5,11 +5,11 @@ import pytest
 from support.commands import AWKWARD, PARCPM, PLATE, SMALL, execute, rows_of, write_program
 from support.mpi import mpi_env
 
+from parcpm import InputError
 from parcpm._cli.arguments import parse
 from parcpm._cli.scale import command as scale
 from parcpm._cli.scale.report import tabulate
 from parcpm._cli.scale.study import Point, Study, plan_points
-from parcpm._errors import InputError
 
 
 def table(kind, points, jacobian_seconds):
