@@ -31,7 +31,7 @@ def _eigenpairs(matrix: Array, free: Array) -> tuple[Array, Array, Array]:
     values, into, back = np.ones(len(matrix)), np.zeros_like(matrix), np.zeros_like(matrix)
     if free.any():
         inside = np.ix_(free, free)
-        # LAPACK's balancing magnifies a column of mere rounding, so none is left without a shift.
+        # LAPACK's balancing would magnify a column of mere rounding. The shift prevents one.
         shift = np.median(np.abs(matrix.diagonal())) / len(matrix) ** 2
         found, vectors = np.linalg.eig(matrix[inside] + shift * np.eye(free.sum()))
         values[free] = np.abs(found - shift)

@@ -261,7 +261,7 @@ def test_case_is_unchanged_by_replace_and_by_its_arguments(case_file, monkeypatc
 
 def test_loading_imports_no_heavy_library(case_file):
     script = (
-        "import sys; from parcpm._case.case import load; load(sys.argv[1]);"
+        "import sys; from parcpm import load; load(sys.argv[1]);"
         "print({'scipy', 'h5py', 'openpyxl', 'tifffile', 'mpi4py', 'petsc4py'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script, case_file]).strip() == b"set()"

@@ -8,8 +8,7 @@ AGREEMENT = """
 import resource, threading
 import numpy as np
 from mpi4py import MPI
-from parcpm import InputError
-from parcpm import SolverError
+from parcpm import InputError, SolverError
 from parcpm._parallel.faults import describe, on_root, together
 comm = MPI.COMM_WORLD
 
