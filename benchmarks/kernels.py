@@ -63,16 +63,6 @@ def substitution(n: int) -> Work:
     return lambda: (factors.set_triangles(lu, False), factors.solve(rhs, out))
 
 
-def advance(n: int) -> Work:
-    m = n + 1
-    (rhs, s), (x, y), basis = (
-        RANDOM.random((2, m * m, m, m)),
-        RANDOM.random((2, m, m, m)),
-        np.eye(m),
-    )
-    return lambda: dense.advance(rhs, s, x[0], -1.0, 0, (basis, basis), (x, y))
-
-
 def seconds(make: Callable[[int], Work], n: int, variant: str) -> float:
     os.environ["PARCPM_KERNELS"] = variant
     library.instruction_set.cache_clear()
@@ -85,7 +75,6 @@ def against_twins() -> Iterator[list[object]]:
         (preconditioner, (20, 64, 128, 256, 1024)),
         (rows, (20, 32)),
         (substitution, (20, 32)),
-        (advance, (20, 32)),
     ):
         gains = {
             n: seconds(make, n, "numpy") / seconds(make, n, library.usable_variants()[-1])

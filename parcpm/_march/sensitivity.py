@@ -13,7 +13,7 @@ import numpy as np
 
 from parcpm._heat.equation import Equation
 from parcpm._march.linear.blocks import BlockSolver
-from parcpm._march.sources import Advance, Sources
+from parcpm._march.sources import Sources
 from parcpm._parallel.collectives import share
 from parcpm._parallel.job import EVENTS, Job
 from parcpm._parallel.ranks import Groups
@@ -85,12 +85,13 @@ class Sweeps:
 
         def prepare(stage: int, rhs: Array, s: Array) -> None:
             source, (mass, keep) = sources(stage), self._carry(stage)
+            rhs *= keep
+            rhs += mass * s
+            rhs[tail] += source.others[:, rows]
             for (field, own), flux in zip(columns.of_fields, source.fluxes, strict=True):
                 if (first := max(mine.start, own.start)) < (stop := min(mine.stop, own.stop)):
-                    some = slice(first - mine.start, stop - mine.start)
-                    block = Advance(rhs[some], s[some], mass, keep, rows)
-                    sources.advance(block, field, flux, first - own.start)
-            rhs[tail] = mass * s[tail] + keep * rhs[tail] + source.others[:, rows]
+                    block = rhs[first - mine.start : stop - mine.start]
+                    sources.add_modes(block, rows, field, flux, first - own.start)
 
         for stage, block in self._forwards(solver, start, prepare):
             yield stage, self.groups.slab.deal(block)

@@ -9,7 +9,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +17,6 @@ from parcpm._heat.nodes import Run
 from parcpm._march.columns import Directions, InSpace, InTime, Neighbours
 from parcpm._march.trajectory import shared_by
 from parcpm._parallel.ranks import Slab
-from parcpm._space.dense import advance
 from parcpm._space.grid import ALL, Grid
 from parcpm._space.operator import Closure, Operator
 from parcpm._space.tensor import lying
@@ -35,16 +33,6 @@ class Source:
     times the mode."""
     others: Array
     """[column, ...]: the sources of the columns after the fields'."""
-
-
-class Advance(NamedTuple):
-    """The update rhs = mass s + keep rhs + sources, of a block of fields on some grid rows."""
-
-    rhs: Array
-    s: Array
-    mass: Array
-    keep: float
-    rows: slice
 
 
 class Sources(ABC):
@@ -105,12 +93,9 @@ class Sources(ABC):
             maps[field] = in_x.reshape(2, x.shape[1], -1), in_y
         return maps
 
-    def advance(self, block: Advance, field: InSpace, flux: Array, first: int) -> None:
-        """Advance a block with the sources of a field's modes from `first`. It needs the whole
-        flux."""
-        rhs, s, mass, keep, rows = block
-        rhs *= keep
-        rhs += mass * s
+    def add_modes(self, rhs: Array, rows: slice, field: InSpace, flux: Array, first: int) -> None:
+        """Add the sources of a field's modes from `first` to a block on some rows. It needs the
+        whole flux."""
         if len(field.bases) != 2:
             modes = field.series(np.eye(len(rhs), field.count, first), ALL)
             rhs += self.divergence(flux[:, None] * modes)[:, rows]
@@ -141,17 +126,6 @@ def _times_m(operator: Operator, equation: Equation, stage: int, fields: Array) 
         operator.bind(coefficients, 1.0)
     operator(fields, out)
     return out
-
-
-def _rectangles(first: int, count: int, width: int) -> list[tuple[slice, slice, slice, int]]:
-    """Cut a run of modes, x fastest, into rectangles. Each has its slice of the run, its modes in x
-    and in y, and the offset of its first mode among those."""
-    j, i = divmod(first, width)
-    if count >= width:
-        return [(ALL, ALL, slice(j, (first + count - 1) // width + 1), i)]
-    cut = min(count, width - i)
-    parts = [(slice(cut), slice(i, i + cut), slice(j, j + 1), 0)]
-    return parts + [(slice(cut, count), slice(count - cut), slice(j + 1, j + 2), 0)] * (cut < count)
 
 
 class ExactSources(Sources):
@@ -196,24 +170,6 @@ class ExactSources(Sources):
         return divergence_lines(
             self.equation.closure, [np.eye(n) for n in self.flux_grid.shape[::-1]]
         )
-
-    def advance(self, block: Advance, field: InSpace, flux: Array, first: int) -> None:
-        (rhs, s, mass, keep, rows), closure, grid = block, self.equation.closure, self.flux_grid
-        wholes = [each[:, axis.beyond] for each, axis in zip(field.bases, grid.axes, strict=True)]
-        pairs = zip(wholes, grid.axes, field.bases, strict=True)
-        if len(wholes) != 2 or any((whole[:, a.owners] != each).any() for whole, a, each in pairs):
-            super().advance(block, field, flux, first)  # no plate, or the modes jump at breaks
-            return
-        (bx, by), (whole_x, whole_y), (qx, qy), (gx, gy) = field.bases, wholes, flux, closure.outer
-        mine = grid.broken(rows)
-        free = closure.unpin(np.ones(grid.shape))[rows]
-        for some, i, j, offset in _rectangles(first, len(rhs), len(bx)):
-            # A mode's factor in y passes through Dx, and its factor in x through Dy.
-            along = (
-                grid.join((qx[mine] * bx[i, None]) @ gx.T, rows) * free,
-                grid.join(gy[mine] @ (qy * by[j, :, None]), rows) * free,
-            )
-            advance(rhs[some], s[some], mass, keep, offset, (whole_x[i], whole_y[j, rows]), along)
 
     def during(self, stage: int) -> Source:
         length = max(1, _CHUNK // self.flux_grid.size)

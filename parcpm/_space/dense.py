@@ -32,32 +32,6 @@ def mixed_terms(
     out += sign * oy[rows].T[:, None, :, None] * (k[1, 0][:, None] * ix)[:, :, None]
 
 
-def advance(
-    rhs: Array,
-    s: Array,
-    mass: Array,
-    keep: float,
-    first: int,
-    basis: tuple[Array, Array],
-    along: tuple[Array, Array],
-) -> None:
-    """rhs = mass s + keep rhs + basis_y[j] along_x[i] + basis_x[i] along_y[j], in place.
-
-    Field c of the block has (j, i) = divmod(first + c, modes in x). The pairs are (x, y), with
-    basis[mode, node] and along[mode, ny, nx].
-    """
-    if kernel := compiled("advance"):
-        arrays = [np.ascontiguousarray(array) for array in (mass, *basis, *along)]
-        sizes = (*mass.shape[::-1], len(basis[0]), first, len(rhs))
-        kernel(*sizes, address(arrays[0]), keep, *map(address, (*arrays[1:], s, rhs)))
-        return
-    j, i = np.divmod(first + np.arange(len(rhs)), len(basis[0]))
-    rhs *= keep
-    rhs += mass * s
-    rhs += basis[1][j, :, None] * along[0][i]
-    rhs += basis[0][i, None, :] * along[1][j]
-
-
 def band_of(matrix: Array) -> int:
     """The matrix's half-bandwidth, which is small if there are many panels in y."""
     if matrix[0, -1] or matrix[-1, 0]:

@@ -27,7 +27,6 @@ _SIGNATURES = {
     "mixed_terms": "nnnnpppppdp",
     "pack": "npnnp",
     "substitute": "nnppppnppp",
-    "advance": "nnnnnpdpppppp",
 }
 
 

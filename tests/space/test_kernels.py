@@ -167,18 +167,6 @@ def test_substitution_solves_a_block(variant, size, fields, transposed, band):
     assert_close(out.T, np.linalg.solve(matrix.T if transposed else matrix, rhs.T), 1e-10)
 
 
-def test_advance_adds_each_columns_source(variant):
-    rng = np.random.default_rng(4)
-    rhs, s = rng.normal(size=(2, 7, 5, 11))
-    mass, basis = rng.normal(size=(5, 11)), (rng.normal(size=(3, 11)), rng.normal(size=(4, 5)))
-    along = (rng.normal(size=(3, 5, 11)), rng.normal(size=(4, 5, 11)))
-    sources = np.einsum("jy,iyx->jiyx", basis[1], along[0])
-    sources += np.einsum("ix,jyx->jiyx", basis[0], along[1])
-    expected = mass * s - rhs + sources.reshape(12, 5, 11)[2:9]
-    dense.advance(rhs, s, mass, -1.0, 2, basis, along)
-    assert_close(rhs, expected)
-
-
 @pytest.mark.parametrize("axis", [0, 1])
 @pytest.mark.parametrize("radial", [False, True])
 @pytest.mark.parametrize("transposed", [False, True])

@@ -1,4 +1,4 @@
-/* The assembled route: the matrix's rows, substitution on a block, and the block's next step. */
+/* The assembled route: the matrix's rows, and substitution on a block. */
 #include "vector.h"
 
 /* The mixed terms sign (Ox k1 Iy + Oy k2 Ix), which fill the matrix, for the nodes of grid rows
@@ -94,22 +94,5 @@ void KERNEL(substitute)(count n, count band, const double *strips, const double 
         for (count c = 0; c < taken; c += LANES)
             for (count i = 0, lanes = taken - c < LANES ? taken - c : LANES; i < n; i++)
                 move(lanes, work + i * width + c, 1, out + c * n + scatter[i], n);
-    }
-}
-
-/* For columns first..first+fields-1, with (j, i) = divmod(column, modes_x):
- * rhs = mass s + keep rhs + basis_y[j] along_x[i] + basis_x[i] along_y[j], each [ny, nx]. */
-void KERNEL(advance)(count nx, count ny, count modes_x, count first, count fields,
-                     const double *mass, double keep, const double *basis_x, const double *basis_y,
-                     const double *along_x, const double *along_y, const double *s,
-                     double *restrict rhs) {
-    for (count column = first; column < first + fields; column++) {
-        count j = column / modes_x, i = column % modes_x;
-        const double *bx = basis_x + i * nx, *ax = along_x + i * nx * ny, *ay = along_y + j * nx * ny;
-        for (count y = 0; y < ny; y++, s += nx, rhs += nx) {
-            double by = basis_y[j * ny + y];
-            for (count x = 0, at = y * nx; x < nx; x++, at++)
-                rhs[x] = mass[at] * s[x] + keep * rhs[x] + by * ax[at] + bx[x] * ay[at];
-        }
     }
 }
