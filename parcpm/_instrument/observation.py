@@ -21,6 +21,9 @@ _CALIBRATED, _MOST_CALIBRATIONS = 1e-6, 30
 many steps."""
 _LONGEST_MOVE, _REACH = 3.0, 0.03
 """A sensor's longest move in one step, and its move for a second difference; in deviations."""
+_RIDGE = 1e-14
+"""What is added to the diagonal of the normal matrix in time, relative to it: well above rounding,
+so that solves with its factor are stable."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,21 +163,25 @@ class Observation:
         return OfSensors(self.design, self.probe) if self.design else None
 
     def _time_factor(self) -> tuple[Array, Array]:
-        probe = self.probe
-        diagonal, upper = np.zeros((2, probe.stages, 1 if self._separable else len(self.by_place)))
+        """alpha and beta. The matrix is singular if there are fewer readings than stages, and
+        rounding then grows from step to step. So what each step leaves to the next is kept
+        positive. A stage gets no row for what is little more than the `_RIDGE`."""
+        probe, width = self.probe, 1 if self._separable else len(self.by_place)
+        starts, mixed, ends = np.zeros((3, probe.stages, width))  # the 2 x 2 matrix of each step
         for chunk in probe.chunks:
             present = (
                 self.time_weights[chunk, None] if self._separable else ~np.isnan(self.data[chunk])
             )
             before, later = probe.before[chunk], probe.later[chunk, None]
-            np.add.at(diagonal, before, present * (1 - later) ** 2)
-            np.add.at(diagonal, before + 1, present * later**2)
-            np.add.at(upper, before, present * later * (1 - later))
-        alpha, beta = np.zeros_like(diagonal), np.zeros_like(upper)
-        for stage in range(probe.stages):
-            rest = diagonal[stage] - beta[stage - 1] ** 2
-            alpha[stage] = np.sqrt(np.where(rest > 1e-13 * diagonal[stage], rest, 0))
-            np.divide(upper[stage], alpha[stage], out=beta[stage], where=alpha[stage] > 0)
+            np.add.at(starts, before, present * (1 - later) ** 2)
+            np.add.at(mixed, before, present * later * (1 - later))
+            np.add.at(ends, before, present * later**2)
+        (alpha, beta), left = np.zeros((2, *starts.shape)), np.zeros(width)
+        for stage, (start, end) in enumerate(zip(starts, ends, strict=True)):
+            needed = (start > 0) | (left > 1000 * _RIDGE * ends[stage - 1])
+            np.sqrt(left + start, out=alpha[stage], where=needed)
+            np.divide(mixed[stage], alpha[stage], out=beta[stage], where=needed)
+            left = np.maximum(end - beta[stage] ** 2, 0) + _RIDGE * end
         return alpha, beta
 
     @cached_property

@@ -41,3 +41,49 @@ def test_sensors_are_condensed_to_the_nodes_unless_their_gaps_are_scattered(gap,
     }
     with opened(parcpm.Case(**tables)) as (problem, fit):
         assert problem.observations[0].space[0](fit.trajectories[0]).shape[1] == rows
+
+
+@pytest.mark.parametrize("way", ["columns", "rows"])
+@pytest.mark.parametrize("offset", [0, 0.05])
+@pytest.mark.parametrize("drift", [-0.013, -0.002, 0.001, 0.004, 0.011, 0.03])
+def test_the_error_bar_holds_for_readings_that_drift_against_the_steps(way, offset, drift):
+    """u = rate t, so the error bar is that of a straight line's slope."""
+    t, noise = 0.0083 + (1 + drift) * np.arange(96) / 100, 0.01
+    values = 2 * t + noise * np.random.default_rng(1).standard_normal(len(t))
+    experiment = {"initial": 0, "source": "rate", "sensors": [0.3], "noise": noise}
+    case = parcpm.Case(
+        constants={"rate": 1.0},
+        mesh={"shape": "rod", "n": 2},
+        time={"end": 1, "steps": 100},
+        material={"k": 1},
+        experiment=experiment | {"readings": (t, values[:, None]), "uncertain": {"offset": offset}},
+        inverse={"unknowns": ["rate"]},
+        solver={"jacobian": way},
+    )
+    covariance = noise**2 * np.eye(len(t)) + offset**2
+    summary = parcpm.invert(case).summary
+    expected = (t @ np.linalg.solve(covariance, t)) ** -0.5
+    assert summary["budget"]["rate"]["discretisation"] < 1e-6 * expected
+    assert summary["constants_std"]["rate"] == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_condensed_rows_keep_all_inner_products_over_a_long_drift(seed):
+    rng, steps = np.random.default_rng(seed), 400
+    t = np.arange(rng.random(), steps, 1 + 10 ** rng.uniform(-3.5, -1.5))
+    readings = {"readings": (t, rng.normal(size=(len(t), 1))), "noise": 1}
+    case = parcpm.Case(
+        constants={"rate": 1.0},
+        mesh={"shape": "rod", "n": 2},
+        time={"end": steps, "steps": steps, "startup": 0},
+        material={"k": 1},
+        experiment={"initial": 0, "source": "rate", "sensors": [0.3]} | readings,
+        inverse={"unknowns": ["rate"]},
+    )
+    with opened(case) as (_, fit):
+        seen = fit.observations[0]
+    hats = np.maximum(1 - np.abs(t[:, None] - np.arange(steps + 1)), 0)
+    rows = np.diag(seen.alpha[:, 0]) + np.diag(seen.beta[:-1, 0], 1)
+    factors = hats.T @ rng.normal(size=(len(t), 1))
+    assert np.abs(rows.T @ rows - hats.T @ hats).max() < 1e-10
+    assert np.abs(rows.T @ seen.as_rows(factors) - factors).max() < 1e-6
