@@ -99,6 +99,15 @@ def test_a_simulation_stops_at_its_time_limit_and_knows_its_functions(tmp_path):
         parcpm.forward(case, checkpoint=tmp_path, resume=True)
 
 
+@pytest.fixture
+def keyboard():
+    """A shell starts its background jobs with SIGINT ignored, and Python leaves it so."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.usefixtures("keyboard")
 def test_ctrl_c_in_a_time_step_reaches_the_script_and_the_next_run_is_right(monkeypatch):
     from parcpm._output.progress import Silent
 
