@@ -21,26 +21,26 @@ from pathlib import Path
 SCRIPTS = Path(__file__).resolve().parent
 
 
-def locate_bindings() -> None:
+def locate_bindings() -> types.ModuleType:
     """Use the package's own search, though the package's dependencies may not be there yet."""
     package = types.ModuleType("parcpm")
     package.__path__ = [str(SCRIPTS.parent / "parcpm")]
     sys.modules["parcpm"] = package
     bindings = importlib.import_module("parcpm._parallel.bindings")
-    bindings.prepare_mpi()
     try:
         bindings.locate_bindings()
     except RuntimeError:
         sys.exit("petsc4py or slepc4py is missing.")
+    return bindings
 
 
 def probe() -> None:
     if sys.version_info < (3, 11):  # noqa: UP036 - any Python on PATH may be asked
         sys.exit("parcpm needs Python 3.11 or newer.")
-    locate_bindings()
+    bindings = locate_bindings()
     try:
-        names = ("mpi4py.MPI", "petsc4py.PETSc", "slepc4py.SLEPc")
-        _, petsc, _ = map(importlib.import_module, names)
+        bindings.load_mpi()
+        petsc, _ = map(importlib.import_module, ("petsc4py.PETSc", "slepc4py.SLEPc"))
     except (ImportError, ValueError, RuntimeError) as error:
         sys.exit(f"{type(error).__name__}: {error}")
     if petsc.Sys.getVersion() < (3, 18):

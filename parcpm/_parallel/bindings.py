@@ -47,15 +47,24 @@ def _debian_folder(library: str) -> Path | None:
     return max((build for build in builds if any(build.glob(extension))), key=version, default=None)
 
 
-def prepare_mpi() -> None:
-    """Spare a job on one node the slow parts of Open MPI's start. Other MPIs ignore this."""
+def load_mpi() -> None:
+    """Import mpi4py.MPI, sparing a job on one node the slow parts of Open MPI's start.
+
+    The settings suit this process alone, so the programs that it starts do not inherit them.
+    """
     own_settings = Path(os.path.expanduser("~/.openmpi/mca-params.conf"))
-    if "mpi4py.MPI" not in sys.modules and not os.path.exists(own_settings):
-        os.environ.update(mpi_defaults(os.environ))
+    defaults = {} if os.path.exists(own_settings) else mpi_defaults(os.environ)
+    added = {name: value for name, value in defaults.items() if name not in os.environ}
+    os.environ.update(added)
+    try:
+        import mpi4py.MPI  # noqa: F401
+    finally:
+        for name in added:
+            del os.environ[name]
 
 
 def mpi_defaults(environment: Mapping[str, str]) -> dict[str, str]:
-    """The variables that `prepare_mpi` adds to this environment."""
+    """The variables that `load_mpi` adds to this environment. Other MPIs ignore them."""
     chosen = ("pml", "mtl", "btl", "ess_singleton_isolated", "mca_base_param_files")
     if any(f"OMPI_MCA_{name}" in environment for name in chosen):
         return {}
@@ -68,5 +77,7 @@ def mpi_defaults(environment: Mapping[str, str]) -> dict[str, str]:
         return shared_memory if nodes == "1" else {}
     if any(name.startswith(("PMI_", "PMIX_RANK", "PALS_", "ALPS_")) for name in environment):
         return {}
-    # A lone process would start a daemon, which serves only to spawn more processes.
-    return shared_memory | {"OMPI_MCA_ess_singleton_isolated": "1"}
+    # A lone process would start a daemon, which serves only to spawn more processes. Without
+    # one, all lone processes would make and remove the same folder, and now and then collide.
+    alone = {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_orte_create_session_dirs": "0"}
+    return shared_memory | alone

@@ -13,7 +13,7 @@ from typing import TypeVar, cast
 
 from parcpm._errors import InputError, Interrupted, SolverError
 from parcpm._parallel import launcher
-from parcpm._parallel.bindings import prepare_mpi
+from parcpm._parallel.bindings import load_mpi
 from parcpm._types import Comm
 
 T = TypeVar("T")
@@ -122,8 +122,7 @@ def _end_job() -> None:
         # The others wait for this rank in MPI_Init. The alarm is for a job that never calls it.
         signal.signal(signal.SIGALRM, signal.SIG_DFL)
         signal.alarm(JOINING_SECONDS)
-        prepare_mpi()
-        import mpi4py.MPI  # noqa: F401
+        load_mpi()
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
         time.sleep(GRACE)  # others that fail too get to say why

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from parcpm._errors import SolverError
-from parcpm._parallel.bindings import locate_bindings, prepare_mpi
+from parcpm._parallel.bindings import load_mpi, locate_bindings
 from parcpm._parallel.launcher import refuse_copies
 from parcpm._types import Comm
 
@@ -16,7 +16,7 @@ def start_mpi(comm: Comm | None = None) -> Comm:
     is COMM_SELF, which says that each is meant to work alone.
     """
     locate_bindings()
-    prepare_mpi()
+    load_mpi()
     from mpi4py import MPI
 
     comm = MPI.COMM_WORLD if comm is None else comm

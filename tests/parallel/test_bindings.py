@@ -1,19 +1,22 @@
+import subprocess
 import sys
 import sysconfig
 
 import pytest
+from support.mpi import mpi_env
 
 from parcpm import SolverError
 from parcpm._parallel import bindings
 
 SHARED_MEMORY = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "^tcp,openib,uct,ofi,usnic"}
+ALONE = {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_orte_create_session_dirs": "0"}
 ONE_NODE = {"OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_LOCAL_SIZE": "4"}
 
 
 @pytest.mark.parametrize(
     ("environment", "added"),
     [
-        ({}, SHARED_MEMORY | {"OMPI_MCA_ess_singleton_isolated": "1"}),
+        ({}, SHARED_MEMORY | ALONE),
         (ONE_NODE, SHARED_MEMORY),
         (ONE_NODE | {"OMPI_MCA_pml": "ucx"}, {}),
         (ONE_NODE | {"OMPI_MCA_mtl": "psm2"}, {}),
@@ -27,6 +30,25 @@ ONE_NODE = {"OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_LOCAL_SIZE": "4"}
 )
 def test_the_network_is_skipped_only_on_one_node_and_unless_the_user_chose(environment, added):
     assert bindings.mpi_defaults(environment) == added
+
+
+ALONE_SCRIPT = """
+import os
+from parcpm._parallel.runtime import start_mpi
+before = dict(os.environ)
+start_mpi().Barrier()
+assert dict(os.environ) == before
+from mpi4py import MPI
+name, version = MPI.get_vendor()
+print(os.listdir(os.environ["TMPDIR"]) if (name, version[0]) == ("Open MPI", 4) else [])
+"""
+
+
+def test_a_lone_run_shares_no_folder_with_others_and_passes_no_settings_on(tmp_path):
+    env = mpi_env | {"TMPDIR": str(tmp_path), "HOME": str(tmp_path)}
+    command = [sys.executable, "-c", ALONE_SCRIPT]
+    done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=60, check=False)
+    assert (done.returncode, done.stdout) == (0, "[]\n"), done.stderr
 
 
 @pytest.fixture

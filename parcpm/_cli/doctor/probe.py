@@ -13,7 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from parcpm._parallel.bindings import locate_bindings, prepare_mpi
+from parcpm._parallel.bindings import load_mpi, locate_bindings
 
 Facts = dict[str, Any]
 
@@ -110,7 +110,7 @@ def petsc() -> Facts:
 def world() -> Facts:
     """Starts everything, and has the ranks count themselves through PETSc."""
     locate_bindings()
-    prepare_mpi()
+    load_mpi()
     names = ("mpi4py.MPI", "petsc4py.PETSc", "slepc4py.SLEPc")
     mpi_module, petsc_module, _ = map(importlib.import_module, names)
     ones = petsc_module.Vec().createMPI((1, None), comm=mpi_module.COMM_WORLD)
