@@ -52,6 +52,8 @@ def load_mpi() -> None:
 
     The settings suit this process alone, so the programs that it starts do not inherit them.
     """
+    if "mpi4py.MPI" in sys.modules:
+        return
     own_settings = Path(os.path.expanduser("~/.openmpi/mca-params.conf"))
     defaults = {} if os.path.exists(own_settings) else mpi_defaults(os.environ)
     added = {name: value for name, value in defaults.items() if name not in os.environ}

@@ -1,9 +1,8 @@
-import subprocess
 import sys
 import sysconfig
 
 import pytest
-from support.mpi import mpi_env
+from support.commands import execute
 
 from parcpm import SolverError
 from parcpm._parallel import bindings
@@ -45,10 +44,8 @@ print(os.listdir(os.environ["TMPDIR"]) if (name, version[0]) == ("Open MPI", 4) 
 
 
 def test_a_lone_run_shares_no_folder_with_others_and_passes_no_settings_on(tmp_path):
-    env = mpi_env | {"TMPDIR": str(tmp_path), "HOME": str(tmp_path)}
-    command = [sys.executable, "-c", ALONE_SCRIPT]
-    done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=60, check=False)
-    assert (done.returncode, done.stdout) == (0, "[]\n"), done.stderr
+    env = {"TMPDIR": str(tmp_path), "HOME": str(tmp_path)}
+    assert execute(sys.executable, "-c", ALONE_SCRIPT, env=env, timeout=60).stdout == "[]\n"
 
 
 @pytest.fixture
