@@ -129,7 +129,9 @@ class ForwardMap:
         unknowns, plate = self._opened.unknowns, self._opened.problem.plate
         point = _vector(parameters, unknowns.count)
         values = unknowns.values(point, plate.given[0])
-        return values | {each.name: np.atleast_2d(values[each.name]) for each in unknowns.fields}
+        return values | {
+            each.name: np.atleast_2d(values[each.name]) for each in unknowns.conductivities
+        }
 
 
 def _vector(parameters: ArrayLike, count: int) -> Array:

@@ -1,13 +1,13 @@
 """What the parts of a case need to know of each other while they are read."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 
 from parcpm._case.ledger import Ledger
-from parcpm._case.setup import Mesh, Pixels, Time
+from parcpm._case.setup import Function, Mesh, Pixels, Time
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown
 from parcpm._types import Array
@@ -24,6 +24,7 @@ class Context:
     time: Time
     ledger: Ledger
     readings: Need
+    functions: Mapping[str, Function] = field(default_factory=dict)
 
     def label(self, key: str) -> str:
         return f"{self.origin}: {key}"

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from parcpm._case import schema
 from parcpm._case.context import Context, Need
 from parcpm._case.document import Overrides, Tables, overridden, read_toml, recorded
 from parcpm._case.experiment import make_experiments
+from parcpm._case.functions import make_functions
 from parcpm._case.ledger import Ledger
 from parcpm._case.material import make_constants, make_material, make_truth
 from parcpm._case.measured.deviations import constant_deviations
@@ -79,11 +81,12 @@ def _assemble(tables: Tables, ledger: Ledger, origin: str, readings: Need) -> Se
         ledger=ledger,
         readings=readings,
     )
+    context = replace(context, functions=make_functions(case.functions, context))
     uncertain = constant_deviations(case.uncertain, context)
     material = make_material(case.material, case.inverse.unknowns if case.inverse else [], context)
     truth = make_truth(case.truth, material, context) if case.truth else None
     experiments = make_experiments(case.experiment, context)
-    inverse = make_inverse(case.inverse, material, experiments, context) if case.inverse else None
+    inverse = make_inverse(case, material, experiments, context)
     return Setup(
         origin=origin,
         constants=context.constants,
@@ -96,6 +99,7 @@ def _assemble(tables: Tables, ledger: Ledger, origin: str, readings: Need) -> Se
         truth=truth,
         tables=recorded(tables),
         folder=ledger.folder.resolve(),
+        functions=context.functions,
         uncertain=uncertain,
         checksums=ledger.checksums,
         inputs=tuple(dict.fromkeys(ledger.inputs)),

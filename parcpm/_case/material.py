@@ -1,7 +1,6 @@
 """The tables [constants], [material] and [truth]."""
 
 import copy
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,12 +9,13 @@ import numpy as np
 
 from parcpm._case import schema
 from parcpm._case.context import Context
-from parcpm._case.fields.formula import NAME, Formula
+from parcpm._case.fields.formula import Formula, check_name
 from parcpm._case.fields.quantities import make_field
-from parcpm._case.setup import VARIABLES, Field, Material, Truth
+from parcpm._case.functions import value_of
+from parcpm._case.setup import Field, Material, Truth
 from parcpm._case.validation import number
 from parcpm._errors import InputError
-from parcpm._readers.messages import shown, suggestion
+from parcpm._readers.messages import suggestion
 from parcpm._space.tensor import lying
 
 _PROPERTIES = tuple(schema.MaterialKeys.model_fields)
@@ -25,13 +25,7 @@ _INSTANT = 300
 
 def make_constants(table: Mapping[str, Any], origin: str) -> dict[str, float]:
     for name in table:
-        if name in (*VARIABLES, "pi"):
-            raise InputError(f"{origin}: constants.{name}: formulas use this name; choose another")
-        if not re.fullmatch(NAME, name):
-            raise InputError(
-                f"{origin}: constants: {shown(name)} cannot stand in a formula; "
-                "use letters, digits and _, with a letter first"
-            )
+        check_name(name, f"{origin}: constants")
     return {name: _constant(value, f"{origin}: constants.{name}") for name, value in table.items()}
 
 
@@ -70,16 +64,20 @@ def _note_lacking_capacity(material: Material, context: Context) -> None:
 
 def make_truth(table: Mapping[str, Any], material: Material, context: Context) -> Truth:
     constants, properties = dict(context.constants), {}
+    functions = dict(context.functions)
     for key, value in table.items():
-        if key in _PROPERTIES and not (key == "capacity" and key in constants):
+        if key in functions:
+            true = value_of(value, f"truth.{key}", functions[key].variables, context)
+            functions[key] = functions[key]._replace(value=true)
+        elif key in _PROPERTIES and not (key == "capacity" and key in constants):
             properties[key] = value
         elif key in constants:
             constants[key] = _constant(value, context.label(f"truth.{key}"))
         else:
-            hint = suggestion(key, [*_PROPERTIES, *constants])
+            hint = suggestion(key, [*_PROPERTIES, *constants, *functions])
             raise InputError(f"{context.label('truth')}.{key[:60]}: unknown key; {hint}")
     true_material = replace(material, **_properties(properties, "truth", context))
-    return Truth(true_material, constants, frozenset(table))
+    return Truth(true_material, constants, functions, frozenset(table))
 
 
 def _properties(table: Mapping[str, Any], name: str, context: Context) -> dict[str, Field]:

@@ -132,6 +132,19 @@ class MaterialKeys(Keys):
     capacity: Any = 1.0
 
 
+class MaternKeys(Keys):
+    std: Positive
+    length: Annotated[list[Positive], BeforeValidator(as_list)]
+
+
+class FunctionKeys(Keys):
+    of: Annotated[list[str], Field(min_length=1), BeforeValidator(as_list)]
+    value: Any
+    positive: bool | None = None
+    prior: Any = "smooth"
+    level_std: Positive | None = None
+
+
 class SideKeys(Keys):
     type: Literal["robin", "flux", "dirichlet", "insulated"]
     h: Any = None
@@ -172,6 +185,7 @@ class InverseKeys(Keys):
     unknowns: Annotated[list[str], Field(min_length=1), BeforeValidator(as_list)]
     method: Literal["lm", "bayes", "published"] | None = None
     prior: Literal["smooth", "sharp"] = "smooth"
+    level_std: Positive | None = None
     cells: Annotated[list[Cells], ONE_OR_TWO, BeforeValidator(_twice)] | None = None
     scaling: Literal["first", "second", "identity"] = "first"
     tau: Positive = 1.1
@@ -194,6 +208,7 @@ class SolverKeys(Keys):
 class CaseKeys(Keys):
     format: Count = FORMAT
     constants: dict[str, Any] = {}
+    functions: Annotated[dict[str, FunctionKeys], Field(max_length=limits.FUNCTIONS)] = {}
     uncertain: dict[str, Any] = {}
     mesh: MeshKeys | None = None
     time: TimeKeys

@@ -1,10 +1,10 @@
 """A case after reading and checking: all that the solvers know of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -15,10 +15,12 @@ from parcpm._types import Array, Scalars
 VARIABLES = ("t", "x", "y")
 PROPERTIES = {"k": ("k11", "k22"), "k11": ("k11",), "k22": ("k22",), "theta": ("theta",)}
 """The functions that may be unknown, and the properties of the material that each stands for."""
+Factors = Sequence[tuple["Field | None", "Field | None"]]
+"""A sum of products of two factors, in which None stands for 1."""
 
 
 class Field(ABC):
-    """A quantity that may vary with t, x, y and the case's constants.
+    """A quantity that may vary with t, x, y and the case's constants and functions.
 
     A field is called with `values`, which maps each of `names` to a number, except that the body's
     coordinates are arrays in the shapes of `tensor.lying`, and t may be one. A rod gives no y: it
@@ -30,11 +32,13 @@ class Field(ABC):
     label: str
     """Where it was written, for messages: `case.toml: material.k11`."""
     names: frozenset[str]
-    """Which of t, x, y and the constants it depends on."""
+    """Which of t, x, y, the constants and the functions it depends on."""
     bare_name: str | None = None
-    """The constant's name, if the field is that constant and nothing else."""
+    """The name of a constant or a function, if the field is that and nothing else."""
     opaque = False
     """Whether its jumps and peaks can only be found by sampling it."""
+    fitted: frozenset[str] = frozenset()
+    """The unknown functions in it that have been given parameters."""
 
     @abstractmethod
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars: ...
@@ -59,19 +63,39 @@ class Field(ABC):
         """Fields at whose zeros this one has no value."""
         return ()
 
+    def compared(self) -> frozenset[str]:
+        """The names that stand in its conditions."""
+        return frozenset()
+
     def knots(self, variable: str) -> tuple[Array, Array]:
         """A tabulated field's nodes along t, x or y, and whether it turns sharply at each."""
         return np.zeros(0), np.zeros(0, bool)
 
-    def terms(self) -> Sequence[tuple["Field | None", "Field | None"]]:
-        """The field as a sum of products of two factors. The first factor of each pair has no x or
-        y, and None stands for 1."""
+    def terms(self) -> Factors:
+        """The field as products whose first factors have no x or y."""
         return [(None, self) if self.names & {"x", "y"} else (self, None)]
+
+    def factored(self, names: Collection[str]) -> Factors:
+        """The field as products whose first factors lack some functions. Each second one is None,
+        or has one of those."""
+        return [(None, self) if self.names.intersection(names) else (self, None)]
+
+    def given(self, functions: Mapping[str, "Function"]) -> "Field":
+        """The field with other values for the functions that it names."""
+        return self
 
     def blended(self, straight: bool = False) -> "Field":
         """The field with its curved or moving edges smoothed over the spacing of the points, and
         with `straight` its straight ones too. Its integral is then smooth in an edge's place."""
         return self
+
+
+class Function(NamedTuple):
+    """An entry of `[functions]`."""
+
+    variables: tuple[str, ...]
+    """What it depends on, in the order t, y, x."""
+    value: Field
 
 
 @dataclass(frozen=True)
@@ -130,6 +154,10 @@ class Material:
     def with_functions(self, fields: Mapping[str, Field]) -> "Material":
         """The material with these fields for some of the unknowns k, k11, k22 and theta."""
         return replace(self, **{key: fields[name] for name in fields for key in PROPERTIES[name]})
+
+    def given(self, functions: Mapping[str, Function]) -> "Material":
+        made = {each: each.given(functions) for each in vars(self).values()}
+        return Material(*map(made.__getitem__, vars(self).values()))
 
 
 @dataclass(frozen=True)
@@ -217,6 +245,28 @@ class Experiment:
         for side, condition in self.sides.items():
             yield from ((condition.h, side), (condition.value, side))
 
+    def given(self, functions: Mapping[str, Function]) -> "Experiment":
+        own: dict[str, Any] = {
+            key: each.given(functions)
+            for key, each in vars(self).items()
+            if isinstance(each, Field)
+        }
+        sides = {
+            side: Condition(each.kind, each.h.given(functions), each.value.given(functions))
+            for side, each in self.sides.items()
+        }
+        return replace(self, **own, sides=sides)
+
+
+@dataclass(frozen=True)
+class Matern:
+    """A stated Gaussian prior, with the correlation (1 + r) exp(-r) at r = sqrt(3) distance /
+    length."""
+
+    std: float
+    lengths: tuple[float, ...]
+    """One for each of the function's variables."""
+
 
 @dataclass(frozen=True)
 class Sought:
@@ -232,10 +282,18 @@ class Sought:
     """The stated degree in each variable."""
     reach: float = 1.0
     """The change of its value, or of its logarithm, over which the readings are far from linear."""
+    prior: Literal["smooth", "sharp"] | Matern = "smooth"
+    level_std: float | None = None
+    """The stated prior deviation of its mean, or of that of its logarithm."""
 
     @property
     def in_space(self) -> bool:
-        return "t" not in self.variables
+        return self.variables != ("t",)
+
+    @property
+    def declared(self) -> bool:
+        """Whether it is one of `[functions]`, and not a property of the material."""
+        return self.name not in PROPERTIES
 
 
 @dataclass(frozen=True)
@@ -245,8 +303,6 @@ class Inverse:
     functions: tuple[Sought, ...]
     constants: tuple[str, ...]
     method: Literal["lm", "bayes", "published"]
-    prior: Literal["smooth", "sharp"]
-    """The prior of the unknown fields. It can be sharp only under the method `bayes`."""
     cells: tuple[int, ...] | None
     scaling: Literal["first", "second", "identity"]
     tau: float
@@ -258,6 +314,10 @@ class Inverse:
     def fields(self) -> tuple[Sought, ...]:
         """The unknown functions of space."""
         return tuple(each for each in self.functions if each.in_space)
+
+    @property
+    def sharp(self) -> tuple[Sought, ...]:
+        return tuple(each for each in self.functions if each.prior == "sharp")
 
 
 @dataclass(frozen=True)
@@ -273,10 +333,11 @@ class Solver:
 
 @dataclass(frozen=True)
 class Truth:
-    """`[truth]`, with whatever it leaves out taken from `[material]` and `[constants]`."""
+    """`[truth]`, with whatever it leaves out taken from the case."""
 
     material: Material
     constants: Mapping[str, float]
+    functions: Mapping[str, Function]
     given: frozenset[str]
     """The keys that `[truth]` itself names."""
 
@@ -300,6 +361,7 @@ class Setup:
     """
     folder: Path
     """The folder that the paths in `tables` are relative to."""
+    functions: Mapping[str, Function] = field(default_factory=dict)
     uncertain: Mapping[str, float] = field(default_factory=dict)
     """The standard deviations of the constants under `[uncertain]`, all above 0."""
     checksums: Mapping[str, str] = field(default_factory=dict)
@@ -312,3 +374,22 @@ class Setup:
     """Whether the case names readings that did not exist when it was read."""
     descriptions: tuple[str, ...] = ()
     """How each data file was read: encoding, separator, header, rows and columns."""
+
+    def given(self, fields: Mapping[str, Field]) -> "Setup":
+        """The case with these fields for some of its functions, or for k, k11, k22 and theta."""
+        material = self.material.with_functions({n: fields[n] for n in PROPERTIES if n in fields})
+        if not (changed := self.functions.keys() & fields.keys()):
+            return replace(self, material=material)
+        functions = dict(self.functions)
+        functions |= {name: functions[name]._replace(value=fields[name]) for name in changed}
+        experiments = tuple(each.given(functions) for each in self.experiments)
+        return replace(
+            self, material=material.given(functions), experiments=experiments, functions=functions
+        )
+
+    def as_true(self) -> "Setup":
+        """The case with the values under `[truth]`."""
+        if not (truth := self.truth):
+            return self
+        true = replace(self, material=truth.material, constants=truth.constants)
+        return true.given({name: each.value for name, each in truth.functions.items()})

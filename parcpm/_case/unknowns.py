@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 from parcpm._case import schema
 from parcpm._case.context import Context
+from parcpm._case.fields.kinds import constant
 from parcpm._case.setup import PROPERTIES, Experiment, Field, Inverse, Material, Sensors, Sought
+from parcpm._case.sought import of_functions, of_material
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown, suggestion
 
@@ -13,11 +15,11 @@ _FIELDS = ("k", "k11", "k22")
 
 
 def make_inverse(
-    table: schema.InverseKeys,
-    material: Material,
-    experiments: Sequence[Experiment],
-    context: Context,
-) -> Inverse:
+    case: schema.CaseKeys, material: Material, experiments: Sequence[Experiment], context: Context
+) -> Inverse | None:
+    _check_functions_used(case, material, experiments, context)
+    if (table := case.inverse) is None:
+        return None
     label = context.label("inverse.unknowns")
     _check_names(table.unknowns, label, context)
     _check_functions(table.unknowns, material, label)
@@ -25,22 +27,27 @@ def make_inverse(
         raise InputError(f"{label}: a rod conducts along x only, and has no k22 or theta; list k")
     if table.method == "published" and set(table.unknowns) - set(_FIELDS):
         raise InputError(
-            f'{label}: method "published" finds k, k11 and k22 only; use "lm" or "bayes" for theta '
-            "and for constants"
+            f'{label}: method "published" finds k, k11 and k22 only; use "lm" or "bayes" for '
+            "theta, for constants and for [functions]"
         )
-    _check_constants_matter(table.unknowns, material, experiments, context)
+    _check_all_matter(table.unknowns, material, experiments, context)
     _check_bounds(table, context)
-    _check_prior(table, context)
-    space = context.mesh.space
+    functions = [
+        of_material(n, table, material, context) for n in _FUNCTIONS if n in table.unknowns
+    ]
+    functions += [
+        of_functions(name, own, table, material, experiments, context)
+        for name, own in case.functions.items()
+        if name in table.unknowns
+    ]
+    _check_priors(table, functions, context)
+    learns = any(each.declared or each.prior == "sharp" or each.level_std for each in functions)
     return Inverse(
         unknowns=tuple(table.unknowns),
-        functions=tuple(
-            _sought(n, table, material, space) for n in _FUNCTIONS if n in table.unknowns
-        ),
-        constants=tuple(name for name in table.unknowns if name not in _FUNCTIONS),
-        method=table.method or ("bayes" if table.prior == "sharp" else "lm"),
-        prior=table.prior,
-        cells=None if table.cells is None else tuple(table.cells * 2)[: len(space)],
+        functions=tuple(functions),
+        constants=tuple(name for name in table.unknowns if name in context.constants),
+        method=table.method or ("bayes" if learns else "lm"),
+        cells=None if table.cells is None else tuple(table.cells * 2)[: len(context.mesh.space)],
         scaling=table.scaling,
         tau=table.tau,
         max_iterations=table.max_iterations,
@@ -48,17 +55,20 @@ def make_inverse(
     )
 
 
-def _sought(name: str, table: schema.InverseKeys, material: Material, space: str) -> Sought:
-    guess = getattr(material, PROPERTIES[name][0])
-    if name in _FIELDS:
-        stated = tuple(table.degree[: len(space)][::-1]) if table.degree else None
-        return Sought(name, tuple(space[::-1]), guess, True, stated)
-    degrees = None if table.theta_degree is None else (table.theta_degree,)
-    return Sought(name, ("t",), guess, False, degrees, reach=0.5)  # K varies with twice the angle
+def _check_functions_used(
+    case: schema.CaseKeys, material: Material, experiments: Sequence[Experiment], context: Context
+) -> None:
+    fields = [*vars(material).values(), *(f for each in experiments for f, _ in each.fields())]
+    for name in case.functions:
+        if not any(name in field.names for field in fields):
+            raise InputError(
+                f"{context.label('functions')}.{name}: no formula uses it; write its bare name in "
+                f'one, as in source = "{name}", or leave it out'
+            )
 
 
 def _check_names(unknowns: list[str], label: str, context: Context) -> None:
-    seen = set()
+    seen, known = set(), [*_FUNCTIONS, *context.constants, *context.functions]
     for name in unknowns:
         if name in seen:
             raise InputError(f"{label}: {name} is listed twice; list it once")
@@ -68,10 +78,10 @@ def _check_names(unknowns: list[str], label: str, context: Context) -> None:
                 f"{label}: {name} could mean the field or the constant of that name; "
                 f"rename the constant, to {name}_0 for instance"
             )
-        if name not in _FUNCTIONS and name not in context.constants:
+        if name not in known:
             raise InputError(
                 f"{label}: {shown(name)} is neither k, k11, k22, theta nor a name under "
-                f"[constants] ({suggestion(name, [*_FUNCTIONS, *context.constants])}); "
+                f"[constants] or [functions] ({suggestion(name, known)}); "
                 "define it there and use it in a formula"
             )
 
@@ -101,7 +111,7 @@ def _check_functions(unknowns: list[str], material: Material, label: str) -> Non
             )
 
 
-def _check_constants_matter(
+def _check_all_matter(
     unknowns: list[str], material: Material, experiments: Sequence[Experiment], context: Context
 ) -> None:
     label = context.label("inverse.unknowns")
@@ -111,42 +121,52 @@ def _check_constants_matter(
     used: list[Field] = [material.capacity]
     used += [getattr(material, key) for key in ("k11", "k22", "theta") if key not in replaced]
     used += [*context.mesh.lengths, *(field for each in experiments for field, _ in each.fields())]
+    sought = {n: each for n, each in context.functions.items() if n in unknowns}
+    blank = {n: each._replace(value=constant(0.0, n)) for n, each in sought.items()}
+    names = (field.given({**context.functions, **blank}).names for field in used)
     placing = (each.layout.moved_by for each in experiments if isinstance(each.layout, Sensors))
-    idle = set(unknowns).difference(_FUNCTIONS, *placing, *(field.names for field in used))
-    for name in sorted(idle):
+    for name in sorted(set(unknowns).difference(_FUNCTIONS, *placing, *names)):
         place = "only in mesh.breaks" if name in context.mesh.names else "in no formula"
         if name in material.k11.names | material.k22.names | material.theta.names:
             place = "only in the first guess of an unknown field"
             if name in material.theta.names and "theta" not in unknowns:
                 place = "only in theta, which has no effect on an isotropic plate"
+        if any(name in each.value.names for each in sought.values()):
+            place = "only in the first guess of an unknown function"
         raise InputError(
             f"{label}: {name} appears {place}, so the readings say nothing of it; "
             "use it in a formula or take it off the list"
         )
 
 
-def _check_prior(table: schema.InverseKeys, context: Context) -> None:
-    if table.prior != "sharp":
-        if table.cells:
+def _check_priors(table: schema.InverseKeys, functions: Sequence[Sought], context: Context) -> None:
+    label, fields = context.label("inverse"), [each for each in functions if each.in_space]
+    for key, is_set in (("prior", table.prior == "sharp"), ("level_std", table.level_std)):
+        if is_set and not set(table.unknowns) & set(_FIELDS):
             raise InputError(
-                f'{context.label("inverse.cells")}: is for prior = "sharp"; add that, or leave '
-                "cells out"
+                f"{label}.{key}: is for a field; list k, k11 or k22 in inverse.unknowns. An entry "
+                f"of [functions] takes a {key} of its own"
             )
-        return
-    label = context.label("inverse.prior")
-    if table.method not in (None, "bayes"):
-        raise InputError(f'{label}: "sharp" is for method = "bayes"; set that, or leave method out')
-    if not set(table.unknowns) & set(_FIELDS):
-        raise InputError(f'{label}: "sharp" is for a field; list k, k11 or k22 in inverse.unknowns')
-    if table.degree:
+    for each in functions if table.method not in (None, "bayes") else ():
+        if each.prior != "smooth" or each.level_std:
+            own = context.label(f"functions.{each.name}") if each.declared else label
+            what = 'prior: "sharp"' if each.prior == "sharp" else "prior: a stated one"
+            raise InputError(
+                f"{own}.{'level_std: it' if each.level_std else what} is for "
+                'method = "bayes"; set that, or leave method out'
+            )
+    sharp = [each for each in fields if each.prior == "sharp"]
+    if table.cells and not sharp:
+        raise InputError(f'{label}.cells: is for prior = "sharp"; add that, or leave cells out')
+    if table.degree and sharp and sharp == fields:
         raise InputError(
-            f'{context.label("inverse.degree")}: a field under prior = "sharp" has cells and no '
-            "degree; give inverse.cells, or neither"
+            f'{label}.degree: a field under prior = "sharp" has cells and no degree; give '
+            "inverse.cells, or neither"
         )
 
 
 def _check_bounds(table: schema.InverseKeys, context: Context) -> None:
-    constants = [name for name in table.unknowns if name not in _FUNCTIONS]
+    constants = [name for name in table.unknowns if name in context.constants]
     for name, (low, high) in table.bounds.items():
         label = context.label(f"inverse.bounds.{name[:60]}")
         if name not in context.constants:

@@ -29,6 +29,8 @@ _EXAMPLES = {
     "experiment": "a table [experiment] with initial and source",
     "initial": "the temperature at t = 0, as in initial = 20",
     "unknowns": 'what to estimate, as in unknowns = ["k11", "k22"]',
+    "of": 'what it depends on, as in of = "t" or of = ["x", "y"]',
+    "value": "its value or its first guess, as in value = 0",
     "type": 'type = "robin", "flux", "dirichlet" or "insulated"',
 }
 
@@ -87,6 +89,8 @@ def _cause(model: type[Keys], error: Mapping[str, Any]) -> str:
         wanted += ' or "auto"'
     if kind == "model_type" and keys and keys[-1] in ("left", "right", "bottom", "top"):
         wanted += ' such as { type = "robin", h = 1, value = 0 }'
+    if kind == "model_type" and keys[:1] == ["functions"]:
+        wanted += ' such as { of = "t", value = 0 }'
     if kind in ("float_type", "int_type") and isinstance(found, str):
         wanted += ", without quotes or units"
     return f"{wanted}, not {shown(found)}"
@@ -94,10 +98,10 @@ def _cause(model: type[Keys], error: Mapping[str, Any]) -> str:
 
 def _unknown_key(root: type[Keys], keys: list[str]) -> str:
     model = root
-    for key in keys[:-1]:
+    for key in keys[:1] if keys[0] == "functions" and keys[1:] else keys[:-1]:
         model = next(_tables_in(model.model_fields[key].annotation))
     hint = suggestion(keys[-1], model.model_fields)
-    if root is schema.CaseKeys:
+    if root is schema.CaseKeys and model is not schema.FunctionKeys:
         if keys[-1] in root.model_fields:
             return f"unknown key here; move it above the first table ({hint})"
         for name, field in root.model_fields.items():

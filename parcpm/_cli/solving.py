@@ -51,7 +51,9 @@ def _check_folder(call: Invocation, setup: Setup, claim: Claim, checkpoints: Che
     """Refuse now a folder that is in use, is another case's, or holds an input."""
     with call.stopper.at_once():
         checkpoints.ask_for_folder()
-    names = saving.expected_names(setup, plot=call.args.plot)
+    names = saving.expected_names(
+        setup, plot=call.args.plot, inverting=call.args.command == "invert"
+    )
     saving.displaced(claim.folder, [*names, *checkpoint.NAMES], setup.inputs)
 
 

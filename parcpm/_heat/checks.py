@@ -36,11 +36,12 @@ def checked(field: Field, values: Mapping[str, Scalars], least: float | None = N
 
 
 def checked_slope(field: Field, name: str, values: Mapping[str, Scalars]) -> Scalars:
-    """The field's derivative with respect to a constant, if it is finite."""
+    """The field's derivative with respect to an unknown, if it is finite."""
     value = field.derivative(name, values)
     if not np.isfinite(value).all():
+        at = f" at {name} = {values[name]:g}" if name in values else ""
         raise Inadmissible(
-            f"{field.label}: has no finite derivative with respect to {name} at "
-            f"{name} = {values[name]:g}. Change the first guess, or set inverse.bounds"
+            f"{field.label}: has no finite derivative with respect to {name}{at}. Change the "
+            f"first guess{', or set inverse.bounds' * bool(at)}"
         )
     return value

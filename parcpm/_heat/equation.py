@@ -7,9 +7,9 @@ from itertools import combinations
 
 import numpy as np
 
-from parcpm._case.setup import Experiment, Field, Material
+from parcpm._case.setup import Experiment, Field, Material, Setup
 from parcpm._heat.loads import Load, Setting
-from parcpm._heat.nodes import Inflow, Nodes, Run
+from parcpm._heat.nodes import Change, Inflow, Nodes, Run
 from parcpm._heat.schedule import Schedule
 from parcpm._heat.terms import Conduction, Partials, Supply, heat_equation
 from parcpm._space.operator import Closure, Coefficients
@@ -43,8 +43,7 @@ class Equation:
     ) -> None:
         self.grid, self.schedule, self.blends = closure.grid, schedule, blends or {}
         self.material, self.experiment, self.constants = material, experiment, constants
-        terms = heat_equation(material, experiment)
-        self.terms = [term for term in terms if not isinstance(term, Supply) or term.heat.terms()]
+        self.terms = list(heat_equation(material, experiment))
         self._varying = [term for term in self.terms if term.varies(term.in_operator)]
         self.steady = not self._varying
         self._conduction = next(term for term in self.terms if isinstance(term, Conduction))
@@ -52,7 +51,8 @@ class Equation:
         self._setting: Setting = Setting(self.grid, schedule, constants)
         settings = self._setting, (pattern or self)._setting
         self._loads = {
-            each.place: Load(each.heat, each.place, *settings) for each in self._supplies
+            (each.place, each.heat): Load(each.heat, each.place, *settings)
+            for each in self._supplies
         }
         self._cover(closure)
 
@@ -64,6 +64,10 @@ class Equation:
         for name in ("capacity", "_lasting"):
             vars(self).pop(name, None)
 
+    @property
+    def lengths(self) -> dict[str, float]:
+        return {"t": self.schedule.end} | {v: axis.length for v, axis in self.grid.named.items()}
+
     def on_rows(self, rows: slice) -> "Equation":
         """The same equation, evaluated on some grid rows only."""
         if rows == self.closure.rows:
@@ -74,12 +78,13 @@ class Equation:
             part._cover(self.closure.on_rows(rows))
         return self._parts[key]
 
-    def but_with(self, material: Material, constants: Mapping[str, float]) -> "Equation":
-        """The equation with another material and constants, on the same nodes and steps."""
-        other = Equation(self.closure, material, self.experiment, constants, self.schedule)
-        for term in set(self._supplies).intersection(other._supplies):
-            if all(constants.get(name) == self.constants.get(name) for name in term.names):
-                other._loads[term.place] = self._loads[term.place]
+    def but_with(self, setup: Setup, constants: Mapping[str, float]) -> "Equation":
+        """The equation with other quantities and constants, on the same nodes and steps."""
+        experiment = next(each for each in setup.experiments if each.name == self.experiment.name)
+        other = Equation(self.closure, setup.material, experiment, constants, self.schedule)
+        for place, heat in self._loads.keys() & other._loads.keys():
+            if all(constants.get(name) == self.constants.get(name) for name in heat.names):
+                other._loads[place, heat] = self._loads[place, heat]
         return other
 
     def _mass(self) -> Scalars:
@@ -121,26 +126,32 @@ class Equation:
         b = Inflow(self.closure)
         for term in self.terms:
             term.forcing(self.nodes, t, b)
-        return b.total(self.pin)
+        return b.heat(self.pin)
 
     def load(self, stage: int) -> Array:
         out = Inflow(self.closure)
         for term in self.terms:
             term.load(self.nodes, stage, out)
-        return out.total(0.0)
+        return out.heat(0.0)
 
     def partials(
         self, names: Collection[str], stages: range, u: Array
     ) -> tuple[Partials, Partials]:
         """The sums of `Term.partials` for these unknowns, about the temperatures of some stages."""
         run = Run(self.nodes, stages, u)
-        both = [{n: Inflow(self.closure, len(stages) - fewer) for n in names} for fewer in (0, 1)]
+        both = [{n: Change(self.closure, len(stages) - fewer) for n in names} for fewer in (0, 1)]
         for term in self.terms:
             if own := [name for name in names if name in term.names]:
                 term.partials(
                     self.nodes, run, *({name: each[name] for name in own} for each in both)
                 )
         return both[0], both[1]
+
+    def enter(self, names: Collection[str]) -> tuple[bool, bool]:
+        """Whether any of some unknowns enter the conduction, and whether anything else."""
+        others = (term.names for term in self.terms if term is not self._conduction)
+        elsewhere = self.experiment.initial.names.union(*others)
+        return not self._conduction.names.isdisjoint(names), not elsewhere.isdisjoint(names)
 
     @cached_property
     def gradual_steps(self) -> list[float]:
@@ -155,7 +166,8 @@ class Equation:
     @cached_property
     def load_changes(self) -> Array:
         """For each stage, whether its load may differ from that of the stage before."""
-        changes = np.zeros(self.schedule.stages + 1, bool)
+        timed = any("t" in each.factor.names for each in self._supplies)
+        changes = np.full(self.schedule.stages + 1, timed)
         for load in self._loads.values():
             changes |= load.changes()
         return changes
@@ -169,13 +181,17 @@ class Equation:
 
     def initial_slope(self, name: str) -> Array:
         """The derivative of `initial` with respect to a constant."""
+        return self._started(self.nodes.whole(self.initial_change(name)), name)
+
+    def initial_change(self, name: str) -> Scalars:
+        """That derivative as a broken field, for a first step that is damped."""
         at, weights = self.nodes, self._mass()
         start = at.value(self.experiment.initial, 0.0)
         heat = weights * at.slope(self.experiment.initial, name, 0.0)
         if self.grid.has_breaks and np.ndim(start):
             mean = self.grid.split(at.whole(weights * start) / at.whole(weights))
             heat = heat + at.slope(self.material.capacity, name, 0.0) * (start - mean)
-        return self._started(at.whole(heat) / at.whole(weights), name)
+        return heat / self.grid.split(at.whole(weights))
 
     def _started(self, field: Array, name: str | None = None) -> Array:
         """`impose` at the start, unless the first step is damped and so has no use for it. A side

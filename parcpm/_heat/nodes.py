@@ -30,7 +30,7 @@ class Nodes:
         schedule: Schedule,
         constants: Mapping[str, float],
         blends: Mapping[Field, Field],
-        loads: Mapping[Place, Load],
+        loads: Mapping[tuple[Place, Field], Load],
     ) -> None:
         self.closure, self.schedule, self.loads = closure, schedule, loads
         self._constants, self._blends, grid = constants, blends, closure.grid
@@ -83,12 +83,17 @@ class Nodes:
             schedule, table = self.schedule, {}
             plain = not (field.opaque or field in self._blends or field.names & {"x", "y"})
             if plain and "t" in field.names:
-                values = field({**self._constants, "t": schedule.taken})
-                values = np.broadcast_to(values, schedule.taken.shape)
-                pairs = zip(schedule.t.tolist(), values.tolist(), strict=True)
+                middles = schedule.middles[1:] if field.fitted else ()
+                times = np.r_[schedule.taken, middles]
+                values = np.broadcast_to(field({**self._constants, "t": times}), times.shape)
+                pairs = zip(np.r_[schedule.t, middles].tolist(), values.tolist(), strict=True)
                 table = {t: value for t, value in pairs if isfinite(value)}
             self._in_time[field] = table
         return self._in_time[field]
+
+    def split(self, value: Scalars) -> Scalars:
+        """A whole field as a broken one."""
+        return self.closure.grid.split(value, self.closure.rows) if np.ndim(value) else value
 
     def whole(self, value: Scalars) -> Array:
         """A broken field as a whole one."""
@@ -115,10 +120,15 @@ class Run:
         """The times at which the stages take their quantities."""
         return self._by_stage(self.nodes.schedule.taken)
 
-    def stacked(self, values: Iterable[Scalars]) -> Array:
-        """Some stages' values as one array."""
+    @cached_property
+    def middles(self) -> Array:
+        """The middle of each stage after the first."""
+        return self._by_stage(self.nodes.schedule.middles)[1:]
+
+    def stacked(self, values: Iterable[Scalars]) -> Scalars:
+        """Some stages' whole fields as one broken array."""
         fields = (np.array(each, ndmin=self.u.ndim - 1) for each in values)
-        return np.stack(np.broadcast_arrays(*fields))
+        return self.nodes.split(np.stack(np.broadcast_arrays(*fields)))
 
     @cached_property
     def _broken(self) -> Array:
@@ -143,45 +153,57 @@ class Run:
 
 
 class Inflow:
-    """Sums the heat that terms bring to the nodes, at one time or at so many `stages`."""
+    """Sums the heat that terms bring to the nodes, in whole fields."""
 
-    def __init__(self, closure: Closure, *stages: int) -> None:
-        self._closure, self._stages = closure, stages
+    def __init__(self, closure: Closure) -> None:
+        self._closure, self._shape = closure, closure.shape
         self._heat: Array | None = None
         self._held: dict[Side, Scalars] = {}
-        self.flux: Array | None = None
-        """[axis, ..., broken node]: the vector field whose divergence is part of the sum."""
-
-    def conduct(self, size: Array, direction: Sequence[Scalars]) -> None:
-        """Add the divergence of a broken vector field, of which the body's axes count."""
-        if self.flux is None:
-            shape = self._closure.broken_shape
-            self.flux = np.zeros((len(shape), *self._stages, *shape))
-        for total, component in zip(self.flux, direction, strict=False):
-            total += size * component
 
     def add(self, place: Place, heat: Scalars) -> None:
-        """Add a whole field of heat per volume, or per area of a side."""
+        """Add heat per volume, or per area of a side."""
         if not (isinstance(heat, np.ndarray) or heat):
             return
         if self._heat is None:
-            self._heat = np.zeros((*self._stages, *self._closure.shape))
+            self._heat = np.zeros(self._shape)
         if place is None:
             self._heat += heat
         else:
             self._closure.add_inflow(place, heat, self._heat)
 
     def hold(self, side: Side, value: Scalars) -> None:
-        """Hold a side at a whole field of temperatures."""
+        """Hold a side at some temperatures."""
         self._held[side] = value
 
-    def total(self, pin: float) -> Array:
+    def heat(self, pin: float) -> Array:
         """The sum, with `pin` times their temperatures on the sides that are held."""
-        closure = self._closure
-        total = np.zeros((*self._stages, *closure.shape)) if self._heat is None else self._heat
-        closure.unpin(total)
-        if self.flux is not None:
-            total += closure.divergence(self.flux)
-        for side in closure.held if self._held else ():
-            total[side.nodes] = pin * self._held.get(side, 0.0)
-        return total
+        heat = self._closure.unpin(np.zeros(self._shape) if self._heat is None else self._heat)
+        for side in self._closure.held if self._held else ():
+            heat[side.nodes] = pin * self._held.get(side, 0.0)
+        return heat
+
+
+class Change(Inflow):
+    """Sums the derivatives of the terms' heat at so many stages. They are kept in broken fields, so
+    that an unknown's modes can multiply them."""
+
+    def __init__(self, closure: Closure, stages: int) -> None:
+        super().__init__(closure)
+        self._shape = stages, *closure.broken_shape
+        self.flux: Array | None = None
+        """[axis, stage, ...]: the vector field whose divergence is part of the sum."""
+
+    def conduct(self, size: Array, direction: Sequence[Scalars]) -> None:
+        """Add the divergence of a vector field, of which the body's axes count."""
+        if self.flux is None:
+            self.flux = np.zeros((len(self._shape) - 1, *self._shape))
+        for total, component in zip(self.flux, direction, strict=False):
+            total += size * component
+
+    def total(self, pin: float) -> Array:
+        """The sum as a whole field."""
+        if self._heat is None and not self._held:
+            heat = np.zeros((self._shape[0], *self._closure.shape))
+        else:
+            heat = np.asarray(self._closure.join(self.heat(pin)))
+        return heat if self.flux is None else heat + self._closure.divergence(self.flux)

@@ -99,6 +99,11 @@ class Schedule:
         """The times at which the stages take their quantities."""
         return np.array([self.just_before.get(t, t) for t in self.t.tolist()])
 
+    @cached_property
+    def middles(self) -> Array:
+        """The middle of each stage; 0 for the start."""
+        return np.r_[0, (self.t[1:] + self.t[:-1]) / 2]
+
     def step_times(self) -> Array:
         """`t` without the half steps, as a new array."""
         return self.t[self.whole]

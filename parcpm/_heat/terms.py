@@ -11,35 +11,46 @@ The scheme needs the sum as C du/dt = M(t) u + b(t) + the stage's mean load. So 
 it adds to C, M, b and the load, and how its heat changes with an unknown that it mentions.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from parcpm._case.fields.kinds import constant
 from parcpm._case.setup import Experiment, Field, Material
-from parcpm._heat.nodes import Inflow, Nodes, Run
+from parcpm._heat.nodes import Change, Inflow, Nodes, Run
 from parcpm._space.operator import Coefficients, tensor
 from parcpm._space.sides import Place, Side
 from parcpm._space.tensor import dot
 from parcpm._types import Scalars
+
+_ONE = constant(1.0, "1")
 
 
 def heat_equation(material: Material, experiment: Experiment) -> Iterator["Term"]:
     yield Storage(material.capacity)
     yield Conduction(material.k11, material.k22, material.theta)
     yield Exchange(None, experiment.loss_h, experiment.loss_value)
-    yield Supply(None, experiment.source)
+    yield from _supplies(None, experiment.source)
     for side, condition in experiment.sides.items():
         if condition.kind == "robin":
             yield Exchange(side, condition.h, condition.value)
         elif condition.kind == "flux":
-            yield Supply(side, condition.value)
+            yield from _supplies(side, condition.value)
         else:
             yield Held(side, condition.value)
 
 
-Partials = Mapping[str, Inflow]
+def _supplies(place: Place, heat: Field) -> Iterator["Supply"]:
+    if heat.fitted:
+        for known, factor in heat.factored(heat.fitted):
+            yield Supply(place, known or _ONE, factor or _ONE)
+    elif heat.terms():
+        yield Supply(place, heat, _ONE)
+
+
+Partials = Mapping[str, Change]
 """For each of some unknowns, the derivative of the terms' heat with respect to its value."""
 
 
@@ -88,7 +99,7 @@ class Storage(Term):
 
     def partials(self, at: Nodes, run: Run, ends: Partials, means: Partials) -> None:
         for name, out in means.items():
-            out.add(None, -at.closure.join(at.slope(self.capacity, name, 0.0)) * run.rate)
+            out.add(None, -at.slope(self.capacity, name, 0.0) * at.split(run.rate))
 
 
 @dataclass(frozen=True)
@@ -144,32 +155,49 @@ class Exchange(Term):
         gap = value - run.at(self.place)
         for name, out in ends.items():
             dh, dvalue = (at.slope(each, name, run.t, self.place) for each in (self.h, self.value))
-            out.add(self.place, at.closure.join(dh * gap + h * dvalue))
+            out.add(self.place, dh * gap + h * dvalue)
 
 
 @dataclass(frozen=True)
 class Supply(Term):
-    """It is integrated as a `Load`, whose gradual part enters b."""
+    """Its `heat` is integrated as a `Load`, whose gradual part enters b. A `factor` with unknown
+    functions multiplies that at the nodes, and in the middle of a stage."""
 
     place: Place
     heat: Field
+    factor: Field
+
+    def _times_factor(self, at: Nodes, heat: Scalars, t: float) -> Scalars:
+        if self.factor is _ONE:
+            return heat
+        return at.closure.join(at.split(heat) * at.value(self.factor, t, self.place))
 
     def forcing(self, at: Nodes, t: float, b: Inflow) -> None:
-        if (load := at.loads[self.place]).gradual_steps:
-            b.add(self.place, load.at(t, at.closure.rows))
+        if (load := at.loads[self.place, self.heat]).gradual_steps:
+            b.add(self.place, self._times_factor(at, load.at(t, at.closure.rows), t))
 
     def load(self, at: Nodes, stage: int, out: Inflow) -> None:
-        out.add(self.place, at.loads[self.place].mean(stage, at.closure.rows))
+        mean = at.loads[self.place, self.heat].mean(stage, at.closure.rows)
+        out.add(self.place, self._times_factor(at, mean, float(at.schedule.middles[stage])))
 
     def partials(self, at: Nodes, run: Run, ends: Partials, means: Partials) -> None:
-        load, rows = at.loads[self.place], at.closure.rows
-        for name in ends:
-            if load.gradual_steps:
-                times = at.schedule.t[run.stages].tolist()
-                ends[name].add(self.place, run.stacked(load.at(t, rows, name) for t in times))
-            means[name].add(
-                self.place, run.stacked(load.mean(n, rows, name) for n in run.stages[1:])
-            )
+        load, rows, place = at.loads[self.place, self.heat], at.closure.rows, self.place
+        times = at.schedule.t[run.stages].tolist()
+
+        def add(out: Partials, t: Scalars, heat: Callable[[str | None], Scalars]) -> None:
+            for name, change in out.items():
+                if name in self.heat.names:
+                    change.add(place, heat(name) * at.value(self.factor, t, place))
+                if name in self.factor.names:
+                    change.add(place, heat(None) * at.slope(self.factor, name, t, place))
+
+        if load.gradual_steps:
+            add(ends, run.t, lambda by: run.stacked(load.at(t, rows, by) for t in times))
+        add(
+            means,
+            run.middles,
+            lambda by: run.stacked(load.mean(n, rows, by) for n in run.stages[1:]),
+        )
 
 
 @dataclass(frozen=True)
@@ -183,4 +211,4 @@ class Held(Term):
 
     def partials(self, at: Nodes, run: Run, ends: Partials, means: Partials) -> None:
         for name, out in ends.items():
-            out.hold(self.side, at.closure.join(at.slope(self.value, name, run.t, self.side)))
+            out.hold(self.side, at.slope(self.value, name, run.t, self.side))

@@ -45,7 +45,7 @@ class Errors:
     def stated(setup: Setup, probe: Probe) -> "Errors":
         """The errors in `experiment.uncertain`. The reference is the mean initial temperature, with
         the constants as they are given."""
-        equation = probe.equation.but_with(setup.material, setup.constants)
+        equation = probe.equation.but_with(setup, setup.constants)
         stated = equation.experiment.uncertain
         deviations = {term: stated[kind] for kind in stated for term in terms_of(kind, probe)}
         reference = float(equation.grid.mean(equation.initial()))

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from parcpm._case.fields.kinds import linear_weights
 from parcpm._heat.equation import Equation
 from parcpm._space.chebyshev import Chebyshev
 from parcpm._space.grid import Axis
@@ -32,6 +33,10 @@ class Basis(ABC):
         axis = equation.grid.named[self.variable]
         return on_broken_nodes(self, axis)[:, axis.beyond]
 
+    def lattice(self, least: int) -> Array:
+        """Points from 0 to 1, so that straight lines between its values there follow a series."""
+        return np.linspace(0, 1, max(least, 4 * self.degree) + 1)
+
     def uniform(self) -> Array:
         """The parameters of the function 1."""
         return np.ones(self.degree + 1)
@@ -51,6 +56,20 @@ class Nodal(Basis):
         return coarse.at(1.0, Chebyshev(self.degree, 1.0).nodes)
 
 
+class Hats(Basis):
+    """Straight lines between values at equal distances."""
+
+    def at(self, length: float, points: Array, spans: Array | None = None) -> Array:
+        return linear_weights(np.linspace(0, length, self.degree + 1), points).T
+
+    def lattice(self, least: int) -> Array:
+        parts = max(self.degree, 1)
+        return np.linspace(0, 1, parts * -(-least // parts) + 1)
+
+    def of(self, coarse: Basis) -> Array:
+        return coarse.at(1.0, np.linspace(0, 1, self.degree + 1))
+
+
 @dataclass(frozen=True)
 class Spectral(Basis):
     """A polynomial's Chebyshev coefficients. The range is the middle `part` of their interval."""
@@ -66,6 +85,32 @@ class Spectral(Basis):
 
     def of(self, coarse: Basis) -> Array:
         return np.eye(coarse.degree + 1, self.degree + 1)
+
+    @property
+    def finest(self) -> slice:
+        """The modes that call for a `finer` degree if the readings inform them."""
+        return slice(-2, None)
+
+    @property
+    def finer(self) -> int:
+        return self.degree + (4 if self.degree < 24 else 8)
+
+
+class Cosines(Spectral):
+    """The coefficients of cosines with so many half periods in their interval. They resolve the
+    middle as well as the ends, and are independent under a prior that is the same everywhere."""
+
+    def at(self, length: float, points: Array, spans: Array | None = None) -> Array:
+        phases = np.pi * (0.5 + self.part * (points / length - 0.5))
+        return np.cos(np.arange(self.degree + 1)[:, None] * phases)
+
+    @property
+    def finest(self) -> slice:
+        return slice(-max(2, self.degree // 4), None)
+
+    @property
+    def finer(self) -> int:
+        return 2 * self.degree
 
 
 @dataclass(frozen=True)
@@ -91,8 +136,18 @@ class Piecewise(Basis):
         parts[parts < 1e-9] = 0
         return parts / parts.sum(axis=0)
 
+    def lattice(self, least: int) -> Array:
+        """The middle of each cell, and points just inside its ends."""
+        points = self.edges[:-1, None] + np.diff(self.edges)[:, None] * [1e-6, 0.5, 1 - 1e-6]
+        return np.r_[0, points.ravel()[1:-1], 1]
+
     def of(self, coarse: Basis) -> Array:
         return coarse.at(1.0, np.convolve(self.edges, [0.5, 0.5], "valid"))
+
+
+@lru_cache(maxsize=8)
+def on_lattice(basis: Basis, least: int) -> Array:
+    return basis.at(1.0, basis.lattice(least))
 
 
 @lru_cache(maxsize=4)

@@ -1,6 +1,7 @@
 """Which bases and which transform each unknown of a case gets.
 
-`lm` takes a polynomial by its values on Chebyshev nodes, and `bayes` by its coefficients. Under the
+`lm` takes a function by its values, and `bayes` by its coefficients. In space those are a
+polynomial's; in time, and under a stated prior, those of straight lines or of cosines. Under the
 sharp prior a field has one value in each cell instead.
 """
 
@@ -8,10 +9,11 @@ from functools import partial
 from math import inf
 
 from parcpm._case.fields.kinds import constant
-from parcpm._case.setup import Inverse, Setup, Sought
+from parcpm._case.setup import Inverse, Matern, Setup, Sought
 from parcpm._heat.mesh.anchors import lengths_of, quantities
 from parcpm._heat.mesh.discretisation import Discretisation
-from parcpm._inverse.bases import Basis, Nodal, Piecewise, Spectral
+from parcpm._heat.mesh.tiling import moments
+from parcpm._inverse.bases import Basis, Cosines, Hats, Nodal, Piecewise, Spectral
 from parcpm._inverse.unknowns import Unknown, Unknowns
 from parcpm._march.plate import admissible
 from parcpm._readers.limits import DEGREE
@@ -19,11 +21,20 @@ from parcpm._readers.limits import DEGREE
 _NODAL_DEGREE = {"t": 6, "x": 16, "y": 16}
 """Where the case leaves it open, and unless a stated mesh.n is higher."""
 _SPECTRAL_DEGREE = {"t": 12, "x": 8, "y": 8}
-AUTOMATIC_DEGREE = 24
-"""`bayes` raises a field's degree as far as this, unless the case states one."""
+AUTOMATIC_DEGREE, MOST_DEGREE = 24, 40
+"""`bayes` raises a field's degree as far as the first, unless the case states one; and that of a
+declared function as far as the second, if the mesh has so many nodes."""
+_IN_TIME = (128, 2048), (16, 128), (8, 24)
+_HATS = 1024, 32, 16
+_BESIDE_TIME = {2: (4, 16), 3: (4, 10)}
+"""By a declared function's number of variables: the first and the highest degree of its cosines in
+time, the degree of its straight lines, and the degrees in space if it depends on the time too."""
 _PLATE_IN_SERIES = 0.8
 """The part of its Chebyshev series' interval that the plate takes up. On the whole interval the
 prior would be roughest at the sides, just where the readings say least."""
+_MARGINS = 3.0
+"""The correlation lengths by which a stated prior's interval is longer than the range. The ends'
+reflections then add 3% to the variance at a side."""
 
 
 def unknowns_of(setup: Setup, inverse: Inverse, sizes: Discretisation) -> Unknowns:
@@ -33,37 +44,65 @@ def unknowns_of(setup: Setup, inverse: Inverse, sizes: Discretisation) -> Unknow
 
 def functions_of(setup: Setup, inverse: Inverse, sizes: Discretisation) -> list[Unknown]:
     """The unknown functions, which are known before any array is made."""
-    return [
-        Unknown(
-            each.name,
-            each.positive,
-            each.guess,
-            tuple(_basis(setup, inverse, sizes, each, variable) for variable in each.variables),
-            reach=each.reach,
-        )
-        for each in inverse.functions
-    ]
+    return [_function(setup, inverse, sizes, each) for each in inverse.functions]
+
+
+def _function(setup: Setup, inverse: Inverse, sizes: Discretisation, sought: Sought) -> Unknown:
+    bases = [_basis(setup, inverse, sizes, sought, variable) for variable in sought.variables]
+    prior, unit = sought.prior, 1.0
+    if isinstance(prior, Matern):
+        ranges, lengths = lengths_of(setup, setup.constants), []
+        for number, (basis, length) in enumerate(zip(bases, prior.lengths, strict=True)):
+            lengths.append(length / (ranges[basis.variable] + _MARGINS * length))
+            part, degree = 1 - _MARGINS * lengths[-1], min(2 * basis.degree, basis.most)
+            bases[number] = Cosines(basis.variable, degree, basis.most, part)
+        prior, unit = Matern(prior.std, tuple(lengths)), 1.0 if sought.positive else prior.std
+    return Unknown(
+        *(sought.name, sought.positive, sought.guess, tuple(bases), unit, sought.reach),
+        prior=prior,
+        level_std=sought.level_std,
+    )
 
 
 def _basis(
     setup: Setup, inverse: Inverse, sizes: Discretisation, sought: Sought, variable: str
 ) -> Basis:
-    in_space, total = variable != "t", sizes.named[variable].total
-    if in_space and sizes.cells:
+    in_space, total, bayes = variable != "t", sizes.named[variable].total, inverse.method == "bayes"
+    if in_space and sought.prior == "sharp":
         edges = sizes.cells[setup.mesh.space.index(variable)]
         return Piecewise(variable, len(edges) - 2, len(edges) - 2, edges)
+    if sought.declared and "t" in sought.variables:
+        return _with_time(setup, bayes, sizes, sought, variable)
     is_stated = setup.mesh.n if in_space else setup.time.steps
     most = total if is_stated else DEGREE
-    degree = (_SPECTRAL_DEGREE if inverse.method == "bayes" else _NODAL_DEGREE)[variable]
+    degree = (_SPECTRAL_DEGREE if bayes else _NODAL_DEGREE)[variable]
     if sought.degrees:
         degree = sought.degrees[sought.variables.index(variable)]
-    elif in_space and setup.mesh.n and inverse.method != "bayes":
+    elif in_space and setup.mesh.n and not bayes:
         degree = max(degree, setup.mesh.n[setup.mesh.space.index(variable)])
     degree = min(degree, most)
-    if inverse.method != "bayes":
+    if not bayes:
         return Nodal(variable, degree, degree)
-    most = min(most, AUTOMATIC_DEGREE) if in_space and not sought.degrees else degree
+    automatic = max(AUTOMATIC_DEGREE, min(total, MOST_DEGREE) * sought.declared)
+    most = min(most, automatic) if in_space and not sought.degrees else degree
     return Spectral(variable, degree, most, _PLATE_IN_SERIES if in_space else 1.0)
+
+
+def _with_time(
+    setup: Setup, bayes: bool, sizes: Discretisation, sought: Sought, variable: str
+) -> Basis:
+    """A basis of a declared function of time. It is no finer than the steps or the readings."""
+    count = len(sought.variables)
+    if variable != "t":
+        degree, most = (min(n, sizes.named[variable].total) for n in _BESIDE_TIME[count])
+        if bayes:
+            return Spectral(variable, degree, most, _PLATE_IN_SERIES)
+        return Nodal(variable, most // 2, most // 2)
+    steps = round(setup.time.end / (sizes.t.widths / sizes.t.counts).max())
+    degree, most = (min(n, steps, moments(setup)) for n in _IN_TIME[count - 1])
+    if bayes and sought.prior != "sharp":
+        return Cosines(variable, degree, most)
+    return Hats(variable, degree := min(_HATS[count - 1], most), degree)
 
 
 def _divides(setup: Setup, name: str) -> bool:

@@ -12,7 +12,7 @@ from parcpm._errors import InputError
 from parcpm._heat.mesh.discretisation import Discretisation
 from parcpm._inverse.algebra.factors import is_divided
 from parcpm._inverse.algebra.tiles import DEPTH
-from parcpm._inverse.parametrisation import functions_of
+from parcpm._inverse.parametrisation import MOST_DEGREE, functions_of
 from parcpm._inverse.unknowns import Unknown, Unknowns
 from parcpm._march.budget import PROCESS, Keeping, refuse_excess, solver_bytes
 from parcpm._march.plan import divide
@@ -21,8 +21,6 @@ from parcpm._parallel.streaming import extremes_by_stage
 
 MOST_FORMED = 6000
 """The number of unknowns above which `lm` works from products, on any number of ranks."""
-MOST_DEGREE = 40
-"""The highest degree of a field under `bayes`."""
 KRYLOV_VECTORS = 400
 """The restart length of GMRES when the normal equations are solved from products."""
 _CHEAP_FACTOR = 3000
@@ -58,7 +56,9 @@ class Plan:
 
 def source_bytes(sizes: Discretisation, unknowns: Unknowns) -> float:
     """The bytes of the sensitivity equations' sources, for all stages and the whole grid."""
-    fields = 2 * len(unknowns.fields) + unknowns.count - unknowns.of_fields.stop
+    in_time = (f.shape[0] if f.bases[0].variable == "t" else 1 for f in unknowns.fields)
+    parts = 2 + any(each.declared for each in unknowns.fields)
+    fields = parts * sum(in_time) + unknowns.count - unknowns.of_fields.stop
     return fields * Keeping().whole(sizes)
 
 
@@ -79,11 +79,17 @@ def plan_inversion(setup: Setup, inverse: Inverse, sizes: Discretisation, machin
     constants = [Unknown(name, False, constant(0.0, name)) for name in inverse.constants]
     unknowns = Unknowns([*functions_of(setup, inverse, sizes), *constants])
     unknowns = unknowns.with_degrees(
-        {f.name: tuple(b.most for b in f.bases) for f in unknowns.fields}
+        {f.name: tuple(b.most for b in f.bases) for f in unknowns.functions}
     )
     wanted, bayes = setup.solver.jacobian, inverse.method == "bayes"
-    degrees = (basis.degree for field in unknowns.fields for basis in field.bases)
-    if bayes and inverse.prior == "smooth" and max(degrees, default=0) > MOST_DEGREE:
+    degrees = (
+        b.degree
+        for f in unknowns.fields
+        if f.prior != "sharp"
+        for b in f.bases
+        if b.variable != "t"
+    )
+    if bayes and max(degrees, default=0) > MOST_DEGREE:
         raise InputError(
             f"{setup.origin}: inverse.degree: `bayes` takes a degree of at most {MOST_DEGREE}. "
             "Lower it, or leave it out"

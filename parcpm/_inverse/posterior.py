@@ -37,11 +37,11 @@ class Posterior:
     """[term, parameter]: their outer products add up to the covariance, as far as it is finite.
     First come those made from `white`, and then any shifts."""
     information: Mapping[str, Array]
-    """For each function of time, JᵀJ among its parameters."""
+    """For theta, JᵀJ among its parameters."""
     variance: float
     """The variance of a reading that these errors assume, relative to the stated noise's."""
     functions: Mapping[str, Array] = field(default_factory=dict)
-    """For each function that has error bars, its variance at the nodes or the steps."""
+    """For each function that has error bars, its variance where it is reported."""
     support: Mapping[str, Array] = field(default_factory=dict)
     """For each field, the part of the prior's deviation that the readings remove."""
     budget: Mapping[str, Array] = field(default_factory=dict)
@@ -51,8 +51,8 @@ class Posterior:
     spectrum: Array | None = None
     determined: float | None = None
     """How many numbers the readings determine."""
-    finest: float = 0.0
-    """How many of those are coefficients of the fields' two highest degrees along one axis."""
+    finest: Mapping[str, float] = field(default_factory=dict)
+    """For each smooth function, how many of those are its highest coefficients along one axis."""
     leeway: float = 0.0
     """The part of |F|² that the sharp prior's bias and cut cells may leave in the residual."""
 

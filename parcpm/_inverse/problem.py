@@ -43,6 +43,8 @@ class Fit:
     """The simulation at one parameter vector, and its misfit to the readings."""
 
     plate: Plate
+    setup: Setup
+    """The case with the fitted functions. The fitted constants are in the equations."""
     unknowns: Unknowns
     point: Array
     equations: list[Equation]
@@ -87,11 +89,6 @@ class Fit:
 
     def stride(self, step: Array) -> float:
         return self.unknowns.stride(step, self.plate.given[0])
-
-    @property
-    def setup(self) -> Setup:
-        """The case with the fitted material."""
-        return replace(self.plate.setup, material=self.equations[0].material)
 
     @property
     def grid(self) -> Grid:
@@ -190,13 +187,14 @@ class Problem:
 
     def simulated(self, unknowns: Unknowns, point: Array) -> Fit:
         """The simulation at a point, before it is compared with the readings."""
-        equations = self.plate.equations(*unknowns.realise(point, self.plate.setup))
+        setup, constants = unknowns.realise(point, self.plate.setup)
+        equations = self.plate.equations(setup, constants)
         for equation in equations if self.moving else ():
             _refuse_strays(equation, self.plate.setup.origin)
         trajectories = self.plate.simulate(equations)
         with self.job.phase("misfit"):
             seen = self._observations(equations) if self.moving else self.observations
-        return Fit(self.plate, unknowns, point, equations, seen, trajectories, [], 0.0)
+        return Fit(self.plate, setup, unknowns, point, equations, seen, trajectories, [], 0.0)
 
     def _compared(self, fit: Fit, moves: Sequence[Array]) -> Fit:
         """The fit with its mismatches. At a variance of 0, the instruments' errors stay 0."""

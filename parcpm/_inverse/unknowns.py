@@ -2,8 +2,8 @@
 
 An unknown is a series: its parameters times a product of bases, one for each of its variables. A
 constant has no basis, and one parameter. One that must keep its sign is its first guess times
-exp(series), so that its unit drops out. Another function is its first guess plus the series, and
-another constant is its unit times it.
+exp(series), so that its unit drops out. Another constant is its unit times the series, and
+another function is its first guess plus that.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,18 +11,22 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from itertools import accumulate, pairwise
 from math import inf, prod
+from typing import Literal
 
 import numpy as np
 
-from parcpm._case.setup import Field, Material, Setup
+from parcpm._case.fields.edges import Region
+from parcpm._case.setup import PROPERTIES, Field, Matern, Setup
 from parcpm._heat.equation import Equation
-from parcpm._inverse.bases import Basis, on_broken_nodes
+from parcpm._inverse.bases import Basis, on_broken_nodes, on_lattice
 from parcpm._march.columns import InSpace, InTime
-from parcpm._space.tensor import expanded, lying
+from parcpm._space.tensor import expanded
 from parcpm._types import Array, Scalars
 
 Degrees = Mapping[str, tuple[int, ...]]
 """By name, some functions' degrees in each of their variables."""
+_LATTICE = (400, 100, 40)
+"""The least intervals along each axis of a function's lattice, for one, two and three variables."""
 
 
 @dataclass(frozen=True)
@@ -33,12 +37,24 @@ class Unknown:
     bases: tuple[Basis, ...] = ()
     """In the order t, y, x."""
     unit: float = 1.0
-    """A constant's value at the parameter 1, or at 0 if it is `logarithmic`."""
+    """The change of its value as the series rises by 1, or a `logarithmic` constant's first."""
     reach: float = inf
     """The change of the series over which the readings are far from linear."""
     bounds: tuple[float, float] = (-inf, inf)
     deviation: float = 0.0
     """The standard deviation of a constant's first guess, if the case states one."""
+    prior: Literal["smooth", "sharp"] | Matern = "smooth"
+    """A function's. The lengths of a stated one are relative to its cosines' intervals."""
+    level_std: float | None = None
+
+    @property
+    def declared(self) -> bool:
+        """Whether it is one of `[functions]`."""
+        return bool(self.bases) and self.name not in PROPERTIES
+
+    @property
+    def needs_unit(self) -> bool:
+        return self.declared and not (self.logarithmic or isinstance(self.prior, Matern))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -59,7 +75,7 @@ class Unknown:
 
     def of(self, guess: Scalars, series: Scalars) -> Scalars:
         """A function's values, from those of its first guess and of its series."""
-        return guess * np.exp(series) if self.logarithmic else guess + series
+        return guess * np.exp(series) if self.logarithmic else guess + self.unit * series
 
     def slope(self, p: float) -> float:
         return self.value(p) if self.logarithmic else self.unit
@@ -73,18 +89,45 @@ class Unknown:
         """The parameters of the series 1."""
         return reduce(np.kron, (basis.uniform() for basis in self.bases), np.ones(1))
 
+    @property
+    def lattice(self) -> dict[str, Array]:
+        """The points at which a declared function is reported, from 0 to 1."""
+        return {b.variable: b.lattice(_LATTICE[len(self.bases) - 1]) for b in self.bases}
+
     def modes(self, equation: Equation) -> list[Array]:
-        """Each of its bases at the nodes or the steps, as [mode, point]."""
+        """Each of its bases where it is reported, as [mode, point]: on its `lattice`, or for a
+        property of the material at the nodes or the steps."""
+        if self.declared:
+            return [on_lattice(basis, _LATTICE[len(self.bases) - 1]) for basis in self.bases]
         return [basis.on(equation) for basis in self.bases]
 
-    def columns(self, p: Array, equation: Equation) -> InSpace | InTime:
-        if self.in_space:
-            return InSpace(
-                self.name, (*map(on_broken_nodes, self.bases[::-1], equation.grid.axes),)
-            )
-        if self.bases:
-            return InTime(self.name, p.size, partial(self.bases[0].at, equation.schedule.end))
-        return InTime(self.name, 1, lambda t: np.full((1, len(t)), self.slope(float(p))))
+    def points(self, equation: Equation) -> dict[str, Array]:
+        """The `lattice` in the case's units."""
+        return {v: equation.lengths[v] * points for v, points in self.lattice.items()}
+
+    def columns(self, p: Array, equation: Equation) -> Sequence[InSpace | InTime]:
+        if not self.bases:
+            return [InTime(self.name, 1, lambda t: np.full((1, len(t)), self.slope(float(p))))]
+        bases, end = {basis.variable: basis for basis in self.bases}, equation.schedule.end
+        if not self.in_space:
+            return [InTime(self.name, p.size, partial(bases["t"].at, end))]
+        in_space = tuple(
+            on_broken_nodes(bases[v], axis) if v in bases else np.ones((1, len(axis.owners)))
+            for v, axis in equation.grid.named.items()
+        )
+        if "t" not in bases:
+            return [InSpace(self.name, in_space)]
+
+        def in_time(mode: int, t: Array) -> Array:
+            return bases["t"].at(end, t)[mode]
+
+        return [InSpace(self.name, in_space, partial(in_time, mode)) for mode in range(len(p))]
+
+
+def sampled(field: Field, equation: Equation, points: Mapping[str, Array]) -> Array:
+    """A field on a lattice, with an axis for each variable of the `points`."""
+    region = Region.on(equation.lengths, None, equation.constants, field)
+    return region.sample(field, **points).reshape([len(each) for each in points.values()])
 
 
 class _Fitted(Field):
@@ -97,6 +140,7 @@ class _Fitted(Field):
         sizes = (self._lengths[variable].names for variable in variables - {"t"})
         self.names = frozenset([unknown.name, *variables]).union(*sizes)
         self.label, self.opaque = unknown.guess.label, unknown.guess.opaque
+        self.fitted = frozenset([unknown.name])
 
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
         factors, shape = [], list[tuple[int, ...]]()
@@ -113,17 +157,19 @@ class _Fitted(Field):
         """With respect to its own series. A size only stretches it with the nodes."""
         if name != self._unknown.name:
             return 0.0
-        return self(values) if self._unknown.logarithmic else 1.0
+        return self(values) if self._unknown.logarithmic else self._unknown.unit
 
 
 class Unknowns:
-    """The parameters are those of the fields, which are the functions of space; then those of the
-    other functions; then the constants."""
+    """The parameters are those of the fields, which are the functions of space, and among which the
+    conductivities come first; then those of the other functions; then the constants."""
 
     def __init__(self, unknowns: Sequence[Unknown]) -> None:
         self._all = sorted(unknowns, key=lambda each: (not each.bases, not each.in_space))
         self.functions = [each for each in self._all if each.bases]
         self.fields = [each for each in self.functions if each.in_space]
+        self.conductivities = [each for each in self.fields if not each.declared]
+        self.declared = [each for each in self.functions if each.declared]
         self.in_time = self.functions[len(self.fields) :]
         self.constants = self._all[len(self.functions) :]
         ends = list(accumulate((prod(each.shape) for each in self._all), initial=0))
@@ -162,27 +208,25 @@ class Unknowns:
             bounds[:, column] = sorted(map(constant.parameter, constant.bounds))
         return bounds
 
-    def realise(self, p: Array, setup: Setup) -> tuple[Material, dict[str, float]]:
-        """The material and all the constants of a case, at some parameters."""
+    def realise(self, p: Array, setup: Setup) -> tuple[Setup, dict[str, float]]:
+        """The case with its functions, and all its constants, at some parameters."""
         fields = {each.name: _Fitted(each, self.part(each, p), setup) for each in self.functions}
         values = {each.name: each.value(q) for each, q in self.with_constants(p)}
-        return setup.material.with_functions(fields), {**setup.constants, **values}
+        return setup.given(fields), {**setup.constants, **values}
 
     def values(self, p: Array, equation: Equation) -> dict[str, Scalars]:
         """Each unknown's value. A function's are at an equation's nodes or steps."""
-        found, at = dict[str, Scalars](), equation.nodes
+        found, grid, schedule = dict[str, Scalars](), equation.grid, equation.schedule
+        points = {v: axis.inside[axis.beyond] for v, axis in grid.named.items()}
+        points["t"] = schedule.taken[schedule.whole]
         for each in self.functions:
-            series = expanded(self.part(each, p), each.modes(equation))
-            if each.in_space:
-                guess = equation.grid.beyond_breaks(at.value(each.guess, 0.0))
-            else:
-                times = equation.schedule.taken[equation.schedule.whole]
-                guess = np.ravel(at.value(each.guess, lying("t", times, equation.grid.space)))
-            found[each.name] = each.of(guess, series)
+            series = expanded(self.part(each, p), [basis.on(equation) for basis in each.bases])
+            own = {basis.variable: points[basis.variable] for basis in each.bases}
+            found[each.name] = each.of(sampled(each.guess, equation, own), series)
         return found | {each.name: each.value(q) for each, q in self.with_constants(p)}
 
     def series(self, p: Array, equation: Equation) -> dict[str, Array]:
-        """Each unknown's series, at the nodes or the steps."""
+        """Each unknown's series, where it is reported."""
         return {each.name: expanded(self.part(each, p), each.modes(equation)) for each in self}
 
     def stride(self, step: Array, equation: Equation) -> float:
@@ -202,8 +246,15 @@ class Unknowns:
         return Unknowns([changed(each) if each.name in degrees else each for each in self])
 
     @property
+    def units(self) -> dict[str, float]:
+        return {each.name: each.unit for each in self.functions if each.needs_unit}
+
+    def with_units(self, units: Mapping[str, float]) -> "Unknowns":
+        return Unknowns([replace(each, unit=units.get(each.name, each.unit)) for each in self])
+
+    @property
     def levelled(self) -> "Unknowns":
-        """With one parameter for each field: a factor on its first guess."""
+        """With one parameter for each field: a factor on its first guess, or a shift."""
         return self.with_degrees({each.name: (0,) * len(each.bases) for each in self.fields})
 
     def embedded(self, p: Array, finer: "Unknowns") -> Array:

@@ -21,7 +21,7 @@ class TooLarge(InputError):
 
 def work_of(setup: Setup, sizes: Discretisation, ranks: int) -> Work:
     steady = all(is_steady(setup.material, each) for each in setup.experiments)
-    steady &= all(each.in_space for each in setup.inverse.functions) if setup.inverse else True
+    steady &= not (setup.inverse and "theta" in setup.inverse.unknowns)
     matrices = len(sizes.t.counts) if steady else sizes.stages
     return Work(tuple(part.counts for part in sizes.panels), sizes.stages, matrices, ranks)
 

@@ -5,6 +5,7 @@ polynomials, in the fine grid's inner product, and averaged over each long step.
 effects cancel on the fine grid cancel on the coarse one too.
 """
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import reduce
@@ -13,7 +14,7 @@ import numpy as np
 
 from parcpm._heat.equation import Equation
 from parcpm._heat.schedule import Schedule
-from parcpm._march.sources import Source, Sources, divergence_lines
+from parcpm._march.sources import Source, Sources
 from parcpm._space.grid import ALL, Axis, Grid, shared
 from parcpm._space.legendre import Legendre
 from parcpm._space.operator import Closure
@@ -69,12 +70,8 @@ class CoarseSources(Sources):
         pairs = list(zip(grid.axes, equation.grid.axes, strict=True))
         self._onto = [_restriction(*pair) for pair in pairs]
         self._at_nodes = [axis.interpolation(coarse.nodes) for axis, coarse in pairs]
-        self._lines = divergence_lines(fine.equation.closure, self._onto)
-        self._of_flux = [list(self._lines[0]) for _ in grid.axes]
-        """For each component of a flux, the matrix along each axis."""
-        for axis, matrices in enumerate(self._of_flux):
-            matrices[axis] = self._lines[1][axis]
-            matrices[-1] = matrices[-1][:, self.part]
+        self._of_flux = [[*each[:-1], each[-1][:, self.part]] for each in fine.lines(self._onto)]
+        self.initial_of_fields = fine.initial_of_fields
         self.initial = self._restricted(fine.initial)
         self._kept: dict[int, Source] = {}
 
@@ -104,9 +101,8 @@ class CoarseSources(Sources):
         part._others, part.initial = others, self.initial[others]
         return part
 
-    @property
-    def lines(self) -> tuple[list[Array], list[Array]]:
-        return self._lines
+    def lines(self, onto: Sequence[Array]) -> list[list[Array]]:
+        return self._fine.lines([*map(np.matmul, onto, self._onto)])
 
     def divergence(self, flux: Array) -> Array:
         return reduce(np.add, map(along_each, self._of_flux, flux))

@@ -30,6 +30,9 @@ class InSpace:
     name: str
     bases: tuple[Array, ...]
     """For each axis, [mode, broken node]."""
+    in_time: Callable[[Array], Array] | None = None
+    """Their common factor at some times. A function of the time too has one of these for each of
+    its modes in time."""
 
     @cached_property
     def count(self) -> int:

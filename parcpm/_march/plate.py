@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from parcpm._case.setup import Field, Material, Setup
+from parcpm._case.setup import Field, Setup
 from parcpm._errors import InputError
 from parcpm._heat.equation import Equation
 from parcpm._heat.mesh.anchors import lengths_of, moved, movers, quantities
@@ -53,7 +53,8 @@ class Plate:
     @cached_property
     def moving(self) -> frozenset[str]:
         """The unknown constants that move a size, a break, an edge or a switch."""
-        return self.unknowns and movers(self.setup, self.unknowns)
+        constants = self.unknowns.intersection(self.setup.constants)
+        return constants and movers(self.setup, constants)
 
     @cached_property
     def placing(self) -> frozenset[str]:
@@ -68,14 +69,14 @@ class Plate:
         return moved(base, self.setup, constants)
 
     def equations(
-        self, material: Material, constants: Mapping[str, float], patterns: Sequence[Equation] = ()
+        self, setup: Setup, constants: Mapping[str, float], patterns: Sequence[Equation] = ()
     ) -> list[Equation]:
-        """Each experiment's model, on panels and steps that move with the constants. The loads use
-        the quadrature cells of `patterns`."""
+        """Each experiment's model for the case with other functions, on panels and steps that move
+        with the constants. The loads use the quadrature cells of `patterns`."""
         if not self.moving:
-            return [equation.but_with(material, constants) for equation in self.given]
+            return [equation.but_with(setup, constants) for equation in self.given]
         here = self.discretisation_at(constants)
-        return _equations(self.setup, here, material, self.given[0].blends, patterns)
+        return _equations(setup, here, self.moving, patterns)
 
     def groups_for(self, equation: Equation, columns: bool) -> Groups:
         """The groups that solve on this model's grid. On a coarse grid each rank solves alone: its
@@ -195,18 +196,19 @@ class Plate:
 def _equations(
     setup: Setup,
     where: Discretisation,
-    material: Material,
-    blends: Mapping[Field, Field] | None = None,
+    unknowns: Collection[str] = (),
     patterns: Sequence[Equation] = (),
 ) -> list[Equation]:
-    grid, equations = where.grid(), []
+    grid, blends, equations = where.grid(), _blends(setup, unknowns), []
     kind = "penalty" if grid.has_breaks else setup.mesh.closure
     for number, experiment in enumerate(setup.experiments):
         held = [side for side, each in experiment.sides.items() if each.kind == "dirichlet"]
         closure = Closure(grid, kind, held)
         schedule, pattern = where.schedule(number), patterns[number] if patterns else None
         equations.append(
-            Equation(closure, material, experiment, where.constants, schedule, blends, pattern)
+            Equation(
+                closure, setup.material, experiment, where.constants, schedule, blends, pattern
+            )
         )
     return equations
 
@@ -214,7 +216,7 @@ def _equations(
 def _blends(setup: Setup, unknowns: Collection[str]) -> dict[Field, Field]:
     """The quantities with an unknown edge, blended so that the nodes feel the edge move even where
     no break follows it."""
-    mesh, blends = setup.mesh, {}
+    mesh, blends, unknowns = setup.mesh, {}, setup.constants.keys() & unknowns
     for field, *_ in quantities(setup) if unknowns else ():
         if moving := {n for level in field.levels() for n in level.names if n in unknowns}:
             blends[field] = field.blended(mesh.breaks is not None and not moving <= mesh.names)
@@ -225,7 +227,7 @@ def with_start_settled(setup: Setup, given: Discretisation) -> Discretisation:
     """The discretisation with stated steps damped only where an experiment starts with a jump."""
     if setup.time.steps is None or setup.time.startup is not None:
         return given
-    pairs = zip(given.damped, _equations(setup, given, setup.material), strict=True)
+    pairs = zip(given.damped, _equations(setup, given), strict=True)
     damped = (min(steps, given.t.total) * starts_with_jump(equation) for steps, equation in pairs)
     return replace(given, damped=tuple(damped))
 
@@ -235,7 +237,7 @@ def admissible(setup: Setup, given: Discretisation, name: str, value: float) -> 
     constants = {**given.constants, name: value}
     try:
         lengths_of(setup, constants)
-        for equation in _equations(setup, replace(given, constants=constants), setup.material):
+        for equation in _equations(setup, replace(given, constants=constants)):
             _ = equation.capacity, equation.coefficients(0.0), equation.coefficients(setup.time.end)
     except InputError:  # a Python function may fail in its own way
         return False
@@ -244,7 +246,7 @@ def admissible(setup: Setup, given: Discretisation, name: str, value: float) -> 
 
 def longest_gradual_step(setup: Setup, given: Discretisation) -> float:
     """The longest step that resolves all gradual loads; 0 if there are none."""
-    equations = _equations(setup, given, setup.material)
+    equations = _equations(setup, given)
     return min((step for equation in equations for step in equation.gradual_steps), default=0.0)
 
 
@@ -260,7 +262,7 @@ def open_plate(
     unknowns: Collection[str] = (),
 ) -> Iterator[Plate]:
     """Check the coefficients and split the ranks. A second division is for the columns of J."""
-    given = tuple(_equations(setup, discretisation, setup.material, _blends(setup, unknowns)))
+    given = tuple(_equations(setup, discretisation, unknowns))
     for equation in given:
         equation.validate()
     with ExitStack() as stack:

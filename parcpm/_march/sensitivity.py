@@ -59,12 +59,17 @@ class Sweeps:
         return float(weight) * self.equation.capacity[self.groups.slab.rows], keep
 
     def _forwards(
-        self, solver: BlockSolver, start: Array, prepare: Callable[[int, Array, Array], None]
+        self,
+        solver: BlockSolver,
+        start: Array,
+        s: Array,
+        prepare: Callable[[int, Array, Array], None],
     ) -> Iterator[tuple[int, Array]]:
-        """Step the group's fields from `start`, and yield this rank's rows at observed stages."""
+        """Step the group's fields from start + s, and yield this rank's rows at observed stages.
+        The first source includes `start`."""
         if self.observed[0]:
-            yield 0, start
-        rhs, s = np.zeros((2, *start.shape))  # the first source includes the initial value
+            yield 0, start + s
+        rhs = np.zeros(start.shape)
         for stage, solve in zip(self.stages, solver.along(self.stages), strict=True):
             prepare(stage, rhs, s)
             with EVENTS["BlockSolve"]:
@@ -80,20 +85,25 @@ class Sweeps:
         others = slice(*(max(0, end - columns.first_other) for end in (mine.start, mine.stop)))
         sources, count = self.sources.only(others), mine.stop - mine.start
         tail = slice(count - len(sources.initial), count)
-        start = np.zeros((count, *self.groups.slab.shape))
+        start, first_s = np.zeros((2, count, *self.groups.slab.shape))
         start[tail] = sources.initial[:, rows]
+
+        def add_fields(rhs: Array, fluxes: Array) -> None:
+            for (field, own), flux in zip(columns.of_fields, fluxes, strict=True):
+                if (first := max(mine.start, own.start)) < (stop := min(mine.stop, own.stop)):
+                    block = rhs[first - mine.start : stop - mine.start]
+                    sources.add_modes(block, rows, field, flux, first - own.start)
 
         def prepare(stage: int, rhs: Array, s: Array) -> None:
             source, (mass, keep) = sources(stage), self._carry(stage)
             rhs *= keep
             rhs += mass * s
             rhs[tail] += source.others[:, rows]
-            for (field, own), flux in zip(columns.of_fields, source.fluxes, strict=True):
-                if (first := max(mine.start, own.start)) < (stop := min(mine.stop, own.stop)):
-                    block = rhs[first - mine.start : stop - mine.start]
-                    sources.add_modes(block, rows, field, flux, first - own.start)
+            add_fields(rhs, source.fluxes)
 
-        for stage, block in self._forwards(solver, start, prepare):
+        if sources.initial_of_fields is not None:
+            add_fields(first_s, sources.initial_of_fields)
+        for stage, block in self._forwards(solver, start, first_s, prepare):
             yield stage, self.groups.slab.deal(block)
 
     def tangents(self, solver: BlockSolver, vectors: Array, out: Array) -> None:
@@ -103,17 +113,23 @@ class Sweeps:
         rows, others = slab.rows, vectors[:, columns.first_other :]
         fields = [each.series(vectors[:, own], sources.part) for each, own in columns.of_fields]
 
+        def of_fields(fluxes: Array) -> Array:
+            flux = dot(fields, fluxes[:, :, None])
+            return sources.slab.sum(np.ascontiguousarray(sources.divergence(flux)))[:, rows]
+
         def prepare(stage: int, rhs: Array, s: Array) -> None:
             if len(vectors):
                 source, (mass, keep) = sources(stage), self._carry(stage)
                 w = np.tensordot(others, source.others[:, rows], 1) if others.size else 0.0
                 if fields:
-                    flux = dot(fields, source.fluxes[:, :, None])
-                    w += sources.slab.sum(np.ascontiguousarray(sources.divergence(flux)))[:, rows]
+                    w += of_fields(source.fluxes)
                 rhs[:] = mass * s + keep * rhs + w
 
         start = np.tensordot(others, sources.initial[:, rows], 1)
-        for stage, block in self._forwards(solver, start, prepare):
+        first_s = np.zeros(start.shape)
+        if len(vectors) and sources.initial_of_fields is not None:
+            first_s += of_fields(sources.initial_of_fields)
+        for stage, block in self._forwards(solver, start, first_s, prepare):
             if self._my_points:
                 values, mine = slab.sum(self._my_points(block)), share(out.shape[-1], slab.comm)
                 out[:, stage, mine] = values[:, mine]
@@ -166,9 +182,14 @@ class Sweeps:
                     fluxes = source.fluxes.swapaxes(0, 1)[:, :, None]
                     densities[:, :active] += dot(sources.divergence_transposed(whole), fluxes)
             self.job.tick("jacobian", done, len(stages))
+        rows, g = loads(0)
+        if count and sources.initial_of_fields is not None:
+            dual *= self._carry(1)[0]
+            dual[rows] += g
+            fluxes = sources.initial_of_fields.swapaxes(0, 1)[:, :, None]
+            densities += dot(sources.divergence_transposed(slab.gather(dual)), fluxes)
         for (field, own), density in zip(columns.of_fields, densities, strict=True):
             out[:, own] = field.moments(density, sources.part)
-        rows, g = loads(0)
         others[rows] += np.tensordot(slab.gather(g), sources.initial, space)
         others *= sources.slab.comm.rank == 0
         return out

@@ -18,7 +18,7 @@ from parcpm._march.columns import Directions, InSpace, InTime, Neighbours
 from parcpm._march.trajectory import shared_by
 from parcpm._parallel.ranks import Slab
 from parcpm._space.grid import ALL, Grid
-from parcpm._space.operator import Closure, Operator
+from parcpm._space.operator import Operator
 from parcpm._space.tensor import lying
 from parcpm._types import Array, Stages
 
@@ -29,8 +29,9 @@ _CHUNK = 1 << 14
 @dataclass(frozen=True, eq=False)
 class Source:
     fluxes: Array
-    """[field, axis, ...] on this rank's rows: a mode's source is the divergence of this broken flux
-    times the mode."""
+    """[field, part, ...] on this rank's broken rows: a mode's source is the `divergence` of this
+    times the mode. The parts are those of a flux along each axis if any field conducts, and then a
+    heat if any does more."""
     others: Array
     """[column, ...]: the sources of the columns after the fields'."""
 
@@ -46,6 +47,8 @@ class Sources(ABC):
     """The ranks that share that grid's rows. Each holds the fluxes on its own rows."""
     initial: Array
     """The derivative of u at the start, for the columns after the fields'."""
+    initial_of_fields: Array | None
+    """That for the fields, like `Source.fluxes`, if any. The first step is then damped."""
 
     @cached_property
     def part(self) -> slice:
@@ -71,26 +74,25 @@ class Sources(ABC):
 
     @abstractmethod
     def divergence(self, flux: Array) -> Array:
-        """This rank's part of the source that a broken flux makes."""
+        """This rank's part of the source that a field's parts make."""
 
     @abstractmethod
     def divergence_transposed(self, fields: Array) -> list[Array]: ...
 
-    @property
     @abstractmethod
-    def lines(self) -> tuple[list[Array], list[Array]]:
-        """`divergence` as each axis's matrices [node, broken node]: across a flux, and along it."""
+    def lines(self, onto: Sequence[Array]) -> list[list[Array]]:
+        """`divergence`, followed by a map of each axis's whole lines, as [part][axis] matrices."""
 
     @cached_property
-    def _mode_maps(self) -> dict[InSpace, tuple[Array, Array]]:
-        """For each field of a plate, `divergence` after a mode's factor: [flux, broken x, mode and
-        node in x], and [mode, node in y, flux and broken y]."""
-        ((across_x, across_y), (along_x, along_y)), maps = self.lines, {}
-        for field in self.columns.fields:
-            x, y = field.bases
-            in_x = np.stack([along_x.T, across_x.T])[:, :, None] * x.T[:, :, None]
-            in_y = np.hstack([across_y, along_y]) * np.tile(y, 2)[:, None]
-            maps[field] = in_x.reshape(2, x.shape[1], -1), in_y
+    def _mode_maps(self) -> dict[str, tuple[Array, Array]]:
+        """For each field of a plate, `divergence` after a mode's factor: [part, broken x, mode and
+        node in x], and [mode, node in y, part and broken y]."""
+        lines = self.lines([np.eye(n) for n in self.equation.grid.shape[::-1]])
+        (along_x, along_y), maps = zip(*lines, strict=True), {}
+        for name, (x, y) in {field.name: field.bases for field in self.columns.fields}.items():
+            in_x = np.stack([each.T for each in along_x])[:, :, None] * x.T[:, :, None]
+            in_y = np.hstack(along_y) * np.tile(y, len(lines))[:, None]
+            maps[name] = in_x.reshape(len(lines), x.shape[1], -1), in_y
         return maps
 
     def add_modes(self, rhs: Array, rows: slice, field: InSpace, flux: Array, first: int) -> None:
@@ -100,20 +102,11 @@ class Sources(ABC):
             modes = field.series(np.eye(len(rhs), field.count, first), ALL)
             rhs += self.divergence(flux[:, None] * modes)[:, rows]
             return
-        (in_x, in_y), count = self._mode_maps[field], len(field.bases[0])
+        (in_x, in_y), count = self._mode_maps[field.name], len(field.bases[0])
         lines = (flux @ in_x).reshape(in_y.shape[2], count, -1).swapaxes(0, 1)
         needed = in_y[first // count : (first + len(rhs) - 1) // count + 1, None, rows]
         sources = (needed @ lines).reshape(len(needed) * count, *rhs.shape[1:])
         rhs += sources[first % count :][: len(rhs)]
-
-
-def divergence_lines(closure: Closure, onto: Sequence[Array]) -> tuple[list[Array], list[Array]]:
-    """`Sources.lines` of a closure, followed by a map of each axis's whole lines."""
-    across = [each @ axis.mean for each, axis in zip(onto, closure.grid.axes, strict=True)]
-    along = [each @ outer for each, outer in zip(across, closure.outer, strict=True)]
-    for side in closure.held:
-        across[side.axis][side.end] = along[side.axis][side.end] = 0
-    return across, along
 
 
 def _times_m(operator: Operator, equation: Equation, stage: int, fields: Array) -> Array:
@@ -126,6 +119,12 @@ def _times_m(operator: Operator, equation: Equation, stage: int, fields: Array) 
         operator.bind(coefficients, 1.0)
     operator(fields, out)
     return out
+
+
+def _over_stages(values: Array, factors: Array | None, before: Array) -> Array:
+    """What values at the stages' ends, times any factors, add to each stage after the first."""
+    values = values if factors is None else values * factors
+    return values[1:] + before * values[:-1]
 
 
 class ExactSources(Sources):
@@ -154,22 +153,49 @@ class ExactSources(Sources):
             near = other.neighbours
             start = near.slope(Equation.initial) if near else equation.initial_slope(other.name)
             starts.append(np.multiply.outer(other.modes(np.zeros(1))[modes, 0], start))
-        self.initial = np.concatenate(starts)
+        self.initial, names = np.concatenate(starts), {field.name for field in columns.fields}
+        conducts, heats = equation.enter(names)
+        self._axes, self._heats = conducts * len(equation.grid.axes), heats or not conducts
+        self.initial_of_fields = None
+        if heats and equation.schedule.damped[1]:
+            first = self._no_parts(equation)
+            for parts, field in zip(first, columns.fields, strict=True):
+                factor = field.in_time(np.zeros(1)) if field.in_time else 1
+                parts[-1] = factor * equation.initial_change(field.name)
+            self.initial_of_fields = first[:, :, self.part] if first.any() else None
+
+    def _no_parts(self, equation: Equation, *stages: int) -> Array:
+        parts = len(self.columns.fields), self._axes + self._heats
+        return np.zeros((*stages, *parts, *equation.closure.broken_shape))
 
     def only(self, others: slice) -> Sources:
         return ExactSources(self.equation, self._u, self.columns, self.slab, False, others)
 
     def divergence(self, flux: Array) -> Array:
-        return self.equation.closure.divergence(flux, self.part)
+        closure, grid = self.equation.closure, self.flux_grid
+        if not self._heats:
+            return closure.divergence(flux, self.part)
+        heat = np.zeros((len(flux[-1]), *grid.shape))
+        grid.on_rows(heat, self.slab.rows)[:] = grid.join(flux[-1], self.slab.rows)
+        return heat + closure.divergence(flux[:-1], self.part) if self._axes else heat
 
     def divergence_transposed(self, fields: Array) -> list[Array]:
-        return self.equation.closure.divergence_transposed(fields, self.part)
+        closure, grid = self.equation.closure, self.flux_grid
+        parts = closure.divergence_transposed(fields, self.part) if self._axes else []
+        if self._heats:
+            parts.append(grid.on_rows(grid.split(fields) * grid.fractions, self.part))
+        return parts
 
-    @property
-    def lines(self) -> tuple[list[Array], list[Array]]:
-        return divergence_lines(
-            self.equation.closure, [np.eye(n) for n in self.flux_grid.shape[::-1]]
-        )
+    def lines(self, onto: Sequence[Array]) -> list[list[Array]]:
+        closure, axes = self.equation.closure, self.flux_grid.axes
+        heat = [each @ axis.mean for each, axis in zip(onto, axes, strict=True)]
+        across = [each.copy() for each in heat]
+        along = [each @ outer for each, outer in zip(heat, closure.outer, strict=True)]
+        for side in closure.held:  # their rows hold values, and not heat
+            across[side.axis][side.end] = along[side.axis][side.end] = 0
+            heat[side.axis][side.end] = axes[side.axis].mean[side.end]
+        fluxes = [[*across[:n], along[n], *across[n + 1 :]] for n in range(self._axes)]
+        return fluxes + [heat] * self._heats
 
     def during(self, stage: int) -> Source:
         length = max(1, _CHUNK // self.flux_grid.size)
@@ -190,25 +216,32 @@ class ExactSources(Sources):
             self.columns.fields,
             self._u[stages[0] : stages.stop],
         )
-        names = [each.name for each in fields] + [n.name for n in self._modes if not n.neighbours]
+        names = {each.name for each in fields} | {n.name for n in self._modes if not n.neighbours}
         ends, means = equation.partials(names, stages, u)
-        before = lying("t", 1.0 - schedule.damped[stages[1:]], equation.grid.space)[:, None]
-        shape = equation.closure.broken_shape
-        fluxes = np.zeros((len(before), len(fields), len(shape), *shape))
-        for number, field in enumerate(fields):
-            flux = ends[field.name].flux
-            assert flux is not None
-            fluxes[:, number] = flux.swapaxes(0, 1)[1:] + before * flux.swapaxes(0, 1)[:-1]
-        others = [np.zeros((len(before), 0, *self.flux_grid.shape))]
+        before = lying("t", 1.0 - schedule.damped[stages[1:]], equation.grid.space)
+        times = schedule.taken[stages], schedule.middles[stages[1:]]
+        fluxes = self._no_parts(equation, len(before))
+        for parts, field in zip(fluxes.swapaxes(0, 1), fields, strict=True):
+            w, m = ends[field.name], means[field.name]
+            at_ends, midway = (
+                lying("t", field.in_time(t), equation.grid.space) if field.in_time else None
+                for t in times
+            )
+            for axis, flux in enumerate(() if w.flux is None else w.flux):
+                parts[:, axis] = _over_stages(flux, at_ends, before)
+            if self._heats:
+                parts[:, -1] = _over_stages(w.heat(equation.pin), at_ends, before)
+                parts[:, -1] += (1 + before) * (1 if midway is None else midway) * m.heat(0.0)
+        others, before = [np.zeros((len(before), 0, *self.flux_grid.shape))], before[:, None]
         for other, modes in self._modes.items():
             if other.neighbours:
-                w, m = self._by_differences(other.neighbours, stages, u)
+                at_end, mean = self._by_differences(other.neighbours, stages, u)
             else:
-                w, m = ends[other.name].total(equation.pin), means[other.name].total(0.0)
-            factors = other.modes(schedule.taken[stages])[modes].T
-            factors = factors.reshape(*factors.shape, *[1] * len(shape))
-            later, earlier = (w[1:] + m)[:, None], (w[:-1] + m)[:, None]
-            others.append(factors[1:] * later + before * factors[:-1] * earlier)
+                at_end, mean = ends[other.name].total(equation.pin), means[other.name].total(0.0)
+            index = (..., *[None] * (u.ndim - 1))
+            at_ends, midway = (other.modes(t)[modes].T[index] for t in times)
+            others.append(_over_stages(at_end[:, None], at_ends, before))
+            others[-1] += (1 + before) * midway * mean[:, None]
         fluxes = np.ascontiguousarray(fluxes[:, :, :, self.part]) if self._modes else fluxes
         return fluxes, np.concatenate(others, axis=1)
 

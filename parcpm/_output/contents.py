@@ -5,6 +5,9 @@ from typing import Any
 
 from parcpm._types import Array
 
+BAND = 1.96
+"""Half the width of a 95% band, in standard deviations."""
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SensorSeries:
@@ -68,6 +71,26 @@ class Angle:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class FunctionValues:
+    """An unknown of `[functions]`, on those of the axes t, y and x that it has, in that order.
+    Straight lines join its values."""
+
+    value: Array
+    std: Array | None = None
+    lower: Array | None = None
+    upper: Array | None = None
+    """The ends of its 95% band."""
+    truth: Array | None = None
+    t: Array | None = None
+    y: Array | None = None
+    x: Array | None = None
+
+    @property
+    def axes(self) -> dict[str, Array]:
+        return {name: each for name in "tyx" if (each := getattr(self, name)) is not None}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class CellFields:
     """The fields of the sharp prior as [y, x], at the centres of its cells."""
 
@@ -116,6 +139,7 @@ class Contents:
     """One entry an iterate, the first guess included; NaN where there is no value."""
     posterior: dict[str, Spread] = field(default_factory=dict)
     """The unknowns that have error bars; empty in results of 0.2.0 and before."""
+    functions: dict[str, FunctionValues] = field(default_factory=dict)
     theta: Angle | None = None
     cells: CellFields | None = None
     k11_std: Array | None = None

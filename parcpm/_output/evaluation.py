@@ -1,12 +1,12 @@
 """A result's fields and temperatures between its nodes and its steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from parcpm._errors import InputError
-from parcpm._output.contents import Contents, Temperatures
+from parcpm._output.contents import Contents, FunctionValues, Temperatures
 from parcpm._space.grid import Axis
 from parcpm._space.panels import across_jumps, axis_through
 from parcpm._space.tensor import at_points, lines_of
@@ -25,7 +25,7 @@ def field_at(result: Contents, name: str, x: Any, y: Any) -> Array:
     present = [each for each in FIELDS if getattr(result, each) is not None]
     if name not in present:
         raise InputError(f"this result has no field {name!r}. It has {', '.join(present)}")
-    shape, (x, y) = _points(result, x=x, y=y)
+    shape, (x, y) = _places(result, x=x, y=y)
     cells, unknowns = result.cells, set(result.summary.get("unknowns", ()))
     if cells and name in vars(cells) and unknowns & {name[:3], "k"}:
         on_cells = getattr(cells, name)[_interval(cells.y, y), _interval(cells.x, x)]
@@ -41,9 +41,36 @@ def field_at(result: Contents, name: str, x: Any, y: Any) -> Array:
     return values.reshape(shape)[()]
 
 
+def function_at(result: Contents, name: str, part: str, where: Mapping[str, Any]) -> Array:
+    from scipy.interpolate import interpn
+
+    functions: dict[str, FunctionValues | None] = dict(result.functions)
+    functions |= dict.fromkeys({"k", "k11", "k22"}.intersection(result.summary.get("unknowns", ())))
+    if theta := result.theta:
+        functions["theta"] = FunctionValues(
+            value=theta.value, std=theta.std, truth=theta.truth, t=theta.t
+        )
+    if name not in functions:
+        present = ", ".join(sorted(functions)) or "none"
+        raise InputError(f"this result has no unknown function {name!r}. It has {present}")
+    function = functions[name]
+    axes = function.axes if function else {v: a for v in "yx" if (a := getattr(result, v)).size > 1}
+    if set(where) != set(axes):
+        raise InputError(f"{name} is a function of {' and '.join(sorted(axes))}; give just that")
+    if function is None:
+        field = ("k22" if name == "k22" else "k11") + (f"_{part}" if part != "value" else "")
+        return field_at(result, field, where["x"], where.get("y"))
+    parts = [key for key, each in vars(function).items() if each is not None and key not in axes]
+    if part not in parts:
+        raise InputError(f"this result has no {part!r} of {name}. It has {', '.join(parts)}")
+    shape, points = _points(axes, {variable: where[variable] for variable in axes})
+    values = interpn(tuple(axes.values()), getattr(function, part), np.column_stack(points))
+    return values.reshape(shape)[()]
+
+
 def temperature_at(result: Contents, name: str | None, t: Any, x: Any, y: Any) -> Array:
     experiment, axes = _experiment(result, name), _axes(result)
-    shape, (t, x, y) = _points(result, experiment, t=t, x=x, y=y)
+    shape, (t, x, y) = _places(result, experiment, t=t, x=x, y=y)
     steps = _interval(experiment.t, t)
     later = (t - experiment.t[steps]) / np.diff(experiment.t)[steps]
     all_kept = experiment.t.size > result.summary.get("discretisation", {}).get("steps", 0)
@@ -70,14 +97,20 @@ def _experiment(result: Contents, name: str | None) -> Temperatures:
     return result.experiments[name]
 
 
-def _points(
+def _places(
     result: Contents, experiment: Temperatures | None = None, **given: Any
 ) -> tuple[tuple[int, ...], list[Array]]:
-    """The shape that the coordinates broadcast to, and each of them flat. Refuses any outside."""
     if given["y"] is None:
         if result.y.size > 1:
             raise InputError("y is missing: only a rod has none")
         given["y"] = 0.0
+    return _points({v: getattr(experiment if v == "t" else result, v) for v in given}, given)
+
+
+def _points(
+    axes: Mapping[str, Array], given: Mapping[str, Any]
+) -> tuple[tuple[int, ...], list[Array]]:
+    """The shape that the coordinates broadcast to, and each of them flat. Refuses any outside."""
     try:
         arrays = np.broadcast_arrays(*(np.asarray(each, float) for each in given.values()))
     except (TypeError, ValueError):
@@ -85,7 +118,7 @@ def _points(
         raise InputError(f"{names}: give numbers, or arrays that broadcast together") from None
     flat = []
     for name, array in zip(given, arrays, strict=True):
-        low, high = getattr(experiment if name == "t" else result, name)[[0, -1]]
+        low, high = axes[name][[0, -1]]
         inside = np.clip(array.ravel(), low, high)
         if (outside := ~(np.abs(array.ravel() - inside) <= _ROUNDING * (high - low))).any():
             raise InputError(

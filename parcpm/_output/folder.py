@@ -30,6 +30,11 @@ def refuse_to_replace(folder: Path, names: Iterable[str], protected: Iterable[Pa
     """Raise unless files with these names can be written without the loss of an input."""
     inputs = [path for path in protected if path.exists()]
     for target in (folder / name for name in names):
+        if target.parent != folder and target.parent.is_file():
+            raise InputError(
+                f"{target.parent}: is a file, but a folder of that name is to be written. "
+                "Move it, or name another output folder"
+            )
         if target.is_dir():
             raise InputError(
                 f"{target}: is a folder, but a file of that name is to be written. "

@@ -47,6 +47,8 @@ def overview(result: Contents) -> list[str]:
             lines.append(f"{name} {_range(result.k22 if name == 'k22' else result.k11)}")
         elif name == "theta" and result.theta:
             lines.append(f"theta {_range(result.theta.value)} rad")
+        elif name in result.functions:
+            lines.append(f"{name} {_range(result.functions[name].value)}")
     if "stop" not in summary:
         lines += [f"temperature of {name} {_range(e.u)}" for name, e in result.experiments.items()]
     lines += [*_constants(summary), *structure(summary), *errors(summary)]

@@ -16,6 +16,7 @@ from parcpm._output.contents import (
     Angle,
     CellFields,
     Contents,
+    FunctionValues,
     Residuals,
     SensorSeries,
     Spread,
@@ -45,6 +46,9 @@ class Result(Contents):
         The principal conductivities on the nodes, as ``[y, x]``.
     k11_std, k22_std : ndarray or None
         Their standard deviations, from the method ``bayes``.
+    functions : dict
+        By name, each unknown of ``[functions]``: its ``value``, its ``std``, the ends ``lower`` and
+        ``upper`` of its 95% band, and their axes among ``t``, ``y`` and ``x``.
     experiments : dict
         By name, each experiment's times ``t``, temperatures ``u[t, y, x]`` and ``sensors``.
     history : dict
@@ -77,6 +81,31 @@ class Result(Contents):
             If a point is outside the plate, or the result has no such field.
         """
         return evaluation.field_at(self, name, x, y)
+
+    def function_at(self, name: str, part: str = "value", **where: ArrayLike) -> Array:
+        """Evaluate an unknown function at any points.
+
+        Parameters
+        ----------
+        name : str
+            One of ``functions``; or ``k``, ``k11``, ``k22`` or ``theta``, if it was unknown.
+        part : str
+            ``"value"``, ``"std"`` or ``"truth"``; for one of ``functions`` also the ends
+            ``"lower"`` and ``"upper"`` of its 95% band.
+        **where : float or array_like
+            Its variables, as in ``t=[10, 20]``, which are broadcast together.
+
+        Returns
+        -------
+        ndarray
+            The values, in the points' shape; a number for a single point.
+
+        Raises
+        ------
+        InputError
+            If a variable is missing, a point is outside the run, or the result has no such thing.
+        """
+        return evaluation.function_at(self, name, part, where)
 
     def temperature_at(
         self,
@@ -128,8 +157,8 @@ class Result(Contents):
         -------
         dict
             For each unknown that has error bars: a constant as ``[sample]``, a field as
-            ``[sample, y, x]``, and theta as ``[sample, t]``. A constant that the readings do not
-            determine is NaN.
+            ``[sample, y, x]``, theta as ``[sample, t]``, and one of ``functions`` on its axes. A
+            constant that the readings do not determine is NaN.
 
         Raises
         ------
@@ -237,6 +266,9 @@ def _result(tree: dict[str, Any]) -> Result:
         theta=_build(Angle, tree.get("theta")),
         cells=_build(CellFields, tree.get("cells")),
         posterior={name: _build(Spread, each) for name, each in tree.get("posterior", {}).items()},
+        functions={
+            n: _build(FunctionValues, each) for n, each in tree.get("functions", {}).items()
+        },
         summary=json.loads(tree["summary"]),
     )
 

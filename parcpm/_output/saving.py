@@ -9,19 +9,24 @@ import warnings
 from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from parcpm._case.setup import Sensors, Setup
 from parcpm._errors import InputError
 from parcpm._output.claim import Claim
-from parcpm._output.contents import Contents, SensorSeries
+from parcpm._output.contents import Contents, FunctionValues, SensorSeries
 from parcpm._output.folder import flush_files, install, refuse_to_replace
 from parcpm._output.store import FORMAT, RESULT, read_tree, reading, write_result
 from parcpm._output.summary import SUMMARY, to_json
 from parcpm._output.tables import holds_readings, write_readings
 from parcpm._output.xdmf import write_xdmf
 from parcpm._parallel import collector
+from parcpm._types import Array
 
 REPORT = "report.png"
 XDMF = "result.xdmf"
+FUNCTIONS = "functions"
+_COLUMNS = ("value", "std", "lower", "upper")
 
 
 def save(
@@ -51,8 +56,12 @@ def prepare(
         plot = plot and _draw(result, scratch / REPORT, warn)
         for name, series in tables.items():
             write_readings(scratch / name, series.names, series.t, series.model)
+        curves = {_curve_name(n): f for n, f in result.functions.items() if f.value.ndim == 1}
+        for name, function in curves.items():
+            (scratch / FUNCTIONS).mkdir(exist_ok=True)
+            write_readings(scratch / name, *_curve(function), *function.axes)
         write_xdmf(result, scratch / XDMF)
-        names = _names(tables, plot=plot)
+        names = _names([*tables, *curves], plot=plot)
         summary = {"format": FORMAT} | result.summary | {"format": FORMAT, "files": names}
         if started is not None:
             summary["seconds"] = result.summary["seconds"] | {"total": time.monotonic() - started}
@@ -70,13 +79,15 @@ def replace_result(claim: Claim, names: Sequence[str], protected: Iterable[Path]
     install(claim, names, stale)
 
 
-def expected_names(setup: Setup, *, plot: bool) -> list[str]:
+def expected_names(setup: Setup, *, plot: bool, inverting: bool) -> list[str]:
     """The files that a run of this case is going to write."""
     tables = [
         _table_name(experiment.name, setup.experiments)
         for experiment in setup.experiments
         if isinstance(experiment.layout, Sensors)
     ]
+    functions = setup.inverse.functions if setup.inverse and inverting else ()
+    tables += [_curve_name(f.name) for f in functions if f.declared and len(f.variables) == 1]
     return _names(tables, plot=plot)
 
 
@@ -88,14 +99,16 @@ def displaced(folder: Path, names: Sequence[str], protected: Iterable[Path]) -> 
     if earlier is None and (folder / XDMF).exists():  # a result that has lost its list of files
         earlier = names
     stale = []
-    for path in (*folder.glob("readings*.csv"), *folder.glob(REPORT)):
-        ours = earlier is not None and path.name in (*earlier, REPORT)
-        if ours and path.name != REPORT and _was_changed(path):
+    patterns = "readings*.csv", _curve_name("*"), REPORT
+    for path in (path for pattern in patterns for path in folder.glob(pattern)):
+        name = path.relative_to(folder).as_posix()
+        ours = earlier is not None and name in (*earlier, REPORT)
+        if ours and name != REPORT and _was_changed(folder, name):
             ours = False
-        if path.name not in names:
+        if name not in names:
             if ours and path.is_file() and not any(map(path.samefile, inputs)):
-                stale.append(path.name)
-        elif not ours and path.name != REPORT:
+                stale.append(name)
+        elif not ours and name != REPORT:
             raise InputError(
                 f"{path}: is not as an earlier result wrote it, so it may hold measurements, and "
                 "the output would replace it. Name another output folder, or move the file"
@@ -103,14 +116,19 @@ def displaced(folder: Path, names: Sequence[str], protected: Iterable[Path]) -> 
     return stale
 
 
-def _was_changed(table: Path) -> bool:
+def _was_changed(folder: Path, table: str) -> bool:
     """Whether a table holds other numbers than the result beside it, if that can be read."""
-    with contextlib.suppress(InputError), reading(table.with_name(RESULT)) as file:
+    with contextlib.suppress(InputError), reading(folder / RESULT) as file:
         experiments = file["experiments"]
         for name in experiments:
-            if _table_name(name, experiments) == table.name:
+            if _table_name(name, experiments) == table:
                 series = experiments[name]["sensors"]
-                return not holds_readings(table, series["t"][...], series["model"][...])
+                return not holds_readings(folder / table, series["t"][...], series["model"][...])
+        for name, group in file.get(FUNCTIONS, {}).items():
+            if _curve_name(name) == table:
+                return not holds_readings(
+                    folder / table, *_curve(FunctionValues(**read_tree(group)))[1:]
+                )
     return False
 
 
@@ -129,6 +147,17 @@ def _names(tables: Iterable[str], *, plot: bool) -> list[str]:
 
 def _table_name(experiment: str, experiments: Collection[object]) -> str:
     return "readings.csv" if len(experiments) == 1 else f"readings-{experiment}.csv"
+
+
+def _curve_name(function: str) -> str:
+    return f"{FUNCTIONS}/{function}.csv"
+
+
+def _curve(function: FunctionValues) -> tuple[list[str], Array, Array]:
+    """The headings, the points and the columns of a function of one variable."""
+    columns = {key: each for key in _COLUMNS if (each := getattr(function, key)) is not None}
+    (points,) = function.axes.values()
+    return list(columns), points, np.column_stack([*columns.values()])
 
 
 def _tables(result: Contents) -> dict[str, SensorSeries]:

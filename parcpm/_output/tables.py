@@ -21,10 +21,13 @@ def write_sensors(path: Path, sensors: Sensors, rod: bool = False) -> None:
             stream.write(f"{_as_text(name)},{x!r}" + ("\n" if rod else f",{y!r}\n"))
 
 
-def write_readings(path: Path, names: Sequence[str], t: Array, values: Array) -> None:
-    """`values` is [time, sensor], with NaN where there is no reading."""
+def write_readings(
+    path: Path, names: Sequence[str], t: Array, values: Array, variable: str = "t"
+) -> None:
+    """`values` is [time, sensor], with NaN where there is no reading; or columns along another
+    `variable`."""
     with open(path, "w", encoding="utf-8", newline="") as stream:
-        stream.write(",".join(["t", *map(_as_text, names)]) + "\n")
+        stream.write(",".join([variable, *map(_as_text, names)]) + "\n")
         writer = csv.writer(stream, lineterminator="\n")
         for time, row in zip(t, values, strict=True):
             writer.writerow([float(time), *("NaN" if math.isnan(v) else v for v in row.tolist())])

@@ -15,12 +15,25 @@ def edge_warnings(last: Iterate, tau: float) -> Iterator[str]:
     fit, posterior = last.fit, last.posterior
     if not posterior:
         return
-    if posterior.finest > _EDGY and max(fit.unknowns.fields[0].shape) > _EDGY_FROM:
+    rough = [
+        each
+        for each in fit.unknowns.fields
+        if posterior.finest.get(each.name, 0) > _EDGY and max(each.shape) > _EDGY_FROM
+    ]
+    keys = (f"functions.{each.name}" if each.declared else "inverse" for each in rough)
+    for key in dict.fromkeys(keys):
         yield (
             "the readings show finer detail than the smooth prior can represent, as at the edge of "
-            'a flaw or a joint. It blurs an edge and adds ripples; try inverse.prior = "sharp"'
+            f'a flaw or a joint. It blurs an edge and adds ripples; try {key}.prior = "sharp"'
         )
-    if fit.misfit > tau and posterior.leeway > fit.squares - fit.count:
+    for each in fit.unknowns.in_time if fit.misfit > tau else ():
+        if each.declared and (each.prior == "sharp" or posterior.finest.get(each.name, 0) > _EDGY):
+            yield (
+                f"{each.name} may change faster than its {each.shape[0]:,} values can follow, which "
+                "would explain the misfit. Fit a shorter time, or leave out time.steps"
+            )
+    has_cells = any(each.prior == "sharp" for each in fit.unknowns.fields)
+    if has_cells and fit.misfit > tau and posterior.leeway > fit.squares - fit.count:
         yield (
             "the cells may be too coarse for the edges that the readings show, which alone would "
             "explain the misfit. Raise inverse.cells, and leave out mesh.n"

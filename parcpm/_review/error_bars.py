@@ -8,6 +8,7 @@ import numpy as np
 
 from parcpm._instrument.probe import Change
 from parcpm._inverse.jacobian.linearisation import Linearisation, effects
+from parcpm._inverse.optimiser.bayes import BETTER_THAN_STATED
 from parcpm._inverse.posterior import Posterior
 from parcpm._inverse.problem import Problem, Weighting
 from parcpm._review.fineness.of_fit import Accuracy, in_blocks, shifts_by
@@ -197,6 +198,7 @@ class _Appraiser:
         rescaled = doubtful & (misfits > _RESCALE) & (sound and not far_off(fit, 1.0))
         # A field that has failed to explain the readings would only do worse under a firmer prior.
         matters = sound if self._unknowns.functions else problem.has_priors
+        matters &= not (self._unknowns.functions and fit.misfit < BETTER_THAN_STATED)
         changed = matters and not 1 / _REWEIGH < inflation / now.inflation < _REWEIGH
         if now.rounds >= _MOST_ROUNDS or not (changed or rescaled.any()):
             return None

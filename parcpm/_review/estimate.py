@@ -11,9 +11,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from parcpm._case.setup import PROPERTIES, Material
+from parcpm._case.setup import PROPERTIES, Field, Setup
 from parcpm._inverse.posterior import Posterior
 from parcpm._inverse.problem import Fit
+from parcpm._inverse.unknowns import sampled
+from parcpm._space.tensor import expanded
 from parcpm._types import Array
 
 _UNDETERMINED_ANGLE = np.radians(5)
@@ -28,6 +30,8 @@ class Estimate:
     theta: Array
     """The angle at every whole step, averaged over the nodes."""
     constants: Mapping[str, float]
+    functions: Mapping[str, Array]
+    """The declared functions that are unknown, on their lattices."""
     swaps: Mapping[str, str] = field(default_factory=dict)
     """The unknowns and the properties that the convention has exchanged, each for its partner."""
     turned: float = 0.0
@@ -41,27 +45,34 @@ class Estimate:
         """An unknown's values."""
         if name in self.constants:
             return np.array(self.constants[name])
+        if name in self.functions:
+            return self.functions[name]
         return self.theta if name == "theta" else self.k[int(name == "k22")]
 
 
-def _as_modelled(fit: Fit, material: Material, constants: Mapping[str, float]) -> Estimate:
-    """A material sampled on the fit's nodes and steps, before the convention is applied."""
-    equation = fit.equations[0].but_with(material, constants)
+def _as_modelled(fit: Fit, setup: Setup, constants: Mapping[str, float]) -> Estimate:
+    """A case sampled on the fit's nodes and steps, before the convention is applied."""
+    equation, material = fit.equations[0].but_with(setup, constants), setup.material
     k11, k22, _ = map(equation.grid.beyond_breaks, equation.axes(0.0))
     times = equation.schedule.step_times()
     moments = times if "t" in material.theta.names else times[:1]
     theta = [np.mean(equation.nodes.value(material.theta, t)) for t in moments.tolist()]
-    return Estimate(np.stack([k11, k22]), np.resize(theta, len(times)), constants)
+    functions = {
+        each.name: sampled(setup.functions[each.name].value, equation, each.points(equation))
+        for each in fit.unknowns.declared
+    }
+    return Estimate(np.stack([k11, k22]), np.resize(theta, len(times)), constants, functions)
 
 
 def _free_unknown(fit: Fit, key: str) -> str | None:
     """The unknown that a key of [material] is, if it has no bounds and no other use."""
     setup = fit.plate.setup
-    if any(each.name == key for each in fit.unknowns.functions):
+    if any(each.name == key and not each.declared for each in fit.unknowns.functions):
         return key
     name, fields = getattr(setup.material, key).bare_name, list(vars(setup.material).values())
     fields += [field for experiment in setup.experiments for field, _ in experiment.fields()]
     free = [each.name for each in fit.unknowns.constants if np.isinf(each.bounds).all()]
+    free += [each.name for each in fit.unknowns.declared if key == "theta" and not each.logarithmic]
     return name if name in free and sum(name in field.names for field in fields) == 1 else None
 
 
@@ -83,13 +94,13 @@ def _oriented(fit: Fit, estimate: Estimate, like: Estimate) -> Estimate:
     turned -= np.pi * np.round((estimate.theta + turned - like.theta).mean() / np.pi)
     if angle in constants:
         constants[angle] += turned
-    return Estimate(k, estimate.theta + turned, constants, swaps, turned)
+    functions = {name: each + turned * (name == angle) for name, each in estimate.functions.items()}
+    return Estimate(k, estimate.theta + turned, constants, functions, swaps, turned)
 
 
 def estimate_of(fit: Fit) -> Estimate:
-    setup, equation = fit.plate.setup, fit.equations[0]
-    found = _as_modelled(fit, equation.material, equation.constants)
-    return _oriented(fit, found, _as_modelled(fit, setup.material, setup.constants))
+    setup, found = fit.plate.setup, _as_modelled(fit, fit.setup, fit.equations[0].constants)
+    return _oriented(fit, found, _as_modelled(fit, setup, setup.constants))
 
 
 class Comparison:
@@ -101,7 +112,7 @@ class Comparison:
         self.truth = None
         if truth and self.given:
             self.truth = _oriented(
-                fit, _as_modelled(fit, truth.material, truth.constants), estimate
+                fit, _as_modelled(fit, fit.plate.setup.as_true(), truth.constants), estimate
             )
 
     def knows(self, key: str) -> bool:
@@ -114,13 +125,15 @@ class Comparison:
         estimate, truth, unknowns = self._estimate, self.truth, self._fit.unknowns
         if truth is None:
             return {}
-        known = {each.name for each in unknowns.functions if self.knows(PROPERTIES[each.name][0])}
+        own = (each.name for each in unknowns.functions if not each.declared)
+        known = {name for name in own if self.knows(PROPERTIES[name][0])}
         pairs = {
             name: (estimate.k[number], truth.k[number])
             for name, number in (("k", 0), ("k11", 0), ("k22", 1))
             if name in self.given | known
         }
-        names = [*known & {"theta"}, *(c.name for c in unknowns.constants if c.name in self.given)]
+        others = (each.name for each in (*unknowns.declared, *unknowns.constants))
+        names = [*known & {"theta"}, *(name for name in others if name in self.given)]
         pairs |= {name: (estimate.value(name), truth.value(name)) for name in names}
         norm = np.linalg.norm
         return {key: float(norm(a - b) / (norm(b) or 1.0)) for key, (a, b) in pairs.items()}
@@ -145,6 +158,9 @@ def conductivity_errors(
     nodal, covariance = equation.grid.beyond_breaks, np.nan_to_num(posterior.constants, posinf=1e30)
     for key in ("k11", "k22"):
         k = getattr(equation.material, key)
+        if any(each.name in k.names for each in fit.unknowns.declared):
+            found.append((_through_functions(fit, k, posterior), None))
+            continue
         if name := next((name for name in posterior.functions if name in k.names), None):
             std = nodal(equation.nodes.value(k, 0.0)) * np.sqrt(posterior.functions[name])
             found.append((std, posterior.support[name]))
@@ -157,6 +173,33 @@ def conductivity_errors(
             variance += direct * (direct + 2 * np.tensordot(step, changes, 1))
         found.append((np.sqrt(np.abs(variance)), None))
     return found[:: -1 if estimate.swaps else 1]
+
+
+def _through_functions(fit: Fit, quantity: Field, posterior: Posterior) -> Array:
+    """The standard deviation at the nodes and at t = 0 of a quantity with declared functions. The
+    roots give the correlations, and are scaled at each point to each function's error bar."""
+    from scipy.interpolate import interpn
+
+    equation, unknowns, grid = fit.equations[0], fit.unknowns, fit.grid
+    nodes = {"t": np.zeros(1)} | {v: axis.inside[axis.beyond] for v, axis in grid.named.items()}
+    changes = np.zeros((len(posterior.roots), *grid.shape))
+    for each in (each for each in unknowns if each.name in quantity.names):
+        slope = grid.beyond_breaks(equation.nodes.slope(quantity, each.name, 0.0))
+        own = {basis.variable: nodes[basis.variable] for basis in each.bases}
+        modes = [b.at(equation.lengths[b.variable], own[b.variable]) for b in each.bases]
+        series = expanded(unknowns.part(each, posterior.roots), modes)
+        if each.bases:
+            places = np.stack(np.meshgrid(*own.values(), indexing="ij"), axis=-1)
+            lattice, variance = (
+                tuple(each.points(equation).values()),
+                posterior.functions[each.name],
+            )
+            variance = interpn(lattice, variance, places, bounds_error=False, fill_value=None)
+            series *= np.sqrt(np.abs(variance) / np.maximum((series**2).sum(axis=0), 1e-300))
+        else:
+            series *= each.slope(unknowns.part(each, fit.point).item())
+        changes += slope * series.reshape(-1, *(len(own.get(v, "1")) for v in grid.space[::-1]))
+    return np.linalg.norm(changes, axis=0)
 
 
 def angle_determined(fit: Fit, posterior: Posterior, leverage: Array) -> Array:

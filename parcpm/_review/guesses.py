@@ -44,8 +44,9 @@ def far_off(fit: Fit, tau: float) -> bool:
 
 
 def _others(unknowns: Unknowns) -> Iterator[tuple[str, float, Array]]:
-    """The first guess, with one unknown or all fields times a factor."""
-    groups = [[each] for each in unknowns.fields] + [unknowns.fields] * (len(unknowns.fields) > 1)
+    """The first guess, with one unknown or both conductivities times a factor."""
+    both = [unknowns.conductivities] * (len(unknowns.conductivities) > 1)
+    groups = [[each] for each in unknowns.functions if each.logarithmic] + both
     for factor in _FACTORS:
         for group in groups:
             point = unknowns.start

@@ -46,7 +46,7 @@ class Verdict:
 
 
 def undecided(fit: Fit, reason: str) -> dict[str, Verdict]:
-    questions = ("variation", "anisotropy")[: len(fit.unknowns.fields)]
+    questions = ("variation", "anisotropy")[: len(fit.unknowns.conductivities)]
     return dict.fromkeys(questions, Verdict(None, reason=reason))
 
 
@@ -55,6 +55,8 @@ def verdicts(
 ) -> dict[str, Verdict]:
     """Whether the readings call for a varying field, and for anisotropy. `errors` are shifts that
     the estimate may have; `determined` bounds its degrees of freedom. Collective."""
+    if fit.unknowns.declared:
+        return undecided(fit, "other functions are unknown too")
     trials = _Trials(fit, quadratic, errors, determined)
     if not trials.represents:
         return undecided(fit, "the first guess has a shape that the unknown fields cannot take out")

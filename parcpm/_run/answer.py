@@ -19,6 +19,7 @@ from parcpm._output.contents import Angle, Residuals, SensorSeries, Temperatures
 from parcpm._output.result import Result
 from parcpm._parallel.streaming import by_pieces
 from parcpm._review.cautions import constant_warnings, edge_warnings
+from parcpm._review.confounding import confounded_functions
 from parcpm._review.error_bars import Appraisal
 from parcpm._review.estimate import (
     Comparison,
@@ -29,7 +30,7 @@ from parcpm._review.estimate import (
 from parcpm._review.fineness.symptoms import resolution_warnings
 from parcpm._review.shifts import root_mean_square
 from parcpm._review.structure import undecided, verdicts
-from parcpm._run.estimates import cells_of, constants_of, spreads_of
+from parcpm._run.estimates import cells_of, constants_of, functions_of, spreads_of
 from parcpm._run.record import breaks_of, coordinates, describe, principal_axes, summary_of, with_y
 from parcpm._types import Array, Comm, Stages
 
@@ -50,7 +51,7 @@ def result_of(
     fit, unknowns, estimate = last.fit, last.fit.unknowns, estimate_of(last.fit)
     comparison, bayes = Comparison(fit, estimate), inverse.method == "bayes"
     truth, (k11, k22) = comparison.truth, with_y(estimate.k)
-    shape = (1, *unknowns.fields[0].shape)[-2:] if unknowns.fields else ()
+    shape = (1, *unknowns.fields[0].shape)[-2:] if unknowns.conductivities else ()
     errors_of_k = conductivity_errors(fit, estimate, posterior) if bayes and posterior else []
     experiments, warnings = {}, constant_warnings(last)
     if too_few := fit.count < len(inverse.unknowns):
@@ -58,6 +59,8 @@ def result_of(
             f"there are fewer readings ({fit.count}) than unknowns ({len(inverse.unknowns)}), so "
             "many answers fit them alike. Add readings, or take unknowns off the list"
         )
+    confounded = problem.job.comm.bcast(confounded_functions(last))
+    warnings += confounded
     warnings += accuracy.warnings(setup, limit)
     warnings += edge_warnings(last, inverse.tau)
     with problem.job.phase("misfit"):
@@ -101,15 +104,15 @@ def result_of(
     summary["diagnosis"] = [asdict(finding) for finding in appraisal.findings]
     if errors := comparison.errors():
         summary["errors"] = errors
-    if (doubted := appraisal.findings or too_few) or posterior:
+    if (doubted := appraisal.findings or too_few or confounded) or posterior:
         summary["trusted"] = summary["succeeded"] and accuracy.trusted and not doubted
     summary["discretisation"] = describe(setup, accuracy.used) | accuracy.summary(estimate)
-    if unknowns.fields:
+    if unknowns.conductivities:
         summary["structure"] = _structure(appraisal, summary["succeeded"])
-    if inverse.prior == "sharp":
+    if shape and unknowns.fields[0].prior == "sharp":
         summary["cells"] = list(shape[::-1])
         optional["cells"] = cells_of(fit, estimate, np.array([std for std, _ in errors_of_k]))
-    elif bayes and unknowns.fields:
+    elif shape and bayes:
         summary["degree"] = [size - 1 for size in shape[::-1]]
     if posterior and posterior.determined is not None:
         summary["effective_parameters"] = posterior.determined
@@ -124,6 +127,7 @@ def result_of(
         summary=summary,
         case=to_toml(setup.tables),
         history=history,
+        functions=functions_of(fit, comparison, estimate, posterior),
         posterior=spreads_of(fit, estimate, posterior, summary["constants_std"])
         if posterior
         else {},

@@ -9,9 +9,11 @@ from parcpm._inverse.bases import Piecewise
 from parcpm._inverse.optimiser.driver import Iterate
 from parcpm._inverse.posterior import Posterior, correlation
 from parcpm._inverse.problem import Fit
-from parcpm._output.contents import CellFields, Spread
+from parcpm._inverse.unknowns import Unknown
+from parcpm._output.contents import BAND, CellFields, FunctionValues, Spread
 from parcpm._review.cautions import undetermined_constants
 from parcpm._review.estimate import (
+    Comparison,
     Estimate,
     by_constant,
     slopes_of,
@@ -48,6 +50,28 @@ def constants_of(last: Iterate, estimate: Estimate, posterior: Posterior | None)
     }
 
 
+def _std(function: Unknown, value: Array, posterior: Posterior) -> Array:
+    scale = value if function.logarithmic else function.unit
+    return posterior.functions[function.name] ** 0.5 * scale
+
+
+def functions_of(
+    fit: Fit, comparison: Comparison, estimate: Estimate, posterior: Posterior | None
+) -> dict[str, FunctionValues]:
+    found = {}
+    for each in fit.unknowns.declared:
+        value, parts = estimate.functions[each.name], each.points(fit.equations[0])
+        if posterior and each.name in posterior.functions:
+            half = BAND * posterior.functions[each.name] ** 0.5
+            half = np.minimum(half, 300) if each.logarithmic else half
+            parts |= {"lower": each.of(value, -half), "upper": each.of(value, half)}
+            parts["std"] = _std(each, value, posterior)
+        if comparison.truth and each.name in comparison.given:
+            parts["truth"] = comparison.truth.functions[each.name]
+        found[each.name] = FunctionValues(value=value, **parts)
+    return found
+
+
 def spreads_of(
     fit: Fit, estimate: Estimate, posterior: Posterior, of_constants: Mapping[str, float]
 ) -> dict[str, Spread]:
@@ -55,11 +79,8 @@ def spreads_of(
     spreads, by_name = {}, estimate.named({each.name: each for each in fit.unknowns})
     for name in posterior.variances(fit.unknowns):
         fitted, value = by_name[name], estimate.value(name)
-        if fitted.bases:
-            std = posterior.functions[fitted.name] ** 0.5 * (value if fitted.logarithmic else 1)
-        else:
-            std = np.array(of_constants[name])
-        if fitted.in_space:
+        std = _std(fitted, value, posterior) if fitted.bases else np.array(of_constants[name])
+        if fitted in fit.unknowns.conductivities:
             value, std = np.atleast_2d(value, std)
         spreads[name] = Spread(
             value=value,
@@ -68,7 +89,10 @@ def spreads_of(
             roots=fit.unknowns.part(fitted, posterior.roots).astype(
                 np.float32 if fitted.bases else float
             ),
-            modes={basis.variable: basis.on(fit.equations[0]) for basis in fitted.bases},
+            modes={
+                b.variable: m
+                for b, m in zip(fitted.bases, fitted.modes(fit.equations[0]), strict=True)
+            },
         )
     return spreads
 

@@ -22,6 +22,7 @@ from parcpm._inverse.optimiser.published import published_method
 from parcpm._inverse.parametrisation import unknowns_of
 from parcpm._inverse.plan import Machine, Plan, plan_inversion
 from parcpm._inverse.problem import Problem, Weighting
+from parcpm._inverse.units import with_units
 from parcpm._inverse.unknowns import Unknowns
 from parcpm._march.integrators import check_integrators
 from parcpm._march.plate import open_plate
@@ -146,6 +147,8 @@ def fitted(
 
     with open_problem(setup, job, state.discretisation, state.weighting) as (problem, unknowns):
         state.refinement.announce(setup, job)
+        start = state.start
+        unknowns = unknowns.with_units(start.units) if start else with_units(problem, unknowns)
         method, unknowns = _method(setup, state, unknowns)
         last = _descend(problem, method, _first(problem, unknowns, state, record), record)
         yield replace(state, history=tuple(history)), Round(problem, method, unknowns, last)
@@ -156,7 +159,7 @@ def _method(setup: Setup, state: State, unknowns: Unknowns) -> tuple[Method, Unk
     settings, weighed = settings_of(setup), state.weighting.inflation > 1
     if settings.method == "published":
         return published_method(settings, unknowns, setup), unknowns
-    if settings.prior == "sharp":
+    if settings.sharp:
         method = sharp_method(settings, weighed, may_split(setup, state.discretisation))
     elif settings.method == "bayes" and unknowns.functions:
         return smooth_method(settings, weighed), unknowns
@@ -170,7 +173,10 @@ def _method(setup: Setup, state: State, unknowns: Unknowns) -> tuple[Method, Unk
 def _first(
     problem: Problem, unknowns: Unknowns, state: State, record: Callable[[Iterate], None]
 ) -> Iterate:
-    start, rows = (state.start, state.history) if state.start else (Start([unknowns.start], {}), ())
+    start, rows = (
+        state.start or Start([unknowns.start], {}, {}),
+        state.history if state.start else (),
+    )
     unknowns, (point, *others) = unknowns.with_degrees(start.degrees), start.points
     try:
         fit = problem.fit(unknowns, np.clip(point, *unknowns.bounds), start.variance, start.moves)

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from parcpm._case.setup import Setup
+from parcpm._inverse.units import with_units
 from parcpm._inverse.vector_map import VectorMap
 from parcpm._parallel.job import Job
 from parcpm._review.fineness.gauges import NoiseGauge
@@ -36,5 +37,5 @@ def open_map(setup: Setup, job: Job) -> Iterator[tuple[VectorMap, str | None]]:
             f"the error of the {rough[0]} is {found.errors[rough[0]]:.2g} times the noise, which "
             f"may move the answer. The discretisation is not refined further: {found.limit}"
         )
-    with open_problem(setup, job, found.discretisation) as opened:
-        yield VectorMap(*opened), warning
+    with open_problem(setup, job, found.discretisation) as (problem, unknowns):
+        yield VectorMap(problem, with_units(problem, unknowns)), warning

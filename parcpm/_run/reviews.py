@@ -34,7 +34,10 @@ def _has_left(answer: Round, iterations: int = 1) -> bool:
 
 def _keeps_roughness(answer: Round) -> bool:
     """Whether there is a field under `lm`, which never takes back what has explained an error."""
-    return bool(answer.unknowns.fields) and settings_of(answer.setup).method != "bayes"
+    unknowns = answer.unknowns
+    return (
+        bool(unknowns.fields or unknowns.declared) and settings_of(answer.setup).method != "bayes"
+    )
 
 
 def rebase(state: State, answer: Round) -> State:
@@ -68,6 +71,8 @@ def split_cells(state: State, answer: Round) -> State:
         return state
     before, start = last.fit.unknowns, Start.after(last)
     after = Unknowns([*functions_of(setup, settings_of(setup), finer), *before.constants])
+    kept = (each.name for each in before.functions if each.prior != "sharp" or not each.in_space)
+    after = after.with_degrees({name: before.degrees[name] for name in kept})
     point = before.embedded(last.fit.point, after)
     memory = replace(start.memory, learnt=replace(start.memory.learnt, before_split=point))
     start = replace(start, points=[point], degrees=after.degrees, memory=memory, level=Level())
@@ -128,9 +133,9 @@ def guess_again(state: State, answer: Round) -> State:
     if not ((guess := answer.guess) and _has_left(answer, TO_START_AGAIN)):
         return state
     answer.problem.job.watch.say(f"note: {guess}; starting again from a better one")
-    jacobians = answer.accuracy.last.jacobians
+    jacobians, unknowns = answer.accuracy.last.jacobians, guess.fit.unknowns
     return state.again(
-        start=Start([guess.fit.point], guess.fit.unknowns.degrees, jacobians=jacobians)
+        start=Start([guess.fit.point], unknowns.degrees, unknowns.units, jacobians=jacobians)
     )
 
 

@@ -35,6 +35,7 @@ class Start:
     points: Sequence[Array]
     """The parameters to start from, and those to fall back on."""
     degrees: Degrees
+    units: Mapping[str, float]
     memory: Memory = field(default_factory=Memory)
     jacobians: int = 0
     level: Level = field(default_factory=Level)
@@ -50,9 +51,8 @@ class Start:
         """The iterate itself. Collective."""
         fit, matrix = iterate.fit, None if iterate.matrix is None else iterate.matrix.on_root()
         course = iterate.memory, iterate.jacobians, iterate.level
-        return Start(
-            [fit.point], fit.unknowns.degrees, *course, True, fit.variance, fit.moves, matrix
-        )
+        bases = fit.unknowns.degrees, fit.unknowns.units
+        return Start([fit.point], *bases, *course, True, fit.variance, fit.moves, matrix)
 
     @staticmethod
     def after(last: Iterate, step: Array | None = None) -> "Start":
@@ -64,7 +64,8 @@ class Start:
             gained=np.inf,
             since=None if last.memory.since is None else last.number + 1,
         )
-        return Start(points, last.fit.unknowns.degrees, memory, last.jacobians, last.level)
+        unknowns = last.fit.unknowns
+        return Start(points, unknowns.degrees, unknowns.units, memory, last.jacobians, last.level)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,12 +98,13 @@ class State:
         arrays["refinement"] = np.frombuffer(json.dumps(data).encode(), np.uint8)
         if not (setup.inverse and (start := self.start)):
             return arrays
-        memory, fields = vars(start.memory) | vars(start.memory.learnt), setup.inverse.fields
+        memory = vars(start.memory) | vars(start.memory.learnt)
         del memory["learnt"]
         arrays |= {
             "point": start.points[0],
             "logarithmic": True,
-            "degree": start.degrees[fields[0].name][::-1] if fields else (0, 0),
+            **{f"degrees/{name}": each for name, each in start.degrees.items()},
+            **{f"units/{name}": each for name, each in start.units.items()},
             "jacobians": start.jacobians,
             "variance": start.variance,
             "weighting": [self.weighting.inflation, self.weighting.rounds, *self.weighting.scales],
@@ -128,12 +130,15 @@ class State:
                 refinement, temperatures={n: arrays[f"u{n}"] for n in numbers if f"u{n}" in arrays}
             )
         inflation, rounds, *scales = np.ravel(arrays.get("weighting", [1.0, 0])).tolist()
-        # Format 1 has a degree along y for a rod too.
-        degrees = tuple(arrays["degree"].tolist()[: len(setup.mesh.size)][::-1])
+        degrees = {name: tuple(each.tolist()) for name, each in _group(arrays, "degrees/").items()}
+        if "degree" in arrays:  # format 1 has one for all fields, and along y for a rod too
+            common = tuple(arrays["degree"].tolist()[: len(setup.mesh.size)][::-1])
+            degrees = {each.name: common for each in setup.inverse.fields}
         level = arrays["level"].astype(float).tolist() if "level" in arrays else None
         start = Start(
             [_point(arrays, setup, refinement.discretisation)],
-            {each.name: degrees for each in setup.inverse.fields},
+            degrees,
+            {name: float(each) for name, each in _group(arrays, "units/").items()},
             _memory(_group(arrays, "memory/")),
             int(arrays["jacobians"]),
             Level(tuple(level[:-1]), level[-1]) if level else Level(),

@@ -45,8 +45,7 @@ _DATA_KEYS = ("sensors", "readings", "frames", "times")
 
 def true_simulation(setup: Setup, job: Job) -> Simulation:
     """Simulate `[truth]`, far more finely than the noise calls for and than the case states."""
-    truth = setup.truth or Truth(setup.material, setup.constants, frozenset())
-    true = replace(setup, material=truth.material, constants=truth.constants)
+    true = setup.as_true()
     budget = simulation_budget(true, job)
     first = with_loads_settled(true, Refinement.first(true, budget).discretisation, job)
     with job.verifying():
@@ -70,7 +69,7 @@ def run_synth(
     def write() -> None:
         with publish(folder, setup.inputs) as staging:
             tables = fill(setup.tables, staging)
-            fields = [tables.get(name) for name in ("material", "experiment", "truth")]
+            fields = [tables.get(name) for name in ("functions", "material", "experiment", "truth")]
             _carry_files(fields, setup.folder, staging, {})
             _write_case(preface + to_toml(tables), staging, folder)
 
@@ -128,7 +127,7 @@ def _simulated(
 
 def _refuse_python_fields(setup: Setup) -> None:
     """A case file cannot hold the functions and arrays that a case in Python may have."""
-    kept = [setup.tables.get(name) for name in ("material", "truth")] + [
+    kept = [setup.tables.get(name) for name in ("functions", "material", "truth")] + [
         {key: value for key, value in table.items() if key not in _DATA_KEYS}
         for table in as_list(setup.tables["experiment"])
     ]

@@ -236,9 +236,10 @@ class Grid:
         return fields[(..., rows, *[ALL] * (len(self.axes) - 1))]
 
     def split(self, u: Array, rows: slice = ALL) -> Array:
-        """Turn whole fields on some rows into broken ones, by repeating the values on breaks."""
+        """Turn whole fields on some rows into broken ones, by repeating the values on breaks.
+        They pass unchanged along an axis on which they have one value."""
         for number, (axis, nodes) in enumerate(self.cut(rows) if self.has_breaks else ()):
-            if axis.has_breaks:
+            if axis.has_breaks and u.shape[-1 - number] != 1:
                 u = u.take(axis.owners[axis.broken(nodes)] - (nodes.start or 0), -1 - number)
         return u
 

@@ -14,11 +14,11 @@ from functools import cached_property, partial, reduce
 from typing import Any, NoReturn
 
 from parcpm._case.fields.expression import COMPARISONS, UNARY_FUNCTIONS, Graph
-from parcpm._case.fields.structure import Structure
-from parcpm._case.setup import VARIABLES, Field
+from parcpm._case.fields.structure import Structure, Terms, Variables
+from parcpm._case.setup import VARIABLES, Factors, Field
 from parcpm._errors import InputError
 from parcpm._readers import limits
-from parcpm._readers.messages import suggestion
+from parcpm._readers.messages import shown, suggestion
 from parcpm._types import Scalars
 
 NAME = r"[^\W\d]\w*"
@@ -43,11 +43,23 @@ _ADVICE = {
 }
 
 
+def check_name(name: str, label: str) -> None:
+    """Check the name of a constant or a function. The label is that of its table."""
+    if name in (*VARIABLES, "pi"):
+        raise InputError(f"{label}.{name}: formulas use this name; choose another")
+    if not re.fullmatch(NAME, name):
+        raise InputError(
+            f"{label}: {shown(name)} cannot stand in a formula; "
+            "use letters, digits and _, with a letter first"
+        )
+
+
 class _Expression(Field):
     """The field that one node of an expression graph computes."""
 
-    def __init__(self, graph: Graph, root: int, label: str) -> None:
-        self._graph, self._root, self.label = graph, root, label
+    def __init__(self, graph: Graph, root: int, label: str, functions: Variables) -> None:
+        self._graph, self._root, self.label, self._functions = graph, root, label, functions
+        self._factored: dict[frozenset[str], Factors] = {}
         self._evaluate = graph.compile(root)
         self._slopes: dict[str, Field] = {}
         self._blends: dict[bool, Field] = {}
@@ -57,7 +69,9 @@ class _Expression(Field):
         return self._evaluate(values)
 
     def _part(self, node: int) -> Field:
-        return self if node == self._root else _Expression(self._graph, node, self.label)
+        if node == self._root:
+            return self
+        return _Expression(self._graph, node, self.label, self._functions)
 
     def derivative(self, name: str, values: Mapping[str, Scalars]) -> Scalars:
         return self.slope(name)(values) if name in self.names else 0.0
@@ -69,7 +83,7 @@ class _Expression(Field):
 
     @cached_property
     def _structure(self) -> Structure:
-        return Structure(self._graph, self._root)
+        return Structure(self._graph, self._root, self._functions)
 
     @cached_property
     def _levels(self) -> list[Field]:
@@ -79,12 +93,15 @@ class _Expression(Field):
     def _peaks(self) -> list[Field]:
         return list(map(self._part, self._structure.peaks()[:_MOST_PARTS]))
 
-    @cached_property
-    def _terms(self) -> list[tuple[Field | None, Field | None]]:
+    def _factors(self, terms: Terms) -> Factors:
         def factor(node: int) -> Field | None:
             return None if self._graph.value(node) == 1 else self._part(node)
 
-        return [(factor(first), factor(second)) for first, second in self._structure.terms()]
+        return [(factor(first), factor(second)) for first, second in terms]
+
+    @cached_property
+    def _terms(self) -> Factors:
+        return self._factors(self._structure.terms())
 
     def levels(self) -> Sequence[Field]:
         return self._levels
@@ -95,8 +112,16 @@ class _Expression(Field):
     def divisors(self) -> Sequence[Field]:
         return list(map(self._part, self._structure.divisors()[:_MOST_PARTS]))
 
-    def terms(self) -> Sequence[tuple[Field | None, Field | None]]:
+    def compared(self) -> frozenset[str]:
+        return self._structure.compared()
+
+    def terms(self) -> Factors:
         return self._terms
+
+    def factored(self, names: Collection[str]) -> Factors:
+        if (names := self.names.intersection(names)) not in self._factored:
+            self._factored[names] = self._factors(self._structure.factored(names))
+        return self._factored[names]
 
     def blended(self, straight: bool = False) -> Field:
         if straight not in self._blends:
@@ -105,15 +130,19 @@ class _Expression(Field):
 
 
 class Formula(_Expression):
-    def __init__(self, text: str, label: str, known: Collection[str]) -> None:
+    """Of the `known` names, some may be `functions`, whose values it takes like constants'."""
+
+    def __init__(
+        self, text: str, label: str, known: Collection[str], functions: Variables | None = None
+    ) -> None:
         parser = _Parser(text, label, known)
-        super().__init__(parser.graph, parser.parse(), label)
+        super().__init__(parser.graph, parser.parse(), label, functions or {})
         self._text = text
         bare_name = self._graph.bare_name(self._root)
         self.bare_name = None if bare_name in VARIABLES else bare_name
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Formula, (self._text, self.label, self.names)
+        return Formula, (self._text, self.label, self.names, self._functions)
 
 
 class _Parser:
@@ -237,7 +266,8 @@ class _Parser:
     def _call(self, name: str, position: int) -> int:
         if name not in _ARITY:
             product = name in self._known or name == "pi"
-            hint = f"write {name}*(...) for a product" if product else suggestion(name, _ARITY)
+            hint = f"write {name} without arguments, or {name}*(...) for a product"
+            hint = hint if product else suggestion(name, _ARITY)
             self._fail(f"unknown function {name[:40]!r}; {hint}", position)
         arguments: list[int] = []
         while not arguments or self._token == ",":

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parcpm._case.setup import VARIABLES, Field
+from parcpm._case.setup import VARIABLES, Factors, Field
 from parcpm._errors import InputError
 from parcpm._readers.messages import suggestion
 from parcpm._space.chebyshev import Chebyshev
@@ -33,7 +33,7 @@ class _Constant(Field):
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
         return self._value
 
-    def terms(self) -> Sequence[tuple[Field | None, Field | None]]:
+    def terms(self) -> Factors:
         return [(self, None)] if self._value else []
 
 
@@ -241,14 +241,20 @@ class Scaled(Field):
         scale = self._scale.blended(straight)
         return self if scale is self._scale else Scaled(self._table, scale)
 
+    def _times_table(self, factor: Field | None) -> Field:
+        return Scaled(self._table, factor) if factor else self._table
+
     @cached_property
-    def _terms(self) -> list[tuple[Field | None, Field | None]]:
-        def times_table(factor: Field | None) -> Field:
-            return Scaled(self._table, factor) if factor else self._table
-
+    def _terms(self) -> Factors:
         if "t" in self._table.names:
-            return [(times_table(first), second) for first, second in self._scale.terms()]
-        return [(first, times_table(second)) for first, second in self._scale.terms()]
+            return [(self._times_table(first), second) for first, second in self._scale.terms()]
+        return [(first, self._times_table(second)) for first, second in self._scale.terms()]
 
-    def terms(self) -> Sequence[tuple[Field | None, Field | None]]:
+    def terms(self) -> Factors:
         return self._terms
+
+    def factored(self, names: Collection[str]) -> Factors:
+        return [(self._times_table(first), second) for first, second in self._scale.factored(names)]
+
+    def compared(self) -> frozenset[str]:
+        return self._scale.compared()

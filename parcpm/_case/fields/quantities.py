@@ -8,6 +8,7 @@ import numpy as np
 from parcpm._case import schema
 from parcpm._case.context import Context, real_array
 from parcpm._case.fields import kinds
+from parcpm._case.fields.composed import composed
 from parcpm._case.fields.formula import Formula
 from parcpm._case.setup import VARIABLES, Field
 from parcpm._case.validation import number, validate
@@ -19,11 +20,16 @@ from parcpm._space.chebyshev import Chebyshev
 def make_field(value: Any, key: str, context: Context, positive: bool = False) -> Field:
     """The field for a number, formula, file, function or array. `positive` keeps the interpolant of
     positive nodal values positive between the nodes."""
+    return composed(_plain(value, key, context, positive), context.functions)
+
+
+def _plain(value: Any, key: str, context: Context, positive: bool = False) -> Field:
     label = context.label(key)
     if isinstance(value, str):
         if re.search(r"\.(csv|tsv|txt|dat|lvm|xlsx|npy|h5|tiff?)$", value, re.IGNORECASE):
             raise InputError(f"{label}: a file is given as {{ file = {shown(value)} }}")
-        formula = Formula(value, label, [*VARIABLES, *context.constants])
+        functions = {name: each.variables for name, each in context.functions.items()}
+        formula = Formula(value, label, [*VARIABLES, *context.constants, *functions], functions)
         if context.mesh.shape == "rod" and "y" in formula.names:
             raise InputError(f"{label}: a rod has no y. Use x and t, or another mesh.shape")
         if not formula.names and not np.isfinite(result := formula({})):
@@ -50,4 +56,4 @@ def _from_file(table: dict[str, Any], key: str, context: Context, positive: bool
     field = read_field(options, key, context, positive)
     if options.scale is None:
         return field
-    return kinds.Scaled(field, make_field(options.scale, f"{key}.scale", context))
+    return kinds.Scaled(field, _plain(options.scale, f"{key}.scale", context))

@@ -1,5 +1,6 @@
 """What a formula's graph shows of its shape: its edges, its peaks and its factors in time."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from itertools import product
 
@@ -10,12 +11,15 @@ _MOST_TERMS, _MOST_NODES = 16, 5000
 _SPACE = frozenset("xy")
 _FEATURES = frozenset(["t", "exp", "tanh", "erf", "abs", "min", "max", *COMPARISONS])
 Terms = list[tuple[int, int]]
+Variables = Mapping[str, tuple[str, ...]]
+"""By name, what some functions depend on."""
 
 
 class Structure:
     """Answers the `Field` methods of the same names for a formula, with nodes of its graph."""
 
-    def __init__(self, graph: Graph, root: int) -> None:
+    def __init__(self, graph: Graph, root: int, functions: Variables) -> None:
+        self._functions = functions
         self._graph, self._root, self._nodes = graph, root, graph.needed(root)
         self._known_kinds: dict[int, frozenset[str]] = {}
 
@@ -24,7 +28,8 @@ class Structure:
         """Which of t, x and y each node depends on."""
         graph, found = self._graph, dict[int, frozenset[str]]()
         for node in self._nodes:
-            own = frozenset(name for name in VARIABLES if name == graph.bare_name(node))
+            name = graph.bare_name(node) or ""
+            own = frozenset([name] if name in VARIABLES else self._functions.get(name, ()))
             found[node] = own.union(*(found[operand] for operand in graph.operands(node)))
         return found
 
@@ -60,20 +65,39 @@ class Structure:
                     found.append(base)
         return list(dict.fromkeys(found))
 
+    def compared(self) -> frozenset[str]:
+        graph = self._graph
+        conditions = [node for node in self._nodes if graph.operation(node) in COMPARISONS]
+        conditions += [graph.operands(n)[0] for n in self._nodes if graph.operation(n) == "where"]
+        return frozenset().union(*map(self._kinds, conditions))
+
     def terms(self) -> Terms:
-        """The formula as a sum of pairs (factor without x and y, other factor). Products of sums
-        are multiplied out as long as the terms are few."""
+        return self._products({node for node in self._nodes if self._variables[node] & _SPACE})
+
+    def factored(self, names: frozenset[str]) -> Terms:
+        graph, named = self._graph, set[int]()
+        for node in self._nodes:
+            if graph.bare_name(node) in names or named.intersection(graph.operands(node)):
+                named.add(node)
+        return [
+            (first, second)
+            if names.intersection(map(graph.bare_name, graph.needed(second)))
+            else (graph.apply("*", first, second), graph.number(1))
+            for first, second in self._products(named)
+        ]
+
+    def _products(self, late: set[int]) -> Terms:
+        """The formula as a sum of pairs of factors, the first of which needs none of the nodes
+        `late`. Products of sums are multiplied out as long as the terms are few."""
         graph, one = self._graph, self._graph.number(1)
         if len(self._nodes) > _MOST_NODES:
-            return [
-                (one, self._root) if self._variables[self._root] & _SPACE else (self._root, one)
-            ]
+            return [(one, self._root) if self._root in late else (self._root, one)]
         found: dict[int, Terms] = {}
         for node in self._nodes:
             terms: Terms | None = [(node, one)]
             if (number := graph.value(node)) is not None:
                 terms = [(one, node)] if number else []
-            if self._variables[node] & _SPACE:
+            if node in late:
                 terms = self._expanded(node, [found[operand] for operand in graph.operands(node)])
                 terms = terms and self._merged(terms)
             found[node] = [(one, node)] if terms is None or len(terms) > _MOST_TERMS else terms
@@ -112,7 +136,8 @@ class Structure:
         """The names and the operations that a node is computed from."""
         graph = self._graph
         for each in graph.needed(node, self._known_kinds):
-            own = frozenset([graph.bare_name(each) or graph.operation(each)])
+            kind = graph.bare_name(each) or graph.operation(each)
+            own = frozenset([kind, *self._functions.get(kind, ())])
             self._known_kinds[each] = own.union(
                 *map(self._known_kinds.__getitem__, graph.operands(each))
             )

@@ -32,7 +32,7 @@ _STEPS, _STEPS_BETWEEN_SWITCHES, _STEPS_IN_CELL, _FIRST_STEP = 48, 8, 4, 1 / 8
 _DEGREES = (1, 12), (4, 8), (100, 6), (np.inf, 3)
 """The degree on an axis with up to so many panels."""
 _FIELD_DEGREE = 20
-"""The least degree of a plate of one panel whose conductivity is an unknown field."""
+"""The least degree of a plate of one panel with an unknown field."""
 
 
 def first_discretisation(setup: Setup, constants: Mapping[str, float]) -> Discretisation:
@@ -59,9 +59,10 @@ def _panels(setup: Setup, constants: Mapping[str, float], variable: str) -> Part
 def first_degrees(setup: Setup, ends: Array, axis: int) -> Array:
     inverse, parts = setup.inverse, np.diff(ends) / ends[-1]
     degrees = np.full(len(parts), next(n for most, n in _DEGREES if len(parts) <= most))
-    for field in inverse.fields if inverse and inverse.prior == "smooth" else ():
-        whole = max(_FIELD_DEGREE, field.degrees[-1 - axis] if field.degrees else 0)
-        degrees = np.maximum(degrees, np.ceil(whole * parts**0.75))
+    for field in inverse.fields if inverse else ():
+        if field.prior != "sharp" and (variable := setup.mesh.space[axis]) in field.variables:
+            stated = field.degrees[field.variables.index(variable)] if field.degrees else 0
+            degrees = np.maximum(degrees, np.ceil(max(_FIELD_DEGREE, stated) * parts**0.75))
     return degrees
 
 

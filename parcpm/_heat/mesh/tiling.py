@@ -1,4 +1,4 @@
-"""The cells on which the sharp prior holds a field, and the panels that follow them."""
+"""What unknown functions ask of a discretisation: a history's steps, and a sharp field's cells."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,6 +17,16 @@ _MORE, _MOST_PARTS = 0.5, 6
 """The fraction by which an axis's cells may grow in number, and the most parts of a split cell."""
 _SNAP = 0.4
 """How far a cell's edge moves to meet one of the case's own, relative to a cell."""
+_MOMENTS = 64
+"""The fewest intervals in time that a history may have."""
+_FIRST_STEPS = {True: 256, False: 1024}
+"""The most steps that a history starts with, by whether its basis can be refined later."""
+
+
+def moments(setup: Setup) -> int:
+    """How many values of a history the readings could tell apart at best."""
+    times = [each.readings.t for each in setup.experiments if each.readings]
+    return max(len(np.unique(np.concatenate([[], *times]))), _MOMENTS)
 
 
 def _counts(setup: Setup, given: Discretisation) -> tuple[int, ...]:
@@ -25,11 +35,13 @@ def _counts(setup: Setup, given: Discretisation) -> tuple[int, ...]:
     assert setup.inverse
     width, height = setup.mesh.picture
     y = round(np.clip((FIRST_CELLS * height / width) ** 0.5, _FEWEST, FIRST_CELLS / _FEWEST))
-    counts = [ROD_CELLS] if setup.mesh.shape == "rod" else [round(FIRST_CELLS / y), y]
+    used = [any(v in each.variables for each in setup.inverse.sharp) for v in setup.mesh.space]
+    counts = [round(FIRST_CELLS / y), y] if sum(used) > 1 else [ROD_CELLS] * len(used)
     if setup.mesh.n:
         pairs = zip(counts, given.panels, strict=True)
         counts = [min(round((1 + _MORE) * count), part.total) for count, part in pairs]
-    return setup.inverse.cells or tuple(counts)
+    pairs_used = zip(setup.inverse.cells or counts, used, strict=True)
+    return tuple(count if is_used else 1 for count, is_used in pairs_used)
 
 
 def _first_edges(setup: Setup, variable: str, count: int) -> tuple[float, ...]:
@@ -58,9 +70,18 @@ def may_split(setup: Setup, given: Discretisation) -> bool:
 
 
 def tiled(setup: Setup, given: Discretisation, cells: Edges = ()) -> Discretisation:
-    """Under the sharp prior, the discretisation with these cells or the first ones. A chosen mesh
-    gets a break on each of their edges."""
-    if not (setup.inverse and setup.inverse.prior == "sharp"):
+    """The discretisation of an inversion. Under the sharp prior it has these cells or the first
+    ones, and a chosen mesh gets a break on each of their edges."""
+    assert setup.inverse
+    steps = [
+        _FIRST_STEPS[each.in_space or (setup.inverse.method == "bayes" and each.prior != "sharp")]
+        for each in setup.inverse.functions
+        if each.declared and "t" in each.variables
+    ]
+    if steps and not setup.time.steps:
+        least = np.ceil(given.t.widths / setup.time.end * min(moments(setup), max(steps)) - 1e-9)
+        given = replace(given, t=Partition.of(given.t.ends, np.maximum(given.t.counts, least)))
+    if not any(each.in_space for each in setup.inverse.sharp):
         return given
     cells = cells or tuple(
         map(partial(_first_edges, setup), setup.mesh.space, _counts(setup, given))

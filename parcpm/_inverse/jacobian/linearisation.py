@@ -130,18 +130,15 @@ class Linearisation:
 
     @cached_property
     def _near(self) -> dict[str, list[motion.Neighbours]]:
-        fit, plate = self.fit, self.problem.plate
-        return {
-            n.name: motion.neighbours(plate, fit.equations, n.name, abs(n.unit))
-            for n in self._movers
-        }
+        return {n.name: motion.neighbours(self.fit, n.name, abs(n.unit)) for n in self._movers}
 
     def _columns(self, number: int) -> Directions:
         """The columns of J in one experiment."""
         fit, moving = self.fit, self.problem.plate.moving
         columns = [
-            each.columns(fit.unknowns.part(each, fit.point), fit.equations[number])
+            own
             for each in fit.unknowns
+            for own in each.columns(fit.unknowns.part(each, fit.point), fit.equations[number])
         ]
         others = (
             replace(each, neighbours=self._near[each.name][number]) if each.name in moving else each
@@ -371,5 +368,6 @@ def effects(problem: Problem, fit: Fit, rises: Mapping[str, float]) -> list[list
     constants, problem = fit.equations[0].constants, copy(problem)
     problem.plate = replace(problem.plate, unknowns=problem.plate.unknowns.union(rises))
     held = Unknowns([Unknown(n, False, constant(constants[n], n), unit=rises[n]) for n in rises])
-    linear = Linearisation(problem, replace(fit, unknowns=held, point=held.start))
+    fit = replace(fit, plate=problem.plate, unknowns=held, point=held.start)
+    linear = Linearisation(problem, fit)
     return linear.images(np.eye(len(rises)))

@@ -4,28 +4,24 @@ Such a constant changes the readings through the temperatures at the nodes, and 
 the sensors and their times then lie elsewhere among the nodes and steps. J is the sum of both.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from parcpm._heat.checks import Inadmissible
-from parcpm._heat.equation import Equation
 from parcpm._instrument.probe import Change, Probe
 from parcpm._inverse.algebra.symmetric import Symmetric
+from parcpm._inverse.problem import Fit
 from parcpm._march.columns import Neighbours
-from parcpm._march.plate import Plate
 from parcpm._types import Array, Stages
 
 _STEP, _MOST_STRETCH = 1e-6, 1e-4
 """The central difference's relative step, and the most that it may stretch a panel."""
 
 
-def neighbours(
-    plate: Plate, equations: Sequence[Equation], name: str, unit: float
-) -> list[Neighbours]:
+def neighbours(fit: Fit, name: str, unit: float) -> list[Neighbours]:
     """Each experiment's models with one constant a little lower and a little higher."""
-    material, constants = equations[0].material, equations[0].constants
+    plate, constants = fit.plate, fit.equations[0].constants
     step, here = _STEP * max(abs(constants[name]), unit), plate.discretisation_at(constants)
     for _ in range(3):
         try:
@@ -40,7 +36,7 @@ def neighbours(
         if stretch < 2 * _MOST_STRETCH:
             break
         step *= _MOST_STRETCH / stretch
-    below, above = (plate.equations(material, each, equations) for each in pair)
+    below, above = (plate.equations(fit.setup, each, fit.equations) for each in pair)
     width = pair[1][name] - pair[0][name]
     return [Neighbours(*each, width) for each in zip(below, above, strict=True)]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from math import isfinite
 
 from parcpm._case.setup import Inverse
 from parcpm._inverse.jacobian.check import Direction
@@ -27,6 +28,8 @@ from parcpm._types import Array
 NEAR, MOST_DAMPED_STEPS = 3.0, 25
 """The first steps are those of `lm`, until the misfit is `NEAR` or they cease to gain."""
 _PLAINLY_CORRELATED = 0.3
+BETTER_THAN_STATED = 0.6
+"""A misfit below this is not the stated noise, however correlated. Such a fit is kept."""
 
 Learn = Callable[[Fit, Linear, Array, Learnt], Prior]
 """Makes a prior, given which constants are free and what has been learnt before."""
@@ -38,6 +41,7 @@ def smooth_method(settings: Inverse, weighed: bool) -> Method:
     def propose(iterate: Iterate, normal: Normal) -> Proposal:
         # Far from the answer the linearisation is poor, and a prior learnt from it would be rough.
         far = iterate.memory.learnt.hyper is None and iterate.fit.misfit > NEAR
+        far &= any(isfinite(each.reach) for each in iterate.fit.unknowns.functions)
         if far and iterate.number < min(MOST_DAMPED_STEPS, settings.max_iterations):
             step = DampedStep(Roughness(iterate.fit.unknowns, "spectral"), iterate, normal)
             if step.promise > 0.01:
@@ -69,6 +73,22 @@ def noise_variance(fit: Fit, tau: float, weighed: bool) -> float:
     return max(fit.variance, fit.misfit**2 * fit.readings_as_one * (counts and fit.correlation > 0))
 
 
+def _at_a_variance(
+    learnt: Callable[[Linear], Prior], iterate: Iterate, normal: Normal, variance: float
+) -> tuple[Prior, Linear]:
+    """The prior at that variance, unless the residual is only signal that is yet to be fitted: at
+    the first step of a linear problem, or if the stated noise leads to a far better fit."""
+    fit, stated = iterate.fit, iterate.fit.plate.job.comm.bcast(variance) > 1
+    first = iterate.memory.learnt.hyper is None and iterate.memory.learnt.strength is None
+    linear = not any(isfinite(each.reach) for each in fit.unknowns)
+    if stated and ((first and linear) or fit.misfit < NEAR):
+        prior = learnt(at := Linear.of(fit, normal, 1.0))
+        left = fit.squares + prior.step @ (2 * at.gradient + at.matrix.times(prior.step))
+        if (first and linear) or at.matrix.comm.bcast(left < BETTER_THAN_STATED**2 * fit.count):
+            return prior, at
+    return learnt(at := Linear.of(fit, normal, variance)), at
+
+
 class ProbableStep(Proposal):
     """A Gauss-Newton step, with a prior in place of the damping."""
 
@@ -76,14 +96,12 @@ class ProbableStep(Proposal):
         self, learn: Learn, tau: float, weighed: bool, iterate: Iterate, normal: Normal
     ) -> None:
         fit, memory = iterate.fit, iterate.memory
-        self._variance = variance = noise_variance(fit, tau, weighed)
-        linear = Linear.of(fit, normal, variance)
-        self._prior = prior = learn(fit, linear, ~held_constants(fit, normal), memory.learnt)
-        since = iterate.number if memory.since is None else memory.since
-        self._centre, self._memory = (
-            fit.point - linear.offset,
-            Memory(since=since, learnt=prior.learnt),
-        )
+        learnt = partial(learn, fit, free=~held_constants(fit, normal), learnt=memory.learnt)
+        variance = noise_variance(fit, tau, weighed)
+        self._prior, linear = prior, _ = _at_a_variance(learnt, iterate, normal, variance)
+        self._variance = variance = linear.variance
+        self._since = iterate.number if memory.since is None else memory.since
+        self._centre = fit.point - linear.offset
         self.gradient = linear.gradient + prior.pull(linear.offset)
         self.inverse = lambda v: prior.solve(v) / variance
         self.row = {"damping": variance, **prior.extremes().row}
@@ -97,7 +115,8 @@ class ProbableStep(Proposal):
         return fit.cost / self._variance / 2 + self._prior.penalty(fit.point - self._centre)
 
     def accepted(self, fit: Fit, number: int) -> tuple[Fit, Memory]:
-        return fit.with_degrees(self._prior.degrees), self._memory
+        fit = fit.with_degrees(self._prior.degrees)
+        return fit, Memory(since=self._since, learnt=self._prior.embedded(fit.unknowns))
 
     def probe(self) -> Direction:
         return self._prior.probe()

@@ -177,6 +177,6 @@ class DampedStep(Proposal):
             values, vectors = self._job.comm.bcast(np.linalg.eigh(correlation(covariance)))
             roots[:, columns] = (vectors * values.clip(0) ** 0.5) @ vectors.T * deviations
         covariance[np.diag(deviations == 0)] = np.inf
-        in_time = (each.name for each in unknowns.in_time)
+        in_time = (each.name for each in unknowns.in_time if not each.declared)
         information = {n: _block(self._normal, unknowns.slices[n]) / variance for n in in_time}
         return Posterior(covariance, roots, information, variance)

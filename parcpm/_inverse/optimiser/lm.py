@@ -68,8 +68,10 @@ class _FieldStep(DampedStep):
 
     def __init__(self, tau: float, roughness: Roughness, iterate: Iterate, normal: Normal) -> None:
         fit, memory = iterate.fit, iterate.memory
-        super().__init__(roughness, iterate, normal, max(1.0, fit.misfit) ** _EASING)
-        self._since, self._modes = memory.since or 0, None
+        self._since, self._modes, easing = memory.since or 0, None, max(1.0, fit.misfit) ** _EASING
+        if fit.misfit > tau and all(np.isinf(each.reach) for each in fit.unknowns.functions):
+            easing *= 2.0 ** min(iterate.number - self._since, 40)  # their units are but a guess
+        super().__init__(roughness, iterate, normal, easing)
         if fit.misfit > tau:
             return
         self._modes = modes = self._gain_on_noise() if memory.modes is None else memory.modes

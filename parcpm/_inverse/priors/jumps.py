@@ -1,8 +1,9 @@
-"""The sharp prior: the total variation of the fields' logarithms over their cells.
+"""The sharp prior: the total variation of some functions' series over their cells.
 
-With the jumps d of all fields across a face, the face adds strength * length * |d| to minus the
-logarithm of the density. Lengths are relative to a cell of the mean size. A step costs no more than
-a ramp of its height, and the problem stays convex.
+The cells of a function of time are its values. With the jumps d of a group's fields across a face,
+the face adds strength * length * |d| to minus the logarithm of the density. Lengths are relative to
+a cell of the mean size. A step costs no more than a ramp of its height, and the problem stays
+convex.
 """
 
 from dataclasses import dataclass
@@ -12,6 +13,8 @@ import numpy as np
 
 from parcpm._heat.mesh.discretisation import Edges
 from parcpm._inverse.algebra.symmetric import Symmetric
+from parcpm._inverse.bases import Piecewise
+from parcpm._inverse.unknowns import Unknown
 from parcpm._space.tensor import outer
 from parcpm._types import Array
 
@@ -90,6 +93,14 @@ class Faces:
         squares = reduce(np.add.outer, map(np.square, numbers)).ravel()
         squares[0] = 1
         return waves / np.sqrt(squares * (waves**2 @ self.areas.ravel()))[:, None]
+
+
+def faces_of(function: Unknown) -> Faces:
+    lines = (
+        b.edges if isinstance(b, Piecewise) else np.linspace(0, 1, b.degree + 2)
+        for b in function.bases[::-1]
+    )
+    return Faces.of(tuple(map(tuple, lines)))
 
 
 def spans_of_mixtures(fields: Array) -> tuple[Array, Array]:

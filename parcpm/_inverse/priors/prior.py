@@ -13,10 +13,8 @@ from parcpm._inverse.jacobian.normal import Normal
 from parcpm._inverse.posterior import Posterior
 from parcpm._inverse.problem import Fit
 from parcpm._inverse.unknowns import Degrees, Unknowns
-from parcpm._types import Array
+from parcpm._types import Array, Scalars
 
-MEAN_DEVIATION = 2.0
-"""The prior deviation of a function's mean, which is not learnt."""
 SETTLED = 0.1
 """The squared length of a step, in posterior deviations, below which it is not worth taking."""
 
@@ -27,8 +25,10 @@ class Learnt:
 
     hyper: Array | None = None
     """The smooth prior's hyperparameters."""
-    strength: float | None = None
-    """The sharp prior's."""
+    strength: Scalars | None = None
+    """The sharp prior's, for each of its groups of functions."""
+    halvings: Scalars = 0
+    """How often each of those has been halved from the noise's pull."""
     before_split: Array | None = None
     """The estimate on the sharp prior's first cells, if they have been split."""
 
@@ -69,7 +69,7 @@ class Linear:
 
     def information(self, unknowns: Unknowns) -> dict[str, Array]:
         """As `Posterior` has it."""
-        names = (each.name for each in unknowns.in_time)
+        names = (each.name for each in unknowns.in_time if not each.declared)
         return {name: self.matrix.among(unknowns.slices[name]) for name in names}
 
 
@@ -111,6 +111,10 @@ class Prior(ABC):
     @abstractmethod
     def probe(self) -> Direction:
         """A draw from the posterior, which weighs alike all directions that the readings inform."""
+
+    def embedded(self, finer: Unknowns) -> Learnt:
+        """What it has learnt, for the unknowns with its `degrees`."""
+        return self.learnt
 
     @abstractmethod
     def posterior(self) -> Posterior: ...

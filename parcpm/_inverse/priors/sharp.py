@@ -1,23 +1,29 @@
 """The sharp prior, and error bars that allow for its cells."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from parcpm._inverse.algebra.spectrum import Extremes, extremes_of
 from parcpm._inverse.algebra.symmetric import Symmetric
-from parcpm._inverse.bases import Piecewise
 from parcpm._inverse.jacobian.check import Direction
 from parcpm._inverse.posterior import FEW_DRAWS, Posterior, signs, white
-from parcpm._inverse.priors.convex import Convex, pull_of_noise
-from parcpm._inverse.priors.jumps import Faces, spans_of_mixtures
+from parcpm._inverse.priors.convex import Convex, Group, pulls_of_noise
+from parcpm._inverse.priors.decay import Decay
+from parcpm._inverse.priors.jumps import faces_of, spans_of_mixtures
 from parcpm._inverse.priors.prior import SETTLED, Learnt, Linear, Prior
-from parcpm._inverse.priors.smooth import Decay
+from parcpm._inverse.priors.smooth import Smooth
 from parcpm._inverse.problem import Fit
+from parcpm._inverse.unknowns import Unknown, Unknowns
 from parcpm._space.tensor import expanded
-from parcpm._types import Array
+from parcpm._types import Array, Scalars
 
 LONGEST_STRIDE = 1.5
+_MOST_HALVINGS = 20
+_DAMPING = 0.1
+"""Marquardt's damping of cells that conduct. Coarse sensitivities miss much of what one does."""
 _OF_THE_STRUCTURE, _ROUGHLY = 0.25, 0.05
 """A step is not taken if it gains less than these fractions: of the structure that cut cells leave
 in the residual, and of |F|² on cells that are about to be split."""
@@ -32,45 +38,88 @@ _OF_THE_SPLIT = 0.75
 """The part of what splitting the cells has changed that is taken to remain as an error."""
 
 
-def _cells(fit: Fit) -> tuple[Faces, Array]:
-    """The faces between the cells, and the fields' parameters as [field, ...]."""
-    unknowns = fit.unknowns
-    cells = tuple(b.cells for b in unknowns.fields[0].bases[::-1] if isinstance(b, Piecewise))
-    return Faces.of(cells), np.array([unknowns.part(each, fit.point) for each in unknowns.fields])
+def _groups(unknowns: Unknowns) -> list[tuple[Group, Unknown]]:
+    """The conductivities together, and each other sharp function; each with its first unknown."""
+    lists = [unknowns.conductivities, *([each] for each in unknowns.declared)]
+    return [
+        (Group(unknowns.slices[own[0].name].start, len(own), faces_of(own[0])), own[0])
+        for own in lists
+        if own and own[0].prior == "sharp"
+    ]
 
 
 def needs_of(fit: Fit, learnt: Learnt) -> list[Array]:
     """How much edge runs along each column of cells, and each row; it decides which to split."""
-    faces, fields = _cells(fit)
-    sizes = np.linalg.norm(faces.jumps(fields.reshape(len(fields), -1)), axis=0)
-    return faces.needs(sizes * (sizes > max(_AN_EDGE / (learnt.strength or 1e-9), _LEAST_EDGE)))
+    cells, groups = fit.plate.discretisation.cells, _groups(fit.unknowns)
+    needs = {v: np.zeros(len(edges) - 1) for v, edges in zip(fit.grid.space, cells, strict=True)}
+    strengths = np.broadcast_to(1e-9 if learnt.strength is None else learnt.strength, len(groups))
+    for (group, like), strength in zip(groups, strengths, strict=True):
+        sizes = group.jumps(fit.point, 0.0)[1]
+        found = group.faces.needs(sizes * (sizes > max(_AN_EDGE / strength, _LEAST_EDGE)))
+        for basis, own in zip(like.bases[::-1], found, strict=True):
+            if like.in_space:
+                needs[basis.variable] += own
+    return list(needs.values())
+
+
+def _least_risky(convex_at: Callable[..., Convex], counts: Array, one: Array) -> Array:
+    """Halve one group's strength, or double it again, for as long as that lowers the risk."""
+    for change in (1 * one, -1 * one):
+        while 0 <= (counts + change).min() <= (counts + change).max() <= _MOST_HALVINGS:
+            if convex_at(*(counts + change)).risk > convex_at(*counts).risk - 1:
+                break
+            counts = counts + change
+    return counts
 
 
 class Sharp(Prior):
-    """The total variation of the fields. Other functions have the smooth prior before it has learnt
-    anything. `roughly` says that the cells will be split if there are edges."""
+    """The total variation of the sharp functions. The others have the smooth prior, which learns if
+    one of them is declared. `roughly` says that the cells will be split if there are edges."""
 
     def __init__(
         self, fit: Fit, linear: Linear, free: Array, learnt: Learnt, roughly: bool
     ) -> None:
         self._fit, self._linear, unknowns = fit, linear, fit.unknowns
-        (self._faces, fields), others = (
-            _cells(fit),
-            Decay(unknowns.in_time),
+        groups, likes = zip(*_groups(unknowns), strict=True)
+        self._decay, self._hyper = Decay(unknowns.functions), learnt.hyper
+        self._cells, self._spread, self._anisotropy, damping = np.zeros((4, unknowns.count))
+        for group, like in zip(groups, likes, strict=True):
+            fields = fit.point[group.cells].reshape(-1, *like.shape)
+            spread, anisotropy = (each.ravel() for each in spans_of_mixtures(fields))
+            self._cells[group.cells], self._spread[group.cells] = 1, spread
+            if like.in_space and fit.equations[0].enter([like.name])[0]:
+                self._anisotropy[group.cells] = anisotropy * like.logarithmic
+                damping[group.cells] = _DAMPING * linear.diagonal[group.cells]
+        pulls = np.array(pulls_of_noise(groups, linear, self._scales(free)[0]))
+
+        def halved(counts: Scalars) -> list[Group]:
+            pairs = zip(groups, (pulls / 2.0**counts).tolist(), strict=True)
+            return [replace(group, strength=strength) for group, strength in pairs]
+
+        @cache
+        def convex_at(*counts: int) -> Convex:
+            return Convex(halved(np.array(counts)), linear, self._units, ridge, damping)
+
+        self.settled, counts = (
+            learnt.strength is not None,
+            np.broadcast_to(learnt.halvings, len(groups)),
         )
-        self._wide = np.r_[
-            np.ones(fields.size), others.deviations(others.centre), linear.wide_deviations(fit)
-        ]
-        self._units = units = self._wide.copy()
-        units[unknowns.of_constants] *= free
-        strength = linear.matrix.comm.bcast(pull_of_noise(len(fields), self._faces, linear, units))
-        self._convex = convex = Convex(len(fields), self._faces, linear, units, strength)
-        self.learnt, self.settled = replace(learnt, strength=strength), learnt.strength is not None
-        self.step, self._factor = convex.step(), convex.factor(units)
-        self._drawn = draws = self._factor.draws(signs(FEW_DRAWS, len(units))) * units
+        if any(each.prior != "sharp" for each in unknowns.declared):
+            smooth = self._smooth(halved(counts), free, learnt)
+            self._hyper, self.degrees = smooth.learnt.hyper, smooth.degrees
+            self.settled &= smooth.settled
+        self._units, ridge = self._scales(free)
+        for number, like in enumerate(likes):
+            if like.declared and len(like.bases) == 1:
+                counts = _least_risky(convex_at, counts, np.arange(len(groups)) == number)
+        self.learnt = replace(
+            learnt, hyper=self._hyper, strength=pulls / 2.0**counts, halvings=counts
+        )
+        self._convex = convex = convex_at(*counts)
+        self.step, self._factor = convex.step, convex.factor(self._units)
+        self._drawn = draws = self._factor.draws(signs(FEW_DRAWS, len(ridge))) * self._units
         self._determined = float(np.sum(linear.matrix.times(draws) * draws))
-        self._spread, self._anisotropy = (each.ravel() for each in spans_of_mixtures(fields))
-        self._of_cuts = float(linear.diagonal[: fields.size] @ self._anisotropy**2)
+        self._of_cuts = float(linear.diagonal @ self._anisotropy**2)
         self._rough = roughly and any(each.any() for each in needs_of(fit, learnt))
         squares = fit.squares / linear.variance
         self.left = -2 * convex.foreseen(self.step)
@@ -79,6 +128,23 @@ class Sharp(Prior):
             _OF_THE_STRUCTURE * min(self._of_cuts, fit.correlation * squares),
             _ROUGHLY * squares * self._rough,
         )
+
+    def _scales(self, free: Scalars) -> tuple[Array, Array]:
+        """The units and the ridge of a `Convex`, given which constants are free."""
+        hyper = self._decay.centre if self._hyper is None else self._hyper
+        constants = self._linear.wide_deviations(self._fit) * free
+        deviations = np.r_[self._decay.deviations(hyper), constants]
+        return np.where(self._cells, 1, deviations), 1 / np.where(self._cells, deviations, 1) ** 2
+
+    def _smooth(self, groups: Sequence[Group], free: Array, learnt: Learnt) -> Smooth:
+        """The smooth prior, with a Gaussian for the jumps counted among the readings."""
+        linear = self._linear
+        jumps = replace(linear.matrix, columns=0 * linear.matrix.columns)
+        for group in groups:
+            group.add_gaussian(jumps, linear.offset)
+        gradient = linear.gradient + jumps.times(linear.offset)
+        jumps.columns[:] += linear.matrix.columns
+        return Smooth(self._fit, replace(linear, matrix=jumps, gradient=gradient), free, learnt)
 
     def penalty(self, offset: Array) -> float:
         return self._convex.penalty(offset)
@@ -94,20 +160,31 @@ class Sharp(Prior):
 
     def shortened(self, length: float) -> tuple[Array, float]:
         """A cell that would change too much does not hold the others back."""
-        step, cells = length * self.step, self._fit.unknowns.of_fields
-        step[cells] = step[cells].clip(-LONGEST_STRIDE, LONGEST_STRIDE)
+        step, unknowns = length * self.step, self._fit.unknowns
+        for each in (each for each in unknowns.functions if each.prior == "sharp"):
+            cells, most = unknowns.slices[each.name], LONGEST_STRIDE * each.reach
+            step[cells] = step[cells].clip(-most, most)
         part = LONGEST_STRIDE / max(self._fit.stride(step), LONGEST_STRIDE)
         return part * step, part * length
 
     def probe(self) -> Direction:
         return self._drawn[0], _FOR_EDGES[self._rough]
 
+    def embedded(self, finer: Unknowns) -> Learnt:
+        before = self.learnt.before_split
+        if before is None:
+            return self.learnt
+        return replace(self.learnt, before_split=self._fit.unknowns.embedded(before, finer))
+
     def posterior(self) -> Posterior:
-        fit, linear, wide, before = self._fit, self._linear, self._wide, self.learnt.before_split
+        fit, linear, before = self._fit, self._linear, self.learnt.before_split
+        wide = self._scales(1.0)[0]
         unknowns, factor = fit.unknowns, self._convex.factor(wide)
         inverse = factor.inverted()
         shift = (
-            self._of_cut_cells(inverse) if before is None else _OF_THE_SPLIT * (fit.point - before)
+            wide * self._of_cut_cells(inverse)
+            if before is None
+            else _OF_THE_SPLIT * (fit.point - before)
         )
         bias = wide * inverse.times(wide * self.pull(linear.offset))
 
@@ -115,19 +192,21 @@ class Sharp(Prior):
             added = sum(np.outer(each[some], each[some]) for each in (shift, bias))
             return inverse.among(some) * np.outer(wide[some], wide[some]) + added
 
-        of_cells = (wide**2 * inverse.diagonal() + shift**2 + bias**2)[unknowns.of_fields]
+        of_cells = wide**2 * inverse.diagonal() + shift**2 + bias**2 + self._spread**2
         variances, support = {}, {}
         for each in unknowns.functions:
             modes = each.modes(fit.equations[0])
-            if each.in_space:
-                variances[each.name] = expanded(
-                    unknowns.part(each, of_cells + self._spread**2), modes
-                )
-                curvature = unknowns.part(each, linear.diagonal).clip(0) / self._faces.areas**2
+            if each.prior == "sharp":
+                variances[each.name] = expanded(unknowns.part(each, of_cells), modes)
+                curvature = unknowns.part(each, linear.diagonal).clip(0) / faces_of(each).areas ** 2
                 support[each.name] = expanded(1 - (1 + curvature) ** -0.5, modes)
             else:
-                among = covariance(unknowns.slices[each.name])
-                variances[each.name] = np.einsum("mt,mn,nt->t", modes[0], among, modes[0])
+                values, vectors = np.linalg.eigh(covariance(unknowns.slices[each.name]))
+                terms = (vectors * values.clip(0) ** 0.5).T.reshape(-1, *each.shape)
+                beyond = 0.0 if self._hyper is None else self._decay.beyond(each, self._hyper)
+                variances[each.name] = np.asarray(
+                    sum(expanded(t, modes) ** 2 for t in terms) + beyond
+                )
         constants = covariance(unknowns.of_constants)
         constants[np.diag(wide[unknowns.of_constants] == 0)] = np.inf
         roots = inverse.times(factor.times(white(len(wide)))) * wide
@@ -149,4 +228,4 @@ class Sharp(Prior):
         anisotropy, pull = self._anisotropy, np.zeros(len(inverse))
         cut = inverse.comm.bcast(np.flatnonzero(anisotropy > _MIXED))
         pull[cut] = np.linalg.solve(inverse.among(cut), anisotropy[cut])
-        return self._wide * inverse.times(pull)
+        return inverse.times(pull)

@@ -1,28 +1,18 @@
-"""The Gaussian prior of `bayes`, and its smoothness from the marginal likelihood.
+"""The Gaussian prior of `bayes`, whose `Decay` comes from the marginal likelihood."""
 
-The logarithm of the deviation of Chebyshev coefficient (i, j) of a field, with j = 0 on a rod, is
-
-    a - b (r - 1) - c log r + d (j - i) - e [i > 0 and j > 0],        r = sqrt(i² + j²),
-
-and that of coefficient m of a function of time is a - b (m - 1). Each has its own hyperparameters:
-b for an analytic function, c for one with edges, d and e for one that varies along one axis or
-along each separately.
-"""
-
-from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from parcpm._inverse.algebra.factors import Cholesky, cholesky_of
 from parcpm._inverse.algebra.spectrum import Extremes, eigenpairs, extremes_of
 from parcpm._inverse.algebra.symmetric import Symmetric
+from parcpm._inverse.bases import Spectral
 from parcpm._inverse.jacobian.check import FOR_ERRORS, Direction
 from parcpm._inverse.posterior import Posterior, signs, white
-from parcpm._inverse.priors.prior import MEAN_DEVIATION, SETTLED, Learnt, Linear, Prior
+from parcpm._inverse.priors.decay import Decay
+from parcpm._inverse.priors.prior import SETTLED, Learnt, Linear, Prior
 from parcpm._inverse.problem import Fit
 from parcpm._inverse.unknowns import Unknown
 from parcpm._parallel.collectives import add_up, inner, share, turned
@@ -32,38 +22,8 @@ from parcpm._types import Array
 UNFELT = 1e-6
 """The data's curvature along a coefficient, relative to the prior's, below which it is left out of
 the factorisations. At a high degree most coefficients are."""
-_HYPERPRIORS = {
-    False: np.array([[np.log(0.5), 0.7], [1.5, 0.5]]),
-    True: np.array([[np.log(0.3), 0.5, 0.5, 0.0, 0.0], [1.5, 0.8, 1.5, 0.25, 1.0]]),
-}
-"""By whether the function is a field, the hyperparameters' own centres and deviations: weak, but
-enough where the data are silent."""
-_DEGREE_STEP = 4
 _CHUNK = 1 << 16
 """The number of nodal values that are computed at a time."""
-
-
-def _features(function: Unknown) -> Array:
-    shape = (1, *function.shape)[-2:] if function.in_space else function.shape
-    *others, i = np.indices(shape).reshape(len(shape), -1)
-    r = np.maximum(np.linalg.norm([*others, i], axis=0), 1)
-    features = [r**0, 1 - r]
-    for j in others:
-        features += [-np.log(r), j - i, -np.sign(i * j)]
-    return np.stack(features, axis=1) * (np.arange(len(r)) > 0)[:, None]
-
-
-class Decay:
-    """The prior deviations of some functions' parameters, given the hyperparameters."""
-
-    def __init__(self, functions: Sequence[Unknown]) -> None:
-        self.features = block_diag(np.zeros((0, 0)), *map(_features, functions))
-        self.means = ~self.features.any(axis=1)
-        priors = (_HYPERPRIORS[each.in_space] for each in functions)
-        self.centre, self.spread = np.hstack([np.zeros((2, 0)), *priors])
-
-    def deviations(self, hyper: Array) -> Array:
-        return np.where(self.means, MEAN_DEVIATION, np.exp(np.clip(self.features @ hyper, -40, 3)))
 
 
 def _felt(linear: Linear, deviations: Array) -> tuple[Array, Symmetric]:
@@ -134,7 +94,7 @@ def _most_likely(
         return minimum, comm.bcast(cost)
 
     minimum, cost = at(hyper)
-    for _ in range(30):
+    for _ in range(30 if len(hyper) else 0):
         informed, felt, z = minimum.informed, features[minimum.felt], minimum.mean
         slopes = 2 * (minimum.information - z * z)
         gradient = slopes @ features + stiffness @ (hyper - decay.centre)
@@ -178,22 +138,22 @@ class Smooth(Prior):
         self.degrees = {each.name: self._finer(each) for each in fit.unknowns.functions}
         self.enough, self.settled = SETTLED, self.degrees == fit.unknowns.degrees
 
-    @cached_property
-    def _finest(self) -> Counter[str]:
-        """By variable, how many of the fields' coefficients of the two highest degrees the data
-        determine."""
-        unknowns, finest = self._fit.unknowns, Counter[str]()
-        for field in unknowns.fields:
-            informed = unknowns.part(field, self._minimum.information)
-            for axis, basis in enumerate(field.bases):
-                finest[basis.variable] += informed.swapaxes(0, axis)[-2:].sum() * (basis.degree > 0)
-        return finest
+    def _finest(self, function: Unknown) -> Array:
+        """For each variable, how many of the highest coefficients the data determine. The
+        conductivities count together, and so keep one degree."""
+        unknowns, counts = self._fit.unknowns, np.zeros(len(function.bases))
+        for each in unknowns.conductivities if function in unknowns.conductivities else [function]:
+            informed = unknowns.part(each, self._minimum.information)
+            for axis, basis in enumerate(each.bases):
+                if isinstance(basis, Spectral) and basis.degree:
+                    counts[axis] += informed.swapaxes(0, axis)[basis.finest].sum()
+        return counts
 
     def _finer(self, function: Unknown) -> tuple[int, ...]:
         """A higher degree in each variable whose highest coefficients the data still inform."""
         return tuple(
-            min(basis.degree + _DEGREE_STEP * int(self._finest[basis.variable] > 0.5), basis.most)
-            for basis in function.bases
+            max(b.degree, min(b.finer, b.most)) if isinstance(b, Spectral) and n > 0.5 else b.degree
+            for b, n in zip(function.bases, self._finest(function), strict=True)
         )
 
     def penalty(self, offset: Array) -> float:
@@ -237,7 +197,7 @@ class Smooth(Prior):
             vectors * deviations[felt] / np.sqrt(1 + values[share(len(felt), comm), None])
         )
         rest[felt] = 0
-        shapes = deviations[: columns.start] ** 2 * ~self._decay.means
+        shapes = deviations[: columns.start] ** 2 * self._decay.features.any(axis=1)
         variances, support = {}, {}
         for each in unknowns.functions:
             modes = each.modes(fit.equations[0])
@@ -248,6 +208,7 @@ class Smooth(Prior):
             for some in np.array_split(roots, 1 + variance.size * len(roots) // _CHUNK):
                 variance += (expanded(unknowns.part(each, some), modes) ** 2).sum(axis=0)
             add_up(comm, variance)
+            variance += self._decay.beyond(each, self._hyper)
             before = np.maximum(expanded(unknowns.part(each, shapes), squares), 1e-300)
             support[each.name] = np.clip(1 - np.sqrt(variance / before), 0, 1)
         constants = inner(roots[:, columns].T, roots[:, columns].T, comm) + np.diag(rest[columns])
@@ -263,5 +224,5 @@ class Smooth(Prior):
             support,
             spectrum=np.pad(values, (0, unknowns.count - len(felt))),
             determined=float((values / (1 + values)).sum()),
-            finest=float(max(self._finest.values(), default=0)),
+            finest={each.name: float(self._finest(each).max()) for each in unknowns.functions},
         )

@@ -9,9 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from parcpm._output import outcome
-from parcpm._output.contents import Angle, Contents, Residuals, Temperatures
+from parcpm._output.contents import BAND, Angle, Contents, Residuals, Temperatures
 from parcpm._output.report import maps
-from parcpm._output.report.maps import BAND
 from parcpm._output.report.page import (
     CHART_HEIGHT,
     COLOURS,

@@ -8,12 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.colors import LogNorm, Normalize
 
-from parcpm._output.contents import Contents, Temperatures
+from parcpm._output.contents import BAND, Contents, Temperatures
 from parcpm._output.report.page import COLOURS, GREY, INK, Panel, legend, shorten
 from parcpm._types import Array
 
-BAND = 1.96
-"""Half the width of a 95% band, in standard deviations."""
 PIXELS = 240
 MOST_MARKS, MOST_NAMES = 150, 20
 _LABEL: dict[str, Any] = {

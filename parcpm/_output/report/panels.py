@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from parcpm._output import outcome
 from parcpm._output.contents import Contents, Temperatures
 from parcpm._output.report import charts, maps
+from parcpm._output.report.functions import functions
 from parcpm._output.report.page import ALARM, INK, STYLE, Panel, compose, printable, shorten
 from parcpm._parallel.streaming import extremes_by_stage
 
@@ -74,6 +75,7 @@ def _panels(result: Contents) -> tuple[list[list[Panel]], list[Panel]]:
             *charts.budget(summary),
             *charts.correlations(summary),
         ]
+    singles[:0] = functions(result)
     if result.theta is not None:
         singles.append(charts.angle(result.theta))
     if maps.estimated(result):

@@ -66,8 +66,10 @@ class Refinement:
     def first(setup: Setup, budget: MemoryCheck, inverting: bool = False) -> "Refinement":
         """The first choice, cut down to fit."""
         first = first_discretisation(setup, setup.constants)
-        first = tiled(setup, first) if inverting else first
-        return Refinement(with_start_settled(setup, cut_to_fit(setup, first, budget)))
+        first = cut_to_fit(setup, tiled(setup, first) if inverting else first, budget)
+        if inverting and setup.inverse and any(each.declared for each in setup.inverse.functions):
+            return Refinement(first)  # which may make the start jump, whatever its first guess
+        return Refinement(with_start_settled(setup, first))
 
     def announce(self, setup: Setup, job: Job) -> None:
         if not setup.mesh.n or self.discretisation.has_breaks:

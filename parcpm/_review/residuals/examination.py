@@ -92,7 +92,8 @@ class Examination:
     @cached_property
     def outliers(self) -> list[Explanation]:
         digest, mismatch = self.digest, self._fit.mismatches[self._number]
-        found = outliers(digest.whole, mismatch, digest.u, self._problem.job.comm)
+        history = any(each.bases[0].variable == "t" for each in self._fit.unknowns.declared)
+        found = outliers(digest.whole, mismatch, digest.u, self._problem.job.comm, history)
         doubt = _DOUBT * self._error_squares
         return [self.adviser.outliers(found)] if found and found.squares > doubt else []
 

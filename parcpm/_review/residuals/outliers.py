@@ -15,6 +15,8 @@ _LONGEST_RUN, _SAMPLE, _OWN_SCALE_FROM = 3, 1 << 20, 50
 """The most outliers in a row; the number of readings sampled for the scatter; and the number from
 which a sensor gets a scatter of its own."""
 _MEDIAN_TO_DEVIATION = 1.4826
+_AT_A_JUMP = 2.0
+"""The residual's scatter, in units of the noise, where a fitted history rounds off a jump."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,7 @@ def _scatter(observation: Observation, u: Stages) -> Array:
 
 
 def outliers(
-    observation: Observation, mismatch: Mismatch, u: Stages, comm: Comm
+    observation: Observation, mismatch: Mismatch, u: Stages, comm: Comm, beside_history: bool
 ) -> Outliers | None:
     """The outliers among an experiment's readings, or None if there are none. Collective."""
     count, times = observation.count, len(observation.by_time)
@@ -50,6 +52,7 @@ def outliers(
     if mismatch.peak < (limit - 1) * min(1.0, max(mismatch.squares / count, QUIETEST) ** 0.5):
         return None
     scatter, weights, found = _scatter(observation, u), observation.weights, [np.zeros((3, 0))]
+    scatter = np.maximum(scatter, _AT_A_JUMP * beside_history)
     # The median of a small sample may be low by chance.
     limits = limit * scatter * (1 + 2.5 / min(count, times if np.ptp(scatter) else count) ** 0.5)
     for chunk in weights.chunks:
