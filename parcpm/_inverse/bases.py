@@ -106,7 +106,7 @@ class Cosines(Spectral):
 
     @property
     def finest(self) -> slice:
-        return slice(-max(2, self.degree // 4), None)
+        return slice(-min(max(2, self.degree // 4), 8), None)
 
     @property
     def finer(self) -> int:

@@ -44,6 +44,8 @@ class Posterior:
     """For each function that has error bars, its variance where it is reported."""
     support: Mapping[str, Array] = field(default_factory=dict)
     """For each field, the part of the prior's deviation that the readings remove."""
+    of_cells: Mapping[str, Array] = field(default_factory=dict)
+    """For a sharp, declared function, the part of its variance that is no noise's."""
     budget: Mapping[str, Array] = field(default_factory=dict)
     """The diagonal of `constants`, by cause."""
     following: Mapping[str, Array] = field(default_factory=dict)
@@ -51,8 +53,8 @@ class Posterior:
     spectrum: Array | None = None
     determined: float | None = None
     """How many numbers the readings determine."""
-    finest: Mapping[str, float] = field(default_factory=dict)
-    """For each smooth function, how many of those are its highest coefficients along one axis."""
+    finest: Mapping[str, Array] = field(default_factory=dict)
+    """For each smooth function, how many of those are its highest coefficients along each axis."""
     leeway: float = 0.0
     """The part of |F|² that the sharp prior's bias and cut cells may leave in the residual."""
 
@@ -74,7 +76,10 @@ class Posterior:
             self,
             constants=self.constants * constants * constants[:, None],
             roots=self.roots * factors,
-            functions={name: functions**2 * each for name, each in self.functions.items()},
+            functions={
+                name: functions**2 * each - (functions**2 - 1) * self.of_cells.get(name, 0)
+                for name, each in self.functions.items()
+            },
         )
 
     def widened(self, fit: Fit, shift: Array, cause: str) -> "Posterior":

@@ -18,8 +18,7 @@ from parcpm._march.trajectory import whole_steps
 from parcpm._output.contents import Angle, Residuals, SensorSeries, Temperatures
 from parcpm._output.result import Result
 from parcpm._parallel.streaming import by_pieces
-from parcpm._review.cautions import constant_warnings, edge_warnings
-from parcpm._review.confounding import confounded_functions
+from parcpm._review.cautions import confounded, confusion_warnings, constant_warnings, edge_warnings
 from parcpm._review.error_bars import Appraisal
 from parcpm._review.estimate import (
     Comparison,
@@ -59,8 +58,7 @@ def result_of(
             f"there are fewer readings ({fit.count}) than unknowns ({len(inverse.unknowns)}), so "
             "many answers fit them alike. Add readings, or take unknowns off the list"
         )
-    confounded = problem.job.comm.bcast(confounded_functions(last))
-    warnings += confounded
+    warnings += confusion_warnings(map(sorted, groups := confounded(last)))
     warnings += accuracy.warnings(setup, limit)
     warnings += edge_warnings(last, inverse.tau)
     with problem.job.phase("misfit"):
@@ -99,12 +97,12 @@ def result_of(
     summary = summary_of("invert", setup, problem.job, warnings) | _outcome(
         inverse, last, accuracy.accounts_for_misfit(inverse.tau)
     )
-    summary |= constants_of(last, estimate, posterior)
+    summary |= constants_of(last, estimate, posterior, set().union(*groups))
     _add_instruments(summary, problem, appraisal)
     summary["diagnosis"] = [asdict(finding) for finding in appraisal.findings]
     if errors := comparison.errors():
         summary["errors"] = errors
-    if (doubted := appraisal.findings or too_few or confounded) or posterior:
+    if (doubted := appraisal.findings or too_few or groups) or posterior:
         summary["trusted"] = summary["succeeded"] and accuracy.trusted and not doubted
     summary["discretisation"] = describe(setup, accuracy.used) | accuracy.summary(estimate)
     if unknowns.conductivities:

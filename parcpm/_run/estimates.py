@@ -22,16 +22,19 @@ from parcpm._run.record import with_y
 from parcpm._types import Array
 
 
-def constants_of(last: Iterate, estimate: Estimate, posterior: Posterior | None) -> dict[str, Any]:
+def constants_of(
+    last: Iterate, estimate: Estimate, posterior: Posterior | None, confounded: set[str]
+) -> dict[str, Any]:
     """The summary's entries on the unknown constants. An undetermined logarithm has no standard
-    error, as it may be off by any factor."""
+    error, as it may be off by any factor; nor has one that is `confounded` with a function."""
     fit, names = last.fit, [each.name for each in last.fit.unknowns.constants]
     found: dict[str, Any] = {"constants": {name: estimate.constants[name] for name in names}}
     if not posterior:
         return found | {"constants_std": {}, "constants_correlation": {}, "budget": {}}
     vague = undetermined_constants(last)
     lost = [
-        np.inf if each.logarithmic and each.name in vague else 0 for each in fit.unknowns.constants
+        np.inf if each.name in confounded or (each.logarithmic and each.name in vague) else 0
+        for each in fit.unknowns.constants
     ]
     variances = {**posterior.budget, "noise": posterior.budget["noise"] + lost}
     parts = {cause: by_constant(fit, estimate, each**0.5) for cause, each in variances.items()}

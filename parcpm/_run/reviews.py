@@ -1,14 +1,18 @@
 """What may send an inversion into another round, in the order in which it is asked."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from parcpm._heat.mesh.discretisation import Discretisation
+from parcpm._heat.mesh.finer import doubled
 from parcpm._heat.mesh.first import first_discretisation
 from parcpm._heat.mesh.tiling import may_split, split, tiled
 from parcpm._inverse.jacobian.coarsening import Level
 from parcpm._inverse.parametrisation import functions_of
 from parcpm._inverse.priors.sharp import needs_of
+from parcpm._inverse.priors.smooth import INFORMED
 from parcpm._inverse.unknowns import Unknowns
 from parcpm._march.budget import TooLarge
 from parcpm._review.fineness.refinement import Refinement, causes_in_space, chosen_parts, cut_to_fit
@@ -61,7 +65,9 @@ def split_cells(state: State, answer: Round) -> State:
     setup, job, now, last = answer.setup, answer.problem.job, state.discretisation, answer.last
     if not (_has_left(answer) and may_split(setup, now)):
         return state
-    cells = tuple(map(split, now.cells, job.comm.bcast(needs_of(last.fit, last.memory.learnt))))
+    aimed = not any(each.positive for each in settings_of(setup).sharp)
+    needs = job.comm.bcast(needs_of(last.fit, last.memory.learnt))
+    cells = tuple(map(partial(split, aimed=aimed), now.cells, needs))
     if cells == now.cells:
         return state
     try:
@@ -77,6 +83,34 @@ def split_cells(state: State, answer: Round) -> State:
     memory = replace(start.memory, learnt=replace(start.memory.learnt, before_split=point))
     start = replace(start, points=[point], degrees=after.degrees, memory=memory, level=Level())
     return state.again(refinement=Refinement(finer), start=start)
+
+
+def enrich(state: State, answer: Round) -> State:
+    """Refine a chosen mesh or chosen steps that keep a declared function's basis too coarse."""
+    setup, job, now, last = answer.setup, answer.problem.job, state.discretisation, answer.last
+    finest, finer = job.comm.bcast(last.posterior.finest if last.posterior else {}), now
+
+    def most(where: Discretisation, name: str, axis: int) -> int:
+        functions = functions_of(setup, settings_of(setup), where)
+        return next(each for each in functions if each.name == name).bases[axis].most
+
+    for each in last.fit.unknowns.declared if _has_left(answer) else ():
+        for axis in np.flatnonzero(np.greater(finest.get(each.name, 0), INFORMED)).tolist():
+            variable, degree = each.bases[axis].variable, each.bases[axis].degree
+            if ("steps" if variable == "t" else "mesh") in chosen_parts(setup):
+                trial = doubled(finer, variable)
+                finer = (
+                    trial
+                    if most(trial, each.name, axis) > degree >= most(finer, each.name, axis)
+                    else finer
+                )
+    if finer == now:
+        return state
+    try:
+        budget_of(setup, job)(finer)
+    except TooLarge:
+        return state
+    return state.again(refinement=Refinement(finer), start=Start.after(last))
 
 
 def restep(state: State, answer: Round) -> State:
@@ -149,4 +183,4 @@ def reweigh(state: State, answer: Round) -> State:
     return state.again(weighting=better, start=Start.after(answer.accuracy.last))
 
 
-REVIEWS = (rebase, split_cells, restep, refine, guess_again, reweigh)
+REVIEWS = (rebase, split_cells, enrich, restep, refine, guess_again, reweigh)

@@ -120,6 +120,13 @@ def with_steps(given: Discretisation, factor: Scalars) -> Discretisation:
     )
 
 
+def doubled(given: Discretisation, variable: str) -> Discretisation:
+    """The discretisation with twice the steps, or twice the degrees along one axis."""
+    parts = given.named
+    parts[variable] = Partition.of(parts[variable].ends, np.multiply(parts[variable].counts, 2))
+    return replace(given, t=parts.pop("t"), panels=tuple(parts.values()))
+
+
 def coarser_mesh(given: Discretisation) -> Discretisation:
     parts = (
         Partition.of(part.ends, [min(n, max(2, 3 * n // 4)) for n in part.counts])

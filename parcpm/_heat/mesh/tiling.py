@@ -13,8 +13,9 @@ from parcpm._heat.mesh.discretisation import Discretisation, Edges, Partition
 from parcpm._types import Array
 
 FIRST_CELLS, ROD_CELLS, _FEWEST = 24**2, 48, 4
-_MORE, _MOST_PARTS = 0.5, 6
-"""The fraction by which an axis's cells may grow in number, and the most parts of a split cell."""
+_MORE, _MOST_PARTS, _THINNEST = 0.5, 6, 0.1
+"""The fraction by which an axis's cells may grow in number; the most parts of a split cell; and
+the thinnest."""
 _SNAP = 0.4
 """How far a cell's edge moves to meet one of the case's own, relative to a cell."""
 _MOMENTS = 64
@@ -53,14 +54,25 @@ def _first_edges(setup: Setup, variable: str, count: int) -> tuple[float, ...]:
     return tuple(edges.tolist())
 
 
-def split(edges: Sequence[float], needs: Array) -> tuple[float, ...]:
-    """The edges after splitting cells, so that the largest of needs[cell] / its parts is least."""
-    parts = np.ones(len(needs), int)
-    for _ in range(round(_MORE * len(needs))):
-        if (wanting := needs * (parts < _MOST_PARTS) / parts).any():
+def split(edges: Sequence[float], needs: Array, aimed: bool = False) -> tuple[float, ...]:
+    """The edges after splitting cells, given how much the fields jump at each one's start and end
+    as needs[2, cell]. The largest need of a cell over its parts is then least.
+
+    If a cut cell has the mean of its two sides, those jumps also tell where it is cut. A split that
+    is `aimed` goes there, and a cell needs only that one.
+    """
+    total, most = (needs.min(axis=0), 2) if aimed else (needs.sum(axis=0), _MOST_PARTS)
+    parts, found = np.ones(len(total), int), [0.0]
+    for _ in range(round(_MORE * len(total))):
+        if (wanting := total * (parts < most) / parts).any():
             parts[wanting.argmax()] += 1
-    pieces = (np.linspace(*ends, n + 1)[1:] for ends, n in zip(pairwise(edges), parts, strict=True))
-    return 0.0, *np.concatenate(list(pieces)).tolist()
+    for (start, stop), count, own in zip(pairwise(edges), parts, needs.T, strict=True):
+        found += np.linspace(start, stop, count + 1)[1:].tolist()
+        if aimed and count > 1:
+            found[-2] = start + (stop - start) * np.clip(
+                own[1] / own.sum(), _THINNEST, 1 - _THINNEST
+            )
+    return tuple(map(float, found))
 
 
 def may_split(setup: Setup, given: Discretisation) -> bool:

@@ -7,7 +7,7 @@ from math import isfinite
 from parcpm._case.setup import Inverse
 from parcpm._inverse.jacobian.check import Direction
 from parcpm._inverse.jacobian.normal import Normal
-from parcpm._inverse.optimiser.damped import DampedStep, held_constants
+from parcpm._inverse.optimiser.damped import DampedStep, easing_of, held_constants
 from parcpm._inverse.optimiser.driver import (
     BACKTRACK,
     Iterate,
@@ -18,6 +18,7 @@ from parcpm._inverse.optimiser.driver import (
     stalled,
 )
 from parcpm._inverse.posterior import Posterior
+from parcpm._inverse.priors.confounding import pinned
 from parcpm._inverse.priors.prior import Learnt, Linear, Prior
 from parcpm._inverse.priors.roughness import Roughness
 from parcpm._inverse.priors.sharp import Sharp
@@ -41,9 +42,10 @@ def smooth_method(settings: Inverse, weighed: bool) -> Method:
     def propose(iterate: Iterate, normal: Normal) -> Proposal:
         # Far from the answer the linearisation is poor, and a prior learnt from it would be rough.
         far = iterate.memory.learnt.hyper is None and iterate.fit.misfit > NEAR
-        far &= any(isfinite(each.reach) for each in iterate.fit.unknowns.functions)
+        far &= any(isfinite(each.reach) for each in iterate.fit.unknowns)
         if far and iterate.number < min(MOST_DAMPED_STEPS, settings.max_iterations):
-            step = DampedStep(Roughness(iterate.fit.unknowns, "spectral"), iterate, normal)
+            roughness = Roughness(iterate.fit.unknowns, "spectral")
+            step = DampedStep(roughness, iterate, normal, easing_of(iterate))
             if step.promise > 0.01:
                 return step
         return ProbableStep(Smooth, settings.tau, weighed, iterate, normal)
@@ -68,25 +70,26 @@ def noise_variance(fit: Fit, tau: float, weighed: bool) -> float:
 
     An unexplained residual counts as noise, and as fewer readings if neighbours share it. So does
     a plainly correlated one, until it has been `weighed`: the fields would ripple to explain it.
+    A declared function may need so much detail that what it has yet to explain is correlated too.
+    There only a review of the whole fit finds the noise to be so.
     """
+    if fit.unknowns.declared:
+        return fit.variance
     counts = fit.misfit > tau or (fit.correlation > _PLAINLY_CORRELATED and not weighed)
     return max(fit.variance, fit.misfit**2 * fit.readings_as_one * (counts and fit.correlation > 0))
 
 
 def _at_a_variance(
-    learnt: Callable[[Linear], Prior], iterate: Iterate, normal: Normal, variance: float
+    learnt: Callable[[Linear], Prior], fit: Fit, normal: Normal, variance: float
 ) -> tuple[Prior, Linear]:
-    """The prior at that variance, unless the residual is only signal that is yet to be fitted: at
-    the first step of a linear problem, or if the stated noise leads to a far better fit."""
-    fit, stated = iterate.fit, iterate.fit.plate.job.comm.bcast(variance) > 1
-    first = iterate.memory.learnt.hyper is None and iterate.memory.learnt.strength is None
-    linear = not any(isfinite(each.reach) for each in fit.unknowns)
-    if stated and ((first and linear) or fit.misfit < NEAR):
-        prior = learnt(at := Linear.of(fit, normal, 1.0))
-        left = fit.squares + prior.step @ (2 * at.gradient + at.matrix.times(prior.step))
-        if (first and linear) or at.matrix.comm.bcast(left < BETTER_THAN_STATED**2 * fit.count):
-            return prior, at
-    return learnt(at := Linear.of(fit, normal, variance)), at
+    """The prior at that variance, unless the stated noise leads to a far better fit than itself."""
+    agreed = fit.plate.job.comm.bcast
+    if agreed(variance > fit.variance and fit.misfit < NEAR):
+        prior = learnt(linear := Linear.of(fit, normal, 1.0))
+        left = fit.squares + prior.step @ (2 * linear.gradient + linear.matrix.times(prior.step))
+        if agreed(left < BETTER_THAN_STATED**2 * fit.count):
+            return prior, linear
+    return learnt(linear := Linear.of(fit, normal, variance)), linear
 
 
 class ProbableStep(Proposal):
@@ -96,10 +99,14 @@ class ProbableStep(Proposal):
         self, learn: Learn, tau: float, weighed: bool, iterate: Iterate, normal: Normal
     ) -> None:
         fit, memory = iterate.fit, iterate.memory
-        learnt = partial(learn, fit, free=~held_constants(fit, normal), learnt=memory.learnt)
+        free = ~held_constants(fit, normal)
+
+        def learnt(linear: Linear) -> Prior:
+            return learn(fit, pinned(fit, linear, memory.learnt)[0], free, memory.learnt)
+
         variance = noise_variance(fit, tau, weighed)
-        self._prior, linear = prior, _ = _at_a_variance(learnt, iterate, normal, variance)
-        self._variance = variance = linear.variance
+        prior, linear = _at_a_variance(learnt, fit, normal, variance)
+        self._prior, self._variance, variance = prior, linear.variance, linear.variance
         self._since = iterate.number if memory.since is None else memory.since
         self._centre = fit.point - linear.offset
         self.gradient = linear.gradient + prior.pull(linear.offset)

@@ -64,6 +64,13 @@ def _block(normal: Normal, columns: slice) -> Array:
     return out[:, columns]
 
 
+def easing_of(iterate: Iterate) -> float:
+    """A function that is no part of the material may exceed its unit by far, as a pulse does. Then
+    the damping halves with each step."""
+    linear = any(np.isinf(each.reach) for each in iterate.fit.unknowns.functions)
+    return 2.0 ** min(iterate.number - (iterate.memory.since or 0), 40) if linear else 1.0
+
+
 class DampedStep(Proposal):
     """The damped step, with mu divided by `easing`."""
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from parcpm._case.setup import Inverse
 from parcpm._inverse.jacobian.normal import Normal
-from parcpm._inverse.optimiser.damped import DampedStep
+from parcpm._inverse.optimiser.damped import DampedStep, easing_of
 from parcpm._inverse.optimiser.driver import Iterate, Memory, Method, Proposal, Stop, stalled
 from parcpm._inverse.priors.roughness import Roughness
 from parcpm._inverse.problem import Fit
@@ -68,10 +68,9 @@ class _FieldStep(DampedStep):
 
     def __init__(self, tau: float, roughness: Roughness, iterate: Iterate, normal: Normal) -> None:
         fit, memory = iterate.fit, iterate.memory
-        self._since, self._modes, easing = memory.since or 0, None, max(1.0, fit.misfit) ** _EASING
-        if fit.misfit > tau and all(np.isinf(each.reach) for each in fit.unknowns.functions):
-            easing *= 2.0 ** min(iterate.number - self._since, 40)  # their units are but a guess
+        easing = max(1.0, fit.misfit) ** _EASING * (easing_of(iterate) if fit.misfit > tau else 1)
         super().__init__(roughness, iterate, normal, easing)
+        self._since, self._modes = memory.since or 0, None
         if fit.misfit > tau:
             return
         self._modes = modes = self._gain_on_noise() if memory.modes is None else memory.modes

@@ -74,13 +74,13 @@ class Faces:
         matrix.add(row + cells, column + cells, sums)
 
     def needs(self, sizes: Array) -> list[Array]:
-        """For each axis, the sum of length times jump size on the two sides of each layer of cells
-        across it."""
+        """For each axis, the sum of length times jump size at the start and at the end of each layer
+        of cells across it, as [2, layer]."""
         pairs = (
             np.unravel_index(cells, self.areas.shape)[::-1] for cells in (self.before, self.after)
         )
         return [
-            np.bincount(np.r_[i, j], np.tile(self.lengths * sizes * (i != j), 2), len(own))
+            np.array([np.bincount(n, self.lengths * sizes * (i != j), len(own)) for n in (j, i)])
             for i, j, own in zip(*pairs, self.widths, strict=True)
         ]
 

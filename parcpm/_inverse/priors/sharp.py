@@ -51,7 +51,9 @@ def _groups(unknowns: Unknowns) -> list[tuple[Group, Unknown]]:
 def needs_of(fit: Fit, learnt: Learnt) -> list[Array]:
     """How much edge runs along each column of cells, and each row; it decides which to split."""
     cells, groups = fit.plate.discretisation.cells, _groups(fit.unknowns)
-    needs = {v: np.zeros(len(edges) - 1) for v, edges in zip(fit.grid.space, cells, strict=True)}
+    needs = {
+        v: np.zeros((2, len(edges) - 1)) for v, edges in zip(fit.grid.space, cells, strict=True)
+    }
     strengths = np.broadcast_to(1e-9 if learnt.strength is None else learnt.strength, len(groups))
     for (group, like), strength in zip(groups, strengths, strict=True):
         sizes = group.jumps(fit.point, 0.0)[1]
@@ -193,11 +195,15 @@ class Sharp(Prior):
             return inverse.among(some) * np.outer(wide[some], wide[some]) + added
 
         of_cells = wide**2 * inverse.diagonal() + shift**2 + bias**2 + self._spread**2
-        variances, support = {}, {}
+        variances, support, lasting = {}, {}, {}
         for each in unknowns.functions:
             modes = each.modes(fit.equations[0])
             if each.prior == "sharp":
                 variances[each.name] = expanded(unknowns.part(each, of_cells), modes)
+                if each.declared:
+                    lasting[each.name] = expanded(
+                        unknowns.part(each, shift**2 + self._spread**2), modes
+                    )
                 curvature = unknowns.part(each, linear.diagonal).clip(0) / faces_of(each).areas ** 2
                 support[each.name] = expanded(1 - (1 + curvature) ** -0.5, modes)
             else:
@@ -217,6 +223,7 @@ class Sharp(Prior):
             linear.variance,
             variances,
             support,
+            lasting,
             determined=self._determined,
             leeway=4 * linear.variance * (self._of_cuts + bias @ linear.matrix.times(bias)),
         )

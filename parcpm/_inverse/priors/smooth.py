@@ -22,6 +22,8 @@ from parcpm._types import Array
 UNFELT = 1e-6
 """The data's curvature along a coefficient, relative to the prior's, below which it is left out of
 the factorisations. At a high degree most coefficients are."""
+INFORMED = 0.5
+"""How many of a basis's highest coefficients the readings must determine for it to be refined."""
 _CHUNK = 1 << 16
 """The number of nodal values that are computed at a time."""
 
@@ -34,7 +36,7 @@ def _felt(linear: Linear, deviations: Array) -> tuple[Array, Symmetric]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Minimum:
+class Minimum:
     """The linearised problem's minimum, in the unknowns z = (p - centre) / deviations. All methods
     are collective."""
 
@@ -48,7 +50,7 @@ class _Minimum:
     """-2 log of the marginal likelihood, but for a constant."""
 
     @staticmethod
-    def of(linear: Linear, deviations: Array) -> "_Minimum":
+    def of(linear: Linear, deviations: Array) -> "Minimum":
         (felt, matrix), times, offset = (
             _felt(linear, deviations),
             linear.matrix.times,
@@ -64,7 +66,13 @@ class _Minimum:
         # The cost is summed at the mean, where its terms are small, so that nothing cancels.
         step = deviations * (mean - z)
         cost = step @ (2 * linear.gradient + times(step)) + mean @ mean + factor.log_determinant
-        return _Minimum(deviations, felt, factor, mean, float(cost))
+        return Minimum(deviations, felt, factor, mean, float(cost))
+
+    def solve(self, v: Array) -> Array:
+        """Solve with the curvature in the parameters themselves."""
+        z = self.deviations * v
+        z[self.felt] = self.factor.solve(z[self.felt])
+        return self.deviations * z
 
     @cached_property
     def informed(self) -> Symmetric:
@@ -82,14 +90,14 @@ class _Minimum:
 
 def _most_likely(
     decay: Decay, linear: Linear, others: Array, hyper: Array
-) -> tuple[Array, _Minimum]:
+) -> tuple[Array, Minimum]:
     """Maximise the marginal likelihood over the hyperparameters by Newton's method, and return them
     with their minimum. `others` are the constants' prior deviations. Collective."""
     comm, features = linear.matrix.comm, np.pad(decay.features, ((0, len(others)), (0, 0)))
     stiffness = np.diag(2 / decay.spread**2)
 
-    def at(hyper: Array) -> tuple[_Minimum, float]:
-        minimum = _Minimum.of(linear, np.r_[decay.deviations(hyper), others])
+    def at(hyper: Array) -> tuple[Minimum, float]:
+        minimum = Minimum.of(linear, np.r_[decay.deviations(hyper), others])
         cost = minimum.cost + (((hyper - decay.centre) / decay.spread) ** 2).sum()
         return minimum, comm.bcast(cost)
 
@@ -152,7 +160,9 @@ class Smooth(Prior):
     def _finer(self, function: Unknown) -> tuple[int, ...]:
         """A higher degree in each variable whose highest coefficients the data still inform."""
         return tuple(
-            max(b.degree, min(b.finer, b.most)) if isinstance(b, Spectral) and n > 0.5 else b.degree
+            max(b.degree, min(b.finer, b.most))
+            if isinstance(b, Spectral) and n > INFORMED
+            else b.degree
             for b, n in zip(function.bases, self._finest(function), strict=True)
         )
 
@@ -163,10 +173,7 @@ class Smooth(Prior):
         return self._precision * offset
 
     def solve(self, v: Array) -> Array:
-        deviations, felt = self._minimum.deviations, self._minimum.felt
-        z = deviations * v
-        z[felt] = self._minimum.factor.solve(z[felt])
-        return deviations * z
+        return self._minimum.solve(v)
 
     def extremes(self) -> Extremes:
         found, all_felt = (
@@ -224,5 +231,5 @@ class Smooth(Prior):
             support,
             spectrum=np.pad(values, (0, unknowns.count - len(felt))),
             determined=float((values / (1 + values)).sum()),
-            finest={each.name: float(self._finest(each).max()) for each in unknowns.functions},
+            finest={each.name: self._finest(each) for each in unknowns.functions},
         )
