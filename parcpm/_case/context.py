@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from parcpm._case.ledger import Ledger
-from parcpm._case.setup import Function, Mesh, Pixels, Time
+from parcpm._case.setup import Declared, Mesh, Pixels, Time
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown
 from parcpm._types import Array
@@ -24,7 +24,7 @@ class Context:
     time: Time
     ledger: Ledger
     readings: Need
-    functions: Mapping[str, Function] = field(default_factory=dict)
+    functions: Mapping[str, Declared] = field(default_factory=dict)
 
     def label(self, key: str) -> str:
         return f"{self.origin}: {key}"

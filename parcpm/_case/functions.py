@@ -6,17 +6,17 @@ from typing import Any
 
 from parcpm._case import schema
 from parcpm._case.context import Context
-from parcpm._case.fields.quantities import make_field
-from parcpm._case.setup import PROPERTIES, VARIABLES, Field, Function
 from parcpm._case.fields.formula import check_name
+from parcpm._case.fields.quantities import make_field
+from parcpm._case.setup import PROPERTIES, VARIABLES, Declared, Field
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown
 
 
 def make_functions(
     tables: Mapping[str, schema.FunctionKeys], context: Context
-) -> dict[str, Function]:
-    functions: dict[str, Function] = {}
+) -> dict[str, Declared]:
+    functions: dict[str, Declared] = {}
     for name, table in tables.items():
         check_name(name, context.label("functions"))
         key = f"functions.{name}"
@@ -29,7 +29,7 @@ def make_functions(
                 "characters, and let names differ by more than their case"
             )
         variables = _variables(table.of, context.label(f"{key}.of"), context)
-        functions[name] = Function(variables, value_of(table.value, key, variables, context))
+        functions[name] = Declared(variables, value_of(table.value, key, variables, context))
     return functions
 
 

@@ -80,7 +80,7 @@ class Field(ABC):
         or has one of those."""
         return [(None, self) if self.names.intersection(names) else (self, None)]
 
-    def given(self, functions: Mapping[str, "Function"]) -> "Field":
+    def given(self, functions: Mapping[str, "Declared"]) -> "Field":
         """The field with other values for the functions that it names."""
         return self
 
@@ -90,7 +90,7 @@ class Field(ABC):
         return self
 
 
-class Function(NamedTuple):
+class Declared(NamedTuple):
     """An entry of `[functions]`."""
 
     variables: tuple[str, ...]
@@ -155,7 +155,7 @@ class Material:
         """The material with these fields for some of the unknowns k, k11, k22 and theta."""
         return replace(self, **{key: fields[name] for name in fields for key in PROPERTIES[name]})
 
-    def given(self, functions: Mapping[str, Function]) -> "Material":
+    def given(self, functions: Mapping[str, Declared]) -> "Material":
         made = {each: each.given(functions) for each in vars(self).values()}
         return Material(*map(made.__getitem__, vars(self).values()))
 
@@ -245,7 +245,7 @@ class Experiment:
         for side, condition in self.sides.items():
             yield from ((condition.h, side), (condition.value, side))
 
-    def given(self, functions: Mapping[str, Function]) -> "Experiment":
+    def given(self, functions: Mapping[str, Declared]) -> "Experiment":
         own: dict[str, Any] = {
             key: each.given(functions)
             for key, each in vars(self).items()
@@ -337,7 +337,7 @@ class Truth:
 
     material: Material
     constants: Mapping[str, float]
-    functions: Mapping[str, Function]
+    functions: Mapping[str, Declared]
     given: frozenset[str]
     """The keys that `[truth]` itself names."""
 
@@ -361,7 +361,7 @@ class Setup:
     """
     folder: Path
     """The folder that the paths in `tables` are relative to."""
-    functions: Mapping[str, Function] = field(default_factory=dict)
+    functions: Mapping[str, Declared] = field(default_factory=dict)
     uncertain: Mapping[str, float] = field(default_factory=dict)
     """The standard deviations of the constants under `[uncertain]`, all above 0."""
     checksums: Mapping[str, str] = field(default_factory=dict)

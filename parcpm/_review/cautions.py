@@ -38,8 +38,8 @@ def edge_warnings(last: Iterate, tau: float) -> Iterator[str]:
     for each in fit.unknowns.in_time if fit.misfit > tau else ():
         if each.declared and (each.prior == "sharp" or each in rough):
             yield (
-                f"{each.name} may change faster than its {each.shape[0]:,} values can follow, which "
-                "would explain the misfit. Fit a shorter time, or leave out time.steps"
+                f"{each.name} may change faster than its {each.shape[0]:,} values can follow, "
+                "which would explain the misfit. Fit a shorter time, or leave out time.steps"
             )
     has_cells = any(each.prior == "sharp" for each in fit.unknowns.fields)
     if has_cells and fit.misfit > tau and posterior.leeway > fit.squares - fit.count:
@@ -64,8 +64,8 @@ def undetermined_constants(last: Iterate) -> list[str]:
 
 
 def confounded(last: Iterate) -> list[set[str]]:
-    """The groups of unknowns, with a declared function in each, that the readings cannot tell apart.
-    Collective."""
+    """The groups of unknowns, with a declared function in each, that the readings cannot tell
+    apart. Collective."""
     fit, quadratic, comm = last.fit, last.local and last.local.quadratic, last.fit.plate.job.comm
     if not (may_be_confounded(fit.unknowns) and quadratic and quadratic.gradient is not None):
         return []
@@ -91,7 +91,7 @@ def constant_warnings(last: Iterate) -> list[str]:
     columns, variances = unknowns.of_constants, np.diagonal(last.posterior.constants)
     at_bound = (last.fit.point == unknowns.bounds).any(axis=0)[columns]
     names = (each.name for each in unknowns.constants)
-    for name, held, variance in zip(names, at_bound, variances, strict=True):
+    for name, bounded, variance in zip(names, at_bound, variances, strict=True):
         if np.isinf(variance):
             warnings.append(f"{name} has no effect on the readings, so it is not determined")
         elif name in undetermined:
@@ -99,6 +99,6 @@ def constant_warnings(last: Iterate) -> list[str]:
                 f"{name} is not determined: the readings hardly depend on it. The other error bars "
                 "allow for that. Take it out of inverse.unknowns, or add a sensor that it affects"
             )
-        elif held:
+        elif bounded:
             warnings.append(f"{name} ends on a bound, where its standard error says little")
     return warnings

@@ -9,6 +9,7 @@ from support.plates import (
     ROUTES,
     adjoint_gap,
     by_differences,
+    every_function,
     everything_moving,
     everything_unknown,
     nudged,
@@ -60,6 +61,8 @@ CASES = {
     "film": lambda: filmed(degree=2),
     "cells": lambda: filmed(prior="sharp", cells=[3, 2]),
     "instruments": lambda: everything_unknown().replace({"experiment.uncertain": ALL_ERRORS}),
+    "functions": lambda: every_function().replace({"inverse.method": "bayes"}),
+    "functions on panels": lambda: every_function(breaks=True),
     "python": with_python_functions,
 }
 

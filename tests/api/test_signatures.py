@@ -22,7 +22,7 @@ FUNCTIONS = [each for each in PUBLIC if inspect.isfunction(each)] + [
 @pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.__qualname__)
 def test_the_docstring_has_each_parameter_and_the_value(function):
     text, signature = inspect.getdoc(function), inspect.signature(function)
-    described = ", ".join(re.findall(r"^(\w.*) : ", text, re.MULTILINE))
+    described = ", ".join(re.findall(r"^\**(\w.*) : ", text, re.MULTILINE))
     assert described == ", ".join(name for name in signature.parameters if name != "self")
     assert ("\nReturns\n" in text) == (signature.return_annotation is not None)
 

@@ -159,7 +159,7 @@ def test_a_new_round_forgets_the_misfits_on_the_last_mesh():
     from parcpm._inverse.optimiser.driver import Iterate, Memory
     from parcpm._run.state import Start
 
-    fit = SimpleNamespace(point=0, unknowns=SimpleNamespace(degrees={}))
+    fit = SimpleNamespace(point=0, unknowns=SimpleNamespace(degrees={}, units={}))
     assert Start.after(Iterate(fit, (1.0,) * 7, Memory(since=2))).memory.since == 7
 
 

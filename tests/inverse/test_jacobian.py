@@ -5,6 +5,7 @@ import pytest
 from support.plates import (
     ROUTES,
     by_differences,
+    every_function,
     everything_moving,
     everything_unknown,
     lattice,
@@ -44,6 +45,18 @@ def test_every_kind_of_unknown_on_every_way(reference, way, route):
     settings, expected = reference
     found = normal_equations(everything_unknown(*settings, jacobian=way, **ROUTES[route]))
     assert_same(found, expected, 1e-5 if way == "products" and route != "assembled" else 1e-8)
+
+
+@pytest.fixture(scope="module", params=[False, True], ids=["one panel", "breaks"])
+def of_functions(request):
+    return request.param, expected_of(every_function(request.param))
+
+
+@pytest.mark.parametrize("way", ["columns", "rows", "products"])
+def test_a_function_in_every_place_on_every_way(of_functions, way):
+    breaks, expected = of_functions
+    found = normal_equations(every_function(breaks, jacobian=way, operator="assembled"))
+    assert_same(found, expected, 1e-7)
 
 
 def small_case(experiment, unknowns=("k11", "k22"), **material):

@@ -129,18 +129,19 @@ def small_problem(fields):
 @pytest.mark.parametrize("fields", [1, 2])
 def test_a_step_reaches_scipys_minimum_of_the_convex_problem(fields):
     faces, linear = small_problem(fields)
-    from parcpm._inverse.priors.convex import Convex
+    from parcpm._inverse.priors.convex import Convex, Group
 
-    convex = Convex(fields, faces, linear, np.ones(12 * fields), 30.0)
+    ones = np.ones(12 * fields)
+    convex = Convex([Group(0, fields, faces, 30.0)], linear, ones, ones / 48, 0.1 * linear.diagonal)
     best = minimize(convex.foreseen, np.zeros(12 * fields), method="BFGS")
-    assert convex.foreseen(convex.step()) == pytest.approx(best.fun, rel=1e-3)
+    assert convex.foreseen(convex.step) == pytest.approx(best.fun, rel=1e-3)
 
 
 def test_the_strength_is_the_pull_that_noise_sends_through_a_face():
     """Along a line of cells, that is the running sum of Jᵀ noise once the level is fitted."""
     comm = self_comm()
     from parcpm._inverse.algebra.symmetric import Symmetric
-    from parcpm._inverse.priors.convex import pull_of_noise
+    from parcpm._inverse.priors.convex import Group, pulls_of_noise
     from parcpm._inverse.priors.jumps import Faces
     from parcpm._inverse.priors.prior import Linear
 
@@ -151,7 +152,7 @@ def test_the_strength_is_the_pull_that_noise_sends_through_a_face():
     flows = np.cumsum(jacobian.T @ noise, axis=0)[:-1]
     faces = Faces.of((tuple(np.linspace(0, 1, 41)), (0, 1)))
     linear = Linear(Symmetric(comm, jacobian.T @ jacobian), 0 * x, 0 * x)
-    found = pull_of_noise(1, faces, linear, x**0)
+    (found,) = pulls_of_noise([Group(0, 1, faces)], linear, x**0)
     assert found == pytest.approx(np.sqrt(np.mean(flows**2)), rel=0.03)
 
 

@@ -109,5 +109,5 @@ def test_whole_turns_are_not_taken_for_fixed_axes(half_turns):
     material = {"k11": 100, "k22": 1, "theta": f"{half_turns}*pi*t"}
     time, experiment = {"end": 1.0, "steps": 120}, {"initial": 0}
     setup = build_case({"time": time, "material": material, "experiment": experiment})
-    (model,) = _equations(setup, first_discretisation(setup, {}), setup.material)
+    (model,) = _equations(setup, first_discretisation(setup, {}))
     assert abs(np.sin(2 * model.axes(model.typical_time)[2])) > 0.5

@@ -11,6 +11,7 @@ from support.plates import (
     TRUTH,
     adjoint_gap,
     cycled_plate,
+    every_function,
     everything_moving,
     everything_unknown,
     final_error,
@@ -87,6 +88,16 @@ def test_coarse_normal_equations(way, sharing, coarse):
     alone = everything_unknown(sensors=3).replace(changes)
     found, expected = normal_equations(case, WORLD, coarse), normal_equations(alone, SELF, coarse)
     assert max(map(relative, found, expected)) < 1e-6
+
+
+@pytest.mark.parametrize("way", ["columns", "rows"])
+@pytest.mark.parametrize("sharing", sorted({1, WORLD.size}))
+@pytest.mark.parametrize("coarse", [None, ((2, 1), (1, 2), (3,))], ids=["exact", "coarse"])
+def test_normal_equations_of_functions(way, sharing, coarse):
+    found = normal_equations(
+        every_function(True, jacobian=way, ranks_per_solve=sharing), WORLD, coarse
+    )
+    assert max(map(relative, found, normal_equations(every_function(True), SELF, coarse))) < 1e-6
 
 
 @pytest.mark.parametrize("method", ["lm", "bayes"])
@@ -463,8 +474,9 @@ def test_inversion_that_is_stopped_and_takes_its_loads_anew():
         lambda: everything_unknown(ranks_per_solve=WORLD.size, **ROUTES["diagonalisation"]),
         lambda: everything_moving("cylinder", 7),
         lambda: three_experiments(degree=1),
+        lambda: every_function(True, ranks_per_solve=WORLD.size),
     ],
-    ids=["shared rows", "moving", "experiments"],
+    ids=["shared rows", "moving", "experiments", "functions"],
 )
 def test_the_forward_map(make):
     case, found = make(), []

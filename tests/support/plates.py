@@ -162,6 +162,45 @@ def everything_moving(shape="plate", steps="auto", **solver):
     )
 
 
+def every_function(breaks=False, **solver):
+    """An unknown function of each kind, in every place where one can stand, in two experiments."""
+    rng, area = np.random.default_rng(4), ["x", "y"]
+    times = np.r_[0, np.sort(rng.uniform(0, 0.6, 9))]
+    read = {"sensors": rng.uniform(0, 1, (4, 2)) * [1.5, 0.8], "noise": 0.5}
+    read["readings"] = times, rng.normal(size=(len(times), 4))
+    functions = {
+        "rock": {"of": area, "value": "0.5 + 0.1*x"},
+        "turn": {"of": "y", "value": 0.3},
+        "store": {"of": area, "value": 1.2},
+        "start": {"of": area, "value": "x*y"},
+        "drive": {"of": "t", "value": "1 + t"},
+        "wave": {"of": ["t", "x"], "value": 0.5},
+        "film": {"of": "y", "value": 2.0},
+        "known": {"of": "t", "value": "a*sin(3*t)"},
+    }
+    first = {
+        "initial": "start + drive + (x < 0.6)*a",
+        "source": "a*drive**2*(y < 0.3)*t + start*exp(-x*t) + known",
+        "loss": {"h": "rock*drive**2", "value": "wave"},
+        "left": {"type": "dirichlet", "value": "start*t + drive"},
+        "right": {"type": "robin", "h": "film", "value": "drive + y"},
+        "top": {"type": "flux", "value": "wave*known"},
+        "bottom": {"type": "dirichlet", "value": "wave"},
+    }
+    second = {"initial": "start", "left": {"type": "flux", "value": "drive*film"}}
+    mesh = {"n": 2, "breaks": {"x": [0.6], "y": [0.3]}} if breaks else {"n": [4, 3]}
+    return parcpm.Case(
+        constants={"a": 1.3},
+        functions=functions,
+        mesh=mesh | {"size": [1.5, 0.8]},
+        time={"end": 0.6, "steps": 4},
+        material={"k11": "rock", "k22": "0.2*a*exp(drive/5)", "theta": "turn", "capacity": "store"},
+        experiment=[first | read | {"name": "first"}, second | read | {"name": "second"}],
+        inverse={"unknowns": [*list(functions)[:-1], "a"], "degree": 1, "method": "lm"},
+        solver=solver,
+    )
+
+
 def nudged(point):
     return point + 0.05 * np.random.default_rng(6).normal(size=len(point))
 

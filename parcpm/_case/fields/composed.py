@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from parcpm._case.setup import Factors, Field, Function
+from parcpm._case.setup import Declared, Factors, Field
 from parcpm._types import Array, Scalars
 
 
-def composed(outer: Field, functions: Mapping[str, Function]) -> Field:
+def composed(outer: Field, functions: Mapping[str, Declared]) -> Field:
     """The field in which the functions' names have their meaning. One that names none stays the
     same object, and so keeps whatever is known of it."""
     named = {name: each for name, each in functions.items() if name in outer.names}
@@ -17,7 +17,7 @@ def composed(outer: Field, functions: Mapping[str, Function]) -> Field:
 
 
 class _Composed(Field):
-    def __init__(self, outer: Field, functions: Mapping[str, Function]) -> None:
+    def __init__(self, outer: Field, functions: Mapping[str, Declared]) -> None:
         self._outer, self._functions = outer, functions
         self._inner = [each.value for each in functions.values()]
         variables = (each.variables for each in functions.values())
@@ -41,7 +41,7 @@ class _Composed(Field):
                 total = total + self._outer.derivative(own, filled) * slope
         return total
 
-    def given(self, functions: Mapping[str, Function]) -> Field:
+    def given(self, functions: Mapping[str, Declared]) -> Field:
         if all(functions[name] is each for name, each in self._functions.items()):
             return self
         return composed(self._outer, functions)

@@ -266,7 +266,7 @@ class _Parser:
     def _call(self, name: str, position: int) -> int:
         if name not in _ARITY:
             product = name in self._known or name == "pi"
-            hint = f"write {name} without arguments, or {name}*(...) for a product"
+            hint = f"write {name}*(...) for a product, or else {name} alone"
             hint = hint if product else suggestion(name, _ARITY)
             self._fail(f"unknown function {name[:40]!r}; {hint}", position)
         arguments: list[int] = []

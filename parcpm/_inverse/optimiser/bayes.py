@@ -70,11 +70,7 @@ def noise_variance(fit: Fit, tau: float, weighed: bool) -> float:
 
     An unexplained residual counts as noise, and as fewer readings if neighbours share it. So does
     a plainly correlated one, until it has been `weighed`: the fields would ripple to explain it.
-    A declared function may need so much detail that what it has yet to explain is correlated too.
-    There only a review of the whole fit finds the noise to be so.
     """
-    if fit.unknowns.declared:
-        return fit.variance
     counts = fit.misfit > tau or (fit.correlation > _PLAINLY_CORRELATED and not weighed)
     return max(fit.variance, fit.misfit**2 * fit.readings_as_one * (counts and fit.correlation > 0))
 
@@ -104,7 +100,9 @@ class ProbableStep(Proposal):
         def learnt(linear: Linear) -> Prior:
             return learn(fit, pinned(fit, linear, memory.learnt)[0], free, memory.learnt)
 
-        variance = noise_variance(fit, tau, weighed)
+        # What a declared function has yet to explain is correlated too, and may be most of its
+        # detail. There only a review of the whole fit may find the noise to be so.
+        variance = fit.variance if fit.unknowns.declared else noise_variance(fit, tau, weighed)
         prior, linear = _at_a_variance(learnt, fit, normal, variance)
         self._prior, self._variance, variance = prior, linear.variance, linear.variance
         self._since = iterate.number if memory.since is None else memory.since

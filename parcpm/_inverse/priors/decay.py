@@ -108,9 +108,9 @@ class Decay:
         found = (_deviations(f, self._spectra[f], own) for f, own in self._own(hyper).items())
         return np.concatenate([[], *found])
 
-    def beyond(self, function: Unknown, hyper: Array) -> float:
+    def beyond(self, function: Unknown, hyper: Array | None) -> float:
         """A declared function's variance in the modes that its basis lacks."""
-        if not function.declared:
+        if hyper is None or not function.declared:
             return 0.0
         shape = tuple(round(size * _BEYOND ** (1 / len(function.shape))) for size in function.shape)
         deviations = _deviations(function, _spectrum(function, shape), self._own(hyper)[function])

@@ -74,7 +74,7 @@ class Faces:
         matrix.add(row + cells, column + cells, sums)
 
     def needs(self, sizes: Array) -> list[Array]:
-        """For each axis, the sum of length times jump size at the start and at the end of each layer
+        """For each axis, the sum of length times jump size at the start and the end of each layer
         of cells across it, as [2, layer]."""
         pairs = (
             np.unravel_index(cells, self.areas.shape)[::-1] for cells in (self.before, self.after)

@@ -27,8 +27,9 @@ class Learnt:
     """The smooth prior's hyperparameters."""
     strength: Scalars | None = None
     """The sharp prior's, for each of its groups of functions."""
-    halvings: Scalars = 0
-    """How often each of those has been halved from the noise's pull."""
+    halvings: Array | None = None
+    """How often each of those is halved from the noise's pull. One that is no part of the material
+    starts with once, which takes a third off the error of a weak source's power."""
     before_split: Array | None = None
     """The estimate on the sharp prior's first cells, if they have been split."""
 

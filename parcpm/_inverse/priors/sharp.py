@@ -1,6 +1,6 @@
 """The sharp prior, and error bars that allow for its cells."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 
@@ -66,7 +66,7 @@ def needs_of(fit: Fit, learnt: Learnt) -> list[Array]:
 
 def _least_risky(convex_at: Callable[..., Convex], counts: Array, one: Array) -> Array:
     """Halve one group's strength, or double it again, for as long as that lowers the risk."""
-    for change in (1 * one, -1 * one):
+    for change in (one, -one):
         while 0 <= (counts + change).min() <= (counts + change).max() <= _MOST_HALVINGS:
             if convex_at(*(counts + change)).risk > convex_at(*counts).risk - 1:
                 break
@@ -82,44 +82,20 @@ class Sharp(Prior):
         self, fit: Fit, linear: Linear, free: Array, learnt: Learnt, roughly: bool
     ) -> None:
         self._fit, self._linear, unknowns = fit, linear, fit.unknowns
-        groups, likes = zip(*_groups(unknowns), strict=True)
-        self._decay, self._hyper = Decay(unknowns.functions), learnt.hyper
-        self._cells, self._spread, self._anisotropy, damping = np.zeros((4, unknowns.count))
-        for group, like in zip(groups, likes, strict=True):
+        groups, self._decay = dict(_groups(unknowns)), Decay(unknowns.functions)
+        self._cells, self._spread, self._anisotropy, self._damping = np.zeros((4, unknowns.count))
+        for group, like in groups.items():
             fields = fit.point[group.cells].reshape(-1, *like.shape)
             spread, anisotropy = (each.ravel() for each in spans_of_mixtures(fields))
             self._cells[group.cells], self._spread[group.cells] = 1, spread
             if like.in_space and fit.equations[0].enter([like.name])[0]:
                 self._anisotropy[group.cells] = anisotropy * like.logarithmic
-                damping[group.cells] = _DAMPING * linear.diagonal[group.cells]
-        pulls = np.array(pulls_of_noise(groups, linear, self._scales(free)[0]))
-
-        def halved(counts: Scalars) -> list[Group]:
-            pairs = zip(groups, (pulls / 2.0**counts).tolist(), strict=True)
-            return [replace(group, strength=strength) for group, strength in pairs]
-
-        @cache
-        def convex_at(*counts: int) -> Convex:
-            return Convex(halved(np.array(counts)), linear, self._units, ridge, damping)
-
-        self.settled, counts = (
-            learnt.strength is not None,
-            np.broadcast_to(learnt.halvings, len(groups)),
-        )
-        if any(each.prior != "sharp" for each in unknowns.declared):
-            smooth = self._smooth(halved(counts), free, learnt)
-            self._hyper, self.degrees = smooth.learnt.hyper, smooth.degrees
-            self.settled &= smooth.settled
-        self._units, ridge = self._scales(free)
-        for number, like in enumerate(likes):
-            if like.declared and len(like.bases) == 1:
-                counts = _least_risky(convex_at, counts, np.arange(len(groups)) == number)
-        self.learnt = replace(
-            learnt, hyper=self._hyper, strength=pulls / 2.0**counts, halvings=counts
-        )
-        self._convex = convex = convex_at(*counts)
+                self._damping[group.cells] = _DAMPING * linear.diagonal[group.cells]
+        self.learnt, self.settled = learnt, learnt.strength is not None
+        self._convex = convex = self._learn(groups, free)
+        self._units = self._scales(free)[0]
         self.step, self._factor = convex.step, convex.factor(self._units)
-        self._drawn = draws = self._factor.draws(signs(FEW_DRAWS, len(ridge))) * self._units
+        self._drawn = draws = self._factor.draws(signs(FEW_DRAWS, unknowns.count)) * self._units
         self._determined = float(np.sum(linear.matrix.times(draws) * draws))
         self._of_cuts = float(linear.diagonal @ self._anisotropy**2)
         self._rough = roughly and any(each.any() for each in needs_of(fit, learnt))
@@ -131,14 +107,46 @@ class Sharp(Prior):
             _ROUGHLY * squares * self._rough,
         )
 
+    def _learn(self, groups: Mapping[Group, Unknown], free: Array) -> Convex:
+        """The noise's pull is strongest in the longest waves. Along one variable these outweigh the
+        rest, though the first few jumps take them up; so there the strength is searched for."""
+        pulls = np.array(pulls_of_noise([*groups], self._linear, self._scales(free)[0]))
+        counts = self.learnt.halvings
+        counts = (
+            np.isinf([each.reach for each in groups.values()]) * 1 if counts is None else counts
+        )
+
+        def halved(counts: Array) -> list[Group]:
+            pairs = zip(groups, (pulls / 2.0**counts).tolist(), strict=True)
+            return [replace(group, strength=strength) for group, strength in pairs]
+
+        @cache
+        def convex_at(*counts: int) -> Convex:
+            return Convex(
+                halved(np.array(counts)), self._linear, *self._scales(free), self._damping
+            )
+
+        if any(each.prior != "sharp" for each in self._fit.unknowns.declared):
+            smooth = self._smooth(halved(counts), free)
+            self.learnt, self.degrees = (
+                replace(self.learnt, hyper=smooth.learnt.hyper),
+                smooth.degrees,
+            )
+            self.settled &= smooth.settled
+        for one, like in zip(np.eye(len(groups), dtype=int), groups.values(), strict=True):
+            if like.declared and len(like.bases) == 1:
+                counts = _least_risky(convex_at, counts, one)
+        self.learnt = replace(self.learnt, strength=pulls / 2.0**counts, halvings=counts)
+        return convex_at(*counts)
+
     def _scales(self, free: Scalars) -> tuple[Array, Array]:
         """The units and the ridge of a `Convex`, given which constants are free."""
-        hyper = self._decay.centre if self._hyper is None else self._hyper
+        hyper = self._decay.centre if self.learnt.hyper is None else self.learnt.hyper
         constants = self._linear.wide_deviations(self._fit) * free
         deviations = np.r_[self._decay.deviations(hyper), constants]
         return np.where(self._cells, 1, deviations), 1 / np.where(self._cells, deviations, 1) ** 2
 
-    def _smooth(self, groups: Sequence[Group], free: Array, learnt: Learnt) -> Smooth:
+    def _smooth(self, groups: Sequence[Group], free: Array) -> Smooth:
         """The smooth prior, with a Gaussian for the jumps counted among the readings."""
         linear = self._linear
         jumps = replace(linear.matrix, columns=0 * linear.matrix.columns)
@@ -146,7 +154,9 @@ class Sharp(Prior):
             group.add_gaussian(jumps, linear.offset)
         gradient = linear.gradient + jumps.times(linear.offset)
         jumps.columns[:] += linear.matrix.columns
-        return Smooth(self._fit, replace(linear, matrix=jumps, gradient=gradient), free, learnt)
+        return Smooth(
+            self._fit, replace(linear, matrix=jumps, gradient=gradient), free, self.learnt
+        )
 
     def penalty(self, offset: Array) -> float:
         return self._convex.penalty(offset)
@@ -209,7 +219,7 @@ class Sharp(Prior):
             else:
                 values, vectors = np.linalg.eigh(covariance(unknowns.slices[each.name]))
                 terms = (vectors * values.clip(0) ** 0.5).T.reshape(-1, *each.shape)
-                beyond = 0.0 if self._hyper is None else self._decay.beyond(each, self._hyper)
+                beyond = self._decay.beyond(each, self.learnt.hyper)
                 variances[each.name] = np.asarray(
                     sum(expanded(t, modes) ** 2 for t in terms) + beyond
                 )
