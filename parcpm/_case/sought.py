@@ -24,8 +24,8 @@ def of_material(
     """One of k, k11, k22 and theta."""
     guess, variables = getattr(material, PROPERTIES[name][0]), tuple(context.mesh.space[::-1])
     if name == "theta":
-        degrees = None if table.theta_degree is None else (table.theta_degree,)
-        return Sought(name, ("t",), guess, False, degrees, _OF_AN_ANGLE)
+        stated = None if table.theta_degree is None else (table.theta_degree,)
+        return Sought(name, ("t",), guess, False, stated, _OF_AN_ANGLE)
     degrees = _degrees(table, variables)
     return Sought(name, variables, guess, True, degrees, 1.0, table.prior, table.level_std)
 

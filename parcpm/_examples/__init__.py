@@ -17,6 +17,8 @@ DESCRIPTIONS = {
     "laser": "a film of a laser spot on a laminate: two conductivities and the fibres' angle",
     "flaw": "a film of a steel sheet with a hidden flaw, which is drawn with sharp edges",
     "nematic": "a liquid crystal whose axes turn with a magnet: the fields k11 and k22",
+    "history": "two thermocouples in a steel wall: the heat flux that it took, in time",
+    "chip": "a film of a silicon die: the map of its power, with sharp edges",
     "published": "Example 1 of Boos, Bazán and Luchesi (2023), without units",
     "isotropic": "a test plate without units: one field k with a soft inclusion",
     "orthotropic": "a test plate without units: k11 and k22 from two experiments",

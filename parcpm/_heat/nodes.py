@@ -91,9 +91,11 @@ class Nodes:
             self._in_time[field] = table
         return self._in_time[field]
 
-    def split(self, value: Scalars) -> Scalars:
+    def split(self, value: Scalars) -> Array:
         """A whole field as a broken one."""
-        return self.closure.grid.split(value, self.closure.rows) if np.ndim(value) else value
+        return self.closure.grid.split(
+            np.array(value, ndmin=len(self.closure.shape)), self.closure.rows
+        )
 
     def whole(self, value: Scalars) -> Array:
         """A broken field as a whole one."""
@@ -125,7 +127,7 @@ class Run:
         """The middle of each stage after the first."""
         return self._by_stage(self.nodes.schedule.middles)[1:]
 
-    def stacked(self, values: Iterable[Scalars]) -> Scalars:
+    def stacked(self, values: Iterable[Scalars]) -> Array:
         """Some stages' whole fields as one broken array."""
         fields = (np.array(each, ndmin=self.u.ndim - 1) for each in values)
         return self.nodes.split(np.stack(np.broadcast_arrays(*fields)))

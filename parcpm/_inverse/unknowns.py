@@ -53,6 +53,11 @@ class Unknown:
         return bool(self.bases) and self.name not in PROPERTIES
 
     @property
+    def strength_is_searched(self) -> bool:
+        """Whether it has the sharp prior along one variable, which takes an exact JᵀJ."""
+        return self.declared and self.prior == "sharp" and len(self.bases) == 1
+
+    @property
     def needs_unit(self) -> bool:
         return self.declared and not (self.logarithmic or isinstance(self.prior, Matern))
 

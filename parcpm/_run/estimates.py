@@ -67,7 +67,7 @@ def functions_of(
         if posterior and each.name in posterior.functions:
             half = BAND * posterior.functions[each.name] ** 0.5
             half = np.minimum(half, 300) if each.logarithmic else half
-            parts |= {"lower": each.of(value, -half), "upper": each.of(value, half)}
+            parts["lower"], parts["upper"] = (np.asarray(each.of(value, h)) for h in (-half, half))
             parts["std"] = _std(each, value, posterior)
         if comparison.truth and each.name in comparison.given:
             parts["truth"] = comparison.truth.functions[each.name]

@@ -51,8 +51,8 @@ class Start:
         """The iterate itself. Collective."""
         fit, matrix = iterate.fit, None if iterate.matrix is None else iterate.matrix.on_root()
         course = iterate.memory, iterate.jacobians, iterate.level
-        bases = fit.unknowns.degrees, fit.unknowns.units
-        return Start([fit.point], *bases, *course, True, fit.variance, fit.moves, matrix)
+        degrees, units = fit.unknowns.degrees, fit.unknowns.units
+        return Start([fit.point], degrees, units, *course, True, fit.variance, fit.moves, matrix)
 
     @staticmethod
     def after(last: Iterate, step: Array | None = None) -> "Start":

@@ -90,7 +90,8 @@ def coarse_at(level: Level, problem: Problem, unknowns: Unknowns) -> Coarse | No
     coarse = Coarse(degrees, tuple(ceil(count * part - 1e-9) for count in schedule.counts))
     exact = Coarse(tuple(axis.degrees for axis in grid.axes), schedule.counts)
     published = plate.setup.inverse and plate.setup.inverse.method == "published"
-    if wanted == "exact" or coarse == exact or (published and wanted == "auto"):
+    depends = published or any(each.strength_is_searched for each in unknowns)
+    if wanted == "exact" or coarse == exact or (depends and wanted == "auto"):
         return None
     if wanted == "coarse":
         return coarse

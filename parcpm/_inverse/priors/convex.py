@@ -138,7 +138,7 @@ class Convex:
         """By the primal-dual Newton method of Chan, Golub and Mulet."""
         linear, units = self._linear, self._units
         step, merit = np.zeros(len(units)), 0.0
-        duals = [0 * group.jumps(step)[0] for group in self._groups]
+        duals = [0.0 * group.jumps(step)[0] for group in self._groups]
         for _ in range(_MOST_NEWTON_STEPS):
             point = linear.offset + step
             gradient = linear.gradient + self._curved(step) + self.pull(point)

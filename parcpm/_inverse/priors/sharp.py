@@ -21,7 +21,7 @@ from parcpm._space.tensor import expanded
 from parcpm._types import Array, Scalars
 
 LONGEST_STRIDE = 1.5
-_MOST_HALVINGS = 20
+_MOST_HALVINGS, _CLEARLY = 20, 4.0
 _DAMPING = 0.1
 """Marquardt's damping of cells that conduct. Coarse sensitivities miss much of what one does."""
 _OF_THE_STRUCTURE, _ROUGHLY = 0.25, 0.05
@@ -65,13 +65,12 @@ def needs_of(fit: Fit, learnt: Learnt) -> list[Array]:
 
 
 def _least_risky(convex_at: Callable[..., Convex], counts: Array, one: Array) -> Array:
-    """Halve one group's strength, or double it again, for as long as that lowers the risk."""
-    for change in (one, -one):
-        while 0 <= (counts + change).min() <= (counts + change).max() <= _MOST_HALVINGS:
-            if convex_at(*(counts + change)).risk > convex_at(*counts).risk - 1:
-                break
-            counts = counts + change
-    return counts
+    """Halve one group's strength, from the noise's pull on, for as long as that lowers the risk.
+    The present `counts` stay unless that is clearly better, so that the fit can settle."""
+    best = counts * (1 - one)
+    while best @ one < _MOST_HALVINGS and convex_at(*(best + one)).risk < convex_at(*best).risk:
+        best = best + one
+    return best if convex_at(*best).risk < convex_at(*counts).risk - _CLEARLY else counts
 
 
 class Sharp(Prior):
@@ -134,7 +133,7 @@ class Sharp(Prior):
             )
             self.settled &= smooth.settled
         for one, like in zip(np.eye(len(groups), dtype=int), groups.values(), strict=True):
-            if like.declared and len(like.bases) == 1:
+            if like.strength_is_searched:
                 counts = _least_risky(convex_at, counts, one)
         self.learnt = replace(self.learnt, strength=pulls / 2.0**counts, halvings=counts)
         return convex_at(*counts)
@@ -235,7 +234,7 @@ class Sharp(Prior):
             support,
             lasting,
             determined=self._determined,
-            leeway=4 * linear.variance * (self._of_cuts + bias @ linear.matrix.times(bias)),
+            leeway=4 * linear.variance * (self._of_cuts + float(bias @ linear.matrix.times(bias))),
         )
 
     def _of_cut_cells(self, inverse: Symmetric) -> Array:
