@@ -35,7 +35,8 @@ class ForwardMap:
     ----------
     start : ndarray
         The parameters of the first guesses. A change of 1 is a large one: a factor of e for a
-        quantity that must keep its sign, a radian for theta, and otherwise the first guess.
+        quantity that must keep its sign, a radian for an angle, and otherwise the first guess; or
+        for one of ``[functions]``, what matters about as much as the first guesses' residual.
     bounds : tuple of ndarray
         The least and the greatest value of each parameter.
     slices : dict
@@ -123,8 +124,8 @@ class ForwardMap:
         Returns
         -------
         dict
-            By name and in the case's units: a constant as a number, a field as ``[y, x]``, and
-            theta as ``[t]``.
+            By name and in the case's units: a constant as a number, a field as ``[y, x]``, theta
+            as ``[t]``, and one of ``[functions]`` on those of `t`, `y` and `x` that it has.
         """
         unknowns, plate = self._opened.unknowns, self._opened.problem.plate
         point = _vector(parameters, unknowns.count)

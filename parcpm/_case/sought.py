@@ -47,7 +47,7 @@ def of_functions(
     """An entry of [functions]."""
     (variables, guess), label = context.functions[name], context.label(f"functions.{name}")
     _check_uses(name, material, experiments, context)
-    prior, least = _prior(own, variables, label), _least(guess, context)
+    prior, least = prior_of(own, variables, label), _least(guess, context)
     positives = [material.k11, material.k22, material.capacity]
     if least > 0 and not isinstance(prior, Matern):  # no h may be negative
         positives += [h for e in experiments for h in (e.loss_h, *(s.h for s in e.sides.values()))]
@@ -73,7 +73,7 @@ def _least(field: Field, context: Context) -> float:
     return float(Region.on(lengths, None, context.constants, field).sample(field, **points).min())
 
 
-def _prior(
+def prior_of(
     own: schema.FunctionKeys, variables: tuple[str, ...], label: str
 ) -> Literal["smooth", "sharp"] | Matern:
     if isinstance(own.prior, str) and own.prior in ("smooth", "sharp"):

@@ -6,7 +6,7 @@ from parcpm._case import schema
 from parcpm._case.context import Context
 from parcpm._case.fields.kinds import constant
 from parcpm._case.setup import PROPERTIES, Experiment, Field, Inverse, Material, Sensors, Sought
-from parcpm._case.sought import of_functions, of_material
+from parcpm._case.sought import of_functions, of_material, prior_of
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown, suggestion
 
@@ -17,7 +17,7 @@ _FIELDS = ("k", "k11", "k22")
 def make_inverse(
     case: schema.CaseKeys, material: Material, experiments: Sequence[Experiment], context: Context
 ) -> Inverse | None:
-    _check_functions_used(case, material, experiments, context)
+    _check_declared(case, material, experiments, context)
     if (table := case.inverse) is None:
         return None
     label = context.label("inverse.unknowns")
@@ -55,11 +55,12 @@ def make_inverse(
     )
 
 
-def _check_functions_used(
+def _check_declared(
     case: schema.CaseKeys, material: Material, experiments: Sequence[Experiment], context: Context
 ) -> None:
     fields = [*vars(material).values(), *(f for each in experiments for f, _ in each.fields())]
-    for name in case.functions:
+    for name, own in case.functions.items():
+        prior_of(own, context.functions[name].variables, context.label(f"functions.{name}"))
         if not any(name in field.names for field in fields):
             raise InputError(
                 f"{context.label('functions')}.{name}: no formula uses it; write its bare name in "

@@ -137,9 +137,10 @@ class Piecewise(Basis):
         return parts / parts.sum(axis=0)
 
     def lattice(self, least: int) -> Array:
-        """The middle of each cell, and points just inside its ends."""
-        points = self.edges[:-1, None] + np.diff(self.edges)[:, None] * [1e-6, 0.5, 1 - 1e-6]
-        return np.r_[0, points.ravel()[1:-1], 1]
+        """Each cell has points just inside its ends."""
+        counts = np.ceil(least * np.diff(self.edges)).astype(int) + 1
+        points = map(np.linspace, self.edges[:-1] + 1e-8, self.edges[1:] - 1e-8, counts)
+        return np.r_[0, np.concatenate([*points])[1:-1], 1]
 
     def of(self, coarse: Basis) -> Array:
         return coarse.at(1.0, np.convolve(self.edges, [0.5, 0.5], "valid"))

@@ -15,7 +15,7 @@ from parcpm._case.setup import PROPERTIES, Field, Setup
 from parcpm._inverse.posterior import Posterior
 from parcpm._inverse.problem import Fit
 from parcpm._inverse.unknowns import sampled
-from parcpm._space.tensor import expanded
+from parcpm._space.tensor import expanded, outer
 from parcpm._types import Array
 
 _UNDETERMINED_ANGLE = np.radians(5)
@@ -121,7 +121,7 @@ class Comparison:
         return bool(self.given & (names | getattr(self._fit.plate.setup.material, key).names))
 
     def errors(self) -> dict[str, float]:
-        """Relative 2-norm errors over the nodes or the steps; absolute where the truth is 0."""
+        """Relative 2-norm errors, where each is reported; absolute if the truth is 0."""
         estimate, truth, unknowns = self._estimate, self.truth, self._fit.unknowns
         if truth is None:
             return {}
@@ -135,6 +135,9 @@ class Comparison:
         others = (each.name for each in (*unknowns.declared, *unknowns.constants))
         names = [*known & {"theta"}, *(name for name in others if name in self.given)]
         pairs |= {name: (estimate.value(name), truth.value(name)) for name in names}
+        for each in (each for each in unknowns.declared if each.name in pairs):
+            roots = outer([np.gradient(points) for points in each.lattice.values()][::-1]) ** 0.5
+            pairs[each.name] = roots * pairs[each.name][0], roots * pairs[each.name][1]
         norm = np.linalg.norm
         return {key: float(norm(a - b) / (norm(b) or 1.0)) for key, (a, b) in pairs.items()}
 

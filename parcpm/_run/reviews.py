@@ -1,17 +1,16 @@
 """What may send an inversion into another round, in the order in which it is asked."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from parcpm._heat.mesh.discretisation import Discretisation
 from parcpm._heat.mesh.finer import doubled
 from parcpm._heat.mesh.first import first_discretisation
-from parcpm._heat.mesh.tiling import may_split, split, tiled
+from parcpm._heat.mesh.tiling import may_split, tiled
 from parcpm._inverse.jacobian.coarsening import Level
 from parcpm._inverse.parametrisation import functions_of
-from parcpm._inverse.priors.sharp import needs_of
+from parcpm._inverse.priors.sharp import finer_cells
 from parcpm._inverse.priors.smooth import INFORMED
 from parcpm._inverse.unknowns import Unknowns
 from parcpm._march.budget import TooLarge
@@ -65,10 +64,7 @@ def split_cells(state: State, answer: Round) -> State:
     setup, job, now, last = answer.setup, answer.problem.job, state.discretisation, answer.last
     if not (_has_left(answer) and may_split(setup, now)):
         return state
-    aimed = not any(each.positive for each in settings_of(setup).sharp)
-    needs = job.comm.bcast(needs_of(last.fit, last.memory.learnt))
-    cells = tuple(map(partial(split, aimed=aimed), now.cells, needs))
-    if cells == now.cells:
+    if (cells := finer_cells(last.fit, last.memory.learnt)) == now.cells:
         return state
     try:
         budget_of(setup, job)(finer := tiled(setup, now, cells))

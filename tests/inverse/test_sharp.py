@@ -1,6 +1,7 @@
 """The sharp prior. Films come from finite volumes, and the rod's readings from a fitted mesh."""
 
 import tomllib
+import weakref
 
 import numpy as np
 import pytest
@@ -218,3 +219,14 @@ def test_a_plate_gives_the_same_cells_on_any_number_of_ranks(launch, tmp_path):
         )
         found = parcpm.open_result(tmp_path / "out")
         assert found.cells.k11 == pytest.approx(expected.cells.k11, rel=1e-4)
+
+
+def test_a_factor_frees_its_memory():
+    matrix = small_problem(1)[1].matrix
+    from parcpm._inverse.algebra.factors import cholesky_of
+
+    factor = cholesky_of(matrix)
+    entries = weakref.ref(factor.lower.base)
+    factor.solve(np.ones(12))
+    del factor
+    assert entries() is None

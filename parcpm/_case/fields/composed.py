@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,9 @@ class _Composed(Field):
         self.label, self.bare_name = outer.label, outer.bare_name
         self.opaque = any(each.opaque for each in (outer, *self._inner))
         self.fitted = frozenset().union(*(each.fitted for each in self._inner))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Composed, (self._outer, self._functions)
 
     def _filled(self, values: Mapping[str, Scalars]) -> dict[str, Scalars]:
         return {**values, **{name: each.value(values) for name, each in self._functions.items()}}

@@ -33,6 +33,8 @@ def read_result_field(
         name = (options.dataset or _usual_dataset(file, path, key, label)).strip("/")
         context.ledger.descriptions.append(f"{path}: an earlier result; {key} from /{name}")
         dimensions = find_dataset(file, name, path).ndim
+        if name.startswith("functions/"):
+            return _function(file, name, path, label, context)
         if dimensions in (1, 3):
             t = _numbers(file, f"{name.rpartition('/')[0]}/t", path)
         if dimensions == 1:
@@ -58,6 +60,24 @@ def read_result_field(
     if len(axes) < len(lines):
         raise InputError(f"{label}: /x and /y of {path} are not the nodes of the panels in /breaks")
     return _Panelled(axes, values, label, jumps=dimensions == 2)
+
+
+def _function(file: Any, name: str, path: Path, label: str, context: Context) -> Field:
+    group, known = name.rpartition("/")[0], dataset_names(file)
+    axes = {v: _numbers(file, f"{group}/{v}", path) for v in "tyx" if f"{group}/{v}" in known}
+    values, mesh = _numbers(file, name, path), context.mesh
+    rising = all(each.ndim == 1 and (np.diff(each) > 0).all() for each in axes.values())
+    if not (rising and values.shape == tuple(map(len, axes.values())) != ()):
+        raise InputError(f"{label}: /{name} of {path} does not lie on rising axes")
+    if "t" in axes and len(axes) > 1:
+        raise InputError(f"{label}: /{name} of {path} depends on time and place; a file gives one")
+    lengths = {"t": context.time.end} | dict(zip(mesh.space, mesh.size, strict=True))
+    for variable, points in axes.items():
+        if points[-1] < (1 - 1e-6) * lengths.get(variable, np.inf):
+            raise InputError(f"{label}: /{name} of {path} does not cover this case's {variable}")
+    if len(axes) == 1:
+        return kinds.Curve(*axes.popitem(), values, label)
+    return kinds.Gridded(axes["x"], axes["y"], values, kinds.linear_weights, label)
 
 
 def _axis(nodes: Array, ends: Array) -> Axis | None:
@@ -87,6 +107,8 @@ class _Panelled(kinds.Gridded):
 
 def _usual_dataset(file: Any, path: Path, key: str, label: str) -> str:
     known, quantity = dataset_names(file), key.split(".")[-1]
+    if key.startswith(("functions.", "truth.")) and f"functions/{quantity}/value" in known:
+        return f"functions/{quantity}/value"
     if quantity in ("k11", "k22") or quantity in known:
         return quantity
     if quantity == "theta":
@@ -98,7 +120,9 @@ def _usual_dataset(file: Any, path: Path, key: str, label: str) -> str:
     own = [name for name in histories if name == f"experiments/{experiment}/u"]
     if quantity == "initial" and len(own or histories) == 1:
         return (own or histories)[0]
-    choices = listed([name for name in known if known[name] == 2 and "/" not in name] + histories)
+    fields = [name for name in known if known[name] == 2 and "/" not in name]
+    fields += [name for name in known if name.startswith("functions/") and name.endswith("/value")]
+    choices = listed(fields + histories)
     raise InputError(f"{label}: say with dataset which field of {path} to take; it has {choices}")
 
 

@@ -215,6 +215,9 @@ class Scaled(Field):
         self.label, self.names = table.label, table.names | scale.names
         self._table, self._scale, self.opaque = table, scale, scale.opaque
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Scaled, (self._table, self._scale)
+
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
         with np.errstate(all="ignore"):
             return self._table(values) * self._scale(values)

@@ -54,7 +54,7 @@ def _first_edges(setup: Setup, variable: str, count: int) -> tuple[float, ...]:
     return tuple(edges.tolist())
 
 
-def split(edges: Sequence[float], needs: Array, aimed: bool = False) -> tuple[float, ...]:
+def _split(edges: Sequence[float], needs: Array, aimed: bool) -> tuple[float, ...]:
     """The edges after splitting cells, given how much the fields jump at each one's start and end
     as needs[2, cell]. The largest need of a cell over its parts is then least.
 
@@ -73,6 +73,12 @@ def split(edges: Sequence[float], needs: Array, aimed: bool = False) -> tuple[fl
                 own[1] / own.sum(), _THINNEST, 1 - _THINNEST
             )
     return tuple(map(float, found))
+
+
+def split(setup: Setup, cells: Edges, needs: Sequence[Array]) -> Edges:
+    assert setup.inverse
+    aimed = not any(each.positive for each in setup.inverse.sharp if each.in_space)
+    return tuple(map(partial(_split, aimed=aimed), cells, needs))
 
 
 def may_split(setup: Setup, given: Discretisation) -> bool:

@@ -4,6 +4,7 @@ ScaLAPACK factors a large matrix, if PETSc has it. Otherwise each rank factors a
 """
 
 import ctypes
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -141,6 +142,8 @@ class _Copies(Cholesky):
         self._factor.assemble()
         self._factor.setOption(PETSc.Mat.Option.SPD, True)
         self._x, self._b = self._factor.createVecs()
+        for each in (self._factor, self._x, self._b):  # PETSc 3.18 would keep them until its end
+            weakref.finalize(self, each.destroy).atexit = False
         if not matrix.comm.allreduce(_factor(self._factor), MPI.LAND):
             raise np.linalg.LinAlgError
         self.log_determinant = matrix.comm.bcast(2 * np.log(np.diagonal(entries)).sum())

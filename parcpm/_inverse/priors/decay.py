@@ -18,7 +18,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from parcpm._case.setup import Matern
-from parcpm._inverse.bases import Cosines
+from parcpm._inverse.bases import Cosines, Spectral
 from parcpm._inverse.priors.jumps import faces_of
 from parcpm._inverse.unknowns import Unknown
 from parcpm._types import Array
@@ -71,6 +71,8 @@ def _spectrum(function: Unknown, shape: tuple[int, ...]) -> _Spectrum:
         fixed = np.log(_matern(function.prior, indices)) / 2 - np.log(function.unit)
     elif function.prior == "sharp":
         fixed = np.log(level**2 * prod(shape) / faces_of(function).areas.ravel()) / 2
+    elif not isinstance(first, Spectral):  # `lm` has values, which only need a wide prior
+        fixed = np.full(len(fixed), np.log(level))
     else:
         timed, cosines = first.variable == "t", isinstance(first, Cosines)
         if timed:

@@ -6,6 +6,8 @@ from functools import cache
 
 import numpy as np
 
+from parcpm._heat.mesh.discretisation import Edges
+from parcpm._heat.mesh.tiling import split
 from parcpm._inverse.algebra.spectrum import Extremes, extremes_of
 from parcpm._inverse.algebra.symmetric import Symmetric
 from parcpm._inverse.jacobian.check import Direction
@@ -48,8 +50,8 @@ def _groups(unknowns: Unknowns) -> list[tuple[Group, Unknown]]:
     ]
 
 
-def needs_of(fit: Fit, learnt: Learnt) -> list[Array]:
-    """How much edge runs along each column of cells, and each row; it decides which to split."""
+def finer_cells(fit: Fit, learnt: Learnt) -> Edges:
+    """The cells, split by how much edge runs along each column and each row. Collective."""
     cells, groups = fit.plate.discretisation.cells, _groups(fit.unknowns)
     needs = {
         v: np.zeros((2, len(edges) - 1)) for v, edges in zip(fit.grid.space, cells, strict=True)
@@ -61,7 +63,7 @@ def needs_of(fit: Fit, learnt: Learnt) -> list[Array]:
         for basis, own in zip(like.bases[::-1], found, strict=True):
             if like.in_space:
                 needs[basis.variable] += own
-    return list(needs.values())
+    return split(fit.plate.setup, cells, fit.plate.job.comm.bcast([*needs.values()]))
 
 
 def _least_risky(convex_at: Callable[..., Convex], counts: Array, one: Array) -> Array:
@@ -97,7 +99,7 @@ class Sharp(Prior):
         self._drawn = draws = self._factor.draws(signs(FEW_DRAWS, unknowns.count)) * self._units
         self._determined = float(np.sum(linear.matrix.times(draws) * draws))
         self._of_cuts = float(linear.diagonal @ self._anisotropy**2)
-        self._rough = roughly and any(each.any() for each in needs_of(fit, learnt))
+        self._rough = roughly and finer_cells(fit, learnt) != fit.plate.discretisation.cells
         squares = fit.squares / linear.variance
         self.left = -2 * convex.foreseen(self.step)
         self.enough = max(

@@ -50,6 +50,7 @@ def _curve(title: str, function: FunctionValues) -> Panel:
             band = function.lower, function.upper
             axes.fill_between(points, *band, fc=COLOURS[0], alpha=0.25, label="95% band")
         axes.set(xlabel=variable, xlim=points[[0, -1]])
+        axes.locator_params(axis="x", nbins=5)
         axes.legend()
 
     return Panel(title, draw)

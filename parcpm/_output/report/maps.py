@@ -236,6 +236,7 @@ def _profile(result: Contents, title: str, values: Array) -> Panel:
         x = np.linspace(0, result.x[-1], 4 * PIXELS)
         axes.plot(x, resample(result, values, x, result.y)[0], color=COLOURS[0])
         axes.set(xlabel="x", xlim=(0, result.x[-1]))
+        axes.locator_params(axis="x", nbins=5)
 
     return Panel(title, draw)
 

@@ -91,12 +91,15 @@ class Accuracy:
                 yield f"the {part} {verb} too coarse: {self.effect(part)}{counted}. {ending}"
 
     def summary(self, estimate: Estimate) -> dict[str, Any]:
-        """The shifts: in a constant's own unit, relative for a field, and in radians for theta."""
+        """The shifts, each in its unknown's unit; but relative for a function that is positive."""
         if not self.shifts:
             return {}
         fit, sizes = self.last.fit, {}
         for part, shift in self.shifts.items():
-            found = {name: root_mean_square(each) for name, each in fit.series(shift.step).items()}
+            series = fit.series(shift.step)
+            found = {
+                f.name: f.unit * root_mean_square(series[f.name]) for f in fit.unknowns.functions
+            }
             sizes[part] = found | by_constant(fit, estimate, shift.step[fit.unknowns.of_constants])
         return {
             "shift": {
