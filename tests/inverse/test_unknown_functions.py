@@ -89,7 +89,7 @@ def test_a_wrong_conductivity_is_not_trusted(wall):
     assert not parcpm.invert(wall.replace({"material.k": 17.0})).summary["trusted"]
 
 
-def filmed(function, truth, **changes):
+def filmed(function, truth, seed=1, **changes):
     frames = {"shape": [12, 15], "count": 10, "rate": 1 / 3, "start": 3}
     case = parcpm.Case(
         mesh={"size": [0.05, 0.04]},
@@ -98,7 +98,7 @@ def filmed(function, truth, **changes):
         experiment={"initial": 21, "frames": frames, "noise": 0.05},
     )
     own = {"functions.f": function, "truth.f": truth, "inverse.unknowns": ["f"]}
-    return parcpm.synth(case.replace(own | changes), seed=1)
+    return parcpm.synth(case.replace(own | changes), seed=seed)
 
 
 BUMP = "exp(-((x - 0.03)^2 + (y - 0.02)^2)/0.012^2)"
@@ -137,6 +137,33 @@ def test_a_function_in_any_input_is_recovered_within_its_band(name):
     assert result.summary["trusted"] and not result.summary["warnings"]
     assert np.sqrt(np.mean((found.value - found.truth) ** 2)) < 0.04 * np.ptp(found.truth)
     assert 0.4 < np.sqrt(np.mean(((found.value - found.truth) / found.std) ** 2)) < 1.6
+
+
+def test_a_prior_does_not_learn_the_errors_of_coarse_sensitivities():
+    """With few sensors the exact gradient has parts that the coarse JᵀJ lacks."""
+    truth = "5e6*exp(-((x - 0.02)^2 + (y - 0.015)^2)/0.003^2)"
+    truth += " + 2e6*exp(-((x - 0.04)^2 + (y - 0.03)^2)/0.005^2)"
+    sensors = [[i / 100, j / 100] for i in range(1, 5) for j in range(1, 4)]
+    experiment = {
+        "initial": 21,
+        "source": "f*(t < 15)",
+        "sensors": sensors,
+        "times": 30,
+        "noise": 0.03,
+    }
+    result = parcpm.invert(filmed({"of": AREA, "value": 0}, truth, 0, experiment=experiment))
+    assert result.summary["trusted"] and result.history["misfit"].argmax() == 0
+
+
+@pytest.mark.slow
+def test_a_smooth_conductivity_beside_a_sharp_source():
+    changes = {"experiment.source": "f", "material.k": 12, "truth.k": "15 + 60*x"}
+    changes |= {"inverse.unknowns": ["k", "f"], "inverse.cells": [10, 8]}
+    function = {"of": AREA, "value": 0, "prior": "sharp"}
+    result = parcpm.invert(filmed(function, "6e6*(0.01 < x < 0.03)*(0.015 < y < 0.03)", **changes))
+    assert result.function_at("f", x=0.02, y=0.022) == pytest.approx(6e6, rel=0.02)
+    assert np.mean(np.abs(result.k11 - result.k11_truth) < 2 * result.k11_std) > 0.85
+    assert result.field_at("k11_support", 0.03, 0.02) > 0.5
 
 
 def test_a_function_for_k_is_the_field_k():

@@ -29,6 +29,9 @@ CREEPING = 0.9999
 UNCHECKED = 3
 """The number of first iterations towards a minimum in which a coarse JᵀJ goes unchecked if the
 first trial step succeeds."""
+_WORSE = 1.5
+"""A step that raises the misfit by this factor is suspect: a prior may have learnt to exploit the
+errors of a coarse JᵀJ."""
 STALL_ITERATIONS = 100
 """A run has stalled if its recent pace would not reach the noise in so many more iterations, nor
 in twice `max_iterations`."""
@@ -211,8 +214,9 @@ def _attempt(
         # A step towards a minimum that succeeds at once is good, whatever has proposed it.
         tried = method.seeks_minimum and not stop
         found = _search(problem, fit, proposal, obstacles) if tried else None
-        good = found and not found.number
-        trusted = found if method.damps_errors else good and iterate.number < UNCHECKED
+        sound = found and job.comm.bcast(found.fit.misfit < _WORSE * max(fit.misfit, 1.0))
+        good = sound and found and not found.number
+        trusted = sound if method.damps_errors else good and iterate.number < UNCHECKED
         if coarse and not trusted and (method.error_bars or not stop):
             probes = [proposal.probe()]
             if stop or (tried and not found):

@@ -21,6 +21,7 @@ from parcpm._case.setup import Matern
 from parcpm._inverse.bases import Cosines, Spectral
 from parcpm._inverse.priors.jumps import faces_of
 from parcpm._inverse.unknowns import Unknown
+from parcpm._space.tensor import expanded
 from parcpm._types import Array
 
 MEAN_DEVIATION = 2.0
@@ -105,6 +106,15 @@ class Decay:
 
     def _own(self, hyper: Array) -> dict[Unknown, Array]:
         return dict(zip(self._spectra, np.split(hyper, self._ends), strict=False))
+
+    def support(
+        self, function: Unknown, hyper: Array | None, modes: Sequence[Array], variance: Array
+    ) -> Array:
+        """The part of the prior's deviation, less its mean's, that a posterior `variance` lacks."""
+        spectrum, own = self._spectra[function], self._own(self.centre if hyper is None else hyper)
+        shapes = _deviations(function, spectrum, own[function]) ** 2 * spectrum.features.any(axis=1)
+        before = expanded(shapes.reshape(function.shape), [mode**2 for mode in modes])
+        return np.clip(1 - np.sqrt(variance / np.maximum(before, 1e-300)), 0, 1)
 
     def deviations(self, hyper: Array) -> Array:
         found = (_deviations(f, self._spectra[f], own) for f, own in self._own(hyper).items())

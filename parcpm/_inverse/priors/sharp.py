@@ -77,7 +77,7 @@ def _least_risky(convex_at: Callable[..., Convex], counts: Array, one: Array) ->
 
 class Sharp(Prior):
     """The total variation of the sharp functions. The others have the smooth prior, which learns if
-    one of them is declared. `roughly` says that the cells will be split if there are edges."""
+    any function is declared. `roughly` says that the cells will be split if there are edges."""
 
     def __init__(
         self, fit: Fit, linear: Linear, free: Array, learnt: Learnt, roughly: bool
@@ -93,6 +93,7 @@ class Sharp(Prior):
                 self._anisotropy[group.cells] = anisotropy * like.logarithmic
                 self._damping[group.cells] = _DAMPING * linear.diagonal[group.cells]
         self.learnt, self.settled = learnt, learnt.strength is not None
+        self._finest: dict[str, Array] = {}
         self._convex = convex = self._learn(groups, free)
         self._units = self._scales(free)[0]
         self.step, self._factor = convex.step, convex.factor(self._units)
@@ -127,13 +128,15 @@ class Sharp(Prior):
                 halved(np.array(counts)), self._linear, *self._scales(free), self._damping
             )
 
-        if any(each.prior != "sharp" for each in self._fit.unknowns.declared):
+        unknowns = self._fit.unknowns
+        if unknowns.declared and any(each.prior != "sharp" for each in unknowns.functions):
             smooth = self._smooth(halved(counts), free)
             self.learnt, self.degrees = (
                 replace(self.learnt, hyper=smooth.learnt.hyper),
                 smooth.degrees,
             )
             self.settled &= smooth.settled
+            self._finest = {each.name: smooth.finest(each) for each in unknowns.functions}
         for one, like in zip(np.eye(len(groups), dtype=int), groups.values(), strict=True):
             if like.strength_is_searched:
                 counts = _least_risky(convex_at, counts, one)
@@ -191,7 +194,7 @@ class Sharp(Prior):
 
     def posterior(self) -> Posterior:
         fit, linear, before = self._fit, self._linear, self.learnt.before_split
-        wide = self._scales(1.0)[0]
+        wide, hyper = self._scales(1.0)[0], self.learnt.hyper
         unknowns, factor = fit.unknowns, self._convex.factor(wide)
         inverse = factor.inverted()
         shift = (
@@ -220,10 +223,9 @@ class Sharp(Prior):
             else:
                 values, vectors = np.linalg.eigh(covariance(unknowns.slices[each.name]))
                 terms = (vectors * values.clip(0) ** 0.5).T.reshape(-1, *each.shape)
-                beyond = self._decay.beyond(each, self.learnt.hyper)
-                variances[each.name] = np.asarray(
-                    sum(expanded(t, modes) ** 2 for t in terms) + beyond
-                )
+                variance = sum(expanded(term, modes) ** 2 for term in terms)
+                variances[each.name] = variance = np.add(variance, self._decay.beyond(each, hyper))
+                support[each.name] = self._decay.support(each, hyper, modes, variance)
         constants = covariance(unknowns.of_constants)
         constants[np.diag(wide[unknowns.of_constants] == 0)] = np.inf
         roots = inverse.times(factor.times(white(len(wide)))) * wide
@@ -236,6 +238,7 @@ class Sharp(Prior):
             support,
             lasting,
             determined=self._determined,
+            finest=self._finest,
             leeway=4 * linear.variance * (self._of_cuts + float(bias @ linear.matrix.times(bias))),
         )
 

@@ -146,7 +146,7 @@ class Smooth(Prior):
         self.degrees = {each.name: self._finer(each) for each in fit.unknowns.functions}
         self.enough, self.settled = SETTLED, self.degrees == fit.unknowns.degrees
 
-    def _finest(self, function: Unknown) -> Array:
+    def finest(self, function: Unknown) -> Array:
         """For each variable, how many of the highest coefficients the data determine. The
         conductivities count together, and so keep one degree."""
         unknowns, counts = self._fit.unknowns, np.zeros(len(function.bases))
@@ -163,7 +163,7 @@ class Smooth(Prior):
             max(b.degree, min(b.finer, b.most))
             if isinstance(b, Spectral) and n > INFORMED
             else b.degree
-            for b, n in zip(function.bases, self._finest(function), strict=True)
+            for b, n in zip(function.bases, self.finest(function), strict=True)
         )
 
     def penalty(self, offset: Array) -> float:
@@ -204,7 +204,6 @@ class Smooth(Prior):
             vectors * deviations[felt] / np.sqrt(1 + values[share(len(felt), comm), None])
         )
         rest[felt] = 0
-        shapes = deviations[: columns.start] ** 2 * self._decay.features.any(axis=1)
         variances, support = {}, {}
         for each in unknowns.functions:
             modes = each.modes(fit.equations[0])
@@ -216,8 +215,7 @@ class Smooth(Prior):
                 variance += (expanded(unknowns.part(each, some), modes) ** 2).sum(axis=0)
             add_up(comm, variance)
             variance += self._decay.beyond(each, self._hyper)
-            before = np.maximum(expanded(unknowns.part(each, shapes), squares), 1e-300)
-            support[each.name] = np.clip(1 - np.sqrt(variance / before), 0, 1)
+            support[each.name] = self._decay.support(each, self._hyper, modes, variance)
         constants = inner(roots[:, columns].T, roots[:, columns].T, comm) + np.diag(rest[columns])
         constants[np.diag(deviations[columns] == 0)] = np.inf
         noise = white(unknowns.count)
@@ -231,5 +229,5 @@ class Smooth(Prior):
             support,
             spectrum=np.pad(values, (0, unknowns.count - len(felt))),
             determined=float((values / (1 + values)).sum()),
-            finest={each.name: self._finest(each) for each in unknowns.functions},
+            finest={each.name: self.finest(each) for each in unknowns.functions},
         )
