@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from parcpm._api.running import checked, running
 from parcpm._case.case import Case
 from parcpm._errors import InputError
-from parcpm._heat.checks import Inadmissible
+from parcpm._heat.checks import Inadmissible, StepFailed
 from parcpm._parallel.faults import together
 from parcpm._parallel.threads import one_blas_thread
 from parcpm._types import Array, Comm
@@ -71,7 +71,7 @@ class ForwardMap:
             point = _point(opened, parameters)
             try:
                 return opened.predicted(_fit(opened, point))
-            except Inadmissible:
+            except (Inadmissible, StepFailed):
                 return np.full(len(opened.readings), np.inf)
 
     def jacobian(self, parameters: ArrayLike) -> "LinearOperator":

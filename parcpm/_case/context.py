@@ -25,6 +25,8 @@ class Context:
     ledger: Ledger
     readings: Need
     functions: Mapping[str, Declared] = field(default_factory=dict)
+    unit: str | None = None
+    """That of the temperature, if the case states one."""
 
     def label(self, key: str) -> str:
         return f"{self.origin}: {key}"

@@ -10,12 +10,13 @@ from parcpm._case.fields.kinds import constant
 from parcpm._case.fields.quantities import make_field
 from parcpm._case.measured.deviations import instrument_deviations
 from parcpm._case.measured.measurements import make_measurements
-from parcpm._case.setup import Condition, Experiment
+from parcpm._case.setup import ABSOLUTE_ZERO, TEMPERATURE, Condition, Experiment, Field
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown
 from parcpm._space.sides import sides_of
 
-_SIDE_KEYS = {"robin": ("h", "value"), "flux": ("value",), "dirichlet": ("value",), "insulated": ()}
+_ROBIN_KEYS = ("h", "value", "emissivity", "flux")
+_SIDE_KEYS = {"robin": _ROBIN_KEYS, "flux": ("value",), "dirichlet": ("value",), "insulated": ()}
 _ABSENT = {"rod": ("bottom", "top"), "cylinder": ("left",)}
 
 
@@ -57,16 +58,20 @@ def _experiment(table: schema.ExperimentKeys, name: str, key: str, context: Cont
         for side in sides_of(len(context.mesh.size))
     }
     source = make_field(table.source, f"{key}.source", context)
-    loss = table.loss or schema.LossKeys.model_construct(h=0.0)
-    loss_h = make_field(loss.h, f"{key}.loss.h", context)
-    loss_value = make_field(loss.value, f"{key}.loss.value", context)
+    loss = _loss(table.loss or schema.LossKeys.model_construct(h=0.0), f"{key}.loss", context)
     measured = make_measurements(table, key, context)
+    initial = measured.initial or make_field(table.initial, f"{key}.initial", context)
+    for each in (initial, *(side.value for side in sides.values() if side.kind == "dirichlet")):
+        if TEMPERATURE in each.names:
+            raise InputError(
+                f"{each.label}: is the temperature itself, and cannot depend on T; write t for the "
+                "time, or define T under [constants]"
+            )
     return Experiment(
         name=name,
-        initial=measured.initial or make_field(table.initial, f"{key}.initial", context),
+        initial=initial,
         source=source,
-        loss_h=loss_h,
-        loss_value=loss_value,
+        loss=loss,
         sides=sides,
         layout=measured.layout,
         readings=measured.readings,
@@ -76,20 +81,43 @@ def _experiment(table: schema.ExperimentKeys, name: str, key: str, context: Cont
         uncertain=instrument_deviations(
             table.uncertain, measured.layout, context.label(f"{key}.uncertain"), context
         ),
+        absolute_zero=ABSOLUTE_ZERO.get(context.unit or ""),
     )
+
+
+def _loss(table: schema.LossKeys, key: str, context: Context) -> Condition:
+    if table.h is None and table.emissivity is None:
+        raise InputError(f"{context.label(key)}.h: missing; loss needs h, an emissivity or both")
+    if table.value is None and table.emissivity is not None:
+        raise InputError(
+            f"{context.label(key)}.value: missing; radiation needs the surroundings' temperature"
+        )
+    return Condition("robin", **_fields(table, key, context))
 
 
 def _condition(table: schema.SideKeys | None, key: str, context: Context) -> Condition:
     kind = table.type if table else "insulated"
-    made = {}
-    for name in ("h", "value"):
-        label, value = context.label(f"{key}.{name}"), getattr(table, name, None)
-        if value is None and name in _SIDE_KEYS[kind]:
-            needed = " and ".join(_SIDE_KEYS[kind])
-            raise InputError(f"{label}: missing; a {kind} side needs {needed}")
-        if value is not None and name not in _SIDE_KEYS[kind]:
+    given = [name for name in _ROBIN_KEYS if getattr(table, name, None) is not None]
+    needed = [name for name in _SIDE_KEYS[kind] if name in ("h", "value")]
+    for name in _ROBIN_KEYS:
+        label = context.label(f"{key}.{name}")
+        if name in needed and name not in given and not (name == "h" and "emissivity" in given):
+            raise InputError(f"{label}: missing; a {kind} side needs {' and '.join(needed)}")
+        if name in given and name not in _SIDE_KEYS[kind]:
             raise InputError(f'{label}: type "{kind}" takes no {name}; drop it or change the type')
-        made[name] = (
-            constant(0.0, label) if value is None else make_field(value, f"{key}.{name}", context)
+    return Condition("flux" if kind == "insulated" else kind, **_fields(table, key, context))
+
+
+def _fields(
+    table: schema.SideKeys | schema.LossKeys | None, key: str, context: Context
+) -> dict[str, Field]:
+    made = {name: constant(0.0, context.label(f"{key}.{name}")) for name in ("h", "value")}
+    for name in _ROBIN_KEYS:
+        if (value := getattr(table, name, None)) is not None:
+            made[name] = make_field(value, f"{key}.{name}", context)
+    if "emissivity" in made and not context.unit:
+        raise InputError(
+            f"{made['emissivity'].label}: radiation needs to know where absolute zero is; "
+            'set units.temperature = "C" or "K"'
         )
-    return Condition("flux" if kind == "insulated" else kind, **made)
+    return made

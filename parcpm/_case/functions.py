@@ -1,4 +1,4 @@
-"""The table [functions]: quantities of t, x and y that formulas use by name."""
+"""The table [functions]: quantities of t, T, x and y that formulas use by name."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,7 +8,7 @@ from parcpm._case import schema
 from parcpm._case.context import Context
 from parcpm._case.fields.formula import check_name
 from parcpm._case.fields.quantities import make_field
-from parcpm._case.setup import PROPERTIES, VARIABLES, Declared, Field
+from parcpm._case.setup import PROPERTIES, TEMPERATURE, Declared, Field, written
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown
 
@@ -34,29 +34,25 @@ def make_functions(
 
 
 def _variables(given: list[str], label: str, context: Context) -> tuple[str, ...]:
-    possible = "t" + context.mesh.space[::-1]
+    possible = {written(each): each for each in ("t", TEMPERATURE, *context.mesh.space[::-1])}
     for variable in given:
-        if variable == "T":
-            raise InputError(
-                f"{label}: the model is linear, so nothing can depend on the temperature T; "
-                "write t for the time"
-            )
-        if variable not in (*possible,):
+        if variable not in possible:
             raise InputError(
                 f"{label}: a {context.mesh.shape} has no {shown(variable)}; choose from "
-                f"{', '.join(sorted(possible))}, as in of = {sorted(possible)}".replace("'", '"')
+                f'{", ".join(sorted(possible))}, as in of = ["t", "x"]'
             )
-    return tuple(variable for variable in possible if variable in given)
+    return tuple(variable for name, variable in possible.items() if name in given)
 
 
 def value_of(value: Any, key: str, variables: tuple[str, ...], context: Context) -> Field:
     """A function's value, which may use constants but no other function."""
     if isinstance(value, dict) and len(variables) == 1 and not {"along", "extent"} & value.keys():
-        value = value | {"along": variables[0]}
+        value = value | {"along": written(variables[0])}
     field = make_field(value, key, replace(context, functions={}))
-    if others := field.names.intersection(VARIABLES, "t" + context.mesh.space) - {*variables}:
+    if others := field.names.intersection(["t", TEMPERATURE, *context.mesh.space]) - {*variables}:
+        other, own = written(min(others)), sorted(map(written, variables))
         raise InputError(
-            f"{field.label}: its value depends on {min(others)}, but it is a function of "
-            f"{' and '.join(sorted(variables))} only; add {min(others)} to its key of"
+            f"{field.label}: its value depends on {other}, but it is a function of "
+            f"{' and '.join(own)} only; add {other} to its key of"
         )
     return field

@@ -16,6 +16,7 @@ from parcpm._case.material import make_constants, make_material, make_truth
 from parcpm._case.measured.deviations import constant_deviations
 from parcpm._case.mesh import make_mesh
 from parcpm._case.setup import Setup, Solver, Time
+from parcpm._case.temperature import examined_at
 from parcpm._case.unknowns import make_inverse
 from parcpm._case.validation import validate
 from parcpm._errors import InputError
@@ -80,12 +81,17 @@ def _assemble(tables: Tables, ledger: Ledger, origin: str, readings: Need) -> Se
         time=Time(case.time.end, steps, startup and min(startup, steps or startup)),
         ledger=ledger,
         readings=readings,
+        unit=case.units and case.units.temperature,
     )
     context = replace(context, functions=make_functions(case.functions, context))
     uncertain = constant_deviations(case.uncertain, context)
     material = make_material(case.material, case.inverse.unknowns if case.inverse else [], context)
     truth = make_truth(case.truth, material, context) if case.truth else None
     experiments = make_experiments(case.experiment, context)
+    fields = [*vars(material).values(), *(vars(truth.material).values() if truth else ())]
+    if examined := examined_at(fields, experiments, context):
+        context = replace(context, constants={**constants, **examined})
+        truth = truth and replace(truth, constants={**truth.constants, **examined})
     inverse = make_inverse(case, material, experiments, context)
     return Setup(
         origin=origin,

@@ -12,7 +12,7 @@ from parcpm._case.context import Context
 from parcpm._case.fields.formula import Formula, check_name
 from parcpm._case.fields.quantities import make_field
 from parcpm._case.functions import value_of
-from parcpm._case.setup import Field, Material, Truth
+from parcpm._case.setup import TEMPERATURE, Field, Material, Truth
 from parcpm._case.validation import number
 from parcpm._errors import InputError
 from parcpm._readers.messages import suggestion
@@ -43,7 +43,7 @@ def make_material(table: schema.MaterialKeys, unknowns: list[str], context: Cont
             "give k11 and k22, or k alone for an isotropic plate"
         )
     material = Material(**_properties(given, "material", context))
-    if unknowns and "capacity" not in table.model_fields_set:
+    if unknowns and "capacity" not in table.model_fields_set and TEMPERATURE not in material.k11.names:
         _note_lacking_capacity(material, context)
     if material.k11 is material.k22 and {"k11", "k22"} & set(unknowns):
         return replace(material, k22=copy.copy(material.k22))
@@ -91,7 +91,7 @@ def _properties(table: Mapping[str, Any], name: str, context: Context) -> dict[s
         for key, value in table.items()
     }
     if "capacity" in made and "t" in made["capacity"].names:
-        raise InputError(f"{made['capacity'].label}: may not depend on t; use x and y only")
+        raise InputError(f"{made['capacity'].label}: may not depend on t; use T, x and y only")
     if "k" in made:
         made["k11"] = made["k22"] = made.pop("k")
     return made

@@ -78,7 +78,7 @@ class ReadingsFile(TimeOptions):
 class FieldFile(TimeOptions):
     file: str
     column: Any = None
-    along: Literal["t", "x", "y"] | None = None
+    along: Literal["t", "T", "x", "y"] | None = None
     extent: Rectangle | None = None
     at: Number | None = None
     scale: Any = None
@@ -149,11 +149,14 @@ class SideKeys(Keys):
     type: Literal["robin", "flux", "dirichlet", "insulated"]
     h: Any = None
     value: Any = None
+    emissivity: Any = None
+    flux: Any = None
 
 
 class LossKeys(Keys):
-    h: Any
-    value: Any = 0.0
+    h: Any = None
+    value: Any = None
+    emissivity: Any = None
 
 
 class ErrorKeys(Keys):
@@ -205,8 +208,13 @@ class SolverKeys(Keys):
     verify: bool = True
 
 
+class UnitKeys(Keys):
+    temperature: Literal["C", "K"] | None = None
+
+
 class CaseKeys(Keys):
     format: Count = FORMAT
+    units: UnitKeys | None = None
     constants: dict[str, Any] = {}
     functions: Annotated[dict[str, FunctionKeys], Field(max_length=limits.FUNCTIONS)] = {}
     uncertain: dict[str, Any] = {}

@@ -13,26 +13,34 @@ from parcpm._space.tensor import COORDINATES
 from parcpm._types import Array, Scalars
 
 VARIABLES = ("t", "x", "y")
+TEMPERATURE = "the temperature"
+"""The variable that formulas write as T. A constant or a function of that name goes before it."""
+ABSOLUTE_ZERO = {"C": -273.15, "K": 0.0}
 PROPERTIES = {"k": ("k11", "k22"), "k11": ("k11",), "k22": ("k22",), "theta": ("theta",)}
 """The functions that may be unknown, and the properties of the material that each stands for."""
 Factors = Sequence[tuple["Field | None", "Field | None"]]
 """A sum of products of two factors, in which None stands for 1."""
 
 
+def written(variable: str) -> str:
+    """A variable's name in a case and in a result."""
+    return "T" if variable == TEMPERATURE else variable
+
+
 class Field(ABC):
-    """A quantity that may vary with t, x, y and the case's constants and functions.
+    """A quantity that may vary with t, x, y, the temperature, the constants and the functions.
 
     A field is called with `values`, which maps each of `names` to a number, except that the body's
     coordinates are arrays in the shapes of `tensor.lying`, and t may be one. A rod gives no y: it
-    lies at y = 0. The result broadcasts to all of them; it may hold NaN, without a warning. On a
-    mesh, `values` also has "x span" and so on, as [2, point]: the ends of each point's interval in
-    the quadrature.
+    lies at y = 0. The temperature may be any array that broadcasts with those. The result
+    broadcasts to all of them; it may hold NaN, without a warning. On a mesh, `values` also has
+    "x span" and so on, as [2, point]: the ends of each point's interval in the quadrature.
     """
 
     label: str
     """Where it was written, for messages: `case.toml: material.k11`."""
     names: frozenset[str]
-    """Which of t, x, y, the constants and the functions it depends on."""
+    """The variables, the constants and the functions that it depends on."""
     bare_name: str | None = None
     """The name of a constant or a function, if the field is that and nothing else."""
     opaque = False
@@ -44,11 +52,11 @@ class Field(ABC):
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars: ...
 
     def derivative(self, name: str, values: Mapping[str, Scalars]) -> Scalars:
-        """The derivative with respect to a constant, or to an unknown's value at the same point."""
+        """The derivative by a constant, or by the temperature or an unknown at the same point."""
         return 0.0
 
     def slope(self, variable: str) -> "Field | None":
-        """The derivative with respect to t, x or y, if it is known."""
+        """The derivative with respect to a variable, if it is known."""
         return None
 
     def levels(self) -> Sequence["Field"]:
@@ -68,7 +76,7 @@ class Field(ABC):
         return frozenset()
 
     def knots(self, variable: str) -> tuple[Array, Array]:
-        """A tabulated field's nodes along t, x or y, and whether it turns sharply at each."""
+        """A tabulated field's nodes along a variable, and whether it turns sharply at each."""
         return np.zeros(0), np.zeros(0, bool)
 
     def terms(self) -> Factors:
@@ -76,8 +84,8 @@ class Field(ABC):
         return [(None, self) if self.names & {"x", "y"} else (self, None)]
 
     def factored(self, names: Collection[str]) -> Factors:
-        """The field as products whose first factors lack some functions. Each second one is None,
-        or has one of those."""
+        """The field as products whose first factors lack some names. Each second one is None, or
+        has one of those."""
         return [(None, self) if self.names.intersection(names) else (self, None)]
 
     def given(self, functions: Mapping[str, "Declared"]) -> "Field":
@@ -94,7 +102,7 @@ class Declared(NamedTuple):
     """An entry of `[functions]`."""
 
     variables: tuple[str, ...]
-    """What it depends on, in the order t, y, x."""
+    """What it depends on, in the order t, T, y, x."""
     value: Field
 
 
@@ -162,11 +170,22 @@ class Material:
 
 @dataclass(frozen=True)
 class Condition:
-    """A side's boundary condition. Insulated is a flux of 0, and only Robin has a nonzero h."""
+    """A side's boundary condition. Insulated is a flux of 0, and only Robin has more than a value.
+    The body's loss is like a Robin side, per volume."""
 
     kind: Literal["robin", "flux", "dirichlet"]
     h: Field
     value: Field
+    emissivity: Field | None = None
+    flux: Field | None = None
+
+    @property
+    def fields(self) -> dict[str, Field]:
+        return {key: each for key, each in vars(self).items() if isinstance(each, Field)}
+
+    def given(self, functions: Mapping[str, Declared]) -> "Condition":
+        fields: dict[str, Any] = {key: each.given(functions) for key, each in self.fields.items()}
+        return replace(self, **fields)
 
 
 @dataclass(frozen=True)
@@ -224,8 +243,7 @@ class Experiment:
     name: str
     initial: Field
     source: Field
-    loss_h: Field
-    loss_value: Field
+    loss: Condition
     sides: Mapping[Side, Condition]
     layout: Sensors | Pixels | None
     readings: Readings | None
@@ -237,24 +255,24 @@ class Experiment:
     """When `synth` should take readings, from `times` or from the frames' count and rate."""
     uncertain: Mapping[str, Array] = field(default_factory=dict)
     """The deviations of the instrument's errors, by kind; each in the shape of `noise`."""
+    absolute_zero: float | None = None
+    """In the case's unit of temperature, if it states one."""
+
+    @property
+    def conditions(self) -> dict[Place, Condition]:
+        return {None: self.loss} | dict(self.sides)
 
     def fields(self) -> Iterator[tuple[Field, Place]]:
         """Each field of the experiment, with where it applies."""
-        for each in (self.initial, self.source, self.loss_h, self.loss_value):
-            yield each, None
-        for side, condition in self.sides.items():
-            yield from ((condition.h, side), (condition.value, side))
+        yield from ((self.initial, None), (self.source, None))
+        for place, condition in self.conditions.items():
+            yield from ((each, place) for each in condition.fields.values())
 
     def given(self, functions: Mapping[str, Declared]) -> "Experiment":
         own: dict[str, Any] = {
-            key: each.given(functions)
-            for key, each in vars(self).items()
-            if isinstance(each, Field)
+            key: getattr(self, key).given(functions) for key in ("initial", "source", "loss")
         }
-        sides = {
-            side: Condition(each.kind, each.h.given(functions), each.value.given(functions))
-            for side, each in self.sides.items()
-        }
+        sides = {side: each.given(functions) for side, each in self.sides.items()}
         return replace(self, **own, sides=sides)
 
 
@@ -274,7 +292,7 @@ class Sought:
 
     name: str
     variables: tuple[str, ...]
-    """What it depends on, in the order t, y, x."""
+    """What it depends on, in the order t or T, y, x."""
     guess: Field
     positive: bool
     """Whether it is fitted as a logarithm."""
@@ -288,7 +306,7 @@ class Sought:
 
     @property
     def in_space(self) -> bool:
-        return self.variables != ("t",)
+        return self.variables[-1] in COORDINATES
 
     @property
     def declared(self) -> bool:
@@ -347,6 +365,7 @@ class Setup:
     origin: str
     """The case file's path as the user gave it, or `case` for one built in code."""
     constants: Mapping[str, float]
+    """If the case is `nonlinear`, they include a temperature at which to examine its formulas."""
     mesh: Mesh
     time: Time
     material: Material
@@ -374,6 +393,10 @@ class Setup:
     """Whether the case names readings that did not exist when it was read."""
     descriptions: tuple[str, ...] = ()
     """How each data file was read: encoding, separator, header, rows and columns."""
+
+    @property
+    def nonlinear(self) -> bool:
+        return TEMPERATURE in self.constants
 
     def given(self, fields: Mapping[str, Field]) -> "Setup":
         """The case with these fields for some of its functions, or for k, k11, k22 and theta."""

@@ -9,13 +9,14 @@ import numpy as np
 from parcpm._case import schema
 from parcpm._case.context import Context
 from parcpm._case.fields.edges import Region
-from parcpm._case.setup import PROPERTIES, Experiment, Field, Material, Matern, Sought
+from parcpm._case.setup import PROPERTIES, TEMPERATURE, Experiment, Field, Material, Matern, Sought, written
 from parcpm._case.validation import validate
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown
 
 _OF_AN_ANGLE = 0.5
 """The reach of an angle: K varies with twice it."""
+_SPACE = frozenset("xy")
 
 
 def of_material(
@@ -31,7 +32,7 @@ def of_material(
 
 
 def _degrees(table: schema.InverseKeys, variables: tuple[str, ...]) -> tuple[int, ...] | None:
-    if not table.degree or "t" in variables:
+    if not table.degree or not _SPACE.issuperset(variables):
         return None
     return tuple(table.degree["xy".index(variable)] for variable in variables)
 
@@ -47,10 +48,15 @@ def of_functions(
     """An entry of [functions]."""
     (variables, guess), label = context.functions[name], context.label(f"functions.{name}")
     _check_uses(name, material, experiments, context)
+    if {"t", TEMPERATURE} <= {*variables}:
+        raise InputError(
+            f"{label}.of: an unknown function of both t and T is not supported, as a run has one "
+            "temperature at each time and place; write a product of two functions"
+        )
     prior, least = prior_of(own, variables, label), _least(guess, context)
     positives = [material.k11, material.k22, material.capacity]
     if least > 0 and not isinstance(prior, Matern):  # no h may be negative
-        positives += [h for e in experiments for h in (e.loss_h, *(s.h for s in e.sides.values()))]
+        positives += [f for e in experiments for c in e.conditions.values() for f in (c.h, c.emissivity) if f]
     positive = any(each.bare_name == name for each in positives)
     positive = positive if own.positive is None else own.positive
     if positive and not least > 0:
@@ -76,11 +82,12 @@ def _least(field: Field, context: Context) -> float:
 def prior_of(
     own: schema.FunctionKeys, variables: tuple[str, ...], label: str
 ) -> Literal["smooth", "sharp"] | Matern:
+    mixed = len(variables) > 1 and not _SPACE.issuperset(variables)
     if isinstance(own.prior, str) and own.prior in ("smooth", "sharp"):
-        if own.prior == "sharp" and "t" in variables and len(variables) > 1:
+        if own.prior == "sharp" and mixed:
             raise InputError(
-                f'{label}.prior: "sharp" is for a function of the time, or of the place, and not '
-                'of both; use "smooth", or a product of two functions'
+                f'{label}.prior: "sharp" is for a function of the time, of the temperature or of '
+                'the place, and not of two of those; use "smooth", or a product of two functions'
             )
         return "sharp" if own.prior == "sharp" else "smooth"
     if not isinstance(own.prior, dict):
@@ -91,11 +98,10 @@ def prior_of(
     stated = validate(schema.MaternKeys, own.prior, f"{label}.prior.")
     if own.level_std:
         raise InputError(f"{label}.level_std: a stated prior has its level's too; leave it out")
-    mixed = "t" in variables and len(variables) > 1
     lengths = stated.length * (len(own.of) if len(stated.length) == 1 and not mixed else 1)
     if len(lengths) != len(own.of):
         raise InputError(f"{label}.prior.length: should be a list with one entry for each in of")
-    return Matern(stated.std, tuple(lengths[own.of.index(variable)] for variable in variables))
+    return Matern(stated.std, tuple(lengths[own.of.index(written(v))] for v in variables))
 
 
 def _check_uses(
@@ -109,7 +115,7 @@ def _check_uses(
                 f"{field.label}: the unknown function {name} stands in a condition, which does "
                 "not change gradually with it; write a smooth step such as tanh instead"
             )
-    if context.functions[name].variables == ("t",):
+    if _SPACE.isdisjoint(context.functions[name].variables):
         return
     if context.mesh.closure == "substitution":
         raise InputError(

@@ -7,7 +7,8 @@ from itertools import combinations
 
 import numpy as np
 
-from parcpm._case.setup import Experiment, Field, Material, Setup
+from parcpm._case.setup import TEMPERATURE, Experiment, Field, Material, Setup
+from parcpm._heat.enthalpy import stored
 from parcpm._heat.loads import Load, Setting
 from parcpm._heat.nodes import Change, Inflow, Nodes, Run
 from parcpm._heat.schedule import Schedule
@@ -16,19 +17,23 @@ from parcpm._space.operator import Closure, Coefficients
 from parcpm._types import Array, Scalars
 
 _GOLDEN = (5**0.5 - 1) / 2
-_MOST_KEPT = 1 << 20
+_BISECTIONS = 52
+MOST_KEPT = 1 << 20
 """The most values of the tensor, over all stages, that are cached for later sweeps."""
 
 
 def is_steady(material: Material, experiment: Experiment) -> bool:
-    """Whether M is the same at all times."""
-    return not any(term.varies(term.in_operator) for term in heat_equation(material, experiment))
+    """Whether steps of one length have one matrix."""
+    terms = heat_equation(material, experiment)
+    return not any(term.varies(term.in_operator) or TEMPERATURE in term.names for term in terms)
 
 
 class Equation:
     """C du/dt = M(t) u + b(t) + the stage's mean load, for given values of the unknowns.
 
     `blends` is as for `Nodes`. The loads use the quadrature cells of `pattern`, if one is given.
+    Whatever depends on the temperature is taken at the initial one, unless a method is given other
+    nodes `at` which to take it.
     """
 
     def __init__(
@@ -45,8 +50,10 @@ class Equation:
         self.material, self.experiment, self.constants = material, experiment, constants
         self.terms = list(heat_equation(material, experiment))
         self._varying = [term for term in self.terms if term.varies(term.in_operator)]
-        self.steady = not self._varying
+        self.nonlinear = any(TEMPERATURE in term.names for term in self.terms)
+        self.steady = not (self._varying or self.nonlinear)
         self._conduction = next(term for term in self.terms if isinstance(term, Conduction))
+        self.drifts = TEMPERATURE in self._conduction.names
         self._supplies = [term for term in self.terms if isinstance(term, Supply)]
         self._setting: Setting = Setting(self.grid, schedule, constants)
         settings = self._setting, (pattern or self)._setting
@@ -59,10 +66,19 @@ class Equation:
     def _cover(self, closure: Closure) -> None:
         self.closure = closure
         self.nodes = Nodes(closure, self.schedule, self.constants, self.blends, self._loads)
+        if self.nonlinear:
+            everywhere = Nodes(closure.on_rows(slice(0, self.grid.shape[0])), self.schedule, self.constants, self.blends, {})
+            start = everywhere.value(self.experiment.initial, 0.0)
+            self.nodes = self.nodes.about(np.broadcast_to(start, self.grid.broken_shape))
         self._coefficients: dict[float, Coefficients] = {}
         self._parts: dict[tuple[int, int], Equation] = {}
-        for name in ("capacity", "_lasting"):
+        for name in ("capacity", "_lasting", "_joined_start"):
             vars(self).pop(name, None)
+
+    @property
+    def base(self) -> "Equation":
+        """The equation itself, of which this may be a tangent."""
+        return self
 
     @property
     def lengths(self) -> dict[str, float]:
@@ -87,13 +103,19 @@ class Equation:
                 other._loads[place, heat] = self._loads[place, heat]
         return other
 
-    def _mass(self) -> Scalars:
-        return sum((term.mass(self.nodes) for term in self.terms), 0.0)
+    def mass(self, at: Nodes | None = None) -> Scalars:
+        """C on the broken nodes."""
+        return sum((term.mass(at or self.nodes) for term in self.terms), 0.0)
 
     @cached_property
     def capacity(self) -> Array:
         """The diagonal of C."""
-        return self.closure.unpin(self.nodes.whole(self._mass()))
+        return self.closure.unpin(self.nodes.whole(self.mass()))
+
+    def carried(self, stage: int) -> Array:
+        """The factor on the earlier change of u in a stage's right-hand side; see `Sweeps`."""
+        shifts = self.schedule.shifts
+        return float(shifts[stage] + shifts[stage - 1] * ~self.schedule.damped[stage]) * self.capacity
 
     @cached_property
     def pin(self) -> float:
@@ -108,30 +130,34 @@ class Equation:
             m = m if term in self._varying else term.operator(self.nodes, 0.0, m)
         return m
 
+    def operator(self, t: float, at: Nodes) -> Coefficients:
+        m = self._lasting
+        for term in self._varying:
+            m = term.operator(at, t, m)
+        return m
+
     def coefficients(self, t: float) -> Coefficients:
         """The coefficients of M(t): the same object for as long as M is the same."""
         if self.steady:
             return self._lasting
         if t not in self._coefficients:
-            m = self._lasting
-            for term in self._varying:
-                m = term.operator(self.nodes, t, m)
-            if m.tensor.size * self.schedule.stages > _MOST_KEPT:
+            m = self.operator(t, self.nodes)
+            if m.tensor.size * self.schedule.stages > MOST_KEPT:
                 self._coefficients.clear()
             self._coefficients[t] = m
         return self._coefficients[t]
 
-    def forcing(self, t: float) -> Array:
+    def forcing(self, t: float, at: Nodes | None = None) -> Array:
         """b(t)."""
         b = Inflow(self.closure)
         for term in self.terms:
-            term.forcing(self.nodes, t, b)
+            term.forcing(at or self.nodes, t, b)
         return b.heat(self.pin)
 
-    def load(self, stage: int) -> Array:
+    def load(self, stage: int, at: Nodes | None = None) -> Array:
         out = Inflow(self.closure)
         for term in self.terms:
-            term.load(self.nodes, stage, out)
+            term.load(at or self.nodes, stage, out)
         return out.heat(0.0)
 
     def partials(
@@ -142,9 +168,9 @@ class Equation:
         both = [{n: Change(self.closure, len(stages) - fewer) for n in names} for fewer in (0, 1)]
         for term in self.terms:
             if own := [name for name in names if name in term.names]:
-                term.partials(
-                    self.nodes, run, *({name: each[name] for name in own} for each in both)
-                )
+                ends, means = ({name: each[name] for name in own} for each in both)
+                term.partials(run.ends, run, ends)
+                term.mean_partials(run, means)
         return both[0], both[1]
 
     def enter(self, names: Collection[str]) -> tuple[bool, bool]:
@@ -173,11 +199,24 @@ class Equation:
         return changes
 
     def initial(self) -> Array:
-        """The initial temperature. On a break it is the mean that keeps the heat of both sides."""
-        start, whole = self.nodes.value(self.experiment.initial, 0.0), self.nodes.whole
-        if self.grid.has_breaks and np.ndim(start):
-            return self._started(whole(self._mass() * start) / whole(self._mass()))
-        return self._started(whole(start))
+        """The initial temperature."""
+        return self._started(self._joined_start.copy())
+
+    @cached_property
+    def _joined_start(self) -> Array:
+        """On a break it is the temperature that keeps the heat of both sides."""
+        at, capacity = self.nodes, self.material.capacity
+        start = at.value(self.experiment.initial, 0.0)
+        if not (self.grid.has_breaks and isinstance(start, np.ndarray)):
+            return at.whole(start)
+        if TEMPERATURE not in capacity.names:
+            return at.whole(self.mass() * start) / at.whole(self.mass())
+        u, start = at.whole(start), at.temperatures[None]
+        reach = at.whole(np.abs(at.split(u) - start) / self.grid.fractions)
+        for _ in range(_BISECTIONS if reach.max() > 1e-8 * np.abs(u).max() else 0):
+            reach /= 2
+            u -= reach * np.sign(at.whole(stored(at, capacity, start, at.split(u))))
+        return u
 
     def initial_slope(self, name: str) -> Array:
         """The derivative of `initial` with respect to a constant."""
@@ -185,13 +224,14 @@ class Equation:
 
     def initial_change(self, name: str) -> Scalars:
         """That derivative as a broken field, for a first step that is damped."""
-        at, weights = self.nodes, self._mass()
-        start = at.value(self.experiment.initial, 0.0)
-        heat = weights * at.slope(self.experiment.initial, name, 0.0)
-        if self.grid.has_breaks and np.ndim(start):
-            mean = self.grid.split(at.whole(weights * start) / at.whole(weights))
-            heat = heat + at.slope(self.material.capacity, name, 0.0) * (start - mean)
-        return heat / self.grid.split(at.whole(weights))
+        at, initial = self.nodes, self.experiment.initial
+        if not self.grid.has_breaks:
+            return at.slope(initial, name, 0.0)
+        start, joined = at.value(initial, 0.0), at.split(self._joined_start)
+        heat = self.mass() * at.slope(initial, name, 0.0)
+        if isinstance(start, np.ndarray) and name in self.material.capacity.names:
+            heat = heat + stored(at, self.material.capacity, joined, start, name)
+        return heat / at.split(at.whole(self.mass(at.about(joined))))
 
     def _started(self, field: Array, name: str | None = None) -> Array:
         """`impose` at the start, unless the first step is damped and so has no use for it. A side
@@ -233,7 +273,7 @@ class Equation:
     @cached_property
     def contrast(self) -> float:
         """The largest conductivity over the smallest, times the same ratio of the capacity."""
-        (k11, k22, _), capacity = self.axes(self.typical_time), self._mass()
+        (k11, k22, _), capacity = self.axes(self.typical_time), self.mass()
         ratio = max(np.max(k11), np.max(k22)) / min(np.min(k11), np.min(k22))
         return float(ratio * np.max(capacity) / np.min(capacity))
 
@@ -243,7 +283,7 @@ class Equation:
         take a uniform temperature to 0, and nothing damps the drift in an insulated body."""
         k11, k22, _ = self.axes(0.0)
         stiffness = sum((1 / np.diff(axis.nodes)).sum() / axis.length for axis in self.grid.axes)
-        diffusivity = np.mean(k11 + k22) / np.mean(self._mass())
+        diffusivity = np.mean(k11 + k22) / np.mean(self.mass())
         growth = self.schedule.stages + self.schedule.end * diffusivity * stiffness
         return float(4 * np.finfo(float).eps * growth)
 

@@ -1,13 +1,15 @@
 """Where the equation's terms meet the grid: their quantities at the nodes, and their heat."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from math import isfinite
 
 import numpy as np
 
-from parcpm._case.setup import Field
+from parcpm._case.fields.edges import Region
+from parcpm._case.setup import TEMPERATURE, Field
 from parcpm._heat.checks import checked, checked_slope
 from parcpm._heat.loads import Load
 from parcpm._heat.schedule import Schedule
@@ -21,7 +23,8 @@ class Nodes:
     """Evaluates quantities on the broken nodes of a closure's rows, for given constants.
 
     A time is a number, or `Run.t` for several stages at once. A value is a number or an array that
-    broadcasts. `blends` maps some quantities to versions with smoothed edges.
+    broadcasts. `blends` maps some quantities to versions with smoothed edges. Those that depend on
+    the temperature take the one that `about` has given.
     """
 
     def __init__(
@@ -43,24 +46,44 @@ class Nodes:
         self._places[None] = mine | {f"{v} span": axis.spans[:, part] for v, (axis, part) in spans}
         self._fixed: dict[tuple[Field, Place, float | str | None], Scalars] = {}
         self._in_time: dict[Field, dict[float, float]] = {}
+        self._regions: dict[Field, Region] = {}
+        self.temperatures: dict[Place, Array] = {}
+        self._at_these: dict[tuple[Field, Place, float | str | None], Scalars] = {}
 
-    def _at(self, t: Scalars, place: Place) -> dict[str, Scalars]:
+    def about(self, u: Array) -> "Nodes":
+        """The same nodes at some temperatures: a broken field on all rows, or a block of them."""
+        closure = self.closure
+        mine, last = closure.grid.on_rows(u, closure.broken_rows), len(closure.shape) - 1
+        on_sides = {s: (u if s.axis == last else mine)[s.nodes] for s in closure.grid.sides}
+        return self.taking({None: mine, **on_sides})
+
+    def taking(self, temperatures: dict[Place, Array]) -> "Nodes":
+        other = copy(self)
+        other.temperatures, other._at_these = temperatures, {}
+        return other
+
+    def _kept(self, field: Field) -> dict[tuple[Field, Place, float | str | None], Scalars]:
+        return self._at_these if TEMPERATURE in field.names else self._fixed
+
+    def variables(self, t: Scalars, place: Place) -> dict[str, Scalars]:
         values = self._places[place]
         values["t"] = t if isinstance(t, np.ndarray) else self.schedule.just_before.get(t, t)
+        if self.temperatures:
+            values[TEMPERATURE] = self.temperatures[place]
         return values
 
     def value(
         self, field: Field, t: Scalars, place: Place = None, least: float | None = None
     ) -> Scalars:
         """A quantity's values, if they are finite and at least `least`."""
-        if (key := (field, place, least)) in self._fixed:
-            return self._fixed[key]
+        if (key := (field, place, least)) in (kept := self._kept(field)):
+            return kept[key]
         known = None if isinstance(t, np.ndarray) else self._at_stages(field).get(t)
         if known is not None and (least is None or known >= least):
             return known
-        value = checked(self._blends.get(field, field), self._at(t, place), least)
+        value = checked(self._blends.get(field, field), self.variables(t, place), least)
         if "t" not in field.names:
-            self._fixed[key] = value
+            kept[key] = value
         return value
 
     def positive(self, field: Field, t: Scalars) -> Scalars:
@@ -70,18 +93,19 @@ class Nodes:
         """The derivative of `value` with respect to an unknown's value at the same point."""
         if name not in field.names:
             return 0.0
-        if (key := (field, place, name)) in self._fixed:
-            return self._fixed[key]
-        slope = checked_slope(self._blends.get(field, field), name, self._at(t, place))
+        if (key := (field, place, name)) in (kept := self._kept(field)):
+            return kept[key]
+        slope = checked_slope(self._blends.get(field, field), name, self.variables(t, place))
         if "t" not in field.names:
-            self._fixed[key] = slope
+            kept[key] = slope
         return slope
 
     def _at_stages(self, field: Field) -> dict[float, float]:
         """The finite values of a field of t alone, from one evaluation; empty for other fields."""
         if field not in self._in_time:
             schedule, table = self.schedule, {}
-            plain = not (field.opaque or field in self._blends or field.names & {"x", "y"})
+            others = field.names & {"x", "y", TEMPERATURE}
+            plain = not (field.opaque or field in self._blends or others)
             if plain and "t" in field.names:
                 middles = schedule.middles[1:] if field.fitted else ()
                 times = np.r_[schedule.taken, middles]
@@ -90,6 +114,13 @@ class Nodes:
                 table = {t: value for t, value in pairs if isfinite(value)}
             self._in_time[field] = table
         return self._in_time[field]
+
+    def region(self, field: Field) -> Region:
+        """The body, on which to examine a quantity that does not depend on the time."""
+        if field not in self._regions:
+            lengths = {"t": 1.0} | {v: axis.length for v, axis in self.closure.grid.named.items()}
+            self._regions[field] = Region.on(lengths, None, self._constants, field)
+        return self._regions[field]
 
     def split(self, value: Scalars) -> Array:
         """A whole field as a broken one."""
@@ -102,6 +133,11 @@ class Nodes:
         out = np.empty(self.closure.shape)
         out[:] = self.closure.join(value)
         return out
+
+
+def between(before: Array, after: Array, damped: Array) -> Array:
+    """The middle of a Crank-Nicolson step, or the end of a damped one."""
+    return after + (before - after) * (0.5 * ~damped)
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,25 +169,26 @@ class Run:
         return self.nodes.split(np.stack(np.broadcast_arrays(*fields)))
 
     @cached_property
-    def _broken(self) -> Array:
-        return self.nodes.closure.grid.split(self.u)
+    def ends(self) -> Nodes:
+        """The nodes at the stages' temperatures."""
+        return self.nodes.about(self.nodes.closure.grid.split(self.u))
 
-    def at(self, place: Place) -> Array:
-        """u on the broken nodes of the body or of a side, as far as they are among the `nodes`."""
-        if place and place.axis == self.u.ndim - 2:
-            return self._broken[place.nodes]
-        mine = self._broken[:, self.nodes.closure.broken_rows]
-        return mine[place.nodes] if place else mine
+    @cached_property
+    def midway(self) -> Nodes:
+        """The nodes at the temperatures that the mean loads of the stages after the first take."""
+        if not self.nodes.temperatures:
+            return self.nodes
+        damped = self._by_stage(self.nodes.schedule.damped)[1:]
+        return self.nodes.about(self.nodes.closure.grid.split(between(self.u[:-1], self.u[1:], damped)))
 
     @cached_property
     def gradient(self) -> list[Array]:
         return self.nodes.closure.grid.gradient(self.u, self.nodes.closure.broken_rows)
 
-    @cached_property
-    def rate(self) -> Array:
-        """The mean of du/dt in each stage after the first, on the `nodes`' rows."""
-        changes = np.diff(self.u[:, self.nodes.closure.rows], axis=0)
-        return changes / self._by_stage(self.nodes.schedule.durations)[1:]
+    @property
+    def durations(self) -> Array:
+        """The length of each stage after the first."""
+        return self._by_stage(self.nodes.schedule.durations)[1:]
 
 
 class Inflow:

@@ -32,11 +32,10 @@ def starts_with_jump(equation: Equation) -> bool:
             if gap.any():
                 return True
             continue
-        inflow = (
-            equation.coefficients(0.0).h[side] * gap
-            if condition.kind == "robin"
-            else value + 0 * gap
-        )
+        inflow = value + 0 * gap
+        if condition.kind == "robin":
+            more = at.value(condition.flux, 0.0, side) if condition.flux else 0.0
+            inflow = equation.coefficients(0.0).h[side] * gap + equation.closure.join(more)
         normal, tangential = slopes[side.axis][edge], np.delete(slopes[edge], side.axis, 0)
         outward = np.where(np.abs(normal) > flat, normal * side.outward, 0.0)
         # K grad u . n = inflow. With a slope along the side some K fits; without, the signs must.

@@ -3,48 +3,56 @@
     - C du/dt           Storage
     + div(K grad u)     Conduction
     + h (value - u)     Exchange, in the body or through a Robin side
+    + ε σ (value⁴ - u⁴) Radiation, likewise
     + heat              Supply, a source in the body or a flux through a side
 
 On a side that is `Held`, value - u = 0 takes their place.
 
 The scheme needs the sum as C du/dt = M(t) u + b(t) + the stage's mean load. So each term says what
-it adds to C, M, b and the load, and how its heat changes with an unknown that it mentions.
+it adds to C, M, b and the load, and how its heat changes with an unknown that it mentions. Any of its
+quantities may depend on the temperature, which it then treats like one more unknown.
 """
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from parcpm._case.fields.kinds import constant
-from parcpm._case.setup import Experiment, Field, Material
+from parcpm._case.setup import TEMPERATURE, Experiment, Field, Material
+from parcpm._heat.checks import Inadmissible
+from parcpm._heat.enthalpy import stored
 from parcpm._heat.nodes import Change, Inflow, Nodes, Run
 from parcpm._space.operator import Coefficients, tensor
 from parcpm._space.sides import Place, Side
 from parcpm._space.tensor import dot
-from parcpm._types import Scalars
+from parcpm._types import Array, Scalars
 
+STEFAN_BOLTZMANN = 5.670374419e-8
 _ONE = constant(1.0, "1")
 
 
 def heat_equation(material: Material, experiment: Experiment) -> Iterator["Term"]:
     yield Storage(material.capacity)
     yield Conduction(material.k11, material.k22, material.theta)
-    yield Exchange(None, experiment.loss_h, experiment.loss_value)
     yield from _supplies(None, experiment.source)
-    for side, condition in experiment.sides.items():
-        if condition.kind == "robin":
-            yield Exchange(side, condition.h, condition.value)
+    for place, condition in experiment.conditions.items():
+        if place and condition.kind == "dirichlet":
+            yield Held(place, condition.value)
         elif condition.kind == "flux":
-            yield from _supplies(side, condition.value)
+            yield from _supplies(place, condition.value)
         else:
-            yield Held(side, condition.value)
+            yield Exchange(place, condition.h, condition.value)
+        if condition.flux:
+            yield from _supplies(place, condition.flux)
+        if condition.emissivity and (zero := experiment.absolute_zero) is not None:
+            yield Radiation(place, condition.emissivity, condition.value, zero)
 
 
 def _supplies(place: Place, heat: Field) -> Iterator["Supply"]:
-    if heat.fitted:
-        for known, factor in heat.factored(heat.fitted):
+    if at_the_nodes := heat.fitted | (heat.names & {TEMPERATURE}):
+        for known, factor in heat.factored(at_the_nodes):
             yield Supply(place, known or _ONE, factor or _ONE)
     elif heat.terms():
         yield Supply(place, heat, _ONE)
@@ -68,8 +76,8 @@ class Term:
         return frozenset().union(*(field.names for field in fields))
 
     def varies(self, quantities: tuple[str, ...]) -> bool:
-        """Whether any of these quantities depends on the time."""
-        return any("t" in getattr(self, name).names for name in quantities)
+        """Whether any of these quantities depends on the time or on the temperature."""
+        return any(getattr(self, name).names & {"t", TEMPERATURE} for name in quantities)
 
     def mass(self, at: Nodes) -> Scalars:
         """Its part of C, on the broken nodes."""
@@ -85,9 +93,12 @@ class Term:
     def load(self, at: Nodes, stage: int, out: Inflow) -> None:
         """Add what it brings as a mean over a stage, whatever u is."""
 
-    def partials(self, at: Nodes, run: Run, ends: Partials, means: Partials) -> None:
-        """Add the derivatives of its heat at a fixed u: at the end of each stage of the run, and as
-        a mean over each stage after the first. Both have only unknowns among its `names`."""
+    def partials(self, at: Nodes, run: Run, ends: Partials) -> None:
+        """Add the derivatives of its heat at a fixed u, at the end of each stage of the run. They
+        are by unknowns among its `names`."""
+
+    def mean_partials(self, run: Run, means: Partials) -> None:
+        """Likewise for what it brings as a mean over each stage after the first."""
 
 
 @dataclass(frozen=True)
@@ -97,9 +108,10 @@ class Storage(Term):
     def mass(self, at: Nodes) -> Scalars:
         return at.positive(self.capacity, 0.0)
 
-    def partials(self, at: Nodes, run: Run, ends: Partials, means: Partials) -> None:
+    def mean_partials(self, run: Run, means: Partials) -> None:
+        u = run.ends.temperatures[None]
         for name, out in means.items():
-            out.add(None, -at.slope(self.capacity, name, 0.0) * at.split(run.rate))
+            out.add(None, -stored(run.nodes, self.capacity, u[:-1], u[1:], name) / run.durations)
 
 
 @dataclass(frozen=True)
@@ -117,7 +129,7 @@ class Conduction(Term):
     def operator(self, at: Nodes, t: float, m: Coefficients) -> Coefficients:
         return m._replace(tensor=tensor(*self.axes(at, t), at.closure.broken_shape))
 
-    def partials(self, at: Nodes, run: Run, ends: Partials, means: Partials) -> None:
+    def partials(self, at: Nodes, run: Run, ends: Partials) -> None:
         k11, k22, theta = self.axes(at, run.t)
         c, s = np.cos(theta), np.sin(theta)
         e1, e2 = (c, s), (-s, c)
@@ -140,28 +152,66 @@ class Exchange(Term):
     value: Field
     in_operator, in_forcing = ("h",), ("h", "value")
 
-    def _at(self, at: Nodes, t: Scalars) -> tuple[Scalars, Scalars]:
-        return at.value(self.h, t, self.place, least=0.0), at.value(self.value, t, self.place)
+    def coefficient(self, at: Nodes, t: Scalars) -> Scalars:
+        return at.value(self.h, t, self.place, least=0.0)
+
+    def coefficient_slope(self, at: Nodes, t: Scalars, name: str) -> Scalars:
+        return at.slope(self.h, name, t, self.place)
 
     def operator(self, at: Nodes, t: float, m: Coefficients) -> Coefficients:
-        return m.losing(self.place, at.closure.join(at.value(self.h, t, self.place, least=0.0)))
+        return m.losing(self.place, at.closure.join(self.coefficient(at, t)))
 
     def forcing(self, at: Nodes, t: float, b: Inflow) -> None:
-        h, value = self._at(at, t)
-        b.add(self.place, at.closure.join(h * value))
+        heat = self.coefficient(at, t) * at.value(self.value, t, self.place)
+        b.add(self.place, at.closure.join(heat))
 
-    def partials(self, at: Nodes, run: Run, ends: Partials, means: Partials) -> None:
-        h, value = self._at(at, run.t)
-        gap = value - run.at(self.place)
+    def partials(self, at: Nodes, run: Run, ends: Partials) -> None:
+        h, t, place = self.coefficient(at, run.t), run.t, self.place
+        gap = at.value(self.value, t, place) - at.temperatures[place]
         for name, out in ends.items():
-            dh, dvalue = (at.slope(each, name, run.t, self.place) for each in (self.h, self.value))
-            out.add(self.place, dh * gap + h * dvalue)
+            dh, dvalue = self.coefficient_slope(at, t, name), at.slope(self.value, name, t, place)
+            out.add(place, dh * gap + h * dvalue)
+
+
+@dataclass(frozen=True)
+class Radiation(Exchange):
+    """An exchange whose coefficient is ε σ (v² + T²)(v + T), with v and T in kelvin. Its `h` is ε."""
+
+    zero: float
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return self.h.names | self.value.names | {TEMPERATURE}
+
+    def varies(self, quantities: tuple[str, ...]) -> bool:
+        return True
+
+    def _kelvins(self, at: Nodes, t: Scalars) -> tuple[Scalars, Array]:
+        value = at.value(self.value, t, self.place)
+        if np.min(value, initial=np.inf) < self.zero:
+            raise Inadmissible(
+                f"{self.value.label}: is {np.min(value):.6g}, which is below absolute zero. Check "
+                "units.temperature"
+            )
+        return value - self.zero, at.temperatures[self.place] - self.zero
+
+    def coefficient(self, at: Nodes, t: Scalars) -> Scalars:
+        v, u = self._kelvins(at, t)  # a ripple of the mesh may take u below 0 for a moment
+        return STEFAN_BOLTZMANN * super().coefficient(at, t) * (v * v + u * u) * abs(v + u)
+
+    def coefficient_slope(self, at: Nodes, t: Scalars, name: str) -> Scalars:
+        (v, u), emissivity = self._kelvins(at, t), super().coefficient(at, t)
+        dv, du = at.slope(self.value, name, t, self.place), float(name == TEMPERATURE)
+        squares, total = v * v + u * u, v + u
+        slope = 2 * (v * dv + u * du) * total + squares * (dv + du)
+        slope = emissivity * slope + super().coefficient_slope(at, t, name) * squares * total
+        return STEFAN_BOLTZMANN * np.sign(total) * slope
 
 
 @dataclass(frozen=True)
 class Supply(Term):
     """Its `heat` is integrated as a `Load`, whose gradual part enters b. A `factor` with unknown
-    functions multiplies that at the nodes, and in the middle of a stage."""
+    functions or the temperature multiplies that at the nodes, and in the middle of a stage."""
 
     place: Place
     heat: Field
@@ -180,24 +230,26 @@ class Supply(Term):
         mean = at.loads[self.place, self.heat].mean(stage, at.closure.rows)
         out.add(self.place, self._times_factor(at, mean, float(at.schedule.middles[stage])))
 
-    def partials(self, at: Nodes, run: Run, ends: Partials, means: Partials) -> None:
-        load, rows, place = at.loads[self.place, self.heat], at.closure.rows, self.place
-        times = at.schedule.t[run.stages].tolist()
+    def _add(
+        self, at: Nodes, t: Scalars, heat: Callable[[str | None], Scalars], out: Partials
+    ) -> None:
+        for name, change in out.items():
+            if name in self.heat.names:
+                change.add(self.place, heat(name) * at.value(self.factor, t, self.place))
+            if name in self.factor.names:
+                change.add(self.place, heat(None) * at.slope(self.factor, name, t, self.place))
 
-        def add(out: Partials, t: Scalars, heat: Callable[[str | None], Scalars]) -> None:
-            for name, change in out.items():
-                if name in self.heat.names:
-                    change.add(place, heat(name) * at.value(self.factor, t, place))
-                if name in self.factor.names:
-                    change.add(place, heat(None) * at.slope(self.factor, name, t, place))
+    def partials(self, at: Nodes, run: Run, ends: Partials) -> None:
+        if (load := at.loads[self.place, self.heat]).gradual_steps:
+            rows, times = at.closure.rows, at.schedule.t[run.stages].tolist()
+            heat = cache(lambda by: run.stacked(load.at(t, rows, by) for t in times))
+            self._add(at, run.t, heat, ends)
 
-        if load.gradual_steps:
-            add(ends, run.t, lambda by: run.stacked(load.at(t, rows, by) for t in times))
-        add(
-            means,
-            run.middles,
-            lambda by: run.stacked(load.mean(n, rows, by) for n in run.stages[1:]),
-        )
+    def mean_partials(self, run: Run, means: Partials) -> None:
+        at = run.midway
+        load, rows = at.loads[self.place, self.heat], at.closure.rows
+        heat = cache(lambda by: run.stacked(load.mean(n, rows, by) for n in run.stages[1:]))
+        self._add(at, run.middles, heat, means)
 
 
 @dataclass(frozen=True)
@@ -209,6 +261,6 @@ class Held(Term):
     def forcing(self, at: Nodes, t: float, b: Inflow) -> None:
         b.hold(self.side, at.closure.join(at.value(self.value, t, self.side)))
 
-    def partials(self, at: Nodes, run: Run, ends: Partials, means: Partials) -> None:
+    def partials(self, at: Nodes, run: Run, ends: Partials) -> None:
         for name, out in ends.items():
             out.hold(self.side, at.slope(self.value, name, run.t, self.side))

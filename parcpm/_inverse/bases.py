@@ -7,15 +7,19 @@ from functools import lru_cache
 import numpy as np
 
 from parcpm._case.fields.kinds import linear_weights
+from parcpm._case.setup import TEMPERATURE
 from parcpm._heat.equation import Equation
 from parcpm._space.chebyshev import Chebyshev
 from parcpm._space.grid import Axis
 from parcpm._types import Array
 
+LATTICE = (400, 100, 40)
+"""The least intervals along each axis of a function's lattice, for one, two and three variables."""
+
 
 @dataclass(frozen=True)
 class Basis(ABC):
-    """degree + 1 functions of t, x or y, which stretch with that variable's range."""
+    """degree + 1 functions of one variable, which stretch with that variable's range."""
 
     variable: str
     degree: int
@@ -26,8 +30,14 @@ class Basis(ABC):
     def at(self, length: float, points: Array, spans: Array | None = None) -> Array:
         """The functions' values, [mode, point]; spans[2, point] is each point's interval."""
 
+    def slopes(self, length: float, points: Array) -> Array:
+        """Their derivatives, which only those of the temperature need."""
+        raise NotImplementedError
+
     def on(self, equation: Equation) -> Array:
-        """Their values at the nodes, or at the ends of the steps."""
+        """Their values at the nodes, at the ends of the steps, or on a lattice of temperatures."""
+        if self.variable == TEMPERATURE:
+            return on_lattice(self, LATTICE[0])
         if self.variable == "t":
             return self.at(equation.schedule.end, equation.schedule.step_times())
         axis = equation.grid.named[self.variable]
@@ -61,6 +71,11 @@ class Hats(Basis):
 
     def at(self, length: float, points: Array, spans: Array | None = None) -> Array:
         return linear_weights(np.linspace(0, length, self.degree + 1), points).T
+
+    def slopes(self, length: float, points: Array) -> Array:
+        cells = np.floor(points * self.degree / length)
+        signs = np.subtract(np.arange(self.degree + 1)[:, None] == cells + 1, np.arange(self.degree + 1)[:, None] == cells, dtype=float)
+        return signs * ((points >= 0) & (cells < self.degree)) * self.degree / length
 
     def lattice(self, least: int) -> Array:
         parts = max(self.degree, 1)
@@ -98,11 +113,19 @@ class Spectral(Basis):
 
 class Cosines(Spectral):
     """The coefficients of cosines with so many half periods in their interval. They resolve the
-    middle as well as the ends, and are independent under a prior that is the same everywhere."""
+    middle as well as the ends, and are independent under a prior that is the same everywhere.
+    Beyond their interval they keep their values, with no kink."""
+
+    def _phases(self, length: float, points: Array) -> Array:
+        inside = np.minimum(np.maximum(0.5 + self.part * (points / length - 0.5), 0), 1)
+        return np.arange(self.degree + 1)[:, None] * (np.pi * inside)
 
     def at(self, length: float, points: Array, spans: Array | None = None) -> Array:
-        phases = np.pi * (0.5 + self.part * (points / length - 0.5))
-        return np.cos(np.arange(self.degree + 1)[:, None] * phases)
+        return np.cos(self._phases(length, points))
+
+    def slopes(self, length: float, points: Array) -> Array:
+        rates = np.arange(self.degree + 1)[:, None] * (np.pi * self.part / length)
+        return -rates * np.sin(self._phases(length, points))
 
     @property
     def finest(self) -> slice:

@@ -1,7 +1,7 @@
 """Which bases and which transform each unknown of a case gets.
 
 `lm` takes a function by its values, and `bayes` by its coefficients. In space those are a
-polynomial's; in time, and under a stated prior, those of straight lines or of cosines. Under the
+polynomial's; in time or temperature, and under a stated prior, those of straight lines or of cosines. Under the
 sharp prior a field has one value in each cell instead.
 """
 
@@ -9,12 +9,12 @@ from functools import partial
 from math import inf
 
 from parcpm._case.fields.kinds import constant
-from parcpm._case.setup import Inverse, Matern, Setup, Sought
+from parcpm._case.setup import TEMPERATURE, Inverse, Matern, Setup, Sought
 from parcpm._heat.mesh.anchors import lengths_of, quantities
 from parcpm._heat.mesh.discretisation import Discretisation
 from parcpm._heat.mesh.tiling import moments
 from parcpm._inverse.bases import Basis, Cosines, Hats, Nodal, Piecewise, Spectral
-from parcpm._inverse.unknowns import Unknown, Unknowns
+from parcpm._inverse.unknowns import Spans, Unknown, Unknowns
 from parcpm._march.plate import admissible
 from parcpm._readers.limits import DEGREE
 
@@ -26,32 +26,38 @@ AUTOMATIC_DEGREE, MOST_DEGREE = 24, 40
 declared function as far as the second, if the mesh has so many nodes."""
 _IN_TIME = (128, 2048), (16, 128), (8, 24)
 _HATS = 1024, 32, 16
+_IN_TEMPERATURE = (16, 128, 32), (8, 32, 16), (8, 16, 8)
+"""Likewise the first and the highest degree of its cosines in T, and that of its straight lines."""
 _BESIDE_TIME = {2: (4, 16), 3: (4, 10)}
 """By a declared function's number of variables: the first and the highest degree of its cosines in
 time, the degree of its straight lines, and the degrees in space if it depends on the time too."""
 _PLATE_IN_SERIES = 0.8
-"""The part of its Chebyshev series' interval that the plate takes up. On the whole interval the
+"""The part of a series' interval that the plate or the temperatures take up. On the whole interval the
 prior would be roughest at the sides, just where the readings say least."""
 _MARGINS = 3.0
 """The correlation lengths by which a stated prior's interval is longer than the range. The ends'
 reflections then add 3% to the variance at a side."""
 
 
-def unknowns_of(setup: Setup, inverse: Inverse, sizes: Discretisation) -> Unknowns:
+def unknowns_of(
+    setup: Setup, inverse: Inverse, sizes: Discretisation, spans: Spans | None = None
+) -> Unknowns:
     constants = [_constant(setup, inverse, sizes, name) for name in inverse.constants]
-    return Unknowns([*functions_of(setup, inverse, sizes), *constants])
+    return Unknowns([*functions_of(setup, inverse, sizes, spans), *constants])
 
 
-def functions_of(setup: Setup, inverse: Inverse, sizes: Discretisation) -> list[Unknown]:
-    """The unknown functions, which are known before any array is made."""
-    return [_function(setup, inverse, sizes, each) for each in inverse.functions]
+def functions_of(setup: Setup, inverse: Inverse, sizes: Discretisation, spans: Spans | None = None) -> list[Unknown]:
+    """The unknown functions, which are known before any array is made, but for their `spans`."""
+    return [_function(setup, inverse, sizes, each, spans or {}) for each in inverse.functions]
 
 
-def _function(setup: Setup, inverse: Inverse, sizes: Discretisation, sought: Sought) -> Unknown:
+def _function(setup: Setup, inverse: Inverse, sizes: Discretisation, sought: Sought, spans: Spans) -> Unknown:
     bases = [_basis(setup, inverse, sizes, sought, variable) for variable in sought.variables]
     prior, unit = sought.prior, 1.0
+    span = spans.get(sought.name, (0.0, 1.0)) if TEMPERATURE in sought.variables else None
     if isinstance(prior, Matern):
         ranges, lengths = lengths_of(setup, setup.constants), []
+        ranges |= {TEMPERATURE: span[1] - span[0]} if span else {}
         for number, (basis, length) in enumerate(zip(bases, prior.lengths, strict=True)):
             lengths.append(length / (ranges[basis.variable] + _MARGINS * length))
             part, degree = 1 - _MARGINS * lengths[-1], min(2 * basis.degree, basis.most)
@@ -61,17 +67,24 @@ def _function(setup: Setup, inverse: Inverse, sizes: Discretisation, sought: Sou
         *(sought.name, sought.positive, sought.guess, tuple(bases), unit, sought.reach),
         prior=prior,
         level_std=sought.level_std,
+        span=span,
     )
 
 
 def _basis(
     setup: Setup, inverse: Inverse, sizes: Discretisation, sought: Sought, variable: str
 ) -> Basis:
-    in_space, total, bayes = variable != "t", sizes.named[variable].total, inverse.method == "bayes"
+    bayes = inverse.method == "bayes"
+    if variable == TEMPERATURE:
+        degree, most, lines = _IN_TEMPERATURE[len(sought.variables) - 1]
+        if bayes and sought.prior != "sharp":
+            return Cosines(variable, degree, most, _PLATE_IN_SERIES)
+        return Hats(variable, *[most if bayes else lines] * 2)
+    in_space, total = variable != "t", sizes.named[variable].total
     if in_space and sought.prior == "sharp":
         edges = sizes.cells[setup.mesh.space.index(variable)]
         return Piecewise(variable, len(edges) - 2, len(edges) - 2, edges)
-    if sought.declared and "t" in sought.variables:
+    if sought.declared and sought.variables[0] in ("t", TEMPERATURE):
         return _with_time(setup, bayes, sizes, sought, variable)
     is_stated = setup.mesh.n if in_space else setup.time.steps
     most = total if is_stated else DEGREE

@@ -15,18 +15,17 @@ from typing import Literal
 
 import numpy as np
 
-from parcpm._case.fields.edges import Region
-from parcpm._case.setup import PROPERTIES, Field, Matern, Setup
+from parcpm._case.setup import PROPERTIES, TEMPERATURE, Field, Matern, Setup
 from parcpm._heat.equation import Equation
-from parcpm._inverse.bases import Basis, on_broken_nodes, on_lattice
+from parcpm._inverse.bases import LATTICE, Basis, on_broken_nodes, on_lattice
 from parcpm._march.columns import InSpace, InTime
-from parcpm._space.tensor import expanded
+from parcpm._space.tensor import COORDINATES, expanded, lying
 from parcpm._types import Array, Scalars
 
 Degrees = Mapping[str, tuple[int, ...]]
 """By name, some functions' degrees in each of their variables."""
-_LATTICE = (400, 100, 40)
-"""The least intervals along each axis of a function's lattice, for one, two and three variables."""
+Spans = Mapping[str, tuple[float, float]]
+"""By name, the lowest and the highest temperature at which some functions are used."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class Unknown:
     logarithmic: bool
     guess: Field
     bases: tuple[Basis, ...] = ()
-    """In the order t, y, x."""
+    """In the order t or T, y, x."""
     unit: float = 1.0
     """The change of its value as the series rises by 1, or a `logarithmic` constant's first."""
     reach: float = inf
@@ -46,6 +45,8 @@ class Unknown:
     prior: Literal["smooth", "sharp"] | Matern = "smooth"
     """A function's. The lengths of a stated one are relative to its cosines' intervals."""
     level_std: float | None = None
+    span: tuple[float, float] | None = None
+    """The temperatures that a basis in T covers."""
 
     @property
     def declared(self) -> bool:
@@ -67,7 +68,7 @@ class Unknown:
 
     @property
     def in_space(self) -> bool:
-        return any(basis.variable != "t" for basis in self.bases)
+        return any(basis.variable in COORDINATES for basis in self.bases)
 
     @cached_property
     def first(self) -> float:
@@ -97,23 +98,42 @@ class Unknown:
     @property
     def lattice(self) -> dict[str, Array]:
         """The points at which a declared function is reported, from 0 to 1."""
-        return {b.variable: b.lattice(_LATTICE[len(self.bases) - 1]) for b in self.bases}
+        return {b.variable: b.lattice(LATTICE[len(self.bases) - 1]) for b in self.bases}
 
     def modes(self, equation: Equation) -> list[Array]:
         """Each of its bases where it is reported, as [mode, point]: on its `lattice`, or for a
         property of the material at the nodes or the steps."""
         if self.declared:
-            return [on_lattice(basis, _LATTICE[len(self.bases) - 1]) for basis in self.bases]
+            return [on_lattice(basis, LATTICE[len(self.bases) - 1]) for basis in self.bases]
         return [basis.on(equation) for basis in self.bases]
 
     def points(self, equation: Equation) -> dict[str, Array]:
         """The `lattice` in the case's units."""
-        return {v: equation.lengths[v] * points for v, points in self.lattice.items()}
+        return {
+            v: np.interp(points, (0, 1), self.span if v == TEMPERATURE and self.span else (0, equation.lengths[v]))
+            for v, points in self.lattice.items()
+        }
+
+    @property
+    def by_temperature(self) -> list[str]:
+        """A name for the factor on each of its modes in T. Those vary with the temperatures, so the
+        equation's terms differentiate by each."""
+        return [f"{self.name} {mode}" for mode in range(self.shape[0])] if self.span else []
+
+    def moved_from(self, other: "Unknown", p: Array) -> Array:
+        """The parameters that come nearest to those of the same function on another span."""
+        assert self.span and other.span
+        (low, high), points = self.span, np.linspace(-0.5, 1.5, 16 * self.shape[0])
+        before = other.bases[0].at(np.ptp(other.span), low + (high - low) * points - other.span[0])
+        series = before.T @ p.reshape(len(p), -1)
+        return np.linalg.lstsq(self.bases[0].at(1.0, points).T, series, rcond=None)[0]
 
     def columns(self, p: Array, equation: Equation) -> Sequence[InSpace | InTime]:
         if not self.bases:
             return [InTime(self.name, 1, lambda t: np.full((1, len(t)), self.slope(float(p))))]
         bases, end = {basis.variable: basis for basis in self.bases}, equation.schedule.end
+        if self.span and not self.in_space:
+            return [InTime(name, 1, lambda t: np.ones((1, len(t)))) for name in self.by_temperature]
         if not self.in_space:
             return [InTime(self.name, p.size, partial(bases["t"].at, end))]
         in_space = tuple(
@@ -121,7 +141,7 @@ class Unknown:
             for v, axis in equation.grid.named.items()
         )
         if "t" not in bases:
-            return [InSpace(self.name, in_space)]
+            return [InSpace(name, in_space) for name in self.by_temperature or [self.name]]
 
         def in_time(mode: int, t: Array) -> Array:
             return bases["t"].at(end, t)[mode]
@@ -131,8 +151,11 @@ class Unknown:
 
 def sampled(field: Field, equation: Equation, points: Mapping[str, Array]) -> Array:
     """A field on a lattice, with an axis for each variable of the `points`."""
-    region = Region.on(equation.lengths, None, equation.constants, field)
-    return region.sample(field, **points).reshape([len(each) for each in points.values()])
+    space, values = equation.grid.space, dict[str, Scalars](equation.constants)
+    values |= {v: lying(v, 0.0, space) for v in space}
+    values |= {v: lying(v if v in space else "t", each, space) for v, each in points.items()}
+    shape = np.broadcast_shapes(*(np.shape(values[v]) for v in (*points, *space)))
+    return np.broadcast_to(field(values), shape).reshape([len(each) for each in points.values()])
 
 
 class _Fitted(Field):
@@ -142,27 +165,69 @@ class _Fitted(Field):
         self._unknown, self._series, self._setup = unknown, series, setup
         self._lengths = dict(zip(setup.mesh.space, setup.mesh.lengths, strict=True))
         variables = {basis.variable for basis in unknown.bases}
-        sizes = (self._lengths[variable].names for variable in variables - {"t"})
-        self.names = frozenset([unknown.name, *variables]).union(*sizes)
+        sizes = (self._lengths[variable].names for variable in variables & self._lengths.keys())
+        self._modes = {name: mode for mode, name in enumerate(unknown.by_temperature)}
+        own = unknown.guess.names & {TEMPERATURE}
+        self.names = own.union([unknown.name], variables, self._modes, *sizes)
         self.label, self.opaque = unknown.guess.label, unknown.guess.opaque
         self.fitted = frozenset([unknown.name])
+        self._given = {n: value for n, value in setup.constants.items() if n != TEMPERATURE}
+        self._latest: tuple[Scalars, Array] | None = None
 
-    def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
+    def _in_temperature(self, values: Mapping[str, Scalars], slopes: bool = False) -> Array:
+        """Its modes in T, or their slopes, as [..., mode]. The terms ask for them many times."""
+        u, basis, (low, high) = values[TEMPERATURE], self._unknown.bases[0], self._unknown.span or ()
+        if not slopes and self._latest and self._latest[0] is u:
+            return self._latest[1]
+        found = (basis.slopes if slopes else basis.at)(high - low, np.ravel(u) - low)
+        found = found.T.reshape(*np.shape(u), len(found))
+        self._latest = self._latest if slopes else (u, found)
+        return found
+
+    def _summed(self, values: Mapping[str, Scalars], slope: bool = False) -> Scalars:
+        """The series, or its slope in T."""
         factors, shape = [], list[tuple[int, ...]]()
-        for basis in self._unknown.bases:
+        for basis in self._unknown.bases[bool(self._modes) :]:
             variable, points = basis.variable, np.asarray(values[basis.variable])
             length = self._setup.time.end if variable == "t" else self._lengths[variable](values)
             spans = values.get(f"{variable} span")
             factors.append(basis.at(float(length), points.ravel(), spans))  # type: ignore[arg-type]
             shape.append(points.shape)
-        series = expanded(self._series, factors).reshape(np.broadcast_shapes(*shape))[()]
-        return self._unknown.of(self._unknown.guess({**values, **self._setup.constants}), series)
+        if not self._modes:
+            return expanded(self._series, factors).reshape(np.broadcast_shapes(*shape))[()]
+        modes = self._in_temperature(values, slope)
+        if not factors:
+            return modes @ self._series
+        series = expanded(self._series, factors).reshape(-1, *np.broadcast_shapes(*shape))
+        return np.einsum("...m,m...->...", modes, series)
+
+    def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
+        return self._unknown.of(self._unknown.guess({**values, **self._given}), self._summed(values))
 
     def derivative(self, name: str, values: Mapping[str, Scalars]) -> Scalars:
-        """With respect to its own series. A size only stretches it with the nodes."""
-        if name != self._unknown.name:
+        """By its own series, by one of its modes in T, or by the temperature. A size only stretches
+        it with the nodes."""
+        unknown = self._unknown
+        if name not in (unknown.name, TEMPERATURE) and name not in self._modes:
             return 0.0
-        return self(values) if self._unknown.logarithmic else self._unknown.unit
+        slope = self(values) if unknown.logarithmic else unknown.unit
+        if name in self._modes:
+            return slope * self._in_temperature(values)[..., self._modes[name]]
+        if name == unknown.name:
+            return slope
+        own = slope * self._summed(values, True) if self._modes else 0.0
+        if TEMPERATURE not in unknown.guess.names:
+            return own
+        given = unknown.guess.derivative(name, {**values, **self._given})
+        return own + (unknown.of(given, self._summed(values)) if unknown.logarithmic else given)
+
+    def knots(self, variable: str) -> tuple[Array, Array]:
+        """Along the temperature, where the stored heat's integral must be cut."""
+        if variable != TEMPERATURE:
+            return super().knots(variable)
+        unknown, rows = self._unknown, self._unknown.guess.knots(variable)[0]
+        rows = np.union1d(rows, np.linspace(*unknown.span, unknown.shape[0]) if unknown.span else [])
+        return rows, np.zeros(len(rows), bool)
 
 
 class Unknowns:
@@ -220,12 +285,14 @@ class Unknowns:
         return setup.given(fields), {**setup.constants, **values}
 
     def values(self, p: Array, equation: Equation) -> dict[str, Scalars]:
-        """Each unknown's value. A function's are at an equation's nodes or steps."""
+        """Each unknown's value. A function's are where `Basis.on` takes its bases."""
         found, grid, schedule = dict[str, Scalars](), equation.grid, equation.schedule
         points = {v: axis.inside[axis.beyond] for v, axis in grid.named.items()}
         points["t"] = schedule.taken[schedule.whole]
         for each in self.functions:
             series = expanded(self.part(each, p), [basis.on(equation) for basis in each.bases])
+            if each.span:
+                points[TEMPERATURE] = np.interp(each.bases[0].lattice(LATTICE[0]), (0, 1), each.span)
             own = {basis.variable: points[basis.variable] for basis in each.bases}
             found[each.name] = each.of(sampled(each.guess, equation, own), series)
         return found | {each.name: each.value(q) for each, q in self.with_constants(p)}
@@ -258,14 +325,21 @@ class Unknowns:
         return Unknowns([replace(each, unit=units.get(each.name, each.unit)) for each in self])
 
     @property
+    def spans(self) -> Spans:
+        return {each.name: each.span for each in self.functions if each.span}
+
+    @property
     def levelled(self) -> "Unknowns":
         """With one parameter for each field: a factor on its first guess, or a shift."""
         return self.with_degrees({each.name: (0,) * len(each.bases) for each in self.fields})
 
     def embedded(self, p: Array, finer: "Unknowns") -> Array:
-        """The same functions as parameters of finer bases."""
+        """The same functions as parameters of finer bases, or of bases on other spans."""
         parts = []
         for old, new in zip(self, finer, strict=True):
+            if old.span != new.span:
+                parts.append(new.moved_from(old, self.part(old, p)))
+                continue
             pairs = zip(old.bases, new.bases, strict=True) if old.bases != new.bases else ()
             parts.append(expanded(self.part(old, p), [fine.of(coarse) for coarse, fine in pairs]))
         return np.concatenate(parts, axis=None)

@@ -9,17 +9,19 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import reduce
+from math import ceil, floor
 
 import numpy as np
 
 from parcpm._heat.equation import Equation
 from parcpm._heat.schedule import Schedule
+from parcpm._heat.stage import tangent
 from parcpm._march.sources import Source, Sources
 from parcpm._space.grid import ALL, Axis, Grid, shared
 from parcpm._space.legendre import Legendre
 from parcpm._space.operator import Closure
 from parcpm._space.tensor import along_each
-from parcpm._types import Array
+from parcpm._types import Array, Stages
 
 Counts = tuple[int, ...]
 
@@ -44,6 +46,18 @@ def coarse_equation(equation: Equation, degrees: tuple[Counts, ...], steps: Coun
     )
     coarse.pin = equation.pin
     return coarse
+
+
+def coarse_tangent(coarse: Equation, fine: Equation, u: Stages) -> Equation:
+    """The coarse equation's tangent about the fine temperatures, at its own nodes and times."""
+    if not coarse.nonlinear:
+        return coarse
+    pairs = zip(fine.grid.axes, coarse.grid.axes, strict=True)
+    matrices, found = [axis.interpolation(other.nodes) for axis, other in pairs], []
+    for place in np.interp(coarse.schedule.t, fine.schedule.t, range(len(u))).tolist():
+        before, after = u[floor(place)], u[ceil(place)]
+        found.append(along_each(matrices, before + place % 1 * (after - before)))
+    return tangent(coarse, np.array(found))
 
 
 def _restriction(fine: Axis, coarse: Axis) -> Array:

@@ -20,9 +20,14 @@ def integrator_options() -> dict[str, str]:
     }
 
 
-def check_integrators(inverting: bool) -> None:
+def check_integrators(inverting: bool, nonlinear: bool = False) -> None:
     """Refuse the TS options under which an answer would be wrong."""
     for option, value in integrator_options().items():
+        if nonlinear:
+            raise InputError(
+                f"{option} {value}: a case that depends on the temperature takes no scheme but "
+                "Crank-Nicolson and its damped steps. Leave the option out"
+            )
         if inverting and ("ts_type" in option or "ts_theta_" in option):
             raise InputError(
                 f"{option} {value}: the sensitivities are those of Crank-Nicolson and its damped "

@@ -109,7 +109,7 @@ class Plate:
         """The route for that `work`. Collective over a group, or for a block over a team."""
         groups, work = self.groups_for(equation, columns), self.work(equation, fields, columns)
         route = choose(
-            self.setup.solver, equation, groups.slab, work, tolerance or self.tolerance, self.room
+            self.setup.solver, equation.base, groups.slab, work, tolerance or self.tolerance, self.room
         )
         return (groups.slab.comm if fields is None else groups.team).bcast(route)
 

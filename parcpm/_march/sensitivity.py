@@ -2,7 +2,7 @@
 
 Stage i solves A_i s_i = rhs_i, where rhs_i = weight C s_(i-1) + keep rhs_(i-1) + source_i.
 (weight, keep) is (shift_i + shift_(i-1), -1) for Crank-Nicolson and (shift_i, 0) when damped:
-M is never applied.
+M is never applied. If the equation is nonlinear, all these are its `Tangent`'s.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -53,10 +53,8 @@ class Sweeps:
         return range(1, int(np.flatnonzero(self.observed).max(initial=0)) + 1)
 
     def _carry(self, stage: int) -> tuple[Array, float]:
-        schedule = self.equation.schedule
-        keep = 0.0 if schedule.damped[stage] else -1.0
-        weight = schedule.shifts[stage] - keep * schedule.shifts[stage - 1]
-        return float(weight) * self.equation.capacity[self.groups.slab.rows], keep
+        keep = 0.0 if self.equation.schedule.damped[stage] else -1.0
+        return self.equation.on_rows(self.groups.slab.rows).carried(stage), keep
 
     def _forwards(
         self,

@@ -8,17 +8,17 @@ the steps or an edge changes every part of the scheme, so its w and m are centra
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from parcpm._heat.equation import Equation
-from parcpm._heat.nodes import Run
+from parcpm._heat.stage import Stage
 from parcpm._march.columns import Directions, InSpace, InTime, Neighbours
 from parcpm._march.trajectory import shared_by
 from parcpm._parallel.ranks import Slab
 from parcpm._space.grid import ALL, Grid
-from parcpm._space.operator import Operator
+from parcpm._space.operator import Coefficients, Operator
 from parcpm._space.tensor import lying
 from parcpm._types import Array, Stages
 
@@ -60,9 +60,10 @@ class Sources(ABC):
         source, equation = self.during(stage), self.equation
         if stage > 1 or not self.initial.any():
             return source
-        start = equation.schedule.shifts[1] * equation.capacity * self.initial
+        start = equation.carried(1) * self.initial
         if not equation.schedule.damped[1]:
-            start += _times_m(Operator(equation.closure), equation, 0, self.initial)
+            start += _times(Operator(equation.closure), equation.coefficients(0.0), self.initial)
+            start -= equation.schedule.shifts[0] * equation.capacity * self.initial
         return Source(source.fluxes, source.others + start)
 
     @abstractmethod
@@ -109,12 +110,9 @@ class Sources(ABC):
         rhs += sources[first % count :][: len(rhs)]
 
 
-def _times_m(operator: Operator, equation: Equation, stage: int, fields: Array) -> Array:
-    """M times some fields, with M taken at the end of a stage."""
-    coefficients, out = (
-        equation.coefficients(float(equation.schedule.t[stage])),
-        np.empty_like(fields),
-    )
+def _times(operator: Operator, coefficients: Coefficients, fields: Array) -> Array:
+    """M times some fields."""
+    out = np.empty_like(fields)
     if operator.coefficients is not coefficients:
         operator.bind(coefficients, 1.0)
     operator(fields, out)
@@ -248,15 +246,15 @@ class ExactSources(Sources):
     def _by_differences(self, near: Neighbours, stages: range, u: Array) -> tuple[Array, Array]:
         """w and m for a constant that moves something."""
 
-        def at_ends(equation: Equation) -> Array:
+        def both(equation: Equation) -> Array:
             if equation not in self._operators:
                 self._operators[equation] = Operator(equation.closure)
-            times_m = partial(_times_m, self._operators[equation], equation)
-            flows = [times_m(*each) for each in zip(stages, u, strict=True)]
-            return np.add(flows, [*map(equation.forcing, equation.schedule.t[stages].tolist())])
+            found = np.zeros((2, *u.shape))
+            for n, number in enumerate(stages):
+                stage = Stage(equation, number, u[n - 1], u[n])
+                flow = _times(self._operators[equation], stage.coefficients, u[n])
+                found[0, n], found[1, n] = flow + stage.forcing, stage.mean() if n else 0.0
+            return found
 
-        def mean(equation: Equation) -> Array:
-            stored = equation.capacity * Run(equation.nodes, stages, u).rate
-            return np.array([equation.load(stage) for stage in stages[1:]]) - stored
-
-        return near.slope(at_ends), near.slope(mean)
+        at_ends, means = near.slope(both)
+        return at_ends, means[1:]

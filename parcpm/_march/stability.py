@@ -70,13 +70,15 @@ def _suspect(equation: Equation, slab: Slab, u: Stages) -> Array | None:
 
 def _unforced(equation: Equation) -> Equation:
     zero, experiment = constant(0.0, "0"), equation.experiment
-    sides = {side: replace(each, value=zero) for side, each in experiment.sides.items()}
-    quiet = replace(experiment, source=zero, loss_value=zero, sides=sides)
+    sides = {side: replace(each, value=zero, flux=None) for side, each in experiment.sides.items()}
+    quiet = replace(experiment, source=zero, loss=replace(experiment.loss, value=zero), sides=sides)
     schedule = equation.schedule
     if not equation.steady:
         # Crank-Nicolson then bounds (1 - M dt / 2) u, not u. A damped step makes that the start.
         schedule = replace(schedule, damped_steps=max(1, schedule.damped_steps))
-    return Equation(equation.closure, equation.material, quiet, equation.constants, schedule)
+    unforced = Equation(equation.closure, equation.material, quiet, equation.constants, schedule)
+    unforced.nonlinear = False  # which holds its coefficients at the initial temperature
+    return unforced
 
 
 def refuse_growth(equation: Equation, route: Route, slab: Slab, u: Stages, job: Job) -> None:

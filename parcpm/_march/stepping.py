@@ -1,7 +1,8 @@
-"""PETSc TS on F(t, u, u') = C u' - M(t) u - b(t) - the mean load of the stage = 0."""
+"""PETSc TS on F(t, u, u') = C u' - M(t) u - b(t) - the mean load of the stage = 0. If anything
+depends on the temperature, `Newton` gives F instead."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from itertools import pairwise
 from math import comb
 
@@ -13,6 +14,7 @@ from parcpm._heat.equation import Equation
 from parcpm._march.integrators import DEFAULT_TYPES
 from parcpm._march.linear.residual import StepSolves
 from parcpm._march.linear.systems import Route, System, open_system
+from parcpm._march.newton import Newton
 from parcpm._parallel.options import apply_options, given_options, mark_unused, standing_in
 from parcpm._parallel.petsc import Owner, check_converged
 from parcpm._parallel.ranks import Slab
@@ -43,14 +45,16 @@ def march(
     changes = first + 1 + np.flatnonzero(damped[:-1] != damped[1:])
     with Owner() as owner:
         system = open_system(owner, route, equation, slab, tolerance)
-        steps = _Integration(owner, equation, system, reached)
+        steps = _Integration(owner, system, reached, tolerance)
         steps.remember(first, start if first else system.local.impose(start.copy()))
         runs = pairwise([first, *changes.tolist(), last])
         return sum(steps.integrate(*ends) for ends in runs if ends[0] < ends[1])
 
 
 class _Integration:
-    def __init__(self, owner: Owner, equation: Equation, system: System, reached: Reached) -> None:
+    def __init__(self, owner: Owner, system: System, reached: Reached, tolerance: float) -> None:
+        equation = system.equation
+        self._newton = Newton(system, tolerance) if equation.nonlinear else None
         self._equation, self._system, self._reached = equation, system, reached
         self._past = np.zeros((_ORDER + 1, system.slab.size))
         """The temperatures of the latest stages, in a ring buffer."""
@@ -62,25 +66,25 @@ class _Integration:
         self._multiplied = b""
         self._state, self._residual = map(owner.own, system.A.createVecs())
         self._product = owner.own(self._residual.duplicate())
-        self._steppers: dict[bool, tuple[PETSc.TS, PETSc.SNES, StepSolves]] = {}
+        self._steppers: dict[bool, tuple[PETSc.TS, PETSc.SNES, StepSolves | Newton]] = {}
         # Only our own preconditioners turn the residual's norm into one of the error in u.
         changed = given_options().keys() & {"ksp_type", "pc_type", "ksp_atol", "ksp_pc_side"}
-        self._floor = system.iterative and not changed
+        self._floor = system.iterative and not (changed or self._newton)
 
     def remember(self, stage: int, u: Array) -> None:
         self._now = self._past[stage % len(self._past)]
         self._now[:] = u.ravel()
 
-    def _stepper(self, damped: bool) -> tuple[PETSc.TS, PETSc.SNES, StepSolves]:
+    def _stepper(self, damped: bool) -> tuple[PETSc.TS, PETSc.SNES, StepSolves | Newton]:
         """One TS takes the damped stages, and another the rest."""
-        owner, system = self._owner, self._system
+        owner, system, newton = self._owner, self._system, self._newton
         ts = owner.own(PETSc.TS().create(self._slab.comm))
         prefix = "startup_" if damped else ""
         ts.setOptionsPrefix(prefix or None)
-        ts.setProblemType(ts.ProblemType.LINEAR)
+        ts.setProblemType(ts.ProblemType.NONLINEAR if newton else ts.ProblemType.LINEAR)
         ts.setType(DEFAULT_TYPES[prefix])
-        ts.setIFunction(self._function, self._residual)
-        ts.setIJacobian(self._jacobian, system.A)
+        ts.setIFunction(newton.function if newton else self._function, self._residual)
+        ts.setIJacobian(newton.jacobian if newton else self._jacobian, system.A)
         ts.setMaxTime(2 * self._schedule.end)
         ts.setExactFinalTime(ts.ExactFinalTime.STEPOVER)
         ts.setErrorIfStepFails(False)
@@ -88,11 +92,16 @@ class _Integration:
         snes = owner.own(ts.getSNES())
         # This KSP is replaced below, and must not take any options with it.
         snes.getKSP().setOptionsPrefix("replaced_")
-        with standing_in(f"{prefix}ts_adapt_type", "none"):  # petsc4py cannot reach a TSAdapt
+        with ExitStack() as defaults:  # petsc4py reaches neither a TSAdapt nor a line search
+            defaults.enter_context(standing_in(f"{prefix}ts_adapt_type", "none"))
+            if newton:
+                search = given_options(prefix).get("snes_linesearch_type", "basic")
+                defaults.enter_context(standing_in(f"{prefix}snes_linesearch_type", search))
+                newton.attach(snes)
             apply_options(ts)
         mark_unused([f"{prefix}snes_ksp_ew"])  # only the KSP that is replaced has read it
         snes.setKSP(system.ksp)
-        return ts, snes, StepSolves(system, snes, rosenbrock=ts.getType() == "rosw")
+        return ts, snes, newton or StepSolves(system, snes, rosenbrock=ts.getType() == "rosw")
 
     def integrate(self, first: int, last: int) -> int:
         """Step over stages that are all damped or all undamped. Returns the KSP iterations."""
@@ -102,7 +111,7 @@ class _Integration:
             self._steppers[damped] = self._stepper(damped)
         ts, self._snes, self._solves = self._steppers[damped]
         self._one_stage, self._multistep = ts.getType() in ("cn", "beuler"), ts.getType() == "bdf"
-        system.ksp.setInitialGuessNonzero(system.iterative and self._one_stage)
+        system.ksp.setInitialGuessNonzero(system.iterative and self._one_stage and not self._newton)
         ts.setStepNumber(0)
         ts.setMaxSteps(last - first)
         self._last = last
@@ -110,13 +119,15 @@ class _Integration:
         self._state.array[:] = self._now
         self._mean = self._mean_of(self._state.array_r)
         self._begin(ts)
-        # The test of the residual needs A even if the options keep TS from asking for it.
-        system.set_step(schedule.t[first + 1], schedule.shifts[first + 1])
+        if not self._newton:  # the test of the residual needs A, even if TS never asks for it
+            system.set_step(schedule.t[first + 1], schedule.shifts[first + 1])
         ts.solve(self._state)
         if self._stage != last:
             check_converged(
                 system.ksp, f"the solve of the step from t = {schedule.t[self._stage]:g}"
             )
+            if self._newton:
+                raise self._newton.failure()
             raise SolverError(
                 f"the step from t = {schedule.t[self._stage]:g} failed: the temperature is no "
                 "longer finite, or the PETSc options do not suit this equation"
@@ -132,6 +143,9 @@ class _Integration:
         ts.setTimeStep(length)
         if abs(length / (before := schedule.durations[stage - 1]) - 1) > 1e-9:
             self._even_from = self._stage
+        if isinstance(self._solves, Newton):
+            self._solves.begin(stage, self._now, self._extrapolate())
+            return
         self._solves.begin(self._now)
         if stage - 1 == self._first or self._multistep or self._equation.load_changes[stage]:
             self._load = self._on_my_rows(lambda equation: equation.load(stage))

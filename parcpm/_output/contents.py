@@ -72,7 +72,7 @@ class Angle:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FunctionValues:
-    """An unknown of `[functions]`, on those of the axes t, y and x that it has, in that order.
+    """An unknown of `[functions]`, on those of the axes t, T, y and x that it has, in that order.
     Straight lines join its values."""
 
     value: Array
@@ -82,12 +82,13 @@ class FunctionValues:
     """The ends of its 95% band."""
     truth: Array | None = None
     t: Array | None = None
+    T: Array | None = None
     y: Array | None = None
     x: Array | None = None
 
     @property
     def axes(self) -> dict[str, Array]:
-        return {name: each for name in "tyx" if (each := getattr(self, name)) is not None}
+        return {name: each for name in "tTyx" if (each := getattr(self, name)) is not None}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -17,6 +17,8 @@ ROUGH = 1e-3
 """A field is rough if a panel's highest Chebyshev coefficients exceed this part of its values."""
 _ROUNDING = 1e-9
 """How far outside its range a coordinate may lie, as a part of that range."""
+_JUST_BEYOND = 0.01
+_UNKNOWN = {"std": np.inf, "lower": -np.inf, "upper": np.inf, "truth": np.nan}
 _CHUNK = 1 << 20
 """The entries of an interpolation matrix."""
 
@@ -63,8 +65,13 @@ def function_at(result: Contents, name: str, part: str, where: Mapping[str, Any]
     parts = [key for key, each in vars(function).items() if each is not None and key not in axes]
     if part not in parts:
         raise InputError(f"this result has no {part!r} of {name}. It has {', '.join(parts)}")
-    shape, points = _points(axes, {variable: where[variable] for variable in axes})
-    values = interpn(tuple(axes.values()), getattr(function, part), np.column_stack(points))
+    ranges = axes | {"T": np.array([-1e300, 1e300])}
+    shape, points = _points(ranges, {variable: where[variable] for variable in axes})
+    inside = [np.clip(each, a[0], a[-1]) for each, a in zip(points, axes.values(), strict=True)]
+    values = interpn(tuple(axes.values()), getattr(function, part), np.column_stack(inside))
+    if part in _UNKNOWN:  # nothing is known of temperatures that the run has not reached
+        margin = _JUST_BEYOND * np.ptp(next(iter(axes.values())))
+        values[np.abs(inside[0] - points[0]) > margin] = _UNKNOWN[part]
     return values.reshape(shape)[()]
 
 

@@ -93,7 +93,8 @@ class Result(Contents):
             ``"value"``, ``"std"`` or ``"truth"``; for one of ``functions`` also the ends
             ``"lower"`` and ``"upper"`` of its 95% band.
         **where : float or array_like
-            Its variables, as in ``t=[10, 20]``, which are broadcast together.
+            Its variables, as in ``t=[10, 20]``, which are broadcast together. Beyond the run's
+            temperatures a function of ``T`` keeps its end values, and its band is infinite.
 
         Returns
         -------

@@ -35,6 +35,7 @@ class Job:
         self._chosen_apart: list[tuple[str, str]] | None = None
         self._left_together = False
         """Whether the exception on its way has come from a tick, and so to all ranks."""
+        self.notes: list[str] = []
         self.choices: dict[str, str] = {}
         self._said: set[str] = set()
         self._aside = False
@@ -147,6 +148,12 @@ class Job:
                 self.chose(*choice)
             if failure:
                 raise failure
+
+    def note(self, text: str) -> None:
+        """Say something once, and keep it for the summary."""
+        if text not in self.notes:
+            self.notes.append(text)
+            self.watch.say(f"note: {text}")
 
     def chose(self, what: str, choice: str) -> None:
         """Record a choice, and say it if it is new."""

@@ -24,7 +24,7 @@ def edge_warnings(last: Iterate, tau: float) -> Iterator[str]:
         for each in fit.unknowns.functions
         if np.max(posterior.finest.get(each.name, 0)) > _EDGY
     ]
-    fields = (f for f in rough if f.prior == "smooth" and f.bases[0].variable != "t")
+    fields = (f for f in rough if f.prior == "smooth" and f.bases[0].variable in "xy")
     keys = (
         f"functions.{each.name}" if each.declared else "inverse"
         for each in fields

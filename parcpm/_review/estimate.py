@@ -11,11 +11,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from parcpm._case.setup import PROPERTIES, Field, Setup
+from parcpm._case.setup import PROPERTIES, TEMPERATURE, Field, Setup
 from parcpm._inverse.posterior import Posterior
 from parcpm._inverse.problem import Fit
 from parcpm._inverse.unknowns import sampled
-from parcpm._space.tensor import expanded, outer
+from parcpm._space.tensor import at_points, outer
 from parcpm._types import Array
 
 _UNDETERMINED_ANGLE = np.radians(5)
@@ -184,25 +184,21 @@ def _through_functions(fit: Fit, quantity: Field, posterior: Posterior) -> Array
     from scipy.interpolate import interpn
 
     equation, unknowns, grid = fit.equations[0], fit.unknowns, fit.grid
-    nodes = {"t": np.zeros(1)} | {v: axis.inside[axis.beyond] for v, axis in grid.named.items()}
-    changes = np.zeros((len(posterior.roots), *grid.shape))
+    nodes = grid.lattice(axis.inside[axis.beyond] for axis in grid.axes)
+    nodes |= {"t": np.zeros(1), TEMPERATURE: equation.initial()}
+    changes = np.zeros((len(posterior.roots), grid.size))
     for each in (each for each in unknowns if each.name in quantity.names):
-        slope = grid.beyond_breaks(equation.nodes.slope(quantity, each.name, 0.0))
-        own = {basis.variable: nodes[basis.variable] for basis in each.bases}
-        modes = [b.at(equation.lengths[b.variable], own[b.variable]) for b in each.bases]
-        series = expanded(unknowns.part(each, posterior.roots), modes)
+        series = unknowns.part(each, posterior.roots).reshape(len(changes), -1)
         if each.bases:
-            places = np.stack(np.meshgrid(*own.values(), indexing="ij"), axis=-1)
-            lattice, variance = (
-                tuple(each.points(equation).values()),
-                posterior.functions[each.name],
-            )
-            variance = interpn(lattice, variance, places, bounds_error=False, fill_value=None)
+            lattice = each.points(equation)
+            places = [np.broadcast_to(nodes[v], grid.shape).ravel().clip(p[0], p[-1]) for v, p in lattice.items()]
+            series = at_points([b.at(p[-1] - p[0], z - p[0]).T for b, p, z in zip(each.bases, lattice.values(), places, strict=True)][::-1], series.reshape(-1, *each.shape))
+            variance = interpn(tuple(lattice.values()), posterior.functions[each.name], np.column_stack(places))
             series *= np.sqrt(np.abs(variance) / np.maximum((series**2).sum(axis=0), 1e-300))
         else:
-            series *= each.slope(unknowns.part(each, fit.point).item())
-        changes += slope * series.reshape(-1, *(len(own.get(v, "1")) for v in grid.space[::-1]))
-    return np.linalg.norm(changes, axis=0)
+            series = series * each.slope(unknowns.part(each, fit.point).item())
+        changes += grid.beyond_breaks(equation.nodes.slope(quantity, each.name, 0.0)).ravel() * series
+    return np.linalg.norm(changes, axis=0).reshape(grid.shape)
 
 
 def angle_determined(fit: Fit, posterior: Posterior, leverage: Array) -> Array:

@@ -28,7 +28,9 @@ from parcpm._review.estimate import (
 )
 from parcpm._review.fineness.symptoms import resolution_warnings
 from parcpm._review.shifts import root_mean_square
+from parcpm._review.simulation import Simulation
 from parcpm._review.structure import undecided, verdicts
+from parcpm._review.temperatures import out_of_range
 from parcpm._run.estimates import cells_of, constants_of, functions_of, spreads_of
 from parcpm._run.record import breaks_of, coordinates, describe, principal_axes, summary_of, with_y
 from parcpm._types import Array, Comm, Stages
@@ -61,6 +63,7 @@ def result_of(
     warnings += confusion_warnings(map(sorted, groups := confounded(last)))
     warnings += accuracy.warnings(setup, limit)
     warnings += edge_warnings(last, inverse.tau)
+    warnings += (left := out_of_range(fit.setup, Simulation(fit.equations, fit.trajectories), problem.job))
     with problem.job.phase("misfit"):
         for equation, observation, u in zip(
             fit.equations, fit.observations, fit.trajectories, strict=True
@@ -94,15 +97,16 @@ def result_of(
             std=posterior.functions["theta"] ** 0.5 if bayes else None,
             truth=truth.theta if truth and comparison.knows("theta") else None,
         )
+    instruments = _instruments(problem, appraisal)
     summary = summary_of("invert", setup, problem.job, warnings) | _outcome(
         inverse, last, accuracy.accounts_for_misfit(inverse.tau)
     )
     summary |= constants_of(last, estimate, posterior, set().union(*groups))
-    _add_instruments(summary, problem, appraisal)
+    summary |= instruments
     summary["diagnosis"] = [asdict(finding) for finding in appraisal.findings]
     if errors := comparison.errors():
         summary["errors"] = errors
-    if (doubted := appraisal.findings or too_few or groups) or posterior:
+    if (doubted := appraisal.findings or too_few or groups or left) or posterior:
         summary["trusted"] = summary["succeeded"] and accuracy.trusted and not doubted
     summary["discretisation"] = describe(setup, accuracy.used) | accuracy.summary(estimate)
     if unknowns.conductivities:
@@ -187,9 +191,9 @@ def _outcome(inverse: Inverse, last: Iterate, too_coarse: bool = False) -> dict[
     }
 
 
-def _add_instruments(summary: dict[str, Any], problem: Problem, appraisal: Appraisal) -> None:
-    """Add each experiment's noise and its instrument's fitted errors to the summary."""
-    summary["noise"], summary["instrument"] = {}, {}
+def _instruments(problem: Problem, appraisal: Appraisal) -> dict[str, Any]:
+    """The summary's entries on each experiment's noise and its instrument's fitted errors."""
+    summary: dict[str, Any] = {"noise": {}, "instrument": {}}
     for number, seen in enumerate(appraisal.accuracy.last.fit.observations):
         experiment = problem.plate.setup.experiments[number]
         summary["noise"][experiment.name] = seen.noise.tolist()
@@ -197,11 +201,10 @@ def _add_instruments(summary: dict[str, Any], problem: Problem, appraisal: Appra
             deviations = appraisal.deviations.get(number, {})
             summary["instrument"][experiment.name] = _instrument(seen.probe, deviations)
         if (seen.noise != experiment.noise).any():
-            note = (
+            problem.job.note(
                 f"the noise of {experiment.name} is re-estimated from the fit as {seen.noise:.3g}"
             )
-            summary["notes"].append(note)
-            problem.job.watch.say(f"note: {note}")
+    return summary
 
 
 def _instrument(probe: Probe, deviations: Mapping[str, Array]) -> dict[str, dict[str, float]]:

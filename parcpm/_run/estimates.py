@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from parcpm._case.setup import written
 from parcpm._inverse.bases import Piecewise
 from parcpm._inverse.optimiser.driver import Iterate
 from parcpm._inverse.posterior import Posterior, correlation
@@ -63,7 +64,8 @@ def functions_of(
 ) -> dict[str, FunctionValues]:
     found = {}
     for each in fit.unknowns.declared:
-        value, parts = estimate.functions[each.name], each.points(fit.equations[0])
+        value, points = estimate.functions[each.name], each.points(fit.equations[0])
+        parts = {written(variable): line for variable, line in points.items()}
         if posterior and each.name in posterior.functions:
             half = BAND * posterior.functions[each.name] ** 0.5
             half = np.minimum(half, 300) if each.logarithmic else half
@@ -93,7 +95,7 @@ def spreads_of(
                 np.float32 if fitted.bases else float
             ),
             modes={
-                b.variable: m
+                written(b.variable): m
                 for b, m in zip(fitted.bases, fitted.modes(fit.equations[0]), strict=True)
             },
         )

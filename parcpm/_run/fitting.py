@@ -9,7 +9,7 @@ import numpy as np
 
 from parcpm._case.setup import Inverse, Setup
 from parcpm._errors import InputError
-from parcpm._heat.checks import Inadmissible
+from parcpm._heat.checks import Inadmissible, StepFailed
 from parcpm._heat.mesh.discretisation import Discretisation
 from parcpm._heat.mesh.tiling import may_split
 from parcpm._inverse.algebra.symmetric import Symmetric
@@ -23,7 +23,7 @@ from parcpm._inverse.parametrisation import unknowns_of
 from parcpm._inverse.plan import Machine, Plan, plan_inversion
 from parcpm._inverse.problem import Problem, Weighting
 from parcpm._inverse.units import with_units
-from parcpm._inverse.unknowns import Unknowns
+from parcpm._inverse.unknowns import Spans, Unknowns
 from parcpm._march.integrators import check_integrators
 from parcpm._march.plate import open_plate
 from parcpm._march.trajectory import stride
@@ -34,6 +34,8 @@ from parcpm._review.fineness.brake import Brake
 from parcpm._review.fineness.of_fit import Accuracy, linearised, measure
 from parcpm._review.fineness.refinement import Refinement, chosen_parts
 from parcpm._review.guesses import BetterGuess, better_guess, far_off
+from parcpm._review.simulation import Simulation
+from parcpm._review.temperatures import first_spans, spans_of
 from parcpm._run.state import Start, State
 
 SOLVER_TOLERANCE = {False: 1e-12, True: 1e-8}
@@ -66,11 +68,12 @@ def budget_of(setup: Setup, job: Job) -> Callable[[Discretisation], Plan]:
 
 @contextmanager
 def open_problem(
-    setup: Setup, job: Job, where: Discretisation | None = None, weighting: Weighting | None = None
+    setup: Setup, job: Job, where: Discretisation | None = None, weighting: Weighting | None = None, spans: Spans | None = None
 ) -> Iterator[tuple[Problem, Unknowns]]:
-    """The problem and its parameters, on the given discretisation or else on the first choice."""
+    """The problem and its parameters, on the given discretisation or else on the first choice.
+    Functions of the temperature have the `spans`, or else those of the first guess."""
     inverse, budget = settings_of(setup), budget_of(setup, job)
-    check_integrators(inverting=True)
+    check_integrators(inverting=True, nonlinear=setup.nonlinear)
     where = where or Refinement.first(setup, budget, inverting=True).discretisation
     plan = budget(where)
     room, (teams, sharing) = job.memory - plan.bytes, plan.divisions[0]
@@ -84,7 +87,9 @@ def open_problem(
         if (together := min(teams, len(setup.experiments))) > 1:
             job.chose("experiments side by side", str(together))
         problem = Problem(plate, plan, weighting or Weighting())
-        unknowns = unknowns_of(setup, inverse, where)
+        unknowns = unknowns_of(setup, inverse, where, spans)
+        if unknowns.spans and spans == {}:
+            unknowns = unknowns_of(setup, inverse, where, first_spans(plate, unknowns.spans))
         if unknowns.fields and coarse_at(Level(), problem, unknowns):
             problem.loosen_solves()
         yield problem, unknowns
@@ -111,6 +116,12 @@ class Round:
         if self.setup.solver.verify:
             return measure(self.problem, last)
         return Accuracy(last, self.problem.plate.discretisation_at(last.fit.equations[0].constants))
+
+    @cached_property
+    def spans(self) -> Spans:
+        """The temperatures at which the answer uses its unknown functions of T."""
+        fit = self.last.fit
+        return spans_of(fit.setup, Simulation(fit.equations, fit.trajectories), fit.unknowns.spans, self.problem.job.comm)
 
     @cached_property
     def guess(self) -> BetterGuess | None:
@@ -145,7 +156,8 @@ def fitted(
         history.append(row | {f"error_{name}": error for name, error in errors.items()})
         recorded(replace(state, history=tuple(history)), iterate)
 
-    with open_problem(setup, job, state.discretisation, state.weighting) as (problem, unknowns):
+    with open_problem(setup, job, state.discretisation, state.weighting, state.spans) as (problem, unknowns):
+        state = replace(state, spans=unknowns.spans)
         state.refinement.announce(setup, job)
         start = state.start
         unknowns = unknowns.with_units(start.units) if start else with_units(problem, unknowns)
@@ -174,13 +186,17 @@ def _first(
     problem: Problem, unknowns: Unknowns, state: State, record: Callable[[Iterate], None]
 ) -> Iterate:
     start, rows = (
-        state.start or Start([unknowns.start], {}, {}),
+        state.start or Start([unknowns.start], {}, {}, unknowns.spans),
         state.history if state.start else (),
     )
     unknowns, (point, *others) = unknowns.with_degrees(start.degrees), start.points
+    if start.spans != unknowns.spans:
+        plate = problem.plate
+        old = unknowns_of(plate.setup, settings_of(plate.setup), plate.discretisation, start.spans)
+        point, *others = (old.with_degrees(start.degrees).embedded(p, unknowns) for p in start.points)
     try:
         fit = problem.fit(unknowns, np.clip(point, *unknowns.bounds), start.variance, start.moves)
-    except Inadmissible:
+    except (Inadmissible, StepFailed):
         if not others:
             raise
         fit = problem.fit(unknowns, others[0])

@@ -33,6 +33,7 @@ from parcpm._review.fineness.refinement import Refinement, cut_to_fit
 from parcpm._review.fineness.stated import ringing, with_loads_settled
 from parcpm._review.fineness.symptoms import may_be_unresolved, resolution_warnings
 from parcpm._review.simulation import Simulation, plate_for
+from parcpm._review.temperatures import refuse_out_of_range
 from parcpm._run.loop import resumed
 from parcpm._run.progress import Progress
 from parcpm._run.record import (
@@ -56,9 +57,10 @@ def run_forward(
     setup: Setup, comm: Comm, watch: Watch, checkpoints: Checkpoints | None = None
 ) -> Result:
     job = Job(comm, watch)
-    check_integrators(inverting=False)
+    check_integrators(inverting=False, nonlinear=setup.nonlinear)
     with Progress(setup, job, checkpoints) as progress:
         refinement, simulation = within_tolerance(setup, job, progress, checkpoints)
+        refuse_out_of_range(setup, simulation, job)
         warnings = _tolerance_warnings(setup, refinement)
         warnings += _ringing_warnings(setup, job, simulation) if setup.time.steps else []
         warnings += _mesh_warnings(setup, job, refinement, simulation) if setup.mesh.n else []

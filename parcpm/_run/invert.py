@@ -55,7 +55,7 @@ def inverted(
             callback(_snapshot(iterate, state.history[-1]["seconds"]))
 
     budget = budget_of(setup, job)
-    check_integrators(inverting=True)
+    check_integrators(inverting=True, nonlinear=setup.nonlinear)
     state = resumed(
         checkpoints, setup, budget, lambda: Refinement.first(setup, budget, inverting=True)
     )
@@ -69,7 +69,7 @@ def inverted(
     for row in state.history:
         job.watch.iterated(row)
     earlier = state.history[-1]["seconds"] if state.history else 0.0
-    return settled(state, partial(fitted, setup, job, earlier, recorded), REVIEWS)
+    return settled(setup, state, partial(fitted, setup, job, earlier, recorded), REVIEWS)
 
 
 def _snapshot(iterate: Iterate, seconds: float) -> Snapshot:

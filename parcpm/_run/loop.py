@@ -1,16 +1,18 @@
 """The one loop in which a run changes course: solve, review the answer, and solve again."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from typing import TypeVar
 
 from parcpm._case.setup import Setup
+from parcpm._heat.checks import StepFailed
 from parcpm._output.checkpoint import Checkpoints
 from parcpm._review.fineness.refinement import MemoryCheck, Refinement
 from parcpm._run.state import State
 
 Answer = TypeVar("Answer")
+_MOST_FAILURES = 8
 
 
 def resumed(
@@ -27,6 +29,7 @@ def resumed(
 
 @contextmanager
 def settled(
+    setup: Setup,
     state: State,
     solve: Callable[[State], AbstractContextManager[tuple[State, Answer]]],
     reviews: Sequence[Callable[[State, Answer], State]],
@@ -34,9 +37,18 @@ def settled(
     """Yield the first answer to which no review objects, and its state. Collective.
 
     A review returns the state with whatever it has learnt. It objects by returning `State.again`.
+    Chosen steps are shortened where Newton's method fails.
     """
+    failures = 0
     while True:
-        with solve(state) as (state, answer):
+        with ExitStack() as stack:
+            try:
+                state, answer = stack.enter_context(solve(state))
+            except StepFailed as failure:
+                if setup.time.steps or (failures := failures + 1) > _MOST_FAILURES:
+                    raise
+                state = state.with_shorter_steps(failure.t)
+                continue
             state = replace(state, pending=False)
             for review in reviews:
                 if (state := review(state, answer)).pending:

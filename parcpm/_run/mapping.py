@@ -37,5 +37,5 @@ def open_map(setup: Setup, job: Job) -> Iterator[tuple[VectorMap, str | None]]:
             f"the error of the {rough[0]} is {found.errors[rough[0]]:.2g} times the noise, which "
             f"may move the answer. The discretisation is not refined further: {found.limit}"
         )
-    with open_problem(setup, job, found.discretisation) as (problem, unknowns):
+    with open_problem(setup, job, found.discretisation, spans={}) as (problem, unknowns):
         yield VectorMap(problem, with_units(problem, unknowns)), warning

@@ -73,7 +73,7 @@ def summary_of(command: str, setup: Setup, job: Job, warnings: Sequence[str]) ->
         "counts": dict(job.counts),
         "versions": _versions(),
         "checksums": dict(setup.checksums),
-        "notes": [*setup.notes, *notes],
+        "notes": [*setup.notes, *notes, *job.notes],
         "warnings": warnings,
     }
 

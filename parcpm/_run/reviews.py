@@ -23,10 +23,12 @@ from parcpm._review.fineness.stated import (
 from parcpm._review.shifts import ERROR_TO_RESIDUAL
 from parcpm._review.simulation import Simulation
 from parcpm._run.fitting import TO_START_AGAIN, Round, budget_of, settings_of
-from parcpm._run.state import Start, State
+from parcpm._run.state import Start, State, frame_of
 
 _SPOILS_A_FIELD = 0.5
 """The discretisation's error over the noise, above which `lm` starts a field afresh."""
+_OFF_THE_SPAN = 0.01
+"""How far the run's temperatures may end from those that a function has, relative to their range."""
 _SAFE_STRIDE = 0.2
 """The longest shift that is taken as the first step on a finer discretisation."""
 
@@ -41,6 +43,22 @@ def _keeps_roughness(answer: Round) -> bool:
     return (
         bool(unknowns.fields or unknowns.declared) and settings_of(answer.setup).method != "bayes"
     )
+
+
+def follow_spans(state: State, answer: Round) -> State:
+    """Let any later round have the functions of T on the temperatures that this one has reached."""
+    spans = dict(state.spans)
+    for name, span in answer.spans.items():
+        if np.abs(np.subtract(span, spans[name])).max() > _OFF_THE_SPAN * np.ptp(span):
+            spans[name] = span
+    return replace(state, spans=spans)
+
+
+def respan(state: State, answer: Round) -> State:
+    """Fit again for the sake of those temperatures alone."""
+    if state.spans == answer.last.fit.unknowns.spans or not _has_left(answer, 2):
+        return state
+    return state.again(start=Start.after(answer.last))
 
 
 def rebase(state: State, answer: Round) -> State:
@@ -72,7 +90,7 @@ def split_cells(state: State, answer: Round) -> State:
         job.watch.say("note: there is no memory for smaller cells along the edges")
         return state
     before, start = last.fit.unknowns, Start.after(last)
-    after = Unknowns([*functions_of(setup, settings_of(setup), finer), *before.constants])
+    after = Unknowns([*functions_of(setup, settings_of(setup), finer, before.spans), *before.constants])
     kept = (each.name for each in before.functions if each.prior != "sharp" or not each.in_space)
     after = after.with_degrees({name: before.degrees[name] for name in kept})
     point = before.embedded(last.fit.point, after)
@@ -93,7 +111,7 @@ def enrich(state: State, answer: Round) -> State:
     for each in last.fit.unknowns.declared if _has_left(answer) else ():
         for axis in np.flatnonzero(np.greater(finest.get(each.name, 0), INFORMED)).tolist():
             variable, degree = each.bases[axis].variable, each.bases[axis].degree
-            if ("steps" if variable == "t" else "mesh") in chosen_parts(setup):
+            if variable in now.named and ("steps" if variable == "t" else "mesh") in chosen_parts(setup):
                 trial = doubled(finer, variable)
                 finer = (
                     trial
@@ -165,7 +183,7 @@ def guess_again(state: State, answer: Round) -> State:
     answer.problem.job.watch.say(f"note: {guess}; starting again from a better one")
     jacobians, unknowns = answer.accuracy.last.jacobians, guess.fit.unknowns
     return state.again(
-        start=Start([guess.fit.point], unknowns.degrees, unknowns.units, jacobians=jacobians)
+        start=Start([guess.fit.point], *frame_of(unknowns), jacobians=jacobians)
     )
 
 
@@ -179,4 +197,4 @@ def reweigh(state: State, answer: Round) -> State:
     return state.again(weighting=better, start=Start.after(answer.accuracy.last))
 
 
-REVIEWS = (rebase, split_cells, enrich, restep, refine, guess_again, reweigh)
+REVIEWS = (follow_spans, rebase, split_cells, enrich, restep, refine, guess_again, reweigh, respan)

@@ -46,5 +46,5 @@ def fine_enough(
 
     # Steps that have come to follow a ripple have the mesh measured again.
     mesh, steps = partial(refine, "mesh"), partial(refine, "steps")
-    with settled(state, solve, (damp, mesh, steps, mesh)) as (state, simulation):
+    with settled(setup, state, solve, (damp, mesh, steps, mesh)) as (state, simulation):
         return state.refinement, simulation

@@ -9,12 +9,13 @@ import numpy as np
 
 from parcpm._case.setup import Setup
 from parcpm._heat.mesh.discretisation import Discretisation
+from parcpm._heat.mesh.finer import shortened
 from parcpm._inverse.jacobian.coarsening import Level
 from parcpm._inverse.optimiser.driver import FIRST_MARQUARDT, Iterate, Memory
 from parcpm._inverse.parametrisation import unknowns_of
 from parcpm._inverse.priors.prior import Learnt
 from parcpm._inverse.problem import Weighting
-from parcpm._inverse.unknowns import Degrees
+from parcpm._inverse.unknowns import Degrees, Spans, Unknowns
 from parcpm._march.plate import admissible
 from parcpm._review.fineness.refinement import Refinement
 from parcpm._types import Array
@@ -28,6 +29,11 @@ _STORED_AS = {"marquardt": ("lambda",), "since": ("free_from", "learnt_from")}
 """The names of a `Memory`'s fields in a checkpoint, where they are not their own."""
 
 
+def frame_of(unknowns: Unknowns) -> tuple[Degrees, Mapping[str, float], Spans]:
+    """What gives some parameters their meaning, besides the case."""
+    return unknowns.degrees, unknowns.units, unknowns.spans
+
+
 @dataclass(frozen=True, eq=False)
 class Start:
     """Where a fit begins."""
@@ -36,6 +42,7 @@ class Start:
     """The parameters to start from, and those to fall back on."""
     degrees: Degrees
     units: Mapping[str, float]
+    spans: Spans
     memory: Memory = field(default_factory=Memory)
     jacobians: int = 0
     level: Level = field(default_factory=Level)
@@ -51,8 +58,7 @@ class Start:
         """The iterate itself. Collective."""
         fit, matrix = iterate.fit, None if iterate.matrix is None else iterate.matrix.on_root()
         course = iterate.memory, iterate.jacobians, iterate.level
-        degrees, units = fit.unknowns.degrees, fit.unknowns.units
-        return Start([fit.point], degrees, units, *course, True, fit.variance, fit.moves, matrix)
+        return Start([fit.point], *frame_of(fit.unknowns), *course, True, fit.variance, fit.moves, matrix)
 
     @staticmethod
     def after(last: Iterate, step: Array | None = None) -> "Start":
@@ -64,8 +70,7 @@ class Start:
             gained=np.inf,
             since=None if last.memory.since is None else last.number + 1,
         )
-        unknowns = last.fit.unknowns
-        return Start(points, unknowns.degrees, unknowns.units, memory, last.jacobians, last.level)
+        return Start(points, *frame_of(last.fit.unknowns), memory, last.jacobians, last.level)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +84,8 @@ class State:
     """By experiment, as much of a plain simulation as is known."""
     pending: bool = True
     """Whether it has yet to be solved."""
+    spans: Spans = field(default_factory=dict)
+    """Those that the unknown functions of the temperature are to have, once a fit has shown them."""
 
     @property
     def discretisation(self) -> Discretisation:
@@ -87,6 +94,10 @@ class State:
     def again(self, **changes: Any) -> "State":
         """The state of another round."""
         return replace(self, **changes, pending=True)
+
+    def with_shorter_steps(self, t: float) -> "State":
+        refinement = replace(self.refinement, discretisation=shortened(self.discretisation, t))
+        return self.again(refinement=refinement, temperatures={})
 
     @property
     def columns(self) -> dict[str, Array]:
@@ -105,6 +116,7 @@ class State:
             "logarithmic": True,
             **{f"degrees/{name}": each for name, each in start.degrees.items()},
             **{f"units/{name}": each for name, each in start.units.items()},
+            **{f"spans/{name}": each for name, each in start.spans.items()},
             "jacobians": start.jacobians,
             "variance": start.variance,
             "weighting": [self.weighting.inflation, self.weighting.rounds, *self.weighting.scales],
@@ -135,10 +147,12 @@ class State:
             common = tuple(arrays["degree"].tolist()[: len(setup.mesh.size)][::-1])
             degrees = {each.name: common for each in setup.inverse.fields}
         level = arrays["level"].astype(float).tolist() if "level" in arrays else None
+        spans = {name: (low, high) for name, (low, high) in _group(arrays, "spans/").items()}
         start = Start(
             [_point(arrays, setup, refinement.discretisation)],
             degrees,
             {name: float(each) for name, each in _group(arrays, "units/").items()},
+            spans,
             _memory(_group(arrays, "memory/")),
             int(arrays["jacobians"]),
             Level(tuple(level[:-1]), level[-1]) if level else Level(),
@@ -150,7 +164,7 @@ class State:
         columns = _group(arrays, "history/")
         rows = np.transpose(list(columns.values())).tolist()
         history = tuple(dict(zip(columns, row, strict=True)) for row in rows)
-        return State(refinement, Weighting(inflation, tuple(scales), int(rounds)), start, history)
+        return State(refinement, Weighting(inflation, tuple(scales), int(rounds)), start, history, spans=spans)
 
 
 def _group(arrays: Arrays, prefix: str) -> Arrays:

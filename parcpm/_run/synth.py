@@ -30,6 +30,7 @@ from parcpm._review.fineness.gauges import NoiseGauge, simulation_budget
 from parcpm._review.fineness.refinement import Refinement, cut_to_fit
 from parcpm._review.fineness.stated import with_loads_settled
 from parcpm._review.simulation import Simulation, reading_times, simulate
+from parcpm._review.temperatures import refuse_out_of_range
 from parcpm._run.record import announce, option_warnings, say_warnings
 from parcpm._run.simulating import fine_enough
 from parcpm._run.state import State
@@ -56,7 +57,8 @@ def true_simulation(setup: Setup, job: Job) -> Simulation:
     )
     fine = cut_to_fit(true, with_steps(finer_steps(true, fine), 2), budget)
     job.watch.say(f"simulating [truth] with {fine.mesh_in_words()} and {fine.t.total:,} steps")
-    return simulate(true, fine, job)
+    refuse_out_of_range(true, simulation := simulate(true, fine, job), job)
+    return simulation
 
 
 def run_synth(
@@ -93,7 +95,7 @@ def _simulated(
     """
     if setup.truth is None:
         raise InputError(f"{setup.origin}: there is no [truth] to simulate. Add that table")
-    check_integrators(inverting=False)
+    check_integrators(inverting=False, nonlinear=setup.nonlinear)
     wanted = [_places_and_times(setup, experiment, job.memory) for experiment in setup.experiments]
     announce(setup, job)
     generator = np.random.default_rng(seed)

@@ -24,6 +24,7 @@ def _diffusion(
     inner: Sequence[Array],
     outer: Sequence[Array],
     k: Array,
+    drift: Array | None,
     sign: float,
     rows: slice,
     out: Array,
@@ -31,8 +32,12 @@ def _diffusion(
     """Write the diffusion matrix of one pair of panels into out[from y, from x, y in rows, x]."""
     (ix, iy), (ox, oy) = inner, outer
     mixed_terms(inner, outer, k, sign, rows, out)
-    np.einsum("jfjt->jtf", out[rows])[:] += sign * (ox * k[0, 0, rows, None, :]) @ ix
-    np.einsum("fiti->itf", out)[:] += sign * (oy[rows] * k[1, 1].T[:, None, :]) @ iy
+    in_x, in_y = (ox * k[0, 0, rows, None, :]) @ ix, (oy[rows] * k[1, 1].T[:, None, :]) @ iy
+    if drift is not None:
+        in_x += ox * drift[0, rows, None, :]
+        in_y += oy[rows] * drift[1].T[:, None, :]
+    np.einsum("jfjt->jtf", out[rows])[:] += sign * in_x
+    np.einsum("fiti->itf", out)[:] += sign * in_y
 
 
 def _pairs(grid: Grid, rows: slice) -> Iterator[tuple[Block, slice, slice]]:
@@ -52,7 +57,8 @@ def _blocks(operator: Operator, rows: slice) -> Iterator[tuple[Block, Array]]:
         local = slice(block[2].start - block[0].start, block[2].stop - block[0].start)
         entries = np.empty([each.stop - each.start for each in block])
         k = np.ascontiguousarray(operator.k[..., y, x])
-        _diffusion(inner, outer, k, operator.sign, local, entries)
+        drift = None if operator.drift is None else operator.drift[:, y, x]
+        _diffusion(inner, outer, k, drift, operator.sign, local, entries)
         entries *= grid.fractions[y, x][local] * free[block[2:]]
         yield block, entries
 
@@ -87,7 +93,8 @@ def assemble(operator: Operator, rows: slice, out: Array) -> None:
         for (y, x, to, _), entries in _blocks(operator, rows):
             out[y, x, to.start - rows.start : to.stop - rows.start, x] += entries
     else:
-        _diffusion(diffusion.inner, diffusion.outer, operator.k, operator.sign, rows, out)
+        matrices = diffusion.inner, diffusion.outer
+        _diffusion(*matrices, operator.k, operator.drift, operator.sign, rows, out)
         for side, factor in operator.lifted_sides():
             lift, factors = closure.lifts[side].ravel(), np.broadcast_to(factor, (ny, nx))
             if side.axis == 0:

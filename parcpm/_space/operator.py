@@ -16,7 +16,7 @@ import numpy as np
 from parcpm._space.grid import ALL, Axis, Grid
 from parcpm._space.kernels import Diffusion, Kernel
 from parcpm._space.sides import ENDS, Place, Side
-from parcpm._space.tensor import along, lying
+from parcpm._space.tensor import along, dot, lying
 from parcpm._types import Array, Scalars
 
 
@@ -30,6 +30,10 @@ class Coefficients(NamedTuple):
     """The heat transfer coefficient along each side."""
     pin: float
     """The factor on the rows that are held: any positive number of the size of M's diagonal."""
+    drift: Array | None = None
+    gain: Scalars = 0.0
+    """Where the others depend on the temperature, M's tangent gains div(drift u) + gain u. The
+    drift is [axis, ...] in broken fields. The preconditioners leave both out."""
 
     @staticmethod
     def none(sides: Iterable[Side], pin: float) -> "Coefficients":
@@ -195,7 +199,7 @@ class Operator:
 
     @property
     def kernel(self) -> Kernel | None:
-        """The compiled kernel, if it alone applies the whole operator; otherwise None."""
+        """The compiled kernel, if it alone applies the whole operator but for a drift; or None."""
         plain = self.closure.penalty and not self.closure.pinned
         return self.diffusion if plain and self.diffusion.is_compiled else None
 
@@ -211,9 +215,12 @@ class Operator:
             k = k.copy()
             for side in closure.open:
                 k[side.axis][side.nodes] = 0
+        if isinstance(coefficients.gain, np.ndarray):
+            diagonal += sign * coefficients.gain
         for edge in closure.pinned:
             diagonal[edge] = -sign * coefficients.pin
         self.coefficients, self.sign, self.diagonal = coefficients, sign, diagonal
+        self.drift = coefficients.drift
         self.k = k.swapaxes(0, 1).copy() if self.transposed and not closure.penalty else k
         if closure.shape == closure.grid.shape:
             self.diffusion.bind(self.k, diagonal, sign)
@@ -226,6 +233,18 @@ class Operator:
 
     def __call__(self, u: Array, out: Array) -> None:
         """Apply the operator to a block of fields. `u` and `out` are distinct and contiguous."""
+        self._without_drift(u, out)
+        if (drift := self.drift) is None:
+            return
+        closure, grid = self.closure, self.closure.grid
+        u, out = u.reshape(-1, *grid.shape), out.reshape(-1, *grid.shape)
+        if self.transposed:
+            carried = dot(drift, closure.divergence_transposed(u))
+            out += self.sign * closure.join(carried / grid.fractions if grid.has_breaks else carried)
+        else:
+            out += closure.divergence(self.sign * drift[:, None] * grid.split(u))
+
+    def _without_drift(self, u: Array, out: Array) -> None:
         closure = self.closure
         if closure.penalty and not closure.pinned:
             self.diffusion(u, out)

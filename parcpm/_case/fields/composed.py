@@ -88,7 +88,12 @@ class _Composed(Field):
         return self._terms
 
     def factored(self, names: Collection[str]) -> Factors:
-        return self._pairs(self._outer.factored(names))
+        inner = (
+            own
+            for own, each in self._functions.items()
+            if not each.value.names.union(each.variables).isdisjoint(names)
+        )
+        return self._pairs(self._outer.factored({*names, *inner}))
 
     def blended(self, straight: bool = False) -> Field:
         outer, functions = self._outer.blended(straight), dict(self._functions)

@@ -8,7 +8,7 @@ import numpy as np
 from parcpm._case import schema
 from parcpm._case.context import Context
 from parcpm._case.fields import kinds
-from parcpm._case.setup import Field
+from parcpm._case.setup import TEMPERATURE, Field
 from parcpm._errors import InputError
 from parcpm._readers import limits
 from parcpm._readers.messages import listed
@@ -64,13 +64,16 @@ def read_result_field(
 
 def _function(file: Any, name: str, path: Path, label: str, context: Context) -> Field:
     group, known = name.rpartition("/")[0], dataset_names(file)
-    axes = {v: _numbers(file, f"{group}/{v}", path) for v in "tyx" if f"{group}/{v}" in known}
+    axes = {v: _numbers(file, f"{group}/{v}", path) for v in "tTyx" if f"{group}/{v}" in known}
     values, mesh = _numbers(file, name, path), context.mesh
     rising = all(each.ndim == 1 and (np.diff(each) > 0).all() for each in axes.values())
     if not (rising and values.shape == tuple(map(len, axes.values())) != ()):
         raise InputError(f"{label}: /{name} of {path} does not lie on rising axes")
-    if "t" in axes and len(axes) > 1:
-        raise InputError(f"{label}: /{name} of {path} depends on time and place; a file gives one")
+    if axes.keys() & {"t", "T"} and len(axes) > 1:
+        other = "time" if "t" in axes else "temperature"
+        raise InputError(f"{label}: /{name} of {path} depends on {other} and place; a file gives one")
+    if "T" in axes:
+        return kinds.Curve(TEMPERATURE, axes["T"], values, label)
     lengths = {"t": context.time.end} | dict(zip(mesh.space, mesh.size, strict=True))
     for variable, points in axes.items():
         if points[-1] < (1 - 1e-6) * lengths.get(variable, np.inf):

@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 
 from parcpm._case.fields.expression import COMPARISONS, UNARY_FUNCTIONS, Graph
 from parcpm._case.fields.structure import Structure, Terms, Variables
-from parcpm._case.setup import VARIABLES, Factors, Field
+from parcpm._case.setup import TEMPERATURE, VARIABLES, Factors, Field, written
 from parcpm._errors import InputError
 from parcpm._readers import limits
 from parcpm._readers.messages import shown, suggestion
@@ -139,7 +139,7 @@ class Formula(_Expression):
         super().__init__(parser.graph, parser.parse(), label, functions or {})
         self._text = text
         bare_name = self._graph.bare_name(self._root)
-        self.bare_name = None if bare_name in VARIABLES else bare_name
+        self.bare_name = None if bare_name in (*VARIABLES, TEMPERATURE) else bare_name
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Formula, (self._text, self.label, self.names, self._functions)
@@ -248,19 +248,18 @@ class _Parser:
     def _name(self, name: str, position: int) -> int:
         if name in self._known:
             return self.graph.name(name)
+        if name == "T" and TEMPERATURE in self._known:
+            return self.graph.name(TEMPERATURE)
         if name in ("pi", "\u03c0"):
             return self.graph.number(math.pi)
         if name in _ARITY:
             self._fail(f"{name} is a function; write {name}(...)", position)
         if name.casefold() in ("temp", "temperature") or name == "T":
-            self._fail(
-                f"the model is linear, so nothing can depend on the temperature {name}; write t "
-                f"for the time, or define {name} under [constants]",
-                position,
-            )
+            cause = "write T for" if TEMPERATURE in self._known else "this cannot depend on"
+            self._fail(f"{cause} the temperature; or define {name} under [constants]", position)
         if not self._known:
             self._fail(f"{name[:40]!r} cannot be used here; write numbers and pi only", position)
-        hint = suggestion(name, [*self._known, "pi"])
+        hint = suggestion(name, [*map(written, self._known), "pi"])
         self._fail(f"unknown name {name[:40]!r} ({hint}); define it under [constants]", position)
 
     def _call(self, name: str, position: int) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parcpm._case.setup import VARIABLES, Factors, Field
+from parcpm._case.setup import TEMPERATURE, VARIABLES, Factors, Field
 from parcpm._errors import InputError
 from parcpm._readers.messages import suggestion
 from parcpm._space.chebyshev import Chebyshev
@@ -42,8 +42,8 @@ def constant(value: float, label: str) -> Field:
 
 
 class Function(Field):
-    """A Python callable. Its parameters say what it depends on: t, x, y, and those `constants` for
-    which it has no default of its own."""
+    """A Python callable. Its parameters say what it depends on: t, x, y, and T and those
+    `constants` for which it has no default of its own."""
 
     opaque = True
 
@@ -57,27 +57,34 @@ class Function(Field):
                 f"{label}: the function's parameters have no names; wrap it, as in lambda x: f(x)"
             ) from None
         self._positional: list[str] = []
-        self._keywords: list[str] = []
+        self._keywords: dict[str, str] = {}
         for parameter in parameters:
             needed = (
                 parameter.default is parameter.empty and parameter.kind != parameter.VAR_KEYWORD
             )
-            if parameter.name in VARIABLES or (needed and parameter.name in constants):
-                positional = parameter.kind is parameter.POSITIONAL_ONLY
-                (self._positional if positional else self._keywords).append(parameter.name)
+            name = TEMPERATURE if parameter.name == "T" not in constants else parameter.name
+            if name in VARIABLES or (needed and name in (TEMPERATURE, *constants)):
+                if parameter.kind is parameter.POSITIONAL_ONLY:
+                    self._positional.append(name)
+                else:
+                    self._keywords[parameter.name] = name
             elif needed:
                 raise InputError(
-                    f"{label}: the function's parameter {parameter.name!r} is not t, x, y or a "
+                    f"{label}: the function's parameter {parameter.name!r} is not t, x, y, T or a "
                     f"constant; {suggestion(parameter.name, [*VARIABLES, *constants])}"
                 )
         self.label, self._function = label, function
-        self.names = frozenset(self._positional + self._keywords)
+        self.names = frozenset([*self._positional, *self._keywords.values()])
 
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
         if "t" in self.names and np.ndim(values["t"]):
-            answers = (self({**values, "t": t}) for t in np.ravel(values["t"]).tolist())
+            times, u = np.ravel(values["t"]).tolist(), values.get(TEMPERATURE, 0.0)
+            by_time = np.broadcast_arrays(u, values["t"])[0] if np.ndim(u) else [u] * len(times)
+            pairs = zip(times, by_time, strict=True)
+            answers = (self({**values, "t": t, TEMPERATURE: own}) for t, own in pairs)
             return np.stack(np.broadcast_arrays(*answers, np.zeros(np.shape(values["t"])[1:]))[:-1])
-        axes = max(np.ndim(values.get(name, 0)) for name in "xy")
+        arrays = {"x", "y"} | (self.names & {TEMPERATURE})
+        axes = max(np.ndim(values.get(name, 0)) for name in arrays)
         # As in a formula, a division by a constant of 0 then gives no exception.
         values = {
             **values,
@@ -85,10 +92,11 @@ class Function(Field):
             **{name: np.atleast_2d(values.get(name, 0.0)) for name in "xy"},
         }
         arguments = [values[name] for name in self._positional]
-        shape = np.broadcast_shapes(*(np.shape(values[name]) for name in "xy"))
+        shape = np.broadcast_shapes(*(np.shape(values[name]) for name in arrays))
+        keywords = {key: values[name] for key, name in self._keywords.items()}
         try:
             with np.errstate(all="ignore"):
-                result = self._function(*arguments, **{key: values[key] for key in self._keywords})
+                result = self._function(*arguments, **keywords)
             answer = np.asarray(result).astype(float, casting="same_kind", copy=False)
             np.broadcast_to(answer, shape)
         except Exception as error:
@@ -103,7 +111,7 @@ class Function(Field):
         """By a central difference. A size or a jump that moves is left to `anchors.movers`."""
         if name not in self.names:
             return 0.0
-        step = _STEP * (abs(float(values[name])) or 1.0)
+        step = _STEP * (float(np.abs(values[name]).max(initial=0)) or 1.0)
         above, below = (self({**values, name: values[name] + each}) for each in (step, -step))
         return (above - below) / (2 * step)
 
@@ -139,7 +147,7 @@ class Gridded(Field):
         return self._weights(self._y, y) @ self._values @ self._weights(self._x, x).T
 
     def knots(self, variable: str) -> tuple[Array, Array]:
-        if variable == "t" or self._weights is not linear_weights or self._values.ndim == 1:
+        if variable not in self.names or self._weights is not linear_weights or self._values.ndim == 1:
             return super().knots(variable)
         nodes = self._x if variable == "x" else self._y
         return nodes, np.zeros(len(nodes), bool)
@@ -183,15 +191,24 @@ class Scattered(Gridded):
 
 
 class Curve(Field):
-    """Straight lines between values along one of t, x and y."""
+    """Straight lines between values along one variable, and level beyond their ends."""
 
     def __init__(self, variable: str, nodes: Array, values: Array, label: str) -> None:
-        self.label, self.names = label, frozenset(variable)
+        self.label, self.names = label, frozenset([variable])
         self._variable = variable
         self._nodes, self._values = np.ascontiguousarray(nodes), np.ascontiguousarray(values)
 
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
         return np.interp(values.get(self._variable, 0.0), self._nodes, self._values)
+
+    def derivative(self, name: str, values: Mapping[str, Scalars]) -> Scalars:
+        if name != self._variable:
+            return 0.0
+        return self._slopes[np.searchsorted(self._nodes, values[name], "right")]
+
+    @cached_property
+    def _slopes(self) -> Array:
+        return np.r_[0, np.diff(self._values) / np.diff(self._nodes), 0]
 
     def knots(self, variable: str) -> tuple[Array, Array]:
         if variable != self._variable:
@@ -226,7 +243,8 @@ class Scaled(Field):
         if name not in self.names:
             return 0.0
         with np.errstate(all="ignore"):
-            return self._table(values) * self._scale.derivative(name, values)
+            slope = self._table(values) * self._scale.derivative(name, values)
+            return slope + self._table.derivative(name, values) * self._scale(values)
 
     def levels(self) -> Sequence[Field]:
         return self._scale.levels()
@@ -257,7 +275,10 @@ class Scaled(Field):
         return self._terms
 
     def factored(self, names: Collection[str]) -> Factors:
-        return [(self._times_table(first), second) for first, second in self._scale.factored(names)]
+        pairs = self._scale.factored(names)
+        if self._table.names.intersection(names):
+            return [(first, self._times_table(second)) for first, second in pairs]
+        return [(self._times_table(first), second) for first, second in pairs]
 
     def compared(self) -> frozenset[str]:
         return self._scale.compared()

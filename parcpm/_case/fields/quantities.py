@@ -10,7 +10,7 @@ from parcpm._case.context import Context, real_array
 from parcpm._case.fields import kinds
 from parcpm._case.fields.composed import composed
 from parcpm._case.fields.formula import Formula
-from parcpm._case.setup import VARIABLES, Field
+from parcpm._case.setup import TEMPERATURE, VARIABLES, Field
 from parcpm._case.validation import number, validate
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown
@@ -29,7 +29,8 @@ def _plain(value: Any, key: str, context: Context, positive: bool = False) -> Fi
         if re.search(r"\.(csv|tsv|txt|dat|lvm|xlsx|npy|h5|tiff?)$", value, re.IGNORECASE):
             raise InputError(f"{label}: a file is given as {{ file = {shown(value)} }}")
         functions = {name: each.variables for name, each in context.functions.items()}
-        formula = Formula(value, label, [*VARIABLES, *context.constants, *functions], functions)
+        known = [*VARIABLES, TEMPERATURE, *context.constants, *functions]
+        formula = Formula(value, label, known, functions)
         if context.mesh.shape == "rod" and "y" in formula.names:
             raise InputError(f"{label}: a rod has no y. Use x and t, or another mesh.shape")
         if not formula.names and not np.isfinite(result := formula({})):

@@ -5,7 +5,7 @@ from functools import cached_property
 from itertools import product
 
 from parcpm._case.fields.expression import COMPARISONS, Graph
-from parcpm._case.setup import VARIABLES
+from parcpm._case.setup import TEMPERATURE, VARIABLES
 
 _MOST_TERMS, _MOST_NODES = 16, 5000
 _SPACE = frozenset("xy")
@@ -25,11 +25,12 @@ class Structure:
 
     @cached_property
     def _variables(self) -> dict[int, frozenset[str]]:
-        """Which of t, x and y each node depends on."""
+        """Which of t, x, y and the temperature each node depends on."""
         graph, found = self._graph, dict[int, frozenset[str]]()
         for node in self._nodes:
             name = graph.bare_name(node) or ""
-            own = frozenset([name] if name in VARIABLES else self._functions.get(name, ()))
+            is_variable = name in (*VARIABLES, TEMPERATURE)
+            own = frozenset([name] if is_variable else self._functions.get(name, ()))
             found[node] = own.union(*(found[operand] for operand in graph.operands(node)))
         return found
 
@@ -153,7 +154,7 @@ class Structure:
                 graph.operands(node),
             )
             operands = [changed.get(operand, operand) for operand in before]
-            ordered = kind in COMPARISONS and kind not in ("==", "!=")
+            ordered = kind in COMPARISONS and kind not in ("==", "!=") and TEMPERATURE not in variables
             if ordered and variables & _SPACE and (straight or len(variables) > 1):
                 level = graph.apply("-", *operands[:: 1 if ">" in kind else -1])
                 t = graph.name("t") if "t" in variables else graph.number(0)

@@ -1,6 +1,7 @@
-"""Fields given as `{ file = ... }`: a series in time, a profile, a map, or an earlier result."""
+"""Fields given as `{ file = ... }`: a series, a data sheet, a profile, a map, or a result."""
 
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,8 @@ from parcpm._case import schema
 from parcpm._case.context import Context
 from parcpm._case.fields import kinds
 from parcpm._case.fields.earlier import is_result, read_result_field
-from parcpm._case.setup import Field
+from parcpm._case.scales import conversion, scale_of
+from parcpm._case.setup import TEMPERATURE, Field
 from parcpm._errors import InputError
 from parcpm._readers import limits
 from parcpm._readers.messages import counted, listed
@@ -64,7 +66,11 @@ def _from_table(
     axes = {axis: table.find(axis, label) for axis in "xy" if headings and headings.matches(axis)}
     timed = headings and _has_times(headings, bool(axes))
     timed = timed or table.channel_times([]) is not None
-    if options.along == "t" or options.rate or options.time is not None or (timed and not axes):
+    if options.along == "t" or options.rate or options.time is not None:
+        return _series(table, options, key, context)
+    if options.along == "T" or (not (options.along or axes) and _is_data_sheet(table, bool(timed), options, key, context)):
+        return _data_sheet(table, options, key, context)
+    if timed and not axes:
         return _series(table, options, key, context)
     if options.along:
         axes = {options.along: axes.get(options.along, 0)}
@@ -77,7 +83,7 @@ def _from_table(
         if table.width <= 2 or options.column is not None or (headings and not options.extent):
             raise InputError(
                 f"{label}: {table.path} does not say what its values depend on; name its first "
-                'column t, x or y, or set along = "t"; for a picture, set extent'
+                'column t, x or y, or set along = "t" or "T"; for a picture, set extent'
             )
         return _picture(table.path, options, label, context)
     column = _value_column(table, options, list(axes.values()), key, label)
@@ -85,6 +91,7 @@ def _from_table(
     taken = f"{key} from {table.title(column)} along {' and '.join(axes)}"
     context.ledger.describe(f"{table.description}; {taken}", table.notes)
     rows = _without_gaps(rows, table.path, context)
+    rows[:, -1] = _converted(rows[:, -1], table, column, options, context)
     for axis, places in zip(axes, rows.T, strict=False):
         _check_cover(places, axis, context.mesh.picture["xy".index(axis)], table.path, label)
     if len(np.unique(rows[:, :-1], axis=0)) < len(rows):
@@ -150,7 +157,61 @@ def _series(table: Table, options: schema.FieldFile, key: str, context: Context)
     context.ledger.describe(table.description, table.notes)
     t, values = _without_gaps(np.column_stack([t, values]), table.path, context).T
     _check_cover(t, "t", context.time.end, table.path, label)
-    return kinds.Curve("t", t, values, label)
+    return kinds.Curve("t", t, _converted(values, table, column, options, context), label)
+
+
+def _converted(
+    values: Array, table: Table, column: int, options: schema.FieldFile, context: Context
+) -> Array:
+    factor, offset = conversion(table, column, context, options.scale is not None)
+    return factor * values + offset
+
+
+def _temperature_column(table: Table) -> int | None:
+    stems = table.headings.stems if table.headings else []
+    named = (n for n, stem in enumerate(stems) if re.match(r"T$|(?i:temp(?!s$|o$))", stem))
+    return next(named, next((n for n in range(table.width) if scale_of(table, n)), None))
+
+
+def _is_data_sheet(
+    table: Table, timed: bool, options: schema.FieldFile, key: str, context: Context
+) -> bool:
+    """Whether the heading says that the values follow the temperature. A bare T is the time, unless
+    the case has a unit of temperature and the table is one of the material."""
+    if options.extent or table.width < 2 or _temperature_column(table) != 0:
+        return False
+    if not (timed and table.headings and table.headings.names[0] == "T"):
+        return not timed and not key.endswith((".value", ".initial"))
+    if key.startswith(("material.", "truth.")) and context.unit:
+        return True
+    if not key.endswith(".value"):
+        table.notes.append(
+            f'{table.path}: its column T is taken as the time; set along = "T" for the temperature'
+        )
+    return False
+
+
+def _data_sheet(table: Table, options: schema.FieldFile, key: str, context: Context) -> Field:
+    """A quantity against the temperature. Whether it covers the run is known only afterwards."""
+    label, along = context.label(key), _temperature_column(table) or 0
+    column = _value_column(table, options, [along], key, label)
+    rows = table.read([along, column]).numbers
+    taken = f"{key} from {table.title(column)} along the temperature in {table.title(along)}"
+    context.ledger.describe(f"{table.description}; {taken}", table.notes)
+    rows = _without_gaps(rows, table.path, context)
+    temperatures, values = rows[np.argsort(rows[:, 0])].T
+    if (twice := temperatures[1:][np.diff(temperatures) == 0]).size:
+        raise InputError(
+            f"{label}: {table.path} gives T = {twice[0]:g} twice; for a jump, let the two rows "
+            "differ by a degree or so"
+        )
+    if (scale := scale_of(table, along)) and not context.unit:
+        context.ledger.notes.append(
+            f"{table.path}: the case's temperatures are taken to be in {scale.upper()} too; "
+            "set units.temperature if they are not"
+        )
+    factor, offset = conversion(table, along, context)
+    return kinds.Curve(TEMPERATURE, factor * temperatures + offset, values, label)
 
 
 def _without_gaps(rows: Array, path: Path, context: Context) -> Array:

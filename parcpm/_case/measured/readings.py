@@ -7,6 +7,7 @@ import numpy as np
 
 from parcpm._case import schema
 from parcpm._case.context import Context, real_array
+from parcpm._case.scales import conversion
 from parcpm._case.setup import Readings, Sensors
 from parcpm._errors import InputError
 from parcpm._readers.messages import counted, listed, shown, suggestion
@@ -29,13 +30,13 @@ def make_readings(
         raise InputError(f"{label}.scale: 0 would erase the readings; give degrees per unit")
     if isinstance(options.file, str):
         path = context.ledger.find(options.file, label)
-        t, values = _read(path, options, sensors, label, context)
+        t, values, conversions = _read(path, options, sensors, label, context)
         context.ledger.record(options.file, path)
         label = str(path)
     else:
-        t, values = _given(options.file, sensors, label)
+        (t, values), conversions = _given(options.file, sensors, label), np.array([[1.0], [0.0]])
         values[is_marked(values, marker_values(options.missing))] = np.nan
-    values = _temperatures(values, options, sensors, label, context)
+    values = _temperatures(values, conversions, options, sensors, label, context)
     if options.rest:
         values = values - _resting_values(values[resting(t, options.rest, label)], sensors, label)
     kept = context.within(t, label, "rows")
@@ -48,9 +49,10 @@ def make_readings(
 
 
 def _temperatures(
-    values: Array, options: schema.ReadingsFile, sensors: Sensors, label: str, context: Context
+    values: Array, conversions: Array, options: schema.ReadingsFile, sensors: Sensors, label: str, context: Context
 ) -> Array:
-    """The values as temperatures, with NaN for faults. `valid` replaces the search for codes."""
+    """The values as temperatures, with NaN for faults. `valid` replaces the search for codes. The
+    `conversions` are the columns' factors and offsets."""
     values[np.abs(values) > OVERLOAD] = np.nan
     if not options.valid and (faults := fault_codes(values, abs(options.scale or 1))).any():
         names = (name for name, some in zip(sensors.names, faults.T, strict=True) if some.any())
@@ -60,9 +62,8 @@ def _temperatures(
             f"logger's code for a fault ({codes}); set valid = [low, high] to choose what is kept"
         )
         values[faults] = np.nan
-    if options.scale or options.offset:
-        with np.errstate(over="ignore"):
-            values = values * (options.scale or 1) + options.offset
+    with np.errstate(over="ignore"):
+        values = values * (conversions[0] * (options.scale or 1)) + (conversions[1] + options.offset)
     low, high = options.valid or (-OVERLOAD, OVERLOAD)
     values[(values < max(low, -OVERLOAD)) | (values > min(high, OVERLOAD))] = np.nan
     return values
@@ -121,7 +122,7 @@ def _wanted_columns(options: schema.ReadingsFile, sensors: Sensors, label: str) 
 
 def _read(
     path: Path, options: schema.ReadingsFile, sensors: Sensors, label: str, context: Context
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     wanted = _wanted_columns(options, sensors, label)
     names = [name for name in wanted if isinstance(name, str)]
     table = open_table(path, options, names)
@@ -140,11 +141,13 @@ def _read(
             f"{label}: {table.title(twice)} of {path} would serve two sensors; "
             "set columns to give each sensor its own"
         )
-    _check_units(table, columns, sensors)
+    scaled = bool(options.scale or options.offset)
+    if scaled or not context.unit:
+        _check_units(table, columns, sensors)
     t, values, timing = read_series(table, columns, options, label, context.time.end)
     _note_columns(table, [*columns, *timing], options)
     context.ledger.describe(table.description, table.notes)
-    return t, values
+    return t, values, np.transpose([conversion(table, each, context, scaled) for each in columns])
 
 
 def _by_place(
@@ -218,7 +221,7 @@ def _check_units(table: Table, columns: list[int], sensors: Sensors) -> None:
     if len(set(map(temperature_scale, units))) > 1:
         raise InputError(
             f"{table.path}: the sensors have different units ({listed(sorted(units))}); "
-            "convert them to one"
+            "convert them to one, or set units.temperature"
         )
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parcpm._case.fields.edges import APART, Region, edges, jumps_with, roots, straight_levels
-from parcpm._case.setup import VARIABLES, Field, Setup
+from parcpm._case.setup import TEMPERATURE, VARIABLES, Field, Setup
 from parcpm._errors import InputError
 from parcpm._heat.checks import Inadmissible
 from parcpm._heat.mesh.discretisation import Discretisation, Partition
@@ -91,9 +91,10 @@ def anchors(setup: Setup, constants: Mapping[str, float], variable: str) -> dict
 
 
 def movers(setup: Setup, names: frozenset[str]) -> frozenset[str]:
-    """Those of some constants on which a size, a break, an edge or a switch depends."""
+    """Those of some constants on which a size, a break, an edge or a switch depends, or a jump
+    at some temperature."""
     levels = (level for field, *_ in quantities(setup) for level in field.levels())
-    placing = [level.names for level in levels if level.names.intersection(VARIABLES)]
+    placing = [level.names for level in levels if level.names & {*VARIABLES, TEMPERATURE}]
     for field, side, _ in quantities(setup):
         for name in sorted(field.names & names & setup.constants.keys()) if field.opaque else ():
             if _moves_a_jump(field, name, region_of(setup, setup.constants, field, side)):

@@ -1,11 +1,13 @@
 """Finer and coarser discretisations, to measure a run's error and to refine it."""
 
+from bisect import bisect
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from parcpm._case.fields.edges import APART
 from parcpm._case.setup import Setup
 from parcpm._heat.mesh import first
 from parcpm._heat.mesh.corners import MOST_SWITCHES, missed, on_corners
@@ -118,6 +120,23 @@ def with_steps(given: Discretisation, factor: Scalars) -> Discretisation:
     return replace(
         given, t=Partition.of(given.t.ends, np.ceil(np.multiply(given.t.counts, factor)))
     )
+
+
+def shortened(given: Discretisation, t: float) -> Discretisation:
+    """The discretisation with steps of a quarter of the length from the one before a time until
+    eight later, and of half the length for the rest of their span."""
+    old = given.t
+    span = min(bisect(old.ends, t + APART * old.ends[-1]), len(old.counts)) - 1
+    count, step = old.counts[span], old.widths[span] / old.counts[span]
+    at = round((t - old.ends[span]) / step)
+    numbers = sorted({0, max(at - 1, 0), min(at + 8, count), count})
+    counts = [(b - a) * (1 if b <= at else 4 if a <= at else 2) for a, b in pairwise(numbers)]
+    inner = old.ends[span] + step * np.array(numbers[1:-1])
+    t_new = Partition.of(
+        np.insert(old.ends, span + 1, inner), [*old.counts[:span], *counts, *old.counts[span + 1 :]]
+    )
+    switches = tuple(number + len(inner) * (number > span) for number in given.switches)
+    return replace(given, t=t_new, switches=switches)
 
 
 def doubled(given: Discretisation, variable: str) -> Discretisation:

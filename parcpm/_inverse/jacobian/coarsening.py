@@ -47,7 +47,7 @@ class Level(NamedTuple):
             least[variable] = max(
                 degree, OF_MESH_DEGREE * axis.size * (not plate.discretisation.tiled)
             )
-        for basis in (basis for each in unknowns for basis in each.bases):
+        for basis in (basis for each in unknowns for basis in each.bases if basis.variable in least):
             learnt = OF_FIELD_DEGREE * basis.degree * isinstance(basis, Spectral)
             wanted = STEPS_A_MODE * (basis.degree + 1) if basis.variable == "t" else learnt
             least[basis.variable] = max(least[basis.variable], wanted)
@@ -90,7 +90,7 @@ def coarse_at(level: Level, problem: Problem, unknowns: Unknowns) -> Coarse | No
     coarse = Coarse(degrees, tuple(ceil(count * part - 1e-9) for count in schedule.counts))
     exact = Coarse(tuple(axis.degrees for axis in grid.axes), schedule.counts)
     published = plate.setup.inverse and plate.setup.inverse.method == "published"
-    depends = published or any(each.strength_is_searched for each in unknowns)
+    depends = published or any(each.strength_is_searched or each.span for each in unknowns)
     if wanted == "exact" or coarse == exact or (depends and wanted == "auto"):
         return None
     if wanted == "coarse":

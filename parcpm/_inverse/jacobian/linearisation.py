@@ -12,6 +12,7 @@ import numpy as np
 from parcpm._case.fields.kinds import constant
 from parcpm._errors import InputError
 from parcpm._heat.equation import Equation
+from parcpm._heat.stage import tangent
 from parcpm._instrument.observation import Observation
 from parcpm._instrument.probe import Change, Probe
 from parcpm._inverse.algebra.symmetric import Map, Symmetric
@@ -22,7 +23,7 @@ from parcpm._inverse.jacobian.normal import Normal, add_by_columns, add_by_rows
 from parcpm._inverse.plan import keeps_sources
 from parcpm._inverse.problem import Fit, Problem
 from parcpm._inverse.unknowns import Unknown, Unknowns
-from parcpm._march.coarse import CoarseSources, coarse_equation
+from parcpm._march.coarse import CoarseSources, coarse_equation, coarse_tangent
 from parcpm._march.columns import Directions, InSpace, InTime
 from parcpm._march.linear.blocks import BlockSolver, open_blocks
 from parcpm._march.linear.systems import IN_WORDS, Route, batch_size
@@ -155,8 +156,9 @@ class Linearisation:
         kept = keeps_sources(plate.discretisation, fit.unknowns)
         kept |= self.problem.plan.products and not plate.keeping.replayed
         for number, (equation, u) in enumerate(zip(fit.equations, fit.trajectories, strict=True)):
-            sources = _by_slab(partial(ExactSources, equation, u, self._columns(number), kept=kept))
-            experiments.append(_Experiment(plate, equation, fit.observations[number], sources))
+            linear = tangent(equation, u)
+            sources = _by_slab(partial(ExactSources, linear, u, self._columns(number), kept=kept))
+            experiments.append(_Experiment(plate, linear, fit.observations[number], sources))
         return experiments
 
     def _experiments(self, coarse: Coarse | None) -> list[_Experiment]:
@@ -165,6 +167,7 @@ class Linearisation:
             if coarse:
                 equation = coarse_equation(exact.equation, coarse.degrees, coarse.steps)
                 seen = self.problem.observation_through(number, exact.observation, equation)
+                equation = coarse_tangent(equation, exact.equation, self.fit.trajectories[number])
                 sources = _by_slab(partial(_coarsened, exact, equation))
                 experiments[number] = _Experiment(exact.plate, equation, seen, sources)
             _ = experiments[number].observation.elimination  # which all teams make together

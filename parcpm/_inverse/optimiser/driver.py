@@ -9,7 +9,7 @@ import numpy as np
 
 from parcpm._case.setup import Inverse
 from parcpm._errors import SolverError
-from parcpm._heat.checks import Inadmissible
+from parcpm._heat.checks import Inadmissible, StepFailed
 from parcpm._inverse.algebra.symmetric import Symmetric
 from parcpm._inverse.jacobian.check import Check, Direction, error_probes
 from parcpm._inverse.jacobian.coarsening import Level, coarse_at
@@ -266,7 +266,7 @@ def _search(problem: Problem, fit: Fit, proposal: Proposal, obstacles: list[str]
             continue
         try:
             trial = problem.fit(fit.unknowns, point, fit.variance, fit.moves)
-        except Inadmissible as error:
+        except (Inadmissible, StepFailed) as error:
             obstacles.append(str(error))
             continue
         except SolverError as error:

@@ -6,7 +6,7 @@ The logarithm of the deviation of Chebyshev coefficient (i, j) of a field, with 
 
 and that of coefficient m of theta is a - b (m - 1). Each has its own hyperparameters: b for an
 analytic function, c for one with edges, d and e for one that varies along one axis or along each
-separately. For the cosines of another function of time it is a broken line in log m. A function of
+separately. For the cosines of another function of t or of T it is a broken line in log m. A function of
 time and place has the sum of both. A stated prior has the spectrum of its correlation instead.
 """
 
@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from parcpm._case.setup import Matern
+from parcpm._case.setup import TEMPERATURE, Matern
 from parcpm._inverse.bases import Cosines, Spectral
 from parcpm._inverse.priors.jumps import faces_of
 from parcpm._inverse.unknowns import Unknown
@@ -75,7 +75,7 @@ def _spectrum(function: Unknown, shape: tuple[int, ...]) -> _Spectrum:
     elif not isinstance(first, Spectral):  # `lm` has values, which only need a wide prior
         fixed = np.full(len(fixed), np.log(level))
     else:
-        timed, cosines = first.variable == "t", isinstance(first, Cosines)
+        timed, cosines = first.variable in ("t", TEMPERATURE), isinstance(first, Cosines)
         if timed:
             parts.append(
                 (_in_time(indices[0], cosines), _OF_A_HISTORY if cosines else _OF_AN_ANGLE)

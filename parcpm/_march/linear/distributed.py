@@ -45,12 +45,12 @@ class SlabOperator:
     def bind(self, coefficients: Coefficients, sign: float, mass: Scalars = 0.0) -> None:
         closure = self._operator.closure
         self._operator.bind(coefficients, sign, mass)
-        self._robin = None
+        self._drift = coefficients.drift
         if not closure.penalty:
             # Substitution puts the side's own flux, -h u . n, at the end nodes.
-            self._robin = np.zeros((2, *closure.shape))
+            self._drift = np.zeros((2, *closure.shape))
             for side in closure.open:
-                self._robin[side.axis][side.nodes] = -side.outward * coefficients.h[side]
+                self._drift[side.axis][side.nodes] = -side.outward * coefficients.h[side]
 
     def _differentiate(self, maps: list[list[LineMap]], x: Array) -> None:
         """Differentiate `x` along x into `_in_x`, and `_turning`'s field along y in place."""
@@ -61,7 +61,7 @@ class SlabOperator:
                 panel.along_y(columns, columns)
 
     def __call__(self, u: Array, out: Array) -> None:
-        operator, robin, x, y = self._operator, self._robin, self._in_x, self._turning.rows
+        operator, drift, x, y = self._operator, self._drift, self._in_x, self._turning.rows
         closure, transposed, fractions = operator.closure, operator.transposed, self._fractions
         u, out = u.reshape(closure.shape), out.reshape(closure.shape)
         v = u * self._free if transposed and closure.pinned else u
@@ -69,13 +69,13 @@ class SlabOperator:
             v = closure.grid.split(v, closure.rows) * (fractions if transposed else 1.0)
         y[:] = v
         self._differentiate(self._inner, v)
-        lifted = robin[0] * x + robin[1] * y if robin is not None and transposed else None
+        lifted = drift[0] * x + drift[1] * y if drift is not None and transposed else None
         conduct(operator.k, x, y)
-        if robin is not None and not transposed:
-            x += robin[0] * u
-            y += robin[1] * u
+        if drift is not None and not transposed:
+            x += drift[0] * v
+            y += drift[1] * v
         self._differentiate(self._outer, x)
-        if robin is None and fractions is None and not closure.pinned:
+        if lifted is None and fractions is None and not closure.pinned:
             combine(operator.diagonal, u, operator.sign, x, y, out)
             return
         flow = np.add(x, y, out=x)

@@ -37,18 +37,18 @@ class ResidualTest:
         self._accepted = min(max(ACCEPTED, OVER_TOLERANCE * stated), LOOSEST)
         capacity = np.tile(system.local.capacity.ravel(), system.batch)
         # A Dirichlet row has no capacity, and `pin` on its diagonal.
-        self._mass = (
+        self.mass = (
             capacity + (capacity == 0) * system.equation.pin / system.equation.schedule.shifts.max()
         )
 
     def excess(self, residual: Array, change: Array, solution: Array) -> float:
         """The error relative to the change if it is too large, and otherwise 0. Collective."""
-        bound, size, level = self._norms(residual / self._mass, change, solution)
+        bound, size, level = self.norms(residual / self.mass, change, solution)
         allowed = self._accepted * size + _NEGLIGIBLE * level
         if bound <= allowed * self._system.shift:
             return 0.0
-        error = self._estimate(residual)
-        if error <= allowed or error <= allowed + self._estimate(self._rounding(solution)):
+        error = self.estimate(residual)
+        if error <= allowed or error <= allowed + self.estimate(self.rounding(solution)):
             return 0.0
         return error / size if size else inf
 
@@ -63,23 +63,24 @@ class ResidualTest:
             f"and at most {self._accepted:.2g} is accepted. {remedy}"
         )
 
-    def _norms(self, *arrays: Array) -> list[float]:
+    def norms(self, *arrays: Array) -> list[float]:
         squares = np.array([each.dot(each) for each in arrays])
         return list(map(sqrt, self._system.slab.sum(squares).tolist()))
 
-    def _estimate(self, residual: Array) -> float:
+    def estimate(self, residual: Array) -> float:
+        """The norm of the error that a residual stands for."""
         system = self._system
         if system.iterative or self._changes:
             error = np.empty_like(residual)
             system.diagonalised()(residual, error)
-            return self._norms(error)[0]
+            return self.norms(error)[0]
         with Owner() as owner:
             rhs, solved = map(owner.own, system.A.createVecs())
             rhs.array[:] = residual
             system.solve(rhs, solved)
             return solved.norm()
 
-    def _rounding(self, solution: Array) -> Array:
+    def rounding(self, solution: Array) -> Array:
         """The most that rounding can leave in each row of the residual."""
         system = self._system
         closure, coefficients = system.local.closure, system.local.coefficients(system.time)
@@ -92,7 +93,7 @@ class ResidualTest:
         rows = trace * sum(grid.lattice(lines).values()) + coefficients.loss
         for side in closure.open:
             rows[side.nodes] += coefficients.h[side] * closure.lines[side.axis].penalty_at(side.end)
-        sizes = np.tile(rows.ravel(), system.batch) + system.shift * self._mass
+        sizes = np.tile(rows.ravel(), system.batch) + system.shift * self.mass
         largest = max(system.slab.comm.allgather(np.abs(solution).max(initial=0)))
         return 4 * np.finfo(float).eps * largest * sizes
 

@@ -65,6 +65,12 @@ class System(ABC):
         self._in_m = np.nan
         self._in_diagonalisation: tuple[float, float] | None = None
 
+    def follow(self, tangent: Equation) -> None:
+        """Stand for another tangent of the same equation."""
+        self.equation, self.local = tangent, tangent.on_rows(self.slab.rows)
+        self.time = self._in_m = np.nan
+        self._in_diagonalisation = None
+
     def set_operator(self, t: float) -> None:
         """Update M to M(t)."""
         if (t := 0.0 if self.equation.steady else t) != self._in_m:
@@ -80,7 +86,7 @@ class System(ABC):
 
     @cached_property
     def _diagonalisation(self) -> Diagonalisation | SlabDiagonalisation:
-        equation, slab = self.equation, self.slab
+        equation, slab = self.equation.base, self.slab
         typical, mass = (
             equation.coefficients(equation.typical_time),
             equation.schedule.typical_shift * equation.capacity,
@@ -235,7 +241,8 @@ class _MatrixFree(System):
         self._elements = None
         if route == "elements":
             self._elements = ElementSolve(owner, Elements(closure), slab, transposed)
-        self._calls = [None if shared else call_of(each.kernel, batch) for each in operators]
+        plain = not (shared or equation.drifts)
+        self._calls = [call_of(each.kernel, batch) if plain else None for each in operators]
         self.M, self.A = (
             shell_matrix(owner, each, call, self.sizes, slab.comm)
             for each, call in zip((self._m, self._a), self._calls, strict=True)

@@ -24,9 +24,10 @@ def functions(result: Contents) -> list[Panel]:
             continue
         if function.value.ndim == 3:
             step = int(np.abs(function.value - function.value[0]).mean(axis=(1, 2)).argmax())
-            name, parts = f"{name} at t = {function.axes['t'][step]:.3g}", vars(function).items()
+            first, points = next(iter(function.axes.items()))
+            name, parts = f"{name} at {first} = {points[step]:.3g}", vars(function).items()
             cut = {key: each[step] for key, each in parts if np.ndim(each) == 3}
-            function = replace(function, t=None, **cut)
+            function = replace(function, t=None, T=None, **cut)
         panels.append(_map(name, function, function.value, cmap="viridis"))
         if function.truth is not None:
             limit = np.abs(error := function.value - function.truth).max() or 1.0
@@ -63,7 +64,7 @@ def _map(title: str, function: FunctionValues, values: Array, **colours: Any) ->
         drawn = axes.pcolormesh(
             columns, rows, values, shading="gouraud", rasterized=True, **colours
         )
-        if up == "t":
+        if up != "y":
             axes.set(xlabel=across, ylabel=up)
         return drawn
 

@@ -43,12 +43,13 @@ class _Raised(Field):
 def _with_suspects(equation: Equation, reference: float) -> Equation:
     """The same equation with room for a warmer start, and for a loss to the `reference`."""
     given, blends = equation.experiment, equation.blends
-    air, loss = given.loss_value, given.loss_h
+    loss, h = given.loss, given.loss.h
+    loses = loss.emissivity or h.names or np.any(h({}))
+    air = loss.value if loses else constant(reference, loss.value.label)
     experiment = replace(
         given,
         initial=_Raised(blends.get(given.initial, given.initial), _INITIAL),
-        loss_h=_Raised(blends.get(loss, loss), _LOSS),
-        loss_value=air if loss.names or np.any(loss({})) else constant(reference, air.label),
+        loss=replace(loss, h=_Raised(blends.get(h, h), _LOSS), value=air),
     )
     constants = {**equation.constants, _INITIAL: 0.0, _LOSS: 0.0}
     return Equation(
@@ -67,7 +68,7 @@ def of_model(problem: Problem, fit: Fit, digests: Sequence[Digest]) -> list[list
     ):
         warmer, lossier = map(digest, changes)
         suspects = [_of_clock(digest), Suspect("initial", 2, columns=[warmer, 1 - warmer])]
-        if not digest.equation.experiment.loss_h.names & problem.plate.unknowns:
+        if not digest.equation.experiment.loss.h.names & problem.plate.unknowns:
             suspects.append(Suspect("loss", 1, columns=[lossier]))
         found.append(suspects)
     return found

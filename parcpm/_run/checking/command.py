@@ -24,7 +24,7 @@ after a trial fit."""
 
 def run_check(setup: Setup, comm: Comm, watch: Watch) -> str:
     job = Job(comm, _Quiet(watch))
-    check_integrators(inverting=False)
+    check_integrators(inverting=False, nonlinear=setup.nonlinear)
     invertible = with_readings(setup, job)
     first = cost_of(invertible or setup, job, bool(invertible))
     fitted = invertible and first.iteration < AFFORDABLE_ITERATION

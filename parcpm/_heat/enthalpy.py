@@ -1,0 +1,86 @@
+"""The heat that a change of temperature stores: the capacity's integral over that change.
+
+The integral is cut at the capacity's jumps and around its peaks. So a step keeps a latent heat,
+even if it crosses the whole of it at once.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from math import ceil, log2
+
+import numpy as np
+
+from parcpm._case.fields.cells import Fineness, cells
+from parcpm._case.fields.edges import Region
+from parcpm._case.setup import TEMPERATURE, Field
+from parcpm._heat.nodes import Nodes
+from parcpm._space.quadrature import gauss
+from parcpm._types import Array, Scalars
+
+_FINENESS = Fineness(10, 1e-10, 400)
+_POINTS, _WEIGHTS = gauss(np.array([0.0, 1.0]), 5)
+_CHUNK = 1 << 17
+"""The number of values of the capacity that are computed at a time."""
+
+
+def stored(at: Nodes, capacity: Field, before: Array, after: Array, name: str | None = None) -> Array:
+    """The heat per volume between two broken fields of temperatures; or its derivative by an
+    unknown."""
+
+    def integrand(nodes: Nodes) -> Scalars:
+        return nodes.slope(capacity, name, 0.0) if name else nodes.positive(capacity, 0.0)
+
+    if TEMPERATURE not in capacity.names or not after.size:
+        return integrand(at) * (after - before)
+    low, high = np.minimum(before, after), np.maximum(before, after)
+    cuts = _cuts(capacity, at.region(capacity), _beyond(-low.min()), _beyond(high.max()))
+    first = np.searchsorted(cuts, low, "right") - 1
+    pieces, total = int((np.searchsorted(cuts, high) - first).max()), np.zeros(low.shape)
+    count, new_axes = max(1, _CHUNK // (len(_POINTS) * low.size)), (..., *[None] * low.ndim)
+    for piece in range(0, pieces, count):
+        numbers = first + np.arange(piece, min(piece + count, pieces) + 1)[new_axes]
+        ends = np.minimum(np.maximum(cuts.take(numbers, mode="clip"), low), high)
+        widths = ends[1:] - ends[:-1]
+        values = integrand(at.taking({None: ends[:-1] + _POINTS[:, None][new_axes] * widths}))
+        total += (_WEIGHTS[:, None][new_axes] * widths * values).sum(axis=(0, 1))
+    return np.where(after < before, -total, total)
+
+
+def _beyond(value: float) -> float:
+    """0, or a power of 2 that is at least the value: a few of them serve a whole run."""
+    return 2.0 ** max(0, ceil(log2(value))) if value > 0 else 0.0
+
+
+@lru_cache(maxsize=64)
+def _cuts(capacity: Field, region: Region, below: float, above: float) -> Array:
+    """Cuts from -below to above, between which the capacity is nearly a polynomial."""
+    region = Region(region.space, (("t", below + above or 1.0), *region.lengths), region.fixed)
+    found = cells(_Warming(capacity, -below), "t", region, _FINENESS)["t"]
+    return np.r_[-np.inf, found.cuts[1:-1] - below, np.inf]
+
+
+class _Warming(Field):
+    """A quantity while the temperature rises from `start`, by 1 in a unit of time."""
+
+    def __init__(self, field: Field, start: float) -> None:
+        self._field, self._start, self.label, self.opaque = field, start, field.label, field.opaque
+        self.names = frozenset("t" if name == TEMPERATURE else name for name in field.names)
+
+    def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
+        return self._field({**values, TEMPERATURE: self._start + values.get("t", 0.0)})
+
+    def slope(self, variable: str) -> Field | None:
+        slope = self._field.slope(TEMPERATURE if variable == "t" else variable)
+        return slope and _Warming(slope, self._start)
+
+    def levels(self) -> Sequence[Field]:
+        return [_Warming(each, self._start) for each in self._field.levels()]
+
+    def peaks(self) -> Sequence[Field]:
+        return [_Warming(each, self._start) for each in self._field.peaks()]
+
+    def knots(self, variable: str) -> tuple[Array, Array]:
+        if variable != "t":
+            return self._field.knots(variable)
+        rows = self._field.knots(TEMPERATURE)[0]
+        return rows - self._start, np.ones(len(rows), bool)
