@@ -43,7 +43,11 @@ def make_material(table: schema.MaterialKeys, unknowns: list[str], context: Cont
             "give k11 and k22, or k alone for an isotropic plate"
         )
     material = Material(**_properties(given, "material", context))
-    if unknowns and "capacity" not in table.model_fields_set and TEMPERATURE not in material.k11.names:
+    if (
+        unknowns
+        and "capacity" not in table.model_fields_set
+        and TEMPERATURE not in material.k11.names
+    ):
         _note_lacking_capacity(material, context)
     if material.k11 is material.k22 and {"k11", "k22"} & set(unknowns):
         return replace(material, k22=copy.copy(material.k22))

@@ -21,13 +21,19 @@ def scale_of(table: Table, column: int) -> str | None:
     return temperature_scale(unit)
 
 
-def conversion(table: Table, column: int, context: Context, scaled: bool = False) -> tuple[float, float]:
+def conversion(
+    table: Table, column: int, context: Context, scaled: bool = False
+) -> tuple[float, float]:
     """The factor and the offset that give a column the case's unit, with a note. A column that the
     case has `scaled` itself is left to that."""
     own, wanted = scale_of(table, column), (context.unit or "").lower()
     if not (own and wanted) or own == wanted:
         return 1.0, 0.0
-    done = "are left to the case's own scale or offset" if scaled else f"are converted to {context.unit}"
+    done = (
+        "are left to the case's own scale or offset"
+        if scaled
+        else f"are converted to {context.unit}"
+    )
     context.ledger.notes.append(f"{table.path}: temperatures in {own.upper()} {done}")
     factor, offset = _TO_KELVIN[own]
     return (1.0, 0.0) if scaled else (factor, offset - _TO_KELVIN[wanted][1])

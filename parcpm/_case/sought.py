@@ -9,7 +9,16 @@ import numpy as np
 from parcpm._case import schema
 from parcpm._case.context import Context
 from parcpm._case.fields.edges import Region
-from parcpm._case.setup import PROPERTIES, TEMPERATURE, Experiment, Field, Material, Matern, Sought, written
+from parcpm._case.setup import (
+    PROPERTIES,
+    TEMPERATURE,
+    Experiment,
+    Field,
+    Material,
+    Matern,
+    Sought,
+    written,
+)
 from parcpm._case.validation import validate
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown
@@ -56,7 +65,9 @@ def of_functions(
     prior, least = prior_of(own, variables, label), _least(guess, context)
     positives = [material.k11, material.k22, material.capacity]
     if least > 0 and not isinstance(prior, Matern):  # no h may be negative
-        positives += [f for e in experiments for c in e.conditions.values() for f in (c.h, c.emissivity) if f]
+        positives += [
+            f for e in experiments for c in e.conditions.values() for f in (c.h, c.emissivity) if f
+        ]
     positive = any(each.bare_name == name for each in positives)
     positive = positive if own.positive is None else own.positive
     if positive and not least > 0:

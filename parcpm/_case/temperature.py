@@ -26,7 +26,10 @@ def examined_at(
             f"{causes[0].label.removeprefix(f'{context.origin}: ')} makes this one depend on the "
             "temperature; leave it out"
         )
-    lengths, initial = dict(zip(context.mesh.space, context.mesh.size, strict=True)), experiments[0].initial
+    lengths, initial = (
+        dict(zip(context.mesh.space, context.mesh.size, strict=True)),
+        experiments[0].initial,
+    )
     points = {variable: length * scattered(5) for variable, length in lengths.items()}
     region = Region.on({"t": 1.0, **lengths}, None, context.constants, initial)
     start = float(np.nan_to_num(region.sample(initial, t=np.zeros(1), **points)).mean())

@@ -23,26 +23,35 @@ _CHUNK = 1 << 17
 """The number of values of the capacity that are computed at a time."""
 
 
-def stored(at: Nodes, capacity: Field, before: Array, after: Array, name: str | None = None) -> Array:
+def stored(
+    at: Nodes, capacity: Field, before: Array, after: Array, name: str | None = None
+) -> Array:
     """The heat per volume between two broken fields of temperatures; or its derivative by an
     unknown."""
 
     def integrand(nodes: Nodes) -> Scalars:
-        return nodes.slope(capacity, name, 0.0) if name else nodes.positive(capacity, 0.0)
+        return nodes.positive_slope(capacity, name, 0.0) if name else nodes.positive(capacity, 0.0)
 
     if TEMPERATURE not in capacity.names or not after.size:
         return integrand(at) * (after - before)
+    new_axes = (..., *[None] * after.ndim)
+
+    def across(starts: Array, widths: Array) -> Array:
+        points = starts + _POINTS[(..., *[None] * widths.ndim)] * widths
+        values = np.broadcast_to(integrand(at.taking({None: points})), points.shape)
+        return widths * (_WEIGHTS @ values.reshape(len(_POINTS), -1)).reshape(widths.shape)
+
     low, high = np.minimum(before, after), np.maximum(before, after)
     cuts = _cuts(capacity, at.region(capacity), _beyond(-low.min()), _beyond(high.max()))
+    if len(cuts) == 2:
+        return across(before, after - before)
     first = np.searchsorted(cuts, low, "right") - 1
     pieces, total = int((np.searchsorted(cuts, high) - first).max()), np.zeros(low.shape)
-    count, new_axes = max(1, _CHUNK // (len(_POINTS) * low.size)), (..., *[None] * low.ndim)
+    count = max(1, _CHUNK // (len(_POINTS) * low.size))
     for piece in range(0, pieces, count):
         numbers = first + np.arange(piece, min(piece + count, pieces) + 1)[new_axes]
         ends = np.minimum(np.maximum(cuts.take(numbers, mode="clip"), low), high)
-        widths = ends[1:] - ends[:-1]
-        values = integrand(at.taking({None: ends[:-1] + _POINTS[:, None][new_axes] * widths}))
-        total += (_WEIGHTS[:, None][new_axes] * widths * values).sum(axis=(0, 1))
+        total += across(ends[:-1], ends[1:] - ends[:-1]).sum(axis=0)
     return np.where(after < before, -total, total)
 
 

@@ -67,9 +67,15 @@ class Equation:
         self.closure = closure
         self.nodes = Nodes(closure, self.schedule, self.constants, self.blends, self._loads)
         if self.nonlinear:
-            everywhere = Nodes(closure.on_rows(slice(0, self.grid.shape[0])), self.schedule, self.constants, self.blends, {})
+            everywhere = Nodes(
+                closure.on_rows(slice(0, self.grid.shape[0])),
+                self.schedule,
+                self.constants,
+                self.blends,
+                {},
+            )
             start = everywhere.value(self.experiment.initial, 0.0)
-            self.nodes = self.nodes.about(np.broadcast_to(start, self.grid.broken_shape))
+            self.nodes = self.nodes.about(np.broadcast_to(start, self.grid.broken_shape), True)
         self._coefficients: dict[float, Coefficients] = {}
         self._parts: dict[tuple[int, int], Equation] = {}
         for name in ("capacity", "_lasting", "_joined_start"):
@@ -115,7 +121,9 @@ class Equation:
     def carried(self, stage: int) -> Array:
         """The factor on the earlier change of u in a stage's right-hand side; see `Sweeps`."""
         shifts = self.schedule.shifts
-        return float(shifts[stage] + shifts[stage - 1] * ~self.schedule.damped[stage]) * self.capacity
+        return (
+            float(shifts[stage] + shifts[stage - 1] * ~self.schedule.damped[stage]) * self.capacity
+        )
 
     @cached_property
     def pin(self) -> float:
@@ -268,7 +276,7 @@ class Equation:
             k, pairs = self.coefficients(t).tensor, combinations(range(len(self.grid.axes)), 2)
             return sum(float((k[a, b] ** 2 / (k[a, a] * k[b, b])).mean()) for a, b in pairs)
 
-        return max(self._some_times(1 if self.steady else 6), key=skew)
+        return max(self.some_times(1 if self.steady else 6), key=skew)
 
     @cached_property
     def contrast(self) -> float:
@@ -290,13 +298,13 @@ class Equation:
     def validate(self) -> None:
         """Refuse at once what would otherwise fail late in the run."""
         _ = self.capacity, self.initial()
-        for t in [0.0, *self._some_times(6)]:
+        for t in [0.0, *self.some_times(6)]:
             self.coefficients(t)
             self.forcing(t)
             for supply in self._supplies:
                 self.nodes.value(supply.heat, t, supply.place)
 
-    def _some_times(self, count: int) -> list[float]:
+    def some_times(self, count: int) -> list[float]:
         """The end and some earlier times, spaced so that no period repeats the same phase."""
         t = self.schedule.t
         stages = np.searchsorted(t, t[-1] * (-_GOLDEN * np.arange(1, count) % 1))

@@ -1,7 +1,6 @@
 """Where the equation's terms meet the grid: their quantities at the nodes, and their heat."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from math import isfinite
@@ -10,13 +9,15 @@ import numpy as np
 
 from parcpm._case.fields.edges import Region
 from parcpm._case.setup import TEMPERATURE, Field
-from parcpm._heat.checks import checked, checked_slope
+from parcpm._heat.checks import Inadmissible, checked, checked_slope
 from parcpm._heat.loads import Load
 from parcpm._heat.schedule import Schedule
 from parcpm._space.operator import Closure
 from parcpm._space.sides import Place, Side
 from parcpm._space.tensor import lying
 from parcpm._types import Array, Scalars
+
+_TINY = 1e-100
 
 
 class Nodes:
@@ -48,18 +49,25 @@ class Nodes:
         self._in_time: dict[Field, dict[float, float]] = {}
         self._regions: dict[Field, Region] = {}
         self.temperatures: dict[Place, Array] = {}
+        self.strayed: set[Field] | None = None
         self._at_these: dict[tuple[Field, Place, float | str | None], Scalars] = {}
 
-    def about(self, u: Array) -> "Nodes":
-        """The same nodes at some temperatures: a broken field on all rows, or a block of them."""
+    def about(self, u: Array, strict: bool = False) -> "Nodes":
+        """The same nodes at some temperatures: a broken field on all rows, or a block of them.
+
+        After a jump those ripple beyond the true ones. So unless it is `strict`, a quantity that
+        they take out of its range is only noted in `strayed`.
+        """
         closure = self.closure
         mine, last = closure.grid.on_rows(u, closure.broken_rows), len(closure.shape) - 1
         on_sides = {s: (u if s.axis == last else mine)[s.nodes] for s in closure.grid.sides}
-        return self.taking({None: mine, **on_sides})
+        other = self.taking({None: mine, **on_sides})
+        other.strayed = None if strict else set()
+        return other
 
     def taking(self, temperatures: dict[Place, Array]) -> "Nodes":
-        other = copy(self)
-        other.temperatures, other._at_these = temperatures, {}
+        other = object.__new__(Nodes)
+        vars(other).update(vars(self), temperatures=temperatures, _at_these={})
         return other
 
     def _kept(self, field: Field) -> dict[tuple[Field, Place, float | str | None], Scalars]:
@@ -81,13 +89,26 @@ class Nodes:
         known = None if isinstance(t, np.ndarray) else self._at_stages(field).get(t)
         if known is not None and (least is None or known >= least):
             return known
-        value = checked(self._blends.get(field, field), self.variables(t, place), least)
+        blended, values = self._blends.get(field, field), self.variables(t, place)
+        try:
+            value = checked(blended, values, least)
+        except Inadmissible:
+            if self.strayed is None or TEMPERATURE not in field.names:
+                raise
+            value = checked(blended, values)
+            self.strayed.add(field)
         if "t" not in field.names:
             kept[key] = value
         return value
 
     def positive(self, field: Field, t: Scalars) -> Scalars:
-        return self.value(field, t, least=1e-100)
+        """A quantity that must be positive; where it has strayed, its magnitude."""
+        value = self.value(field, t, least=_TINY)
+        return abs(value) + _TINY if self.strayed and field in self.strayed else value
+
+    def positive_slope(self, field: Field, name: str, t: Scalars) -> Scalars:
+        value, slope = self.value(field, t, least=_TINY), self.slope(field, name, t)
+        return np.sign(value) * slope if self.strayed and field in self.strayed else slope
 
     def slope(self, field: Field, name: str, t: Scalars, place: Place = None) -> Scalars:
         """The derivative of `value` with respect to an unknown's value at the same point."""
@@ -179,7 +200,9 @@ class Run:
         if not self.nodes.temperatures:
             return self.nodes
         damped = self._by_stage(self.nodes.schedule.damped)[1:]
-        return self.nodes.about(self.nodes.closure.grid.split(between(self.u[:-1], self.u[1:], damped)))
+        return self.nodes.about(
+            self.nodes.closure.grid.split(between(self.u[:-1], self.u[1:], damped))
+        )
 
     @cached_property
     def gradient(self) -> list[Array]:

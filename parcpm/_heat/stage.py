@@ -22,6 +22,11 @@ from parcpm._heat.terms import Supply
 from parcpm._space.operator import Coefficients
 from parcpm._types import Array, Scalars, Stages
 
+_AMPLIFIED = 4.0
+"""How much higher a ripple may be where it lowers the capacity."""
+_SLACK = 1e-4
+"""The part of the temperatures' range by which the steps' error may take them beyond the true."""
+
 
 class Linearised(NamedTuple):
     """A stage's tangent."""
@@ -36,30 +41,32 @@ class Linearised(NamedTuple):
 class Stage:
     """A stage that leads from the temperatures `before` to `u`. Both are on all grid rows."""
 
-    def __init__(self, equation: Equation, number: int, before: Array, u: Array) -> None:
+    def __init__(
+        self, equation: Equation, number: int, before: Array, u: Array, strict: bool = False
+    ) -> None:
         self._equation, self._number, self._before, self.u = equation, number, before, u
         self._t = float(equation.schedule.t[number])
-        self._at = equation.nodes.about(equation.grid.split(u))
+        self.nodes = equation.nodes.about(equation.grid.split(u), strict)
         self._terms = [term for term in equation.terms if TEMPERATURE in term.names]
         self._supplies = [term for term in self._terms if isinstance(term, Supply)]
 
     @cached_property
     def coefficients(self) -> Coefficients:
-        return self._equation.operator(self._t, self._at)
+        return self._equation.operator(self._t, self.nodes)
 
     @cached_property
     def forcing(self) -> Array:
-        return self._equation.forcing(self._t, self._at)
+        return self._equation.forcing(self._t, self.nodes)
 
     @cached_property
     def stored(self) -> Array:
-        at, closure = self._at, self._equation.closure
+        at, closure = self.nodes, self._equation.closure
         before, after = at.split(self._before[closure.rows]), at.temperatures[None]
         return closure.unpin(at.whole(stored(at, self._equation.material.capacity, before, after)))
 
     def mean(self) -> Array:
         """The mean load, less the stored heat over the stage's length."""
-        equation, number, at = self._equation, self._number, self._at
+        equation, number, at = self._equation, self._number, self.nodes
         if self._supplies:
             u = between(self._before, self.u, equation.schedule.damped[number])
             at = at.about(equation.grid.split(u))
@@ -67,21 +74,37 @@ class Stage:
 
     @cached_property
     def capacity(self) -> Array:
-        return self._equation.closure.unpin(self._at.whole(self._equation.mass(self._at)))
+        return self._equation.closure.unpin(self.nodes.whole(self._equation.mass(self.nodes)))
+
+    def verify(self) -> None:
+        """Raise if a quantity is out of its range by more than the mesh's ripples explain."""
+        if self.nodes.strayed:
+            both = np.stack([self._before, self.u])
+            (low, high), slack = (
+                self._equation.grid.without_ripples(both, _AMPLIFIED),
+                _SLACK * np.ptp(both),
+            )
+            before, u = (
+                np.clip(*each) for each in zip(both, low + slack, high - slack, strict=True)
+            )
+            strict = Stage(self._equation, self._number, before, u, True)
+            _ = strict.coefficients, strict.stored
 
     def linearised(self) -> Linearised:
         equation, number, m = self._equation, self._number, self.coefficients
         change, response = Change(equation.closure, 1), 0.0
         run = Run(equation.nodes, range(number, number + 1), self.u[None])
         for term in self._terms:
-            term.partials(self._at, run, {TEMPERATURE: change})
-        gain = self._at.whole(change.heat(0.0)[0])
+            term.partials(self.nodes, run, {TEMPERATURE: change})
+        gain = self.nodes.whole(change.heat(0.0)[0])
         if self._supplies and number:
-            run = Run(equation.nodes, range(number - 1, number + 1), np.stack([self._before, self.u]))
+            run = Run(
+                equation.nodes, range(number - 1, number + 1), np.stack([self._before, self.u])
+            )
             mean = Change(equation.closure, 1)
             for term in self._supplies:
                 term.mean_partials(run, {TEMPERATURE: mean})
-            response = self._at.whole(mean.heat(0.0)[0])
+            response = self.nodes.whole(mean.heat(0.0)[0])
         loss = m.loss + equation.schedule.shifts[number] * (self.capacity - equation.capacity)
         drift = None if change.flux is None else change.flux[:, 0]
         m = m._replace(loss=loss, drift=drift, gain=gain + response)
@@ -95,6 +118,8 @@ class Tangent(Equation):
     def __init__(self, base: Equation, stage: Callable[[Equation, int], Stage]) -> None:
         vars(self).update(vars(base))
         self._base, self._stage, self._parts = base, stage, {}
+        for name in ("typical_time", "contrast"):
+            vars(self).pop(name, None)
         self._stages: dict[int, Linearised] = {}
 
     @property
@@ -117,6 +142,20 @@ class Tangent(Equation):
 
     def coefficients(self, t: float) -> Coefficients:
         return self._at(self.schedule.stage_at[t]).coefficients
+
+    @cached_property
+    def typical_time(self) -> float:
+        """The time, among a few, at which the coefficients differ most from place to place."""
+        return max(self.some_times(6), key=self._contrast_at)
+
+    @cached_property
+    def contrast(self) -> float:
+        return max(self._contrast_at(self.typical_time), self._base.contrast)
+
+    def _contrast_at(self, t: float) -> float:
+        m, capacity, _ = self._at(self.schedule.stage_at[t])
+        k, capacity = m.principal, capacity[capacity > 0]
+        return float(k.max() / k.min() * capacity.max(initial=0) / capacity.min(initial=np.inf))
 
     def carried(self, stage: int) -> Array:
         schedule = self.schedule

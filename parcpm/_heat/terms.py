@@ -21,7 +21,6 @@ import numpy as np
 
 from parcpm._case.fields.kinds import constant
 from parcpm._case.setup import TEMPERATURE, Experiment, Field, Material
-from parcpm._heat.checks import Inadmissible
 from parcpm._heat.enthalpy import stored
 from parcpm._heat.nodes import Change, Inflow, Nodes, Run
 from parcpm._space.operator import Coefficients, tensor
@@ -136,9 +135,9 @@ class Conduction(Term):
         along, across = dot(e1, run.gradient), dot(e2, run.gradient)
         for name, out in ends.items():
             if name in self.k11.names:
-                out.conduct(at.slope(self.k11, name, run.t) * along, e1)
+                out.conduct(at.positive_slope(self.k11, name, run.t) * along, e1)
             if name in self.k22.names:
-                out.conduct(at.slope(self.k22, name, run.t) * across, e2)
+                out.conduct(at.positive_slope(self.k22, name, run.t) * across, e2)
             if name in self.theta.names:
                 shear = at.slope(self.theta, name, run.t) * (k11 - k22)
                 out.conduct(shear * across, e1)
@@ -187,12 +186,7 @@ class Radiation(Exchange):
         return True
 
     def _kelvins(self, at: Nodes, t: Scalars) -> tuple[Scalars, Array]:
-        value = at.value(self.value, t, self.place)
-        if np.min(value, initial=np.inf) < self.zero:
-            raise Inadmissible(
-                f"{self.value.label}: is {np.min(value):.6g}, which is below absolute zero. Check "
-                "units.temperature"
-            )
+        value = at.value(self.value, t, self.place, least=self.zero)
         return value - self.zero, at.temperatures[self.place] - self.zero
 
     def coefficient(self, at: Nodes, t: Scalars) -> Scalars:

@@ -74,7 +74,11 @@ class Hats(Basis):
 
     def slopes(self, length: float, points: Array) -> Array:
         cells = np.floor(points * self.degree / length)
-        signs = np.subtract(np.arange(self.degree + 1)[:, None] == cells + 1, np.arange(self.degree + 1)[:, None] == cells, dtype=float)
+        signs = np.subtract(
+            np.arange(self.degree + 1)[:, None] == cells + 1,
+            np.arange(self.degree + 1)[:, None] == cells,
+            dtype=float,
+        )
         return signs * ((points >= 0) & (cells < self.degree)) * self.degree / length
 
     def lattice(self, least: int) -> Array:

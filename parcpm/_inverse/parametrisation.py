@@ -46,12 +46,16 @@ def unknowns_of(
     return Unknowns([*functions_of(setup, inverse, sizes, spans), *constants])
 
 
-def functions_of(setup: Setup, inverse: Inverse, sizes: Discretisation, spans: Spans | None = None) -> list[Unknown]:
+def functions_of(
+    setup: Setup, inverse: Inverse, sizes: Discretisation, spans: Spans | None = None
+) -> list[Unknown]:
     """The unknown functions, which are known before any array is made, but for their `spans`."""
     return [_function(setup, inverse, sizes, each, spans or {}) for each in inverse.functions]
 
 
-def _function(setup: Setup, inverse: Inverse, sizes: Discretisation, sought: Sought, spans: Spans) -> Unknown:
+def _function(
+    setup: Setup, inverse: Inverse, sizes: Discretisation, sought: Sought, spans: Spans
+) -> Unknown:
     bases = [_basis(setup, inverse, sizes, sought, variable) for variable in sought.variables]
     prior, unit = sought.prior, 1.0
     span = spans.get(sought.name, (0.0, 1.0)) if TEMPERATURE in sought.variables else None

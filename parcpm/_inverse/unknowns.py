@@ -26,6 +26,8 @@ Degrees = Mapping[str, tuple[int, ...]]
 """By name, some functions' degrees in each of their variables."""
 Spans = Mapping[str, tuple[float, float]]
 """By name, the lowest and the highest temperature at which some functions are used."""
+_BEYOND_THE_SPAN = 0.01
+"""The weight of other temperatures when a function is moved to a new span."""
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,11 @@ class Unknown:
     def points(self, equation: Equation) -> dict[str, Array]:
         """The `lattice` in the case's units."""
         return {
-            v: np.interp(points, (0, 1), self.span if v == TEMPERATURE and self.span else (0, equation.lengths[v]))
+            v: np.interp(
+                points,
+                (0, 1),
+                self.span if v == TEMPERATURE and self.span else (0, equation.lengths[v]),
+            )
             for v, points in self.lattice.items()
         }
 
@@ -125,8 +131,9 @@ class Unknown:
         assert self.span and other.span
         (low, high), points = self.span, np.linspace(-0.5, 1.5, 16 * self.shape[0])
         before = other.bases[0].at(np.ptp(other.span), low + (high - low) * points - other.span[0])
-        series = before.T @ p.reshape(len(p), -1)
-        return np.linalg.lstsq(self.bases[0].at(1.0, points).T, series, rcond=None)[0]
+        weights = np.where(np.abs(points - 0.5) <= 0.5, 1.0, _BEYOND_THE_SPAN)
+        series, after = (weights * before).T @ p.reshape(len(p), -1), self.bases[0].at(1.0, points)
+        return np.linalg.lstsq((weights * after).T, series, rcond=None)[0]
 
     def columns(self, p: Array, equation: Equation) -> Sequence[InSpace | InTime]:
         if not self.bases:
@@ -176,7 +183,11 @@ class _Fitted(Field):
 
     def _in_temperature(self, values: Mapping[str, Scalars], slopes: bool = False) -> Array:
         """Its modes in T, or their slopes, as [..., mode]. The terms ask for them many times."""
-        u, basis, (low, high) = values[TEMPERATURE], self._unknown.bases[0], self._unknown.span or ()
+        u, basis, (low, high) = (
+            values[TEMPERATURE],
+            self._unknown.bases[0],
+            self._unknown.span or (),
+        )
         if not slopes and self._latest and self._latest[0] is u:
             return self._latest[1]
         found = (basis.slopes if slopes else basis.at)(high - low, np.ravel(u) - low)
@@ -202,7 +213,9 @@ class _Fitted(Field):
         return np.einsum("...m,m...->...", modes, series)
 
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
-        return self._unknown.of(self._unknown.guess({**values, **self._given}), self._summed(values))
+        return self._unknown.of(
+            self._unknown.guess({**values, **self._given}), self._summed(values)
+        )
 
     def derivative(self, name: str, values: Mapping[str, Scalars]) -> Scalars:
         """By its own series, by one of its modes in T, or by the temperature. A size only stretches
@@ -226,7 +239,9 @@ class _Fitted(Field):
         if variable != TEMPERATURE:
             return super().knots(variable)
         unknown, rows = self._unknown, self._unknown.guess.knots(variable)[0]
-        rows = np.union1d(rows, np.linspace(*unknown.span, unknown.shape[0]) if unknown.span else [])
+        rows = np.union1d(
+            rows, np.linspace(*unknown.span, unknown.shape[0]) if unknown.span else []
+        )
         return rows, np.zeros(len(rows), bool)
 
 
@@ -292,7 +307,9 @@ class Unknowns:
         for each in self.functions:
             series = expanded(self.part(each, p), [basis.on(equation) for basis in each.bases])
             if each.span:
-                points[TEMPERATURE] = np.interp(each.bases[0].lattice(LATTICE[0]), (0, 1), each.span)
+                points[TEMPERATURE] = np.interp(
+                    each.bases[0].lattice(LATTICE[0]), (0, 1), each.span
+                )
             own = {basis.variable: points[basis.variable] for basis in each.bases}
             found[each.name] = each.of(sampled(each.guess, equation, own), series)
         return found | {each.name: each.value(q) for each, q in self.with_constants(p)}

@@ -49,6 +49,8 @@ class Newton:
         operator, self._tunes = Operator(self._local.closure), not changed_solvers()
         self._m = SlabOperator(operator, self._slab) if self._slab.comm.size > 1 else operator
         self._latest: _Iterate | None = None
+        self._renew = True
+        """Whether the next iteration needs a new matrix."""
         self._measured: tuple[_Iterate | None, float] = None, 0.0
 
     def attach(self, snes: PETSc.SNES) -> None:
@@ -59,8 +61,9 @@ class Newton:
     def begin(self, stage: int, u: Array, change: Array) -> None:
         """A stage starts from these temperatures, and is expected to change them so much."""
         self._start, self._change, self._obstacle = u.copy(), change, ""
-        self._before, self._converged, self._renew = self._whole(self._start), False, True
+        self._before, self._converged = self._whole(self._start), False
         schedule, self._number = self._equation.schedule, stage
+        self._renew |= schedule.shifts[stage] != self._system.shift
         if schedule.damped[stage]:
             self._earlier_flow = np.zeros(len(u))
         elif self._latest:
@@ -151,7 +154,7 @@ class Newton:
     def _held_back(self, now: _Iterate, trial: _Iterate) -> Array | None:
         """The update, if it crosses a latent heat that the tangent has not seen. Such nodes stop
         where they have stored about what it foresaw."""
-        at, capacity, shape = self._local.nodes, self._local.material.capacity, self._slab.shape
+        at, capacity, shape = now.stage.nodes, self._local.material.capacity, self._slab.shape
         if TEMPERATURE not in capacity.names:
             return None
         u, update = now.u.reshape(shape), (trial.u - now.u).reshape(shape)
@@ -180,29 +183,38 @@ class Newton:
     def _judge(self, snes: PETSc.SNES, iteration: int, _: object) -> int:
         iterate = iteration and self._at(snes.getSolution().getArray(True))
         self._converged = bool(iterate and self._is_solved(iterate))
+        self._renew |= self._converged and iteration > 1
         reasons = snes.ConvergedReason
         return reasons.CONVERGED_FNORM_RELATIVE if self._converged else reasons.ITERATING
 
     def verify(self, t: float) -> None:
         """Raise unless the step was solved: an option may have ended the iteration."""
-        if not self._converged:
+        try:
+            if self._converged and self._latest:
+                self._obstacle = ""
+                self._latest.stage.verify()
+        except Inadmissible as error:
+            self._obstacle = str(error)
+        if not self._converged or self._slab.any(bool(self._obstacle)):
             raise self.failure()
 
-    def failure(self) -> SolverError:
-        """Where the step has failed: at the node that is furthest from its balance of heat."""
+    def failure(self) -> Exception:
+        """Why the step has failed; or where, at the node that is furthest from its balance."""
         grid, last = self._equation.grid, self._latest
-        defects = np.abs(last.residual if last else self._change) / self._test.mass
-        node = np.unravel_index(np.nan_to_num(self._whole(defects)).argmax(), grid.shape)
-        place = ", ".join(
-            f"{v} = {axis.nodes[n]:.4g}" for (v, axis), n in zip(grid.named.items(), node[::-1], strict=True)
-        )
         cause = next(filter(None, self._slab.comm.allgather(self._obstacle)), "")
+        if last is None:  # the step's start has no meaning, however short it is
+            return Inadmissible(cause) if cause else SolverError("the temperature is not finite")
+        node = self._whole(np.nan_to_num(np.abs(last.residual)) / self._test.mass).argmax()
+        indices = zip(grid.named.items(), np.unravel_index(node, grid.shape)[::-1], strict=True)
+        place = ", ".join(f"{variable} = {axis.nodes[n]:.4g}" for (variable, axis), n in indices)
+        remedy = "Leave out time.steps, and write a jump at some T as a smooth step, with tanh"
         if options := changed_solvers():
-            cause = cause or f"Leave out or change {', '.join(options)}"
+            remedy = f"Leave out or change {', '.join(options)}"
         failure = StepFailed(
-            f"Newton's method failed in the step from t = {self._t:.6g}, at T = "
-            f"{self._before[node]:.6g} ({place}). "
-            + (cause or "Leave out time.steps, and write a jump at some T as a smooth step, with tanh")
+            f"the step from t = {self._t:.6g} failed: {cause}"
+            if cause
+            else f"Newton's method failed in the step from t = {self._t:.6g}, at T = "
+            f"{self._before.flat[node]:.6g} ({place}). {remedy}"
         )
         failure.t = self._t
         return failure

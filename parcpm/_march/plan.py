@@ -19,7 +19,7 @@ from parcpm._heat.equation import Equation
 from parcpm._heat.mesh.discretisation import Discretisation
 from parcpm._march.linear.blocks import PREFIX
 from parcpm._march.linear.systems import Route, open_system
-from parcpm._march.work import Work
+from parcpm._march.work import USUAL_ITERATIONS, Work
 from parcpm._parallel.options import given_options, leaving_no_mark
 from parcpm._parallel.petsc import Owner
 from parcpm._parallel.ranks import Division, Slab
@@ -131,6 +131,13 @@ def assembled_instead(settings: Solver, work: Work, room: float) -> Route | None
     )
 
 
+def patience(work: Work, route: Route, direct: Route) -> int:
+    """The iterations of a solve at which a direct one would be far cheaper. The plan knows the start
+    only, and a run that depends on the temperature may become harder, as when it melts."""
+    one, two = (work.operations(route, iterations) for iterations in (1, 2))
+    return ceil(2 * max(USUAL_ITERATIONS, (work.operations(direct) - one) / (two - one or inf)))
+
+
 def _counted(equation: Equation, route: Route, slab: Slab) -> float:
     """The iterations of a typical solve, from a short trial; 0 if the preconditioner is exact."""
     places = list(equation.grid.lattice(a.nodes / a.length for a in equation.grid.axes).values())
@@ -143,7 +150,9 @@ def _counted(equation: Equation, route: Route, slab: Slab) -> float:
         system.ksp.setTolerances(max_it=_TRIAL_ITERATIONS)
         system.ksp.setInitialGuessNonzero(False)
         system.ksp.setConvergenceHistory()
-        system.set_step(equation.typical_time, equation.schedule.typical_shift)
+        t, schedule = equation.typical_time, equation.schedule
+        own = schedule.shifts[schedule.stage_at[t]]  # which a tangent's coefficients hold
+        system.set_step(t, own if equation.nonlinear else schedule.typical_shift)
         solution, rhs = map(owner.own, system.A.createVecs())
         rhs.array[:] = load[slab.rows].ravel()
         system.solve(rhs, solution)

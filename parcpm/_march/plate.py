@@ -13,7 +13,7 @@ from parcpm._heat.mesh.discretisation import Discretisation
 from parcpm._heat.startup import starts_with_jump
 from parcpm._march.budget import Keeping
 from parcpm._march.linear.systems import IN_WORDS, Route
-from parcpm._march.plan import assembled_instead, choose, useful_sharing
+from parcpm._march.plan import assembled_instead, choose, patience, useful_sharing
 from parcpm._march.stability import may_grow, refuse_growth
 from parcpm._march.stepping import Reached, march
 from parcpm._march.trajectory import Replay, Trajectory, shared_by
@@ -109,7 +109,7 @@ class Plate:
         """The route for that `work`. Collective over a group, or for a block over a team."""
         groups, work = self.groups_for(equation, columns), self.work(equation, fields, columns)
         route = choose(
-            self.setup.solver, equation.base, groups.slab, work, tolerance or self.tolerance, self.room
+            self.setup.solver, equation, groups.slab, work, tolerance or self.tolerance, self.room
         )
         return (groups.slab.comm if fields is None else groups.team).bcast(route)
 
@@ -170,21 +170,29 @@ class Plate:
             job.counts["steps"] += 1
             job.tick("forward", stage, equation.schedule.stages)
 
-        def go_on(route: Route) -> Route:
+        def go_on(route: Route, most: int | None = None) -> Route:
             job.chose(self.named("operator", equation), IN_WORDS[route])
             start, first = trajectory.u[trajectory.reached], trajectory.stages[trajectory.reached]
             iterations = march(
-                equation, route, slab, self.tolerance, start[slab.rows], tick, int(first)
+                equation,
+                route,
+                slab,
+                self.tolerance,
+                start[slab.rows],
+                tick,
+                int(first),
+                most_iterations=most,
             )
             job.counts.update(ksp_iterations=iterations)
             return route
 
+        work, route = Work.of(equation, slab.comm.size), self.route(equation)
+        other = assembled_instead(self.setup.solver, work, self.room)
         try:
-            return go_on(self.route(equation))
-        except NotConverged:
-            other = assembled_instead(
-                self.setup.solver, Work.of(equation, slab.comm.size), self.room
+            return go_on(
+                route, patience(work, route, other) if other and equation.nonlinear else None
             )
+        except NotConverged:
             if other is None:
                 raise
             return go_on(other)

@@ -3,8 +3,8 @@ depends on the temperature, `Newton` gives F instead."""
 
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from functools import lru_cache
 from itertools import pairwise
-from math import comb
 
 import numpy as np
 from petsc4py import PETSc
@@ -21,9 +21,6 @@ from parcpm._parallel.ranks import Slab
 from parcpm._types import Array
 
 _ORDER = 7
-_BACK = (np.arange(_ORDER + 1)[:, None, None] - np.arange(_ORDER + 1)) % (_ORDER + 1)
-_DIFFERENCES = (-1.0) ** _BACK * np.vectorize(comb)(np.arange(1, _ORDER + 1)[:, None], _BACK)
-"""The weights of backward differences, as [the newest stage's slot in the ring, order, slot]."""
 Reached = Callable[[int, Array], None]
 """A callback that gets each stage and this rank's rows of its temperatures. The array is reused."""
 
@@ -37,6 +34,7 @@ def march(
     reached: Reached,
     first: int = 0,
     last: int | None = None,
+    most_iterations: int | None = None,
 ) -> int:
     """Step from `start`, this rank's rows at stage `first`, to stage `last` or the end. Returns the
     number of KSP iterations."""
@@ -45,10 +43,23 @@ def march(
     changes = first + 1 + np.flatnonzero(damped[:-1] != damped[1:])
     with Owner() as owner:
         system = open_system(owner, route, equation, slab, tolerance)
+        system.ksp.setTolerances(max_it=most_iterations)
         steps = _Integration(owner, system, reached, tolerance)
         steps.remember(first, start if first else system.local.impose(start.copy()))
         runs = pairwise([first, *changes.tolist(), last])
         return sum(steps.integrate(*ends) for ends in runs if ends[0] < ends[1])
+
+
+@lru_cache(maxsize=1024)
+def _newton_form(lengths: tuple[float, ...], slot: int) -> Array:
+    """[order, slot in the ring]: the weights of the terms of the polynomial through the latest
+    stages, one step on. The `lengths` are those of their steps over that one's, the latest first."""
+    t = -np.cumsum([1, *lengths])
+    gaps = np.cumprod(t[:, None] - t + np.eye(len(t)), axis=1).T
+    weights = np.zeros((len(lengths), _ORDER + 1))
+    slots = (slot - np.arange(len(t))) % (_ORDER + 1)
+    weights[:, slots] = np.tril(1 / gaps)[1:] * np.cumprod(-t[:-1])[:, None]
+    return weights
 
 
 class _Integration:
@@ -115,7 +126,7 @@ class _Integration:
         ts.setStepNumber(0)
         ts.setMaxSteps(last - first)
         self._last = last
-        self._first = self._even_from = self._stage = first
+        self._first = self._stage = first
         self._state.array[:] = self._now
         self._mean = self._mean_of(self._state.array_r)
         self._begin(ts)
@@ -141,8 +152,6 @@ class _Integration:
         self._length = length = float(schedule.durations[stage])
         ts.setTime(self._ends[0])  # so that rounding does not add up
         ts.setTimeStep(length)
-        if abs(length / (before := schedule.durations[stage - 1]) - 1) > 1e-9:
-            self._even_from = self._stage
         if isinstance(self._solves, Newton):
             self._solves.begin(stage, self._now, self._extrapolate())
             return
@@ -152,7 +161,7 @@ class _Integration:
             self._known = None
         if self._multistep and self._stage > self._first:  # BDF needs the load at the step's end
             earlier = self._on_my_rows(lambda equation: equation.load(stage - 1))
-            self._load += (self._load - earlier) * length / (length + before)
+            self._load += (self._load - earlier) * length / (length + schedule.durations[stage - 1])
 
     def _snap(self, t: float) -> float:
         """A time that TS has summed, without the sum's rounding."""
@@ -200,9 +209,10 @@ class _Integration:
             self._snes.getSolutionUpdate().getArray()[:] = -self._extrapolate()
 
     def _extrapolate(self) -> Array:
-        """The next change of u, from as many backward differences as keep shrinking."""
-        order = min(self._stage - self._even_from, _ORDER)
-        differences = _DIFFERENCES[self._stage % len(self._past), :order] @ self._past
+        """The next change of u, from as many terms of Newton's polynomial as keep shrinking."""
+        stage, order = self._stage, min(self._stage - self._first, _ORDER)
+        lengths = (self._schedule.durations[stage : stage - order : -1] / self._length).round(12)
+        differences = _newton_form((*lengths.tolist(),), stage % len(self._past)) @ self._past
         # The last entry measures u itself, less its mean.
         spread = self._now - self._mean
         squares = np.empty(order + 1)

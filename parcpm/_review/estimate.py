@@ -191,13 +191,26 @@ def _through_functions(fit: Fit, quantity: Field, posterior: Posterior) -> Array
         series = unknowns.part(each, posterior.roots).reshape(len(changes), -1)
         if each.bases:
             lattice = each.points(equation)
-            places = [np.broadcast_to(nodes[v], grid.shape).ravel().clip(p[0], p[-1]) for v, p in lattice.items()]
-            series = at_points([b.at(p[-1] - p[0], z - p[0]).T for b, p, z in zip(each.bases, lattice.values(), places, strict=True)][::-1], series.reshape(-1, *each.shape))
-            variance = interpn(tuple(lattice.values()), posterior.functions[each.name], np.column_stack(places))
+            places = [
+                np.broadcast_to(nodes[v], grid.shape).ravel().clip(p[0], p[-1])
+                for v, p in lattice.items()
+            ]
+            series = at_points(
+                [
+                    b.at(p[-1] - p[0], z - p[0]).T
+                    for b, p, z in zip(each.bases, lattice.values(), places, strict=True)
+                ][::-1],
+                series.reshape(-1, *each.shape),
+            )
+            variance = interpn(
+                tuple(lattice.values()), posterior.functions[each.name], np.column_stack(places)
+            )
             series *= np.sqrt(np.abs(variance) / np.maximum((series**2).sum(axis=0), 1e-300))
         else:
             series = series * each.slope(unknowns.part(each, fit.point).item())
-        changes += grid.beyond_breaks(equation.nodes.slope(quantity, each.name, 0.0)).ravel() * series
+        changes += (
+            grid.beyond_breaks(equation.nodes.slope(quantity, each.name, 0.0)).ravel() * series
+        )
     return np.linalg.norm(changes, axis=0).reshape(grid.shape)
 
 

@@ -1,6 +1,7 @@
 """The temperatures at which a run uses its quantities, and whether they have a meaning there."""
 
 from collections.abc import Collection, Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,11 +16,10 @@ from parcpm._parallel.collectives import share
 from parcpm._parallel.job import Job
 from parcpm._review.simulation import Simulation
 from parcpm._space.sides import Place
+from parcpm._space.tensor import lying
 from parcpm._types import Array, Comm, Stages
 
 _CHUNK = 1 << 16
-_OF_THE_TAILS = 4.0
-"""About the height of a mesh's ripple, over that of the highest modes."""
 _BEYOND_A_TABLE = 0.05
 """How far a run may go beyond a table with no more than a note, relative to the table's range."""
 _NONE = np.array([np.inf, -np.inf])
@@ -30,21 +30,26 @@ def _quantities(equation: Equation) -> Iterator[tuple[Field, Place]]:
     yield from equation.experiment.fields()
 
 
-def _reached(equation: Equation, u: Stages, place: Place, use: tuple[Field, str] | None, comm: Comm) -> Array:
+def _reached(
+    equation: Equation, u: Stages, place: Place, use: tuple[Field, str] | None, comm: Comm
+) -> Array:
     """The lowest and the highest temperature of a place, without the ripples after a jump. With a
     `use`, only those count at which that quantity depends on that name. Collective."""
     grid, found, mine = equation.grid, _NONE, range(len(u))[share(len(u), comm)]
-    for first in mine[:: (length := max(1, _CHUNK // grid.size))]:
-        stages = range(first, min(first + length, mine.stop))
+    firsts = sorted({*mine[:2], *mine[:: max(1, _CHUNK // grid.size)], mine.stop})
+    for first, stop in pairwise(firsts):
+        stages = range(first, stop)
         run = Run(equation.nodes, stages, u[stages.start : stages.stop])
         own, counts = run.ends.temperatures[place], np.True_
         if use:
             values = run.ends.variables(run.t, place) | {use[1]: 1.0}
             counts = np.not_equal(use[0].derivative(use[1], values), 0)
-        ripples = _OF_THE_TAILS * np.max([t.reshape(len(own), -1).max(1) for t in grid.tails(run.u)], 0)
-        low, high = (np.where(counts, each, np.inf).reshape(len(own), -1).min(1) for each in (own, -own))
-        ripples = np.minimum(ripples * (np.array(stages) > 0), np.nan_to_num(-high - low).clip(0) / 2)
-        found = _together([found, np.array([(low + ripples).min(), -(high + ripples).min()])])
+        if first:  # the start has no ripples
+            own = np.clip(
+                own, *(lying("t", each, grid.space) for each in grid.without_ripples(run.u))
+            )
+        if (own := own[np.broadcast_to(counts, own.shape)]).size:
+            found = _together([found, np.array([own.min(), own.max()])])
     return _together(comm.allgather(found))
 
 

@@ -63,7 +63,9 @@ def result_of(
     warnings += confusion_warnings(map(sorted, groups := confounded(last)))
     warnings += accuracy.warnings(setup, limit)
     warnings += edge_warnings(last, inverse.tau)
-    warnings += (left := out_of_range(fit.setup, Simulation(fit.equations, fit.trajectories), problem.job))
+    warnings += (
+        left := out_of_range(fit.setup, Simulation(fit.equations, fit.trajectories), problem.job)
+    )
     with problem.job.phase("misfit"):
         for equation, observation, u in zip(
             fit.equations, fit.observations, fit.trajectories, strict=True

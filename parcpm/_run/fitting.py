@@ -68,7 +68,11 @@ def budget_of(setup: Setup, job: Job) -> Callable[[Discretisation], Plan]:
 
 @contextmanager
 def open_problem(
-    setup: Setup, job: Job, where: Discretisation | None = None, weighting: Weighting | None = None, spans: Spans | None = None
+    setup: Setup,
+    job: Job,
+    where: Discretisation | None = None,
+    weighting: Weighting | None = None,
+    spans: Spans | None = None,
 ) -> Iterator[tuple[Problem, Unknowns]]:
     """The problem and its parameters, on the given discretisation or else on the first choice.
     Functions of the temperature have the `spans`, or else those of the first guess."""
@@ -90,7 +94,8 @@ def open_problem(
         unknowns = unknowns_of(setup, inverse, where, spans)
         if unknowns.spans and spans == {}:
             unknowns = unknowns_of(setup, inverse, where, first_spans(plate, unknowns.spans))
-        if unknowns.fields and coarse_at(Level(), problem, unknowns):
+        chosen = setup.nonlinear and chosen_parts(setup)
+        if chosen or (unknowns.fields and coarse_at(Level(), problem, unknowns)):
             problem.loosen_solves()
         yield problem, unknowns
 
@@ -121,7 +126,12 @@ class Round:
     def spans(self) -> Spans:
         """The temperatures at which the answer uses its unknown functions of T."""
         fit = self.last.fit
-        return spans_of(fit.setup, Simulation(fit.equations, fit.trajectories), fit.unknowns.spans, self.problem.job.comm)
+        return spans_of(
+            fit.setup,
+            Simulation(fit.equations, fit.trajectories),
+            fit.unknowns.spans,
+            self.problem.job.comm,
+        )
 
     @cached_property
     def guess(self) -> BetterGuess | None:
@@ -156,7 +166,10 @@ def fitted(
         history.append(row | {f"error_{name}": error for name, error in errors.items()})
         recorded(replace(state, history=tuple(history)), iterate)
 
-    with open_problem(setup, job, state.discretisation, state.weighting, state.spans) as (problem, unknowns):
+    with open_problem(setup, job, state.discretisation, state.weighting, state.spans) as (
+        problem,
+        unknowns,
+    ):
         state = replace(state, spans=unknowns.spans)
         state.refinement.announce(setup, job)
         start = state.start
@@ -193,7 +206,9 @@ def _first(
     if start.spans != unknowns.spans:
         plate = problem.plate
         old = unknowns_of(plate.setup, settings_of(plate.setup), plate.discretisation, start.spans)
-        point, *others = (old.with_degrees(start.degrees).embedded(p, unknowns) for p in start.points)
+        point, *others = (
+            old.with_degrees(start.degrees).embedded(p, unknowns) for p in start.points
+        )
     try:
         fit = problem.fit(unknowns, np.clip(point, *unknowns.bounds), start.variance, start.moves)
     except (Inadmissible, StepFailed):

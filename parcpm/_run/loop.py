@@ -7,12 +7,13 @@ from typing import TypeVar
 
 from parcpm._case.setup import Setup
 from parcpm._heat.checks import StepFailed
+from parcpm._heat.mesh.finer import shortened
 from parcpm._output.checkpoint import Checkpoints
 from parcpm._review.fineness.refinement import MemoryCheck, Refinement
 from parcpm._run.state import State
 
 Answer = TypeVar("Answer")
-_MOST_FAILURES = 8
+_MOST_FAILURES = 32
 
 
 def resumed(
@@ -45,9 +46,11 @@ def settled(
             try:
                 state, answer = stack.enter_context(solve(state))
             except StepFailed as failure:
-                if setup.time.steps or (failures := failures + 1) > _MOST_FAILURES:
+                other, failures = shortened(state.discretisation, failure.t), failures + 1
+                if setup.time.steps or other == state.discretisation or failures > _MOST_FAILURES:
                     raise
-                state = state.with_shorter_steps(failure.t)
+                refinement = replace(state.refinement, discretisation=other)
+                state = state.again(refinement=refinement, temperatures={})
                 continue
             state = replace(state, pending=False)
             for review in reviews:

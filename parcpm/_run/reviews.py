@@ -14,7 +14,13 @@ from parcpm._inverse.priors.sharp import finer_cells
 from parcpm._inverse.priors.smooth import INFORMED
 from parcpm._inverse.unknowns import Unknowns
 from parcpm._march.budget import TooLarge
-from parcpm._review.fineness.refinement import Refinement, causes_in_space, chosen_parts, cut_to_fit
+from parcpm._review.fineness.refinement import (
+    Refinement,
+    causes_in_space,
+    causes_in_time,
+    chosen_parts,
+    cut_to_fit,
+)
 from parcpm._review.fineness.stated import (
     damped_throughout,
     ringing_in_readings,
@@ -90,7 +96,9 @@ def split_cells(state: State, answer: Round) -> State:
         job.watch.say("note: there is no memory for smaller cells along the edges")
         return state
     before, start = last.fit.unknowns, Start.after(last)
-    after = Unknowns([*functions_of(setup, settings_of(setup), finer, before.spans), *before.constants])
+    after = Unknowns(
+        [*functions_of(setup, settings_of(setup), finer, before.spans), *before.constants]
+    )
     kept = (each.name for each in before.functions if each.prior != "sharp" or not each.in_space)
     after = after.with_degrees({name: before.degrees[name] for name in kept})
     point = before.embedded(last.fit.point, after)
@@ -111,7 +119,9 @@ def enrich(state: State, answer: Round) -> State:
     for each in last.fit.unknowns.declared if _has_left(answer) else ():
         for axis in np.flatnonzero(np.greater(finest.get(each.name, 0), INFORMED)).tolist():
             variable, degree = each.bases[axis].variable, each.bases[axis].degree
-            if variable in now.named and ("steps" if variable == "t" else "mesh") in chosen_parts(setup):
+            if variable in now.named and ("steps" if variable == "t" else "mesh") in chosen_parts(
+                setup
+            ):
                 trial = doubled(finer, variable)
                 finer = (
                     trial
@@ -159,7 +169,9 @@ def refine(state: State, answer: Round) -> State:
     if not (chosen_parts(setup) and _has_left(answer) and accuracy.shifts):
         return state
     times = [each.readings.t for each in setup.experiments if each.readings]
-    causes = causes_in_space(Simulation(fit.equations, fit.trajectories), times)
+    causes = causes_in_space(simulation := Simulation(fit.equations, fit.trajectories), times)
+    if setup.nonlinear:
+        causes = replace(causes, t=causes_in_time(simulation, accuracy.used.t))
     excess, causes = job.comm.bcast((accuracy.excess, causes))
     refinement = state.refinement.after(setup, excess, causes, budget_of(setup, job))
     if refinement.discretisation == state.discretisation:
@@ -182,9 +194,7 @@ def guess_again(state: State, answer: Round) -> State:
         return state
     answer.problem.job.watch.say(f"note: {guess}; starting again from a better one")
     jacobians, unknowns = answer.accuracy.last.jacobians, guess.fit.unknowns
-    return state.again(
-        start=Start([guess.fit.point], *frame_of(unknowns), jacobians=jacobians)
-    )
+    return state.again(start=Start([guess.fit.point], *frame_of(unknowns), jacobians=jacobians))
 
 
 def reweigh(state: State, answer: Round) -> State:

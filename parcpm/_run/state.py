@@ -9,7 +9,6 @@ import numpy as np
 
 from parcpm._case.setup import Setup
 from parcpm._heat.mesh.discretisation import Discretisation
-from parcpm._heat.mesh.finer import shortened
 from parcpm._inverse.jacobian.coarsening import Level
 from parcpm._inverse.optimiser.driver import FIRST_MARQUARDT, Iterate, Memory
 from parcpm._inverse.parametrisation import unknowns_of
@@ -58,7 +57,9 @@ class Start:
         """The iterate itself. Collective."""
         fit, matrix = iterate.fit, None if iterate.matrix is None else iterate.matrix.on_root()
         course = iterate.memory, iterate.jacobians, iterate.level
-        return Start([fit.point], *frame_of(fit.unknowns), *course, True, fit.variance, fit.moves, matrix)
+        return Start(
+            [fit.point], *frame_of(fit.unknowns), *course, True, fit.variance, fit.moves, matrix
+        )
 
     @staticmethod
     def after(last: Iterate, step: Array | None = None) -> "Start":
@@ -94,10 +95,6 @@ class State:
     def again(self, **changes: Any) -> "State":
         """The state of another round."""
         return replace(self, **changes, pending=True)
-
-    def with_shorter_steps(self, t: float) -> "State":
-        refinement = replace(self.refinement, discretisation=shortened(self.discretisation, t))
-        return self.again(refinement=refinement, temperatures={})
 
     @property
     def columns(self) -> dict[str, Array]:
@@ -164,7 +161,13 @@ class State:
         columns = _group(arrays, "history/")
         rows = np.transpose(list(columns.values())).tolist()
         history = tuple(dict(zip(columns, row, strict=True)) for row in rows)
-        return State(refinement, Weighting(inflation, tuple(scales), int(rounds)), start, history, spans=spans)
+        return State(
+            refinement,
+            Weighting(inflation, tuple(scales), int(rounds)),
+            start,
+            history,
+            spans=spans,
+        )
 
 
 def _group(arrays: Arrays, prefix: str) -> Arrays:

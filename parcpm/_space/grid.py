@@ -274,6 +274,15 @@ class Grid:
         lines = (lines_of(u, n).reshape(*before, -1, axis.size) for n, axis in enumerate(self.axes))
         return list(map(Axis.tails, self.axes, lines))
 
+    def without_ripples(self, u: Array, times: float = 1.0) -> tuple[Array, Array]:
+        """The lowest and the highest value of each field u[field], less so many `times` what an
+        unresolved jump adds to them. Beside a jump, all of a panel's high modes add up."""
+        sums = (each * axis.degrees for each, axis in zip(self.tails(u), self.axes, strict=True))
+        flat, heights = u.reshape(len(u), -1), [s.reshape(len(u), -1).max(1) / 2 for s in sums]
+        low, high = flat.min(axis=1), flat.max(axis=1)
+        ripples = np.minimum(times * np.max(heights, axis=0), (high - low) / 2)
+        return low + ripples, high - ripples
+
     def unresolved(self, u: Array) -> Array:
         """[..., axis]: the size of each field's two highest modes, in its worst panel."""
         return np.stack([np.sqrt((t**2).mean(axis=-2)).max(axis=-1) for t in self.tails(u)], -1)

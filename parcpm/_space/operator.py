@@ -240,7 +240,9 @@ class Operator:
         u, out = u.reshape(-1, *grid.shape), out.reshape(-1, *grid.shape)
         if self.transposed:
             carried = dot(drift, closure.divergence_transposed(u))
-            out += self.sign * closure.join(carried / grid.fractions if grid.has_breaks else carried)
+            out += self.sign * closure.join(
+                carried / grid.fractions if grid.has_breaks else carried
+            )
         else:
             out += closure.divergence(self.sign * drift[:, None] * grid.split(u))
 

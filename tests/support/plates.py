@@ -201,6 +201,53 @@ def every_function(breaks=False, **solver):
     )
 
 
+def everything_hot(breaks=False, startup=1, **solver):
+    """The temperature in every place where it can stand, beside unknowns of every kind."""
+    rng = np.random.default_rng(7)
+    times = np.r_[0, np.sort(rng.uniform(0, 0.6, 9))]
+    functions = {
+        "along": {"of": "T", "value": "0.5 + 0.05*T"},
+        "store": {"of": "T", "value": 1.2, "positive": True},
+        "film": {"of": ["T", "y"], "value": 2.0},
+    }
+    experiment = {
+        "initial": "3*a + x*y + (x < 0.6)*a" if breaks else "3*a + x*y",
+        "source": "a*(t < 0.2)*(y < 0.3)*(9 + store*T) - T**2/9",
+        "loss": {"h": "a*T/9", "value": "t + T/5", "emissivity": "e"},
+        "left": {"type": "dirichlet", "value": "3*a + t"},
+        "right": {"type": "robin", "h": "film", "value": "5*a", "flux": "e*T*t"},
+        "top": {"type": "flux", "value": "-a*sin(T + t)"},
+        "bottom": {"type": "robin", "emissivity": "e*(1 + T/50)", "value": "4*a + t"},
+        "sensors": rng.uniform(0, 1, (4, 2)) * [1.5, 0.8],
+        "readings": (times, rng.normal(size=(len(times), 4))),
+        "noise": 0.5,
+    }
+    if startup == 0:
+        del functions["film"]
+        experiment["right"]["h"] = "2 + T*y"
+    mesh = {"n": 2, "breaks": {"x": [0.6], "y": [0.3]}} if breaks else {"n": [4, 3]}
+    return parcpm.Case(
+        units={"temperature": "C"},
+        constants={"a": 1.3, "e": 0.2, "melts": 4.4},
+        functions=functions,
+        mesh=mesh | {"size": [1.5, 0.8]},
+        time={"end": 0.6, "steps": 4, "startup": startup},
+        material={
+            "k11": "along",
+            "k22": "0.2*exp(T/9)",
+            "theta": "a*T/20 + t",
+            "capacity": "store*(1 + (x < 0.6)) + a*T/9 + 3*(abs(T - melts) < 0.2)",
+        },
+        experiment=experiment,
+        inverse={
+            "unknowns": ["k22", *functions, "a", "e", "melts"],
+            "degree": 1,
+            "method": "bayes",
+        },
+        solver=solver,
+    )
+
+
 def nudged(point):
     return point + 0.05 * np.random.default_rng(6).normal(size=len(point))
 

@@ -71,7 +71,9 @@ def _function(file: Any, name: str, path: Path, label: str, context: Context) ->
         raise InputError(f"{label}: /{name} of {path} does not lie on rising axes")
     if axes.keys() & {"t", "T"} and len(axes) > 1:
         other = "time" if "t" in axes else "temperature"
-        raise InputError(f"{label}: /{name} of {path} depends on {other} and place; a file gives one")
+        raise InputError(
+            f"{label}: /{name} of {path} depends on {other} and place; a file gives one"
+        )
     if "T" in axes:
         return kinds.Curve(TEMPERATURE, axes["T"], values, label)
     lengths = {"t": context.time.end} | dict(zip(mesh.space, mesh.size, strict=True))

@@ -147,7 +147,11 @@ class Gridded(Field):
         return self._weights(self._y, y) @ self._values @ self._weights(self._x, x).T
 
     def knots(self, variable: str) -> tuple[Array, Array]:
-        if variable not in self.names or self._weights is not linear_weights or self._values.ndim == 1:
+        if (
+            variable not in self.names
+            or self._weights is not linear_weights
+            or self._values.ndim == 1
+        ):
             return super().knots(variable)
         nodes = self._x if variable == "x" else self._y
         return nodes, np.zeros(len(nodes), bool)

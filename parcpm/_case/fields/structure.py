@@ -154,7 +154,9 @@ class Structure:
                 graph.operands(node),
             )
             operands = [changed.get(operand, operand) for operand in before]
-            ordered = kind in COMPARISONS and kind not in ("==", "!=") and TEMPERATURE not in variables
+            ordered = (
+                kind in COMPARISONS and kind not in ("==", "!=") and TEMPERATURE not in variables
+            )
             if ordered and variables & _SPACE and (straight or len(variables) > 1):
                 level = graph.apply("-", *operands[:: 1 if ">" in kind else -1])
                 t = graph.name("t") if "t" in variables else graph.number(0)

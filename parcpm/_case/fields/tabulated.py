@@ -68,7 +68,9 @@ def _from_table(
     timed = timed or table.channel_times([]) is not None
     if options.along == "t" or options.rate or options.time is not None:
         return _series(table, options, key, context)
-    if options.along == "T" or (not (options.along or axes) and _is_data_sheet(table, bool(timed), options, key, context)):
+    if options.along == "T" or (
+        not (options.along or axes) and _is_data_sheet(table, bool(timed), options, key, context)
+    ):
         return _data_sheet(table, options, key, context)
     if timed and not axes:
         return _series(table, options, key, context)

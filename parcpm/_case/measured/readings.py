@@ -49,7 +49,12 @@ def make_readings(
 
 
 def _temperatures(
-    values: Array, conversions: Array, options: schema.ReadingsFile, sensors: Sensors, label: str, context: Context
+    values: Array,
+    conversions: Array,
+    options: schema.ReadingsFile,
+    sensors: Sensors,
+    label: str,
+    context: Context,
 ) -> Array:
     """The values as temperatures, with NaN for faults. `valid` replaces the search for codes. The
     `conversions` are the columns' factors and offsets."""
@@ -63,7 +68,9 @@ def _temperatures(
         )
         values[faults] = np.nan
     with np.errstate(over="ignore"):
-        values = values * (conversions[0] * (options.scale or 1)) + (conversions[1] + options.offset)
+        values = values * (conversions[0] * (options.scale or 1)) + (
+            conversions[1] + options.offset
+        )
     low, high = options.valid or (-OVERLOAD, OVERLOAD)
     values[(values < max(low, -OVERLOAD)) | (values > min(high, OVERLOAD))] = np.nan
     return values

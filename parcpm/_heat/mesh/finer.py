@@ -18,6 +18,8 @@ _HIGHEST, _HIGHEST_IF_LEANING = 48, {False: 30, True: 15}
 """The degree beyond which a panel is split instead of raised; and that for a panel that is rough at
 one end, by whether its axis has breaks."""
 _FEWEST_STEPS = 32
+_SHORTEST = 1e-6
+"""The step, relative to the run, below which shorter ones are not tried if Newton's method fails."""
 _SETTLING = 1 / 2000
 """The time after a switch that is `unsettled`, over that to the next switch. The first of the
 `graded_steps` takes from half of that time to all of it."""
@@ -124,10 +126,13 @@ def with_steps(given: Discretisation, factor: Scalars) -> Discretisation:
 
 def shortened(given: Discretisation, t: float) -> Discretisation:
     """The discretisation with steps of a quarter of the length from the one before a time until
-    eight later, and of half the length for the rest of their span."""
+    eight later, and of half the length for the rest of their span. Unchanged, if they are
+    as short as can help."""
     old = given.t
     span = min(bisect(old.ends, t + APART * old.ends[-1]), len(old.counts)) - 1
     count, step = old.counts[span], old.widths[span] / old.counts[span]
+    if step < _SHORTEST * old.ends[-1]:
+        return given
     at = round((t - old.ends[span]) / step)
     numbers = sorted({0, max(at - 1, 0), min(at + 8, count), count})
     counts = [(b - a) * (1 if b <= at else 4 if a <= at else 2) for a, b in pairwise(numbers)]

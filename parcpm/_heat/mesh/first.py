@@ -29,6 +29,7 @@ _NEIGHBOURS, _GROWTH = 4.0, 1 / 3
 """How fast panels, and steps, may widen with their distance from a narrow one."""
 _MOST_TIMES = 100
 _STEPS, _STEPS_BETWEEN_SWITCHES, _STEPS_IN_CELL, _FIRST_STEP = 48, 8, 4, 1 / 8
+_STEPS_IN_SPAN = 3
 _DEGREES = (1, 12), (4, 8), (100, 6), (np.inf, 3)
 """The degree on an axis with up to so many panels."""
 _FIELD_DEGREE = 20
@@ -161,6 +162,12 @@ def fitted_steps(setup: Setup, constants: Mapping[str, float]) -> tuple[Partitio
             stops = np.array(_halves(start, stop, widest))
             depths = np.rint(np.log2(np.diff(stops, prepend=start) / (stop - start)))
             spans = [len(list(same)) for _, same in groupby(depths.tolist())]
+            if setup.nonlinear:  # the run itself may change abruptly, at any time
+                spans = [
+                    len(part)
+                    for n in spans
+                    for part in np.array_split(range(n), -(-n // _STEPS_IN_SPAN))
+                ]
             ends += stops[np.cumsum(spans) - 1].tolist()
             counts += spans
         numbers.append(len(counts))

@@ -47,7 +47,9 @@ class Level(NamedTuple):
             least[variable] = max(
                 degree, OF_MESH_DEGREE * axis.size * (not plate.discretisation.tiled)
             )
-        for basis in (basis for each in unknowns for basis in each.bases if basis.variable in least):
+        for basis in (
+            basis for each in unknowns for basis in each.bases if basis.variable in least
+        ):
             learnt = OF_FIELD_DEGREE * basis.degree * isinstance(basis, Spectral)
             wanted = STEPS_A_MODE * (basis.degree + 1) if basis.variable == "t" else learnt
             least[basis.variable] = max(least[basis.variable], wanted)

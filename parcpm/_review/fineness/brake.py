@@ -1,4 +1,5 @@
-"""Stops a fit from bending a field to explain the error of a stated mesh or of stated steps."""
+"""Stops a fit from bending a field to explain the error of a stated mesh or of stated steps; or
+a function of the temperature, which may come to need far shorter steps than its first guess."""
 
 from contextlib import suppress
 from math import hypot, inf
@@ -21,13 +22,14 @@ class Brake:
 
     def __init__(self, problem: Problem, tau: float) -> None:
         self._problem, self._tau, setup = problem, tau, problem.plate.setup
-        self._applies = setup.solver.verify and len(chosen_parts(setup)) < len(PARTS)
+        self._stated = len(chosen_parts(setup)) < len(PARTS)
         self._error, self._measured_at = 0.0, inf
 
     def holds(self, before: Iterate, after: Iterate) -> bool:
         """Whether the step between two iterates only chases that error. Collective."""
         fit, agreed = before.fit, self._problem.job.comm.bcast
-        if not (self._applies and fit.unknowns.count > fit.unknowns.levelled.count):
+        bends = self._stated and fit.unknowns.count > fit.unknowns.levelled.count
+        if not (fit.plate.setup.solver.verify and (bends or fit.unknowns.spans)):
             return False
         old, new = agreed((fit.misfit, after.fit.misfit))
         if new < _SLOW * old or min(old, new - _PATIENCE * (old - new)) <= self._tau:

@@ -11,7 +11,7 @@ import numpy as np
 from parcpm._case.setup import Setup
 from parcpm._heat.mesh import finer
 from parcpm._heat.mesh.corners import on_corners
-from parcpm._heat.mesh.discretisation import Discretisation
+from parcpm._heat.mesh.discretisation import Discretisation, Partition
 from parcpm._heat.mesh.first import first_discretisation
 from parcpm._heat.mesh.tiling import tiled
 from parcpm._march.budget import TooLarge
@@ -193,6 +193,25 @@ def causes_in_space(simulation: Simulation, times: Sequence[Array]) -> Causes:
     return Causes(
         [_roughness(a, lines_of(fields, n) / a.shares**0.5) for n, a in enumerate(grid.axes)]
     )
+
+
+def causes_in_time(simulation: Simulation, steps: Partition) -> Array:
+    """For each span of steps, its part in the error: that with which the fewest steps mend it, if
+    a step's error follows the third derivative of the temperatures."""
+    errors = np.zeros(len(steps.counts))
+    for equation, u in zip(simulation.equations, simulation.trajectories, strict=True):
+        schedule, firsts = equation.schedule, np.cumsum([0, *steps.counts])
+        for span in range(len(errors)):
+            first = max(0, min(firsts[span], schedule.steps - 3))
+            stages = schedule.whole[first : max(firsts[span + 1], first + 3) + 1]
+            stages = stages[:: 1 + len(stages) // 8]
+            t, fields = schedule.t[stages], u[stages].reshape(len(stages), -1)
+            for order in range(1, min(len(t), 4)):
+                fields = np.diff(fields, axis=0) / (t[order:] - t[:-order])[:, None]
+            size = np.sqrt(np.mean(fields**2 @ equation.grid.shares.ravel()))
+            errors[span] += size * (steps.widths[span] / steps.counts[span]) ** 3
+    roots = np.cbrt(errors + 1e-12 * errors.max() + 1e-200)
+    return roots**2 * (roots @ steps.counts) / (roots**3 @ steps.counts)
 
 
 def _roughness(axis: Axis, lines: Array) -> Array:
