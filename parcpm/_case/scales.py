@@ -11,7 +11,7 @@ _OF_A_PROPERTY = re.compile(r"[/*·⁻]|-1|\b[kM]?[WJ]\b")
 
 
 def scale_of(table: Table, column: int) -> str | None:
-    """A column's `temperature_scale`. The K of W/(m K) is none, nor is the end of a name like T_c."""
+    """A column's `temperature_scale`. The K of W/(m K) is none, nor is the end of `probe_c`."""
     unit, headings = table.unit(column), table.headings
     doubtful = headings and headings.doubtful[column] and not table.unit_in_cells(column)
     if _OF_A_PROPERTY.search(unit):

@@ -19,6 +19,8 @@ DESCRIPTIONS = {
     "nematic": "a liquid crystal whose axes turn with a magnet: the fields k11 and k22",
     "history": "two thermocouples in a steel wall: the heat flux that it took, in time",
     "chip": "a film of a silicon die: the map of its power, with sharp edges",
+    "quench": "a probe falls into oil: the heat transfer coefficient against the temperature",
+    "furnace": "a steel rod that glows in a vacuum: k against the temperature, and the emissivity",
     "published": "Example 1 of Boos, Bazán and Luchesi (2023), without units",
     "isotropic": "a test plate without units: one field k with a soft inclusion",
     "orthotropic": "a test plate without units: k11 and k22 from two experiments",

@@ -3,14 +3,14 @@
     - C du/dt           Storage
     + div(K grad u)     Conduction
     + h (value - u)     Exchange, in the body or through a Robin side
-    + ε σ (value⁴ - u⁴) Radiation, likewise
+    + ε s (value⁴ - u⁴) Radiation, likewise, with the Stefan-Boltzmann constant s
     + heat              Supply, a source in the body or a flux through a side
 
 On a side that is `Held`, value - u = 0 takes their place.
 
 The scheme needs the sum as C du/dt = M(t) u + b(t) + the stage's mean load. So each term says what
-it adds to C, M, b and the load, and how its heat changes with an unknown that it mentions. Any of its
-quantities may depend on the temperature, which it then treats like one more unknown.
+it adds to C, M, b and the load, and how its heat changes with an unknown that it mentions. Any of
+its quantities may depend on the temperature, which it then treats like one more unknown.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -174,7 +174,7 @@ class Exchange(Term):
 
 @dataclass(frozen=True)
 class Radiation(Exchange):
-    """An exchange whose coefficient is ε σ (v² + T²)(v + T), with v and T in kelvin. Its `h` is ε."""
+    """An exchange with the coefficient ε s (v² + T²)(v + T), in kelvin. Its `h` is ε."""
 
     zero: float
 

@@ -237,9 +237,9 @@ class Grid:
 
     def split(self, u: Array, rows: slice = ALL) -> Array:
         """Turn whole fields on some rows into broken ones, by repeating the values on breaks.
-        They pass unchanged along an axis on which they have one value."""
+        They pass unchanged along an axis on which one value stands for several."""
         for number, (axis, nodes) in enumerate(self.cut(rows) if self.has_breaks else ()):
-            if axis.has_breaks and u.shape[-1 - number] != 1:
+            if axis.has_breaks and u.shape[-1 - number] == len(range(axis.size)[nodes]):
                 u = u.take(axis.owners[axis.broken(nodes)] - (nodes.start or 0), -1 - number)
         return u
 

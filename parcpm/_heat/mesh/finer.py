@@ -19,7 +19,7 @@ _HIGHEST, _HIGHEST_IF_LEANING = 48, {False: 30, True: 15}
 one end, by whether its axis has breaks."""
 _FEWEST_STEPS = 32
 _SHORTEST = 1e-6
-"""The step, relative to the run, below which shorter ones are not tried if Newton's method fails."""
+"""The step, relative to the run, below which none is tried when Newton's method fails."""
 _SETTLING = 1 / 2000
 """The time after a switch that is `unsettled`, over that to the next switch. The first of the
 `graded_steps` takes from half of that time to all of it."""
