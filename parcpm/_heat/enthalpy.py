@@ -17,8 +17,8 @@ from parcpm._heat.nodes import Nodes
 from parcpm._space.quadrature import gauss
 from parcpm._types import Array, Scalars
 
-_FINENESS = Fineness(10, 1e-10, 400)
-_POINTS, _WEIGHTS = gauss(np.array([0.0, 1.0]), 5)
+_FINENESS = Fineness(8, 1e-6, 400)
+_POINTS, _WEIGHTS = gauss(np.array([0.0, 1.0]), 7)
 _CHUNK = 1 << 17
 """The number of values of the capacity that are computed at a time."""
 

@@ -197,6 +197,8 @@ class _Fitted(Field):
 
     def _summed(self, values: Mapping[str, Scalars], slope: bool = False) -> Scalars:
         """The series, or its slope in T."""
+        if len(self._modes) == self._series.size:
+            return self._in_temperature(values, slope) @ self._series.ravel()
         factors, shape = [], list[tuple[int, ...]]()
         for basis in self._unknown.bases[bool(self._modes) :]:
             variable, points = basis.variable, np.asarray(values[basis.variable])
@@ -206,11 +208,8 @@ class _Fitted(Field):
             shape.append(points.shape)
         if not self._modes:
             return expanded(self._series, factors).reshape(np.broadcast_shapes(*shape))[()]
-        modes = self._in_temperature(values, slope)
-        if not factors:
-            return modes @ self._series
         series = expanded(self._series, factors).reshape(-1, *np.broadcast_shapes(*shape))
-        return np.einsum("...m,m...->...", modes, series)
+        return np.einsum("...m,m...->...", self._in_temperature(values, slope), series)
 
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
         return self._unknown.of(

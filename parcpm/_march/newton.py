@@ -61,9 +61,8 @@ class Newton:
     def begin(self, stage: int, u: Array, change: Array) -> None:
         """A stage starts from these temperatures, and is expected to change them so much."""
         self._start, self._change, self._obstacle = u.copy(), change, ""
-        self._before, self._converged = self._whole(self._start), False
+        self._before, self._converged, self._renew = self._whole(self._start), False, True
         schedule, self._number = self._equation.schedule, stage
-        self._renew |= schedule.shifts[stage] != self._system.shift
         if schedule.damped[stage]:
             self._earlier_flow = np.zeros(len(u))
         elif self._latest:
@@ -183,7 +182,6 @@ class Newton:
     def _judge(self, snes: PETSc.SNES, iteration: int, _: object) -> int:
         iterate = iteration and self._at(snes.getSolution().getArray(True))
         self._converged = bool(iterate and self._is_solved(iterate))
-        self._renew |= self._converged and iteration > 1
         reasons = snes.ConvergedReason
         return reasons.CONVERGED_FNORM_RELATIVE if self._converged else reasons.ITERATING
 

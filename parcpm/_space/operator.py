@@ -209,7 +209,8 @@ class Operator:
             self._losses = np.empty(closure.shape)
             self._losses[:] = coefficients.loss
             for side in closure.open if closure.penalty else ():
-                closure.add_inflow(side, coefficients.h[side], self._losses)
+                if isinstance(h := coefficients.h[side], np.ndarray) or h:
+                    closure.add_inflow(side, h, self._losses)
         diagonal = mass - self._losses if sign > 0 else mass + self._losses
         if not closure.penalty:
             k = k.copy()
