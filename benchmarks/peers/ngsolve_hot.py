@@ -19,7 +19,9 @@ END, STEPS, SIGMA = 60.0, 120, 5.670374419e-8
 DT = END / STEPS
 
 
-def simulate(order: int, cells: int, sensors: np.ndarray, tolerance: float) -> np.ndarray:
+def simulate(
+    order: int, cells: int, radius: float, sensors: np.ndarray, tolerance: float
+) -> np.ndarray:
     """The Jacobian is written out, and its cells' insides are eliminated. It is formed once a step,
     at a temperature that is extrapolated from the last three."""
     mesh = MakeStructured2DMesh(True, cells, cells, mapping=lambda a, b: (0.05 * a, 0.05 * b))
@@ -35,7 +37,7 @@ def simulate(order: int, cells: int, sensors: np.ndarray, tolerance: float) -> n
     diagonal = 2 / DT * capacity + 1600 * SIGMA * kelvin**3
     tangent += (diagonal * u * v + (k * grad(u) + 0.016 * u * grad(now)) * grad(v)).Compile() * dx
     tangent += 50 * u * v * ds("right|top")
-    spot = 4e8 * ng.exp(-((x - 0.02) ** 2 + (y - 0.03) ** 2) / 0.008**2)
+    spot = 25600 / radius**2 * ng.exp(-((x - 0.02) ** 2 + (y - 0.03) ** 2) / radius**2)
     load = ng.LinearForm(2 * spot * v * dx(bonus_intorder=4)).Assemble().vec
     now.Set(20)
     known, residual, update = (now.vec.CreateVector() for _ in range(3))
@@ -69,13 +71,15 @@ if __name__ == "__main__":
 
     def measure(order: int, cells: int, target: float) -> tuple[float, float]:
         started = time.perf_counter()
-        values = simulate(order, cells, reference["sensors"], target / 100)
+        values = simulate(
+            order, cells, float(reference["radius"]), reference["sensors"], target / 100
+        )
         return time.perf_counter() - started, np.sqrt(np.mean((values - reference["values"]) ** 2))
 
     for target in reference["targets"]:
         reached = []
-        for order in (4, 5, 6, 7, 8, 10):
-            for cells in range(12 // order + 1, 60 // order + 1):
+        for order in (5, 6, 7, 8, 10):
+            for cells in range(12 // order + 1, 80 // order + 1):
                 if measure(order, cells, target)[1] <= target:
                     best = min(measure(order, cells, target) for _ in range(3))
                     reached.append((*best, f"order {order} on {cells} x {cells} cells"))

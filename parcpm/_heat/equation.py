@@ -53,7 +53,6 @@ class Equation:
         self.nonlinear = any(TEMPERATURE in term.names for term in self.terms)
         self.steady = not (self._varying or self.nonlinear)
         self._conduction = next(term for term in self.terms if isinstance(term, Conduction))
-        self.drifts = TEMPERATURE in self._conduction.names
         self._supplies = [term for term in self.terms if isinstance(term, Supply)]
         self._setting: Setting = Setting(self.grid, schedule, constants)
         settings = self._setting, (pattern or self)._setting
@@ -76,6 +75,7 @@ class Equation:
             )
             start = everywhere.value(self.experiment.initial, 0.0)
             self.nodes = self.nodes.about(np.broadcast_to(start, self.grid.broken_shape), True)
+        self._latest_load: tuple[int, Array | None] = 0, None
         self._coefficients: dict[float, Coefficients] = {}
         self._parts: dict[tuple[int, int], Equation] = {}
         for name in ("capacity", "_lasting", "_joined_start"):
@@ -167,6 +167,16 @@ class Equation:
         for term in self.terms:
             term.load(at or self.nodes, stage, out)
         return out.heat(0.0)
+
+    def kept_load(self, stage: int) -> Array:
+        """`load`, as the same array for as long as consecutive stages have the same."""
+        known, load = self._latest_load
+        if load is None or not (
+            stage == known or (stage == known + 1 and not self.load_changes[stage])
+        ):
+            load = self.load(stage)
+        self._latest_load = stage, load
+        return load
 
     def partials(
         self, names: Collection[str], stages: range, u: Array

@@ -255,7 +255,7 @@ class Change(Inflow):
         self.flux: Array | None = None
         """[axis, stage, ...]: the vector field whose divergence is part of the sum."""
 
-    def conduct(self, size: Array, direction: Sequence[Scalars]) -> None:
+    def conduct(self, size: Scalars, direction: Sequence[Scalars]) -> None:
         """Add the divergence of a vector field, of which the body's axes count."""
         if self.flux is None:
             self.flux = np.zeros((len(self._shape) - 1, *self._shape))

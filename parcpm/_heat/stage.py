@@ -66,11 +66,13 @@ class Stage:
 
     def mean(self) -> Array:
         """The mean load, less the stored heat over the stage's length."""
-        equation, number, at = self._equation, self._number, self.nodes
+        equation, number = self._equation, self._number
         if self._supplies:
             u = between(self._before, self.u, equation.schedule.damped[number])
-            at = at.about(equation.grid.split(u))
-        return equation.load(number, at) - self.stored / equation.schedule.durations[number]
+            load = equation.load(number, self.nodes.about(equation.grid.split(u)))
+        else:
+            load = equation.kept_load(number)
+        return load - self.stored / equation.schedule.durations[number]
 
     @cached_property
     def capacity(self) -> Array:

@@ -129,6 +129,10 @@ class Conduction(Term):
         return m._replace(tensor=tensor(*self.axes(at, t), at.closure.broken_shape))
 
     def partials(self, at: Nodes, run: Run, ends: Partials) -> None:
+        if self.k11 is self.k22:
+            for name, out in ends.items():
+                out.conduct(at.positive_slope(self.k11, name, run.t), run.gradient)
+            return
         k11, k22, theta = self.axes(at, run.t)
         c, s = np.cos(theta), np.sin(theta)
         e1, e2 = (c, s), (-s, c)

@@ -70,6 +70,11 @@ def _keeping(setup: Setup, where: Discretisation, job: Job, held: float = 0.0) -
     return whole if need <= job.memory else whole._replace(replayed=True)
 
 
+def comparing_tolerance(setup: Setup) -> float:
+    """The solves' tolerance at which their error is far below that of the mesh and the steps."""
+    return min(1e-8, 1e-3 * setup.solver.tolerance)
+
+
 def simulate(
     setup: Setup,
     where: Discretisation,
@@ -81,7 +86,7 @@ def simulate(
 ) -> Simulation:
     """Simulate at a looser tolerance, which suffices for a comparison or for noisy readings."""
     division = divide(setup, where, job.comm.size)
-    tolerance = max(tolerance, min(1e-8, 1e-3 * setup.solver.tolerance))
+    tolerance = max(tolerance, comparing_tolerance(setup))
     keeping = _keeping(setup, where, job, held)
     with plate_for(setup, where, job, division, held, tolerance, unknowns, keeping) as plate:
         return Simulation(list(plate.given), plate.simulate(plate.given, checked=checked))

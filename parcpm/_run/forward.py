@@ -12,6 +12,7 @@ from parcpm._instrument.probe import sampler_of
 from parcpm._march.budget import TooLarge
 from parcpm._march.integrators import check_integrators
 from parcpm._march.plan import divide_for_forward
+from parcpm._march.plate import FORWARD_TOLERANCE
 from parcpm._march.stability import anisotropy, is_extreme
 from parcpm._march.trajectory import whole_steps
 from parcpm._output.checkpoint import Checkpoints
@@ -32,7 +33,7 @@ from parcpm._review.fineness.gauges import (
 from parcpm._review.fineness.refinement import Refinement, cut_to_fit
 from parcpm._review.fineness.stated import ringing, with_loads_settled
 from parcpm._review.fineness.symptoms import may_be_unresolved, resolution_warnings
-from parcpm._review.simulation import Simulation, plate_for
+from parcpm._review.simulation import Simulation, comparing_tolerance, plate_for
 from parcpm._review.temperatures import refuse_out_of_range
 from parcpm._run.loop import resumed
 from parcpm._run.progress import Progress
@@ -107,7 +108,8 @@ def within_tolerance(
 
     def run(state: State) -> Simulation:
         division = divide_for_forward(setup, state.discretisation, ranks)
-        with plate_for(setup, state.discretisation, job, division) as plate:
+        tolerance = comparing_tolerance(setup) if setup.nonlinear else FORWARD_TOLERANCE
+        with plate_for(setup, state.discretisation, job, division, tolerance=tolerance) as plate:
             state.refinement.announce(setup, job)
             return Simulation(list(plate.given), progress.simulate(plate, state))
 

@@ -25,10 +25,12 @@ def _structure(counts: str, pointers: str, *more: tuple[str, type]) -> type:
 
 
 _DiffusionPlan = _structure(
-    "nx ny", "inner_x inner_y outer_x outer_y k diagonal", ("sign", ctypes.c_double)
+    "nx ny",
+    "inner_x inner_y outer_x outer_y k diagonal drift drift_transposed",
+    ("sign", ctypes.c_double),
 )
 _AxisPlan = _structure("whole broken panels", "sizes owners inner outer before after")
-_PanelPlan = _structure("", "x y k diagonal", ("sign", ctypes.c_double))
+_PanelPlan = _structure("", "x y k diagonal drift drift_transposed", ("sign", ctypes.c_double))
 _FilterPlan = _structure("nx ny parts_x parts_y", "into_x into_y back_x back_y gain before after")
 _ONE_NODE = [np.array([value]) for value in (1, 0, 0.0, 0.0, 1.0, 1.0)]
 _SAME = Blocks(np.ones((1, 1, 1)))
@@ -58,7 +60,8 @@ class Diffusion(Kernel):
     """u -> diagonal u + sign (the sum over the axes a and b of O_a k_ab I_b u).
 
     The inner matrices I and the outer ones O act on the broken copy of u, and the weighted mean
-    joins the outcome; if `transposed`, the weights come first instead.
+    joins the outcome; if `transposed`, the weights come first instead. A drift v adds O_a v_a u to
+    the sum, or if transposed v_b I_b u.
     """
 
     def __init__(
@@ -96,14 +99,18 @@ class Diffusion(Kernel):
         self._work = aligned_zeros(4, *(padded(axis.broken) for axis in self._axes))
         return _PanelPlan(*map(ctypes.addressof, self._axes), work=address(self._work))
 
-    def bind(self, k: Array, diagonal: Array, sign: float) -> None:
-        """Set the broken fields k and the whole field `diagonal`."""
-        self.k, self.diagonal, self.sign = k, diagonal, sign
+    def bind(self, k: Array, diagonal: Array, sign: float, drift: Array | None = None) -> None:
+        """Set the broken fields k and `drift`, and the whole field `diagonal`."""
+        self.k, self.diagonal, self.sign, self.drift = k, diagonal, sign, drift
         if self._kernel:
             plan = self._plan
             if len(k) == 1:
                 k = self._in_plane = np.concatenate([k[0], np.zeros((3, k.size))])
             plan.k, plan.diagonal, plan.sign = address(k), address(diagonal), sign
+            if drift is not None and len(drift) == 1:
+                drift = self._drift_in_plane = np.concatenate([drift, 0 * drift])
+            which = "drift_transposed" if self._transposed else "drift"
+            setattr(plan, which, None if drift is None else address(drift))
 
     def __call__(self, u: Array, out: Array) -> None:
         """Apply the map to a block of fields. `u` and `out` are distinct and contiguous."""
@@ -115,7 +122,12 @@ class Diffusion(Kernel):
         fractions = grid.fractions if self._transposed else 1.0
         broken = grid.split(u) * fractions
         slopes = [along(matrix, broken, axis) for axis, matrix in enumerate(self.inner)]
-        flow = sum(along(each, dot(k[axis], slopes), axis) for axis, each in enumerate(self.outer))
+        fluxes, flow = [dot(row, slopes) for row in k], np.zeros(1)
+        if self.drift is not None and self._transposed:
+            flow = dot(self.drift, slopes)
+        elif self.drift is not None:
+            fluxes = [flux + each * broken for flux, each in zip(fluxes, self.drift, strict=True)]
+        flow = flow + sum(map(along, self.outer, fluxes, range(len(k))))
         np.add(self.diagonal * u, self.sign * grid.join(flow / fractions), out=out.reshape(u.shape))
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from parcpm._space.grid import ALL, Axis, Grid
 from parcpm._space.kernels import Diffusion, Kernel
 from parcpm._space.sides import ENDS, Place, Side
-from parcpm._space.tensor import along, dot, lying
+from parcpm._space.tensor import along, lying
 from parcpm._types import Array, Scalars
 
 
@@ -199,7 +199,7 @@ class Operator:
 
     @property
     def kernel(self) -> Kernel | None:
-        """The compiled kernel, if it alone applies the whole operator but for a drift; or None."""
+        """The compiled kernel, if it alone applies the whole operator; otherwise None."""
         plain = self.closure.penalty and not self.closure.pinned
         return self.diffusion if plain and self.diffusion.is_compiled else None
 
@@ -224,7 +224,7 @@ class Operator:
         self.drift = coefficients.drift
         self.k = k.swapaxes(0, 1).copy() if self.transposed and not closure.penalty else k
         if closure.shape == closure.grid.shape:
-            self.diffusion.bind(self.k, diagonal, sign)
+            self.diffusion.bind(self.k, diagonal, sign, self.drift)
 
     def lifted_sides(self) -> Iterator[tuple[Side, Scalars]]:
         """The sides whose Robin term is not on the diagonal, each with its factor on u."""
@@ -234,20 +234,6 @@ class Operator:
 
     def __call__(self, u: Array, out: Array) -> None:
         """Apply the operator to a block of fields. `u` and `out` are distinct and contiguous."""
-        self._without_drift(u, out)
-        if (drift := self.drift) is None:
-            return
-        closure, grid = self.closure, self.closure.grid
-        u, out = u.reshape(-1, *grid.shape), out.reshape(-1, *grid.shape)
-        if self.transposed:
-            carried = dot(drift, closure.divergence_transposed(u))
-            out += self.sign * closure.join(
-                carried / grid.fractions if grid.has_breaks else carried
-            )
-        else:
-            out += closure.divergence(self.sign * drift[:, None] * grid.split(u))
-
-    def _without_drift(self, u: Array, out: Array) -> None:
         closure = self.closure
         if closure.penalty and not closure.pinned:
             self.diffusion(u, out)

@@ -241,8 +241,7 @@ class _MatrixFree(System):
         self._elements = None
         if route == "elements":
             self._elements = ElementSolve(owner, Elements(closure), slab, transposed)
-        plain = not (shared or equation.drifts)
-        self._calls = [call_of(each.kernel, batch) if plain else None for each in operators]
+        self._calls = [None if shared else call_of(each.kernel, batch) for each in operators]
         self.M, self.A = (
             shell_matrix(owner, each, call, self.sizes, slab.comm)
             for each, call in zip((self._m, self._a), self._calls, strict=True)

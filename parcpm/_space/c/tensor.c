@@ -139,11 +139,14 @@ typedef struct {
     count nx, ny;
     const double *inner_x, *inner_y, *outer_x, *outer_y; /* [2, half, padded half]; x as in parity.py */
     const double *k, *diagonal;                          /* [4, ny, nx] and [ny, nx] */
+    const double *drift, *drift_transposed;              /* [2, ny, nx] or null; at most one is set */
     double sign, *work;                                  /* 12 parts, zero at first */
 } diffusion;
 
-/* The parts of the gradient become those of the flux. */
-static void conduct(split s, const double *k, double *gx, double *gy) {
+/* The parts of twice the gradient become those of twice the flux. A transposed drift instead starts
+ * the outcome's `parts`. */
+INLINE void conduct(split s, const double *k, const double *drift, const double *transposed,
+                    const double *u, double *gx, double *gy, double *parts) {
     const int in_x = 1, in_y = 1;
     count nodes = s.nx * s.ny;
     for (count j = 0; j < s.rows; j++)
@@ -156,12 +159,22 @@ static void conduct(split s, const double *k, double *gx, double *gy) {
                 qx[p] = k[IMAGE(p)] * x[p] + k[nodes + IMAGE(p)] * y[p];
                 qy[p] = k[2 * nodes + IMAGE(p)] * x[p] + k[3 * nodes + IMAGE(p)] * y[p];
             }
+            if (drift) EACH_IMAGE(p) {
+                qx[p] += 2 * drift[IMAGE(p)] * u[IMAGE(p)];
+                qy[p] += 2 * drift[nodes + IMAGE(p)] * u[IMAGE(p)];
+            }
+            if (transposed) {
+                EACH_IMAGE(p) x[p] = transposed[IMAGE(p)] * x[p] + transposed[nodes + IMAGE(p)] * y[p];
+                mix(x, 1, 1);
+                EACH_IMAGE(p) parts[PART(p)] = x[p] / 2;
+            }
             mix(qx, 1, 1), mix(qy, 1, 1);
             EACH_IMAGE(p) gx[PART(p)] = qx[p], gy[PART(p)] = qy[p];
         }
 }
 
-/* out = diagonal u + sign (Ox (k0 Ix u + k1 Iy u) + Oy (k2 Ix u + k3 Iy u)) for each field. */
+/* out = diagonal u + sign (Ox (k0 Ix u + k1 Iy u) + Oy (k2 Ix u + k3 Iy u)) for each field. A
+ * drift adds to the two fluxes; `Diffusion` in kernels.py has the equation. */
 void KERNEL(diffuse)(const diffusion *d, count fields, const double *u, double *out) {
     split s = split_of(d->nx, d->ny, 2, 2);
     double *parts = d->work, *gx = parts + 4 * s.size, *gy = gx + 4 * s.size;
@@ -174,10 +187,13 @@ void KERNEL(diffuse)(const diffusion *d, count fields, const double *u, double *
             product(s.rows, s.width, s.rows, d->inner_y + (p >> 1) * block_y, s.height,
                     parts + p * s.size, gy + (p ^ 2) * s.size, 0);
         }
-        conduct(s, d->k, gx, gy);
+        if (d->drift) conduct(s, d->k, d->drift, NULL, u, gx, gy, parts);
+        else if (d->drift_transposed) conduct(s, d->k, NULL, d->drift_transposed, u, gx, gy, parts);
+        else conduct(s, d->k, NULL, NULL, u, gx, gy, parts);
         for (int p = 0; p < 4; p++) {
             product(s.rows, s.width, s.columns, gx + (p ^ 1) * s.size, s.width,
-                    d->outer_x + (~p & 1) * block_x, parts + p * s.size, IN_STRIPS);
+                    d->outer_x + (~p & 1) * block_x, parts + p * s.size,
+                    IN_STRIPS | (d->drift_transposed ? ADD : 0));
             product(s.rows, s.width, s.rows, d->outer_y + (~p >> 1 & 1) * block_y, s.height,
                     gy + (p ^ 2) * s.size, parts + p * s.size, ADD);
         }
@@ -205,6 +221,7 @@ static void along(const axis *a, const double *matrix, count width, const double
 typedef struct {
     const axis *x, *y;
     const double *k, *diagonal; /* 4 broken fields and a whole one */
+    const double *drift, *drift_transposed;
     double sign, *work;         /* 4 broken fields, padded both ways, zero at first */
 } panel_diffusion;
 
@@ -223,17 +240,25 @@ void KERNEL(diffuse_panels)(const panel_diffusion *d, count fields, const double
         }
         along(y, y->inner, width, rows, in_y);
         along(x, x->inner, height, columns, in_x);
+        for (count n = 0; n < nodes; n++) out[n] = d->diagonal[n] * u[n];
         for (count j = 0; j < ny; j++) {
-            const double *k = d->k + j * nx;
+            const double *k = d->k + j * nx, *v;
+            count line = y->owners[j] * x->whole;
             for (count i = 0; i < nx; i++) {
                 double gx = in_x[i * height + j], gy = in_y[j * width + i];
                 columns[i * height + j] = k[i] * gx + k[nx * ny + i] * gy;
                 rows[j * width + i] = k[2 * nx * ny + i] * gx + k[3 * nx * ny + i] * gy;
             }
+            for (count i = 0; (v = d->drift) && i < nx; i++) {
+                columns[i * height + j] += v[j * nx + i] * u[line + x->owners[i]];
+                rows[j * width + i] += v[(ny + j) * nx + i] * u[line + x->owners[i]];
+            }
+            for (count i = 0; (v = d->drift_transposed) && i < nx; i++)
+                out[line + x->owners[i]] += d->sign * (v[j * nx + i] * in_x[i * height + j] +
+                                                       v[(ny + j) * nx + i] * in_y[j * width + i]);
         }
         along(y, y->outer, width, rows, in_y);
         along(x, x->outer, height, columns, in_x);
-        for (count n = 0; n < nodes; n++) out[n] = d->diagonal[n] * u[n];
         for (count j = 0; j < ny; j++) {
             double *line = out + y->owners[j] * x->whole, weight = d->sign * y->after[j];
             for (count i = 0; i < nx; i++)
