@@ -2,7 +2,7 @@
 
     python ngsolve_hot.py REFERENCE.npz
 
-For each order, finds the coarsest mesh that reaches each target. Prints the fastest of them as JSON,
+For each order, finds the coarsest mesh that reaches each target. Prints the fastest as JSON,
 with its root mean square error at the sensors.
 """
 

@@ -81,7 +81,7 @@ def _assemble(tables: Tables, ledger: Ledger, origin: str, readings: Need) -> Se
         time=Time(case.time.end, steps, startup and min(startup, steps or startup)),
         ledger=ledger,
         readings=readings,
-        unit=case.units and case.units.temperature,
+        unit=case.units.temperature if case.units else None,
     )
     context = replace(context, functions=make_functions(case.functions, context))
     uncertain = constant_deviations(case.uncertain, context)

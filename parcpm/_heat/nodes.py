@@ -60,8 +60,10 @@ class Nodes:
         """
         closure = self.closure
         mine, last = closure.grid.on_rows(u, closure.broken_rows), len(closure.shape) - 1
-        on_sides = {s: (u if s.axis == last else mine)[s.nodes] for s in closure.grid.sides}
-        other = self.taking({None: mine, **on_sides})
+        on_sides: dict[Place, Array] = {
+            s: (u if s.axis == last else mine)[s.nodes] for s in closure.grid.sides
+        }
+        other = self.taking({None: mine} | on_sides)
         other.strayed = None if strict else set()
         return other
 
@@ -104,7 +106,7 @@ class Nodes:
     def positive(self, field: Field, t: Scalars) -> Scalars:
         """A quantity that must be positive; where it has strayed, its magnitude."""
         value = self.value(field, t, least=_TINY)
-        return abs(value) + _TINY if self.strayed and field in self.strayed else value
+        return np.abs(value) + _TINY if self.strayed and field in self.strayed else value
 
     def positive_slope(self, field: Field, name: str, t: Scalars) -> Scalars:
         value, slope = self.value(field, t, least=_TINY), self.slope(field, name, t)

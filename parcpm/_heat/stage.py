@@ -94,7 +94,8 @@ class Stage:
 
     def linearised(self) -> Linearised:
         equation, number, m = self._equation, self._number, self.coefficients
-        change, response = Change(equation.closure, 1), 0.0
+        change = Change(equation.closure, 1)
+        response: Scalars = 0.0
         run = Run(equation.nodes, range(number, number + 1), self.u[None])
         for term in self._terms:
             term.partials(self.nodes, run, {TEMPERATURE: change})

@@ -195,7 +195,7 @@ class Radiation(Exchange):
 
     def coefficient(self, at: Nodes, t: Scalars) -> Scalars:
         v, u = self._kelvins(at, t)  # a ripple of the mesh may take u below 0 for a moment
-        return STEFAN_BOLTZMANN * super().coefficient(at, t) * (v * v + u * u) * abs(v + u)
+        return STEFAN_BOLTZMANN * super().coefficient(at, t) * (v * v + u * u) * np.abs(v + u)
 
     def coefficient_slope(self, at: Nodes, t: Scalars, name: str) -> Scalars:
         (v, u), emissivity = self._kelvins(at, t), super().coefficient(at, t)

@@ -1,7 +1,7 @@
 """Which bases and which transform each unknown of a case gets.
 
 `lm` takes a function by its values, and `bayes` by its coefficients. In space those are a
-polynomial's; in time or temperature, and under a stated prior, those of straight lines or of cosines. Under the
+polynomial's; in t or T, and under a stated prior, those of straight lines or of cosines. Under the
 sharp prior a field has one value in each cell instead.
 """
 
@@ -32,8 +32,10 @@ _BESIDE_TIME = {2: (4, 16), 3: (4, 10)}
 """By a declared function's number of variables: the first and the highest degree of its cosines in
 time, the degree of its straight lines, and the degrees in space if it depends on the time too."""
 _PLATE_IN_SERIES = 0.8
-"""The part of a series' interval that the plate or the temperatures take up. On the whole interval the
+"""The part of its Chebyshev series' interval that the plate takes up. On the whole interval the
 prior would be roughest at the sides, just where the readings say least."""
+_SPAN_IN_SERIES = 0.6
+"""Likewise for the temperatures. Cosines level off at their interval's ends, and k does not."""
 _MARGINS = 3.0
 """The correlation lengths by which a stated prior's interval is longer than the range. The ends'
 reflections then add 3% to the variance at a side."""
@@ -82,7 +84,7 @@ def _basis(
     if variable == TEMPERATURE:
         degree, most, lines = _IN_TEMPERATURE[len(sought.variables) - 1]
         if bayes and sought.prior != "sharp":
-            return Cosines(variable, degree, most, _PLATE_IN_SERIES)
+            return Cosines(variable, degree, most, _SPAN_IN_SERIES)
         return Hats(variable, *[most if bayes else lines] * 2)
     in_space, total = variable != "t", sizes.named[variable].total
     if in_space and sought.prior == "sharp":

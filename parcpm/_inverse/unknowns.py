@@ -183,14 +183,11 @@ class _Fitted(Field):
 
     def _in_temperature(self, values: Mapping[str, Scalars], slopes: bool = False) -> Array:
         """Its modes in T, or their slopes, as [..., mode]. The terms ask for them many times."""
-        u, basis, (low, high) = (
-            values[TEMPERATURE],
-            self._unknown.bases[0],
-            self._unknown.span or (),
-        )
+        u, basis, span = values[TEMPERATURE], self._unknown.bases[0], self._unknown.span
+        assert span
         if not slopes and self._latest and self._latest[0] is u:
             return self._latest[1]
-        found = (basis.slopes if slopes else basis.at)(high - low, np.ravel(u) - low)
+        found = (basis.slopes if slopes else basis.at)(span[1] - span[0], np.ravel(u) - span[0])
         found = found.T.reshape(*np.shape(u), len(found))
         self._latest = self._latest if slopes else (u, found)
         return found

@@ -10,7 +10,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from parcpm._case.setup import TEMPERATURE
-from parcpm._errors import SolverError
 from parcpm._heat.checks import Inadmissible, StepFailed
 from parcpm._heat.enthalpy import stored
 from parcpm._heat.equation import Equation
@@ -68,7 +67,8 @@ class Newton:
         elif self._latest:
             self._earlier_flow = self._latest.flow
         else:
-            self._earlier_flow = self._flow(Stage(self._local, stage - 1, *[self._before] * 2), u)
+            start = Stage(self._local, stage - 1, self._before, self._before)
+            self._earlier_flow = self._flow(start, u)
         self._latest, self._t = None, float(schedule.t[stage - 1])
 
     def _whole(self, u: Array) -> Array:
@@ -200,9 +200,10 @@ class Newton:
         """Why the step has failed; or where, at the node that is furthest from its balance."""
         grid, last = self._equation.grid, self._latest
         cause = next(filter(None, self._slab.comm.allgather(self._obstacle)), "")
-        if last is None:  # the step's start has no meaning, however short it is
-            return Inadmissible(cause) if cause else SolverError("the temperature is not finite")
-        node = self._whole(np.nan_to_num(np.abs(last.residual)) / self._test.mass).argmax()
+        if last is None and self._number == 1 and cause:  # no step mends the start
+            return Inadmissible(cause)
+        defects = last.residual / self._test.mass if last else self._start
+        node = self._whole(np.nan_to_num(np.abs(defects))).argmax()
         indices = zip(grid.named.items(), np.unravel_index(node, grid.shape)[::-1], strict=True)
         place = ", ".join(f"{variable} = {axis.nodes[n]:.4g}" for (variable, axis), n in indices)
         remedy = "Leave out time.steps, and write a jump at some T as a smooth step, with tanh"
@@ -214,5 +215,6 @@ class Newton:
             else f"Newton's method failed in the step from t = {self._t:.6g}, at T = "
             f"{self._before.flat[node]:.6g} ({place}). {remedy}"
         )
-        failure.t = self._t
+        # A start that has no meaning is the fault of the step before.
+        failure.t = self._t if last else float(self._equation.schedule.t[max(self._number - 2, 0)])
         return failure

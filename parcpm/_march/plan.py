@@ -107,6 +107,8 @@ def choose(
     """The cheapest route within `room` bytes. Collective over the slab's ranks."""
     routes = allowed(settings, work)
     routes = [r for r in routes if work.bytes(r) <= room] or [min(routes, key=work.bytes)]
+    if equation.nonlinear and len(work.degrees) == 1 and routes[0] in _direct(work):
+        return routes[0]  # a rod's band is narrow, and GMRES's iterations cannot be foreseen
     best, least, mild = routes[0], inf, equation.contrast < _MILD_CONTRAST
     if work.fields is None:  # the steps before predict the next, the better the shorter they are
         tolerance *= min(work.stages, 100)
@@ -132,7 +134,7 @@ def assembled_instead(settings: Solver, work: Work, room: float) -> Route | None
 
 
 def patience(work: Work, route: Route, direct: Route) -> int:
-    """The iterations of a solve at which a direct one would be far cheaper. The plan knows the start
+    """The iterations at which a direct solve would be far cheaper. The plan knows the start
     only, and a run that depends on the temperature may become harder, as when it melts."""
     one, two = (work.operations(route, iterations) for iterations in (1, 2))
     return ceil(2 * max(USUAL_ITERATIONS, (work.operations(direct) - one) / (two - one or inf)))

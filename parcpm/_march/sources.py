@@ -60,7 +60,7 @@ class Sources(ABC):
         source, equation = self.during(stage), self.equation
         if stage > 1 or not self.initial.any():
             return source
-        start = equation.carried(1) * self.initial
+        start: Array = equation.carried(1) * self.initial
         if not equation.schedule.damped[1]:
             start += _times(Operator(equation.closure), equation.coefficients(0.0), self.initial)
             start -= equation.schedule.shifts[0] * equation.capacity * self.initial

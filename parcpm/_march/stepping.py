@@ -53,7 +53,7 @@ def march(
 @lru_cache(maxsize=1024)
 def _newton_form(lengths: tuple[float, ...], slot: int) -> Array:
     """[order, slot in the ring]: the weights of the terms of the polynomial through the latest
-    stages, one step on. The `lengths` are those of their steps over that one's, the latest first."""
+    stages, one step on. `lengths` has their steps' over that one's, the latest first."""
     t = -np.cumsum([1, *lengths])
     gaps = np.cumprod(t[:, None] - t + np.eye(len(t)), axis=1).T
     weights = np.zeros((len(lengths), _ORDER + 1))

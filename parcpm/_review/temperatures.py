@@ -40,7 +40,7 @@ def _reached(
     for first, stop in pairwise(firsts):
         stages = range(first, stop)
         run = Run(equation.nodes, stages, u[stages.start : stages.stop])
-        own, counts = run.ends.temperatures[place], np.True_
+        own, counts = run.ends.temperatures[place], np.ones(1, bool)
         if use:
             values = run.ends.variables(run.t, place) | {use[1]: 1.0}
             counts = np.not_equal(use[0].derivative(use[1], values), 0)

@@ -34,7 +34,9 @@ from parcpm._run.state import Start, State, frame_of
 _SPOILS_A_FIELD = 0.5
 """The discretisation's error over the noise, above which `lm` starts a field afresh."""
 _OFF_THE_SPAN = 0.01
-"""How far the run's temperatures may end from those that a function has, relative to their range."""
+"""How far the run's temperatures may end from a function's, relative to their range."""
+_LEAST_PART = 0.2
+"""The part in a fit's error that any span of steps is taken to have."""
 _SAFE_STRIDE = 0.2
 """The longest shift that is taken as the first step on a finer discretisation."""
 
@@ -171,7 +173,9 @@ def refine(state: State, answer: Round) -> State:
     times = [each.readings.t for each in setup.experiments if each.readings]
     causes = causes_in_space(simulation := Simulation(fit.equations, fit.trajectories), times)
     if setup.nonlinear:
-        causes = replace(causes, t=causes_in_time(simulation, accuracy.used.t))
+        causes = replace(
+            causes, t=causes_in_time(simulation, accuracy.used, False).clip(_LEAST_PART)
+        )
     excess, causes = job.comm.bcast((accuracy.excess, causes))
     refinement = state.refinement.after(setup, excess, causes, budget_of(setup, job))
     if refinement.discretisation == state.discretisation:

@@ -86,7 +86,7 @@ class State:
     pending: bool = True
     """Whether it has yet to be solved."""
     spans: Spans = field(default_factory=dict)
-    """Those that the unknown functions of the temperature are to have, once a fit has shown them."""
+    """Those that the unknown functions of T are to have, once a fit has shown them."""
 
     @property
     def discretisation(self) -> Discretisation:

@@ -12,6 +12,7 @@ from support.plates import (
     adjoint_gap,
     cycled_plate,
     every_function,
+    everything_hot,
     everything_moving,
     everything_unknown,
     final_error,
@@ -98,6 +99,25 @@ def test_normal_equations_of_functions(way, sharing, coarse):
         every_function(True, jacobian=way, ranks_per_solve=sharing), WORLD, coarse
     )
     assert max(map(relative, found, normal_equations(every_function(True), SELF, coarse))) < 1e-6
+
+
+@pytest.mark.parametrize(("route", "way"), [("assembled", "rows"), ("elements", "columns")])
+@pytest.mark.parametrize("sharing", sorted({1, WORLD.size}))
+def test_normal_equations_that_depend_on_the_temperature(route, way, sharing):
+    case = everything_hot(True, 0, jacobian=way, ranks_per_solve=sharing, **ROUTES[route])
+    expected = normal_equations(everything_hot(True, 0), SELF)
+    assert max(map(relative, normal_equations(case, WORLD), expected)) < 1e-6
+
+
+def test_a_conductivity_that_turns_negative_on_some_rows_fails_on_every_rank():
+    case = parcpm.Case(
+        mesh={"n": [2, 8]},
+        time={"end": 1},
+        material={"k": "0.01*(1 - T*y)"},
+        experiment={"initial": 0, "source": 2},
+    )
+    with pytest.raises(parcpm.SolverError, match=r"t = 0\.(5|49).*material\.k: is"):
+        parcpm.forward(case, WORLD)
 
 
 @pytest.mark.parametrize("method", ["lm", "bayes"])
@@ -475,8 +495,9 @@ def test_inversion_that_is_stopped_and_takes_its_loads_anew():
         lambda: everything_moving("cylinder", 7),
         lambda: three_experiments(degree=1),
         lambda: every_function(True, ranks_per_solve=WORLD.size),
+        lambda: everything_hot(True, ranks_per_solve=WORLD.size, **ROUTES["diagonalisation"]),
     ],
-    ids=["shared rows", "moving", "experiments", "functions"],
+    ids=["shared rows", "moving", "experiments", "functions", "hot"],
 )
 def test_the_forward_map(make):
     case, found = make(), []

@@ -10,6 +10,7 @@ rigs = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks" / "rigs.py")))
 sheets = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks" / "sheets.py")))
 galerkin = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks" / "galerkin.py")))
 series = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks" / "series.py")))
+hot_rigs = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks" / "hot_rigs.py")))
 ROD_ERRORS = {"offset": 0.3, "position": 0.001}
 CAMERA_ERRORS = {"offset": 0.1, "gain": 0.02, "position": 2e-4, "flicker": 0.03}
 STATED = "experiment.uncertain"

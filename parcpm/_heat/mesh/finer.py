@@ -125,16 +125,15 @@ def with_steps(given: Discretisation, factor: Scalars) -> Discretisation:
 
 
 def shortened(given: Discretisation, t: float) -> Discretisation:
-    """The discretisation with steps of a quarter of the length from the one before a time until
-    eight later, and of half the length for the rest of their span. Unchanged, if they are
-    as short as can help."""
+    """The discretisation with up to eight steps from a time on cut in four, and the rest of their
+    span in two. Unchanged, if they are as short as can help."""
     old = given.t
     span = min(bisect(old.ends, t + APART * old.ends[-1]), len(old.counts)) - 1
     count, step = old.counts[span], old.widths[span] / old.counts[span]
     if step < _SHORTEST * old.ends[-1]:
         return given
-    at = round((t - old.ends[span]) / step)
-    numbers = sorted({0, max(at - 1, 0), min(at + 8, count), count})
+    at = int((t - old.ends[span]) / step + 1e-6)
+    numbers = sorted({0, at, min(at + 8, count), count})
     counts = [(b - a) * (1 if b <= at else 4 if a <= at else 2) for a, b in pairwise(numbers)]
     inner = old.ends[span] + step * np.array(numbers[1:-1])
     t_new = Partition.of(

@@ -6,8 +6,8 @@ The logarithm of the deviation of Chebyshev coefficient (i, j) of a field, with 
 
 and that of coefficient m of theta is a - b (m - 1). Each has its own hyperparameters: b for an
 analytic function, c for one with edges, d and e for one that varies along one axis or along each
-separately. For the cosines of another function of t or of T it is a broken line in log m. A function of
-time and place has the sum of both. A stated prior has the spectrum of its correlation instead.
+separately. For the cosines of another function of t or T it is a broken line in log m. One of the
+place too has the sum of both. A stated prior has the spectrum of its correlation instead.
 """
 
 from collections.abc import Sequence

@@ -5,6 +5,7 @@ r / (shift C) is a cheap bound. Where that is too large, a solver that no option
 close estimate: the default LU if it is there, and otherwise fast diagonalisation.
 """
 
+from functools import cached_property
 from math import inf, sqrt
 
 import numpy as np
@@ -13,7 +14,7 @@ from petsc4py import PETSc
 from parcpm._march.linear.systems import System
 from parcpm._parallel.options import given_options
 from parcpm._parallel.petsc import NotConverged, Owner
-from parcpm._types import Array
+from parcpm._types import Array, Scalars
 
 ACCEPTED = 1e-5
 """The largest accepted error, relative to the change that a solve makes."""
@@ -80,17 +81,22 @@ class ResidualTest:
             system.solve(rhs, solved)
             return solved.norm()
 
-    def rounding(self, solution: Array) -> Array:
-        """The most that rounding can leave in each row of the residual."""
-        system = self._system
-        closure, coefficients = system.local.closure, system.local.coefficients(system.time)
-        grid = closure.grid
+    @cached_property
+    def _stiffness(self) -> Scalars:
+        """The sum of the magnitudes in each row of the Laplacian."""
+        closure, grid = self._system.local.closure, self._system.local.grid
         lines = (
             (axis.mean @ (np.abs(outer) @ np.abs(axis.derivative).sum(axis=1)))[nodes]
             for outer, (axis, nodes) in zip(closure.outer, grid.cut(closure.rows), strict=True)
         )
+        return sum(grid.lattice(lines).values())
+
+    def rounding(self, solution: Array) -> Array:
+        """The most that rounding can leave in each row of the residual."""
+        system = self._system
+        closure, coefficients = system.local.closure, system.local.coefficients(system.time)
         trace = system.local.nodes.whole(coefficients.principal.sum(axis=0))
-        rows = trace * sum(grid.lattice(lines).values()) + coefficients.loss
+        rows = trace * self._stiffness + coefficients.loss
         for side in closure.open:
             rows[side.nodes] += coefficients.h[side] * closure.lines[side.axis].penalty_at(side.end)
         sizes = np.tile(rows.ravel(), system.batch) + system.shift * self.mass

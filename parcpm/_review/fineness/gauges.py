@@ -20,6 +20,7 @@ from parcpm._review.fineness.refinement import (
     MemoryCheck,
     Refinement,
     causes_in_space,
+    causes_in_time,
     chosen_parts,
 )
 from parcpm._review.shifts import root_mean_square
@@ -145,6 +146,9 @@ class Gauge(ABC):
             causes_in_space(simulation, [worst] * len(simulation.equations))
         )
         causes = replace(causes, t=_blame(now.discretisation, t, errors / (error or 1.0)))
+        if self.setup.nonlinear and part == "steps" and not now.idle.get(part):
+            parts = self.job.comm.bcast(causes_in_time(simulation, now.discretisation, True))
+            causes = replace(causes, t=np.minimum(2 * causes.t, 1) * parts)
         return now.after(self.setup, {part: error / self.accepted}, causes, budget), error
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from parcpm._case.setup import Setup
 from parcpm._heat.mesh import finer
 from parcpm._heat.mesh.corners import on_corners
-from parcpm._heat.mesh.discretisation import Discretisation, Partition
+from parcpm._heat.mesh.discretisation import Discretisation
 from parcpm._heat.mesh.first import first_discretisation
 from parcpm._heat.mesh.tiling import tiled
 from parcpm._march.budget import TooLarge
@@ -25,6 +25,8 @@ from parcpm._types import Array, Scalars
 MOST_ROUNDS, MOST_IDLE_ROUNDS = 24, {"mesh": 3, "steps": 2}
 MOST_NODES, MOST_STEPS, MOST_VALUES = 100_000, 50_000, 50_000_000
 """The most nodes of a chosen mesh, the most chosen steps, and the most nodes times steps."""
+_YOUNG = 0.2
+"""The part of the time from one switch to the next in which errors are forgotten in part."""
 _LEANING = 5.0
 """The ratio of the third derivatives at a panel's ends, from which one end counts as rough."""
 MemoryCheck = Callable[[Discretisation], object]
@@ -94,11 +96,13 @@ class Refinement:
             idle[part] = 0 if size < 0.75 * best.get(part, np.inf) else idle[part] + 1
             best[part] = min(size, best.get(part, size))
         now = replace(self, best=best, idle=idle)
+        # A front that moves through the nodes has an error that falls unevenly.
+        most_idle = {part: most + 2 * setup.nonlinear for part, most in MOST_IDLE_ROUNDS.items()}
         if "mesh" in wanting:
             now = replace(now, origin=self.origin or (given.nodes, wanting["mesh"]))
             if now._hopeless(wanting["mesh"]):
-                idle["mesh"] = MOST_IDLE_ROUNDS["mesh"]
-        for part in [part for part in wanting if idle[part] >= MOST_IDLE_ROUNDS[part]]:
+                idle["mesh"] = most_idle["mesh"]
+        for part in [part for part in wanting if idle[part] >= most_idle[part]]:
             now = replace(now, limit="refining gains too little, as at a curved or moving edge")
             del wanting[part]
         following = on_corners(setup, given) if "steps" in wanting else given
@@ -195,10 +199,15 @@ def causes_in_space(simulation: Simulation, times: Sequence[Array]) -> Causes:
     )
 
 
-def causes_in_time(simulation: Simulation, steps: Partition) -> Array:
+def causes_in_time(simulation: Simulation, where: Discretisation, forgets: bool) -> Array:
     """For each span of steps, its part in the error: that with which the fewest steps mend it, if
-    a step's error follows the third derivative of the temperatures."""
-    errors = np.zeros(len(steps.counts))
+    a step's error follows the third derivative of the temperatures. Errors just after a switch are
+    of a thin layer, which the body soon `forgets`, unlike a fit."""
+    steps, switches = where.t, np.r_[0, where.switch_times, where.t.ends[-1]]
+    errors, latest = np.zeros(len(steps.counts)), np.searchsorted(switches, steps.ends[1:]) - 1
+    lasting = np.minimum(
+        (steps.ends[1:] - switches[latest]) / np.diff(switches)[latest] / _YOUNG, 1
+    )
     for equation, u in zip(simulation.equations, simulation.trajectories, strict=True):
         schedule, firsts = equation.schedule, np.cumsum([0, *steps.counts])
         for span in range(len(errors)):
@@ -210,7 +219,7 @@ def causes_in_time(simulation: Simulation, steps: Partition) -> Array:
                 fields = np.diff(fields, axis=0) / (t[order:] - t[:-order])[:, None]
             size = np.sqrt(np.mean(fields**2 @ equation.grid.shares.ravel()))
             errors[span] += size * (steps.widths[span] / steps.counts[span]) ** 3
-    roots = np.cbrt(errors + 1e-12 * errors.max() + 1e-200)
+    roots = np.cbrt(errors * lasting**forgets + 1e-12 * errors.max() + 1e-200)
     return roots**2 * (roots @ steps.counts) / (roots**3 @ steps.counts)
 
 
