@@ -46,6 +46,8 @@ class ForwardMap:
         time, and then by sensor or pixel. Gaps are left out.
     x, y, t : ndarray
         The nodes and the steps at the first guesses, on which `unknowns` gives functions.
+    T : dict
+        By name, the temperatures on which it gives a function of T.
     """
 
     def __init__(self, opened: "VectorMap") -> None:
@@ -58,6 +60,7 @@ class ForwardMap:
         self.readings, self.noise = opened.readings.copy(), opened.noise.copy()
         self.x, self.y = map(coordinates(equation.grid).__getitem__, "xy")
         self.t = equation.schedule.step_times()
+        self.T = {each.name: each.temperatures for each in unknowns.functions if each.span}
 
     @contextmanager
     def _using(self) -> Iterator["VectorMap"]:
@@ -125,7 +128,7 @@ class ForwardMap:
         -------
         dict
             By name and in the case's units: a constant as a number, a field as ``[y, x]``, theta
-            as ``[t]``, and one of ``[functions]`` on those of `t`, `y` and `x` that it has.
+            as ``[t]``, and one of ``[functions]`` on those of `t`, `T`, `y` and `x` it has.
         """
         unknowns, plate = self._opened.unknowns, self._opened.problem.plate
         point = _vector(parameters, unknowns.count)

@@ -105,7 +105,10 @@ def _condition(table: schema.SideKeys | None, key: str, context: Context) -> Con
             raise InputError(f"{label}: missing; a {kind} side needs {' and '.join(needed)}")
         if name in given and name not in _SIDE_KEYS[kind]:
             raise InputError(f'{label}: type "{kind}" takes no {name}; drop it or change the type')
-    return Condition("flux" if kind == "insulated" else kind, **_fields(table, key, context))
+    made = _fields(table, key, context)
+    if (emissivity := made.get("emissivity")) and not emissivity.names and emissivity({}) > 1:
+        context.ledger.notes.append(f"{emissivity.label} is above 1, which no flat surface has")
+    return Condition("flux" if kind == "insulated" else kind, **made)
 
 
 def _fields(

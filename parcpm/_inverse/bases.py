@@ -30,10 +30,6 @@ class Basis(ABC):
     def at(self, length: float, points: Array, spans: Array | None = None) -> Array:
         """The functions' values, [mode, point]; spans[2, point] is each point's interval."""
 
-    def slopes(self, length: float, points: Array) -> Array:
-        """Their derivatives, which only those of the temperature need."""
-        raise NotImplementedError
-
     def on(self, equation: Equation) -> Array:
         """Their values at the nodes, at the ends of the steps, or on a lattice of temperatures."""
         if self.variable == TEMPERATURE:
@@ -73,13 +69,9 @@ class Hats(Basis):
         return linear_weights(np.linspace(0, length, self.degree + 1), points).T
 
     def slopes(self, length: float, points: Array) -> Array:
-        cells = np.floor(points * self.degree / length)
-        signs = np.subtract(
-            np.arange(self.degree + 1)[:, None] == cells + 1,
-            np.arange(self.degree + 1)[:, None] == cells,
-            dtype=float,
-        )
-        return signs * ((points >= 0) & (cells < self.degree)) * self.degree / length
+        cells, modes = np.floor(points * self.degree / length), np.arange(self.degree + 1)[:, None]
+        inside = (cells >= 0) & (cells < self.degree)
+        return (1.0 * (modes == cells + 1) - (modes == cells)) * inside * self.degree / length
 
     def lattice(self, least: int) -> Array:
         parts = max(self.degree, 1)

@@ -17,7 +17,7 @@ import numpy as np
 
 from parcpm._case.setup import PROPERTIES, TEMPERATURE, Field, Matern, Setup
 from parcpm._heat.equation import Equation
-from parcpm._inverse.bases import LATTICE, Basis, on_broken_nodes, on_lattice
+from parcpm._inverse.bases import LATTICE, Basis, Cosines, Hats, on_broken_nodes, on_lattice
 from parcpm._march.columns import InSpace, InTime
 from parcpm._space.tensor import COORDINATES, expanded, lying
 from parcpm._types import Array, Scalars
@@ -121,6 +121,11 @@ class Unknown:
         }
 
     @property
+    def temperatures(self) -> Array:
+        """Those at which `Basis.on` takes its basis in T."""
+        return np.interp(self.bases[0].lattice(LATTICE[0]), (0, 1), self.span or (0, 0))
+
+    @property
     def by_temperature(self) -> list[str]:
         """A name for the factor on each of its modes in T. Those vary with the temperatures, so the
         equation's terms differentiate by each."""
@@ -184,7 +189,7 @@ class _Fitted(Field):
     def _in_temperature(self, values: Mapping[str, Scalars], slopes: bool = False) -> Array:
         """Its modes in T, or their slopes, as [..., mode]. The terms ask for them many times."""
         u, basis, span = values[TEMPERATURE], self._unknown.bases[0], self._unknown.span
-        assert span
+        assert span and isinstance(basis, Cosines | Hats)
         if not slopes and self._latest and self._latest[0] is u:
             return self._latest[1]
         found = (basis.slopes if slopes else basis.at)(span[1] - span[0], np.ravel(u) - span[0])
@@ -302,10 +307,7 @@ class Unknowns:
         points["t"] = schedule.taken[schedule.whole]
         for each in self.functions:
             series = expanded(self.part(each, p), [basis.on(equation) for basis in each.bases])
-            if each.span:
-                points[TEMPERATURE] = np.interp(
-                    each.bases[0].lattice(LATTICE[0]), (0, 1), each.span
-                )
+            points |= {TEMPERATURE: each.temperatures} if each.span else {}
             own = {basis.variable: points[basis.variable] for basis in each.bases}
             found[each.name] = each.of(sampled(each.guess, equation, own), series)
         return found | {each.name: each.value(q) for each, q in self.with_constants(p)}

@@ -75,6 +75,7 @@ def summary_of(command: str, setup: Setup, job: Job, warnings: Sequence[str]) ->
         "checksums": dict(setup.checksums),
         "notes": [*setup.notes, *notes, *job.notes],
         "warnings": warnings,
+        **({"nonlinear": True} if setup.nonlinear else {}),
     }
 
 

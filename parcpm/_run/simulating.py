@@ -5,12 +5,22 @@ from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
+from parcpm._case.setup import Setup
+from parcpm._parallel.job import Job
 from parcpm._review.fineness.gauges import Gauge
 from parcpm._review.fineness.refinement import MemoryCheck, Refinement, chosen_parts
 from parcpm._review.fineness.stated import without_ringing
 from parcpm._review.simulation import Simulation, simulate
 from parcpm._run.loop import settled
 from parcpm._run.state import State
+
+
+def simulated(
+    setup: Setup, job: Job, state: State, run: Callable[[State], Simulation] | None = None
+) -> nullcontext[tuple[State, Simulation]]:
+    """One round, as `settled` takes it."""
+    simulation = run(state) if run else simulate(setup, state.discretisation, job)
+    return nullcontext((replace(state, temperatures={}), simulation))
 
 
 def fine_enough(
@@ -24,10 +34,6 @@ def fine_enough(
     """The last round and its simulation, which `run` makes if it is given. It first `damps` stated
     steps that ring. `keep` is told whenever an error has been measured. Collective."""
     setup, job = gauge.setup, gauge.job
-
-    def solve(state: State) -> nullcontext[tuple[State, Simulation]]:
-        simulation = run(state) if run else simulate(setup, state.discretisation, job)
-        return nullcontext((replace(state, temperatures={}), simulation))
 
     def damp(state: State, simulation: Simulation) -> State:
         if not damps or state.refinement.rounds:
@@ -46,5 +52,9 @@ def fine_enough(
 
     # Steps that have come to follow a ripple have the mesh measured again.
     mesh, steps = partial(refine, "mesh"), partial(refine, "steps")
-    with settled(setup, state, solve, (damp, mesh, steps, mesh)) as (state, simulation):
+    reviews = damp, mesh, steps, mesh
+    with settled(setup, state, partial(simulated, setup, job, run=run), reviews) as (
+        state,
+        simulation,
+    ):
         return state.refinement, simulation

@@ -4,6 +4,7 @@ import hashlib
 import shutil
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,10 +30,11 @@ from parcpm._readers.options import as_list
 from parcpm._review.fineness.gauges import NoiseGauge, simulation_budget
 from parcpm._review.fineness.refinement import Refinement, cut_to_fit
 from parcpm._review.fineness.stated import with_loads_settled
-from parcpm._review.simulation import Simulation, reading_times, simulate
+from parcpm._review.simulation import Simulation, reading_times
 from parcpm._review.temperatures import refuse_out_of_range
+from parcpm._run.loop import settled
 from parcpm._run.record import announce, option_warnings, say_warnings
-from parcpm._run.simulating import fine_enough
+from parcpm._run.simulating import fine_enough, simulated
 from parcpm._run.state import State
 from parcpm._types import Array, Comm, Stages
 
@@ -57,8 +59,9 @@ def true_simulation(setup: Setup, job: Job) -> Simulation:
     )
     fine = cut_to_fit(true, with_steps(finer_steps(true, fine), 2), budget)
     job.watch.say(f"simulating [truth] with {fine.mesh_in_words()} and {fine.t.total:,} steps")
-    refuse_out_of_range(true, simulation := simulate(true, fine, job), job)
-    return simulation
+    with settled(true, State(Refinement(fine)), partial(simulated, true, job), ()) as (_, found):
+        refuse_out_of_range(true, found, job)
+        return found
 
 
 def run_synth(
@@ -102,7 +105,7 @@ def _simulated(
     drawn = _drawn_constants(setup, setup.truth, generator)
     truth = replace(setup.truth, constants={**setup.truth.constants, **drawn})
     simulation = true_simulation(replace(setup, truth=truth), job)
-    simulated = [simulation.probe(number, *each) for number, each in enumerate(wanted)]
+    probes = [simulation.probe(number, *each) for number, each in enumerate(wanted)]
     say_warnings(job, option_warnings(job))
 
     def fill(original: Mapping[str, Any], folder: Path | None) -> Tables:
@@ -110,7 +113,7 @@ def _simulated(
         tables["truth"] |= drawn
         listed = as_list(tables["experiment"])
         for table, experiment, (layout, t), (probe, u) in zip(
-            listed, setup.experiments, wanted, simulated, strict=True
+            listed, setup.experiments, wanted, probes, strict=True
         ):
             values, noise = _noisy(experiment, _erring(setup, probe, generator), u, generator)
             if experiment.noise is None:

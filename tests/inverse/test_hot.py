@@ -38,6 +38,7 @@ def test_the_jacobian_is_the_derivative_and_has_an_exact_transpose(breaks, start
         jacobian, expected = model.jacobian(point), by_differences(model, point, directions, 1e-5)
         assert max(map(relative, (jacobian @ directions.T).T, expected)) < 1e-7
         assert adjoint_gap(jacobian) < 1e-9
+        assert model.unknowns(model.start)["along"] == pytest.approx(0.5 + 0.05 * model.T["along"])
 
 
 @pytest.mark.slow

@@ -68,7 +68,8 @@ def uniform_values(result: Contents) -> list[str]:
     if estimated(result) or not all(_uniform(getattr(result, name)) for name in names):
         return []
     values = (f"{k} = {getattr(result, name)[0, 0]:.5g}" for name, k in names.items())
-    return [f"{' and '.join(values)} throughout."]
+    when = " at the start" * result.summary.get("nonlinear", False)
+    return [f"{' and '.join(values)} throughout{when}."]
 
 
 def conductivities(result: Contents) -> list[list[Panel]]:
