@@ -206,7 +206,10 @@ class Newton:
         node = self._whole(np.nan_to_num(np.abs(defects))).argmax()
         indices = zip(grid.named.items(), np.unravel_index(node, grid.shape)[::-1], strict=True)
         place = ", ".join(f"{variable} = {axis.nodes[n]:.4g}" for (variable, axis), n in indices)
-        remedy = "Leave out time.steps, and write a jump at some T as a smooth step, with tanh"
+        remedy = (
+            "Unless the temperature runs away there, leave out any time.steps, and write a jump at "
+            "that T as a smooth step, with tanh"
+        )
         if options := changed_solvers():
             remedy = f"Leave out or change {', '.join(options)}"
         failure = StepFailed(

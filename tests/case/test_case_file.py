@@ -230,7 +230,9 @@ def test_rough_conductivity_stays_positive_between_nodes():
 def test_functions_name_their_variables():
     source = build({"experiment.source": lambda y, t, gain=2: gain * t + y}).experiments[0].source
     assert source.names == {"t", "y"} and sample(source, t=3) == 6.5
-    assert "'z' is not t, x, y or a constant" in refusal(build, {"experiment.source": lambda z: z})
+    assert "'z' is not t, x, y, T or a constant" in refusal(
+        build, {"experiment.source": lambda z: z}
+    )
     scalar_only = build({"experiment.source": lambda x: math.sin(x)}).experiments[0].source
     assert "x as a row" in refusal(sample, scalar_only, [0, 1])
 

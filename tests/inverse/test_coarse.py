@@ -81,6 +81,7 @@ def test_every_way_and_route_gives_one_coarse_matrix(way, route):
 
 
 @pytest.mark.parametrize("shape", ["plate", "cylinder"])
+@pytest.mark.slow
 def test_panels_unequal_steps_and_constants_that_move_them(shape):
     case = everything_moving(shape, sensitivities="exact").replace({"mesh.n": 8})
     with opened(case) as (_, fit):
@@ -167,6 +168,7 @@ def test_steps_that_miss_the_heating_are_refined():
     assert_same_posterior(found, exact)
 
 
+@pytest.mark.slow
 def test_a_grid_that_misses_a_strong_anisotropy_is_refined():
     tables = turning_plate(22, 24, method="bayes", degree=6)
     tables["material"]["k22"] = 0.005

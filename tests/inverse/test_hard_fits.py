@@ -99,6 +99,7 @@ HEATER, TIMES, NEAR = "6e6*(0.03 < x < 0.05)", np.linspace(0.5, 30, 60), [0.04, 
         ({"experiment.right": {"type": "robin", "h": "h", "value": 0}, "constants.h": 50.0}, "h"),
     ],
 )
+@pytest.mark.slow
 def test_a_constant_that_the_readings_cannot_see_is_named_and_held(changes, unseen):
     changes = changes | {"constants.c": 3e6, "material.capacity": "c"}
     case = rod(HEATER, galerkin.History(), TIMES, NEAR, k=(15.0, 5.0)).replace(changes)
@@ -159,7 +160,7 @@ def test_a_new_round_forgets_the_misfits_on_the_last_mesh():
     from parcpm._inverse.optimiser.driver import Iterate, Memory
     from parcpm._run.state import Start
 
-    fit = SimpleNamespace(point=0, unknowns=SimpleNamespace(degrees={}, units={}))
+    fit = SimpleNamespace(point=0, unknowns=SimpleNamespace(degrees={}, units={}, spans={}))
     assert Start.after(Iterate(fit, (1.0,) * 7, Memory(since=2))).memory.since == 7
 
 

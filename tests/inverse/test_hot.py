@@ -23,7 +23,7 @@ FALLING = hot_rigs.CONDUCTION["falling"]
 @pytest.mark.parametrize(
     ("breaks", "startup", "route"),
     [
-        (True, 1, "assembled"),
+        pytest.param(True, 1, "assembled", marks=pytest.mark.slow),
         (False, 0, "diagonalisation"),
         pytest.param(False, 1, "assembled", marks=pytest.mark.slow),
         pytest.param(True, 0, "elements", marks=pytest.mark.slow),

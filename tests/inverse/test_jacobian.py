@@ -53,6 +53,7 @@ def of_functions(request):
 
 
 @pytest.mark.parametrize("way", ["columns", "rows", "products"])
+@pytest.mark.slow
 def test_a_function_in_every_place_on_every_way(of_functions, way):
     breaks, expected = of_functions
     found = normal_equations(every_function(breaks, jacobian=way, operator="assembled"))

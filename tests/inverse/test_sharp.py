@@ -52,6 +52,7 @@ def test_a_flaw_between_the_cells_is_found_with_its_contrast():
     assert summary["route"]["sensitivities"].startswith("coarse")
 
 
+@pytest.mark.slow
 def test_a_sheet_without_a_flaw_has_none():
     result = parcpm.invert(parcpm.Case(**sheets.filmed(sheets.SHEETS["none"], 1, 24, 5)))
     assert np.abs(result.cells.k11 / 15 - 1).max() < 0.005

@@ -72,6 +72,7 @@ def test_a_second_sensor_tells_the_conductivity_from_the_flux(wall):
     assert abs(summary["constants"]["k0"] - 16) < 3 * summary["constants_std"]["k0"] < 0.03
 
 
+@pytest.mark.slow
 def test_an_uncertain_capacity_widens_the_band_by_what_it_does_to_the_flux(wall, history):
     case = wall.replace({"constants.c": 3.9e6, "material.capacity": "c", "uncertain.c": 2e3})
     wider, moved = (
@@ -139,6 +140,7 @@ def test_a_function_in_any_input_is_recovered_within_its_band(name):
     assert 0.4 < np.sqrt(np.mean(((found.value - found.truth) / found.std) ** 2)) < 1.6
 
 
+@pytest.mark.slow
 def test_a_prior_does_not_learn_the_errors_of_coarse_sensitivities():
     """With few sensors the exact gradient has parts that the coarse JᵀJ lacks."""
     truth = "5e6*exp(-((x - 0.02)^2 + (y - 0.015)^2)/0.003^2)"
@@ -265,6 +267,7 @@ def test_the_power_of_each_block_of_a_die(name):
     assert power < 0.02 and elsewhere < 0.01 and result.summary["trusted"]
 
 
+@pytest.mark.slow
 def test_coarse_sensitivities_of_fields_are_near_the_exact_ones():
     case = every_function().replace({"mesh.n": 14, "time.steps": 32})
     exact, coarse = (normal_equations(case, coarse=c)[0] for c in (None, ((12,), (12,), (32,))))

@@ -116,6 +116,7 @@ def test_a_quenched_cylinder_follows_its_bessel_series(route):
     assert np.abs(run.u[run.t > 2] - exact[:, None]).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_a_narrow_pulse_off_the_nodes_and_between_the_steps_spreads_as_a_gaussian():
     x, y = np.array([0, 0.001, -0.003, 0.002]), np.array([0, 0.0005, -0.001, -0.001])
     spot = "exp(-((x - 0.0371)**2 + (y - 0.0213)**2)/0.0005**2)/(pi*0.0005**2)"

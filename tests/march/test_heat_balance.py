@@ -137,6 +137,7 @@ def test_a_finer_mesh_keeps_the_maximum_principle_under_that_anisotropy():
     assert -0.01 < u.min() < u.max() < 1.01
 
 
+@pytest.mark.slow
 def test_turning_axes_are_not_taken_for_a_growing_mode():
     """What is rough across the axes at the end is stiff along them at the start."""
     case = parcpm.Case(

@@ -75,6 +75,7 @@ def test_switches_beyond_the_limit_leave_the_error_unmeasured():
 
 
 @pytest.mark.parametrize("axis", ["x", "y"])
+@pytest.mark.slow
 def test_many_layers_are_followed(axis):
     """In the steady state 150 layers in series carry the flux of their harmonic mean."""
     first, second = ("left", "right") if axis == "x" else ("bottom", "top")
@@ -138,6 +139,7 @@ def barrier(n, as_function=False):
 
 
 @pytest.mark.parametrize("as_function", [False, True])
+@pytest.mark.slow
 def test_a_stated_mesh_that_misses_a_slanted_layer_is_warned_of(as_function):
     result = parcpm.forward(barrier(48, as_function))
     u = result.experiments["main"].u

@@ -109,7 +109,7 @@ def test_normal_equations_that_depend_on_the_temperature(route, way, sharing):
     assert max(map(relative, normal_equations(case, WORLD), expected)) < 1e-6
 
 
-def test_a_conductivity_that_turns_negative_on_some_rows_fails_on_every_rank():
+def test_a_conductivity_that_turns_negative_on_some_rows_fails_on_all():
     case = parcpm.Case(
         mesh={"n": [2, 8]},
         time={"end": 1},

@@ -148,6 +148,7 @@ def test_lm_says_when_a_generous_noise_has_stopped_it():
     assert causes(summary) == ["noise"] and summary["succeeded"] and not summary["trusted"]
 
 
+@pytest.mark.slow
 def test_a_first_guess_in_the_wrong_unit_is_recovered_from_or_named():
     case = parcpm.load(REFERENCE_CASES / "flash/case.toml", {"constants.radial": 0.05})
     summary = parcpm.invert(case).summary

@@ -99,6 +99,7 @@ def test_a_real_camera_is_right_within_its_bars(tmp_path):
     assert rms(stored.sensors.model - stored.sensors.readings) < 0.06
 
 
+@pytest.mark.slow
 def test_blocks_of_pixels_give_the_budget_of_the_pixels(monkeypatch):
     tables = rigs.plate(1, pixels=(100, 130), **CAMERA_ERRORS)
     changes = {STATED: CAMERA_ERRORS, "mesh.n": 18, "time.steps": 25, "inverse.max_iterations": 4}

@@ -94,10 +94,12 @@ def campaign(*arguments):
     return job.stdout
 
 
+@pytest.mark.slow
 def test_reference_has_converged_in_random_cases():
     assert "| cases | 3 |" in campaign(2, 13, 18, "--only", "reference")
 
 
+@pytest.mark.slow
 def test_a_rod_a_plate_and_a_cylinder_pass_the_campaign():
     """A pulse of convection on a jointed rod, a pulsed spot, and a bath that is stepped late."""
     printed = campaign(9, 1, 8, "--max-time", 300)

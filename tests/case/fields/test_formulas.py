@@ -134,7 +134,7 @@ def test_nesting_up_to_the_limit():
         ("[x]", "found '['"),
         ("lambda: 1", "unknown name 'lambda'"),
         ("Abs(x)", "did you mean 'abs'"),
-        ("1 + 0.01*T", "the model is linear"),
+        ("1 + 0.01*T", "cannot depend on the temperature"),
         ("2x", "write * for a product"),
         ("w(1 + x)", "write w*(...)"),
         ("0,5*x", "decimal mark is a point"),
