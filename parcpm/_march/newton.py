@@ -126,7 +126,9 @@ class Newton:
             system.follow(Tangent(self._equation, stage))
             system.set_step(float(schedule.t[number]), schedule.shifts[number])
         if system.iterative and self._tunes:
-            system.ksp.setTolerances(rtol=_LINEAR_GAIN, atol=self._allowed(iterate.u) / 3 + 1e-300)
+            # Once an iterate has been found wanting, the KSP's own measure must not overrule that.
+            enough = 0.0 if self._measured[0] is iterate else self._allowed(iterate.u) / 3
+            system.ksp.setTolerances(rtol=_LINEAR_GAIN, atol=enough + 1e-300)
 
     def _allowed(self, u: Array) -> float:
         change, level = self._test.norms(u - self._start, u)
