@@ -155,7 +155,9 @@ class Refinement:
             meshed = replace(given, panels=panels)
         if "steps" not in wanting:
             return [meshed] if wanting else []
-        factor = np.clip(1.25 * np.sqrt(wanting["steps"] * causes.t), 1.5 ** self.idle["steps"], 8)
+        largest = 16 if setup.nonlinear else 8  # whose spans are short, and few of them are hard
+        factor = 1.25 * np.sqrt(wanting["steps"] * causes.t)
+        factor = np.clip(factor, 1.5 ** self.idle["steps"], largest)
         found = [finer.with_steps(meshed, factor)]
         if self.idle["steps"] and not np.ndim(causes.t):  # a reading may follow a switch closely
             found.insert(0, finer.graded_steps(found[0]))
