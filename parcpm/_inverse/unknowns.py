@@ -210,7 +210,8 @@ class _Fitted(Field):
             shape.append(points.shape)
         if not self._modes:
             return expanded(self._series, factors).reshape(np.broadcast_shapes(*shape))[()]
-        series = expanded(self._series, factors).reshape(-1, *np.broadcast_shapes(*shape))
+        series = expanded(self._series, factors)
+        series = series.reshape(len(series), *np.broadcast_shapes(*shape))
         return np.einsum("...m,m...->...", self._in_temperature(values, slope), series)
 
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
