@@ -11,7 +11,7 @@ from math import ceil, log2
 import numpy as np
 
 from parcpm._case.fields.cells import Fineness, cells
-from parcpm._case.fields.edges import Region
+from parcpm._case.fields.edges import Region, sign_changes
 from parcpm._case.setup import TEMPERATURE, Field
 from parcpm._heat.nodes import Nodes
 from parcpm._space.quadrature import gauss
@@ -64,8 +64,11 @@ def _beyond(value: float) -> float:
 def _cuts(capacity: Field, region: Region, below: float, above: float) -> Array:
     """Cuts from -below to above, between which the capacity is nearly a polynomial."""
     region = Region(region.space, (("t", below + above or 1.0), *region.lengths), region.fixed)
-    found = cells(_Warming(capacity, -below), "t", region, _FINENESS)["t"]
-    return np.r_[-np.inf, found.cuts[1:-1] - below, np.inf]
+    warming = _Warming(capacity, -below)
+    cuts = cells(warming, "t", region, _FINENESS)["t"].cuts[1:-1]
+    if region.free(warming) == ["t"]:  # under a ripple its magnitude counts, which has a kink at 0
+        cuts = np.union1d(cuts, sign_changes(warming, "t", region))
+    return np.r_[-np.inf, cuts - below, np.inf]
 
 
 class _Warming(Field):

@@ -110,7 +110,7 @@ class Storage(Term):
     def mean_partials(self, run: Run, means: Partials) -> None:
         u = run.ends.temperatures[None]
         for name, out in means.items():
-            out.add(None, -stored(run.nodes, self.capacity, u[:-1], u[1:], name) / run.durations)
+            out.add(None, -stored(run.ends, self.capacity, u[:-1], u[1:], name) / run.durations)
 
 
 @dataclass(frozen=True)

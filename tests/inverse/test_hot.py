@@ -41,6 +41,23 @@ def test_the_jacobian_is_the_derivative_and_has_an_exact_transpose(breaks, start
         assert model.unknowns(model.start)["along"] == pytest.approx(0.5 + 0.05 * model.T["along"])
 
 
+def test_the_jacobian_is_exact_where_a_ripple_takes_the_capacity_below_zero():
+    times = np.linspace(0.02, 0.2, 10)
+    case = parcpm.Case(
+        constants={"b": 9.0},
+        mesh={"shape": "rod", "size": [0.1], "n": 12},
+        time={"end": 0.2, "steps": 20},
+        material={"k": "20*(1 + 9*T)", "capacity": "4e6*(1 + b*T)"},
+        experiment={"initial": 0, "left": {"type": "dirichlet", "value": 1}, "noise": 0.1}
+        | {"sensors": [[0.002], [0.007]], "readings": (times, np.zeros((10, 2)))},
+        inverse={"unknowns": ["b"]},
+    )
+    with parcpm.forward_map(case) as model:
+        assert model(model.start).min() < -1 / 9
+        expected = by_differences(model, model.start, np.ones((1, 1)), 1e-6)[0]
+        assert relative(model.jacobian(model.start) @ np.ones(1), expected) < 1e-5
+
+
 @pytest.mark.slow
 def test_every_way_and_a_replay_give_the_same_normal_equations(monkeypatch):
     expected = normal_equations(everything_hot(True, jacobian="columns"))
