@@ -276,6 +276,11 @@ class Experiment:
         return replace(self, **own, sides=sides)
 
 
+def fields_of(material: Material, experiments: Sequence[Experiment]) -> list[Field]:
+    """Every quantity of a material and of some experiments."""
+    return [*vars(material).values(), *(f for each in experiments for f, _ in each.fields())]
+
+
 @dataclass(frozen=True)
 class Matern:
     """A stated Gaussian prior, with the correlation (1 + r) exp(-r) at r = sqrt(3) distance /

@@ -17,6 +17,7 @@ from parcpm._case.setup import (
     Material,
     Matern,
     Sought,
+    fields_of,
     written,
 )
 from parcpm._case.validation import validate
@@ -119,8 +120,7 @@ def _check_uses(
     name: str, material: Material, experiments: Sequence[Experiment], context: Context
 ) -> None:
     """Refuse an unknown function where the readings have no derivative with respect to it."""
-    fields = [*vars(material).values(), *(f for each in experiments for f, _ in each.fields())]
-    for field in fields:
+    for field in fields_of(material, experiments):
         if name in field.compared():
             raise InputError(
                 f"{field.label}: the unknown function {name} stands in a condition, which does "

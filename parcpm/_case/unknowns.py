@@ -5,7 +5,16 @@ from collections.abc import Sequence
 from parcpm._case import schema
 from parcpm._case.context import Context
 from parcpm._case.fields.kinds import constant
-from parcpm._case.setup import PROPERTIES, Experiment, Field, Inverse, Material, Sensors, Sought
+from parcpm._case.setup import (
+    PROPERTIES,
+    Experiment,
+    Field,
+    Inverse,
+    Material,
+    Sensors,
+    Sought,
+    fields_of,
+)
 from parcpm._case.sought import of_functions, of_material, prior_of
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown, suggestion
@@ -58,7 +67,7 @@ def make_inverse(
 def _check_declared(
     case: schema.CaseKeys, material: Material, experiments: Sequence[Experiment], context: Context
 ) -> None:
-    fields = [*vars(material).values(), *(f for each in experiments for f, _ in each.fields())]
+    fields = fields_of(material, experiments)
     for name, own in case.functions.items():
         prior_of(own, context.functions[name].variables, context.label(f"functions.{name}"))
         if not any(name in field.names for field in fields):

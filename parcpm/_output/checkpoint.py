@@ -13,7 +13,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from parcpm._case.setup import Setup
+from parcpm._case.setup import Setup, fields_of
 from parcpm._errors import InputError
 from parcpm._output.claim import Claim, flush
 from parcpm._parallel.faults import on_root
@@ -59,8 +59,7 @@ def _function_checksums(setup: Setup) -> dict[str, str]:
 
     A function's code does not show the data and the other functions that it uses.
     """
-    fields = [*vars(setup.material).values()]
-    fields += [field for experiment in setup.experiments for field, _ in experiment.fields()]
+    fields = fields_of(setup.material, setup.experiments)
     functions = {field.label: field for field in fields if field.opaque}  # k may be k11 and k22
     line, (width, height) = (np.arange(_SAMPLES) + 0.5) / _SAMPLES, setup.mesh.picture
     lattice = {"t": setup.time.end * line[:, None, None], "x": width * line[None]}

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from parcpm._case.setup import PROPERTIES, TEMPERATURE, Field, Setup
+from parcpm._case.setup import PROPERTIES, TEMPERATURE, Field, Setup, fields_of
 from parcpm._inverse.posterior import Posterior
 from parcpm._inverse.problem import Fit
 from parcpm._inverse.unknowns import sampled
@@ -69,8 +69,8 @@ def _free_unknown(fit: Fit, key: str) -> str | None:
     setup = fit.plate.setup
     if any(each.name == key and not each.declared for each in fit.unknowns.functions):
         return key
-    name, fields = getattr(setup.material, key).bare_name, list(vars(setup.material).values())
-    fields += [field for experiment in setup.experiments for field, _ in experiment.fields()]
+    name = getattr(setup.material, key).bare_name
+    fields = fields_of(setup.material, setup.experiments)
     free = [each.name for each in fit.unknowns.constants if np.isinf(each.bounds).all()]
     free += [each.name for each in fit.unknowns.declared if key == "theta" and not each.logarithmic]
     return name if name in free and sum(name in field.names for field in fields) == 1 else None

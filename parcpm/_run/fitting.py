@@ -75,7 +75,8 @@ def open_problem(
     spans: Spans | None = None,
 ) -> Iterator[tuple[Problem, Unknowns]]:
     """The problem and its parameters, on the given discretisation or else on the first choice.
-    Functions of the temperature have the `spans`, or else those of the first guess."""
+    Functions of the temperature have the `spans`. If that is empty, the first guess is simulated to
+    find them; None saves that, where only the sizes matter."""
     inverse, budget = settings_of(setup), budget_of(setup, job)
     check_integrators(inverting=True, nonlinear=setup.nonlinear)
     where = where or Refinement.first(setup, budget, inverting=True).discretisation

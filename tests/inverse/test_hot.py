@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.commands import PARCPM, execute, rows_of
+from support.commands import PARCPM, execute, resumed_on_other_ranks, rows_of
 from support.plates import (
     ROUTES,
     adjoint_gap,
@@ -179,10 +179,6 @@ def test_a_run_resumes_on_other_ranks(launch, tmp_path):
     )
     expected = parcpm.invert(parcpm.load(case := tmp_path / "case.toml"))
     assert "conduction, eps, by bayes" in execute(*PARCPM, "check", case).stdout
-    words = "-m", "parcpm", "invert", case, "-o", tmp_path / "out", "--no-plot", "--resume"
-    for ranks, most, code in ((2, 1, 3), (1, 2, 3), (3, 50, 0)):
-        job = launch(ranks, *words, "--set", f"inverse.max_iterations={most}")
-        assert job.returncode == code, job.stderr
-    found = parcpm.open_result(tmp_path / "out")
+    found = parcpm.open_result(resumed_on_other_ranks(launch, case, tmp_path / "out"))
     assert found.history["misfit"] == pytest.approx(expected.history["misfit"], rel=1e-5)
     assert relative(*(each.functions["conduction"].value for each in (found, expected))) < 1e-5

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.commands import PARCPM, execute, rows_of
+from support.commands import PARCPM, execute, resumed_on_other_ranks, rows_of
 from support.plates import NORMALS, every_function, lattice, normal_equations, relative
 from support.rigs import causes, series
 from support.small_cases import refusal
@@ -330,11 +330,7 @@ def test_a_run_resumes_on_other_ranks(launch, tmp_path, prior):
     parcpm.synth(made, tmp_path)
     expected = parcpm.invert(parcpm.load(case := tmp_path / "case.toml"))
     assert "flux, back, by bayes" in execute(*PARCPM, "check", case).stdout
-    words = "-m", "parcpm", "invert", case, "-o", tmp_path / "out", "--no-plot", "--resume"
-    for ranks, most, code in ((2, 1, 3), (1, 2, 3), (3, 50, 0)):
-        job = launch(ranks, *words, "--set", f"inverse.max_iterations={most}")
-        assert job.returncode == code, job.stderr
-    found = parcpm.open_result(tmp_path / "out")
+    found = parcpm.open_result(resumed_on_other_ranks(launch, case, tmp_path / "out"))
     assert found.history["misfit"] == pytest.approx(expected.history["misfit"], rel=1e-6)
     for name, function in expected.functions.items():
         assert relative(found.functions[name].value, function.value) < 1e-5

@@ -34,6 +34,15 @@ def execute(*command, cwd=None, env=None, expect=(0,), timeout=550):
     return done
 
 
+def resumed_on_other_ranks(launch, case, folder):
+    """Invert into a folder in three parts, each on another number of ranks."""
+    words = "-m", "parcpm", "invert", case, "-o", folder, "--no-plot", "--resume"
+    for ranks, most, code in ((2, 1, 3), (1, 2, 3), (3, 50, 0)):
+        job = launch(ranks, *words, "--set", f"inverse.max_iterations={most}")
+        assert job.returncode == code, job.stderr
+    return folder
+
+
 def write_program(path, script):
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(f"#!/bin/sh\n{script}\n")
