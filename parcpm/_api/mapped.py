@@ -44,8 +44,9 @@ class ForwardMap:
     readings, noise : ndarray
         The measured temperatures and their standard deviations: experiment by experiment, time by
         time, and then by sensor or pixel. Gaps are left out.
-    x, y, t : ndarray
-        The nodes and the steps at the first guesses, on which `unknowns` gives functions.
+    x, y, z, t : ndarray
+        The nodes and the steps at the first guesses, on which `unknowns` gives functions. Only a
+        block has a `z`.
     T : dict
         By name, the temperatures on which it gives a function of T.
     """
@@ -58,7 +59,8 @@ class ForwardMap:
         self.start, self.slices = unknowns.start, dict(unknowns.slices)
         self.bounds = unknowns.bounds[0].copy(), unknowns.bounds[1].copy()
         self.readings, self.noise = opened.readings.copy(), opened.noise.copy()
-        self.x, self.y = map(coordinates(equation.grid).__getitem__, "xy")
+        nodes = coordinates(equation.grid)
+        self.x, self.y, self.z = nodes["x"], nodes["y"], nodes.get("z")
         self.t = equation.schedule.step_times()
         self.T = {each.name: each.temperatures for each in unknowns.functions if each.span}
 
@@ -128,7 +130,7 @@ class ForwardMap:
         -------
         dict
             By name and in the case's units: a constant as a number, a field as ``[y, x]``, theta
-            as ``[t]``, and one of ``[functions]`` on those of `t`, `T`, `y` and `x` it has.
+            as ``[t]``, and one of ``[functions]`` on those of `t`, `T`, `z`, `y` and `x` it has.
         """
         unknowns, plate = self._opened.unknowns, self._opened.problem.plate
         point = _vector(parameters, unknowns.count)

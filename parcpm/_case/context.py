@@ -7,9 +7,10 @@ from typing import Any, Literal
 import numpy as np
 
 from parcpm._case.ledger import Ledger
-from parcpm._case.setup import Declared, Mesh, Pixels, Time
+from parcpm._case.setup import TEMPERATURE, Declared, Mesh, Pixels, Time
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown
+from parcpm._space.sides import Side
 from parcpm._types import Array
 
 Need = Literal["required", "if present", "unread"]
@@ -31,14 +32,22 @@ class Context:
     def label(self, key: str) -> str:
         return f"{self.origin}: {key}"
 
-    def pixel_centres(self, rows: int, columns: int, extent: list[float] | None) -> Pixels:
-        """The pixels of a picture that covers `extent`, or else the plate."""
-        width, height = self.mesh.picture
+    @property
+    def variables(self) -> list[str]:
+        """Those that a formula may name. A rod's y is refused with a message of its own."""
+        return ["t", "x", "y", *self.mesh.space[2:], TEMPERATURE]
+
+    def pixel_centres(
+        self, rows: int, columns: int, extent: list[float] | None, face: Side | None = None
+    ) -> Pixels:
+        """The pixels of a picture that covers `extent`, or else the plate or the face."""
+        width, height = self.mesh.picture_of(face)
         x0, x1, y0, y1 = extent or (0, width, 0, height)
         return Pixels(
             x0 + (x1 - x0) * (np.arange(columns) + 0.5) / columns,
             y1 - (y1 - y0) * (np.arange(rows) + 0.5) / rows,
-            None if extent or not self.mesh.names else self.mesh,
+            covers=None if extent or not self.mesh.names else self.mesh,
+            face=face,
         )
 
     def within(self, t: Array, label: str, noun: str) -> slice:

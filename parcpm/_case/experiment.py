@@ -17,7 +17,16 @@ from parcpm._space.sides import sides_of
 
 _ROBIN_KEYS = ("h", "value", "emissivity", "flux")
 _SIDE_KEYS = {"robin": _ROBIN_KEYS, "flux": ("value",), "dirichlet": ("value",), "insulated": ()}
-_ABSENT = {"rod": ("bottom", "top"), "cylinder": ("left",)}
+_OF_A_ROD = "a rod has only the sides left and right; its surface is given by loss"
+_OF_A_BLOCK = (
+    'only mesh.shape = "block" has this side; a plate\'s faces are given by source and loss'
+)
+_ABSENT = {
+    "rod": dict.fromkeys(("bottom", "top", "front", "back"), _OF_A_ROD),
+    "plate": dict.fromkeys(("front", "back"), _OF_A_BLOCK),
+    "cylinder": {"left": "this is the cylinder's axis, which takes no condition"}
+    | dict.fromkeys(("front", "back"), "a cylinder's sides are right, bottom and top"),
+}
 
 
 def make_experiments(
@@ -46,12 +55,8 @@ def make_experiments(
 
 
 def _experiment(table: schema.ExperimentKeys, name: str, key: str, context: Context) -> Experiment:
-    for side in _ABSENT.get(shape := context.mesh.shape, ()):
+    for side, cause in _ABSENT.get(context.mesh.shape, {}).items():
         if getattr(table, side):
-            cause = "a rod has only the sides left and right; its surface is given by loss"
-            cause = (
-                cause if shape == "rod" else "this is the cylinder's axis, which takes no condition"
-            )
             raise InputError(f"{context.label(key)}.{side}: {cause}. Leave it out")
     sides = {
         side: _condition(getattr(table, side.name), f"{key}.{side.name}", context)

@@ -1,4 +1,4 @@
-"""The table [functions]: quantities of t, T, x and y that formulas use by name."""
+"""The table [functions]: quantities of t, T and the place that formulas use by name."""
 
 from collections.abc import Mapping
 from dataclasses import replace

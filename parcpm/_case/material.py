@@ -10,9 +10,10 @@ import numpy as np
 from parcpm._case import schema
 from parcpm._case.context import Context
 from parcpm._case.fields.formula import Formula, check_name
+from parcpm._case.fields.kinds import constant
 from parcpm._case.fields.quantities import make_field
 from parcpm._case.functions import value_of
-from parcpm._case.setup import TEMPERATURE, Field, Material, Truth
+from parcpm._case.setup import PRINCIPAL, TEMPERATURE, Field, Material, Truth
 from parcpm._case.validation import number
 from parcpm._errors import InputError
 from parcpm._readers.messages import suggestion
@@ -42,13 +43,20 @@ def make_material(table: schema.MaterialKeys, unknowns: list[str], context: Cont
             f"{context.label('material')}.{missing}: missing; "
             "give k11 and k22, or k alone for an isotropic plate"
         )
-    material = Material(**_properties(given, "material", context))
+    block = context.mesh.shape == "block"
+    if block and not {"k", "k33"} & given.keys():
+        raise InputError(
+            f"{context.label('material')}.k33: missing; a block needs its conductivity along z"
+        )
+    material = Material(**{"k33": constant(1.0, "k33")} | _properties(given, "material", context))
     if (
         unknowns
         and "capacity" not in table.model_fields_set
         and TEMPERATURE not in material.k11.names
     ):
         _note_lacking_capacity(material, context)
+    if material.k33 is material.k11 and set(PRINCIPAL) & set(unknowns):
+        material = replace(material, k33=copy.copy(material.k33))
     if material.k11 is material.k22 and {"k11", "k22"} & set(unknowns):
         return replace(material, k22=copy.copy(material.k22))
     return material
@@ -73,14 +81,17 @@ def make_truth(table: Mapping[str, Any], material: Material, context: Context) -
         if key in functions:
             true = value_of(value, f"truth.{key}", functions[key].variables, context)
             functions[key] = functions[key]._replace(value=true)
-        elif key in _PROPERTIES and not (key == "capacity" and key in constants):
+        elif key in _PROPERTIES and not (key in ("capacity", "k33") and key in constants):
             properties[key] = value
         elif key in constants:
             constants[key] = _constant(value, context.label(f"truth.{key}"))
         else:
             hint = suggestion(key, [*_PROPERTIES, *constants, *functions])
             raise InputError(f"{context.label('truth')}.{key[:60]}: unknown key; {hint}")
-    true_material = replace(material, **_properties(properties, "truth", context))
+    made = _properties(properties, "truth", context)
+    if "k33" not in properties and material.k33.label != context.label("material.k"):
+        made.pop("k33", None)  # the case has a k33 of its own
+    true_material = replace(material, **made)
     return Truth(true_material, constants, functions, frozenset(table))
 
 
@@ -90,12 +101,17 @@ def _properties(table: Mapping[str, Any], name: str, context: Context) -> dict[s
             f"{context.label(name)}.k: given beside k11 or k22; "
             "keep k alone for an isotropic plate, or else k11 and k22"
         )
+    if "k33" in table and context.mesh.shape != "block":
+        raise InputError(
+            f"{context.label(name)}.k33: a {context.mesh.shape} has no z; leave it out, or set "
+            'mesh.shape = "block"'
+        )
     made = {
         key: make_field(value, f"{name}.{key}", context, positive=key != "theta")
         for key, value in table.items()
     }
     if "capacity" in made and "t" in made["capacity"].names:
-        raise InputError(f"{made['capacity'].label}: may not depend on t; use T, x and y only")
+        raise InputError(f"{made['capacity'].label}: may not depend on t; use T and the place only")
     if "k" in made:
-        made["k11"] = made["k22"] = made.pop("k")
+        made = dict.fromkeys(PRINCIPAL[: max(2, len(context.mesh.size))], made.pop("k")) | made
     return made

@@ -8,13 +8,18 @@ from parcpm._case import schema
 from parcpm._case.fields.edges import APART
 from parcpm._case.fields.formula import Formula
 from parcpm._case.fields.kinds import constant
-from parcpm._case.setup import VARIABLES, Field, Mesh
+from parcpm._case.setup import VARIABLES, Field, Mesh, written
 from parcpm._case.validation import number
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown
-from parcpm._space.tensor import COORDINATES
+from parcpm._space.tensor import LETTERS
 
-_EXTENTS = {"plate": ("width", "height"), "rod": ("length",), "cylinder": ("radius", "height")}
+_EXTENTS = {
+    "plate": ("width", "height"),
+    "rod": ("length",),
+    "cylinder": ("radius", "height"),
+    "block": ("width", "height", "depth"),
+}
 
 
 def make_place(value: Any, label: str, constants: Mapping[str, float]) -> tuple[Field, float]:
@@ -23,14 +28,23 @@ def make_place(value: Any, label: str, constants: Mapping[str, float]) -> tuple[
         return constant(number(value, label), label), float(value)
     formula = Formula(value, label, [*VARIABLES, *constants])
     if used := formula.names.intersection(VARIABLES):
-        raise InputError(f"{label}: may not depend on {min(used)}; use numbers and constants")
+        raise InputError(
+            f"{label}: may not depend on {written(min(used))}; use numbers and constants"
+        )
     return formula, number(float(formula(constants)), label)
+
+
+def by_axis(values: list[int] | None, axes: int, label: str) -> tuple[int, ...] | None:
+    """A number for each axis. One number has been repeated for all three, and a rod ignores y."""
+    if values and (len(values) < axes or (axes < 3 == len(values) and len(set(values)) > 1)):
+        raise InputError(f"{label}: should hold {axes} value(s), or be one number, not {values}")
+    return tuple(values[:axes]) if values else None
 
 
 def make_mesh(table: schema.MeshKeys | None, constants: Mapping[str, float], origin: str) -> Mesh:
     table, label = table or schema.MeshKeys.model_construct(), f"{origin}: mesh"
     extents = _EXTENTS[table.shape]
-    space = COORDINATES[: len(extents)]
+    space = LETTERS[: len(extents)]
     sizes = table.size if isinstance(table.size, list) else [table.size] * len(space)
     if len(sizes) != len(space):
         raise InputError(
@@ -39,13 +53,13 @@ def make_mesh(table: schema.MeshKeys | None, constants: Mapping[str, float], ori
         )
     lengths, size = zip(*(make_place(v, f"{label}.size", constants) for v in sizes), strict=True)
     number(min(size), f"{label}.size", positive=True)
-    if table.n is not None and len(table.n) < len(space):
-        raise InputError(f"{label}.n: should hold 2 value(s), or be one number, not {table.n}")
-    n = None if table.n is None else tuple(table.n[: len(space)])
+    n = by_axis(table.n, len(space), f"{label}.n")
     breaks: tuple[tuple[Field, ...], ...] | None = None
     if table.breaks:
-        if table.breaks.y and "y" not in space:
-            raise InputError(f"{label}.breaks.y: a rod has no y; leave it out")
+        for other in (v for v in LETTERS if v not in space and getattr(table.breaks, v)):
+            raise InputError(
+                f"{label}.breaks.{other}: a {table.shape} has no {other}; leave it out"
+            )
         breaks = tuple(
             _breaks(getattr(table.breaks, v), length, f"{label}.breaks.{v}", constants)
             for v, length in zip(space, size, strict=True)
@@ -68,7 +82,7 @@ def _breaks(
         named = f"{shown(value)} = {place:.9g}" if isinstance(value, str) else f"{place:.9g}"
         if not APART < place / length < 1 - APART:
             raise InputError(
-                f"{label}: {named} is not inside the plate, which runs from 0 to {length:g}; "
+                f"{label}: {named} is not inside the body, which runs from 0 to {length:g}; "
                 "list only the breaks between its sides, in the unit of mesh.size"
             )
         field.label = f"{label}: {shown(value)}"

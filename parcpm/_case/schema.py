@@ -26,8 +26,8 @@ def _auto(value: Any) -> Any:
     return None if isinstance(value, str) and value == "auto" else as_whole(value)
 
 
-def _twice(value: Any) -> Any:
-    return value if isinstance(value, list) else [value, value]
+def _for_each_axis(value: Any) -> Any:
+    return value if isinstance(value, list) else [value] * 3
 
 
 def _wrapped(key: str) -> Callable[[Any], Any]:
@@ -51,7 +51,7 @@ MeshDegree = Annotated[Whole, Field(ge=2, le=limits.DEGREE)]
 Cells = Annotated[Whole, Field(ge=1, le=limits.BREAKS)]
 Steps = Annotated[Whole, Field(ge=1, le=limits.STEPS)]
 TWO = Field(min_length=2, max_length=2)
-ONE_OR_TWO = Field(min_length=1, max_length=2)
+BY_AXIS = Field(min_length=1, max_length=3)
 FOUR = Field(min_length=4, max_length=4)
 RISING = AfterValidator(_rising_pairs)
 Interval = Annotated[list[float], TWO, RISING]
@@ -78,7 +78,7 @@ class ReadingsFile(TimeOptions):
 class FieldFile(TimeOptions):
     file: str
     column: Any = None
-    along: Literal["t", "T", "x", "y"] | None = None
+    along: Literal["t", "T", "x", "y", "z"] | None = None
     extent: Rectangle | None = None
     at: Number | None = None
     scale: Any = None
@@ -86,6 +86,7 @@ class FieldFile(TimeOptions):
 
 class Frames(TextOptions):
     files: Any = None
+    face: Literal["front", "back", "left", "right", "bottom", "top"] | None = None
     rate: Positive | None = None
     start: Number = 0.0
     extent: Rectangle | None = None
@@ -105,13 +106,14 @@ class Frames(TextOptions):
 class BreakKeys(Keys):
     x: Breaks = []
     y: Breaks = []
+    z: Breaks = []
 
 
 class MeshKeys(Keys):
-    shape: Literal["plate", "rod", "cylinder"] = "plate"
+    shape: Literal["plate", "rod", "cylinder", "block"] = "plate"
     size: Any = 1.0
     n: Annotated[
-        Annotated[list[MeshDegree], ONE_OR_TWO, BeforeValidator(_twice)] | None,
+        Annotated[list[MeshDegree], BY_AXIS, BeforeValidator(_for_each_axis)] | None,
         BeforeValidator(_auto),
     ] = None
     breaks: Annotated[BreakKeys | None, BeforeValidator(_auto)] = None
@@ -128,6 +130,7 @@ class MaterialKeys(Keys):
     k: Any = None
     k11: Any = None
     k22: Any = None
+    k33: Any = None
     theta: Any = 0.0
     capacity: Any = 1.0
 
@@ -176,6 +179,8 @@ class ExperimentKeys(Keys):
     right: SideKeys | None = None
     bottom: SideKeys | None = None
     top: SideKeys | None = None
+    front: SideKeys | None = None
+    back: SideKeys | None = None
     sensors: Any = None
     readings: Annotated[ReadingsFile, BeforeValidator(_wrapped("file"))] | None = None
     frames: Frames | None = None
@@ -189,11 +194,11 @@ class InverseKeys(Keys):
     method: Literal["lm", "bayes", "published"] | None = None
     prior: Literal["smooth", "sharp"] = "smooth"
     level_std: Positive | None = None
-    cells: Annotated[list[Cells], ONE_OR_TWO, BeforeValidator(_twice)] | None = None
+    cells: Annotated[list[Cells], BY_AXIS, BeforeValidator(_for_each_axis)] | None = None
     scaling: Literal["first", "second", "identity"] = "first"
     tau: Positive = 1.1
     max_iterations: Natural = 50
-    degree: Annotated[list[Degree], TWO, BeforeValidator(_twice)] | None = None
+    degree: Annotated[list[Degree], BY_AXIS, BeforeValidator(_for_each_axis)] | None = None
     theta_degree: Degree | None = None
     bounds: dict[str, Interval] = {}
 

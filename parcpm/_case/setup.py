@@ -1,34 +1,35 @@
 """A case after reading and checking: all that the solvers know of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
 from parcpm._space.sides import Place, Side
-from parcpm._space.tensor import COORDINATES
+from parcpm._space.tensor import COORDINATES, DEPTH, LETTERS, Space
 from parcpm._types import Array, Scalars
 
-VARIABLES = ("t", "x", "y")
+VARIABLES = ("t", *COORDINATES)
 TEMPERATURE = "the temperature"
 """The variable that formulas write as T. A constant or a function of that name goes before it."""
 ABSOLUTE_ZERO = {"C": -273.15, "K": 0.0}
-PROPERTIES = {"k": ("k11", "k22"), "k11": ("k11",), "k22": ("k22",), "theta": ("theta",)}
-"""The functions that may be unknown, and the properties of the material that each stands for."""
+PRINCIPAL = ("k11", "k22", "k33")
+PROPERTIES = {"k": PRINCIPAL} | {name: (name,) for name in (*PRINCIPAL, "theta")}
+"""The functions that may be unknown, and the properties of the material that each may stand for."""
 Factors = Sequence[tuple["Field | None", "Field | None"]]
 """A sum of products of two factors, in which None stands for 1."""
 
 
 def written(variable: str) -> str:
     """A variable's name in a case and in a result."""
-    return "T" if variable == TEMPERATURE else variable
+    return {TEMPERATURE: "T", DEPTH: "z"}.get(variable, variable)
 
 
 class Field(ABC):
-    """A quantity that may vary with t, x, y, the temperature, the constants and the functions.
+    """A quantity that may vary with t, the place, the temperature, the constants and the functions.
 
     A field is called with `values`, which maps each of `names` to a number, except that the body's
     coordinates are arrays in the shapes of `tensor.lying`, and t may be one. A rod gives no y: it
@@ -80,8 +81,8 @@ class Field(ABC):
         return np.zeros(0), np.zeros(0, bool)
 
     def terms(self) -> Factors:
-        """The field as products whose first factors have no x or y."""
-        return [(None, self) if self.names & {"x", "y"} else (self, None)]
+        """The field as products whose first factors do not depend on the place."""
+        return [(None, self) if self.names.intersection(COORDINATES) else (self, None)]
 
     def factored(self, names: Collection[str]) -> Factors:
         """The field as products whose first factors lack some names. Each second one is None, or
@@ -102,34 +103,42 @@ class Declared(NamedTuple):
     """An entry of `[functions]`."""
 
     variables: tuple[str, ...]
-    """What it depends on, in the order t, T, y, x."""
+    """What it depends on, in the order t, T, z, y, x."""
     value: Field
+
+
+def _seen(size: Sequence[float], face: Side | None) -> tuple[float, float]:
+    """The width and the height of a picture of a face, or along z. That of a rod is square."""
+    sides = [length for axis, length in enumerate(size) if axis != (face.axis if face else 2)]
+    return sides[0], sides[-1]
 
 
 @dataclass(frozen=True)
 class Mesh:
-    """What is given for each axis has one entry for a rod, and two for a plate or a cylinder."""
+    """What is given for each axis has one entry for a rod, three for a block, and otherwise two."""
 
     size: tuple[float, ...]
     """The lengths, at the values under `[constants]`."""
     n: tuple[int, ...] | None
     """The degree of each panel; None leaves it to the run."""
     closure: Literal["penalty", "substitution"]
-    shape: Literal["plate", "rod", "cylinder"]
+    shape: Literal["plate", "rod", "cylinder", "block"]
     lengths: tuple[Field, ...]
     """The size, as formulas of constants."""
     breaks: tuple[tuple[Field, ...], ...] | None
     """Where the panels meet, in rising order; None leaves it to the run."""
 
     @property
-    def space(self) -> str:
+    def space(self) -> Space:
         """The names of the coordinates."""
         return COORDINATES[: len(self.size)]
 
     @property
     def picture(self) -> tuple[float, float]:
-        """The width and the height of a picture of the whole body. That of a rod is square."""
-        return self.size[0], self.size[-1]
+        return _seen(self.size, None)
+
+    def picture_of(self, face: Side | None) -> tuple[float, float]:
+        return _seen(self.size, face)
 
     def size_at(self, constants: Mapping[str, float]) -> tuple[float, ...]:
         return tuple(float(length(constants)) for length in self.lengths)
@@ -152,16 +161,24 @@ class Time:
 
 @dataclass(frozen=True)
 class Material:
-    """The plate's properties. An isotropic plate has the same object as k11 and k22."""
+    """The body's properties. Conductivities that one k has given are the same object. Only a block
+    uses k33."""
 
     k11: Field
     k22: Field
+    k33: Field
     theta: Field
     capacity: Field
 
     def with_functions(self, fields: Mapping[str, Field]) -> "Material":
-        """The material with these fields for some of the unknowns k, k11, k22 and theta."""
-        return replace(self, **{key: fields[name] for name in fields for key in PROPERTIES[name]})
+        """The material with these fields for some of the `PROPERTIES`."""
+        return replace(self, **{key: fields[name] for name in fields for key in self.of(name)})
+
+    def of(self, unknown: str) -> list[str]:
+        """The properties that an unknown stands for. A k33 of its own is no part of k."""
+        return [key for key in PROPERTIES[unknown] if key in (unknown, "k11", "k22")] + ["k33"] * (
+            unknown == "k" and self.k33 is self.k11
+        )
 
     def given(self, functions: Mapping[str, Declared]) -> "Material":
         made = {each: each.given(functions) for each in vars(self).values()}
@@ -188,21 +205,36 @@ class Condition:
         return replace(self, **fields)
 
 
+class _Layout:
+    x: Array
+    y: Array
+    z: Array | None
+
+    @property
+    def places(self) -> list[Array]:
+        """The coordinates, axis by axis. A rod lies at y = 0."""
+        return [self.x, self.y] + ([] if self.z is None else [self.z])
+
+    def placed(self, places: Iterable[Array]) -> Self:
+        return replace(self, **dict(zip(LETTERS, places, strict=False)))  # type: ignore[type-var]
+
+
 @dataclass(frozen=True)
-class Sensors:
+class Sensors(_Layout):
     names: tuple[str, ...]
     x: Array
     y: Array
+    z: Array | None = None
     formulas: Mapping[tuple[int, int], Field] = field(default_factory=dict)
     """The coordinates that are formulas of constants, keyed by (axis, sensor) as indices."""
 
     def at(self, constants: Mapping[str, float]) -> "Sensors":
         if not self.formulas:
             return self
-        places = np.stack([self.x, self.y])
+        places = np.stack(self.places)
         for index, formula in self.formulas.items():
             places[index] = formula(constants)
-        return replace(self, x=places[0], y=places[1])
+        return self.placed(places)
 
     @property
     def moved_by(self) -> frozenset[str]:
@@ -210,19 +242,24 @@ class Sensors:
 
 
 @dataclass(frozen=True)
-class Pixels:
+class Pixels(_Layout):
     """The centres of a picture's columns (x, rising) and rows (y, falling: row 0 is the top)."""
 
     x: Array
     y: Array
+    z: Array | None = None
+    """For a lattice of points that fills a block."""
     covers: Mesh | None = None
     """The mesh, if the picture shows the whole plate, so that its pixels scale with the size."""
+    face: Side | None = None
+    """The face of a block that it shows. The face's own x and y are the block's other two axes."""
 
     def at(self, constants: Mapping[str, float]) -> "Pixels":
         if self.covers is None:
             return self
-        stretch = np.divide(self.covers.size_at(constants), self.covers.size)
-        return Pixels(stretch[0] * self.x, stretch[-1] * self.y)
+        stretch = np.divide(self.covers.size_at(constants), self.covers.size).tolist()
+        wider, higher = _seen(stretch, self.face)
+        return Pixels(wider * self.x, higher * self.y, face=self.face)
 
     @property
     def moved_by(self) -> frozenset[str]:
@@ -297,7 +334,7 @@ class Sought:
 
     name: str
     variables: tuple[str, ...]
-    """What it depends on, in the order t or T, y, x."""
+    """What it depends on, in the order t or T, z, y, x."""
     guess: Field
     positive: bool
     """Whether it is fitted as a logarithm."""
@@ -404,7 +441,7 @@ class Setup:
         return TEMPERATURE in self.constants
 
     def given(self, fields: Mapping[str, Field]) -> "Setup":
-        """The case with these fields for some of its functions, or for k, k11, k22 and theta."""
+        """The case with these fields for some of its functions, or of the `PROPERTIES`."""
         material = self.material.with_functions({n: fields[n] for n in PROPERTIES if n in fields})
         if not (changed := self.functions.keys() & fields.keys()):
             return replace(self, material=material)

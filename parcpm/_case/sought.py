@@ -9,6 +9,7 @@ import numpy as np
 from parcpm._case import schema
 from parcpm._case.context import Context
 from parcpm._case.fields.edges import Region
+from parcpm._case.mesh import by_axis
 from parcpm._case.setup import (
     PROPERTIES,
     TEMPERATURE,
@@ -23,28 +24,33 @@ from parcpm._case.setup import (
 from parcpm._case.validation import validate
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown
+from parcpm._space.tensor import COORDINATES
 
 _OF_AN_ANGLE = 0.5
 """The reach of an angle: K varies with twice it."""
-_SPACE = frozenset("xy")
+_SPACE = frozenset(COORDINATES)
 
 
 def of_material(
     name: str, table: schema.InverseKeys, material: Material, context: Context
 ) -> Sought:
-    """One of k, k11, k22 and theta."""
+    """One of the `PROPERTIES`."""
     guess, variables = getattr(material, PROPERTIES[name][0]), tuple(context.mesh.space[::-1])
     if name == "theta":
         stated = None if table.theta_degree is None else (table.theta_degree,)
         return Sought(name, ("t",), guess, False, stated, _OF_AN_ANGLE)
-    degrees = _degrees(table, variables)
+    degrees = _degrees(table, variables, context)
     return Sought(name, variables, guess, True, degrees, 1.0, table.prior, table.level_std)
 
 
-def _degrees(table: schema.InverseKeys, variables: tuple[str, ...]) -> tuple[int, ...] | None:
-    if not table.degree or not _SPACE.issuperset(variables):
+def _degrees(
+    table: schema.InverseKeys, variables: tuple[str, ...], context: Context
+) -> tuple[int, ...] | None:
+    if not _SPACE.issuperset(variables):
         return None
-    return tuple(table.degree["xy".index(variable)] for variable in variables)
+    axes = [COORDINATES.index(variable) for variable in variables]
+    stated = by_axis(table.degree, max(2, max(axes) + 1), context.label("inverse.degree"))
+    return stated and tuple(stated[axis] for axis in axes)
 
 
 def of_functions(
@@ -63,8 +69,13 @@ def of_functions(
             f"{label}.of: an unknown function of both t and T is not supported, as a run has one "
             "temperature at each time and place; write a product of two functions"
         )
+    if len(variables) > 3:
+        raise InputError(
+            f"{label}.of: an unknown function takes at most three variables; write a product of "
+            "two functions"
+        )
     prior, least = prior_of(own, variables, label), _least(guess, context)
-    positives = [material.k11, material.k22, material.capacity]
+    positives = [material.k11, material.k22, material.k33, material.capacity]
     if least > 0 and not isinstance(prior, Matern):  # no h may be negative
         positives += [
             f for e in experiments for c in e.conditions.values() for f in (c.h, c.emissivity) if f
@@ -78,7 +89,7 @@ def of_functions(
         )
     reach = 1.0 if positive or any(name in each.names for each in vars(material).values()) else inf
     reach = _OF_AN_ANGLE if name in material.theta.names else reach
-    degrees = None if prior == "sharp" else _degrees(table, variables)
+    degrees = None if prior == "sharp" else _degrees(table, variables, context)
     return Sought(name, variables, guess, positive, degrees, reach, prior, own.level_std)
 
 
@@ -131,7 +142,7 @@ def _check_uses(
     if context.mesh.closure == "substitution":
         raise InputError(
             f'{context.label("mesh.closure")}: "substitution" does not take an unknown function '
-            f"of x or y such as {name}; leave it out"
+            f"of the place such as {name}; leave it out"
         )
     held = (s.value for e in experiments for s in e.sides.values() if s.kind == "dirichlet")
     starts = [*held, *(each.initial for each in experiments)]

@@ -6,6 +6,7 @@ import numpy as np
 
 from parcpm._case.setup import TEMPERATURE, Field, written
 from parcpm._errors import InputError, SolverError
+from parcpm._space.tensor import COORDINATES
 from parcpm._types import Scalars
 
 
@@ -26,9 +27,7 @@ def checked(field: Field, values: Mapping[str, Scalars], least: float | None = N
         low, high = (value.min(), value.max()) if value.size else (1.0, 1.0)
     if -np.inf < low <= high < np.inf and (least is None or low >= least):
         return value
-    names = [
-        name for name in (TEMPERATURE, "x", "y", "t") if name in field.names and name in values
-    ]
+    names = [v for v in (TEMPERATURE, *COORDINATES, "t") if v in field.names and v in values]
     value, *places = np.broadcast_arrays(value, *(values[name] for name in names))
     finite = np.isfinite(value)
     at = np.unravel_index(value.argmin() if finite.all() else finite.argmin(), value.shape)

@@ -65,7 +65,7 @@ def _cuts(capacity: Field, region: Region, below: float, above: float) -> Array:
     """Cuts from -below to above, between which the capacity is nearly a polynomial."""
     region = Region(region.space, (("t", below + above or 1.0), *region.lengths), region.fixed)
     warming = _Warming(capacity, -below)
-    cuts = cells(warming, "t", region, _FINENESS)["t"].cuts[1:-1]
+    cuts = cells(warming, ("t",), region, _FINENESS)["t"].cuts[1:-1]
     if region.free(warming) == ["t"]:  # under a ripple its magnitude counts, which has a kink at 0
         cuts = np.union1d(cuts, sign_changes(warming, "t", region))
     return np.r_[-np.inf, cuts - below, np.inf]

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Mapping
 from copy import copy
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from parcpm._heat.nodes import Change, Inflow, Nodes, Run
 from parcpm._heat.schedule import Schedule
 from parcpm._heat.terms import Conduction, Partials, Supply, heat_equation
 from parcpm._space.operator import Closure, Coefficients
+from parcpm._space.tensor import compact
 from parcpm._types import Array, Scalars
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -278,30 +278,34 @@ class Equation:
         """k11, k22 and theta."""
         return self._conduction.axes(self.nodes, t)
 
+    def principal(self, t: Scalars) -> list[Scalars]:
+        """k11 and k22, and in a block k33."""
+        own = [self.material.k11, self.material.k22, self.material.k33]
+        return [self.nodes.positive(each, t) for each in own[: max(2, len(self.grid.axes))]]
+
     @cached_property
     def typical_time(self) -> float:
         """The time, among a few, at which the principal axes lie most askew to the grid's."""
 
         def skew(t: float) -> float:
-            k, pairs = self.coefficients(t).tensor, combinations(range(len(self.grid.axes)), 2)
-            return sum(float((k[a, b] ** 2 / (k[a, a] * k[b, b])).mean()) for a, b in pairs)
+            k = compact(self.coefficients(t).tensor)
+            return float((k[0, 1] ** 2 / (k[0, 0] * k[1, 1])).mean()) if len(k) > 1 else 0.0
 
-        return max(self.some_times(1 if self.steady else 6), key=skew)
+        return self.schedule.end if self.steady else max(self.some_times(6), key=skew)
 
     @cached_property
     def contrast(self) -> float:
         """The largest conductivity over the smallest, times the same ratio of the capacity."""
-        (k11, k22, _), capacity = self.axes(self.typical_time), self.mass()
-        ratio = max(np.max(k11), np.max(k22)) / min(np.min(k11), np.min(k22))
+        k, capacity = self.principal(self.typical_time), self.mass()
+        ratio = max(map(np.max, k)) / min(map(np.min, k))
         return float(ratio * np.max(capacity) / np.min(capacity))
 
     @cached_property
     def rounding(self) -> float:
         """About the most that rounding changes u in the run, relative to its size. M does not quite
         take a uniform temperature to 0, and nothing damps the drift in an insulated body."""
-        k11, k22, _ = self.axes(0.0)
         stiffness = sum((1 / np.diff(axis.nodes)).sum() / axis.length for axis in self.grid.axes)
-        diffusivity = np.mean(k11 + k22) / np.mean(self.mass())
+        diffusivity = sum(map(np.mean, self.principal(0.0))) / np.mean(self.mass())
         growth = self.schedule.stages + self.schedule.end * diffusivity * stiffness
         return float(4 * np.finfo(float).eps * growth)
 

@@ -133,7 +133,7 @@ class _Product:
             few = variable == "t" or len(knots) <= _MOST_KNOTS
             found += [edges(field, variable, region), knots if few else knots[:0]]
             if fineness:
-                among = "t" if variable == "t" else self._space
+                among = ("t",) if variable == "t" else self._space
                 cuts = cells(field, among, self._pattern.region(field, self._side), fineness)
                 found.append(cuts[variable].cuts[:-1])
         return np.unique(np.clip(np.concatenate(found), 0, ends[-1]))
@@ -231,7 +231,7 @@ class _Product:
         values, last = values | {"t": lying("t", t, space)}, space[-1]
         if last not in maps and np.size(values.get(last, 0)) > 1:
             values[last] = np.asarray(values[last])[rows]
-        sizes = [np.size(values.get(variable, 0)) for variable in "t" + space[::-1]]
+        sizes = [np.size(values.get(variable, 0)) for variable in ("t", *space[::-1])]
         found = np.broadcast_to(_evaluated(shape, name, values), sizes)
         for variable, matrix in reversed(maps.items()):
             found = along(matrix[rows if variable == last else ALL], found, space.index(variable))

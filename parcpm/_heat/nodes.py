@@ -14,7 +14,7 @@ from parcpm._heat.loads import Load
 from parcpm._heat.schedule import Schedule
 from parcpm._space.operator import Closure
 from parcpm._space.sides import Place, Side
-from parcpm._space.tensor import lying
+from parcpm._space.tensor import COORDINATES, lying
 from parcpm._types import Array, Scalars
 
 _TINY = 1e-100
@@ -127,7 +127,7 @@ class Nodes:
         """The finite values of a field of t alone, from one evaluation; empty for other fields."""
         if field not in self._in_time:
             schedule, table = self.schedule, {}
-            others = field.names & {"x", "y", TEMPERATURE}
+            others = field.names & {*COORDINATES, TEMPERATURE}
             plain = not (field.opaque or field in self._blends or others)
             if plain and "t" in field.names:
                 middles = schedule.middles[1:] if field.fitted else ()
@@ -262,7 +262,8 @@ class Change(Inflow):
         if self.flux is None:
             self.flux = np.zeros((len(self._shape) - 1, *self._shape))
         for total, component in zip(self.flux, direction, strict=False):
-            total += size * component
+            if isinstance(component, np.ndarray) or component:
+                total += size * component
 
     def total(self, pin: float) -> Array:
         """The sum as a whole field."""

@@ -9,21 +9,22 @@ from functools import reduce
 
 import numpy as np
 
-from parcpm._heat.schedule import Schedule
 from parcpm._types import Array
 
 _IN_A_ROW = 4
 """How many second differences must alternate. A jump gives two, and a pulse of one step three."""
+SHOWN_IN = _IN_A_ROW + 2
+"""The number of consecutive temperatures that this takes."""
 _CHUNK = 1 << 18
 """The number of values that are examined at a time."""
 
 
-def alternation(schedule: Schedule, values: Callable[[Array], Array], places: int) -> Array:
-    """For each place, the largest amplitude with which it alternates. `values` gives [stage, place]
-    for some stages."""
+def alternation(stages: Array, values: Callable[[Array], Array], places: int) -> Array:
+    """For each place, the largest amplitude with which it alternates over the stages that end some
+    consecutive steps. `values` gives [stage, place] for some of those."""
     largest, length = np.zeros(places), max(2 * _IN_A_ROW, _CHUNK // max(places, 1))
-    for first in range(0, schedule.steps - _IN_A_ROW, length):
-        bends = np.diff(values(schedule.whole[first : first + length + _IN_A_ROW + 1]), 2, axis=0)
+    for first in range(0, len(stages) - 1 - _IN_A_ROW, length):
+        bends = np.diff(values(stages[first : first + length + _IN_A_ROW + 1]), 2, axis=0)
         bends[::2] *= -1
         runs = [bends[n : len(bends) - _IN_A_ROW + 1 + n] for n in range(_IN_A_ROW)]
         for least in (reduce(np.minimum, runs), -reduce(np.maximum, runs)):

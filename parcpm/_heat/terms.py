@@ -34,7 +34,7 @@ _ONE = constant(1.0, "1")
 
 def heat_equation(material: Material, experiment: Experiment) -> Iterator["Term"]:
     yield Storage(material.capacity)
-    yield Conduction(material.k11, material.k22, material.theta)
+    yield Conduction(material.k11, material.k22, material.k33, material.theta)
     yield from _supplies(None, experiment.source)
     for place, condition in experiment.conditions.items():
         if place and condition.kind == "dirichlet":
@@ -115,23 +115,27 @@ class Storage(Term):
 
 @dataclass(frozen=True)
 class Conduction(Term):
-    """K = k11 e1 e1ᵀ + k22 e2 e2ᵀ, where e1 lies at the angle theta and e2 across it."""
+    """K = k11 e1 e1ᵀ + k22 e2 e2ᵀ + k33 e3 e3ᵀ, where e1 lies at the angle theta about e3 = z."""
 
     k11: Field
     k22: Field
+    k33: Field
     theta: Field
-    in_operator = ("k11", "k22", "theta")
+    in_operator = ("k11", "k22", "k33", "theta")
 
     def axes(self, at: Nodes, t: Scalars) -> tuple[Scalars, Scalars, Scalars]:
         return at.positive(self.k11, t), at.positive(self.k22, t), at.value(self.theta, t)
 
     def operator(self, at: Nodes, t: float, m: Coefficients) -> Coefficients:
-        return m._replace(tensor=tensor(*self.axes(at, t), at.closure.broken_shape))
+        shape, k33 = at.closure.broken_shape, at.positive(self.k33, t)
+        return m._replace(tensor=tensor(*self.axes(at, t), shape, k33))
 
     def partials(self, at: Nodes, run: Run, ends: Partials) -> None:
+        for name in ends.keys() & self.k33.names if run.gradient[2:] else ():
+            ends[name].conduct(at.positive_slope(self.k33, name, run.t), (0, 0, run.gradient[2]))
         if self.k11 is self.k22:
-            for name, out in ends.items():
-                out.conduct(at.positive_slope(self.k11, name, run.t), run.gradient)
+            for name in ends.keys() & self.k11.names:
+                ends[name].conduct(at.positive_slope(self.k11, name, run.t), run.gradient[:2])
             return
         k11, k22, theta = self.axes(at, run.t)
         c, s = np.cos(theta), np.sin(theta)

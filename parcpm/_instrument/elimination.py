@@ -67,7 +67,7 @@ class OfCamera(Elimination):
         from scipy.sparse import csr_array
 
         self._design, self._probe, errors = design, probe, design.errors
-        self._by_place, shape = by_place * probe.gain, probe.equation.grid.shape
+        self._by_place, shape = by_place * probe.gain, probe.sampler.takes
         self._pixels = probe.sampler.spread(self._by_place[None]).ravel()
         weights = (by_time * np.stack([1 - probe.later, probe.later])).ravel()
         where = np.tile(np.arange(len(by_time)), 2), np.r_[probe.before, probe.before + 1]

@@ -13,7 +13,7 @@ from parcpm._types import Array
 TERMS = {
     "offset": ("offset",),
     "gain": ("gain",),
-    "position": ("x", "y"),
+    "position": ("x", "y", "z"),
     "drift": ("drift",),
     "flicker": ("flicker",),
 }
@@ -25,7 +25,7 @@ _NUDGE = 0.3
 
 def terms_of(kind: str, probe: Probe) -> tuple[str, ...]:
     """The calibration's terms for one kind of error. A rod has no y."""
-    return tuple(probe.equation.grid.space) if kind == "position" else TERMS[kind]
+    return tuple(probe.directions) if kind == "position" else TERMS[kind]
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ class Errors:
     def moves(self) -> Array:
         """Which entries are displacements. Only those do not act linearly."""
         moves = np.zeros(self.size, bool)
-        for term in {"x", "y"} & self.slices.keys():
+        for term in self.slices.keys() & TERMS["position"]:
             moves[self.slices[term]] = True
         return moves
 
@@ -90,9 +90,10 @@ class Errors:
         if moves is not None:
             vector[self.moves] = moves
             return vector
-        for term in {"x", "y"} & {*self.own}:
-            outer = getattr(probe.placed, term) > probe.equation.grid.named[term].length / 2
-            vector[self.slices[term]] = np.where(outer, -_NUDGE, _NUDGE)
+        axes = zip(probe.directions, probe.placed.places, probe.equation.grid.axes, strict=False)
+        for term, places, axis in axes:
+            if term in self.own:
+                vector[self.slices[term]] = np.where(places > axis.length / 2, -_NUDGE, _NUDGE)
         return vector
 
     def calibration(self, vector: Array) -> Calibration:

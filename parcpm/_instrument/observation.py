@@ -145,7 +145,7 @@ class Observation:
         """What the curvature of u adds to the second derivative of |F|² / 2 in each sensor's moves,
         if that is positive. It dominates where u is level. Collective."""
         sums, weights = np.zeros(errors.size), self.weights
-        terms = [term for term in "xy" if term in errors.own]
+        terms = [term for term in self.probe.directions if term in errors.own]
         bends = {t: self.probe.bend(t, u, _REACH * errors.deviations[t]) for t in terms}
         for chunk in weights.chunks if terms else ():
             weighted = weights.at(chunk) * self.difference(u, chunk)
@@ -159,7 +159,7 @@ class Observation:
     def elimination(self) -> Elimination | None:
         """What takes the instrument's errors out of JᵀJ; None without a design. Collective."""
         if self.design and self.probe.filmed:
-            return OfCamera(self.design, self.probe, self.time_weights, self.place_weights)
+            return OfCamera(self.design, self.probe.brief, self.time_weights, self.place_weights)
         return OfSensors(self.design, self.probe) if self.design else None
 
     def _time_factor(self) -> tuple[Array, Array]:
@@ -186,10 +186,12 @@ class Observation:
 
     @cached_property
     def space(self) -> tuple[Callable[[Array], Array], Array]:
-        """A map from fields to the rows of one stage, and the weights that they still lack."""
+        """A map from fields, as `Probe.brief` has them, to the rows of one stage; and the weights
+        that those still lack."""
+        sampler = self.probe.brief.sampler
         if self._condensed:
-            return self.probe.sampler.condensed(self.row_weights), np.ones(1)
-        return self.probe.sampler, np.sqrt(self.row_weights)
+            return sampler.condensed(self.row_weights), np.ones(1)
+        return sampler, np.sqrt(self.row_weights)
 
     def difference(self, u: Stages, chunk: slice) -> Array:
         """model - reading, and 0 at gaps."""

@@ -9,8 +9,10 @@ import numpy as np
 
 from parcpm._case.setup import Pixels, Sensors
 from parcpm._heat.equation import Equation
+from parcpm._march.trajectory import recorded
 from parcpm._space.grid import Grid
-from parcpm._space.sampling import Lattice, Points, Sampled, Sampler
+from parcpm._space.sampling import Lattice, OnFace, Points, Reader, Sampler
+from parcpm._space.tensor import LETTERS
 from parcpm._types import Array, Scalars, Stages
 
 _CHUNK, _AT_A_TIME = 1 << 17, 1 << 20
@@ -20,14 +22,18 @@ Change = Callable[[slice], Array]
 
 
 def sampler_of(grid: Grid, layout: Sensors | Pixels, along: str = "") -> Sampler:
-    return (Points if isinstance(layout, Sensors) else Lattice)(grid, (layout.x, layout.y), along)
+    if isinstance(layout, Sensors):
+        return Points(grid, layout.places, along)
+    if layout.face:
+        return OnFace(grid, layout.face, layout.places, along)
+    return Lattice(grid, layout.places, along)
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """An instrument's errors. It reads
 
-    reference + (1 + gain) (u(place + (x, y)) - reference) + offset + drift t / end + flicker
+    reference + (1 + gain) (u(place + (x, y, z)) - reference) + offset + drift t / end + flicker
     """
 
     terms: Mapping[str, Array] = field(default_factory=dict)
@@ -65,7 +71,9 @@ class Probe:
 
     def _place(self, calibration: Calibration) -> None:
         self.calibration, placed = calibration, self.layout.at(self.equation.constants)
-        self.placed = replace(placed, x=placed.x + calibration["x"], y=placed.y + calibration["y"])
+        self.placed = placed.placed(
+            map(np.add, placed.places, map(calibration.__getitem__, LETTERS))
+        )
         self.sampler = sampler_of(self.equation.grid, self.placed)
         self.gain: Scalars = 1 + calibration["gain"]
 
@@ -79,20 +87,24 @@ class Probe:
         return isinstance(self.layout, Pixels)
 
     @property
-    def points(self) -> Points | None:
-        """The sensors, if they are fewer than the nodes. A change of u, or a load, is then kept
-        at them."""
-        sampler = self.sampler
-        return sampler if isinstance(sampler, Points) and sampler.size < sampler.grid.size else None
+    def reader(self) -> Reader | None:
+        """The sensors if they are fewer than the nodes, or a block's face. A change of u, or a
+        load, is then kept there alone."""
+        return self.sampler.halves()[0]
 
     @property
     def brief(self) -> "Probe":
-        """The probe for values that are kept at the `points`; this probe if there are none."""
-        if not self.points:
+        """The probe for what the `reader` keeps; this probe if there is none."""
+        if not self.reader:
             return self
         other = copy(self)
-        other.sampler = Sampled(self.sampler.grid, self.sampler.size)
+        other.sampler = self.sampler.halves()[1]
         return other
+
+    @property
+    def directions(self) -> str:
+        """Those in which a sensor or a picture can be misplaced."""
+        return LETTERS[: min(len(self.equation.grid.axes), len(self.layout.places))]
 
     @property
     def series(self) -> tuple[int, ...]:
@@ -112,6 +124,7 @@ class Probe:
         return self._weights[chunk.start]
 
     def _sampled(self, sampler: Sampler, u: Stages, chunk: slice) -> Array:
+        sampler, u = recorded(sampler, u)
         (stages, weights), step = self.weights(chunk), max(2, _AT_A_TIME // prod(u.shape[1:]))
         if len(weights) < len(stages) <= step:
             return sampler(np.tensordot(weights, u[stages], 1))
@@ -146,13 +159,13 @@ class Probe:
         an axis along which it is constant."""
         if term == "gain":
             return lambda chunk: self._sampled(self.sampler, u, chunk) - self.calibration.reference
-        if term in ("x", "y"):
+        if term in self.directions:
             slopes = sampler_of(self.equation.grid, self.placed, term)
             return lambda chunk: self.gain * self._sampled(slopes, u, chunk)
         return self._elapsed if term == "drift" else lambda chunk: np.ones((1, 1))
 
     def bend(self, term: str, u: Stages, reach: Array) -> Change:
-        """The mean change of the readings when each place moves by ±`reach` along x or y."""
+        """The mean change of the readings when each place moves by ±`reach` along an axis."""
         errors = self.calibration
         ways = [
             self.calibrated(replace(errors, terms={**errors.terms, term: errors[term] + move}))

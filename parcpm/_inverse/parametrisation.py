@@ -17,10 +17,12 @@ from parcpm._inverse.bases import Basis, Cosines, Hats, Nodal, Piecewise, Spectr
 from parcpm._inverse.unknowns import Spans, Unknown, Unknowns
 from parcpm._march.plate import admissible
 from parcpm._readers.limits import DEGREE
+from parcpm._space.tensor import COORDINATES
 
-_NODAL_DEGREE = {"t": 6, "x": 16, "y": 16}
-"""Where the case leaves it open, and unless a stated mesh.n is higher."""
-_SPECTRAL_DEGREE = {"t": 12, "x": 8, "y": 8}
+_NODAL_DEGREE = {"t": 6} | dict.fromkeys(COORDINATES, 16)
+"""Where the case leaves it open, and unless a stated mesh.n is higher. A field of three
+variables has half of it."""
+_SPECTRAL_DEGREE = {"t": 12} | dict.fromkeys(COORDINATES, 8)
 AUTOMATIC_DEGREE, MOST_DEGREE = 24, 40
 """`bayes` raises a field's degree as far as the first, unless the case states one; and that of a
 declared function as far as the second, if the mesh has so many nodes."""
@@ -95,6 +97,7 @@ def _basis(
     is_stated = setup.mesh.n if in_space else setup.time.steps
     most = total if is_stated else DEGREE
     degree = (_SPECTRAL_DEGREE if bayes else _NODAL_DEGREE)[variable]
+    degree //= 1 + (len(sought.variables) == 3)
     if sought.degrees:
         degree = sought.degrees[sought.variables.index(variable)]
     elif in_space and setup.mesh.n and not bayes:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import product
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,11 @@ from parcpm._inverse.algebra.factors import is_divided
 from parcpm._inverse.algebra.tiles import DEPTH
 from parcpm._inverse.parametrisation import MOST_DEGREE, functions_of
 from parcpm._inverse.unknowns import Unknown, Unknowns
-from parcpm._march.budget import PROCESS, Keeping, refuse_excess, solver_bytes
+from parcpm._march.budget import PROCESS, Keeping, is_large, refuse_excess, solver_bytes
 from parcpm._march.plan import divide
 from parcpm._parallel.ranks import Division
 from parcpm._parallel.streaming import extremes_by_stage
+from parcpm._space.tensor import COORDINATES
 
 MOST_FORMED = 6000
 """The number of unknowns above which `lm` works from products, on any number of ranks."""
@@ -57,7 +59,7 @@ class Plan:
 def source_bytes(sizes: Discretisation, unknowns: Unknowns) -> float:
     """The bytes of the sensitivity equations' sources, for all stages and the whole grid."""
     in_time = (f.shape[0] if f.bases[0].variable == "t" else 1 for f in unknowns.fields)
-    parts = 2 + any(each.declared for each in unknowns.fields)
+    parts = max(2, len(sizes.panels)) + any(each.declared for each in unknowns.fields)
     fields = parts * sum(in_time) + unknowns.count - unknowns.of_fields.stop
     return fields * Keeping().whole(sizes)
 
@@ -66,10 +68,16 @@ def keeps_sources(sizes: Discretisation, unknowns: Unknowns) -> bool:
     return source_bytes(sizes, unknowns) <= _MOST_KEPT
 
 
+def seen_nodes(layout: Sensors | Pixels | None, shape: tuple[int, ...]) -> int:
+    """The nodes on which readings may depend: all of them, or those of a block's face."""
+    face = layout.face if isinstance(layout, Pixels) else None
+    return prod(shape) // (shape[-1 - face.axis] if face else 1)
+
+
 def load_bytes(setup: Setup, sizes: Discretisation, keeping: Keeping) -> float:
     """A rank's bytes for one adjoint load, or one change of u, in every experiment."""
     layouts = [experiment.layout for experiment in setup.experiments]
-    places = [len(each.x) if isinstance(each, Sensors) else np.inf for each in layouts]
+    places = [len(n.x) if isinstance(n, Sensors) else seen_nodes(n, sizes.shape) for n in layouts]
     return keeping.whole(sizes) * min(1.0, max(places) / sizes.nodes)
 
 
@@ -101,9 +109,10 @@ def plan_inversion(setup: Setup, inverse: Inverse, sizes: Discretisation, machin
         )
     ways = [wanted == "products"]
     if wanted == "auto" and not bayes and unknowns.fields:
-        ways = [True] if unknowns.count > MOST_FORMED else [False, True]
+        volumes = any({*COORDINATES} <= {*each.variables} for each in inverse.fields)
+        ways = [True] if volumes or unknowns.count > MOST_FORMED else [False, True]
     plans = []
-    for replayed, products in product((False, True), ways):
+    for replayed, products in product((is_large(sizes), True), ways):
         keeping = Keeping(machine.sharers, replayed)
         plans.append(plan := _plan(setup, sizes, unknowns, machine.ranks, products, keeping))
         solver = solver_bytes(setup, sizes, plan.divisions[0].ranks_per_solve)
@@ -141,13 +150,14 @@ def _plan(
             not filmed or bool(np.isnan(extremes_by_stage(values)).any()),
         )
         # Only a whole film has a factor that separates in x and y. A dense one must save memory.
-        worth = not dense or nodes <= _CHEAP_FACTOR or count * places > nodes**2
-        condensed.append(not products and places > nodes and worth)
+        seen = seen_nodes(experiment.layout, sizes.shape)
+        worth = not dense or seen <= _CHEAP_FACTOR or count * places > seen**2
+        condensed.append(not products and places > seen and worth)
         need += values.nbytes / keeping.sharers + 2 * values.nbytes * (not filmed)
-        need += 4 * 8 * nodes**2 * (dense and condensed[-1])
+        need += 4 * 8 * seen**2 * (dense and condensed[-1])
         terms = len(experiment.uncertain) + ("position" in experiment.uncertain)
         if terms and filmed:  # the traces, and the loads of the shared terms
-            need += 8 * 2 * count / ranks * nodes * (not products) + terms * loads
+            need += 8 * 2 * count / ranks * seen * (not products) + terms * loads
         elif terms:
             need += 8 * terms * places * (2 * count * (not products) + sizes.t.total)
     if products:

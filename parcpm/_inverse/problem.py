@@ -13,7 +13,7 @@ from parcpm._heat.equation import Equation
 from parcpm._instrument.errors import Errors
 from parcpm._instrument.observation import Mismatch, Observation
 from parcpm._instrument.probe import Probe
-from parcpm._inverse.plan import Plan
+from parcpm._inverse.plan import Plan, seen_nodes
 from parcpm._inverse.unknowns import Degrees, Unknowns
 from parcpm._march.linear.residual import changed_solvers
 from parcpm._march.plate import Plate
@@ -169,7 +169,8 @@ class Problem:
         film's pixels is expensive."""
         key = coarse.grid, coarse.schedule
         if self.moving or fine.design or self._coarse.get(number, (None,))[0] != key:
-            condense = self.plan.condenses(number, coarse.grid.size, len(fine.by_place))
+            nodes = seen_nodes(fine.probe.layout, coarse.grid.shape)
+            condense = self.plan.condenses(number, nodes, len(fine.by_place))
             self._coarse[number] = key, fine.through(coarse, condense)
         return self._coarse[number][1]
 
@@ -227,9 +228,8 @@ def _refuse_strays(equation: Equation, origin: str) -> None:
     layout = equation.experiment.layout
     if isinstance(layout, Sensors):
         placed = layout.at(equation.constants)
-        places = np.stack(
-            [getattr(placed, v) / axis.length for v, axis in equation.grid.named.items()]
-        )
+        pairs = zip(placed.places, equation.grid.axes, strict=False)
+        places = np.stack([each / axis.length for each, axis in pairs])
         for number in np.flatnonzero(~(np.abs(places - 0.5) < 0.5 + _OFF_THE_PLATE).all(axis=0)):
             raise Inadmissible(
                 f"{origin}: sensor {layout.names[number]!r} would lie outside the plate. Write its "

@@ -36,7 +36,7 @@ class Unknown:
     logarithmic: bool
     guess: Field
     bases: tuple[Basis, ...] = ()
-    """In the order t or T, y, x."""
+    """In the order t or T, z, y, x."""
     unit: float = 1.0
     """The change of its value as the series rises by 1, or a `logarithmic` constant's first."""
     reach: float = inf

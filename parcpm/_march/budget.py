@@ -6,6 +6,7 @@ from parcpm._case.setup import Setup
 from parcpm._errors import InputError
 from parcpm._heat.equation import is_steady
 from parcpm._heat.mesh.discretisation import Discretisation
+from parcpm._heat.ringing import SHOWN_IN
 from parcpm._march.plan import allowed
 from parcpm._march.trajectory import stride
 from parcpm._march.work import Work
@@ -13,6 +14,10 @@ from parcpm._parallel.memory import in_words
 
 PROCESS = 200e6
 """Bytes of Python, PETSc and MPI before any work."""
+
+
+_LARGE = 2**29
+"""The bytes of a block's trajectories from which they are replayed, whatever memory there is."""
 
 
 class TooLarge(InputError):
@@ -43,9 +48,18 @@ class Keeping(NamedTuple):
             return self.whole(sizes)
         steps = stride(sizes.t.total)
         fields = (
-            sizes.t.total / steps + 2
+            sizes.t.total / steps + SHOWN_IN
         ) / self.sharers + 2 * steps * sizes.stages / sizes.t.total
         return 8.0 * sizes.nodes * fields * len(sizes.damped)
+
+
+def is_large(sizes: Discretisation) -> bool:
+    return len(sizes.panels) == 3 and Keeping().whole(sizes) > _LARGE
+
+
+def keeping_of(sizes: Discretisation, sharers: int) -> Keeping:
+    """How temperatures are kept if there is room."""
+    return Keeping(sharers, is_large(sizes))
 
 
 def solver_bytes(setup: Setup, sizes: Discretisation, ranks: int) -> float:

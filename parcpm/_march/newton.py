@@ -9,15 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from parcpm._case.setup import TEMPERATURE
+from parcpm._case.setup import TEMPERATURE, written
 from parcpm._heat.checks import Inadmissible, StepFailed
 from parcpm._heat.enthalpy import stored
 from parcpm._heat.equation import Equation
 from parcpm._heat.stage import Stage, Tangent
-from parcpm._march.linear.distributed import SlabOperator
+from parcpm._march.linear.distributed import operator_on
 from parcpm._march.linear.residual import ResidualTest, changed_solvers
 from parcpm._march.linear.systems import System
-from parcpm._space.operator import Operator
 from parcpm._types import Array
 
 _HALVINGS, _BISECTIONS = 6, 16
@@ -45,8 +44,7 @@ class Newton:
     def __init__(self, system: System, tolerance: float) -> None:
         self._system, self._tolerance, self._test = system, tolerance, ResidualTest(system)
         self._equation, self._local, self._slab = system.equation, system.local, system.slab
-        operator, self._tunes = Operator(self._local.closure), not changed_solvers()
-        self._m = SlabOperator(operator, self._slab) if self._slab.comm.size > 1 else operator
+        self._m, self._tunes = operator_on(self._slab, self._local.closure), not changed_solvers()
         self._latest: _Iterate | None = None
         self._renew = True
         """Whether the next iteration needs a new matrix."""
@@ -207,7 +205,9 @@ class Newton:
         defects = last.residual / self._test.mass if last else self._start
         node = self._whole(np.nan_to_num(np.abs(defects))).argmax()
         indices = zip(grid.named.items(), np.unravel_index(node, grid.shape)[::-1], strict=True)
-        place = ", ".join(f"{variable} = {axis.nodes[n]:.4g}" for (variable, axis), n in indices)
+        place = ", ".join(
+            f"{written(variable)} = {axis.nodes[n]:.4g}" for (variable, axis), n in indices
+        )
         remedy = (
             "Unless the temperature runs away there, leave out any time.steps, and write a jump at "
             "that T as a smooth step, with tanh"

@@ -24,8 +24,8 @@ from parcpm._parallel.options import given_options, leaving_no_mark
 from parcpm._parallel.petsc import Owner
 from parcpm._parallel.ranks import Division, Slab
 
-_LEAST_NODES, _LEAST_ROWS = 5000, 16
-"""The least share of a grid that is worth a rank."""
+_LEAST_NODES, _LEAST_ROWS = 5000, (16, 2)
+"""The least share of a grid that is worth a rank: its nodes, and a plate's or a block's rows."""
 _MOST_FOR_TEAMS = 1000
 """The most columns of J for which there are several teams, each of which sums a JᵀJ of its own."""
 _MILD_CONTRAST = 30
@@ -34,7 +34,7 @@ _TRIAL_TOLERANCE, _TRIAL_ITERATIONS = 1e-7, 150
 
 def useful_sharing(shape: tuple[int, ...]) -> int:
     """The most ranks among which it pays to divide a grid's rows."""
-    return max(1, min(prod(shape) // _LEAST_NODES, shape[0] // _LEAST_ROWS))
+    return max(1, min(prod(shape) // _LEAST_NODES, shape[0] // _LEAST_ROWS[len(shape) == 3]))
 
 
 def busy(sizes: Discretisation, ranks: int, division: Division, columns: int = 1) -> float:
@@ -94,6 +94,8 @@ def allowed(settings: Solver, work: Work) -> list[Route]:
     routes: list[Route] = ["diagonalisation", "elements"]
     if settings.preconditioner != "auto":
         routes = [settings.preconditioner]
+    if len(work.degrees) == 3:  # a block's factors grow too fast
+        return routes[:1]
     return routes if settings.operator == "matrix-free" else [*_direct(work), *routes]
 
 

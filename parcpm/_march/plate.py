@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from parcpm._case.setup import Field, Setup
+from parcpm._case.setup import Field, Pixels, Sensors, Setup
 from parcpm._errors import InputError
 from parcpm._heat.equation import Equation
 from parcpm._heat.mesh.anchors import lengths_of, moved, movers, quantities
@@ -23,6 +23,7 @@ from parcpm._parallel.petsc import NotConverged
 from parcpm._parallel.ranks import Division, Groups, Slab, split, unshared
 from parcpm._space.grid import Grid
 from parcpm._space.operator import Closure
+from parcpm._space.sampling import Face, Points, Reader
 from parcpm._types import Array, Stages
 
 FORWARD_TOLERANCE = 1e-10
@@ -115,9 +116,13 @@ class Plate:
 
     def trajectory(self, equation: Equation) -> Trajectory:
         """An empty trajectory for this model. Collective."""
-        return Trajectory(
-            self.job.comm, equation.schedule, equation.grid.shape, self.keeping.replayed
-        )
+        grid, layout, thinned = equation.grid, equation.experiment.layout, self.keeping.replayed
+        reader: Reader | None = None
+        if thinned and isinstance(layout, Sensors) and len(layout.x) < grid.size:
+            reader = Points(grid, layout.at(equation.constants).places)
+        elif isinstance(layout, Pixels) and layout.face:
+            reader = Face(grid, layout.face)
+        return Trajectory(self.job.comm, equation.schedule, grid.shape, thinned, reader)
 
     def simulate(
         self,
@@ -134,7 +139,7 @@ class Plate:
             with job.apart(groups.slab.comm):
                 routes = {n: self._march(equations[n], trajectories[n]) for n in mine}
             for trajectory in trajectories:
-                trajectory.publish(len(trajectory.u) - 1)
+                trajectory.finish()
             found = [self._stages(*pair) for pair in zip(equations, trajectories, strict=True)]
             if checked and any(map(may_grow, equations)):
                 with job.apart(groups.slab.comm):
@@ -163,10 +168,10 @@ class Plate:
     def _march(self, equation: Equation, trajectory: Trajectory) -> Route:
         job, slab = self.job, self.groups.slab
         if trajectory.reached < 0:
-            trajectory.keep(0, slab.rows, equation.initial()[slab.rows])
+            trajectory.keep(0, slab, equation.initial()[slab.rows])
 
         def tick(stage: int, u: Array) -> None:
-            trajectory.keep(stage, slab.rows, u)
+            trajectory.keep(stage, slab, u)
             job.counts["steps"] += 1
             job.tick("forward", stage, equation.schedule.stages)
 

@@ -17,7 +17,7 @@ from parcpm._march.sources import Sources
 from parcpm._parallel.collectives import share
 from parcpm._parallel.job import EVENTS, Job
 from parcpm._parallel.ranks import Groups
-from parcpm._space.sampling import Points
+from parcpm._space.sampling import Reader
 from parcpm._space.tensor import dot
 from parcpm._types import Array
 
@@ -32,17 +32,17 @@ class Sweeps:
     sources: Sources
     observed: Array
     """For each stage, whether the readings depend on it."""
-    points: Points | None = None
-    """If given, tangents and adjoint loads are kept at these sensors only."""
+    reader: Reader | None = None
+    """If given, tangents and adjoint loads are kept only where it reads."""
 
     @cached_property
-    def _my_points(self) -> Points | None:
-        return self.points and self.points.on_rows(self.groups.slab.rows)
+    def _my_reader(self) -> Reader | None:
+        return self.reader and self.reader.on_rows(self.groups.slab.rows)
 
     def spread(self, loads: Array) -> Array:
         """This rank's rows of some adjoint loads, as fields."""
-        points = self._my_points
-        return points.spread(loads) if points else loads[:, self.groups.slab.rows]
+        reader = self._my_reader
+        return reader.spread(loads) if reader else loads[:, self.groups.slab.rows]
 
     @property
     def equation(self) -> Equation:
@@ -128,15 +128,15 @@ class Sweeps:
         if len(vectors) and sources.initial_of_fields is not None:
             first_s += of_fields(sources.initial_of_fields)
         for stage, block in self._forwards(solver, start, first_s, prepare):
-            if self._my_points:
-                values, mine = slab.sum(self._my_points(block)), share(out.shape[-1], slab.comm)
+            if self._my_reader:
+                values, mine = slab.sum(self._my_reader(block)), share(out.shape[2], slab.comm)
                 out[:, stage, mine] = values[:, mine]
             else:
                 out[:, stage, rows] = block
 
     def gradients(self, solver: BlockSolver, loads: Sequence[Array] | Array) -> Array:
         """The gradients by `adjoint` of this group's few functionals, loads[functional][stage]."""
-        count, shape = len(loads), (self.points.size,) if self.points else self.equation.grid.shape
+        count, shape = len(loads), (self.reader or self.equation.grid).shape
 
         def at(stage: int) -> tuple[slice, Array]:
             return slice(count), self.spread(

@@ -19,7 +19,7 @@ from parcpm._march.trajectory import shared_by
 from parcpm._parallel.ranks import Slab
 from parcpm._space.grid import ALL, Grid
 from parcpm._space.operator import Coefficients, Operator
-from parcpm._space.tensor import lying
+from parcpm._space.tensor import along, lying
 from parcpm._types import Array, Stages
 
 _CHUNK = 1 << 14
@@ -96,12 +96,27 @@ class Sources(ABC):
             maps[name] = in_x.reshape(len(lines), x.shape[1], -1), in_y
         return maps
 
+    def _of_modes(self, rows: slice, field: InSpace, flux: Array) -> Array:
+        """The sources of all of a field's modes, axis by axis: those with the fewest modes first."""
+        *inner, last = (np.eye(n) for n in self.equation.grid.shape[::-1])
+        onto, total = [*inner, last[rows]], 0.0
+        order = np.argsort([len(basis) for basis in field.bases], kind="stable").tolist()
+        for part, lines in zip(flux, self.lines(onto), strict=True):
+            for axis in order:
+                matrix = field.bases[axis][:, None] * lines[axis]
+                part = along(matrix.reshape(-1, matrix.shape[2]), part, axis)
+            total = total + part
+        sizes = [
+            len(each) for pair in zip(field.bases[::-1], onto[::-1], strict=True) for each in pair
+        ]
+        modes_first = [*range(0, len(sizes), 2), *range(1, len(sizes), 2)]
+        return np.reshape(total, sizes).transpose(modes_first).reshape(field.count, *sizes[1::2])
+
     def add_modes(self, rhs: Array, rows: slice, field: InSpace, flux: Array, first: int) -> None:
         """Add the sources of a field's modes from `first` to a block on some rows. It needs the
         whole flux."""
         if len(field.bases) != 2:
-            modes = field.series(np.eye(len(rhs), field.count, first), ALL)
-            rhs += self.divergence(flux[:, None] * modes)[:, rows]
+            rhs += self._of_modes(rows, field, flux)[first : first + len(rhs)]
             return
         (in_x, in_y), count = self._mode_maps[field.name], len(field.bases[0])
         lines = (flux @ in_x).reshape(in_y.shape[2], count, -1).swapaxes(0, 1)

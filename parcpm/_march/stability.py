@@ -39,7 +39,7 @@ def is_extreme(equation: Equation) -> bool:
 
 def may_grow(equation: Equation) -> bool:
     material = equation.material
-    fields = material.k11, material.k22, material.theta
+    fields = material.k11, material.k22, material.k33, material.theta
     varies = any(field.names & set(equation.grid.space) for field in fields)
     return varies or not equation.closure.penalty or is_extreme(equation)
 

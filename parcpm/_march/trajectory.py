@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from parcpm._heat.equation import Equation
+from parcpm._heat.ringing import SHOWN_IN
 from parcpm._heat.schedule import Schedule
 from parcpm._march.stepping import Reached
 from parcpm._parallel.collectives import share
@@ -15,6 +16,7 @@ from parcpm._parallel.node import common_zeros, publish, writers
 from parcpm._parallel.ranks import Slab, unshared
 from parcpm._parallel.streaming import copy_into, extremes_by_stage
 from parcpm._space.grid import ALL
+from parcpm._space.sampling import Reader, Sampler
 from parcpm._types import Array, Comm, Stages
 
 Again = Callable[[Slab, Array, Reached, int, int], object]
@@ -29,15 +31,27 @@ def stride(steps: int) -> int:
 class Trajectory:
     """Temperatures u[kept stage], held once on each compute node. Making one is collective.
 
-    The ranks that step through time write only their own rows, and need no others.
+    The ranks that step through time write only their own rows, and need no others. One that is
+    `thinned` keeps its last steps too, where ringing would show, and what a `reader` takes of all.
     """
 
     def __init__(
-        self, comm: Comm, schedule: Schedule, shape: tuple[int, ...], thinned: bool = False
+        self,
+        comm: Comm,
+        schedule: Schedule,
+        shape: tuple[int, ...],
+        thinned: bool = False,
+        reader: Reader | None = None,
     ) -> None:
         self.stages = np.arange(schedule.stages + 1)
         if thinned:
-            self.stages = np.r_[schedule.whole[: -1 : stride(schedule.steps)], schedule.stages]
+            self.stages = np.union1d(
+                schedule.whole[:: stride(schedule.steps)], schedule.whole[-SHOWN_IN:]
+            )
+        self.reader = reader if thinned else None
+        self.read = common_zeros(
+            comm, schedule.stages + 1, *(self.reader.shape if self.reader else [0])
+        )
         self.shape = shape
         self._comm, self.u = comm, common_zeros(comm, len(self.stages), *shape)
         self.reached = self._published = -1
@@ -47,17 +61,28 @@ class Trajectory:
         """Start from the `known` entries of u, which rank 0 holds. Collective."""
         if self._comm.rank == 0:
             copy_into(self.u[: len(known)], known.reshape(-1, *self.shape))
+        self.reader = None
         self.publish(len(known) - 1)
 
-    def keep(self, stage: int, rows: slice, u: Array) -> None:
+    def keep(self, stage: int, slab: Slab, u: Array) -> None:
+        """Collective over the slab's ranks."""
+        if self.reader:
+            mine = share(self.read.shape[1], slab.comm)
+            self.read[stage, mine] = slab.sum(self.reader.on_rows(slab.rows)(u[None]))[0, mine]
         if stage == self.stages[self.reached + 1]:
             self.reached += 1
-            self.u[self.reached, rows] = u
+            self.u[self.reached, slab.rows] = u
 
     def publish(self, entry: int) -> None:
         """Make u whole on all ranks up to this entry. Collective."""
         publish(self._comm, self.u[self._published + 1 : entry + 1])
         self.reached = self._published = entry
+
+    def finish(self) -> None:
+        """Publish all of it. Collective."""
+        self.publish(len(self.u) - 1)
+        if self.reader:
+            publish(self._comm, self.read)
 
 
 class Replay:
@@ -109,9 +134,27 @@ def shared_by(u: Stages, slab: Slab) -> Stages:
     return u.shared_by(slab) if isinstance(u, Replay) else u
 
 
+def recorded(sampler: Sampler, u: Stages) -> tuple[Sampler, Stages]:
+    """A sampler and stages that give the same values, without a replay if that can be avoided."""
+    if isinstance(u, Replay) and u.kept.reader:
+        reader, rest = sampler.halves()
+        if reader and reader.key == u.kept.reader.key:
+            return rest, u.kept.read
+    return sampler, u
+
+
+def at_hand(u: Stages, stages: Array) -> Array:
+    """Those of some stages that need no replay."""
+    return stages[np.isin(stages, u.kept.stages)] if isinstance(u, Replay) else stages
+
+
+def kept(u: Stages) -> Array:
+    return u.kept.u if isinstance(u, Replay) else u[:]
+
+
 def limits(u: Stages) -> tuple[float, float]:
     """The lowest and the highest temperature among the stages that are kept."""
-    low, high = extremes_by_stage(u.kept.u if isinstance(u, Replay) else u[:])
+    low, high = extremes_by_stage(kept(u))
     return float(low.min()), float(high.max())
 
 

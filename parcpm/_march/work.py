@@ -56,10 +56,15 @@ class Work:
         return prod(sum((p + 1) ** 2 - 1 for p in axis) + 1 for axis in self.degrees)
 
     @property
+    def _cut(self) -> float:
+        """The nodes on a cut through a plate or a block."""
+        return self.nodes ** (2 / 3 if len(self.degrees) == 3 else 0.5)
+
+    @property
     def _fill(self) -> float:
         """Entries of the sparse factors: M's own, and the fill along the breaks."""
         on_breaks = sum((len(a) - 1) * self.nodes / (sum(a) + 1) for a in self.degrees)
-        return min(1.2 * self.entries + 4 * on_breaks * self.nodes**0.5, self.nodes**2)
+        return min(1.2 * self.entries + 4 * on_breaks * self._cut, self.nodes**2)
 
     def operations(self, route: Route, iterations: float = USUAL_ITERATIONS) -> float:
         n, fields, calls = self.nodes, self.fields or 1, CALL * (1 + 3 * (self.ranks > 1))
@@ -99,5 +104,6 @@ class Work:
         if route == "sparse":
             factors = 2 * (self._fill + self.entries) / (ranks**0.5 if by_mumps(n, ranks) else 1)
             return 12 * (factors + 6 * self.entries / ranks) + 8 * 30 * n
-        factor = 12 * 9 * n * log2(n) if route == "elements" else 0
+        fill = max(9 * n * log2(n), 30 * self._cut**2)
+        factor = 12 * fill if route == "elements" else 0
         return 8 * n * (30 + (50 + restart(n // ranks)) / ranks) + factor

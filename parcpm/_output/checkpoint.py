@@ -15,10 +15,12 @@ import numpy as np
 
 from parcpm._case.setup import Setup, fields_of
 from parcpm._errors import InputError
+from parcpm._heat.mesh.anchors import lengths_of
 from parcpm._output.claim import Claim, flush
 from parcpm._parallel.faults import on_root
 from parcpm._parallel.streaming import is_shared, streamed
 from parcpm._parallel.watch import Watch
+from parcpm._space.tensor import lying
 from parcpm._types import Array, Comm
 
 FORMAT = 2
@@ -27,7 +29,7 @@ PREVIOUS = "checkpoint-previous.npz"
 DAMAGED = "checkpoint.damaged"
 NAMES = (LATEST, PREVIOUS, DAMAGED)
 _SAMPLES = 101
-"""The points along each of t, x and y at which a Python function is compared on resuming."""
+"""The points along each variable at which a Python function is compared on resuming."""
 _AFRESH = "leave out --resume to start afresh"
 
 
@@ -64,6 +66,9 @@ def _function_checksums(setup: Setup) -> dict[str, str]:
     line, (width, height) = (np.arange(_SAMPLES) + 0.5) / _SAMPLES, setup.mesh.picture
     lattice = {"t": setup.time.end * line[:, None, None], "x": width * line[None]}
     lattice["y"] = height * line[:, None]
+    if setup.mesh.shape == "block":
+        lengths = lengths_of(setup, setup.constants)
+        lattice = {v: lying(v, length * line, setup.mesh.space) for v, length in lengths.items()}
     return {
         f"the function {label.removeprefix(f'{setup.origin}: ')}": hashlib.sha256(
             np.asarray(field({**setup.constants, **lattice}), np.float32).tobytes()

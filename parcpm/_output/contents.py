@@ -7,6 +7,8 @@ from parcpm._types import Array
 
 BAND = 1.96
 """Half the width of a 95% band, in standard deviations."""
+PRINCIPAL = ("k11", "k22", "k33")
+FIELDS = tuple(k + part for part in ("", "_std", "_support", "_truth") for k in PRINCIPAL)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -16,6 +18,7 @@ class SensorSeries:
     names: tuple[str, ...]
     x: Array
     y: Array
+    z: Array | None = None
     t: Array
     model: Array
     """[t, sensor]"""
@@ -35,6 +38,8 @@ class Residuals:
     """The x of each sensor, or of each column of the picture."""
     y: Array
     """The y of each sensor, or of each row of the picture."""
+    z: Array | None = None
+    """The z of each sensor in a block."""
     noise: Array
     """The standard deviation of a reading: one number, or one for each sensor."""
 
@@ -45,7 +50,9 @@ class Temperatures:
 
     t: Array
     u: Array
-    """[t, y, x]"""
+    """[t, y, x], or [t, z, y, x]"""
+    face: str | None = None
+    """The face of a block that a camera sees."""
     sensors: SensorSeries | None = None
     """With a camera, `invert` puts a few of its pixels here; they do not go to readings.csv."""
     residuals: Residuals | None = None
@@ -72,8 +79,8 @@ class Angle:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FunctionValues:
-    """An unknown of `[functions]`, on those of the axes t, T, y and x that it has, in that order.
-    Straight lines join its values."""
+    """An unknown of `[functions]`, on those of the axes t, T, z, y and x that it has, in that
+    order. Straight lines join its values."""
 
     value: Array
     std: Array | None = None
@@ -83,12 +90,13 @@ class FunctionValues:
     truth: Array | None = None
     t: Array | None = None
     T: Array | None = None
+    z: Array | None = None
     y: Array | None = None
     x: Array | None = None
 
     @property
     def axes(self) -> dict[str, Array]:
-        return {name: each for name in "tTyx" if (each := getattr(self, name)) is not None}
+        return {name: each for name in "tTzyx" if (each := getattr(self, name)) is not None}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -115,17 +123,20 @@ class Spread:
     """[term, *modes]: with standard normal factors, which all unknowns share, the sum of the terms
     is a draw of the error's series."""
     modes: dict[str, Array]
-    """For each of its variables, in the order t, y, x: the series' functions as [mode, point]."""
+    """For each of its variables, in the order t, z, y, x: the series' functions as [mode, point]."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Contents:
-    """Fields are [y, x] on the nodes `x` and `y`, which are Chebyshev nodes panel by panel."""
+    """Fields are [y, x] on the nodes `x` and `y`, which are Chebyshev nodes panel by panel. A
+    block also has `z` and `k33`, and its fields are [z, y, x]."""
 
     x: Array
     y: Array
+    z: Array | None = None
     k11: Array
     k22: Array
+    k33: Array | None = None
     experiments: dict[str, Temperatures]
     summary: dict[str, Any]
     """The content of summary.json."""
@@ -134,7 +145,7 @@ class Contents:
     axes: Array
     """[3, y, x]: the angle of the k11 axis at the start, the middle and the end of the run."""
     breaks: dict[str, Array] = field(default_factory=dict)
-    """The ends of the panels in "x" and in "y"; empty in a result of 0.1.0, which has one panel.
+    """The ends of the panels along each axis; empty in a result of 0.1.0, which has one panel.
     On a break, k has its value just beyond it."""
     history: dict[str, Array] = field(default_factory=dict)
     """One entry an iterate, the first guess included; NaN where there is no value."""
@@ -145,13 +156,32 @@ class Contents:
     cells: CellFields | None = None
     k11_std: Array | None = None
     k22_std: Array | None = None
+    k33_std: Array | None = None
     k11_support: Array | None = None
     """From 0, where k11 rests on the prior alone, to 1, where the readings determine it."""
     k22_support: Array | None = None
+    k33_support: Array | None = None
     k11_truth: Array | None = None
     k22_truth: Array | None = None
+    k33_truth: Array | None = None
     spectrum: Array | None = None
     """From `bayes`: eigenvalues of JᵀJ relative to the prior, falling. Above 1 the data decide."""
+
+
+def nodes_of(result: Contents) -> dict[str, Array]:
+    """By name, the nodes along each axis of the fields."""
+    return {name: each for name in "xyz" if (each := getattr(result, name)) is not None}
+
+
+def unknown_fields(result: Contents) -> set[str]:
+    """The unknowns that are conductivities. Only a block's k33 is one."""
+    own = (name for name in PRINCIPAL if getattr(result, name) is not None)
+    return {"k", *own}.intersection(result.summary.get("unknowns", ()))
+
+
+def conductivity(name: str) -> str:
+    """The field that shows one of the `unknown_fields`."""
+    return "k11" if name == "k" else name
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -172,6 +202,8 @@ class Snapshot:
         The nodes. They change when the mesh is refined.
     k11, k22 : ndarray
         The principal conductivities on the nodes, as ``[y, x]``.
+    z, k33 : ndarray or None
+        Likewise for a block, whose fields are ``[z, y, x]``.
     """
 
     iteration: int
@@ -182,3 +214,5 @@ class Snapshot:
     y: Array = field(repr=False)
     k11: Array = field(repr=False)
     k22: Array = field(repr=False)
+    z: Array | None = field(default=None, repr=False)
+    k33: Array | None = field(default=None, repr=False)

@@ -1,18 +1,26 @@
 """A result's fields and temperatures between its nodes and its steps."""
 
 from collections.abc import Callable, Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from parcpm._errors import InputError
-from parcpm._output.contents import Contents, FunctionValues, Temperatures
+from parcpm._output.contents import (
+    FIELDS,
+    Contents,
+    FunctionValues,
+    Temperatures,
+    conductivity,
+    nodes_of,
+    unknown_fields,
+)
 from parcpm._space.grid import Axis
 from parcpm._space.panels import across_jumps, axis_through
 from parcpm._space.tensor import at_points, lines_of
 from parcpm._types import Array
 
-FIELDS = tuple(f"{k}{part}" for part in ("", "_std", "_support", "_truth") for k in ("k11", "k22"))
 ROUGH = 1e-3
 """A field is rough if a panel's highest Chebyshev coefficients exceed this part of its values."""
 _ROUNDING = 1e-9
@@ -23,22 +31,26 @@ _CHUNK = 1 << 20
 """The entries of an interpolation matrix."""
 
 
-def field_at(result: Contents, name: str, x: Any, y: Any) -> Array:
+def field_at(result: Contents, name: str, x: Any, y: Any = None, z: Any = None) -> Array:
     present = [each for each in FIELDS if getattr(result, each) is not None]
     if name not in present:
         raise InputError(f"this result has no field {name!r}. It has {', '.join(present)}")
-    shape, (x, y) = _places(result, x=x, y=y)
+    shape, points = _places(result, x=x, y=y, z=z)
     cells, unknowns = result.cells, set(result.summary.get("unknowns", ()))
     if cells and name in vars(cells) and unknowns & {name[:3], "k"}:
-        on_cells = getattr(cells, name)[_interval(cells.y, y), _interval(cells.x, x)]
+        on_cells = getattr(cells, name)[
+            _interval(cells.y, points[1]), _interval(cells.x, points[0])
+        ]
         return on_cells.reshape(shape)[()]
     nodal, axes = getattr(result, name), _axes(result)
     with np.errstate(invalid="ignore"):  # an error bar may be infinite
-        values = _interpolated(nodal, axes, across_jumps, x, y)
+        values = _interpolated(nodal, axes, across_jumps, *points)
         if _is_rough(nodal, axes):  # a polynomial would ripple, and might be negative
-            i, j = _interval(result.x, x), _interval(result.y, y)
-            above = np.minimum(j + 1, result.y.size - 1)
-            around = nodal[[j, j, above, above], [i, i + 1, i, i + 1]]
+            lines = zip(nodes_of(result).values(), points, strict=True)
+            ends = [
+                (_interval(a, p) + np.arange(2)[:, None]).clip(max=a.size - 1) for a, p in lines
+            ]
+            around = np.array([nodal[corner] for corner in product(*ends[::-1])])
             values = np.fmax(np.fmin(values, around.max(axis=0)), around.min(axis=0))
     return values.reshape(shape)[()]
 
@@ -47,7 +59,7 @@ def function_at(result: Contents, name: str, part: str, where: Mapping[str, Any]
     from scipy.interpolate import interpn
 
     functions: dict[str, FunctionValues | None] = dict(result.functions)
-    functions |= dict.fromkeys({"k", "k11", "k22"}.intersection(result.summary.get("unknowns", ())))
+    functions |= dict.fromkeys(unknown_fields(result))
     if theta := result.theta:
         functions["theta"] = FunctionValues(
             value=theta.value, std=theta.std, truth=theta.truth, t=theta.t
@@ -56,12 +68,12 @@ def function_at(result: Contents, name: str, part: str, where: Mapping[str, Any]
         present = ", ".join(sorted(functions)) or "none"
         raise InputError(f"this result has no unknown function {name!r}. It has {present}")
     function = functions[name]
-    axes = function.axes if function else {v: a for v in "yx" if (a := getattr(result, v)).size > 1}
+    axes = function.axes if function else {v: a for v, a in nodes_of(result).items() if a.size > 1}
     if set(where) != set(axes):
         raise InputError(f"{name} is a function of {' and '.join(sorted(axes))}; give just that")
     if function is None:
-        field = ("k22" if name == "k22" else "k11") + (f"_{part}" if part != "value" else "")
-        return field_at(result, field, where["x"], where.get("y"))
+        field = conductivity(name) + (f"_{part}" if part != "value" else "")
+        return field_at(result, field, **where)
     parts = [key for key, each in vars(function).items() if each is not None and key not in axes]
     if part not in parts:
         raise InputError(f"this result has no {part!r} of {name}. It has {', '.join(parts)}")
@@ -75,9 +87,9 @@ def function_at(result: Contents, name: str, part: str, where: Mapping[str, Any]
     return values.reshape(shape)[()]
 
 
-def temperature_at(result: Contents, name: str | None, t: Any, x: Any, y: Any) -> Array:
+def temperature_at(result: Contents, name: str | None, t: Any, x: Any, y: Any, z: Any) -> Array:
     experiment, axes = _experiment(result, name), _axes(result)
-    shape, (t, x, y) = _places(result, experiment, t=t, x=x, y=y)
+    shape, (t, *places) = _places(result, experiment, t=t, x=x, y=y, z=z)
     steps = _interval(experiment.t, t)
     later = (t - experiment.t[steps]) / np.diff(experiment.t)[steps]
     all_kept = experiment.t.size > result.summary.get("discretisation", {}).get("steps", 0)
@@ -90,7 +102,7 @@ def temperature_at(result: Contents, name: str | None, t: Any, x: Any, y: Any) -
     distinct, starts = np.unique(steps[order], return_index=True)
     for step, points in zip(distinct, np.split(order, starts[1:]), strict=False):
         ends = experiment.u[step : step + 2]
-        before, after = _interpolated(ends, axes, Axis.interpolation, x[points], y[points])
+        before, after = _interpolated(ends, axes, Axis.interpolation, *(p[points] for p in places))
         values[points] = before + later[points] * (after - before)
     return values.reshape(shape)[()]
 
@@ -111,6 +123,10 @@ def _places(
         if result.y.size > 1:
             raise InputError("y is missing: only a rod has none")
         given["y"] = 0.0
+    if result.z is None and given.pop("z") is not None:
+        raise InputError("z is given, but only a block has one")
+    if given.get("z", 0) is None:
+        raise InputError("z is missing: a block has three coordinates")
     return _points({v: getattr(experiment if v == "t" else result, v) for v in given}, given)
 
 
@@ -139,7 +155,7 @@ def _points(
 def _axes(result: Contents) -> list[Axis]:
     return [
         axis_through(nodes, result.breaks.get(name, nodes[[0, -1]]))
-        for name, nodes in (("x", result.x), ("y", result.y))
+        for name, nodes in nodes_of(result).items()
         if nodes.size > 1
     ]
 
@@ -152,16 +168,17 @@ def _interval(ends: Array, points: Array) -> Array:
 def _interpolated(
     nodal: Array, axes: list[Axis], weights: Callable[[Axis, Array], Array], *points: Array
 ) -> Array:
-    """[..., y, x] on the nodes -> [..., point]."""
-    chunks = (np.array_split(each, 1 + each.size * max(nodal.shape) // _CHUNK) for each in points)
+    """Fields on the nodes -> [..., point]."""
+    entries = max(*nodal.shape, nodal.size // nodal.shape[-1])
+    chunks = (np.array_split(each, 1 + each.size * entries // _CHUNK) for each in points)
     found = [at_points([*map(weights, axes, some)], nodal) for some in zip(*chunks, strict=True)]
-    return np.concatenate(found, axis=-1).reshape(*nodal.shape[:-2], points[0].size)
+    return np.concatenate(found, axis=-1).reshape(*nodal.shape[: -len(points)], points[0].size)
 
 
 def _is_rough(nodal: Array, axes: list[Axis]) -> bool:
     """Whether the field has an edge within a panel, or more detail than its degree resolves."""
     for number, axis in enumerate(axes):
-        broken = lines_of(nodal, number) @ across_jumps(axis, axis.inside).T
+        broken = lines_of(nodal, number).reshape(-1, axis.size) @ across_jumps(axis, axis.inside).T
         for panel, piece in zip(axis.panels, axis.broken_slices, strict=True):
             highest = np.arange(max(panel.degree - 2, 1), panel.degree + 1)
             tails = np.abs(panel.coefficients(broken[:, piece], highest)).max(axis=1)

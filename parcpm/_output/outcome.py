@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parcpm._output.contents import Contents
+from parcpm._output.contents import Contents, conductivity, nodes_of, unknown_fields
 from parcpm._types import Array
 
 UNTRUSTED = "The error bars cannot be trusted."
@@ -28,7 +28,7 @@ def size_and_misfit(result: Contents) -> list[str]:
     summary = result.summary
     stored = max(experiment.t.size for experiment in result.experiments.values()) - 1
     steps = summary.get("discretisation", {}).get("steps", stored)
-    nodes = " x ".join(str(axis.size) for axis in (result.x, result.y) if axis.size > 1)
+    nodes = " x ".join(str(axis.size) for axis in nodes_of(result).values() if axis.size > 1)
     lines = [f"{nodes} nodes, {steps} time steps."]
     if "stop" in summary:
         lines.append(
@@ -43,8 +43,8 @@ def overview(result: Contents) -> list[str]:
     summary = result.summary
     lines = [title(summary), " ".join(size_and_misfit(result)), *verdict(summary)]
     for name in summary.get("unknowns", ()):
-        if name in ("k", "k11", "k22"):
-            lines.append(f"{name} {_range(result.k22 if name == 'k22' else result.k11)}")
+        if name in unknown_fields(result):
+            lines.append(f"{name} {_range(getattr(result, conductivity(name)))}")
         elif name == "theta" and result.theta:
             lines.append(f"theta {_range(result.theta.value)} rad")
         elif name in result.functions:

@@ -44,31 +44,35 @@ class Result(Contents):
         The nodes. A rod has one y.
     k11, k22 : ndarray
         The principal conductivities on the nodes, as ``[y, x]``.
+    z, k33 : ndarray or None
+        Likewise for a block. All its fields are ``[z, y, x]``.
     k11_std, k22_std : ndarray or None
         Their standard deviations, from the method ``bayes``.
     functions : dict
         By name, each unknown of ``[functions]``: its ``value``, its ``std``, the ends ``lower`` and
-        ``upper`` of its 95% band, and their axes among ``t``, ``y`` and ``x``.
+        ``upper`` of its 95% band, and their axes among ``t``, ``T``, ``z``, ``y`` and ``x``.
     experiments : dict
         By name, each experiment's times ``t``, temperatures ``u[t, y, x]`` and ``sensors``.
     history : dict
         Arrays such as ``misfit``, with one entry for each iterate.
     """
 
-    def field_at(self, name: str, x: ArrayLike, y: ArrayLike | None = None) -> Array:
+    def field_at(
+        self, name: str, x: ArrayLike, y: ArrayLike | None = None, z: ArrayLike | None = None
+    ) -> Array:
         """Evaluate a field at any points.
 
         A smooth field is evaluated by each panel's polynomial. One with an edge inside a panel is
-        also kept within the values of the four nodes around the point. Under the sharp prior, a
+        also kept within the values of the nodes around the point. Under the sharp prior, a
         point has the value of its cell.
 
         Parameters
         ----------
         name : str
-            ``"k11"`` or ``"k22"``, alone or followed by ``_std``, ``_support`` or ``_truth``. An
-            isotropic plate's k is ``"k11"``.
-        x, y : float or array_like
-            The points' coordinates, which are broadcast together. A rod has no y.
+            ``"k11"``, ``"k22"`` or a block's ``"k33"``, alone or followed by ``_std``, ``_support``
+            or ``_truth``. An isotropic body's k is ``"k11"``.
+        x, y, z : float or array_like
+            The points' coordinates, as many as the body has. They are broadcast together.
 
         Returns
         -------
@@ -80,7 +84,7 @@ class Result(Contents):
         InputError
             If a point is outside the plate, or the result has no such field.
         """
-        return evaluation.field_at(self, name, x, y)
+        return evaluation.field_at(self, name, x, y, z)
 
     def function_at(self, name: str, part: str = "value", **where: ArrayLike) -> Array:
         """Evaluate an unknown function at any points.
@@ -88,7 +92,7 @@ class Result(Contents):
         Parameters
         ----------
         name : str
-            One of ``functions``; or ``k``, ``k11``, ``k22`` or ``theta``, if it was unknown.
+            One of ``functions``; or ``k``, ``k11``, ``k22``, ``k33`` or ``theta``, if it was unknown.
         part : str
             ``"value"``, ``"std"`` or ``"truth"``; for one of ``functions`` also the ends
             ``"lower"`` and ``"upper"`` of its 95% band.
@@ -113,6 +117,7 @@ class Result(Contents):
         t: ArrayLike,
         x: ArrayLike,
         y: ArrayLike | None = None,
+        z: ArrayLike | None = None,
         *,
         experiment: str | None = None,
     ) -> Array:
@@ -123,8 +128,8 @@ class Result(Contents):
 
         Parameters
         ----------
-        t, x, y : float or array_like
-            The times and the points' coordinates, which are broadcast together. A rod has no y.
+        t, x, y, z : float or array_like
+            The times, and as many coordinates as the body has. They are broadcast together.
         experiment : str, optional
             The experiment's name, if the case has several.
 
@@ -136,10 +141,10 @@ class Result(Contents):
         Raises
         ------
         InputError
-            If a point is outside the plate or the run, or lies between the stored times of an
-            inversion that was too long to keep every step.
+            If a point is outside the plate or the run, or lies between the stored times of a run
+            that was too long to keep every step.
         """
-        return evaluation.temperature_at(self, experiment, t, x, y)
+        return evaluation.temperature_at(self, experiment, t, x, y, z)
 
     def draw(self, count: int, seed: int | None = None) -> dict[str, Array]:
         """Draw samples of the unknowns, to carry their errors into another calculation.

@@ -79,10 +79,10 @@ def _write_views(group: h5py.Group, u: h5py.Dataset) -> None:
     result.xdmf needs them: ParaView's Xdmf3 readers cannot take a slice of a dataset.
     """
     plate = (1, *u.shape[1:])
-    whole, source = h5py.h5s.create_simple(plate), u.id.get_space()
+    whole, source = h5py.h5s.create_simple(plate[-3:]), u.id.get_space()
     kind, name = u.id.get_type(), u.name.encode()
     for step in range(len(u)):
-        source.select_hyperslab((step, 0, 0), plate)
+        source.select_hyperslab((step, *[0] * (u.ndim - 1)), plate)
         layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
         layout.set_virtual(whole, b".", name, source)
         h5py.h5d.create(group.id, b"%d" % step, kind, whole, layout).close()

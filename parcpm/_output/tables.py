@@ -14,11 +14,12 @@ from parcpm._readers.tables.headings import FORMULA_START
 from parcpm._types import Array
 
 
-def write_sensors(path: Path, sensors: Sensors, rod: bool = False) -> None:
+def write_sensors(path: Path, sensors: Sensors, axes: int = 2) -> None:
     with open(path, "w", encoding="utf-8", newline="") as stream:
-        stream.write("name,x\n" if rod else "name,x,y\n")
-        for name, x, y in zip(sensors.names, sensors.x.tolist(), sensors.y.tolist(), strict=True):
-            stream.write(f"{_as_text(name)},{x!r}" + ("\n" if rod else f",{y!r}\n"))
+        stream.write(",".join(["name", *"xyz"[:axes]]) + "\n")
+        places = np.column_stack(sensors.places[:axes]).tolist()
+        for name, place in zip(sensors.names, places, strict=True):
+            stream.write(",".join([_as_text(name), *map(repr, place)]) + "\n")
 
 
 def write_readings(

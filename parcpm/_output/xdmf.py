@@ -3,10 +3,10 @@
 from html import escape
 from pathlib import Path
 
-from parcpm._output.contents import Contents
+from parcpm._output.contents import FIELDS, Contents, nodes_of
 from parcpm._output.store import RESULT, VIEWS
 
-FIELDS = [f"{k}{part}" for part in ("", "_std", "_support", "_truth") for k in ("k11", "k22")]
+_FLAT = '<DataItem Dimensions="1" NumberType="Float" Precision="8" Format="XML">0</DataItem>'
 
 _GRID = """\
 <Grid Name="{name}" GridType="Uniform">
@@ -15,18 +15,19 @@ _GRID = """\
  <Geometry GeometryType="VXVYVZ">
   {x}
   {y}
-  <DataItem Dimensions="1" NumberType="Float" Precision="8" Format="XML">0</DataItem>
+  {z}
  </Geometry>
 {attributes}</Grid>
 """
 
 
 def write_xdmf(result: Contents, path: Path) -> None:
-    rows, columns = result.k11.shape
-    plate = f"1 {rows} {columns}"  # readers turn a two-dimensional grid into the y-z plane
+    # Readers would turn a two-dimensional grid into the y-z plane.
+    plate = " ".join(map(str, (1, *result.k11.shape)[-3:]))
     present = (field for field in FIELDS if getattr(result, field) is not None)
     fields = "".join(_attribute(field, field, plate) for field in present)
-    nodes = {"plate": plate, "x": _dataset("x", str(columns)), "y": _dataset("y", str(rows))}
+    nodes = {"plate": plate, "z": _FLAT}
+    nodes |= {name: _dataset(name, str(each.size)) for name, each in nodes_of(result).items()}
     with path.open("w", encoding="utf-8") as file:
         file.write('<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="2.0">\n<Domain>\n')
         for key, experiment in result.experiments.items():

@@ -10,6 +10,7 @@ from parcpm._inverse.optimiser.driver import Iterate
 from parcpm._inverse.optimiser.undetermined import sizes_of
 from parcpm._inverse.priors.confounding import may_be_confounded, pinned
 from parcpm._inverse.priors.prior import Linear
+from parcpm._space.tensor import COORDINATES
 
 _EDGY, _EDGY_FROM = 1.5, 16
 """The `Posterior.finest` above which a field seems to have edges, and the least degree for it."""
@@ -24,7 +25,7 @@ def edge_warnings(last: Iterate, tau: float) -> Iterator[str]:
         for each in fit.unknowns.functions
         if np.max(posterior.finest.get(each.name, 0)) > _EDGY
     ]
-    fields = (f for f in rough if f.prior == "smooth" and f.bases[0].variable in "xy")
+    fields = (f for f in rough if f.prior == "smooth" and f.bases[0].variable in COORDINATES)
     keys = (
         f"functions.{each.name}" if each.declared else "inverse"
         for each in fields

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from parcpm._instrument.errors import TERMS
 from parcpm._instrument.probe import Change
 from parcpm._inverse.jacobian.linearisation import Linearisation, effects
 from parcpm._inverse.optimiser.bayes import BETTER_THAN_STATED
@@ -120,11 +121,11 @@ class _Appraiser:
         return Appraisal(accuracy, findings, deviations, better, doubts)
 
     def _bends(self, deviations: Mapping[int, Mapping[str, Array]]) -> list[Shift]:
-        """The second-order shifts by the remaining uncertainty of the sensors' x and y. A sensor at
+        """The second-order shifts by the remaining uncertainty of the sensors' places. A sensor at
         a peak reads less whichever way it is misplaced, which no slope shows."""
         digests = self._digests
         reaches = [{} if d.whole.probe.filmed else deviations.get(d.number, {}) for d in digests]
-        terms = [term for term in "xy" if any(term in each for each in reaches)]
+        terms = [term for term in TERMS["position"] if any(term in each for each in reaches)]
         changes = [
             [
                 d.blocks.probe.bend(term, d.u, _OF_A_SQUARE * own.get(term, np.zeros(1)))

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from parcpm._case.setup import PROPERTIES, TEMPERATURE, Field, Setup, fields_of
+from parcpm._case.setup import PRINCIPAL, PROPERTIES, TEMPERATURE, Field, Setup, fields_of
 from parcpm._inverse.posterior import Posterior
 from parcpm._inverse.problem import Fit
 from parcpm._inverse.unknowns import sampled
@@ -26,7 +26,7 @@ Entry = TypeVar("Entry")
 @dataclass(frozen=True, eq=False)
 class Estimate:
     k: Array
-    """k11 and k22 on the nodes."""
+    """The principal conductivities on the nodes."""
     theta: Array
     """The angle at every whole step, averaged over the nodes."""
     constants: Mapping[str, float]
@@ -47,13 +47,13 @@ class Estimate:
             return np.array(self.constants[name])
         if name in self.functions:
             return self.functions[name]
-        return self.theta if name == "theta" else self.k[int(name == "k22")]
+        return self.theta if name == "theta" else self.k[PRINCIPAL.index(PROPERTIES[name][0])]
 
 
 def _as_modelled(fit: Fit, setup: Setup, constants: Mapping[str, float]) -> Estimate:
     """A case sampled on the fit's nodes and steps, before the convention is applied."""
     equation, material = fit.equations[0].but_with(setup, constants), setup.material
-    k11, k22, _ = map(equation.grid.beyond_breaks, equation.axes(0.0))
+    k = equation.grid.on_nodes(equation.principal(0.0))
     times = equation.schedule.step_times()
     moments = times if "t" in material.theta.names else times[:1]
     theta = [np.mean(equation.nodes.value(material.theta, t)) for t in moments.tolist()]
@@ -61,7 +61,7 @@ def _as_modelled(fit: Fit, setup: Setup, constants: Mapping[str, float]) -> Esti
         each.name: sampled(setup.functions[each.name].value, equation, each.points(equation))
         for each in fit.unknowns.declared
     }
-    return Estimate(np.stack([k11, k22]), np.resize(theta, len(times)), constants, functions)
+    return Estimate(k, np.resize(theta, len(times)), constants, functions)
 
 
 def _free_unknown(fit: Fit, key: str) -> str | None:
@@ -82,14 +82,16 @@ def _oriented(fit: Fit, estimate: Estimate, like: Estimate) -> Estimate:
     if not angle:
         return estimate
     constants, k, swaps, turned = dict(estimate.constants), estimate.k, {}, 0.0
-    larger = [np.subtract(*fit.plate.grid.mean(np.log(each.k))) >= 0 for each in (estimate, like)]
+    larger = [
+        np.subtract(*fit.plate.grid.mean(np.log(each.k[:2]))) >= 0 for each in (estimate, like)
+    ]
     if (
         larger[0] != larger[1]
         and first
         and second
         and (first in constants) == (second in constants)
     ):
-        k, swaps, turned = k[::-1], {first: second, second: first}, np.pi / 2
+        k, swaps, turned = np.r_[k[1::-1], k[2:]], {first: second, second: first}, np.pi / 2
         constants = {name: constants[swaps.get(name, name)] for name in constants}
     turned -= np.pi * np.round((estimate.theta + turned - like.theta).mean() / np.pi)
     if angle in constants:
@@ -116,7 +118,7 @@ class Comparison:
             )
 
     def knows(self, key: str) -> bool:
-        """Whether `[truth]` gives k11, k22 or theta, itself or through constants."""
+        """Whether `[truth]` gives a property, itself or through constants."""
         names = {name for name, keys in PROPERTIES.items() if key in keys}
         return bool(self.given & (names | getattr(self._fit.plate.setup.material, key).names))
 
@@ -129,7 +131,7 @@ class Comparison:
         known = {name for name in own if self.knows(PROPERTIES[name][0])}
         pairs = {
             name: (estimate.k[number], truth.k[number])
-            for name, number in (("k", 0), ("k11", 0), ("k22", 1))
+            for name, number in (("k", 0), *zip(PRINCIPAL, range(len(truth.k)), strict=False))
             if name in self.given | known
         }
         others = (each.name for each in (*unknowns.declared, *unknowns.constants))
@@ -156,10 +158,10 @@ def by_constant(fit: Fit, estimate: Estimate, sizes: Array) -> dict[str, float]:
 def conductivity_errors(
     fit: Fit, estimate: Estimate, posterior: Posterior
 ) -> list[tuple[Array, Array | None]]:
-    """For k11 and k22: the standard deviation at the nodes, and an unknown field's support."""
+    """For each conductivity: the standard deviation at the nodes, and an unknown field's support."""
     equation, found = fit.equations[0], list[tuple[Array, Array | None]]()
     nodal, covariance = equation.grid.beyond_breaks, np.nan_to_num(posterior.constants, posinf=1e30)
-    for key in ("k11", "k22"):
+    for key in PRINCIPAL[: len(estimate.k)]:
         k = getattr(equation.material, key)
         if any(each.name in k.names for each in fit.unknowns.declared):
             found.append((_through_functions(fit, k, posterior), None))
@@ -175,7 +177,7 @@ def conductivity_errors(
             direct = nodal(equation.nodes.slope(k, given, 0.0) * fit.plate.setup.uncertain[given])
             variance += direct * (direct + 2 * np.tensordot(step, changes, 1))
         found.append((np.sqrt(np.abs(variance)), None))
-    return found[:: -1 if estimate.swaps else 1]
+    return found[1::-1] + found[2:] if estimate.swaps else found
 
 
 def _through_functions(fit: Fit, quantity: Field, posterior: Posterior) -> Array:

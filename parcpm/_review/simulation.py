@@ -14,7 +14,7 @@ from parcpm._heat.mesh.corners import on_corners
 from parcpm._heat.mesh.discretisation import Discretisation
 from parcpm._instrument.probe import Probe
 from parcpm._inverse.problem import Fit
-from parcpm._march.budget import PROCESS, Keeping, TooLarge, forward_bytes, solver_bytes
+from parcpm._march.budget import PROCESS, Keeping, TooLarge, forward_bytes, keeping_of, solver_bytes
 from parcpm._march.plan import divide
 from parcpm._march.plate import FORWARD_TOLERANCE, Plate, open_plate
 from parcpm._parallel.job import Job
@@ -58,14 +58,14 @@ def plate_for(
     keeping: Keeping | None = None,
 ) -> Iterator[Plate]:
     """Open a `Plate` for plain simulations, while `held` bytes are in other use."""
-    ranks, keeping = division.ranks_per_solve, keeping or Keeping(job.sharers)
+    ranks, keeping = division.ranks_per_solve, keeping or keeping_of(where, job.sharers)
     room = job.memory - forward_bytes(setup, where, ranks, job.memory, keeping, held)
     with open_plate(setup, where, job, [division], room, keeping, tolerance, unknowns) as plate:
         yield plate
 
 
 def _keeping(setup: Setup, where: Discretisation, job: Job, held: float = 0.0) -> Keeping:
-    whole = Keeping(job.sharers)
+    whole = keeping_of(where, job.sharers)
     need = held + PROCESS + whole.trajectories(where) + solver_bytes(setup, where, 1)
     return whole if need <= job.memory else whole._replace(replayed=True)
 

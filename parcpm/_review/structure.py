@@ -57,6 +57,8 @@ def verdicts(
     the estimate may have; `determined` bounds its degrees of freedom. Collective."""
     if fit.unknowns.declared:
         return undecided(fit, "other functions are unknown too")
+    if len(fit.grid.axes) == 3:
+        return undecided(fit, "it is not tested in a block")
     trials = _Trials(fit, quadratic, errors, determined)
     if not trials.represents:
         return undecided(fit, "the first guess has a shape that the unknown fields cannot take out")

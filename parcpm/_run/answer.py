@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from parcpm._case.document import to_toml
-from parcpm._case.setup import Inverse, Sensors
+from parcpm._case.setup import PRINCIPAL, Inverse, Sensors
 from parcpm._heat.equation import Equation
 from parcpm._instrument.errors import KINDS
 from parcpm._instrument.observation import Observation
@@ -32,7 +32,17 @@ from parcpm._review.simulation import Simulation
 from parcpm._review.structure import undecided, verdicts
 from parcpm._review.temperatures import out_of_range
 from parcpm._run.estimates import cells_of, constants_of, functions_of, spreads_of
-from parcpm._run.record import breaks_of, coordinates, describe, principal_axes, summary_of, with_y
+from parcpm._run.record import (
+    breaks_of,
+    conductivities,
+    coordinates,
+    describe,
+    face_of,
+    places_of,
+    principal_axes,
+    summary_of,
+    with_y,
+)
 from parcpm._types import Array, Comm, Stages
 
 _COLD = 0.02
@@ -51,7 +61,7 @@ def result_of(
     last, posterior, setup = accuracy.last, accuracy.posterior, problem.plate.setup
     fit, unknowns, estimate = last.fit, last.fit.unknowns, estimate_of(last.fit)
     comparison, bayes = Comparison(fit, estimate), inverse.method == "bayes"
-    truth, (k11, k22) = comparison.truth, with_y(estimate.k)
+    truth = comparison.truth
     shape = (1, *unknowns.fields[0].shape)[-2:] if unknowns.conductivities else ()
     errors_of_k = conductivity_errors(fit, estimate, posterior) if bayes and posterior else []
     experiments, warnings = {}, constant_warnings(last)
@@ -76,7 +86,7 @@ def result_of(
             warnings += [] if accuracy.shifts else resolution_warnings(equation, found.u)
             warnings += _heating_warnings(equation.experiment.name, found)
     optional: dict[str, Any] = {}
-    for number, key in enumerate(("k11", "k22")):
+    for number, key in enumerate(PRINCIPAL[: len(estimate.k)]):
         if truth and comparison.knows(key):
             optional[f"{key}_truth"] = with_y(truth.k)[number]
         if errors_of_k:
@@ -86,7 +96,7 @@ def result_of(
         t, grid = fit.equations[0].schedule.step_times(), fit.grid
 
         def hold(u: Array) -> Array:
-            slopes = grid.join(np.hypot(*grid.gradient(u)))
+            slopes = grid.join(np.hypot(*grid.gradient(u)[:2]))
             return np.asarray(grid.mean(slopes * np.abs(estimate.k[0] - estimate.k[1])))
 
         leverage = np.sum(
@@ -124,9 +134,8 @@ def result_of(
     return Result(
         **coordinates(fit.grid),
         breaks=breaks_of(fit.grid),
-        k11=k11,
-        k22=k22,
-        axes=principal_axes(fit.equations[0])[2] + estimate.turned,
+        **conductivities(estimate.k),
+        axes=principal_axes(fit.equations[0]) + estimate.turned,
         experiments=experiments,
         summary=summary,
         case=to_toml(setup.tables),
@@ -256,36 +265,39 @@ def _temperatures(
     by_time, by_place = observation.profiles(u)
     by_place = by_place.reshape(readings.values.shape[1:])
     if isinstance(layout, Sensors):
-        shown, values = layout, readings.values
+        shown, values, model = layout, readings.values, probe(u)
     else:
         rows, columns = _telling_pixels(readings.values, by_place)
         names = tuple(
             f"row {row}, column {column}" for row, column in zip(rows, columns, strict=True)
         )
-        shown, values = (
-            Sensors(names, layout.x[columns], layout.y[rows]),
-            readings.values[:, rows, columns],
-        )
-        terms = dict(errors)
+        few, terms = layout.placed([layout.x[columns], layout.y[rows]]), dict(errors)
+        places, values = few.places, readings.values[:, rows, columns]
+        if face := layout.face:
+            places.insert(
+                face.axis, np.full(len(rows), equation.grid.axes[face.axis].ends[face.end])
+            )
+        shown = Sensors(names, few.x, few.y).placed(places)
         if "offset" in errors:
             errors["offset"] = errors["offset"].reshape(by_place.shape)
-            terms["offset"] = errors["offset"][rows, columns]
-        probe = Probe(equation, shown, readings.t, replace(probe.calibration, terms=terms))
+            terms["offset"] = errors["offset"][np.ix_(rows, columns)].ravel()
+        probe = Probe(equation, few, readings.t, replace(probe.calibration, terms=terms))
+        model = probe(u)[:, :: len(rows) + 1]
     series = SensorSeries(
-        names=shown.names, x=shown.x, y=shown.y, t=readings.t, model=probe(u), readings=values
+        names=shown.names, **places_of(shown), t=readings.t, model=model, readings=values
     )
     residuals = Residuals(
         t=readings.t,
         by_time=by_time,
         by_place=by_place,
-        x=layout.x,
-        y=layout.y,
+        **places_of(layout),
         noise=observation.noise,
     )
     t, kept = whole_steps(comm, equation, u)
     return Temperatures(
         t=t,
         u=with_y(kept),
+        face=face_of(layout),
         sensors=series,
         residuals=residuals,
         instrument=errors,

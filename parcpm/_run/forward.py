@@ -8,13 +8,13 @@ from parcpm._case.document import to_toml
 from parcpm._case.setup import Sensors, Setup
 from parcpm._errors import SolverError
 from parcpm._heat.mesh.finer import graded_steps
-from parcpm._instrument.probe import sampler_of
+from parcpm._instrument.probe import Probe, sampler_of
 from parcpm._march.budget import TooLarge
 from parcpm._march.integrators import check_integrators
 from parcpm._march.plan import divide_for_forward
 from parcpm._march.plate import FORWARD_TOLERANCE
 from parcpm._march.stability import anisotropy, is_extreme
-from parcpm._march.trajectory import whole_steps
+from parcpm._march.trajectory import Replay, kept, whole_steps
 from parcpm._output.checkpoint import Checkpoints
 from parcpm._output.contents import SensorSeries, Temperatures
 from parcpm._output.result import Result
@@ -40,8 +40,11 @@ from parcpm._run.progress import Progress
 from parcpm._run.record import (
     announce,
     breaks_of,
+    conductivities,
     coordinates,
     describe,
+    face_of,
+    places_of,
     principal_axes,
     summary_of,
     with_y,
@@ -68,25 +71,31 @@ def run_forward(
     equations, grid, experiments = simulation.equations, simulation.equations[0].grid, {}
     used = refinement.discretisation
     for equation, by_stage in zip(equations, simulation.trajectories, strict=True):
-        schedule, layout = equation.schedule, equation.experiment.layout
-        t, u = whole_steps(comm, equation, by_stage, reported(setup, used, schedule.step_times()))
+        times, layout = equation.schedule.step_times(), equation.experiment.layout
+        wanted = reported(setup, used, times)
+        t, u = whole_steps(comm, equation, by_stage, wanted)
         series = None
         if isinstance(layout, Sensors):
-            values = on_root(comm, partial(by_pieces, sampler_of(grid, layout), u)).copy()
-            start = np.array(list(map(equation.initial_at, layout.x, layout.y)))
+            if isinstance(by_stage, Replay):
+                values = Probe(equation, layout, times[wanted])(by_stage)
+            else:
+                values = on_root(comm, partial(by_pieces, sampler_of(grid, layout), u)).copy()
+            start = np.array(list(map(equation.initial_at, *layout.places)))
             np.copyto(values[0], start, where=np.isfinite(start))
-            series = SensorSeries(names=layout.names, x=layout.x, y=layout.y, t=t, model=values)
-        experiments[equation.experiment.name] = Temperatures(t=t, u=with_y(u), sensors=series)
-    k11, k22, axes = principal_axes(equations[0])
-    described = describe(setup, used) | {"steps": len(t) - 1}
+            series = SensorSeries(
+                names=layout.names, **places_of(layout), t=times[wanted], model=values
+            )
+        experiments[equation.experiment.name] = Temperatures(
+            t=t, u=with_y(u), face=face_of(layout), sensors=series
+        )
+    described = describe(setup, used) | {"steps": int(wanted.sum()) - 1}
     if errors := refinement.errors:
         described |= {"error": sum(errors.values()), "error_of": dict(errors)}
     return Result(
         **coordinates(grid),
         breaks=breaks_of(grid),
-        k11=k11,
-        k22=k22,
-        axes=axes,
+        **conductivities(grid.on_nodes(equations[0].principal(0.0))),
+        axes=principal_axes(equations[0]),
         experiments=experiments,
         case=to_toml(setup.tables),
         summary=summary_of("forward", setup, job, warnings) | {"discretisation": described},
@@ -132,7 +141,7 @@ def _mesh_warnings(setup: Setup, job: Job, used: Refinement, simulation: Simulat
     """Compare a stated mesh with a finer one, unless it plainly does or does not resolve the run.
     Under an extreme anisotropy a few nodes can be far off while all looks smooth."""
     runs = list(zip(simulation.equations, simulation.trajectories, strict=True))
-    warnings = [text for equation, u in runs for text in resolution_warnings(equation, u[:])]
+    warnings = [text for equation, u in runs for text in resolution_warnings(equation, kept(u))]
     extreme = [equation for equation in simulation.equations if is_extreme(equation)]
     doubtful = extreme or (not warnings and may_be_unresolved(setup, used.discretisation, runs))
     if not (setup.solver.verify and job.comm.bcast(bool(doubtful))):

@@ -20,7 +20,7 @@ from parcpm._review.shifts import ERROR_TO_RESIDUAL
 from parcpm._run.answer import result_of
 from parcpm._run.fitting import Round, budget_of, fitted, settings_of
 from parcpm._run.loop import resumed, settled
-from parcpm._run.record import announce, coordinates, with_y
+from parcpm._run.record import announce, conductivities, coordinates
 from parcpm._run.reviews import REVIEWS
 from parcpm._run.simulating import fine_enough
 from parcpm._run.state import Start, State
@@ -74,13 +74,11 @@ def inverted(
 
 def _snapshot(iterate: Iterate, seconds: float) -> Snapshot:
     fit, estimate = iterate.fit, estimate_of(iterate.fit)
-    k11, k22 = with_y(estimate.k)
     return Snapshot(
         iteration=iterate.number,
         misfit=fit.misfit,
         seconds=seconds,
         constants={each.name: estimate.constants[each.name] for each in fit.unknowns.constants},
         **coordinates(fit.grid),
-        k11=k11,
-        k22=k22,
+        **conductivities(estimate.k),
     )

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from parcpm._case.setup import Setup
+from parcpm._case.setup import PRINCIPAL, Pixels, Sensors, Setup, written
 from parcpm._heat.equation import Equation
 from parcpm._heat.mesh.discretisation import Discretisation
 from parcpm._parallel import memory
@@ -96,11 +96,11 @@ def _versions() -> dict[str, str]:
 
 def coordinates(grid: Grid) -> dict[str, Any]:
     """A result's nodes. Its fields are [y, x], also those of a rod, which lies at y = 0."""
-    return {"y": np.zeros(1)} | {name: axis.nodes.copy() for name, axis in grid.named.items()}
+    return {"y": np.zeros(1)} | {written(v): axis.nodes.copy() for v, axis in grid.named.items()}
 
 
 def breaks_of(grid: Grid) -> dict[str, Array]:
-    return {"y": np.zeros(1)} | {name: np.array(axis.ends) for name, axis in grid.named.items()}
+    return {"y": np.zeros(1)} | {written(v): np.array(axis.ends) for v, axis in grid.named.items()}
 
 
 def with_y(fields: Array) -> Array:
@@ -110,7 +110,7 @@ def with_y(fields: Array) -> Array:
 
 def describe(setup: Setup, used: Discretisation) -> dict[str, Any]:
     """The summary's `discretisation`, apart from its errors."""
-    axes = dict(zip(setup.mesh.space, used.panels, strict=True))
+    axes = dict(zip(map(written, setup.mesh.space), used.panels, strict=True))
     return {
         "shape": setup.mesh.shape,
         "chosen": chosen_parts(setup),
@@ -122,9 +122,20 @@ def describe(setup: Setup, used: Discretisation) -> dict[str, Any]:
     }
 
 
-def principal_axes(equation: Equation) -> tuple[Array, Array, Array]:
-    """k11 and k22 at the start, and theta at the start, the middle and the end."""
-    nodal = equation.grid.beyond_breaks
-    k11, k22 = with_y(np.stack([nodal(each) for each in equation.axes(0.0)[:2]]))
+def conductivities(k: Array) -> dict[str, Any]:
+    """A result's fields, from a block of the principal conductivities."""
+    return dict(zip(PRINCIPAL, with_y(k), strict=False))
+
+
+def principal_axes(equation: Equation) -> Array:
+    """theta at the start, the middle and the end."""
     times = np.linspace(0, equation.schedule.end, 3).tolist()
-    return k11, k22, with_y(np.stack([nodal(equation.axes(t)[2]) for t in times]))
+    return with_y(equation.grid.on_nodes([equation.axes(t)[2] for t in times]))
+
+
+def places_of(layout: Sensors | Pixels) -> dict[str, Any]:
+    return dict(zip("xyz", layout.places, strict=False))
+
+
+def face_of(layout: Sensors | Pixels | None) -> str | None:
+    return layout.face.name if isinstance(layout, Pixels) and layout.face else None

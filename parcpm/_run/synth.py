@@ -233,13 +233,13 @@ def _sensor_keys(
 
     Sensors whose places are formulas stay as they were `given`.
     """
-    rod, sensors = setup.mesh.shape == "rod", given
+    axes, sensors = len(setup.mesh.size), given
     if folder is None:
-        places = np.column_stack([layout.x] if rod else [layout.x, layout.y]).tolist()
+        places = np.column_stack(layout.places[:axes]).tolist()
         sensors = given if layout.formulas else dict(zip(layout.names, places, strict=True))
         return {"sensors": sensors, "readings": (t, values)}
     if not layout.formulas:
-        write_sensors(folder / (sensors := f"sensors{suffix}.csv"), layout, rod)
+        write_sensors(folder / (sensors := f"sensors{suffix}.csv"), layout, axes)
     write_readings(folder / (readings := f"readings{suffix}.csv"), layout.names, t, values)
     return {"sensors": sensors, "readings": readings}
 
@@ -252,6 +252,8 @@ def _film_keys(
     frames: dict[str, Any] = {"files": film if folder is None else f"frames{suffix}.npy"}
     if folder is not None:
         np.save(folder / frames["files"], film)
+    if layout.face:
+        frames["face"] = layout.face.name
     if not layout.covers:
         frames["extent"] = [*_edges(layout.x), *_edges(layout.y)]
     if len(t) > 1 and np.ptp(np.diff(t)) < 1e-9 * t[-1]:

@@ -12,7 +12,7 @@ from parcpm._space.kernels import Filter, Kernel
 from parcpm._space.operator import Closure, Coefficients, Line
 from parcpm._space.parity import Blocks
 from parcpm._space.sides import ENDS
-from parcpm._space.tensor import along_each
+from parcpm._space.tensor import along_each, compact
 from parcpm._types import Array, Scalars
 
 
@@ -48,8 +48,19 @@ def _modes(line: Line, biot: tuple[float, float], transposed: bool) -> Modes:
     return modes_of(matrix, line.dirichlet, symmetric, transposed)
 
 
-def modes_of(matrix: Array, pinned: tuple[bool, bool], symmetric: bool, transposed: bool) -> Modes:
-    """The modes of a line's matrix, which is `symmetric` if it commutes with reversing a line."""
+def uniform_modes(line: Line, h: list[float], k: float, exact: bool, transposed: bool) -> Modes:
+    return _modes(line, _biot(line, h, k, exact), transposed)
+
+
+def modes_of(
+    matrix: Array,
+    pinned: tuple[bool, bool],
+    symmetric: bool,
+    transposed: bool,
+    sizes: Scalars = 1.0,
+) -> Modes:
+    """The modes of a line's matrix, which is `symmetric` if it commutes with reversing a line. A
+    line is divided by the `sizes` on its way into them."""
     size = len(matrix)
     free = np.ones(size, bool)
     free[[0, -1]] = np.logical_not(pinned)
@@ -62,6 +73,7 @@ def modes_of(matrix: Array, pinned: tuple[bool, bool], symmetric: bool, transpos
     else:
         parts = [_eigenpairs(matrix, free)]
     values, into, back = map(np.stack, zip(*parts, strict=True))
+    into = into / sizes
     if transposed:
         into, back = back.swapaxes(1, 2), into.swapaxes(1, 2)
     if len(parts) == 2:
@@ -95,10 +107,10 @@ def is_uniform(values: Scalars, axis: int | None = None) -> bool:
     return bool(np.max(np.ptp(values, axis)) <= 1e-14 * np.max(values))
 
 
-def _is_aligned(coefficients: Coefficients) -> bool:
+def is_aligned(coefficients: Coefficients) -> bool:
     """Whether the principal axes lie along the grid's."""
-    k = coefficients.tensor
-    return bool(np.abs(k[np.triu_indices(len(k), 1)]).max(initial=0) <= 1e-14 * k[0, 0].max())
+    k = compact(coefficients.tensor)
+    return len(k) == 1 or bool(np.abs(k[0, 1]).max() <= 1e-14 * k[0, 0].max())
 
 
 class Diagonalisation:
@@ -118,12 +130,12 @@ class Diagonalisation:
         self.closure, grid = closure, closure.grid
         weights = 1 / self._row_sizes(typical, mass)
         self._shares = weights * grid.shares
-        self.exact = closure.penalty and _is_aligned(typical) and self._separates(typical, mass)
+        self.exact = closure.penalty and is_aligned(typical) and self._separates(typical, mass)
         """Whether this is the exact inverse, up to rounding."""
         modes = []
         for line, k, ends in zip(closure.lines, self.means(typical, mass)[:-1], ENDS, strict=False):
             h = [float(np.mean(typical.h[side] * weights[side.nodes])) for side in ends]
-            modes.append(_modes(line, _biot(line, h, k, self.exact), transposed))
+            modes.append(uniform_modes(line, h, k, self.exact, transposed))
         self._set_modes(modes)
         self.weights = (weights, np.ones(grid.shape))[:: -1 if transposed else 1]
         """The diagonal scalings before the transform to the modes, and after the transform back."""

@@ -3,7 +3,7 @@
 A whole field has one value at a break between two panels. A broken field has two, one for each.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import pairwise
@@ -13,7 +13,7 @@ import numpy as np
 
 from parcpm._space.chebyshev import Chebyshev
 from parcpm._space.sides import Side, sides_of
-from parcpm._space.tensor import COORDINATES, along, along_each, lines_of, lying, outer
+from parcpm._space.tensor import COORDINATES, Space, along, along_each, lines_of, lying, outer
 from parcpm._types import Array, Scalars
 
 ALL = slice(None)
@@ -181,7 +181,7 @@ class Grid:
     axes: tuple[Axis, ...]
 
     @cached_property
-    def space(self) -> str:
+    def space(self) -> Space:
         """The names of the coordinates."""
         return COORDINATES[: len(self.axes)]
 
@@ -192,6 +192,10 @@ class Grid:
     @cached_property
     def sides(self) -> tuple[Side, ...]:
         return sides_of(len(self.axes))
+
+    def without(self, axis: int) -> "Grid":
+        """The grid of a cut across an axis."""
+        return Grid(self.axes[:axis] + self.axes[axis + 1 :])
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -256,6 +260,16 @@ class Grid:
         """A broken field as a whole one that has, on a break, the value of the later panel."""
         later = np.ix_(*(axis.beyond for axis in reversed(self.axes)))
         return np.broadcast_to(field, self.broken_shape)[later]
+
+    def on_nodes(self, fields: Sequence[Scalars]) -> Array:
+        """A block of some fields `beyond_breaks`. A block's are broadcast where they can be."""
+        if len(self.axes) < 3:
+            return np.stack([*map(self.beyond_breaks, fields)])
+        _, *own = np.broadcast_arrays(np.empty((1, 1, 1)), *fields)
+        block = np.stack(own)
+        for number, axis in enumerate(self.axes):
+            block = block.take(axis.beyond, -1 - number) if block.shape[-1 - number] > 1 else block
+        return np.broadcast_to(block, (len(fields), *self.shape))
 
     def gradient(self, u: Array, part: slice = ALL) -> list[Array]:
         """The gradient of whole fields, as broken fields on the broken rows `part`."""

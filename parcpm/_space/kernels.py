@@ -1,5 +1,5 @@
 """The hot loops of the matrix-free route. NumPy serves any number of axes. The compiled kernels
-know a plane, and take a line as a plane of one row."""
+know a plane: they take a line as a plane of one row, and a block's rows as many planes."""
 
 import ctypes
 from abc import ABC, abstractmethod
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from parcpm._space.grid import Grid
+from parcpm._space.grid import Axis, Grid
 from parcpm._space.library import address, aligned_zeros, compiled
 from parcpm._space.parity import Blocks, padded
 from parcpm._space.tensor import along, dot, lines_of
@@ -24,16 +24,31 @@ def _structure(counts: str, pointers: str, *more: tuple[str, type]) -> type:
     )
 
 
-_DiffusionPlan = _structure(
-    "nx ny",
-    "inner_x inner_y outer_x outer_y k diagonal drift drift_transposed",
+_TERMS = (
+    *((name, ctypes.c_void_p) for name in ("k", "diagonal", "drift", "drift_transposed")),
+    *((f"{name}_step", ctypes.c_int64) for name in ("k", "diagonal", "drift")),
     ("sign", ctypes.c_double),
 )
+_DiffusionPlan = _structure("nx ny", "inner_x inner_y outer_x outer_y", *_TERMS)
 _AxisPlan = _structure("whole broken panels", "sizes owners inner outer before after")
-_PanelPlan = _structure("", "x y k diagonal drift drift_transposed", ("sign", ctypes.c_double))
+_PanelPlan = _structure("", "x y", *_TERMS)
 _FilterPlan = _structure("nx ny parts_x parts_y", "into_x into_y back_x back_y gain before after")
-_ONE_NODE = [np.array([value]) for value in (1, 0, 0.0, 0.0, 1.0, 1.0)]
 _SAME = Blocks(np.ones((1, 1, 1)))
+
+
+class AxisPlan:
+    """An axis and its panels' matrices, as the kernels take them. Without one it is a single node."""
+
+    def __init__(self, axis: Axis | None, inner: Array, outer: Array, transposed: bool) -> None:
+        self._kept = [np.array([value]) for value in (1, 0, 0.0, 0.0, 1.0, 1.0)]
+        if axis:
+            pair, weights = (inner, outer), (np.ones(len(axis.owners)), axis.fractions)
+            matrices = (np.concatenate([m[s, s].ravel() for s in axis.broken_slices]) for m in pair)
+            self._kept = [np.add(axis.degrees, 1), axis.owners, *matrices]
+            self._kept += weights[:: -1 if transposed else 1]
+        sizes, owners, *_ = self._kept
+        self._plan = _AxisPlan(owners[-1] + 1, len(owners), len(sizes), *map(address, self._kept))
+        self.address, self.size = ctypes.addressof(self._plan), len(owners)
 
 
 class Kernel(ABC):
@@ -56,12 +71,22 @@ class Kernel(ABC):
         return ctypes.cast(function, ctypes.c_void_p).value, ctypes.addressof(self._plan)
 
 
+def _by_plane(fields: Array, rank: int, stacked: bool) -> Array:
+    """A vector or a tensor as [plane, component, ...], with zeros for a line's y."""
+    if stacked:
+        return np.ascontiguousarray(np.moveaxis(fields, rank, 0))
+    if len(fields) == 1:
+        return np.concatenate([fields.reshape(1, -1), np.zeros((2**rank - 1, fields.size))])[None]
+    return fields[None]
+
+
 class Diffusion(Kernel):
     """u -> diagonal u + sign (the sum over the axes a and b of O_a k_ab I_b u).
 
     The inner matrices I and the outer ones O act on the broken copy of u, and the weighted mean
     joins the outcome; if `transposed`, the weights come first instead. A drift v adds O_a v_a u to
-    the sum, or if transposed v_b I_b u.
+    the sum, or if transposed v_b I_b u. If the coefficients have one more axis than the grid, they
+    are those of a stack of planes.
     """
 
     def __init__(
@@ -69,6 +94,7 @@ class Diffusion(Kernel):
     ) -> None:
         self.inner, self.outer, self._grid, self._transposed = inner, outer, grid, transposed
         self._folded = [axis.symmetric for axis in grid.axes] == [True, True]
+        self.k = np.zeros(0)
         name = "diffuse" if self._folded else "diffuse_panels"
         self._kernel = compiled(name) if len(grid.axes) <= 2 else None
 
@@ -84,38 +110,33 @@ class Diffusion(Kernel):
         return _DiffusionPlan(nx, ny, *matrices, work=address(self._work))
 
     def _panel_plan(self) -> ctypes.Structure:
-        self._arrays = []
-        for axis, *pair in zip(self._grid.axes, self.inner, self.outer, strict=True):
-            sizes, weights = np.add(axis.degrees, 1), (np.ones(len(axis.owners)), axis.fractions)
-            matrices = (np.concatenate([m[s, s].ravel() for s in axis.broken_slices]) for m in pair)
-            arrays = [sizes, axis.owners, *matrices, *weights[:: -1 if self._transposed else 1]]
-            self._arrays.append(arrays)
-        self._axes = [
-            _AxisPlan(
-                owners[-1] + 1, len(owners), len(sizes), *map(address, (sizes, owners, *rest))
-            )
-            for sizes, owners, *rest in [*self._arrays, _ONE_NODE][:2]
+        parts = [
+            *zip(self._grid.axes, self.inner, self.outer, strict=True),
+            (None, *[np.zeros(0)] * 2),
         ]
-        self._work = aligned_zeros(4, *(padded(axis.broken) for axis in self._axes))
-        return _PanelPlan(*map(ctypes.addressof, self._axes), work=address(self._work))
+        self._axes = x, y = [AxisPlan(*each, self._transposed) for each in parts[:2]]
+        self._work = aligned_zeros(4, padded(x.size), padded(y.size))
+        return _PanelPlan(x.address, y.address, work=address(self._work))
 
     def bind(self, k: Array, diagonal: Array, sign: float, drift: Array | None = None) -> None:
         """Set the broken fields k and `drift`, and the whole field `diagonal`."""
-        self.k, self.diagonal, self.sign, self.drift = k, diagonal, sign, drift
         if self._kernel:
-            plan = self._plan
-            if len(k) == 1:
-                k = self._in_plane = np.concatenate([k[0], np.zeros((3, k.size))])
-            plan.k, plan.diagonal, plan.sign = address(k), address(diagonal), sign
-            if drift is not None and len(drift) == 1:
-                drift = self._drift_in_plane = np.concatenate([drift, 0 * drift])
+            plan, stacked = self._plan, diagonal.ndim > len(k)
+            if k is not self.k:
+                self._k = _by_plane(k, 2, stacked)
+                plan.k, plan.k_step = address(self._k), self._k[1:2].size
+            plan.diagonal, plan.sign = address(diagonal), sign
+            plan.diagonal_step = self._grid.size * stacked
+            self._drift = None if drift is None else _by_plane(drift, 1, stacked)
+            plan.drift_step = 0 if self._drift is None else self._drift[1:2].size
             which = "drift_transposed" if self._transposed else "drift"
-            setattr(plan, which, None if drift is None else address(drift))
+            setattr(plan, which, None if self._drift is None else address(self._drift))
+        self.k, self.diagonal, self.sign, self.drift = k, diagonal, sign, drift
 
     def __call__(self, u: Array, out: Array) -> None:
         """Apply the map to a block of fields. `u` and `out` are distinct and contiguous."""
         if self._kernel:
-            fields = u.size // self.diagonal.size
+            fields = u.size // self._grid.size
             self._kernel(ctypes.addressof(self._plan), fields, address(u), address(out))
             return
         grid, k, u = self._grid, self.k, u.reshape(-1, *self.diagonal.shape)
@@ -165,6 +186,29 @@ class Filter(Kernel):
         modes = self._mapped(self.into, self.before * r.reshape(-1, *self.shape), True)
         back = self._mapped(self.back, modes * self.gain, False)
         np.multiply(self.after, back, out=out.reshape(back.shape))
+
+    def laid_out(self, values: Array) -> Array:
+        """A value for each of a plane's modes, in the order of `into_modes`; 1 in any gaps."""
+        if not self._kernel:
+            return values.ravel()
+        (parts_x, columns, _), (parts_y, rows, _) = (each.matrices.shape for each in self.into)
+        out = np.ones((parts_y, parts_x, rows, padded(columns)))
+        out[..., :columns] = values.reshape(parts_y, rows, parts_x, columns).swapaxes(1, 2)
+        return out.ravel()
+
+    def into_modes(self, r: Array, modes: Array) -> None:
+        """Into alone, from r[plane] to modes[plane]."""
+        if kernel := compiled("into_modes"):
+            kernel(ctypes.addressof(self._plan), len(r), address(r), address(modes))
+        else:
+            modes[:] = self._mapped(self.into, r, True).reshape(modes.shape)
+
+    def from_modes(self, modes: Array, out: Array) -> None:
+        if kernel := compiled("from_modes"):
+            kernel(ctypes.addressof(self._plan), len(out), address(modes), address(out))
+        else:
+            shape = (each.matrices[..., 0].size for each in reversed(self.into))
+            out[:] = self._mapped(self.back, modes.reshape(len(out), *shape), False)
 
     def _mapped(self, maps: Sequence[Blocks], fields: Array, into: bool) -> Array:
         for axis, (blocks, size) in enumerate(zip(maps, self.shape[::-1], strict=True)):

@@ -31,7 +31,7 @@ class _LinePlan(ctypes.Structure):
     )
 
 
-def _rows(array: Array) -> tuple[int, int]:
+def rows_of(array: Array) -> tuple[int, int]:
     """The address of the array's first row, and the stride between its rows in doubles."""
     return array.ctypes.data, array.strides[0] // 8
 
@@ -44,14 +44,17 @@ class LineMap:
     ) -> None:
         self._blocks, self._piece, self._how = blocks, piece, (size, folds, unfolds)
         parts, half, _ = blocks.matrices.shape
-        self._work = aligned_zeros(4, _MOST_LINES, padded(half))
+        self.work = aligned_zeros(4, _MOST_LINES, padded(half))
         folds, unfolds = folds and parts == 2, unfolds and parts == 2
         self._plan = _LinePlan(size, parts, folds, folds and unfolds, unfolds)
 
+    def plan(self, axis: str) -> ctypes.Structure:
+        setattr(self._plan, f"for_{axis}", address(getattr(self._blocks, f"for_{axis}")))
+        return self._plan
+
     def _compiled(self, axis: str) -> Callable[..., None] | None:
         if kernel := compiled(f"along_{axis}"):
-            setattr(self._plan, f"for_{axis}", address(getattr(self._blocks, f"for_{axis}")))
-            return partial(kernel, ctypes.addressof(self._plan), address(self._work))
+            return partial(kernel, ctypes.addressof(self.plan(axis)), address(self.work))
         return None
 
     @cached_property
@@ -66,7 +69,7 @@ class LineMap:
         """`out` may be the field itself."""
         field, out = field[:, self._piece], out[:, self._piece]
         if self._in_x:
-            self._in_x(len(field), *_rows(field), *_rows(out))
+            self._in_x(len(field), *rows_of(field), *rows_of(out))
         else:
             out[:] = self._blocks.apply(field, *self._how)
 
@@ -74,7 +77,7 @@ class LineMap:
         """`out` may be the field itself."""
         field, out = field[self._piece], out[self._piece]
         if self._in_y:
-            self._in_y(field.shape[1], *_rows(field), *_rows(out))
+            self._in_y(field.shape[1], *rows_of(field), *rows_of(out))
         else:
             out[:] = self._blocks.apply(field.T, *self._how).T
 
@@ -96,7 +99,7 @@ def derivative_maps(axis: Axis, matrix: Array) -> list[LineMap]:
 def conduct(k: Array, x: Array, y: Array) -> None:
     """Turn a gradient into its flux K (x, y). Only y need not be contiguous."""
     if kernel := compiled("conduct_rows"):
-        kernel(*x.shape, address(k), address(x), *_rows(y))
+        kernel(*x.shape, address(k), address(x), *rows_of(y))
     else:
         x[:], y[:] = dot(k[0], (x, y)), dot(k[1], (x, y))
 
@@ -104,6 +107,6 @@ def conduct(k: Array, x: Array, y: Array) -> None:
 def combine(diagonal: Array, u: Array, sign: float, x: Array, y: Array, out: Array) -> None:
     """out = diagonal u + sign (x + y). Only y need not be contiguous."""
     if kernel := compiled("combine_rows"):
-        kernel(*x.shape, address(diagonal), address(u), sign, address(x), *_rows(y), address(out))
+        kernel(*x.shape, address(diagonal), address(u), sign, address(x), *rows_of(y), address(out))
     else:
         np.add(diagonal * u, sign * (x + y), out=out)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parcpm._space.block import BlockDiffusion, Turn
 from parcpm._space.grid import ALL, Axis, Grid
 from parcpm._space.kernels import Diffusion, Kernel
 from parcpm._space.sides import ENDS, Place, Side
@@ -51,8 +52,20 @@ class Coefficients(NamedTuple):
         return self._replace(h={**self.h, place: self.h[place] + h})
 
 
-def tensor(k11: Scalars, k22: Scalars, theta: Scalars, shape: tuple[int, ...]) -> Array:
-    """R(theta) diag(k11, k22) R(theta)^T in fields of a shape. A rod has its first entry."""
+def tensor(
+    k11: Scalars, k22: Scalars, theta: Scalars, shape: tuple[int, ...], k33: Scalars = 1.0
+) -> Array:
+    """R(theta) diag(k11, k22, k33) R(theta)^T in fields of a shape, as far as that has axes. A
+    block's is broadcast along the axes on which it does not depend, and takes no memory there."""
+    if len(shape) < 3:
+        return _in_plane(k11, k22, theta, shape)[: len(shape), : len(shape)]
+    own = np.broadcast_shapes((1, 1, 1), *map(np.shape, (k11, k22, theta, k33)))
+    k = np.zeros((3, 3, *own))
+    k[:2, :2], k[2, 2] = _in_plane(k11, k22, theta, own), k33
+    return np.broadcast_to(k, (3, 3, *shape))
+
+
+def _in_plane(k11: Scalars, k22: Scalars, theta: Scalars, shape: tuple[int, ...]) -> Array:
     c, s = np.cos(theta), np.sin(theta)
     out = np.empty((4, *shape))
     if isinstance(c, float):
@@ -64,7 +77,7 @@ def tensor(k11: Scalars, k22: Scalars, theta: Scalars, shape: tuple[int, ...]) -
         out[0] = c * c * k11 + s * s * k22
         out[1] = out[2] = c * s * (k11 - k22)
         out[3] = s * s * k11 + c * c * k22
-    return out.reshape(2, 2, *shape)[: len(shape), : len(shape)]
+    return out.reshape(2, 2, *shape)
 
 
 @dataclass(frozen=True)
@@ -147,6 +160,10 @@ class Closure:
         part._cover(rows)
         return part
 
+    def fields(self, block: Array) -> Array:
+        """A view of a block as [field, ...]. Without rows it counts as one field."""
+        return block.reshape(-1 if self.shape[0] else 1, *self.shape)
+
     def join(self, values: Scalars) -> Scalars:
         """Turn broken values, in the body or on a side, into whole ones."""
         return self.grid.join(values, self.rows)
@@ -184,10 +201,13 @@ class Closure:
 class Operator:
     """The matrix-free operator mass + sign M, for a sign of 1 or -1, or its transpose.
 
-    If the closure covers only some grid rows, the operator can be bound but not applied.
+    If the closure covers only some grid rows, the operator can be bound but not applied; but a
+    block's can, collectively, if it has the ranks' `turn`.
     """
 
-    def __init__(self, closure: Closure, transposed: bool = False) -> None:
+    def __init__(
+        self, closure: Closure, transposed: bool = False, turn: Turn | None = None
+    ) -> None:
         self.closure, self.transposed = closure, transposed
         inner = [axis.derivative for axis in closure.grid.axes]
         # Substitution drops columns of D. That moves into k, so that D keeps its symmetry.
@@ -195,6 +215,12 @@ class Operator:
         if transposed:
             inner, outer = [each.T for each in outer], [each.T for each in inner]
         self.diffusion = Diffusion(closure.grid, inner, outer, transposed)
+        self._diffuse: Diffusion | BlockDiffusion = self.diffusion
+        if len(inner) == 3:
+            self._diffuse = BlockDiffusion(
+                closure.grid, closure.rows, inner, outer, transposed, turn
+            )
+        self._applies = bool(turn) or closure.shape == closure.grid.shape
         self.coefficients: Coefficients | None = None
 
     @property
@@ -223,8 +249,8 @@ class Operator:
         self.coefficients, self.sign, self.diagonal = coefficients, sign, diagonal
         self.drift = coefficients.drift
         self.k = k.swapaxes(0, 1).copy() if self.transposed and not closure.penalty else k
-        if closure.shape == closure.grid.shape:
-            self.diffusion.bind(self.k, diagonal, sign, self.drift)
+        if self._applies:
+            self._diffuse.bind(self.k, diagonal, sign, self.drift)
 
     def lifted_sides(self) -> Iterator[tuple[Side, Scalars]]:
         """The sides whose Robin term is not on the diagonal, each with its factor on u."""
@@ -235,13 +261,13 @@ class Operator:
     def __call__(self, u: Array, out: Array) -> None:
         """Apply the operator to a block of fields. `u` and `out` are distinct and contiguous."""
         closure = self.closure
+        u, out = closure.fields(u), closure.fields(out)
         if closure.penalty and not closure.pinned:
-            self.diffusion(u, out)
+            self._diffuse(u, out)
             return
-        u, out = u.reshape(-1, *closure.grid.shape), out.reshape(-1, *closure.grid.shape)
         if self.transposed:
             free = closure.unpin(u.copy())
-            self.diffusion(free, out)
+            self._diffuse(free, out)
             for side, factor in self.lifted_sides():
                 lifted = (free * closure.lifts[side]).sum(-1 - side.axis, keepdims=True)
                 out[side.nodes] += factor * lifted
@@ -249,7 +275,7 @@ class Operator:
                 out[edge] += self.diagonal[edge] * (u[edge] - free[edge])
                 free[edge] = u[edge]  # a corner counts once
             return
-        self.diffusion(u, out)
+        self._diffuse(u, out)
         for side, factor in self.lifted_sides():
             closure.add_inflow(side, factor * u[side.nodes], out)
         for edge in closure.pinned:

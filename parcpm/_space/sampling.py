@@ -9,7 +9,8 @@ from math import prod
 import numpy as np
 
 from parcpm._space.grid import ALL, Grid
-from parcpm._space.tensor import along_each, at_points
+from parcpm._space.sides import Side
+from parcpm._space.tensor import LETTERS, along_each, at_points
 from parcpm._types import Array
 
 _CHUNK = 1 << 22
@@ -34,9 +35,14 @@ class Sampler(ABC):
     def spread(self, values: Array) -> Array:
         """Apply Pᵀ: from values [f, place] to fields."""
 
-    @abstractmethod
+    def halves(self) -> tuple["Reader | None", "Sampler"]:
+        """P in two steps: one to fewer values than nodes, if there is any, and the rest."""
+        return None, self
+
     def gram(self, weights: Array) -> Array:
         """Pᵀ diag(weights) P."""
+        rows = self.spread(np.eye(self.size)).reshape(self.size, -1)
+        return (rows.T * weights) @ rows
 
     def condensed(self, weights: Array) -> Callable[[Array], Array]:
         """A map R of no more rows than nodes, with Rᵀ R = Pᵀ diag(weights) P."""
@@ -68,17 +74,14 @@ class Sampled(Sampler):
     def spread(self, values: Array) -> Array:
         return values
 
-    def gram(self, weights: Array) -> Array:
-        return np.diag(weights)
-
 
 class Lattice(Sampler):
     """Samples at every point of the tensor product of some `lines` of points, x fastest. Along a
     line for which the grid has no axis, fields are level."""
 
     def __init__(self, grid: Grid, lines: Sequence[Array], along: str = "") -> None:
-        pairs = zip(grid.named.items(), lines, strict=False)
-        self.matrices = [axis.sampling(line, name == along) for (name, axis), line in pairs]
+        pairs = zip(grid.axes, lines, LETTERS, strict=False)
+        self.matrices = [axis.sampling(line, letter == along) for axis, line, letter in pairs]
         self.matrices += [np.ones((len(line), 1)) for line in lines[len(grid.axes) :]]
         self.grid, self.shape = grid, tuple(map(len, lines))[::-1]
         self.size = prod(self.shape)
@@ -118,6 +121,7 @@ class Points(Sampler):
         distinct = (np.unique(each, return_inverse=True) for each in coordinates[: len(grid.axes)])
         lines, self._indices = zip(*distinct, strict=True)
         self.grid, self.size = grid, len(coordinates[0])
+        self.shape, self.key = (self.size,), (np.ravel(coordinates).tobytes(), along)
         self._lattice = lattice = Lattice(grid, lines, along)
         self._crossing = self._node = None
         if lattice.size <= 4 * self.size:
@@ -126,6 +130,9 @@ class Points(Sampler):
             nodes = [each.argmax(axis=1) for each in self._factors()]
             self._node = np.ravel_multi_index(nodes[::-1], grid.shape)
         self._all_nodes = self._node is not None and np.array_equal(self._node, range(grid.size))
+
+    def halves(self) -> tuple["Reader | None", Sampler]:
+        return (self, Sampled(self.grid, self.size)) if self.size < self.grid.size else (None, self)
 
     def _factors(self, sensors: Array | slice = ALL) -> list[Array]:
         """Each axis's matrix [sensor, node]."""
@@ -175,3 +182,55 @@ class Points(Sampler):
             rows = self.footprints(sensors).reshape(-1, nodes)
             gram += (rows.T * weights[sensors]) @ rows
         return gram
+
+
+class Face:
+    """Takes a block's values on one side, as fields of the side's own `grid`."""
+
+    def __init__(self, block: Grid, side: Side) -> None:
+        self.grid, self.key, self._side = block.without(side.axis), side.name, side
+        self.shape, self._block = self.grid.shape, block.shape
+        self._part: slice | None = ALL
+
+    def on_rows(self, rows: slice) -> "Face":
+        """As for `Points`."""
+        part, numbers = copy(self), range(self._block[0])
+        part._block, part._part = (len(numbers[rows]), *self._block[1:]), rows
+        if self._side.axis == 2:
+            part._part = ALL if numbers[self._side.end] in numbers[rows] else None
+        return part
+
+    def __call__(self, fields: Array) -> Array:
+        values = np.zeros((len(fields), *self.shape))
+        if self._part:
+            values[:, self._part] = fields[self._side.nodes].squeeze(-1 - self._side.axis)
+        return values
+
+    def spread(self, values: Array) -> Array:
+        fields = np.zeros((len(values), *self._block))
+        if self._part:
+            fields[self._side.nodes] = np.expand_dims(values[:, self._part], -1 - self._side.axis)
+        return fields
+
+
+Reader = Points | Face
+"""Takes from a field all that an instrument needs, in an array of its `shape`. Those with the same
+`key` take the same."""
+
+
+class OnFace(Sampler):
+    """A `Lattice` on a side of a block, in that side's own x and y."""
+
+    def __init__(self, grid: Grid, side: Side, lines: Sequence[Array], along: str = "") -> None:
+        self._face = Face(grid, side)
+        self._picture = Lattice(self._face.grid, lines, along)
+        self.grid, self.size = grid, self._picture.size
+
+    def halves(self) -> tuple[Reader, Sampler]:
+        return self._face, self._picture
+
+    def __call__(self, fields: Array) -> Array:
+        return self._picture(self._face(fields))
+
+    def spread(self, values: Array) -> Array:
+        return self._face.spread(self._picture.spread(values))

@@ -11,12 +11,16 @@ import numpy as np
 
 from parcpm._types import Array, Scalars
 
-COORDINATES = "xyz"
+DEPTH = "the depth"
+"""The variable that a block's formulas write as z. A constant of that name goes before it."""
+COORDINATES, LETTERS = ("x", "y", DEPTH), "xyz"
+Space = tuple[str, ...]
+"""A body's coordinates."""
 
 
-def lying(variable: str, points: Scalars, space: str) -> Array:
+def lying(variable: str, points: Scalars, space: Space) -> Array:
     """A variable's points along its own axis, among the coordinates `space`; t comes before all."""
-    order = ("t" if variable == "t" else "") + space[::-1]
+    order = ("t",) * (variable == "t") + space[::-1]
     return np.reshape(points, [-1 if each == variable else 1 for each in order])
 
 
@@ -28,6 +32,12 @@ def outer(lines: Sequence[Array]) -> Array:
 def dot(first: Iterable[Scalars], second: Iterable[Scalars]) -> Array:
     """The inner product of two vector fields, which are given by their components."""
     return np.asarray(reduce(np.add, map(np.multiply, first, second)))
+
+
+def compact(fields: Scalars) -> Array:
+    """A view of broadcast fields with a length of 1 wherever they repeat one value."""
+    fields = np.asarray(fields)
+    return fields[tuple(slice(None if stride else 1) for stride in fields.strides)]
 
 
 def lines_of(fields: Array, axis: int) -> Array:

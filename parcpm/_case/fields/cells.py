@@ -1,4 +1,4 @@
-"""Cells along t, x and y on which a field is nearly a polynomial: small at narrow features."""
+"""Cells along t and the axes on which a field is nearly a polynomial: small at narrow features."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -16,9 +16,10 @@ from parcpm._case.fields.edges import (
 from parcpm._case.setup import Field
 from parcpm._space.chebyshev import Chebyshev
 from parcpm._space.quadrature import gauss
+from parcpm._space.tensor import Space
 from parcpm._types import Array
 
-_MOST_PEAKS, _HALVINGS, _TIMES = 64, 24, 7
+_MOST_PEAKS, _HALVINGS, _TIMES, _MOST_LINES = 64, 24, 7, 200
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Cells:
 
 
 @lru_cache(maxsize=256)
-def cells(field: Field, variables: str, region: Region, fineness: Fineness) -> dict[str, Cells]:
+def cells(field: Field, variables: Space, region: Region, fineness: Fineness) -> dict[str, Cells]:
     """A field's cells along each of `variables`, t or the space, that it depends on. If a narrow
     feature may move with time, the cells in space are equal, and about as small as it needs."""
     free = region.free(field)
@@ -52,7 +53,8 @@ def cells(field: Field, variables: str, region: Region, fineness: Fineness) -> d
         cuts = np.r_[0, inner, length]
         found[variable] = _halved(field, variable, region, fineness, cuts, lines)
         points = gauss(found[variable].cuts, 3 if len(found[variable].halved) > 8 else 9)[0]
-        lines[variable] = np.r_[points[:: 1 + len(points) // 200], peaks[variable]]
+        most = _MOST_LINES if len(along) < 3 else _MOST_LINES // 5
+        lines[variable] = np.r_[points[:: 1 + len(points) // most], peaks[variable]]
     if "t" in free and "t" not in along:
         return {v: _swept(each, edges(field, v, region), fineness) for v, each in found.items()}
     return found
@@ -109,7 +111,8 @@ def _peaks(field: Field, region: Region) -> dict[str, Array]:
             if free[0] in slope.names:
                 found[free[0]] += sign_changes(slope, free[0], region)[:2000].tolist()
         elif free:
-            for variable, places in _summits(peak, sign, region, 256 if peak is field else 32):
+            count = 32 if peak is not field else 64 if len({*free} - {"t"}) > 2 else 256
+            for variable, places in _summits(peak, sign, region, count):
                 found[variable] += places
     return {variable: np.unique(places) for variable, places in found.items()}
 

@@ -14,8 +14,8 @@ from parcpm._readers import limits
 from parcpm._readers.messages import listed
 from parcpm._readers.sources.hdf5 import dataset_names, find_dataset, open_hdf5
 from parcpm._space.grid import Axis
-from parcpm._space.panels import across_jumps, axis_through
-from parcpm._space.tensor import along_each
+from parcpm._space.panels import axis_through
+from parcpm._space.tensor import DEPTH, LETTERS
 from parcpm._types import Array
 
 
@@ -35,36 +35,42 @@ def read_result_field(
         dimensions = find_dataset(file, name, path).ndim
         if name.startswith("functions/"):
             return _function(file, name, path, label, context)
-        if dimensions in (1, 3):
+        space = LETTERS[: 2 + ("z" in file)]
+        timed = dimensions == len(space) + 1
+        if dimensions == 1 or timed:
             t = _numbers(file, f"{name.rpartition('/')[0]}/t", path)
         if dimensions == 1:
             values = _numbers(file, name, path)
             if t.shape != values.shape or t[-1] < (1 - 1e-9) * context.time.end:
                 raise InputError(f"{label}: /{name} of {path} does not last until time.end")
             return kinds.Curve("t", t, values, label)
-        moment = (_moment(t, options.at, path, label),) if dimensions == 3 else ()
+        moment = (_moment(t, options.at, path, label),) if timed else ()
         values = _numbers(file, name, path, moment)
-        x, y = _numbers(file, "x", path), _numbers(file, "y", path)
-        ends = [_numbers(file, f"breaks/{axis}", path) for axis in "xy" if "breaks" in file]
-    if values.shape != (y.size, x.size) or (np.diff(x) <= 0).any() or (np.diff(y) <= 0).any():
-        raise InputError(f"{label}: /{name} of {path} is not [y, x] on rising /x and /y")
-    if not np.allclose([x[-1], y[-1] or x[-1]], context.mesh.picture, rtol=1e-6, atol=0):
+        lines = [_numbers(file, axis, path) for axis in space]
+        ends = [_numbers(file, f"breaks/{axis}", path) for axis in space if "breaks" in file]
+    (x, y, *_), mesh, named = lines, context.mesh, " and ".join(f"/{axis}" for axis in space)
+    if values.shape[::-1] != tuple(map(len, lines)) or any((np.diff(a) <= 0).any() for a in lines):
+        order = ", ".join(space[::-1])
+        raise InputError(f"{label}: /{name} of {path} is not [{order}] on rising {named}")
+    size, own = [each[-1] or x[-1] for each in lines], (*mesh.picture, *mesh.size[2:])[: len(lines)]
+    if len(own) < len(size) or not np.allclose(size, own, rtol=1e-6, atol=0):
         raise InputError(
-            f"{label}: {path} is of a plate of size [{x[-1]:g}, {y[-1]:g}]; "
-            "give the same mesh.size, or another file"
+            f"{label}: {path} is of a {'block' if 'z' in space else 'plate'} of size "
+            f"[{', '.join(f'{each[-1]:g}' for each in lines)}]; give the same mesh.size, or "
+            "another file"
         )
-    if y.size > 1 and all(each.size == 2 for each in ends):
+    if y.size > 1 and "z" not in space and all(each.size == 2 for each in ends):
         return kinds.on_grid(x, y, values, label, positive)
-    lines = [x, y] if y.size > 1 else [x]
+    lines = lines if y.size > 1 else [x]
     axes = [axis for axis in map(_axis, lines, ends) if axis]
     if len(axes) < len(lines):
-        raise InputError(f"{label}: /x and /y of {path} are not the nodes of the panels in /breaks")
-    return _Panelled(axes, values, label, jumps=dimensions == 2)
+        raise InputError(f"{label}: {named} of {path} are not the nodes of the panels in /breaks")
+    return kinds.Panelled(axes, values, label, jumps=not timed)
 
 
 def _function(file: Any, name: str, path: Path, label: str, context: Context) -> Field:
     group, known = name.rpartition("/")[0], dataset_names(file)
-    axes = {v: _numbers(file, f"{group}/{v}", path) for v in "tTyx" if f"{group}/{v}" in known}
+    axes = {v: _numbers(file, f"{group}/{v}", path) for v in "tTzyx" if f"{group}/{v}" in known}
     values, mesh = _numbers(file, name, path), context.mesh
     rising = all(each.ndim == 1 and (np.diff(each) > 0).all() for each in axes.values())
     if not (rising and values.shape == tuple(map(len, axes.values())) != ()):
@@ -74,14 +80,17 @@ def _function(file: Any, name: str, path: Path, label: str, context: Context) ->
         raise InputError(
             f"{label}: /{name} of {path} depends on {other} and place; a file gives one"
         )
+    if "z" in axes and len(axes) > 1:
+        raise InputError(f"{label}: /{name} of {path} depends on more than z; a file gives z alone")
     if "T" in axes:
         return kinds.Curve(TEMPERATURE, axes["T"], values, label)
-    lengths = {"t": context.time.end} | dict(zip(mesh.space, mesh.size, strict=True))
+    lengths = {"t": context.time.end} | dict(zip(LETTERS, mesh.size, strict=False))
     for variable, points in axes.items():
         if points[-1] < (1 - 1e-6) * lengths.get(variable, np.inf):
             raise InputError(f"{label}: /{name} of {path} does not cover this case's {variable}")
     if len(axes) == 1:
-        return kinds.Curve(*axes.popitem(), values, label)
+        variable, points = axes.popitem()
+        return kinds.Curve(DEPTH if variable == "z" else variable, points, values, label)
     return kinds.Gridded(axes["x"], axes["y"], values, kinds.linear_weights, label)
 
 
@@ -90,24 +99,6 @@ def _axis(nodes: Array, ends: Array) -> Axis | None:
     axis = axis_through(nodes, ends)
     sound = axis.degrees and min(axis.degrees) > 0 and max(axis.degrees) <= limits.DEGREE
     return axis if sound and axis.size == nodes.size and np.allclose(axis.nodes, nodes) else None
-
-
-class _Panelled(kinds.Gridded):
-    """A polynomial on each panel. If it `jumps`, a break's node belongs to the later panel only."""
-
-    def __init__(self, axes: list[Axis], values: Array, label: str, jumps: bool) -> None:
-        super().__init__(axes[0].nodes, axes[-1].nodes, values, kinds.polynomial_weights, label)
-        self._axes = dict(zip("xy", axes, strict=False))
-        self._along = across_jumps if jumps else Axis.interpolation
-
-    def _interpolate(self, x: Array, y: Array) -> Array:
-        pairs = zip(self._axes.values(), (x, y), strict=False)
-        matrices = [self._along(axis, np.clip(points, 0, axis.length)) for axis, points in pairs]
-        return np.broadcast_to(along_each(matrices, self._values), (len(y), len(x)))
-
-    def knots(self, variable: str) -> tuple[Array, Array]:
-        ends = np.array(self._axes[variable].ends[1:-1] if variable in self._axes else ())
-        return ends, np.ones(len(ends), bool)
 
 
 def _usual_dataset(file: Any, path: Path, key: str, label: str) -> str:
@@ -125,7 +116,7 @@ def _usual_dataset(file: Any, path: Path, key: str, label: str) -> str:
     own = [name for name in histories if name == f"experiments/{experiment}/u"]
     if quantity == "initial" and len(own or histories) == 1:
         return (own or histories)[0]
-    fields = [name for name in known if known[name] == 2 and "/" not in name]
+    fields = [name for name in known if known[name] > 1 and "/" not in name]
     fields += [name for name in known if name.startswith("functions/") and name.endswith("/value")]
     choices = listed(fields + histories)
     raise InputError(f"{label}: say with dataset which field of {path} to take; it has {choices}")

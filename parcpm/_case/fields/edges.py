@@ -1,4 +1,4 @@
-"""Where a field jumps or has a kink along t, x or y: its switches and its straight edges."""
+"""Where a field jumps or has a kink along t or an axis: its switches and its straight edges."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ import numpy as np
 
 from parcpm._case.setup import Field
 from parcpm._space.sides import Place
-from parcpm._space.tensor import lying
+from parcpm._space.tensor import DEPTH, Space, lying
 from parcpm._types import Array, Scalars
 
 APART = 1e-9
@@ -20,7 +20,7 @@ _MOST_SAMPLES = 2**21
 class Region:
     """The domain on which a field is examined: the body or a side, over the run's time."""
 
-    space: str
+    space: Space
     """The body's coordinates."""
     lengths: tuple[tuple[str, float], ...]
     """The name and the length of each variable that runs from 0 to a length."""
@@ -37,7 +37,7 @@ class Region:
         if side:
             fixed[side.variable] = lengths[side.variable] if side.end else 0.0
         free = tuple(pair for pair in lengths.items() if pair[0] not in fixed)
-        return Region("".join(lengths).replace("t", ""), free, (*fixed.items(),)).of(field)
+        return Region(tuple(v for v in lengths if v != "t"), free, (*fixed.items(),)).of(field)
 
     def of(self, field: Field) -> "Region":
         """This region without the variables and constants that a field does not depend on."""
@@ -48,9 +48,9 @@ class Region:
         return replace(self, fixed=tuple((dict(self.fixed) | {name: value}).items()))
 
     @property
-    def order(self) -> str:
+    def order(self) -> Space:
         """The variables, as the axes of a `sample`."""
-        return "t" + self.space[::-1]
+        return "t", *self.space[::-1]
 
     def length(self, variable: str) -> float:
         return dict(self.lengths)[variable]
@@ -59,7 +59,7 @@ class Region:
         return [variable for variable, _ in self.lengths if variable in field.names]
 
     def sample(self, field: Field, **points: Array) -> Array:
-        """A field's values [t, y, x] on the grid of `points`; an axis not given has length 1."""
+        """A field's values [t, z, y, x] on the grid of `points`; an axis not given has length 1."""
         values: dict[str, Scalars] = {**dict(self.fixed), **points}
         for variable in values.keys() & {*self.space, *points}:
             values[variable] = lying(variable, values[variable], self.space)
@@ -143,7 +143,7 @@ def edges(field: Field, variable: str, region: Region) -> Array:
 
 def _jumps(field: Field, variable: str, region: Region) -> Array:
     """The jumps of a Python function that sampling finds at one place on several lines."""
-    counts = {"t": 16, "x": 48, "y": 48}
+    counts = {"t": 16, "x": 48, "y": 48, DEPTH: 12}
     others = {v: length * scattered(counts[v]) for v, length in region.lengths if v != variable}
     length = region.length(variable)
 
@@ -167,8 +167,8 @@ def _jumps(field: Field, variable: str, region: Region) -> Array:
         high, last = np.where(before, high, at), np.where(before, last, middle)
     still = np.abs(last - first) > steps[found] / 4
     # A curved edge crosses each line at a place of its own.
-    lines_of_one_time = still.size // len(found) // len(others.get("t", [0]))
-    least = 1 if variable == "t" or lines_of_one_time == 1 else 1 + len(others.get("t", [0]))
+    across = [len(line) for v, line in others.items() if v != "t"]
+    least = 1 if variable == "t" or not across else 1 + still.size // len(found) // max(across)
     straight = (still.sum(axis=0) >= least) & (still.sum(axis=0) > 0.9 * jumping.sum(axis=0))
     return ((low + high) / 2)[straight]
 
@@ -177,7 +177,7 @@ def _jumps(field: Field, variable: str, region: Region) -> Array:
 def jumps_with(field: Field, name: str, region: Region) -> bool:
     """Whether a Python function jumps at some point as a constant changes a little: whether the
     largest change on a lattice survives the bisection of that constant's range."""
-    value, counts = dict(region.fixed)[name], {"t": 61, "x": 97, "y": 89}
+    value, counts = dict(region.fixed)[name], {"t": 61, "x": 97, "y": 89, DEPTH: 23}
     points = {variable: length * scattered(counts[variable]) for variable, length in region.lengths}
     low, high = value + (abs(value) or 1.0) * np.array([-0.1, 0.1])
 

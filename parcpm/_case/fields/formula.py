@@ -19,6 +19,7 @@ from parcpm._case.setup import TEMPERATURE, VARIABLES, Factors, Field, written
 from parcpm._errors import InputError
 from parcpm._readers import limits
 from parcpm._readers.messages import shown, suggestion
+from parcpm._space.tensor import DEPTH
 from parcpm._types import Scalars
 
 NAME = r"[^\W\d]\w*"
@@ -248,8 +249,10 @@ class _Parser:
     def _name(self, name: str, position: int) -> int:
         if name in self._known:
             return self.graph.name(name)
-        if name == "T" and TEMPERATURE in self._known:
-            return self.graph.name(TEMPERATURE)
+        for variable in (
+            v for v in (TEMPERATURE, DEPTH) if name == written(v) and v in self._known
+        ):
+            return self.graph.name(variable)
         if name in ("pi", "\u03c0"):
             return self.graph.number(math.pi)
         if name in _ARITY:
@@ -257,6 +260,11 @@ class _Parser:
         if name.casefold() in ("temp", "temperature") or name == "T":
             cause = "write T for" if TEMPERATURE in self._known else "this cannot depend on"
             self._fail(f"{cause} the temperature; or define {name} under [constants]", position)
+        if name == "z" and TEMPERATURE in self._known:
+            cause = (
+                'z is the depth of mesh.shape = "block"; set that, or define z under [constants]'
+            )
+            self._fail(cause, position)
         if not self._known:
             self._fail(f"{name[:40]!r} cannot be used here; write numbers and pi only", position)
         hint = suggestion(name, [*map(written, self._known), "pi"])

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from parcpm._case.setup import TEMPERATURE, VARIABLES, Factors, Field
+from parcpm._case.setup import TEMPERATURE, VARIABLES, Factors, Field, written
 from parcpm._errors import InputError
 from parcpm._readers.messages import suggestion
 from parcpm._space.chebyshev import Chebyshev
-from parcpm._space.grid import ALL
+from parcpm._space.grid import ALL, Axis
+from parcpm._space.panels import across_jumps
+from parcpm._space.tensor import COORDINATES, DEPTH, along_each
 from parcpm._types import Array, Scalars
 
 Weights = Callable[[Array, Array], Array]
@@ -42,13 +44,17 @@ def constant(value: float, label: str) -> Field:
 
 
 class Function(Field):
-    """A Python callable. Its parameters say what it depends on: t, x, y, and T and those
-    `constants` for which it has no default of its own."""
+    """A Python callable. Its parameters say what it depends on: the `variables`, but T only
+    if it has no default of its own, and likewise the `constants`."""
 
     opaque = True
 
     def __init__(
-        self, function: Callable[..., Any], label: str, constants: Collection[str]
+        self,
+        function: Callable[..., Any],
+        label: str,
+        constants: Collection[str],
+        variables: Collection[str],
     ) -> None:
         try:
             parameters = inspect.signature(function).parameters.values()
@@ -58,20 +64,22 @@ class Function(Field):
             ) from None
         self._positional: list[str] = []
         self._keywords: dict[str, str] = {}
+        meanings = {written(v): v for v in variables} | {name: name for name in constants}
         for parameter in parameters:
             needed = (
                 parameter.default is parameter.empty and parameter.kind != parameter.VAR_KEYWORD
             )
-            name = TEMPERATURE if parameter.name == "T" not in constants else parameter.name
-            if name in VARIABLES or (needed and name in (TEMPERATURE, *constants)):
+            name = meanings.get(parameter.name)
+            if name and (needed or name in VARIABLES):
                 if parameter.kind is parameter.POSITIONAL_ONLY:
                     self._positional.append(name)
                 else:
                     self._keywords[parameter.name] = name
             elif needed:
                 raise InputError(
-                    f"{label}: the function's parameter {parameter.name!r} is not t, x, y, T or a "
-                    f"constant; {suggestion(parameter.name, [*VARIABLES, *constants])}"
+                    f"{label}: the function's parameter {parameter.name!r} is not "
+                    f"{', '.join(map(written, variables))} or a constant; "
+                    f"{suggestion(parameter.name, meanings)}"
                 )
         self.label, self._function = label, function
         self.names = frozenset([*self._positional, *self._keywords.values()])
@@ -83,7 +91,7 @@ class Function(Field):
             pairs = zip(times, by_time, strict=True)
             answers = (self({**values, "t": t, TEMPERATURE: own}) for t, own in pairs)
             return np.stack(np.broadcast_arrays(*answers, np.zeros(np.shape(values["t"])[1:]))[:-1])
-        arrays = {"x", "y"} | (self.names & {TEMPERATURE})
+        arrays = {"x", "y"} | (self.names & {DEPTH, TEMPERATURE})
         axes = max(np.ndim(values.get(name, 0)) for name in arrays)
         # As in a formula, a division by a constant of 0 then gives no exception.
         values = {
@@ -132,18 +140,20 @@ class Gridded(Field):
     """Values [y, x] on a tensor grid."""
 
     def __init__(self, x: Array, y: Array, values: Array, weights: Weights, label: str) -> None:
-        self.label, self.names = label, frozenset("xy")
+        self._space = COORDINATES[: max(2, values.ndim)]
+        self.label, self.names = label, frozenset(self._space)
         self._x, self._y, self._values, self._weights = x, y, values, weights
-        self._latest: tuple[tuple[bytes, bytes], Array] | None = None
+        self._latest: tuple[list[bytes], Array] | None = None
 
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
-        x, y = (np.asarray(values.get(name, 0), dtype=float).ravel() for name in "xy")
-        key = (x.tobytes(), y.tobytes())
+        lines = [np.asarray(values.get(name, 0), dtype=float).ravel() for name in self._space]
+        key = [line.tobytes() for line in lines]
         if self._latest is None or self._latest[0] != key:
-            self._latest = key, self._interpolate(x, y)
+            self._latest = key, self._interpolate(lines)
         return self._latest[1][ALL if "y" in values else 0].copy()
 
-    def _interpolate(self, x: Array, y: Array) -> Array:
+    def _interpolate(self, lines: Sequence[Array]) -> Array:
+        x, y = lines
         return self._weights(self._y, y) @ self._values @ self._weights(self._x, x).T
 
     def knots(self, variable: str) -> tuple[Array, Array]:
@@ -160,8 +170,8 @@ class Gridded(Field):
 class PositiveGridded(Gridded):
     """Positive values on Chebyshev nodes. If their polynomial dips to 0, their log's is used."""
 
-    def _interpolate(self, x: Array, y: Array) -> Array:
-        plain = super()._interpolate(x, y)
+    def _interpolate(self, lines: Sequence[Array]) -> Array:
+        (x, y), plain = lines, super()._interpolate(lines)
         if (plain > 0).all() or (self._values <= 0).any():
             return plain
         along_x, along_y = self._weights(self._x, x), self._weights(self._y, y)
@@ -178,6 +188,24 @@ def on_grid(x: Array, y: Array, values: Array, label: str, positive: bool) -> Fi
     return (PositiveGridded if positive else Gridded)(x, y, values, polynomial_weights, label)
 
 
+class Panelled(Gridded):
+    """A polynomial on each panel. If it `jumps`, a break's node belongs to the later panel only."""
+
+    def __init__(self, axes: list[Axis], values: Array, label: str, jumps: bool) -> None:
+        super().__init__(axes[0].nodes, axes[-1].nodes, values, polynomial_weights, label)
+        self._axes = dict(zip(COORDINATES, axes, strict=False))
+        self._along = across_jumps if jumps else Axis.interpolation
+
+    def _interpolate(self, lines: Sequence[Array]) -> Array:
+        pairs = zip(self._axes.values(), lines, strict=False)
+        matrices = [self._along(axis, np.clip(points, 0, axis.length)) for axis, points in pairs]
+        return np.broadcast_to(along_each(matrices, self._values), [*map(len, lines)][::-1])
+
+    def knots(self, variable: str) -> tuple[Array, Array]:
+        ends = np.array(self._axes[variable].ends[1:-1] if variable in self._axes else ())
+        return ends, np.ones(len(ends), bool)
+
+
 class Scattered(Gridded):
     """Values at points anywhere: planes between them, and the nearest outside their hull."""
 
@@ -188,8 +216,8 @@ class Scattered(Gridded):
         self._inside = LinearNDInterpolator((x, y), values)
         self._outside = NearestNDInterpolator((x, y), values)
 
-    def _interpolate(self, x: Array, y: Array) -> Array:
-        points = tuple(np.meshgrid(x, y))
+    def _interpolate(self, lines: Sequence[Array]) -> Array:
+        points = tuple(np.meshgrid(*lines))
         inside = self._inside(points)
         return np.where(np.isnan(inside), self._outside(points), inside)
 

@@ -10,11 +10,12 @@ from parcpm._case.context import Context, real_array
 from parcpm._case.fields import kinds
 from parcpm._case.fields.composed import composed
 from parcpm._case.fields.formula import Formula
-from parcpm._case.setup import TEMPERATURE, VARIABLES, Field
+from parcpm._case.setup import Field
 from parcpm._case.validation import number, validate
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown
 from parcpm._space.chebyshev import Chebyshev
+from parcpm._space.grid import Axis
 
 
 def make_field(value: Any, key: str, context: Context, positive: bool = False) -> Field:
@@ -29,7 +30,7 @@ def _plain(value: Any, key: str, context: Context, positive: bool = False) -> Fi
         if re.search(r"\.(csv|tsv|txt|dat|lvm|xlsx|npy|h5|tiff?)$", value, re.IGNORECASE):
             raise InputError(f"{label}: a file is given as {{ file = {shown(value)} }}")
         functions = {name: each.variables for name, each in context.functions.items()}
-        known = [*VARIABLES, TEMPERATURE, *context.constants, *functions]
+        known = [*context.variables, *context.constants, *functions]
         formula = Formula(value, label, known, functions)
         if context.mesh.shape == "rod" and "y" in formula.names:
             raise InputError(f"{label}: a rod has no y. Use x and t, or another mesh.shape")
@@ -41,10 +42,16 @@ def _plain(value: Any, key: str, context: Context, positive: bool = False) -> Fi
     if isinstance(value, dict):
         return _from_file(value, key, context, positive)
     if callable(value):
-        return kinds.Function(value, label, context.constants)
-    values = real_array(value, 2, label, "a number, a formula in quotes or { file = ... }")
+        return kinds.Function(value, label, context.constants, context.variables)
+    axes = 3 if context.mesh.shape == "block" and isinstance(value, np.ndarray) else 2
+    wanted = "a number, a formula in quotes or { file = ... }"
+    values = real_array(value, min(axes, max(2, getattr(value, "ndim", 2))), label, wanted)
     if min(values.shape) < 2 or not np.isfinite(values).all():
         raise InputError(f"{label}: the array should hold a finite value for every node, as [y, x]")
+    if values.ndim == 3:
+        sides = zip(context.mesh.size, values.shape[::-1], strict=True)
+        panels = [Axis((0.0, length), (size - 1,)) for length, size in sides]
+        return kinds.Panelled(panels, values.astype(float), label, jumps=False)
     pairs = zip(values.shape[::-1], context.mesh.picture, strict=True)
     x, y = (Chebyshev(size - 1, length).nodes for size, length in pairs)
     return kinds.on_grid(x, y, values, label, positive)

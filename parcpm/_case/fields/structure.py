@@ -6,9 +6,10 @@ from itertools import product
 
 from parcpm._case.fields.expression import COMPARISONS, Graph
 from parcpm._case.setup import TEMPERATURE, VARIABLES
+from parcpm._space.tensor import COORDINATES
 
 _MOST_TERMS, _MOST_NODES = 16, 5000
-_SPACE = frozenset("xy")
+_SPACE = frozenset(COORDINATES)
 _FEATURES = frozenset(["t", "exp", "tanh", "erf", "abs", "min", "max", *COMPARISONS])
 Terms = list[tuple[int, int]]
 Variables = Mapping[str, tuple[str, ...]]
@@ -25,7 +26,7 @@ class Structure:
 
     @cached_property
     def _variables(self) -> dict[int, frozenset[str]]:
-        """Which of t, x, y and the temperature each node depends on."""
+        """Which of t, the coordinates and the temperature each node depends on."""
         graph, found = self._graph, dict[int, frozenset[str]]()
         for node in self._nodes:
             name = graph.bare_name(node) or ""
@@ -145,7 +146,7 @@ class Structure:
         return self._known_kinds[node]
 
     def blended(self, straight: bool) -> int:
-        """The formula with smooth ramps in place of its inequalities in x and y."""
+        """The formula with smooth ramps in place of its inequalities in the place."""
         graph, changed = self._graph, dict[int, int]()
         for node in self._nodes:
             kind, variables, before = (

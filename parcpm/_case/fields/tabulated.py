@@ -26,6 +26,7 @@ from parcpm._readers.tables.time_names import is_named_time, may_be_time
 from parcpm._readers.tables.timeline import read_series
 from parcpm._readers.values.cells import is_marked, marker_values
 from parcpm._readers.values.faults import fault_codes
+from parcpm._space.tensor import COORDINATES, LETTERS
 from parcpm._types import Array
 
 
@@ -39,7 +40,11 @@ def read_field(options: schema.FieldFile, key: str, context: Context, positive: 
         field = read_result_field(path, options, key, context, positive)
     elif form in ("text", "workbook") or (form != "tiff" and _is_table(path, form, options)):
         names = [options.column] if isinstance(options.column, str) else []
-        table = open_table(path, options, ["x", "y", "value", key.split(".")[-1], *names])
+        table = open_table(
+            path,
+            options,
+            [*"xyz"[: max(2, len(context.mesh.size))], "value", key.split(".")[-1], *names],
+        )
         field = _from_table(table, options, key, context, positive)
     else:
         field = _picture(path, options, label, context)
@@ -63,7 +68,9 @@ def _from_table(
     table: Table, options: schema.FieldFile, key: str, context: Context, positive: bool
 ) -> Field:
     label, headings = context.label(key), table.headings
-    axes = {axis: table.find(axis, label) for axis in "xy" if headings and headings.matches(axis)}
+    size = (*context.mesh.picture, *context.mesh.size[2:])
+    lengths = dict(zip(LETTERS, size, strict=False))
+    axes = {v: table.find(v, label) for v in lengths if headings and headings.matches(v)}
     timed = headings and _has_times(headings, bool(axes))
     timed = timed or table.channel_times([]) is not None
     if options.along == "t" or options.rate or options.time is not None:
@@ -81,6 +88,11 @@ def _from_table(
             f"{label}: {table.path} has columns for both time and place; set along to the one that "
             "the values follow, and give the dependence on the other as a formula in scale"
         )
+    if "z" in axes and (len(axes) > 1 or "z" not in lengths):
+        raise InputError(
+            f"{label}: a table gives a block's values along z alone, or a map in x and y; set "
+            "along, and give the dependence on the rest as a formula in scale"
+        )
     if not axes:
         if table.width <= 2 or options.column is not None or (headings and not options.extent):
             raise InputError(
@@ -95,13 +107,13 @@ def _from_table(
     rows = _without_gaps(rows, table.path, context)
     rows[:, -1] = _converted(rows[:, -1], table, column, options, context)
     for axis, places in zip(axes, rows.T, strict=False):
-        _check_cover(places, axis, context.mesh.picture["xy".index(axis)], table.path, label)
+        _check_cover(places, axis, lengths[axis], table.path, label)
     if len(np.unique(rows[:, :-1], axis=0)) < len(rows):
         raise InputError(f"{label}: {table.path} gives some place twice; keep one row for each")
     if len(axes) == 2:
         return _map(rows[:, 0], rows[:, 1], rows[:, 2], table.path, label, positive)
     places, values = rows[np.argsort(rows[:, 0])].T
-    return kinds.Curve(next(iter(axes)), places, values, label)
+    return kinds.Curve(COORDINATES[LETTERS.index(*axes)], places, values, label)
 
 
 def _has_times(headings: Headings, has_places: bool) -> bool:

@@ -24,6 +24,7 @@ from parcpm._readers.pictures.stacks import InMemory, Stack
 from parcpm._readers.pictures.text_film import TextFilm
 from parcpm._readers.values.cells import is_marked, marker_values
 from parcpm._readers.values.faults import OVERLOAD
+from parcpm._space.sides import Side, sides_of
 from parcpm._types import Array
 
 
@@ -44,6 +45,8 @@ class Film:
     ) -> None:
         self._options, self._label, self._context = options, label, context
         self._is_one_frame = options.count == 1 or (times is not None and times.size == 1)
+        self._face = _face(options.face, f"{label}.face", context)
+        self._picture = context.mesh.picture_of(self._face)
         self._paths: list[Path] = []
         self._numbers: Array | None = None
         """How many steps of the rate each frame lies after the first, if the files tell."""
@@ -101,7 +104,7 @@ class Film:
     def _shape_with_blank_columns(self, stack: Stack) -> tuple[int, int] | None:
         """A picture's shape with one more column, if that makes the pixels square; else None. In a
         text file, a last column of gaps looks like a separator that ends each line."""
-        options, (width, height) = self._options, self._context.mesh.picture
+        options, (width, height) = self._options, self._picture
         if options.shape or options.crop or not stack.blank_columns:
             return None
         x0, x1, y0, y1 = options.extent or (0, width, 0, height)
@@ -121,8 +124,8 @@ class Film:
                 f"{label}.crop: reaches outside the pictures of {rows} rows and {columns} columns; "
                 "write [first row, last row + 1, first column, last column + 1], counted from 0"
             )
-        pixels = self._context.pixel_centres(bottom - top, right - left, options.extent)
-        width, height = self._context.mesh.picture
+        pixels = self._context.pixel_centres(bottom - top, right - left, options.extent, self._face)
+        width, height = self._picture
         on_x = np.flatnonzero((pixels.x >= 0) & (pixels.x <= width))
         on_y = np.flatnonzero((pixels.y >= 0) & (pixels.y <= height))
         if not (on_x.size and on_y.size):
@@ -149,7 +152,7 @@ class Film:
             slice(top + int(on_y[0]), top + int(on_y[-1]) + 1),
             slice(left + int(on_x[0]), left + int(on_x[-1]) + 1),
         )
-        return Pixels(pixels.x[on_x], pixels.y[on_y], pixels.covers)
+        return pixels.placed([pixels.x[on_x], pixels.y[on_y]])
 
     def _may_be_many_frames(self) -> bool:
         """Whether the film is one matrix of text, with nothing to say where a frame ends."""
@@ -313,6 +316,14 @@ class Film:
                 f"{name[:200]}: {stack.form}; {counted(stack.shape[0], 'frame')} of "
                 f"{stack.shape[1]} x {stack.shape[2]}, {shape[0]} of {shape[1]} x {shape[2]} used"
             )
+
+
+def _face(name: str | None, label: str, context: Context) -> Side | None:
+    if context.mesh.shape == "block":
+        return next(side for side in sides_of(3) if side.name == (name or "front"))
+    if name:
+        raise InputError(f'{label}: is for mesh.shape = "block"; leave it out')
+    return None
 
 
 def _array(value: object, label: str) -> Array:

@@ -141,6 +141,8 @@ def _first_frame(made: Measurements, label: str, context: Context) -> Field:
     if not (isinstance(made.layout, Pixels) and made.readings and made.noise is not None):
         raise InputError(f"{label}: there is no first frame without frames.files; give a formula")
     pixels, picture, start = made.layout, made.readings.values[0], made.readings.t[0]
+    if pixels.face and pixels.face.axis != 2:
+        raise InputError(f"{label}: takes a film of the front or the back; give a formula")
     if start > 1e-9 * context.time.end:
         raise InputError(
             f"{label}: the first frame is at t = {start:g}, not 0; shift frames.start so that "
@@ -153,6 +155,8 @@ def _first_frame(made: Measurements, label: str, context: Context) -> Field:
     context.ledger.descriptions.append(
         f"{label}: a polynomial of degree {degree}, within {misfit:.3g} (rms) of the first frame"
     )
+    if pixels.face:
+        notes.append(f"{label}: the first frame is taken to hold at every depth")
     if misfit > 1.2 * made.noise:
         notes.append(
             f"{label}: a smooth fit misses the first frame by {misfit:.3g} (rms), more than the "

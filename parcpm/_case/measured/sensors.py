@@ -17,6 +17,7 @@ from parcpm._readers.sources.encodings import WESTERN, is_garbled, other_spellin
 from parcpm._readers.tables.headings import name_in
 from parcpm._readers.tables.opening import open_table
 from parcpm._readers.tables.table import Table
+from parcpm._space.tensor import LETTERS
 from parcpm._types import Array
 
 _NAME_COLUMNS = ("name", "sensor", "sensor name", "label", "id", "channel")
@@ -36,7 +37,7 @@ def make_sensors(
     if isinstance(value, dict) and isinstance(value.get("file"), str):
         return _read(validate(schema.SensorFile, value, f"{label}."), label, context, code_page)
     rod = context.mesh.shape == "rod"
-    place = "x" if rod else "[x, y]"
+    place = "x" if rod else f"[{', '.join(LETTERS[: len(context.mesh.size)])}]"
     wanted = f"a file, a list of {place}, or a table of name = {place}"
     rows = list(value.values()) if isinstance(value, dict) else value
     if rod and isinstance(rows, list | np.ndarray) and np.shape(rows[:1]) in ((1,), (1, 1)):
@@ -66,17 +67,17 @@ def _read(
     options: schema.SensorFile, label: str, context: Context, code_page: str | None
 ) -> tuple[Sensors, Array | None]:
     path = context.ledger.find(options.file, label)
-    wanted = ["x", "y", *_NAME_COLUMNS]
+    axes = LETTERS[: len(context.mesh.size)]
+    wanted = ["x", "y", *axes[2:], *_NAME_COLUMNS]
     table = open_table(path, options, wanted, is_list=True)
     if table.guessed_encoding and code_page and not code_page.casefold().startswith("utf"):
         table = open_table(path, options.model_copy(update={"encoding": code_page}), wanted, True)
-    axes = context.mesh.space
     remedy = f"begin the file with the line name,{','.join(axes)}"
     columns = [table.find(axis, label, remedy) for axis in axes]
     headings = table.headings
     assert headings
     if len({table.unit(column) for column in columns} - {""}) > 1:
-        raise InputError(f"{path}: x and y have different units; use that of mesh.size for both")
+        raise InputError(f"{path}: the coordinates have different units; use that of mesh.size")
     noise = [column for name in _NOISE_COLUMNS for column in headings.matches(name)][:1]
     naming = [column for name in _NAME_COLUMNS for column in headings.matches(name)][:1]
     if not naming and 0 not in (*columns, *noise):
@@ -124,7 +125,7 @@ def _checked(names: list[str], points: Array, places: Sequence[str], context: Co
             raise InputError(f"{place}: a second sensor is named {name!r}; rename one")
         seen.add(name)
         if not np.isfinite(point).all():
-            raise InputError(f"{place}: sensor {name!r} lacks a finite x or y; give both")
+            raise InputError(f"{place}: sensor {name!r} lacks a finite coordinate; give them all")
         if not inside:
             at, plate = (
                 ", ".join(f"{z:.9g}" for z in point),
@@ -139,5 +140,5 @@ def _checked(names: list[str], points: Array, places: Sequence[str], context: Co
         context.ledger.notes.append(
             f"{places[0]}: all sensors lie in one corner of the plate; check their unit of length"
         )
-    x, y = np.pad(np.clip(points, 0, size), [(0, 0), (0, 2 - len(size))]).T
-    return Sensors(tuple(names), x.copy(), y.copy())
+    x, y, *z = np.pad(np.clip(points, 0, size), [(0, 0), (0, int(len(size) == 1))]).T.copy()
+    return Sensors(tuple(names), x, y, *z)

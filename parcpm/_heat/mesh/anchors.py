@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parcpm._case.fields.edges import APART, Region, edges, jumps_with, roots, straight_levels
-from parcpm._case.setup import TEMPERATURE, VARIABLES, Field, Setup
+from parcpm._case.setup import TEMPERATURE, VARIABLES, Field, Setup, written
 from parcpm._errors import InputError
 from parcpm._heat.checks import Inadmissible
 from parcpm._heat.mesh.discretisation import Discretisation, Partition
@@ -55,7 +55,7 @@ class Found(NamedTuple):
 
 
 def found_edges(setup: Setup, constants: Mapping[str, float], variable: str) -> Iterator[Found]:
-    """The quantities' edges in x or y, or switches in t."""
+    """The quantities' edges along an axis, or switches in t."""
     for field, side, material in quantities(setup):
         if variable in field.names:
             region = region_of(setup, constants, field, side)
@@ -149,7 +149,7 @@ def _stretched(
         elif after.firm:
             other = at - (gaps[0] < gaps[1])
             raise Inadmissible(
-                f"{origin}: {after.label} would cross {labels[other]} at {variable} = "
+                f"{origin}: {after.label} would cross {labels[other]} at {written(variable)} = "
                 f"{new[other]:.6g}. Breaks keep their order: change the first guess or the breaks, "
                 "or set inverse.bounds"
             )

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from parcpm._case.fields.edges import distinct
+from parcpm._case.setup import written
 from parcpm._heat.schedule import Schedule
 from parcpm._space.grid import Axis, Grid, shared
-from parcpm._space.tensor import COORDINATES
+from parcpm._space.tensor import COORDINATES, LETTERS
 from parcpm._types import Array
 
 Edges = tuple[tuple[float, ...], ...]
@@ -123,14 +124,14 @@ class Discretisation:
 
     def to_data(self) -> dict[str, Any]:
         """The discretisation as plain data for JSON."""
-        data = vars(self) | {name: vars(part) for name, part in self.named.items()}
+        data = vars(self) | {written(name): vars(part) for name, part in self.named.items()}
         del data["panels"]
         return data | {"constants": dict(self.constants)}
 
     @staticmethod
     def from_data(data: Mapping[str, Any]) -> "Discretisation":
         """Checkpoint format 1 gives a rod a y, of degree 0."""
-        parts = (Partition.of(**data[name]) for name in f"t{COORDINATES}" if name in data)
+        parts = (Partition.of(**data[name]) for name in f"t{LETTERS}" if name in data)
         t, *panels = (part for part in parts if part.total)
         switches, damped = tuple(data["switches"]), tuple(data["damped"])
         cells = tuple(map(tuple, data.get("cells", ())[: len(panels)]))

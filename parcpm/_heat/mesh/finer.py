@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from parcpm._case.fields.edges import APART
-from parcpm._case.setup import Setup
+from parcpm._case.setup import Setup, written
 from parcpm._heat.mesh import first
 from parcpm._heat.mesh.corners import MOST_SWITCHES, missed, on_corners
 from parcpm._heat.mesh.discretisation import Discretisation, Partition
@@ -45,7 +45,7 @@ def beyond_following(setup: Setup, given: Discretisation, variable: str) -> str 
     if variable == "t":
         return f"{count:,} switches" if count > MOST_SWITCHES else None
     followed = first.followed_edges(setup, given.constants, variable)
-    return f"{count:,} edges along {variable}" if count > len(followed) else None
+    return f"{count:,} edges along {written(variable)}" if count > len(followed) else None
 
 
 def misses_features(setup: Setup, given: Discretisation, variable: str) -> bool:

@@ -77,7 +77,7 @@ def followed_edges(setup: Setup, constants: Mapping[str, float], variable: str) 
     comparison or table all together, for as long as they are not too many."""
     most, length = _MOST_SWITCHES, lengths_of(setup, constants)[variable]
     if variable != "t":
-        others = setup.mesh.space.replace(variable, "")
+        others = (other for other in setup.mesh.space if other != variable)
         across = prod(1 + len(all_edges(setup, constants, other)) for other in others)
         most = int(np.clip(_MOST_PANELS / across, _MOST_PANELS**0.5, _MOST_EDGES))
     places, found = np.zeros(0), found_edges(setup, constants, variable)
@@ -89,7 +89,7 @@ def followed_edges(setup: Setup, constants: Mapping[str, float], variable: str) 
 
 def narrow_cells(setup: Setup, constants: Mapping[str, float], variable: str) -> Array:
     """[cell, 2]: the starts and stops of the places where a quantity varies quickly."""
-    along, fineness = ("t", _LOOSE_IN_TIME) if variable == "t" else (setup.mesh.space, _LOOSE)
+    along, fineness = (("t",), _LOOSE_IN_TIME) if variable == "t" else (setup.mesh.space, _LOOSE)
     found = [np.zeros((0, 2))]
     for field, side, _ in quantities(setup):
         for strength, shape in field.terms() if variable in field.names else ():

@@ -34,10 +34,13 @@ def _counts(setup: Setup, given: Discretisation) -> tuple[int, ...]:
     """The first numbers of cells along each axis: nearly square cells, or on a stated mesh about
     one for each interval between nodes."""
     assert setup.inverse
-    width, height = setup.mesh.picture
-    y = round(np.clip((FIRST_CELLS * height / width) ** 0.5, _FEWEST, FIRST_CELLS / _FEWEST))
     used = [any(v in each.variables for each in setup.inverse.sharp) for v in setup.mesh.space]
-    counts = [round(FIRST_CELLS / y), y] if sum(used) > 1 else [ROD_CELLS] * len(used)
+    counts = [ROD_CELLS] * len(used)
+    if sum(used) > 1:
+        first, second = np.flatnonzero(used)[:2]
+        height = setup.mesh.size[second] / setup.mesh.size[first]
+        y = round(np.clip((FIRST_CELLS * height) ** 0.5, _FEWEST, FIRST_CELLS / _FEWEST))
+        counts[first], counts[second] = round(FIRST_CELLS / y), y
     if setup.mesh.n:
         pairs = zip(counts, given.panels, strict=True)
         counts = [min(round((1 + _MORE) * count), part.total) for count, part in pairs]

@@ -36,9 +36,9 @@ USUAL_PRODUCTS = 30
 
 
 class Level(NamedTuple):
-    """The least degrees of the coarse grid across the plate, and the least number of its steps."""
+    """The least degrees of the coarse grid along each axis, and the least number of its steps."""
 
-    degrees: tuple[float, ...] = (10, 10)
+    degrees: tuple[float, ...] = (10, 10, 10)
     steps: float = 12
 
     def for_unknowns(self, plate: Plate, unknowns: Unknowns) -> "Level":

@@ -84,7 +84,7 @@ class _Experiment:
         if way == "columns" or slab.comm.size == 1:
             slab = unshared(plate.grid.shape)
         seen = self.observation
-        return Sweeps(plate.job, groups, self.sources(slab), seen.observed, seen.probe.points)
+        return Sweeps(plate.job, groups, self.sources(slab), seen.observed, seen.probe.reader)
 
     def mine(self, vectors: int) -> slice:
         """My group's share of a few vectors. Those of a batch affect each other's last digits, so

@@ -49,8 +49,7 @@ def add_by_columns(
     waiting, elimination = None, observation.elimination
     traces = np.zeros((len(owned), elimination.size if elimination else 0))
     for stage, block in sweeps.columns(solver):
-        values = sample(block)
-        brief = values if sweeps.points else block  # so few places are not condensed
+        values = sample(brief := sweeps.reader(block) if sweeps.reader else block)
         if elimination:
             elimination.add(traces, stage, brief)
         if loads is not None:

@@ -1,18 +1,23 @@
-"""The operator and fast diagonalisation on a slab of a plate, for one field at a time.
+"""The operator and fast diagonalisation on a slab, for one field at a time.
 
-Products along x work on a rank's rows. For those along y the field is redistributed by columns.
+Products along the last axis need the field redistributed by columns; the others work on its rows.
 """
 
 from functools import lru_cache
+from typing import TypeAlias
 
 import numpy as np
 
+from parcpm._heat.equation import Equation
 from parcpm._parallel.collectives import cuts
 from parcpm._parallel.ranks import Slab
 from parcpm._parallel.turning import Turning
+from parcpm._space.block import Turn
+from parcpm._space.block_filter import BlockDiagonalisation
 from parcpm._space.diagonalisation import Diagonalisation
+from parcpm._space.layers import Layers, diagonalise, varying_axes
 from parcpm._space.lines import LineMap, combine, conduct, derivative_maps
-from parcpm._space.operator import Coefficients, Line, Operator
+from parcpm._space.operator import Closure, Coefficients, Line, Operator
 from parcpm._space.tensor import outer
 from parcpm._types import Array, Scalars
 
@@ -23,8 +28,43 @@ def _maps(line: Line, divergence: bool, transposed: bool) -> list[LineMap]:
     return derivative_maps(line.axis, matrix.T if transposed else matrix)
 
 
+Inverse: TypeAlias = "Diagonalisation | SlabDiagonalisation | BlockDiagonalisation"
+
+
+def operator_on(
+    slab: Slab, closure: Closure, transposed: bool = False
+) -> "Operator | SlabOperator":
+    """The operator for the closure on a slab's rows."""
+    if slab.comm.size == 1 or len(slab.whole) == 3:
+        return Operator(closure, transposed, _turn(slab))
+    return SlabOperator(Operator(closure, transposed), slab)
+
+
+def diagonalisation_on(slab: Slab, equation: Equation, transposed: bool) -> Inverse:
+    closure, typical = equation.closure, equation.coefficients(equation.typical_time)
+    if len(slab.whole) == 3:
+        varying = varying_axes(typical, np.array(equation.mass(), ndmin=3))
+        layers, local = Layers(closure, typical, transposed, varying), closure.on_rows(slab.rows)
+        mended = equation.nonlinear or not layers.layered
+        return BlockDiagonalisation(layers, local, transposed, mended, _turn(slab), slab.sum)
+    mass = equation.schedule.typical_shift * equation.capacity
+    whole = diagonalise(closure, typical, mass, transposed, equation.steady)
+    return SlabDiagonalisation(whole, slab) if slab.comm.size > 1 else whole
+
+
+def _turn(slab: Slab) -> Turn | None:
+    def turning(owners: Array, width: int) -> Turning:
+        return Turning(
+            slab.comm, np.searchsorted(owners, cuts(slab.whole[0], slab.comm.size)), width
+        )
+
+    return turning if slab.comm.size > 1 else None
+
+
 class SlabOperator:
-    """The operator on a slab. It takes coefficients and fields on this rank's rows only."""
+    """The operator on a slab of a plate. It takes coefficients and fields on this rank's rows."""
+
+    kernel = None
 
     def __init__(self, operator: Operator, slab: Slab) -> None:
         self._operator, closure, transposed = operator, operator.closure, operator.transposed

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from parcpm._errors import InputError
 from parcpm._heat.equation import Equation
-from parcpm._march.linear.distributed import SlabDiagonalisation, SlabOperator
+from parcpm._march.linear.distributed import Inverse, diagonalisation_on, operator_on
 from parcpm._march.linear.shells import Call, call_of, set_shell, shell_matrix
 from parcpm._march.linear.sparse import ElementSolve, lu_by_default
 from parcpm._parallel.job import EVENTS
@@ -21,7 +21,6 @@ from parcpm._parallel.ranks import Slab
 from parcpm._space.assembly import SparseRows, assemble
 from parcpm._space.diagonalisation import Diagonalisation
 from parcpm._space.elements import Elements
-from parcpm._space.layers import diagonalise
 from parcpm._space.operator import Operator
 from parcpm._types import Array
 
@@ -85,14 +84,8 @@ class System(ABC):
             self._update_a(t, shift)
 
     @cached_property
-    def _diagonalisation(self) -> Diagonalisation | SlabDiagonalisation:
-        equation, slab = self.equation.base, self.slab
-        typical, mass = (
-            equation.coefficients(equation.typical_time),
-            equation.schedule.typical_shift * equation.capacity,
-        )
-        whole = diagonalise(equation.closure, typical, mass, self._transposed, equation.steady)
-        return SlabDiagonalisation(whole, slab) if slab.comm.size > 1 else whole
+    def _diagonalisation(self) -> Inverse:
+        return diagonalisation_on(self.slab, self.equation.base, self._transposed)
 
     def diagonalised(self) -> Action:
         """An approximate inverse of the present A that no option can change. Collective."""
@@ -235,13 +228,12 @@ class _MatrixFree(System):
         batch: int,
     ) -> None:
         super().__init__(owner, equation, slab, batch, transposed, prefix)
-        closure, shared = equation.closure, slab.comm.size > 1
-        operators = Operator(self.local.closure), Operator(self.local.closure, transposed)
-        self._m, self._a = (SlabOperator(o, slab) if shared else o for o in operators)
+        closure = equation.closure
+        self._m, self._a = (operator_on(slab, self.local.closure, t) for t in (False, transposed))
         self._elements = None
         if route == "elements":
             self._elements = ElementSolve(owner, Elements(closure), slab, transposed)
-        self._calls = [None if shared else call_of(each.kernel, batch) for each in operators]
+        self._calls = [call_of(each.kernel, batch) for each in (self._m, self._a)]
         self.M, self.A = (
             shell_matrix(owner, each, call, self.sizes, slab.comm)
             for each, call in zip((self._m, self._a), self._calls, strict=True)
@@ -271,10 +263,8 @@ class _MatrixFree(System):
         shifts = np.unique(equation.schedule.shifts)
         shifts = shifts[np.diff(shifts, prepend=0) > 1e-12 * shifts].tolist()
         tried = shifts[:1] if self._diagonalisation.keeps_modes else shifts
-        probe = np.cos(np.arange(equation.grid.size) ** 2.0).reshape(equation.grid.shape)[
-            self.slab.rows
-        ]
-        rhs = np.tile(probe.ravel(), self.batch)
+        first = self.slab.rows.start * prod(self.slab.shape[1:])
+        rhs = np.tile(np.cos(np.arange(first, first + self.slab.size) ** 2.0 % 1e6), self.batch)
         return all(self._inverts_at(shift, rhs, tolerance) for shift in tried)
 
     def _inverts_at(self, shift: float, rhs: Array, tolerance: float) -> bool:

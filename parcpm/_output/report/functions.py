@@ -14,7 +14,7 @@ MOST_FUNCTIONS = 6
 
 
 def functions(result: Contents) -> list[Panel]:
-    """A curve for one variable, and maps for two. Of three, those at the time of most change."""
+    """A curve for one variable, and maps for two. Of three, those at the time or depth of most change."""
     panels = []
     doubt = "" if result.summary.get("trusted", True) else ", not to be trusted"
     for name, function in list(result.functions.items())[:MOST_FUNCTIONS]:
@@ -27,7 +27,7 @@ def functions(result: Contents) -> list[Panel]:
             first, points = next(iter(function.axes.items()))
             name, parts = f"{name} at {first} = {points[step]:.3g}", vars(function).items()
             cut = {key: each[step] for key, each in parts if np.ndim(each) == 3}
-            function = replace(function, t=None, T=None, **cut)
+            function = replace(function, **cut | {first: None})
         panels.append(_map(name, function, function.value, cmap="viridis"))
         if function.truth is not None:
             limit = np.abs(error := function.value - function.truth).max() or 1.0
@@ -61,11 +61,7 @@ def _map(title: str, function: FunctionValues, values: Array, **colours: Any) ->
     (up, rows), (across, columns) = function.axes.items()
 
     def draw(axes: Axes) -> Any:
-        drawn = axes.pcolormesh(
-            columns, rows, values, shading="gouraud", rasterized=True, **colours
-        )
-        if up != "y":
-            axes.set(xlabel=across, ylabel=up)
-        return drawn
+        return axes.pcolormesh(columns, rows, values, shading="gouraud", rasterized=True, **colours)
 
-    return Panel(title, draw, is_map=True)
+    shape = rows[-1] / columns[-1] if up == "z" else None
+    return Panel(title, draw, is_map=True, labels=(across, up), shape=shape)

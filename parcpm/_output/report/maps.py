@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.colors import LogNorm, Normalize
 
-from parcpm._output.contents import BAND, Contents, Temperatures
+from parcpm._output.contents import BAND, Contents, Temperatures, unknown_fields
 from parcpm._output.report.page import COLOURS, GREY, INK, Panel, legend, shorten
 from parcpm._types import Array
 
@@ -27,17 +27,20 @@ def is_rod(result: Contents) -> bool:
 
 
 def isotropic(result: Contents) -> bool:
-    return "k11" not in _unknowns(result) and np.array_equal(result.k11, result.k22)
+    return "k11" not in unknown_fields(result) and np.array_equal(result.k11, result.k22)
 
 
 def components(result: Contents) -> dict[str, str]:
     """The fields to show, by their names in `Contents`, with their symbols."""
-    return {"k11": "k"} if isotropic(result) or is_rod(result) else {"k11": "k₁₁", "k22": "k₂₂"}
+    names = {"k11": "k"} if isotropic(result) or is_rod(result) else {"k11": "k₁₁", "k22": "k₂₂"}
+    if result.k33 is None or (len(names) == 1 and np.array_equal(result.k11, result.k33)):
+        return names
+    return names | {"k33": "k₃₃"}
 
 
 def estimated(result: Contents) -> dict[str, str]:
     """Those of `components` that were unknown fields."""
-    unknowns = _unknowns(result)
+    unknowns = unknown_fields(result)
     return {name: k for name, k in components(result).items() if {name, "k"} & unknowns}
 
 
@@ -67,7 +70,7 @@ def uniform_values(result: Contents) -> list[str]:
     names = components(result)
     if estimated(result) or not all(_uniform(getattr(result, name)) for name in names):
         return []
-    values = (f"{k} = {getattr(result, name)[0, 0]:.5g}" for name, k in names.items())
+    values = (f"{k} = {getattr(result, name).flat[0]:.5g}" for name, k in names.items())
     when = " at the start" * result.summary.get("nonlinear", False)
     return [f"{' and '.join(values)} throughout{when}."]
 
@@ -150,6 +153,12 @@ def ellipses_of_axes(result: Contents) -> Panel:
         _frame(axes, result)
 
     return Panel("Principal axes; lines along k₁₁", draw, is_map=True)
+
+
+def temperatures(
+    result: Contents, experiment: Temperatures, steps: list[int], prefix: str
+) -> list[Panel]:
+    return [temperature(result, experiment, step, prefix) for step in steps]
 
 
 def temperature(result: Contents, experiment: Temperatures, step: int, prefix: str) -> Panel:
@@ -289,7 +298,3 @@ def _uniform(values: Array) -> bool:
 
 def _centres(length: float, count: int) -> Array:
     return (np.arange(count) + 0.5) * length / count
-
-
-def _unknowns(result: Contents) -> set[str]:
-    return set(result.summary.get("unknowns", ())) & {"k", "k11", "k22"}

@@ -60,6 +60,11 @@ class Panel:
     height: float = CHART_HEIGHT
     """The height of a chart. That of a map follows from the plate's shape."""
     shrinks: bool = True
+    labels: Sequence[str] = "xy"
+    shape: float | None = None
+    """A map's height over its width, if it is not the plate's."""
+    least_shape: float = 0.0
+    """A map that is flatter than this is stretched."""
 
 
 def compose(
@@ -101,7 +106,7 @@ def compose(
             axes = add_axes(x, y - height, width, height)
             colours = panel.draw(axes)
             if panel.is_map:
-                _label_map(axes, width, height, shape)
+                _label_map(axes, panel, width, height, panel.shape or shape)
                 if colours is not None:
                     _colour_bar(add_axes(x + width + 0.06, y - height, 0.09, height), colours)
             else:
@@ -164,8 +169,9 @@ def _rows(
         return _flow(plates, across) + _flow([p for p in singles if not p.is_map], COLUMNS)
     if len(paired) == len(pairs):
         return _flow([*paired, *singles], COLUMNS)
-    rows = [([*pair, *singles[row : row + 1]], COLUMNS) for row, pair in enumerate(pairs)]
-    return rows + _flow(singles[len(pairs) :], COLUMNS)
+    rest = iter(singles)
+    rows = [([*pair, *itertools.islice(rest, COLUMNS - len(pair))], COLUMNS) for pair in pairs]
+    return rows + _flow([*rest], COLUMNS)
 
 
 def _flow(panels: Sequence[Panel], columns: int) -> list[tuple[list[Panel], int]]:
@@ -186,17 +192,18 @@ def _size(panel: Panel, cell: float, shape: float) -> tuple[float, float]:
     """A map is to scale, unless that would leave a sliver."""
     if not panel.is_map:
         return cell - LEFT - RIGHT, panel.height
-    room = cell - LEFT - COLOUR_BAR - RIGHT
+    room, shape = cell - LEFT - COLOUR_BAR - RIGHT, max(panel.shape or shape, panel.least_shape)
     height = min(max(room * shape, MAP_HEIGHTS[0]), MAP_HEIGHTS[1])
     if room * shape > 0.75 * MAP_HEIGHTS[0]:
         height = min(height, room * shape)
     return min(room, max(height / shape, LEAST_MAP_WIDTH)), height
 
 
-def _label_map(axes: Axes, width: float, height: float, shape: float) -> None:
+def _label_map(axes: Axes, panel: Panel, width: float, height: float, shape: float) -> None:
     to_scale = abs(height / width / shape - 1) < 0.01
-    axes.set_xlabel("x" if to_scale else "x (plate not to scale)")
-    axes.set_ylabel("y")
+    across, up = panel.labels
+    to_scale |= not {across, up} <= {*"xyz"}
+    axes.set(xlabel=across if to_scale else f"{across} (not to scale)", ylabel=up)
     axes.ticklabel_format(scilimits=(-5, 5))  # a factor above the axes would hit the caption
     axes.xaxis.set_major_locator(MaxNLocator(min(max(int(width * 2.2), 1), 10), steps=[1, 2, 5]))
     axes.yaxis.set_major_locator(MaxNLocator(min(max(int(height * 2.2), 2), 6), steps=[1, 2, 5]))

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from parcpm._output import outcome
 from parcpm._output.contents import Contents, Temperatures
-from parcpm._output.report import charts, maps
+from parcpm._output.report import blocks, charts, maps
 from parcpm._output.report.functions import functions
 from parcpm._output.report.page import ALARM, INK, STYLE, Panel, compose, printable, shorten
 from parcpm._parallel.streaming import extremes_by_stage
@@ -67,8 +67,9 @@ def _draw(result: Contents, figure: Figure) -> tuple[str, str]:
 def _panels(result: Contents) -> tuple[list[list[Panel]], list[Panel]]:
     """The maps of k11 and k22 that stand side by side, and the panels that fill the rest."""
     summary, fields = result.summary, maps.with_sharp_edges(result)
-    pairs = maps.conductivities(fields)
-    singles = [] if len(maps.components(result)) == 1 else [maps.ellipses_of_axes(result)]
+    body = maps if result.z is None else blocks
+    pairs = body.conductivities(fields)
+    singles = [body.ellipses_of_axes(result)] if "k22" in maps.components(result) else []
     if summary.get("constants"):
         singles[:0] = [
             charts.constants(summary),
@@ -78,7 +79,7 @@ def _panels(result: Contents) -> tuple[list[list[Panel]], list[Panel]]:
     singles[:0] = functions(result)
     if result.theta is not None:
         singles.append(charts.angle(result.theta))
-    if maps.estimated(result):
+    if maps.estimated(result) and body is maps:
         singles += charts.sections(fields)
     for name, experiment in _shown(result):
         prefix = f"{shorten(name, 14)}: " if len(result.experiments) > 1 else ""
@@ -97,7 +98,8 @@ def _experiment_panels(result: Contents, experiment: Temperatures, prefix: str) 
         steps = sorted({last // 4, last // 2, last})
     else:  # the moment of the greatest contrast says most about k
         steps = [last - int(np.argmax(np.ptp(extremes_by_stage(experiment.u), axis=0)[:0:-1]))]
-    panels = [maps.temperature(result, experiment, step, prefix) for step in steps]
+    body = maps if result.z is None else blocks
+    panels = body.temperatures(result, experiment, steps, prefix)
     if experiment.sensors is not None:
         panels.append(charts.series(experiment, prefix))
     if residuals is None:
@@ -109,7 +111,7 @@ def _experiment_panels(result: Contents, experiment: Temperatures, prefix: str) 
         or result.summary.get("diagnosis")
         or _misfit(experiment) > tau
     ):
-        panels.append(maps.misfit_by_place(result, experiment, prefix))
+        panels.append(body.misfit_by_place(result, experiment, prefix))
         panels.append(charts.misfit_by_time(residuals, tau, prefix))
     return panels
 

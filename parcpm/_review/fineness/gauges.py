@@ -13,7 +13,7 @@ from parcpm._heat.equation import Equation
 from parcpm._heat.mesh.discretisation import Discretisation, Partition
 from parcpm._heat.mesh.finer import unsettled
 from parcpm._heat.mesh.first import first_discretisation
-from parcpm._march.budget import Keeping, TooLarge, forward_bytes
+from parcpm._march.budget import TooLarge, forward_bytes, keeping_of
 from parcpm._march.trajectory import temperature_range
 from parcpm._parallel.job import Job
 from parcpm._review.fineness.refinement import (
@@ -40,7 +40,7 @@ def _thinned(values: Array, most: int) -> Array:
 
 
 def _lattice(*lines: Array) -> Pixels:
-    return Pixels(lines[0], lines[1] if lines[1:] else np.zeros(1))
+    return Pixels(*[*lines, np.zeros(1)][: max(2, len(lines))])  # type: ignore[arg-type]
 
 
 def _few(layout: Sensors | Pixels) -> Sensors | Pixels:
@@ -77,10 +77,13 @@ def reported(setup: Setup, where: Discretisation, t: Array, part: float = 1.0) -
 
 def simulation_budget(setup: Setup, job: Job, ranks: int = 1) -> MemoryCheck:
     """The memory check of a simulation. A chosen mesh or step leaves room for a coarser run."""
-    spare, keeping = 0.8 * bool(chosen_parts(setup)), Keeping(job.sharers)
-    return lambda where: forward_bytes(
-        setup, where, ranks, job.memory, keeping, spare * keeping.whole(where)
-    )
+
+    def check(where: Discretisation) -> float:
+        keeping = keeping_of(where, job.sharers)
+        spare = 0.8 * bool(chosen_parts(setup)) * keeping.trajectories(where)
+        return forward_bytes(setup, where, ranks, job.memory, keeping, spare)
+
+    return check
 
 
 class Gauge(ABC):

@@ -11,13 +11,13 @@ from parcpm._errors import InputError, SolverError
 from parcpm._heat.equation import Equation
 from parcpm._heat.mesh import first
 from parcpm._heat.mesh.discretisation import Discretisation, Partition
-from parcpm._heat.ringing import alternation
+from parcpm._heat.ringing import SHOWN_IN, alternation
 from parcpm._instrument.observation import Observation
 from parcpm._inverse.problem import Fit
-from parcpm._march.budget import Keeping
+from parcpm._march.budget import keeping_of
 from parcpm._march.integrators import integrator_options
 from parcpm._march.plate import longest_gradual_step
-from parcpm._march.trajectory import temperature_range
+from parcpm._march.trajectory import kept, recorded, temperature_range
 from parcpm._parallel.collectives import share
 from parcpm._parallel.job import Job
 from parcpm._parallel.streaming import let_go
@@ -27,6 +27,8 @@ from parcpm._types import Array, Stages
 
 _TRIAL_STEPS, _TRIAL_DEGREE, _CLEARLY = 10, 8, 0.8
 """The steps and the degree of the trial runs, and the ratio of errors at which the ends win."""
+_PLACES = 1 << 13
+"""The nodes whose ringing is looked for at a time."""
 _AUDIBLE, _OF_DAMPING = 1e-3, 2.0
 """The least amplitude of ringing that is damped, over the temperatures' range; and about the error
 that damping adds to a smooth start, times the square of the number of steps."""
@@ -84,16 +86,19 @@ def ringing(simulation: Simulation, job: Job) -> float:
     """The largest amplitude at which a node alternates, over the range of u. Collective."""
 
     def of_my_rows(equation: Equation, u: Stages) -> float:
-        def values(stages: Array) -> Array:
-            if not isinstance(u, np.ndarray):
-                return u[stages].reshape(len(stages), -1)[:, mine]
-            found = u.reshape(len(u), -1)[stages, mine]
-            let_go(u)
+        nodes, stages = (fields := kept(u)).reshape(len(fields), -1), equation.schedule.whole
+        stages = stages if len(nodes) == len(u) else np.arange(len(nodes))[-SHOWN_IN:]
+
+        def of(places: slice) -> float:
+            size = places.stop - places.start
+            found = alternation(stages, lambda some: nodes[some, places], size).max(initial=0.0)
+            let_go(nodes)
             return found
 
         mine = share(equation.grid.size, job.comm)
-        amplitudes = alternation(equation.schedule, values, mine.stop - mine.start)
-        return amplitudes.max(initial=0.0) / temperature_range(u)
+        firsts = range(mine.start, mine.stop, _PLACES)
+        pieces = (slice(first, min(first + _PLACES, mine.stop)) for first in firsts)
+        return max(map(of, pieces), default=0.0) / temperature_range(u)
 
     return max(
         job.comm.allgather(max(map(of_my_rows, simulation.equations, simulation.trajectories)))
@@ -105,8 +110,8 @@ def ringing_in_readings(fit: Fit, job: Job) -> float:
     the worst experiment. Collective."""
 
     def of(equation: Equation, u: Stages, seen: Observation) -> float:
-        sampler = seen.probe.sampler
-        found = alternation(equation.schedule, lambda stages: sampler(u[stages]), sampler.size)
+        sampler, read = recorded(seen.probe.sampler, u)
+        found = alternation(equation.schedule.whole, lambda some: sampler(read[some]), sampler.size)
         return root_mean_square(found / seen.noise)
 
     return job.comm.bcast(max(map(of, fit.equations, fit.trajectories, fit.observations)))
@@ -123,7 +128,7 @@ def without_ringing(
     if (damped := damped_throughout(setup, given, given.constants)) == given:
         return given
     with job.verifying():
-        trial = simulate(setup, damped, job, Keeping(job.sharers).whole(given))
+        trial = simulate(setup, damped, job, keeping_of(given, job.sharers).trajectories(given))
     return damped if ringing(trial, job) < amplitude / 2 else given
 
 

@@ -11,9 +11,10 @@ from parcpm._heat.equation import Equation
 from parcpm._heat.mesh.anchors import quantities, region_of
 from parcpm._heat.mesh.discretisation import Discretisation
 from parcpm._heat.mesh.finer import beyond_following, misses_features
-from parcpm._march.trajectory import limits, temperature_range
+from parcpm._march.trajectory import at_hand, limits, temperature_range
 from parcpm._parallel.streaming import by_pieces
 from parcpm._space.grid import Grid
+from parcpm._space.tensor import LETTERS
 from parcpm._types import Array, Stages
 
 _DOUBTFUL, _ROUGH = 3e-3, 1e-3
@@ -36,14 +37,12 @@ def may_be_unresolved(
         if curved_levels(field, region_of(setup, used.constants, field, side)):
             return True
     equation = runs[0][0]
-    k11, k22, theta = equation.axes(equation.typical_time)
-    nodal = (
-        equation.grid.beyond_breaks(each) for each in (np.log(k11), np.log(k22), np.cos(2 * theta))
-    )
-    if not equation.grid.has_breaks and max(_tail(equation.grid, each) for each in nodal) > _ROUGH:
+    k, theta = equation.principal(t := equation.typical_time), equation.axes(t)[2]
+    nodal = map(equation.grid.beyond_breaks, filter(np.ndim, (*map(np.log, k), np.cos(2 * theta))))
+    if not equation.grid.has_breaks and any(_tail(equation.grid, each) > _ROUGH for each in nodal):
         return True
     for equation, u in runs:
-        stages = equation.schedule.whole[:0:-1]
+        stages = at_hand(u, equation.schedule.whole[:0:-1])
         tail = max(_tail(equation.grid, u[stage]) for stage in stages[:: 1 + len(stages) // 16])
         if tail > _DOUBTFUL * temperature_range(u) + equation.rounding * np.abs(u[0]).max():
             return True
@@ -92,7 +91,7 @@ def resolution_warnings(equation: Equation, u: Array) -> list[str]:
         else max(float(experiment.noise.mean()), 1e-4 * span)
     )
     least += 1e-9 * max(high, -low)
-    coarse = [name for name, tail in zip(grid.space, tails, strict=True) if tail > least]
+    coarse = [name for name, tail in zip(LETTERS, tails, strict=False) if tail > least]
     if not coarse:
         return []
     return [

@@ -47,7 +47,7 @@ class Digest:
 
     def _divide(self, fit: Fit, layout: Pixels) -> None:
         whole, probe = self.whole, self.whole.probe
-        grid, placed = probe.equation.grid, layout.at(probe.equation.constants)
+        grid, placed = probe.brief.sampler.grid, layout.at(probe.equation.constants)
         columns, x = _bins(grid.axes[0], layout.x, placed.x.sum() / (layout.x.sum() or 1))
         rows, y = np.zeros(1, int), layout.y.mean(keepdims=True)  # all rows show a rod alike
         if "y" in grid.space:

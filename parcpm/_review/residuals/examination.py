@@ -52,7 +52,7 @@ class Examination:
         layout = self.digest.blocks.probe.layout
         if isinstance(layout, Pixels):
             return np.arange(len(layout.x) * len(layout.y))
-        return np.lexsort((layout.x, layout.y))
+        return np.lexsort(layout.places)
 
     def looks_plain(self) -> bool:
         """Whether the residual is like independent noise, or far below the stated; this takes no

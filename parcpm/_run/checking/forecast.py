@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from parcpm._heat.equation import Equation
 from parcpm._heat.mesh.discretisation import Discretisation
 from parcpm._inverse.jacobian.coarsening import USUAL_PRODUCTS, Level, coarse_at, summing
 from parcpm._inverse.jacobian.linearisation import way_of
-from parcpm._march.budget import Keeping, forward_bytes
+from parcpm._march.budget import forward_bytes, keeping_of
 from parcpm._march.coarse import coarse_equation
 from parcpm._march.linear.systems import IN_WORDS, Route
 from parcpm._march.plan import busy, divide, divide_for_forward, expected_iterations
@@ -106,9 +105,10 @@ def _damping(plate: Plate) -> list[str]:
 
 def _of_forward(setup: Setup, job: Job, where: Discretisation | None) -> Cost:
     ranks = job.comm.size
-    budget = partial(
-        forward_bytes, setup, ranks=ranks, memory=job.memory, keeping=Keeping(job.sharers)
-    )
+
+    def budget(where: Discretisation) -> float:
+        return forward_bytes(setup, where, ranks, job.memory, keeping_of(where, job.sharers))
+
     where = where or Refinement.first(setup, budget).discretisation
     with plate_for(setup, where, job, divide_for_forward(setup, where, ranks)) as plate:
         line, operations, solver = _simulation(plate, _duration(job))

@@ -121,9 +121,11 @@ INLINE void fold(split s, int in_x, int in_y, const double *u, int weigh, const 
         }
 }
 
-/* out = the field with these parts: times weight, or times sign and plus weight * u with add. */
+enum { WEIGHED, ADDED, BARE };
+
+/* out = the field with these parts: WEIGHED, times weight; ADDED, times sign and plus weight * u. */
 INLINE void unfold(split s, int in_x, int in_y, const double *parts, const double *weight,
-                   int add, const double *u, double sign, double *out) {
+                   int how, const double *u, double sign, double *out) {
     for (count j = 0; j < s.rows; j++)
 #pragma GCC ivdep
         for (count i = 0; i < s.columns; i++) {
@@ -131,16 +133,32 @@ INLINE void unfold(split s, int in_x, int in_y, const double *parts, const doubl
             EACH_IMAGE(p) v[p] = parts[PART(p)];
             mix(v, in_x, in_y);
             EACH_IMAGE(p)
-            out[IMAGE(p)] = add ? sign * v[p] + weight[IMAGE(p)] * u[IMAGE(p)] : weight[IMAGE(p)] * v[p];
+            out[IMAGE(p)] = how == ADDED  ? sign * v[p] + weight[IMAGE(p)] * u[IMAGE(p)]
+                            : how == BARE ? v[p]
+                                          : weight[IMAGE(p)] * v[p];
         }
+}
+
+/* The operator's coefficients. From one field to the next each moves on by its step, which is 0
+ * unless the fields are the planes of a block. */
+typedef struct {
+    const double *k, *diagonal;             /* 4 broken fields and a whole one */
+    const double *drift, *drift_transposed; /* 2 broken fields or null; at most one is set */
+    count k_step, diagonal_step, drift_step;
+    double sign;
+} terms;
+
+INLINE void move_on(terms *t) {
+    t->k += t->k_step, t->diagonal += t->diagonal_step;
+    if (t->drift) t->drift += t->drift_step;
+    if (t->drift_transposed) t->drift_transposed += t->drift_step;
 }
 
 typedef struct {
     count nx, ny;
     const double *inner_x, *inner_y, *outer_x, *outer_y; /* [2, half, padded half]; x as in parity.py */
-    const double *k, *diagonal;                          /* [4, ny, nx] and [ny, nx] */
-    const double *drift, *drift_transposed;              /* [2, ny, nx] or null; at most one is set */
-    double sign, *work;                                  /* 12 parts, zero at first */
+    terms terms;
+    double *work; /* 12 parts, zero at first */
 } diffusion;
 
 /* The parts of twice the gradient become those of twice the flux. A transposed drift instead starts
@@ -179,7 +197,7 @@ void KERNEL(diffuse)(const diffusion *d, count fields, const double *u, double *
     split s = split_of(d->nx, d->ny, 2, 2);
     double *parts = d->work, *gx = parts + 4 * s.size, *gy = gx + 4 * s.size;
     count block_x = s.columns * s.width, block_y = s.rows * s.height;
-    for (; fields--; u += s.nx * s.ny, out += s.nx * s.ny) {
+    for (terms t = d->terms; fields--; u += s.nx * s.ny, out += s.nx * s.ny, move_on(&t)) {
         fold(s, 1, 1, u, 0, NULL, parts);
         for (int p = 0; p < 4; p++) { /* a derivative turns even into odd, and odd into even */
             product(s.rows, s.width, s.columns, parts + p * s.size, s.width,
@@ -187,18 +205,18 @@ void KERNEL(diffuse)(const diffusion *d, count fields, const double *u, double *
             product(s.rows, s.width, s.rows, d->inner_y + (p >> 1) * block_y, s.height,
                     parts + p * s.size, gy + (p ^ 2) * s.size, 0);
         }
-        if (d->drift) conduct(s, d->k, d->drift, NULL, u, gx, gy, parts);
-        else if (d->drift_transposed) conduct(s, d->k, NULL, d->drift_transposed, u, gx, gy, parts);
-        else conduct(s, d->k, NULL, NULL, u, gx, gy, parts);
+        if (t.drift) conduct(s, t.k, t.drift, NULL, u, gx, gy, parts);
+        else if (t.drift_transposed) conduct(s, t.k, NULL, t.drift_transposed, u, gx, gy, parts);
+        else conduct(s, t.k, NULL, NULL, u, gx, gy, parts);
         for (int p = 0; p < 4; p++) {
             product(s.rows, s.width, s.columns, gx + (p ^ 1) * s.size, s.width,
                     d->outer_x + (~p & 1) * block_x, parts + p * s.size,
-                    IN_STRIPS | (d->drift_transposed ? ADD : 0));
+                    IN_STRIPS | (t.drift_transposed ? ADD : 0));
             product(s.rows, s.width, s.rows, d->outer_y + (~p >> 1 & 1) * block_y, s.height,
                     gy + (p ^ 2) * s.size, parts + p * s.size, ADD);
         }
         /* Each derivative leaves the factor 2 of the fold along the other axis. */
-        unfold(s, 1, 1, parts, d->diagonal, 1, u, d->sign / 4, out);
+        unfold(s, 1, 1, parts, t.diagonal, ADDED, u, t.sign / 4, out);
     }
 }
 
@@ -220,9 +238,8 @@ static void along(const axis *a, const double *matrix, count width, const double
 
 typedef struct {
     const axis *x, *y;
-    const double *k, *diagonal; /* 4 broken fields and a whole one */
-    const double *drift, *drift_transposed;
-    double sign, *work;         /* 4 broken fields, padded both ways, zero at first */
+    terms terms;
+    double *work; /* 4 broken fields, padded both ways, zero at first */
 } panel_diffusion;
 
 /* Like `diffuse`, on any panels. Products along x work on a transposed copy of the field. */
@@ -232,7 +249,7 @@ void KERNEL(diffuse_panels)(const panel_diffusion *d, count fields, const double
     count width = round_up(nx, PADDING), height = round_up(ny, PADDING);
     double *restrict rows = d->work, *restrict in_y = rows + width * height;
     double *restrict columns = in_y + width * height, *restrict in_x = columns + width * height;
-    for (; fields--; u += nodes, out += nodes) {
+    for (terms t = d->terms; fields--; u += nodes, out += nodes, move_on(&t)) {
         for (count j = 0; j < ny; j++) {
             const double *line = u + y->owners[j] * x->whole, weight = y->before[j];
             for (count i = 0; i < nx; i++)
@@ -240,27 +257,27 @@ void KERNEL(diffuse_panels)(const panel_diffusion *d, count fields, const double
         }
         along(y, y->inner, width, rows, in_y);
         along(x, x->inner, height, columns, in_x);
-        for (count n = 0; n < nodes; n++) out[n] = d->diagonal[n] * u[n];
+        for (count n = 0; n < nodes; n++) out[n] = t.diagonal[n] * u[n];
         for (count j = 0; j < ny; j++) {
-            const double *k = d->k + j * nx, *v;
+            const double *k = t.k + j * nx, *v;
             count line = y->owners[j] * x->whole;
             for (count i = 0; i < nx; i++) {
                 double gx = in_x[i * height + j], gy = in_y[j * width + i];
                 columns[i * height + j] = k[i] * gx + k[nx * ny + i] * gy;
                 rows[j * width + i] = k[2 * nx * ny + i] * gx + k[3 * nx * ny + i] * gy;
             }
-            for (count i = 0; (v = d->drift) && i < nx; i++) {
+            for (count i = 0; (v = t.drift) && i < nx; i++) {
                 columns[i * height + j] += v[j * nx + i] * u[line + x->owners[i]];
                 rows[j * width + i] += v[(ny + j) * nx + i] * u[line + x->owners[i]];
             }
-            for (count i = 0; (v = d->drift_transposed) && i < nx; i++)
-                out[line + x->owners[i]] += d->sign * (v[j * nx + i] * in_x[i * height + j] +
+            for (count i = 0; (v = t.drift_transposed) && i < nx; i++)
+                out[line + x->owners[i]] += t.sign * (v[j * nx + i] * in_x[i * height + j] +
                                                        v[(ny + j) * nx + i] * in_y[j * width + i]);
         }
         along(y, y->outer, width, rows, in_y);
         along(x, x->outer, height, columns, in_x);
         for (count j = 0; j < ny; j++) {
-            double *line = out + y->owners[j] * x->whole, weight = d->sign * y->after[j];
+            double *line = out + y->owners[j] * x->whole, weight = t.sign * y->after[j];
             for (count i = 0; i < nx; i++)
                 line[x->owners[i]] += weight * x->after[i] * (in_y[j * width + i] + in_x[i * height + j]);
         }
@@ -292,18 +309,20 @@ INLINE void filter_field(const diagonalisation *d, split s, int in_x, int in_y, 
             product(s.rows, s.width, s.rows, d->back_y + y, s.height, part, half, 0);
             product(s.rows, s.width, s.columns, half, s.width, d->back_x + x, part, IN_STRIPS);
         }
-    unfold(s, in_x, in_y, d->work, d->after, 0, NULL, 1, out);
+    unfold(s, in_x, in_y, d->work, d->after, WEIGHED, NULL, 1, out);
 }
+
+/* Calls a function with constants for whether each axis has two parts. */
+#define BY_PARTS(function, from, to)                                \
+    (s.parts_x == 2 && s.parts_y == 2 ? function(d, s, 1, 1, from, to) \
+     : s.parts_x == 2                 ? function(d, s, 1, 0, from, to) \
+     : s.parts_y == 2                 ? function(d, s, 0, 1, from, to) \
+                                      : function(d, s, 0, 0, from, to))
 
 /* out = after Back (gain Into (before r)) for each field. */
 void KERNEL(filter)(const diagonalisation *d, count fields, const double *r, double *out) {
     split s = split_of(d->nx, d->ny, d->parts_x, d->parts_y);
-    for (; fields--; r += s.nx * s.ny, out += s.nx * s.ny) {
-        if (s.parts_x == 2 && s.parts_y == 2) filter_field(d, s, 1, 1, r, out);
-        else if (s.parts_x == 2) filter_field(d, s, 1, 0, r, out);
-        else if (s.parts_y == 2) filter_field(d, s, 0, 1, r, out);
-        else filter_field(d, s, 0, 0, r, out);
-    }
+    for (; fields--; r += s.nx * s.ny, out += s.nx * s.ny) BY_PARTS(filter_field, r, out);
 }
 
 /* For a grid that several ranks share, the same work comes in parts: along x, along y, and at each
@@ -356,10 +375,11 @@ void KERNEL(along_x)(const line_map *m, double *work, count rows, const double *
         some_rows(m, work, rows < step ? rows : step, from, from_row, to, to_row);
 }
 
+enum { STRIP = 48 }; /* columns at a time */
+
 /* On each of the columns; `to` may be `from`. */
 void KERNEL(along_y)(const line_map *m, double *work, count columns, const double *from,
                      count from_row, double *to, count to_row) {
-    enum { STRIP = 48 };
     count half = (m->size + m->parts - 1) / m->parts, height = round_up(half, PADDING);
     for (count last = m->size - 1; columns > 0; columns -= STRIP, from += STRIP, to += STRIP) {
         count n = columns < STRIP ? columns : STRIP, width = round_up(n, PADDING);
@@ -403,4 +423,133 @@ void KERNEL(combine_rows)(count rows, count nx, const double *diagonal, const do
                           const double *x, const double *y, count y_row, double *restrict out) {
     for (count n = 0; rows--; y += y_row)
         for (count i = 0; i < nx; i++, n++) out[n] = diagonal[n] * u[n] + sign * (x[n] + y[i]);
+}
+
+/* A block is a stack of planes, and its pillars are the lines along z. */
+
+INLINE void plane_to_modes(const diagonalisation *d, split s, int in_x, int in_y, const double *r,
+                           double *modes) {
+    double *half = d->work + 4 * s.size;
+    if (in_x || in_y) fold(s, in_x, in_y, r, 0, NULL, d->work);
+    for (count py = 0; py <= in_y; py++)
+        for (count px = 0; px <= in_x; px++, modes += s.size) {
+            product(s.rows, s.width, s.columns, in_x || in_y ? d->work + (2 * py + px) * s.size : r,
+                    in_x || in_y ? s.width : s.nx, d->into_x + px * s.columns * s.width, half, IN_STRIPS);
+            product(s.rows, s.width, s.rows, d->into_y + py * s.rows * s.height, s.height, half, modes, 0);
+        }
+}
+
+INLINE void plane_from_modes(const diagonalisation *d, split s, int in_x, int in_y,
+                             const double *modes, double *out) {
+    double *half = d->work + 4 * s.size;
+    for (count py = 0; py <= in_y; py++)
+        for (count px = 0; px <= in_x; px++, modes += s.size) {
+            product(s.rows, s.width, s.rows, d->back_y + py * s.rows * s.height, s.height, modes, half, 0);
+            product(s.rows, s.width, s.columns, half, s.width, d->back_x + px * s.columns * s.width,
+                    d->work + (2 * py + px) * s.size, IN_STRIPS);
+        }
+    unfold(s, in_x, in_y, d->work, NULL, BARE, NULL, 1, out);
+}
+
+/* The two halves of `filter`, without weights. A plane's modes are its parts, one after another. */
+void KERNEL(into_modes)(const diagonalisation *d, count planes, const double *r, double *modes) {
+    split s = split_of(d->nx, d->ny, d->parts_x, d->parts_y);
+    for (; planes--; r += s.nx * s.ny, modes += s.parts_x * s.parts_y * s.size)
+        BY_PARTS(plane_to_modes, r, modes);
+}
+
+void KERNEL(from_modes)(const diagonalisation *d, count planes, const double *modes, double *out) {
+    split s = split_of(d->nx, d->ny, d->parts_x, d->parts_y);
+    for (; planes--; out += s.nx * s.ny, modes += s.parts_x * s.parts_y * s.size)
+        BY_PARTS(plane_from_modes, modes, out);
+}
+
+/* Runs through the pillars, n of them from `first` at a time. */
+#define EACH_STRIP \
+    for (count first = 0, n; (n = pillars - first < STRIP ? pillars - first : STRIP) > 0; first += STRIP)
+#define EACH_PILLAR _Pragma("GCC ivdep") for (count i = 0; i < n; i++)
+
+/* u = Back (Into u / (own + others)), with `own` for each mode and `others` for each pillar. */
+void KERNEL(filter_pillars)(const line_map *into, const line_map *back, double *work, double *modes,
+                            const double *own, const double *others, count pillars, double *u,
+                            count row) {
+    count size = round_up(into->size, into->parts);
+    EACH_STRIP {
+        KERNEL(along_y)(into, work, n, u + first, row, modes, STRIP);
+        for (count j = 0; j < size; j++) EACH_PILLAR modes[j * STRIP + i] /= own[j] + others[first + i];
+        KERNEL(along_y)(back, work, n, modes, STRIP, u + first, row);
+    }
+}
+
+/* to = sign O (k I from + drift from), or += with `add`; `to` may be `from`. */
+void KERNEL(diffuse_pillars)(const axis *z, double *work, const double *k, const double *drift,
+                             const double *transposed, double sign, count pillars,
+                             const double *from, count from_row, double *to, count to_row, count add) {
+    double *u = work, *flux = u + z->broken * STRIP, *lifted = flux + z->broken * STRIP;
+    EACH_STRIP {
+        for (count j = 0; j < z->broken; j++)
+            EACH_PILLAR u[j * STRIP + i] = z->before[j] * from[z->owners[j] * from_row + first + i];
+        along(z, z->inner, STRIP, u, flux);
+        for (count j = 0; j < z->broken; j++) {
+            count at = j * pillars + first, own = j * STRIP;
+            if (transposed) EACH_PILLAR lifted[own + i] = transposed[at + i] * flux[own + i];
+            EACH_PILLAR flux[own + i] *= k[at + i];
+            if (drift) EACH_PILLAR flux[own + i] += drift[at + i] * u[own + i];
+        }
+        along(z, z->outer, STRIP, flux, u);
+        for (count j = 0; j < z->broken; j++) {
+            double *line = to + z->owners[j] * to_row + first, weight = sign * z->after[j];
+            if (transposed) EACH_PILLAR u[j * STRIP + i] += lifted[j * STRIP + i];
+            if (add || (j && z->owners[j] == z->owners[j - 1])) EACH_PILLAR line[i] += weight * u[j * STRIP + i];
+            else EACH_PILLAR line[i] = weight * u[j * STRIP + i];
+        }
+    }
+}
+
+/* Symmetric tridiagonal matrices, by their rows' sums and minus the entries beside the diagonal. */
+typedef struct {
+    const double *sums, *links;
+    count size, row;
+} tridiagonal;
+
+INLINE void multiply(tridiagonal m, count n, const double *u, double *out) {
+    for (count j = 0; j < m.size; j++) EACH_PILLAR out[j * STRIP + i] = m.sums[j * m.row + i] * u[j * STRIP + i];
+    for (count j = 0; j < m.size - 1; j++, u += STRIP, out += STRIP) EACH_PILLAR {
+        double flux = m.links[j * m.row + i] * (u[STRIP + i] - u[i]);
+        out[i] -= flux, out[STRIP + i] += flux;
+    }
+}
+
+/* In place, by Thomas's elimination in a form that subtracts nothing. */
+INLINE void solve(tridiagonal m, count n, double *u, double *parts) {
+    double rest[STRIP];
+    EACH_PILLAR rest[i] = m.sums[i];
+    for (count j = 0; j < m.size - 1; j++, u += STRIP, parts += STRIP) EACH_PILLAR {
+        double link = m.links[j * m.row + i], inverse = 1 / (rest[i] + link);
+        u[i] *= inverse, parts[i] = link * inverse;
+        u[STRIP + i] += link * u[i];
+        rest[i] = m.sums[(j + 1) * m.row + i] + parts[i] * rest[i];
+    }
+    EACH_PILLAR u[i] /= rest[i];
+    for (count j = 1; j < m.size; j++) {
+        u -= STRIP, parts -= STRIP;
+        EACH_PILLAR u[i] += parts[i] * u[STRIP + i];
+    }
+}
+
+/* to = B^-1 A from, or A B^-1 from if transposed; `to` may be `from`. */
+void KERNEL(ratio_of_pillars)(double *work, const double *a_sums, const double *a_links,
+                              const double *b_sums, const double *b_links, count transposed,
+                              count size, count pillars, const double *from, count from_row,
+                              double *to, count to_row) {
+    double *u = work, *image = u + size * STRIP, *parts = image + size * STRIP;
+    EACH_STRIP {
+        tridiagonal a = {a_sums + first, a_links + first, size, pillars};
+        tridiagonal b = {b_sums + first, b_links + first, size, pillars};
+        for (count j = 0; j < size; j++) EACH_PILLAR u[j * STRIP + i] = from[j * from_row + first + i];
+        if (transposed) solve(b, n, u, parts);
+        multiply(a, n, u, image);
+        if (!transposed) solve(b, n, image, parts);
+        for (count j = 0; j < size; j++) EACH_PILLAR to[j * to_row + first + i] = image[j * STRIP + i];
+    }
 }
