@@ -46,7 +46,9 @@ class Stage:
     ) -> None:
         self._equation, self._number, self._before, self.u = equation, number, before, u
         self._t = float(equation.schedule.t[number])
-        self.nodes = equation.nodes.about(equation.grid.split(u), strict)
+        self.nodes = equation.nodes
+        if equation.nonlinear:
+            self.nodes = equation.nodes.about(equation.grid.split(u), strict)
         self._terms = [term for term in equation.terms if TEMPERATURE in term.names]
         self._supplies = [term for term in self._terms if isinstance(term, Supply)]
 
@@ -61,6 +63,8 @@ class Stage:
     @cached_property
     def stored(self) -> Array:
         at, closure = self.nodes, self._equation.closure
+        if TEMPERATURE not in self._equation.material.capacity.names:
+            return self._equation.capacity * (self.u[closure.rows] - self._before[closure.rows])
         before, after = at.split(self._before[closure.rows]), at.temperatures[None]
         return closure.unpin(at.whole(stored(at, self._equation.material.capacity, before, after)))
 

@@ -136,7 +136,10 @@ def _plan(
 ) -> Plan:
     nodes, count, loads = sizes.nodes, unknowns.count, load_bytes(setup, sizes, keeping)
     stated = setup.solver.ranks_per_solve
-    few, many = (divide(setup, sizes, ranks, stated, n) for n in (1, 1 if products else count))
+    few, many = (
+        divide(setup, sizes, ranks, stated, n)
+        for n in (1, 1 if products or is_large(sizes) else count)
+    )
     bayes = bool(setup.inverse and setup.inverse.method == "bayes")
     # The accepted iterate and a trial, each with its loads; or later the runs that verify it.
     trajectories = keeping.trajectories(sizes)

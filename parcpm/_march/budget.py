@@ -68,6 +68,14 @@ def solver_bytes(setup: Setup, sizes: Discretisation, ranks: int) -> float:
     return min(map(work.bytes, allowed(setup.solver, work)))
 
 
+def _more_ranks(setup: Setup, sizes: Discretisation, held: float, memory: float) -> str:
+    """The ranks on which a block would fit. Each has some of its rows, and some whole fields."""
+    for ranks in range(2, sizes.shape[0] + 1):
+        if (need := held + solver_bytes(setup, sizes, ranks)) <= memory:
+            return f"use {ranks:,} ranks with that much memory each"
+    return f"use {ranks:,} ranks, the most that can share it, with {in_words(need)} each"
+
+
 def refuse_excess(
     setup: Setup, sizes: Discretisation, held: float, ranks: int, memory: float, unknowns: bool
 ) -> None:
@@ -82,6 +90,8 @@ def refuse_excess(
         if unknowns:
             remedies.append("lower inverse.cells" if sizes.cells else "set inverse.degree")
         mesh = f"mesh.n = {list(setup.mesh.n)}" if setup.mesh.n else sizes.mesh_in_words()
+        if len(sizes.panels) == 3:
+            remedies.append(_more_ranks(setup, sizes, held, memory))
         raise TooLarge(
             f"{setup.origin}: {mesh} with time.steps = {sizes.t.total} "
             f"needs about {in_words(need)} of memory on each rank, and there is "

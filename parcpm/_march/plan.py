@@ -28,6 +28,8 @@ _LEAST_NODES, _LEAST_ROWS = 5000, (16, 2)
 """The least share of a grid that is worth a rank: its nodes, and a plate's or a block's rows."""
 _MOST_FOR_TEAMS = 1000
 """The most columns of J for which there are several teams, each of which sums a JᵀJ of its own."""
+_OF_SOURCES = 0.6
+"""The power of their number that ranks gain by sharing a block's column: each forms its sources."""
 _MILD_CONTRAST = 30
 _TRIAL_TOLERANCE, _TRIAL_ITERATIONS = 1e-7, 150
 
@@ -43,7 +45,8 @@ def busy(sizes: Discretisation, ranks: int, division: Division, columns: int = 1
     side_by_side = (
         experiments / ceil(experiments / division.teams) * columns / ceil(columns / groups)
     )
-    return side_by_side * min(division.ranks_per_solve, useful_sharing(sizes.shape))
+    sharing = min(division.ranks_per_solve, useful_sharing(sizes.shape))
+    return side_by_side * sharing ** (_OF_SOURCES if columns > 1 and len(sizes.panels) == 3 else 1)
 
 
 def divide(

@@ -13,6 +13,7 @@ import numpy as np
 
 from parcpm._heat.equation import Equation
 from parcpm._march.linear.blocks import BlockSolver
+from parcpm._march.prediction import Predictor
 from parcpm._march.sources import Sources
 from parcpm._parallel.collectives import share
 from parcpm._parallel.job import EVENTS, Job
@@ -20,6 +21,9 @@ from parcpm._parallel.ranks import Groups
 from parcpm._space.sampling import Reader
 from parcpm._space.tensor import dot
 from parcpm._types import Array
+
+MOST_PREDICTED, PREDICTION_ORDER = 16, 4
+"""The most fields of a block whose earlier stages are kept to predict the next, and how many."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +71,14 @@ class Sweeps:
         The first source includes `start`."""
         if self.observed[0]:
             yield 0, start + s
-        rhs = np.zeros(start.shape)
+        rhs, past = np.zeros(start.shape), None
+        if solver.iterates and 0 < len(s) <= MOST_PREDICTED:
+            past = Predictor(self.equation.schedule, self.groups.slab, PREDICTION_ORDER, len(s))
         for stage, solve in zip(self.stages, solver.along(self.stages), strict=True):
             prepare(stage, rhs, s)
+            if past and stage > 1:
+                past.remember(stage - 1, s)
+                s += past.change().reshape(s.shape)
             with EVENTS["BlockSolve"]:
                 solve(rhs, s)
             if self.observed[stage]:

@@ -3,7 +3,6 @@ depends on the temperature, `Newton` gives F instead."""
 
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -15,6 +14,7 @@ from parcpm._march.integrators import DEFAULT_TYPES
 from parcpm._march.linear.residual import StepSolves
 from parcpm._march.linear.systems import Route, System, open_system
 from parcpm._march.newton import Newton
+from parcpm._march.prediction import Predictor
 from parcpm._parallel.options import apply_options, given_options, mark_unused, standing_in
 from parcpm._parallel.petsc import Owner, check_converged
 from parcpm._parallel.ranks import Slab
@@ -50,25 +50,13 @@ def march(
         return sum(steps.integrate(*ends) for ends in runs if ends[0] < ends[1])
 
 
-@lru_cache(maxsize=1024)
-def _newton_form(lengths: tuple[float, ...], slot: int) -> Array:
-    """[order, slot in the ring]: the weights of the terms of the polynomial through the latest
-    stages, one step on. `lengths` has their steps' over that one's, the latest first."""
-    t = -np.cumsum([1, *lengths])
-    gaps = np.cumprod(t[:, None] - t + np.eye(len(t)), axis=1).T
-    weights = np.zeros((len(lengths), _ORDER + 1))
-    slots = (slot - np.arange(len(t))) % (_ORDER + 1)
-    weights[:, slots] = np.tril(1 / gaps)[1:] * np.cumprod(-t[:-1])[:, None]
-    return weights
-
-
 class _Integration:
     def __init__(self, owner: Owner, system: System, reached: Reached, tolerance: float) -> None:
         equation = system.equation
         self._newton = Newton(system, tolerance) if equation.nonlinear else None
         self._equation, self._system, self._reached = equation, system, reached
-        self._past = np.zeros((_ORDER + 1, system.slab.size))
-        """The temperatures of the latest stages, in a ring buffer."""
+        predicts = system.iterative or equation.nonlinear
+        self._past = Predictor(equation.schedule, system.slab, _ORDER * predicts)
         self._owner, self._schedule, self._slab = owner, equation.schedule, system.slab
         self._capacity = system.local.capacity.ravel()
         self._t = self._product_t = np.nan
@@ -83,8 +71,7 @@ class _Integration:
         self._floor = system.iterative and not (changed or self._newton)
 
     def remember(self, stage: int, u: Array) -> None:
-        self._now = self._past[stage % len(self._past)]
-        self._now[:] = u.ravel()
+        self._now = self._past.remember(stage, u)
 
     def _stepper(self, damped: bool) -> tuple[PETSc.TS, PETSc.SNES, StepSolves | Newton]:
         """One TS takes the damped stages, and another the rest."""
@@ -209,18 +196,11 @@ class _Integration:
             self._snes.getSolutionUpdate().getArray()[:] = -self._extrapolate()
 
     def _extrapolate(self) -> Array:
-        """The next change of u, from as many terms of Newton's polynomial as keep shrinking."""
-        stage, order = self._stage, min(self._stage - self._first, _ORDER)
-        lengths = (self._schedule.durations[stage : stage - order : -1] / self._length).round(12)
-        differences = _newton_form((*lengths.tolist(),), stage % len(self._past)) @ self._past
-        # The last entry measures u itself, less its mean.
-        spread = self._now - self._mean
-        squares = np.empty(order + 1)
-        squares[:-1], squares[-1] = (differences * differences).sum(axis=1), spread.dot(spread)
-        self._slab.sum(squares)
         if self._floor:
-            self._system.ksp.setTolerances(atol=max(1e-14 * squares[-1] ** 0.5, 1e-300))
-        return differences[: squares[:-1].argmin() + 1 if order else 0].sum(axis=0)
+            spread = self._now - self._mean
+            size = self._slab.sum(np.array([spread.dot(spread)]))[0] ** 0.5
+            self._system.ksp.setTolerances(atol=max(1e-14 * size, 1e-300))
+        return self._past.change()
 
     def _mean_of(self, part: Array) -> float:
         return float(self._slab.sum(part.sum(keepdims=True))[0]) / self._equation.grid.size

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from parcpm._space.grid import Axis, Grid
+from parcpm._space.axis_plans import ONE_NODE, plan_of
+from parcpm._space.grid import Grid
 from parcpm._space.library import address, aligned_zeros, compiled
 from parcpm._space.parity import Blocks, padded
 from parcpm._space.tensor import along, dot, lines_of
@@ -30,25 +31,9 @@ _TERMS = (
     ("sign", ctypes.c_double),
 )
 _DiffusionPlan = _structure("nx ny", "inner_x inner_y outer_x outer_y", *_TERMS)
-_AxisPlan = _structure("whole broken panels", "sizes owners inner outer before after")
 _PanelPlan = _structure("", "x y", *_TERMS)
 _FilterPlan = _structure("nx ny parts_x parts_y", "into_x into_y back_x back_y gain before after")
 _SAME = Blocks(np.ones((1, 1, 1)))
-
-
-class AxisPlan:
-    """An axis and its panels' matrices, as the kernels take them. Without one it is a single node."""
-
-    def __init__(self, axis: Axis | None, inner: Array, outer: Array, transposed: bool) -> None:
-        self._kept = [np.array([value]) for value in (1, 0, 0.0, 0.0, 1.0, 1.0)]
-        if axis:
-            pair, weights = (inner, outer), (np.ones(len(axis.owners)), axis.fractions)
-            matrices = (np.concatenate([m[s, s].ravel() for s in axis.broken_slices]) for m in pair)
-            self._kept = [np.add(axis.degrees, 1), axis.owners, *matrices]
-            self._kept += weights[:: -1 if transposed else 1]
-        sizes, owners, *_ = self._kept
-        self._plan = _AxisPlan(owners[-1] + 1, len(owners), len(sizes), *map(address, self._kept))
-        self.address, self.size = ctypes.addressof(self._plan), len(owners)
 
 
 class Kernel(ABC):
@@ -110,12 +95,9 @@ class Diffusion(Kernel):
         return _DiffusionPlan(nx, ny, *matrices, work=address(self._work))
 
     def _panel_plan(self) -> ctypes.Structure:
-        parts = [
-            *zip(self._grid.axes, self.inner, self.outer, strict=True),
-            (None, *[np.zeros(0)] * 2),
-        ]
-        self._axes = x, y = [AxisPlan(*each, self._transposed) for each in parts[:2]]
-        self._work = aligned_zeros(4, padded(x.size), padded(y.size))
+        plans = map(plan_of, self._grid.axes, self.inner, self.outer, [self._transposed] * 2)
+        self._axes = x, y = [*plans, ONE_NODE][:2]
+        self._work = aligned_zeros(5, y.size, padded(x.size))
         return _PanelPlan(x.address, y.address, work=address(self._work))
 
     def bind(self, k: Array, diagonal: Array, sign: float, drift: Array | None = None) -> None:

@@ -22,7 +22,7 @@ _SIGNATURES = {
     "filter": "pnpp",
     "into_modes": "pnpp",
     "from_modes": "pnpp",
-    "filter_pillars": "ppppppnpn",
+    "filter_pillars": "pppppnnnpn",
     "diffuse_pillars": "pppppdnpnpnn",
     "ratio_of_pillars": "pppppnnnpnpn",
     "along_x": "ppnpnpn",

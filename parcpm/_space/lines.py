@@ -33,7 +33,7 @@ class _LinePlan(ctypes.Structure):
 
 def rows_of(array: Array) -> tuple[int, int]:
     """The address of the array's first row, and the stride between its rows in doubles."""
-    return array.ctypes.data, array.strides[0] // 8
+    return address(array[:1]), array.strides[0] // 8
 
 
 class LineMap:
@@ -44,17 +44,14 @@ class LineMap:
     ) -> None:
         self._blocks, self._piece, self._how = blocks, piece, (size, folds, unfolds)
         parts, half, _ = blocks.matrices.shape
-        self.work = aligned_zeros(4, _MOST_LINES, padded(half))
+        self._work = aligned_zeros(4, _MOST_LINES, padded(half))
         folds, unfolds = folds and parts == 2, unfolds and parts == 2
         self._plan = _LinePlan(size, parts, folds, folds and unfolds, unfolds)
 
-    def plan(self, axis: str) -> ctypes.Structure:
-        setattr(self._plan, f"for_{axis}", address(getattr(self._blocks, f"for_{axis}")))
-        return self._plan
-
     def _compiled(self, axis: str) -> Callable[..., None] | None:
         if kernel := compiled(f"along_{axis}"):
-            return partial(kernel, ctypes.addressof(self.plan(axis)), address(self.work))
+            setattr(self._plan, f"for_{axis}", address(getattr(self._blocks, f"for_{axis}")))
+            return partial(kernel, ctypes.addressof(self._plan), address(self._work))
         return None
 
     @cached_property

@@ -3,15 +3,16 @@
 Arrays are [z, pillar]. A row must be contiguous, but the rows need not follow one another.
 """
 
-import ctypes
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from parcpm._space.grid import Axis
-from parcpm._space.kernels import AxisPlan
+from parcpm._space.axis_plans import plan_of
 from parcpm._space.library import address, aligned_zeros, compiled
-from parcpm._space.lines import LineMap, rows_of
+from parcpm._space.lines import rows_of
 from parcpm._space.parity import Blocks
 from parcpm._types import Array
 
@@ -19,24 +20,34 @@ _STRIP = 48
 """The pillars that a kernel takes at a time; tensor.c has the same number."""
 
 
+def _compiled(name: str, *operands: Array | float | None) -> Callable[..., None] | None:
+    """A kernel with its first operands, which the caller keeps alive."""
+    kernel = compiled(name)
+    return kernel and partial(
+        kernel, *(address(a) if isinstance(a, np.ndarray) else a for a in operands)
+    )
+
+
 class PillarDiffusion:
     """u -> sign O (k I u + drift u), with the matrices and the transpose as in `Diffusion`."""
 
     def __init__(self, axis: Axis, inner: Array, outer: Array, transposed: bool) -> None:
         self._axis, self._inner, self._outer, self._transposed = axis, inner, outer, transposed
-        self._plan = AxisPlan(axis, inner, outer, transposed)
+        self._plan = plan_of(axis, inner, outer, transposed)
         self._work = aligned_zeros(3, len(axis.owners), _STRIP)
 
     def bind(self, k: Array, sign: float, drift: Array | None) -> None:
         self._k, self._sign, self._drift = k, sign, drift
+        drifts = [drift, None][:: -1 if self._transposed else 1]
+        self._kernel = _compiled(
+            "diffuse_pillars", self._plan.address, self._work, k, *drifts, sign
+        )
 
     def __call__(self, u: Array, out: Array, add: bool) -> None:
-        axis, drift, transposed = self._axis, self._drift, self._transposed
-        if kernel := compiled("diffuse_pillars"):
-            drifts = [None if drift is None else address(drift), None][:: -1 if transposed else 1]
-            operands = self._plan.address, address(self._work), address(self._k), *drifts
-            kernel(*operands, self._sign, u.shape[1], *rows_of(u), *rows_of(out), add)
+        if self._kernel:
+            self._kernel(u.shape[1], *rows_of(u), *rows_of(out), add)
             return
+        axis, drift, transposed = self._axis, self._drift, self._transposed
         fractions = axis.fractions[:, None] if transposed else 1.0
         slope = self._inner @ (broken := u[axis.owners] * fractions)
         flow = self._outer @ (self._k * slope)
@@ -50,19 +61,17 @@ class PillarFilter:
     pillars'."""
 
     def __init__(self, into: Blocks, back: Blocks, size: int, own: Array, others: Array) -> None:
-        self._maps = LineMap(into, size, True, False), LineMap(back, size, False, True)
-        self._own, self._others = own, np.ascontiguousarray(others)
-        self._modes = aligned_zeros(len(own), _STRIP)
+        self._into, self._back, self._own = into, back, own
+        self._others, self._work = np.ascontiguousarray(others), aligned_zeros(2, len(own), _STRIP)
+        arrays = into.for_y, back.for_y, self._work, own, self._others
+        self._kernel = _compiled("filter_pillars", *arrays, size, len(into.matrices))
 
     def __call__(self, u: Array) -> None:
-        into, back = self._maps
-        if kernel := compiled("filter_pillars"):
-            arrays = map(address, (into.work, self._modes, self._own, self._others))
-            plans = (ctypes.addressof(each.plan("y")) for each in self._maps)
-            kernel(*plans, *arrays, u.shape[1], *rows_of(u))
+        if self._kernel:
+            self._kernel(u.shape[1], *rows_of(u))
             return
-        into.along_y(u, modes := np.empty((len(self._own), u.shape[1])))
-        back.along_y(modes / np.add.outer(self._own, self._others), u)
+        modes = self._into.apply(u.T, len(u), True, False) / np.add.outer(self._others, self._own)
+        u[:] = self._back.apply(modes, len(u), False, True).T
 
 
 class Tridiagonal(NamedTuple):
@@ -97,11 +106,11 @@ class PillarRatio:
 
     def bind(self, a: Tridiagonal, b: Tridiagonal) -> None:
         self._a, self._b, self._work = a, b, aligned_zeros(3, len(a.sums), _STRIP)
+        self._kernel = _compiled("ratio_of_pillars", self._work, *a, *b, self._transposed)
 
     def __call__(self, u: Array, out: Array, add: bool) -> None:
         a, b = self._a, self._b
-        if kernel := compiled("ratio_of_pillars"):
-            arrays = map(address, (self._work, *a, *b))
-            kernel(*arrays, self._transposed, *u.shape, *rows_of(u), *rows_of(out))
+        if self._kernel:
+            self._kernel(*u.shape, *rows_of(u), *rows_of(out))
         else:
             out[:] = a.times(b.solve(u)) if self._transposed else b.solve(a.times(u))

@@ -53,22 +53,22 @@ def cubic(x, y=0.0, z=0.0):
 
 
 def on_nodes(grid):
-    return cubic(**grid.lattice(axis.nodes for axis in grid.axes))
+    return cubic(*grid.lattice(axis.nodes for axis in grid.axes).values())
 
 
-@pytest.mark.parametrize("grid", BODIES, ids=lambda grid: grid.space)
+@pytest.mark.parametrize("grid", BODIES, ids=["rod", "plate", "block"])
 def test_a_body_with_any_number_of_axes_is_exact_for_a_cubic(grid):
     places = grid.lattice(axis.nodes[axis.owners] for axis in grid.axes)
     for variable, slope in zip(grid.space, grid.gradient(on_nodes(grid)), strict=True):
         nudged = places | {variable: places[variable] + 1e-20j}
-        assert slope == pytest.approx(cubic(**nudged).imag * 1e20, abs=1e-10)
+        assert slope == pytest.approx(cubic(*nudged.values()).imag * 1e20, abs=1e-10)
     assert grid.join(grid.split(on_nodes(grid))) == pytest.approx(on_nodes(grid))
-    mean = {"x": 2, "xy": 3, "xyz": 2 * (1.5 - 1 / 6) + 1 / 12}[grid.space]
+    mean = [2, 3, 2 * (1.5 - 1 / 6) + 1 / 12][len(grid.axes) - 1]
     assert grid.mean(on_nodes(grid)) == pytest.approx(mean)
 
 
 @pytest.mark.parametrize("kind", [Points, Lattice])
-@pytest.mark.parametrize("grid", BODIES, ids=lambda grid: grid.space)
+@pytest.mark.parametrize("grid", BODIES, ids=["rod", "plate", "block"])
 def test_samplers_interpolate_and_have_their_transposes(grid, kind):
     rng = np.random.default_rng(1)
     lines = [axis.length * rng.random(6) for axis in grid.axes]

@@ -9,10 +9,11 @@ import scipy.linalg
 
 from parcpm._space import assembly, dense, library
 from parcpm._space.assembly import SparseRows, assemble
+from parcpm._space.block_filter import BlockDiagonalisation
 from parcpm._space.diagonalisation import Diagonalisation
 from parcpm._space.elements import Elements
 from parcpm._space.grid import Axis, Grid
-from parcpm._space.layers import diagonalise
+from parcpm._space.layers import Layers, diagonalise, varying_axes
 from parcpm._space.lines import derivative_maps
 from parcpm._space.operator import Closure, Coefficients, Operator, tensor
 from parcpm._space.sides import sides_of
@@ -52,6 +53,7 @@ def random_terms(shape, rng):
     count, loss = len(shape), rng.uniform(0.5, 2, shape)
     root = rng.uniform(-0.3, 0.3, (count, count, *shape))
     root[range(count), range(count)] += 1
+    root[2:, :2] = root[:2, 2:] = 0  # the axes turn about z
     h = {side: rng.uniform(0, 3, loss[side.nodes].shape) for side in sides_of(count)}
     return Coefficients(np.einsum("ac...,bc...->ab...", root, root), loss, h, 7.0)
 
@@ -257,3 +259,77 @@ def test_derivatives_along_some_rows_or_columns_of_a_larger_array(variant, axis,
         piece.along_y(columns, columns)
     for found, wanted in zip((rows, columns), expected, strict=True):
         np.testing.assert_allclose(found, wanted, atol=1e-11 * np.abs(matrix).max())
+
+
+def block_of(panels):
+    """More pillars than a kernel takes at a time, with odd and even numbers of nodes."""
+    return panelled((5, 4, 3)) if panels else grid_of((1.0, 2.0, 3.0), (7, 6, 4))
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("panels", [False, True])
+@pytest.mark.parametrize("varies", ["xyz", "z", "xy", ""])
+def test_a_block_by_planes_and_pillars_is_the_operator_on_three_axes(
+    variant, transposed, panels, varies
+):
+    grid, rng = block_of(panels), np.random.default_rng(8)
+    shape = [n if v in varies else 1 for v, n in zip("zyx", grid.broken_shape, strict=True)]
+    k11, k22, theta, k33 = rng.uniform(0.5, 2, (4, *shape))
+    k, drift = (
+        tensor(k11, k22, theta, grid.broken_shape, k33),
+        rng.normal(size=(3, *grid.broken_shape)),
+    )
+    operator, u = (
+        Operator(Closure(grid, "penalty", ()), transposed),
+        rng.normal(size=(2, *grid.shape)),
+    )
+    operator.bind(Coefficients(k, 0.3, by_side((1.0, 2.0, 0.0, 3.0)), 7.0, drift), -1.0, 2.0)
+    operator(u, found := np.empty_like(u))
+    operator.diffusion.bind(k, operator.diagonal, -1.0, drift)
+    operator.diffusion(u, expected := np.empty_like(u))
+    assert_close(found, expected)
+
+
+def block_inverse(closure, terms, capacity, transposed, shift):
+    layers = Layers(closure, terms, transposed, varying_axes(terms, capacity))
+    inverse = BlockDiagonalisation(layers, closure, transposed, mended=True)
+    step, mass = (
+        Operator(closure, transposed),
+        shift * closure.unpin(np.ones(closure.shape) * closure.join(capacity)),
+    )
+    step.bind(terms, -1.0, mass)
+    inverse.bind(terms, mass)
+    return as_matrix(inverse, closure.grid.size), as_matrix(step, closure.grid.size)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("pins", [(0, 0, 0, 0), (1, 0, 0, 1)])
+@pytest.mark.parametrize("axis", [0, 1, 2, None])
+def test_a_block_of_layers_is_inverted(variant, transposed, pins, axis):
+    grid = block_of(axis is not None)
+    z = 0.0 if axis is None else list(grid.lattice(a.inside for a in grid.axes).values())[axis]
+    k = [np.where(z < 0.3, *((80, 1) if n == axis else (0.1 + n, 5 + 50 * n))) for n in range(3)]
+    h = {side: 2.0 * (side.axis == axis or axis is None) for side in SIDES}
+    terms = Coefficients(tensor(*k[:2], 0.0, grid.broken_shape, k[2]), 0.3, h, 7.0)
+    closure, capacity = (
+        Closure(grid, "penalty", held(pins)),
+        np.array(1.0 + 30 * (z < 0.3), ndmin=3),
+    )
+    free = np.ix_(*[closure.unpin(np.ones(grid.shape)).ravel() == 1] * 2)
+    for shift in (0.1, 1e4):
+        inverse, step = block_inverse(closure, terms, capacity, transposed, shift)
+        assert_close(inverse[free], np.linalg.inv(step[free]), 1e-7)
+
+
+def test_a_thin_insert_hardly_spreads_the_preconditioned_spectrum(variant):
+    grid = Grid((*[Axis((0, 0.4, 1), (3, 3))] * 2, Axis((0, 0.03, 0.033, 0.1), (4, 3, 4))))
+    x, y, z = grid.lattice(axis.inside for axis in grid.axes).values()
+    k = np.where((x < 0.4) & (y < 0.4) & (z > 0.03) & (z < 0.033), 0.01, 1.0)
+    terms = Coefficients(tensor(k, k, 0.0, k.shape, k), 0.0, by_side((0.0,) * 4), 1.0)
+    (inverse, step), (transposed, _) = (
+        block_inverse(Closure(grid, "penalty", ()), terms, np.ones((1, 1, 1)), t, 1e4)
+        for t in (False, True)
+    )
+    sizes = np.abs(np.linalg.eigvals(inverse @ step))
+    assert sizes.max() / sizes.min() < 3
+    assert_close(transposed, inverse.T, 1e-9)

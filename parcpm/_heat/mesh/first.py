@@ -11,9 +11,10 @@ import numpy as np
 
 from parcpm._case.fields.cells import Fineness, cells
 from parcpm._case.fields.edges import distinct
-from parcpm._case.setup import Setup
+from parcpm._case.setup import PRINCIPAL, Experiment, Setup
 from parcpm._heat.mesh.anchors import anchors, found_edges, lengths_of, quantities, region_of
 from parcpm._heat.mesh.discretisation import Discretisation, Partition
+from parcpm._space.sides import ENDS
 from parcpm._types import Array
 
 Widest = Callable[[float, float], float]
@@ -28,6 +29,8 @@ _LOOSE_IN_TIME = Fineness(8, 1e-3, 200)
 _NEIGHBOURS, _GROWTH = 4.0, 1 / 3
 """How fast panels, and steps, may widen with their distance from a narrow one."""
 _MOST_TIMES = 100
+_SKIN, _LOOKS = 4.0, 16
+"""A heated layer's depth over sqrt(diffusivity time); and how often a run is looked at, at least."""
 _STEPS, _STEPS_BETWEEN_SWITCHES, _STEPS_IN_CELL, _FIRST_STEP = 48, 8, 4, 1 / 8
 _STEPS_IN_SPAN = 3
 _DEGREES = (1, 12), (4, 8), (100, 6), (np.inf, 3)
@@ -103,6 +106,41 @@ def narrow_cells(setup: Setup, constants: Mapping[str, float], variable: str) ->
     return np.concatenate(found)
 
 
+def _skins(setup: Setup, constants: Mapping[str, float], variable: str) -> Array:
+    """Like `narrow_cells`, under a block's heated faces: as deep as the heat has gone by the first
+    reading after a switch, if that is a small part of the way. Other bodies find that out by
+    refining, which costs them little."""
+    axis, end, found = setup.mesh.space.index(variable), setup.time.end, [np.zeros((0, 2))]
+    lengths, material = lengths_of(setup, constants), setup.material
+    for experiment in setup.experiments if setup.mesh.shape == "block" else ():
+        switches = np.r_[0, followed_edges(setup, constants, "t")]
+        t = _times_read(experiment)
+        t = np.append(t[t > 0], end / _LOOKS)
+        delay = max(
+            np.min(t - switches[np.searchsorted(switches, t - 1e-6 * end).clip(1) - 1]), 1e-4 * end
+        )
+        for side in ENDS[axis]:
+            condition = experiment.sides[side]
+            if not (condition.flux or (condition.kind == "flux" and condition.value.terms())):
+                continue
+            middle = {v: np.array([length / 2]) for v, length in lengths.items() if v != variable}
+            k, capacity = (
+                region_of(setup, constants, each, side).sample(each, **middle).item()
+                for each in (getattr(material, PRINCIPAL[axis]), material.capacity)
+            )
+            if (
+                k > 0 < capacity
+                and (depth := _SKIN * (k / capacity * delay) ** 0.5) < lengths[variable] / 5
+            ):
+                found.append(np.abs(side.end * lengths[variable] + np.array([[0, depth]])))
+    return np.sort(np.concatenate(found), axis=1)
+
+
+def _times_read(experiment: Experiment) -> Array:
+    t = experiment.readings.t if experiment.readings else experiment.planned_times
+    return np.zeros(0) if t is None else t
+
+
 def _halves(start: float, stop: float, allowed: Widest) -> list[float]:
     """Bisect an interval until each part is as narrow as allowed, and return the parts' stops."""
     if stop - start <= 1.0001 * allowed(start, stop):
@@ -126,7 +164,7 @@ def _widest(places: Array, widths: Array, beside: float, growth: float) -> Wides
 def fitted_ends(setup: Setup, constants: Mapping[str, float], variable: str) -> Array:
     length = lengths_of(setup, constants)[variable]
     ends = np.r_[0, followed_edges(setup, constants, variable), length]
-    narrow = narrow_cells(setup, constants, variable)
+    narrow = np.r_[narrow_cells(setup, constants, variable), _skins(setup, constants, variable)]
     places = np.r_[narrow, np.column_stack([ends[:-1], ends[1:]])]
     widths = np.r_[1.5 * np.diff(narrow).ravel(), 2 * np.maximum(np.diff(ends), length / 256)]
     widest = _widest(places, np.maximum(widths, 1e-6 * length), 2.0, _NEIGHBOURS)
@@ -135,9 +173,8 @@ def fitted_ends(setup: Setup, constants: Mapping[str, float], variable: str) -> 
 
 def _few_times(setup: Setup, switches: Array) -> Array:
     """The times of the readings if they are few, so that none needs to be interpolated."""
-    given = (e.readings.t if e.readings else e.planned_times for e in setup.experiments)
     end = setup.time.end
-    times = distinct(np.concatenate([[], *(t for t in given if t is not None)]), end, 1e-6)
+    times = distinct(np.concatenate([[], *map(_times_read, setup.experiments)]), end, 1e-6)
     if len(times) > _MOST_TIMES:
         return times[:0]
     return times[np.abs(times[:, None] - switches).min(axis=1) > 1e-6 * end]

@@ -179,6 +179,8 @@ class Linearisation:
         """[load, parameter]: the gradients of the sums of loads[experiment][load, stage] . u."""
         groups, count = self.problem.plate.groups, len(loads[0])
         out = np.zeros((count, len(self.fit.point)))
+        if not count:
+            return out
         with self._job.apart(groups.team):
             for each, own in list(zip(experiments, loads, strict=True))[groups.experiments]:
                 with Owner() as owner:
@@ -228,15 +230,21 @@ class Linearisation:
             found.append([partial(of_one, s, v) for s, v in zip(own, vectors, strict=True)])
         return found
 
-    def _direct(self, experiments: list[_Experiment], tolerance: float) -> motion.Direct:
+    def _direct_loads(self, experiments: list[_Experiment]) -> tuple[Array, Sequence[Array]]:
+        """[DᵀD, DᵀF] for the D of `motion.Direct`, and each experiment's loads of D's columns."""
         if not self._moving:
-            return motion.Direct([], np.zeros(0), np.zeros((0, len(self.fit.point))))
-        products, loads = zip(
-            *(self._projected(*each) for each in enumerate(experiments)), strict=True
-        )
-        total, rows = np.sum(products, axis=0), self._pulled_back(experiments, loads, tolerance)
-        rows[:, self._moving] += total[:, :-1] / 2
-        return motion.Direct(self._moving, total[:, -1], rows)
+            return np.zeros((0, 1)), [np.zeros(0)] * len(experiments)
+        pairs = (self._projected(*each) for each in enumerate(experiments))
+        products, loads = zip(*pairs, strict=True)
+        return np.sum(products, axis=0), loads
+
+    def _direct(self, products: Array, rows: Array) -> motion.Direct:
+        rows[:, self._moving] += products[:, :-1] / 2
+        return motion.Direct(self._moving, products[:, -1], rows)
+
+    def _swept_direct(self, experiments: list[_Experiment], tolerance: float) -> motion.Direct:
+        products, loads = self._direct_loads(experiments)
+        return self._direct(products, self._pulled_back(experiments, loads, tolerance))
 
     def transposed(
         self, changes: Sequence[Sequence[Change]], tolerance: float = CHECK_TOLERANCE
@@ -264,14 +272,16 @@ class Linearisation:
             with self._job.phase("jacobian"):
                 experiments = self._experiments(coarse)
                 ways = self._ways(experiments, coarse)
-                direct, gradient = self._direct(experiments, self._tolerance), None
-                if self.problem.plan.products:
+                gradient = None
+                if matrix is None and not self.problem.plan.products:
+                    gradient, direct, matrix = self._formed(experiments, ways, coarse is None)
+                    direct.add_to(matrix)
+                    matrix.add_diagonal(self._prior_curvature)
+                else:
+                    direct = self._swept_direct(experiments, self._tolerance)
+                if matrix is None:
                     product = self._product(owner, experiments, direct, 1, self._tolerance)
                 else:
-                    if matrix is None:
-                        gradient, matrix = self._formed(experiments, ways, coarse is None)
-                        direct.add_to(matrix)
-                        matrix.add_diagonal(self._prior_curvature)
                     product = matrix.times
                 gradient = self._adjoint.copy() if gradient is None else gradient
                 gradient[self._moving] += direct.gradient
@@ -283,7 +293,7 @@ class Linearisation:
         """JᵀJ times a few vectors, to a few digits."""
         with Owner() as owner, self._job.phase("jacobian"):
             experiments = self._experiments(coarse)
-            direct = self._direct(experiments, CHECK_TOLERANCE)
+            direct = self._swept_direct(experiments, CHECK_TOLERANCE)
             return self._product(owner, experiments, direct, len(vectors), CHECK_TOLERANCE)(vectors)
 
     def _ways(self, experiments: list[_Experiment], coarse: Coarse | None) -> dict[int, Way]:
@@ -301,15 +311,18 @@ class Linearisation:
 
     def _formed(
         self, experiments: list[_Experiment], ways: dict[int, Way], exact: bool
-    ) -> tuple[Array | None, Symmetric]:
-        """JᵀF if the sensitivities are exact, and JᵀJ; both without their direct parts."""
+    ) -> tuple[Array | None, motion.Direct, Symmetric]:
+        """JᵀF if the sensitivities are exact, the direct parts, and JᵀJ without those."""
         count, plate, comm = len(self.fit.point), self.problem.plate, self._job.comm
-        groups, gradient = plate.groups_for(experiments[0].equation, True), np.zeros(count)
+        groups = plate.groups_for(experiments[0].equation, True)
+        products, direct = self._direct_loads(experiments)
+        gradients = np.zeros((len(products) + exact, count))
         with Owner() as outer, self._job.apart(groups.team):
             tiles = Tiles(outer, groups.team, groups.owned(count))
             for number, (way, _, route) in ways.items():
                 each, backwards = experiments[number], way == "rows"
-                seen, loads = each.observation, self.fit.mismatches[number].loads
+                seen = each.observation
+                loads = [*direct[number], *[self.fit.mismatches[number].loads] * exact]
                 fields = len(seen.by_place) if backwards else -(-count // groups.across.size)
                 with Owner() as owner:
                     solver = open_blocks(
@@ -322,11 +335,12 @@ class Linearisation:
                         backwards,
                     )
                     add = add_by_rows if backwards else add_by_columns
-                    gradient += add(tiles, each.sweeps(way), solver, seen, loads if exact else None)
+                    gradients += add(tiles, each.sweeps(way), solver, seen, loads)
                 del solver
             tiles.finish()
-        add_up(comm, gradient)
-        return gradient if exact else None, tiles.total(comm)
+        add_up(comm, gradients)
+        rows = gradients[: len(products)]
+        return gradients[-1] if exact else None, self._direct(products, rows), tiles.total(comm)
 
     def _product(
         self,

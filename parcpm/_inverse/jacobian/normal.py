@@ -1,5 +1,6 @@
 """JᵀJ and JᵀF of one experiment, from J's columns or from its rows. J is never stored whole."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,21 +40,25 @@ class Quadratic:
 
 
 def add_by_columns(
-    tiles: Tiles, sweeps: Sweeps, solver: BlockSolver, observation: Observation, loads: Array | None
+    tiles: Tiles,
+    sweeps: Sweeps,
+    solver: BlockSolver,
+    observation: Observation,
+    loads: Sequence[Array],
 ) -> Array:
-    """Add to JᵀJ by advancing each rank's columns of J through time as one block. Given the
-    `loads`, it returns this rank's part of JᵀF."""
-    gradient = np.zeros(sweeps.sources.columns.count)
-    owned = gradient[sweeps.groups.owned(len(gradient))]
+    """Add to JᵀJ by advancing each rank's columns of J through time as one block. Returns this
+    rank's part of the gradients that some `loads` stand for, such as JᵀF."""
+    gradients = np.zeros((len(loads), count := sweeps.sources.columns.count))
+    owned = gradients[:, sweeps.groups.owned(count)]
     (sample, weights), alpha, beta = observation.space, observation.alpha, observation.beta
     waiting, elimination = None, observation.elimination
-    traces = np.zeros((len(owned), elimination.size if elimination else 0))
+    traces = np.zeros((owned.shape[1], elimination.size if elimination else 0))
     for stage, block in sweeps.columns(solver):
         values = sample(brief := sweeps.reader(block) if sweeps.reader else block)
         if elimination:
             elimination.add(traces, stage, brief)
-        if loads is not None:
-            owned += brief.reshape(-1, loads[0].size) @ loads[stage].ravel()
+        for gradient, load in zip(owned, loads, strict=True):
+            gradient += brief.reshape(-1, load[0].size) @ load[stage].ravel()
         if waiting is not None:
             tiles.add((alpha[stage - 1] * weights, waiting), (beta[stage - 1] * weights, values))
         waiting = values.copy() if beta[stage].any() else None
@@ -61,18 +66,22 @@ def add_by_columns(
             tiles.add((alpha[stage] * weights, values))
     if elimination:
         tiles.subtract(elimination.dual(traces), traces)
-    return gradient
+    return gradients
 
 
 def add_by_rows(
-    tiles: Tiles, sweeps: Sweeps, solver: BlockSolver, observation: Observation, loads: Array | None
+    tiles: Tiles,
+    sweeps: Sweeps,
+    solver: BlockSolver,
+    observation: Observation,
+    loads: Sequence[Array],
 ) -> Array:
-    """Add to JᵀJ by one adjoint sweep of each rank's rows of J. JᵀF comes as one more row."""
+    """Add to JᵀJ by one adjoint sweep of each rank's rows of J. Each load is one more row."""
     groups, count, sampler = sweeps.groups, sweeps.sources.columns.count, observation.probe.sampler
     assert isinstance(sampler, Points)
     across = groups.across
     first, last, sensor = (each[across.rank :: across.size] for each in observation.sensor_rows())
-    extra = int(loads is not None and across.rank == across.size - 1)
+    extra = len(loads) * (across.rank == across.size - 1)
     root, part = np.sqrt(observation.row_weights), sampler.on_rows(groups.slab.rows)
 
     def loads_at(stage: int) -> tuple[Array, Array]:
@@ -80,12 +89,14 @@ def add_by_rows(
         place = first[rows], sensor[rows] % observation.alpha.shape[1]
         factors = np.where(first[rows] == stage, observation.alpha[place], observation.beta[place])
         fields = (part.footprints(sensor[rows]).T * (factors * root[sensor[rows]])).T
-        if loads is None or not extra:
+        if not extra:
             return rows, fields
-        return np.r_[0, rows + 1], np.concatenate([sweeps.spread(loads[None, stage]), fields])
+        given = sweeps.spread(np.array([load[stage] for load in loads]))
+        return np.r_[:extra, rows + extra], np.concatenate([given, fields])
 
     found = sweeps.adjoint(solver, len(sensor) + extra, loads_at)
-    gradient, mine = found[:extra].sum(axis=0), share(len(sensor), groups.slab.comm)
+    gradients, mine = np.zeros((len(loads), count)), share(len(sensor), groups.slab.comm)
+    gradients[:extra] = found[:extra]
     add_up(groups.slab.comm, found)
     tiles.add_whole_rows(rows := found[extra:][mine])
     if isinstance(elimination := observation.elimination, OfSensors):
@@ -96,4 +107,4 @@ def add_by_rows(
         add_up(groups.team, traces)
         traces = traces.reshape(count, -1)[groups.owned(count)]
         tiles.subtract(elimination.dual(traces), traces)
-    return gradient
+    return gradients

@@ -23,6 +23,9 @@ _TESTED_TOLERANCE = 1e-8
 
 
 class BlockSolver(Protocol):
+    iterates: bool
+    """Whether it gains from a good first guess."""
+
     def along(self, stages: Sequence[int]) -> Iterator[Action]:
         """Yield each stage's solve on [field, this rank's rows, ...]. Collective over a team.
 
@@ -52,6 +55,8 @@ class _Direct:
 
     PETSc's own LU solves one field at a time, many times slower.
     """
+
+    iterates = False
 
     def __init__(self, owner: Owner, equation: Equation, groups: Groups, transposed: bool) -> None:
         self._equation, self._size = equation, 0
@@ -115,6 +120,9 @@ class _Krylov:
         )  # fmt: skip
         self._x, self._b = map(owner.own, system.A.createVecs())
         self._t = self._shift = 0.0
+        self.iterates, self._tolerance = system.iterative, tolerance * (not changed)
+        system.ksp.setInitialGuessNonzero(False)
+        self._defect, self._correction = map(owner.own, system.A.createVecs())
         self._test = ResidualTest(system) if changed else None
 
     def along(self, stages: Sequence[int]) -> Iterator[Action]:
@@ -146,7 +154,15 @@ class _Krylov:
             with vector as entries:
                 entries[: fields.size] = fields.ravel()
                 entries[fields.size :] = 0
-        self._system.solve(self._b, self._x)
+        system = self._system
+        if self.iterates:  # from a guess, PETSc would precondition b only to take its norm
+            np.subtract(self._b.array_r, system.times(self._x), out=self._defect.array)
+            if self._tolerance:
+                system.ksp.setTolerances(atol=self._tolerance * self._x.norm() + 1e-300)
+            system.solve(self._defect, self._correction)
+            self._x.axpy(1.0, self._correction)
+        else:
+            system.solve(self._b, self._x)
         self._verify(f"a sensitivity solve at t = {self._t:g}")
         return self._x.array_r.reshape(self._system.batch, *self._slab.shape)
 

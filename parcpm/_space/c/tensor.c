@@ -220,66 +220,102 @@ void KERNEL(diffuse)(const diffusion *d, count fields, const double *u, double *
     }
 }
 
+/* A banded matrix that multiplies from the right. Each strip of PADDING columns has `depth` rows
+ * that are not zero, from the row `first`. */
+typedef struct {
+    count strips;
+    const count *first, *depth;
+    const double *entries;
+} band;
+
+/* c[rows, PADDING * strips] = a[rows, ...] m, or += with `add`; the rows of a are a_row apart. */
+static void banded(const band *m, count rows, const double *a, count a_row, double *c, int add) {
+    enum { WIDE = TILE_COLUMNS < PADDING ? TILE_COLUMNS : PADDING };
+    const double *entries = m->entries;
+    for (count s = 0; s < m->strips; entries += PADDING * m->depth[s++])
+        for (count i = 0; i < PADDING; i += WIDE)
+            product_panel(WIDE / LANES, rows, m->depth[s], a + m->first[s], a_row,
+                          (factor){entries + i, PADDING, LANES}, c + PADDING * s + i,
+                          PADDING * m->strips, add);
+}
+
+/* The matrices I and O of an axis, with the weights `before` and `after` of its broken nodes. */
 typedef struct {
     count whole, broken, panels;
     const count *sizes, *owners;  /* each panel's nodes; each broken node's whole one */
-    const double *inner, *outer;  /* each panel's square matrix in turn */
-    const double *before, *after; /* weights of the broken nodes */
+    const double *inner, *outer;  /* each panel's square matrices I before and after O, in turn */
+    const double *before, *after;
+    band split, slope, divergence, join; /* the same from and to whole lines, without and with I or O */
 } axis;
 
-/* Each panel's matrix times that panel's rows of `from`. */
-static void along(const axis *a, const double *matrix, count width, const double *from, double *to) {
+/* Broken rows = I before (whole rows). */
+static void slopes(const axis *a, count width, const double *from, double *to) {
+    const double *matrix = a->inner;
     for (count panel = 0; panel < a->panels; panel++) {
         count n = a->sizes[panel];
         product(n, width, n, matrix, n, from, to, 0);
-        matrix += n * n, from += n * width, to += n * width;
+        matrix += n * n, from += (n - 1) * width, to += n * width;
+    }
+}
+
+/* Whole rows += after O (broken rows). */
+static void add_divergence(const axis *a, count width, const double *from, double *to) {
+    const double *matrix = a->outer;
+    for (count panel = 0; panel < a->panels; panel++) {
+        count n = a->sizes[panel];
+        product(n, width, n, matrix, n, from, to, ADD);
+        matrix += n * n, from += n * width, to += (n - 1) * width;
     }
 }
 
 typedef struct {
     const axis *x, *y;
     terms terms;
-    double *work; /* 4 broken fields, padded both ways, zero at first */
+    double *work; /* 5 broken fields, with padded rows */
 } panel_diffusion;
 
-/* Like `diffuse`, on any panels. Products along x work on a transposed copy of the field. */
+#define EACH(i, n) _Pragma("GCC ivdep") for (count i = 0; i < n; i++)
+
+/* A row's length in whole vectors, if those end within the rows that are left. What they read of
+ * the next row meets zeros, and what they write there is written again. */
+INLINE count rounded(count length, count left) {
+    return round_up(length, PADDING) <= length * left ? round_up(length, PADDING) : length;
+}
+
+/* Like `diffuse`, on any panels. Fields are broken along y only where they must be. */
 void KERNEL(diffuse_panels)(const panel_diffusion *d, count fields, const double *u, double *out) {
     const axis *x = d->x, *y = d->y;
-    count nx = x->broken, ny = y->broken, nodes = x->whole * y->whole;
-    count width = round_up(nx, PADDING), height = round_up(ny, PADDING);
-    double *restrict rows = d->work, *restrict in_y = rows + width * height;
-    double *restrict columns = in_y + width * height, *restrict in_x = columns + width * height;
+    count nx = x->broken, ny = y->broken, rows = y->whole, nodes = x->whole * rows;
+    count width = round_up(nx, PADDING), narrow = round_up(x->whole, PADDING);
+    double *value = d->work, *in_x = value + rows * width, *in_y = in_x + rows * width;
+    double *flux = in_y + ny * width, *flow = flux + rows * width;
     for (terms t = d->terms; fields--; u += nodes, out += nodes, move_on(&t)) {
+        banded(&x->split, rows, u, x->whole, value, 0);
+        banded(&x->slope, rows, u, x->whole, in_x, 0);
+        slopes(y, width, value, in_y);
+        memset(flux, 0, 2 * rows * width * sizeof(double));
         for (count j = 0; j < ny; j++) {
-            const double *line = u + y->owners[j] * x->whole, weight = y->before[j];
-            for (count i = 0; i < nx; i++)
-                rows[j * width + i] = columns[i * height + j] = weight * x->before[i] * line[x->owners[i]];
-        }
-        along(y, y->inner, width, rows, in_y);
-        along(x, x->inner, height, columns, in_x);
-        for (count n = 0; n < nodes; n++) out[n] = t.diagonal[n] * u[n];
-        for (count j = 0; j < ny; j++) {
-            const double *k = t.k + j * nx, *v;
-            count line = y->owners[j] * x->whole;
-            for (count i = 0; i < nx; i++) {
-                double gx = in_x[i * height + j], gy = in_y[j * width + i];
-                columns[i * height + j] = k[i] * gx + k[nx * ny + i] * gy;
-                rows[j * width + i] = k[2 * nx * ny + i] * gx + k[3 * nx * ny + i] * gy;
+            const double *k = t.k + j * nx, *v, before = y->before[j], after = y->after[j];
+            count own = y->owners[j] * width, n = rounded(nx, ny - j);
+            double *gx = in_x + own, *gy = in_y + j * width, *qx = flux + own;
+            if ((v = t.drift_transposed))
+                EACH(i, n) flow[own + i] += v[j * nx + i] * before * gx[i] + v[(ny + j) * nx + i] * gy[i];
+            EACH(i, n) {
+                double a = before * gx[i], b = gy[i];
+                qx[i] += after * (k[i] * a + k[nx * ny + i] * b);
+                gy[i] = k[2 * nx * ny + i] * a + k[3 * nx * ny + i] * b;
             }
-            for (count i = 0; (v = t.drift) && i < nx; i++) {
-                columns[i * height + j] += v[j * nx + i] * u[line + x->owners[i]];
-                rows[j * width + i] += v[(ny + j) * nx + i] * u[line + x->owners[i]];
+            if ((v = t.drift)) EACH(i, n) {
+                qx[i] += after * v[j * nx + i] * value[own + i];
+                gy[i] += v[(ny + j) * nx + i] * value[own + i];
             }
-            for (count i = 0; (v = t.drift_transposed) && i < nx; i++)
-                out[line + x->owners[i]] += t.sign * (v[j * nx + i] * in_x[i * height + j] +
-                                                       v[(ny + j) * nx + i] * in_y[j * width + i]);
         }
-        along(y, y->outer, width, rows, in_y);
-        along(x, x->outer, height, columns, in_x);
-        for (count j = 0; j < ny; j++) {
-            double *line = out + y->owners[j] * x->whole, weight = t.sign * y->after[j];
-            for (count i = 0; i < nx; i++)
-                line[x->owners[i]] += weight * x->after[i] * (in_y[j * width + i] + in_x[i * height + j]);
+        add_divergence(y, width, in_y, flow);
+        banded(&x->divergence, rows, flux, width, value, 0);
+        banded(&x->join, rows, flow, width, value, 1);
+        for (count j = 0, at = 0; j < rows; j++, at += x->whole) {
+            count n = rounded(x->whole, rows - j);
+            EACH(i, n) out[at + i] = t.diagonal[at + i] * u[at + i] + t.sign * value[j * narrow + i];
         }
     }
 }
@@ -467,17 +503,26 @@ void KERNEL(from_modes)(const diagonalisation *d, count planes, const double *mo
 /* Runs through the pillars, n of them from `first` at a time. */
 #define EACH_STRIP \
     for (count first = 0, n; (n = pillars - first < STRIP ? pillars - first : STRIP) > 0; first += STRIP)
-#define EACH_PILLAR _Pragma("GCC ivdep") for (count i = 0; i < n; i++)
 
 /* u = Back (Into u / (own + others)), with `own` for each mode and `others` for each pillar. */
-void KERNEL(filter_pillars)(const line_map *into, const line_map *back, double *work, double *modes,
-                            const double *own, const double *others, count pillars, double *u,
+void KERNEL(filter_pillars)(const double *into, const double *back, double *work, const double *own,
+                            const double *others, count size, count parts, count pillars, double *u,
                             count row) {
-    count size = round_up(into->size, into->parts);
+    count half = (size + parts - 1) / parts, height = round_up(half, PADDING), part = half * STRIP;
+    double *modes = work + parts * part;
     EACH_STRIP {
-        KERNEL(along_y)(into, work, n, u + first, row, modes, STRIP);
-        for (count j = 0; j < size; j++) EACH_PILLAR modes[j * STRIP + i] /= own[j] + others[first + i];
-        KERNEL(along_y)(back, work, n, modes, STRIP, u + first, row);
+        double *line = u + first;
+        for (count j = 0; j < half; j++)
+            if (parts == 2) butterflies(n, line + j * row, line + (size - 1 - j) * row, 1, work + j * STRIP, work + part + j * STRIP, 1);
+            else EACH(i, n) work[j * STRIP + i] = line[j * row + i];
+        for (count p = 0; p < parts; p++) {
+            product(half, STRIP, half, into + p * half * height, height, work + p * part, modes, 0);
+            for (count j = 0; j < half; j++) EACH(i, n) modes[j * STRIP + i] /= own[p * half + j] + others[first + i];
+            product(half, STRIP, half, back + p * half * height, height, modes, work + p * part, 0);
+        }
+        for (count j = 0; j < half; j++)
+            if (parts == 2) butterflies(n, work + j * STRIP, work + part + j * STRIP, 1, line + j * row, line + (size - 1 - j) * row, 1);
+            else EACH(i, n) line[j * row + i] = work[j * STRIP + i];
     }
 }
 
@@ -485,23 +530,22 @@ void KERNEL(filter_pillars)(const line_map *into, const line_map *back, double *
 void KERNEL(diffuse_pillars)(const axis *z, double *work, const double *k, const double *drift,
                              const double *transposed, double sign, count pillars,
                              const double *from, count from_row, double *to, count to_row, count add) {
-    double *u = work, *flux = u + z->broken * STRIP, *lifted = flux + z->broken * STRIP;
+    double *u = work, *flow = u + z->whole * STRIP, *flux = flow + z->whole * STRIP;
     EACH_STRIP {
-        for (count j = 0; j < z->broken; j++)
-            EACH_PILLAR u[j * STRIP + i] = z->before[j] * from[z->owners[j] * from_row + first + i];
-        along(z, z->inner, STRIP, u, flux);
+        for (count j = 0; j < z->whole; j++) EACH(i, n) u[j * STRIP + i] = from[j * from_row + first + i];
+        slopes(z, STRIP, u, flux);
+        memset(flow, 0, z->whole * STRIP * sizeof(double));
         for (count j = 0; j < z->broken; j++) {
-            count at = j * pillars + first, own = j * STRIP;
-            if (transposed) EACH_PILLAR lifted[own + i] = transposed[at + i] * flux[own + i];
-            EACH_PILLAR flux[own + i] *= k[at + i];
-            if (drift) EACH_PILLAR flux[own + i] += drift[at + i] * u[own + i];
+            count at = j * pillars + first, own = z->owners[j] * STRIP;
+            if (transposed) EACH(i, n) flow[own + i] += transposed[at + i] * flux[j * STRIP + i];
+            EACH(i, n) flux[j * STRIP + i] *= k[at + i];
+            if (drift) EACH(i, n) flux[j * STRIP + i] += drift[at + i] * u[own + i];
         }
-        along(z, z->outer, STRIP, flux, u);
-        for (count j = 0; j < z->broken; j++) {
-            double *line = to + z->owners[j] * to_row + first, weight = sign * z->after[j];
-            if (transposed) EACH_PILLAR u[j * STRIP + i] += lifted[j * STRIP + i];
-            if (add || (j && z->owners[j] == z->owners[j - 1])) EACH_PILLAR line[i] += weight * u[j * STRIP + i];
-            else EACH_PILLAR line[i] = weight * u[j * STRIP + i];
+        add_divergence(z, STRIP, flux, flow);
+        for (count j = 0; j < z->whole; j++) {
+            double *line = to + j * to_row + first;
+            if (add) EACH(i, n) line[i] += sign * flow[j * STRIP + i];
+            else EACH(i, n) line[i] = sign * flow[j * STRIP + i];
         }
     }
 }
@@ -513,8 +557,8 @@ typedef struct {
 } tridiagonal;
 
 INLINE void multiply(tridiagonal m, count n, const double *u, double *out) {
-    for (count j = 0; j < m.size; j++) EACH_PILLAR out[j * STRIP + i] = m.sums[j * m.row + i] * u[j * STRIP + i];
-    for (count j = 0; j < m.size - 1; j++, u += STRIP, out += STRIP) EACH_PILLAR {
+    for (count j = 0; j < m.size; j++) EACH(i, n) out[j * STRIP + i] = m.sums[j * m.row + i] * u[j * STRIP + i];
+    for (count j = 0; j < m.size - 1; j++, u += STRIP, out += STRIP) EACH(i, n) {
         double flux = m.links[j * m.row + i] * (u[STRIP + i] - u[i]);
         out[i] -= flux, out[STRIP + i] += flux;
     }
@@ -523,17 +567,17 @@ INLINE void multiply(tridiagonal m, count n, const double *u, double *out) {
 /* In place, by Thomas's elimination in a form that subtracts nothing. */
 INLINE void solve(tridiagonal m, count n, double *u, double *parts) {
     double rest[STRIP];
-    EACH_PILLAR rest[i] = m.sums[i];
-    for (count j = 0; j < m.size - 1; j++, u += STRIP, parts += STRIP) EACH_PILLAR {
+    EACH(i, n) rest[i] = m.sums[i];
+    for (count j = 0; j < m.size - 1; j++, u += STRIP, parts += STRIP) EACH(i, n) {
         double link = m.links[j * m.row + i], inverse = 1 / (rest[i] + link);
         u[i] *= inverse, parts[i] = link * inverse;
         u[STRIP + i] += link * u[i];
         rest[i] = m.sums[(j + 1) * m.row + i] + parts[i] * rest[i];
     }
-    EACH_PILLAR u[i] /= rest[i];
+    EACH(i, n) u[i] /= rest[i];
     for (count j = 1; j < m.size; j++) {
         u -= STRIP, parts -= STRIP;
-        EACH_PILLAR u[i] += parts[i] * u[STRIP + i];
+        EACH(i, n) u[i] += parts[i] * u[STRIP + i];
     }
 }
 
@@ -546,10 +590,10 @@ void KERNEL(ratio_of_pillars)(double *work, const double *a_sums, const double *
     EACH_STRIP {
         tridiagonal a = {a_sums + first, a_links + first, size, pillars};
         tridiagonal b = {b_sums + first, b_links + first, size, pillars};
-        for (count j = 0; j < size; j++) EACH_PILLAR u[j * STRIP + i] = from[j * from_row + first + i];
+        for (count j = 0; j < size; j++) EACH(i, n) u[j * STRIP + i] = from[j * from_row + first + i];
         if (transposed) solve(b, n, u, parts);
         multiply(a, n, u, image);
         if (!transposed) solve(b, n, image, parts);
-        for (count j = 0; j < size; j++) EACH_PILLAR to[j * to_row + first + i] = image[j * STRIP + i];
+        for (count j = 0; j < size; j++) EACH(i, n) to[j * to_row + first + i] = image[j * STRIP + i];
     }
 }
