@@ -179,17 +179,26 @@ class Equation:
         return load
 
     def partials(
-        self, names: Collection[str], stages: range, u: Array
+        self, names: Collection[str], stages: range, u: Array, apart: Collection[str] = ()
     ) -> tuple[Partials, Partials]:
-        """The sums of `Term.partials` for these unknowns, about the temperatures of some stages."""
+        """The sums of `Term.partials` for these unknowns, about the temperatures of some stages.
+        Those that are `apart` lack the part of their `conduction_slope`."""
         run = Run(self.nodes, stages, u)
         both = [{n: Change(self.closure, len(stages) - fewer) for n in names} for fewer in (0, 1)]
         for term in self.terms:
-            if own := [name for name in names if name in term.names]:
+            known = term.names.difference(apart if term is self._conduction else ())
+            if own := [name for name in names if name in known]:
                 ends, means = ({name: each[name] for name in own} for each in both)
                 term.partials(run.ends, run, ends)
                 term.mean_partials(run, means)
         return both[0], both[1]
+
+    def conduction_slope(self, name: str) -> Coefficients | None:
+        """What a constant in the conduction adds to M, if that is the same at all times."""
+        if self._conduction in self._varying or name not in self._conduction.names:
+            return None
+        slope = self._conduction.slope(self.nodes, name)
+        return Coefficients.none(self.grid.sides, 0.0)._replace(tensor=slope)
 
     def enter(self, names: Collection[str]) -> tuple[bool, bool]:
         """Whether any of some unknowns enter the conduction, and whether anything else."""

@@ -25,7 +25,7 @@ from parcpm._heat.enthalpy import stored
 from parcpm._heat.nodes import Change, Inflow, Nodes, Run
 from parcpm._space.operator import Coefficients, tensor
 from parcpm._space.sides import Place, Side
-from parcpm._space.tensor import dot
+from parcpm._space.tensor import compact, dot
 from parcpm._types import Array, Scalars
 
 STEFAN_BOLTZMANN = 5.670374419e-8
@@ -129,6 +129,14 @@ class Conduction(Term):
     def operator(self, at: Nodes, t: float, m: Coefficients) -> Coefficients:
         shape, k33 = at.closure.broken_shape, at.positive(self.k33, t)
         return m._replace(tensor=tensor(*self.axes(at, t), shape, k33))
+
+    def slope(self, at: Nodes, name: str) -> Array:
+        """The derivative of K by an unknown that is the same everywhere, at the start."""
+        (k11, k22, theta), shape = self.axes(at, 0.0), at.closure.broken_shape
+        d11, d22, d33 = (at.slope(each, name, 0.0) for each in (self.k11, self.k22, self.k33))
+        shear = at.slope(self.theta, name, 0.0) * (k11 - k22)
+        parts = tensor(d11, d22, theta, shape, d33), tensor(shear, -shear, theta + np.pi / 4, shape, 0.0)
+        return np.broadcast_to(np.add(*map(compact, parts)), parts[0].shape)
 
     def partials(self, at: Nodes, run: Run, ends: Partials) -> None:
         for name in ends.keys() & self.k33.names if run.gradient[2:] else ():

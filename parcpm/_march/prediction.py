@@ -9,8 +9,8 @@ from parcpm._heat.schedule import Schedule
 from parcpm._parallel.ranks import Slab
 from parcpm._types import Array
 
-_LOOKED_AT = 8192
-"""About the most nodes from which the polynomial's order is chosen."""
+_LOOKED_AT = 1024
+"""About the number of a large grid's nodes from which the polynomial's order is chosen."""
 
 
 @lru_cache(maxsize=1024)

@@ -22,8 +22,9 @@ from parcpm._space.operator import Coefficients, Operator
 from parcpm._space.tensor import along, lying
 from parcpm._types import Array, Stages
 
-_CHUNK = 1 << 14
-"""The number of nodal temperatures, over several stages, whose sources are made at a time."""
+_CHUNK, _STAGES, _LARGEST_CHUNK = 1 << 14, 6, 1 << 19
+"""The number of nodal temperatures, over several stages, whose sources are made at a time. Chunks
+overlap by a stage, so they have at least so many, within the largest size."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,6 +162,12 @@ class ExactSources(Sources):
             self._modes.setdefault(other, []).append(mode)
         self._runs: dict[int, tuple[Array, Array]] = {}
         self._operators: dict[Equation, Operator] = {}
+        self._conducting: dict[str, Operator] = {}
+        """The derivatives of a steady conduction, which the operator's kernel applies fastest."""
+        for other in (other for other in self._modes if not other.neighbours):
+            if slope := equation.conduction_slope(other.name):
+                self._conducting[other.name] = operator = Operator(equation.closure)
+                operator.bind(slope, 1.0)
         starts = [np.zeros((0, *equation.grid.shape))]
         for other, modes in self._modes.items():
             near = other.neighbours
@@ -211,7 +218,8 @@ class ExactSources(Sources):
         return fluxes + [heat] * self._heats
 
     def during(self, stage: int) -> Source:
-        length = max(1, _CHUNK // self.flux_grid.size)
+        size = self.flux_grid.size
+        length = max(1, _CHUNK // size, min(_STAGES, _LARGEST_CHUNK // size))
         number, place = divmod(stage - 1, length)
         if number not in self._runs:
             if not self._kept:
@@ -230,7 +238,7 @@ class ExactSources(Sources):
             self._u[stages[0] : stages.stop],
         )
         names = {each.name for each in fields} | {n.name for n in self._modes if not n.neighbours}
-        ends, means = equation.partials(names, stages, u)
+        ends, means = equation.partials(names, stages, u, self._conducting)
         before = lying("t", 1.0 - schedule.damped[stages[1:]], equation.grid.space)
         times = schedule.taken[stages], schedule.middles[stages[1:]]
         fluxes = self._no_parts(equation, len(before))
@@ -251,6 +259,9 @@ class ExactSources(Sources):
                 at_end, mean = self._by_differences(other.neighbours, stages, u)
             else:
                 at_end, mean = ends[other.name].total(equation.pin), means[other.name].total(0.0)
+            if other.name in self._conducting:
+                self._conducting[other.name](u, flow := np.empty(u.shape))
+                at_end += flow
             index = (..., *[None] * (u.ndim - 1))
             at_ends, midway = (other.modes(t)[modes].T[index] for t in times)
             others.append(_over_stages(at_end[:, None], at_ends, before))

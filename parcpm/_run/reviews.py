@@ -14,6 +14,7 @@ from parcpm._inverse.priors.sharp import finer_cells
 from parcpm._inverse.priors.smooth import INFORMED
 from parcpm._inverse.unknowns import Unknowns
 from parcpm._march.budget import TooLarge
+from parcpm._review.fineness.gauges import blame
 from parcpm._review.fineness.refinement import (
     Refinement,
     causes_in_space,
@@ -176,6 +177,9 @@ def refine(state: State, answer: Round) -> State:
         causes = replace(
             causes, t=causes_in_time(simulation, accuracy.used, False).clip(_LEAST_PART)
         )
+    elif setup.mesh.shape == "block" and accuracy.of_steps is not None:
+        t, sizes = accuracy.of_steps
+        causes = replace(causes, t=blame(accuracy.used, t, sizes / (sizes.max() or 1.0)))
     excess, causes = job.comm.bcast((accuracy.excess, causes))
     refinement = state.refinement.after(setup, excess, causes, budget_of(setup, job))
     if refinement.discretisation == state.discretisation:

@@ -62,7 +62,7 @@ def _by_plane(fields: Array, rank: int, stacked: bool) -> Array:
         return np.ascontiguousarray(np.moveaxis(fields, rank, 0))
     if len(fields) == 1:
         return np.concatenate([fields.reshape(1, -1), np.zeros((2**rank - 1, fields.size))])[None]
-    return fields[None]
+    return np.ascontiguousarray(fields)[None]
 
 
 class Diffusion(Kernel):

@@ -330,7 +330,7 @@ class Linearisation:
                         route,
                         each.equation,
                         groups,
-                        plate.tolerance,
+                        10 * plate.tolerance,
                         fields,
                         backwards,
                     )

@@ -32,6 +32,11 @@ discretisation, and on a chosen one."""
 AT_A_KINK = 4.0
 """That limit once steps gain next to nothing, if a constant moves a switch or an edge. The misfit
 has a kink wherever that passes a reading, and a minimum may lie on one."""
+_NEAR, _FORESEEN, _SHORT = 0.01, 0.75, 0.5
+"""Where the readings fix little more than a product of powers, as of a flux over the root of k, the
+valley is straight in the logarithms alone; where they fix a sum, in the values. So steps change
+from one kind to the other if one that promises under the first part of |F|² gains under the second
+part of that. A step of over the third part of a constant is always added."""
 _MENDED = 100
 """How much less accurately a step's correction is solved than the step."""
 
@@ -81,7 +86,7 @@ class DampedStep(Proposal):
         self._roughness, self._fit, self._normal = roughness, fit, normal
         self._columns, self._alone = fit.unknowns.of_constants, not fit.unknowns.functions
         self._job, self._lambda = fit.plate.job, memory.marquardt
-        self.gradient = normal.gradient
+        self.gradient, self._by_factors = normal.gradient, self._alone and memory.by_factors
         self._among_constants = _block(normal, self._columns)
         self._curvature = np.diagonal(self._among_constants)
         self._largest = np.maximum(memory.curvature, self._curvature)
@@ -135,7 +140,12 @@ class DampedStep(Proposal):
         if self._alone and number:
             step, length = self._solve(self._raised(number), self._held).step, 1.0
         length *= LONGEST_STRIDE / max(self._fit.stride(step), LONGEST_STRIDE)
-        return length * step, length
+        self._straight = step = length * step
+        if self._by_factors:
+            point, linear = self._fit.point, [not each.logarithmic for each in self._fit.unknowns]
+            short = linear & (np.abs(step) < _SHORT * np.abs(point))
+            step = np.where(short, point * np.expm1(short * step / np.where(short, point, 1)), step)
+        return step, length
 
     def _raised(self, number: int) -> float:
         return max(self._lambda, 1e-6) * 4**number if number else self._lambda
@@ -143,12 +153,14 @@ class DampedStep(Proposal):
     def accepted(self, fit: Fit, number: int) -> tuple[Fit, Memory]:
         factor = 0.1 if number == 0 else 1.0
         if self._alone:
-            step = fit.point - self._fit.point
+            step = np.clip(self._fit.point + self._straight, *fit.unknowns.bounds) - self._fit.point
             foreseen = -2 * self.gradient @ step - step @ self._among_constants @ step
             gain = (self._fit.cost - fit.cost) / foreseen if foreseen > 0 else 0.0
             factor = max(0.1, 1 - (2 * gain - 1) ** 3)  # Nielsen's rule, with a faster fall
         marquardt = np.clip(self._raised(number) * factor, LEAST_MARQUARDT, 1e6)
-        return fit, Memory(float(marquardt), self._largest, self._fit.cost - fit.cost)
+        crawls = self._alone and self.promise < _NEAR and bool(number or gain < _FORESEEN)
+        gained = self._fit.cost - fit.cost
+        return fit, Memory(float(marquardt), self._largest, gained, self._by_factors != crawls)
 
     def quadratic(self, point: Array, normal: Normal) -> Quadratic:
         if (known := self._full.known) is None:

@@ -47,6 +47,8 @@ class Memory:
     """Each constant's largest diagonal entry of JᵀJ so far."""
     gained: float = np.inf
     """What the last step took off the cost."""
+    by_factors: bool = False
+    """Whether a step near the minimum multiplies all constants, and does not add to any."""
     since: int | None = None
     """The first iterate whose misfit counts in the test for a stall."""
     level: bool = False

@@ -148,14 +148,14 @@ class Gauge(ABC):
         causes = self.job.comm.bcast(
             causes_in_space(simulation, [worst] * len(simulation.equations))
         )
-        causes = replace(causes, t=_blame(now.discretisation, t, errors / (error or 1.0)))
+        causes = replace(causes, t=blame(now.discretisation, t, errors / (error or 1.0)))
         if self.setup.nonlinear and part == "steps" and not now.idle.get(part):
             parts = self.job.comm.bcast(causes_in_time(simulation, now.discretisation, True))
             causes = replace(causes, t=np.minimum(2 * causes.t, 1) * parts)
         return now.after(self.setup, {part: error / self.accepted}, causes, budget), error
 
 
-def _blame(where: Discretisation, t: Array, errors: Array) -> Array:
+def blame(where: Discretisation, t: Array, errors: Array) -> Array:
     """For each span of steps, the largest error that it answers for. Diffusion forgets, so an error
     counts in full only for the spans that end shortly before it. Those before the last switch
     answer only for the error that stood at the switch."""

@@ -25,6 +25,8 @@ from parcpm._types import Array, Scalars
 MOST_ROUNDS, MOST_IDLE_ROUNDS = 24, {"mesh": 3, "steps": 2}
 MOST_NODES, MOST_STEPS, MOST_VALUES = 100_000, 50_000, 50_000_000
 """The most nodes of a chosen mesh, the most chosen steps, and the most nodes times steps."""
+_OF_A_BLOCK = 4
+"""The factor on the first and the last of those for a block."""
 _YOUNG = 0.2
 """The part of the time from one switch to the next in which errors are forgotten in part."""
 _LEANING = 5.0
@@ -113,9 +115,9 @@ class Refinement:
                 now = replace(now, limit="there is no memory for a finer one")
                 continue
             if (
-                candidate.nodes <= max(MOST_NODES, given.nodes)
+                candidate.nodes <= max(self._room * MOST_NODES, given.nodes)
                 and candidate.t.total <= max(MOST_STEPS, given.t.total)
-                and candidate.nodes * candidate.stages <= MOST_VALUES
+                and candidate.nodes * candidate.stages <= self._room * MOST_VALUES
             ):
                 if candidate.t == following.t != given.t:  # what went before says nothing of it
                     now = Refinement(given, errors=now.errors, rippled=True)
@@ -129,13 +131,17 @@ class Refinement:
         fresh = self if self.limit else Refinement(self.discretisation, self.rounds)
         return replace(fresh, errors=errors, rippled=False)
 
+    @property
+    def _room(self) -> int:
+        return _OF_A_BLOCK if len(self.discretisation.panels) == 3 else 1
+
     def _hopeless(self, excess: float) -> bool:
         """Whether a large mesh's error, falling as it has so far, would outlast `MOST_NODES`."""
         (first_nodes, first_excess), nodes = self.origin, self.discretisation.nodes
-        if nodes < max(MOST_NODES / 10, 2 * first_nodes):
+        if nodes < max((most := self._room * MOST_NODES) / 10, 2 * first_nodes):
             return False
         order = np.log(first_excess / excess) / np.log(nodes / first_nodes)
-        return bool(order * np.log(MOST_NODES / nodes) < np.log(excess))
+        return bool(order * np.log(most / nodes) < np.log(excess))
 
     def _candidates(
         self, setup: Setup, wanting: Mapping[str, float], causes: Causes, following: Discretisation
