@@ -83,7 +83,14 @@ def rows(file: Path) -> Iterator[list[object]]:
     answer = run(on_one_core(sys.argv[1], script, file, json.dumps([TARGETS, MESHES])))
     found = json.loads(answer.splitlines()[-1])
     for target, theirs, (seconds, name) in zip(TARGETS, found, ours(reference), strict=True):
-        yield [target, theirs["name"], theirs["seconds"], name, seconds, theirs["seconds"] / seconds]
+        yield [
+            target,
+            theirs["name"],
+            theirs["seconds"],
+            name,
+            seconds,
+            theirs["seconds"] / seconds,
+        ]
 
 
 if __name__ == "__main__":

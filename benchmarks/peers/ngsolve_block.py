@@ -33,7 +33,9 @@ def simulate(order: int, breaks: dict, pixels: list) -> tuple[float, np.ndarray]
     ends = [[0, *each, length] for each, length in zip(breaks.values(), SIZE, strict=True)]
 
     def place(*point: float) -> tuple:
-        return tuple(np.interp(p, np.linspace(0, 1, len(e)), e) for p, e in zip(point, ends, strict=True))
+        return tuple(
+            np.interp(p, np.linspace(0, 1, len(e)), e) for p, e in zip(point, ends, strict=True)
+        )
 
     mesh = MakeStructured3DMesh(True, *(len(each) - 1 for each in ends), mapping=place)
     space = ng.H1(mesh, order=order)
@@ -78,7 +80,10 @@ if __name__ == "__main__":
             error = np.sqrt(np.mean((film - reference["film"]) ** 2))
             name = f"order {order} on " + " x ".join(str(len(each) + 1) for each in breaks.values())
             print(name, seconds, error, file=sys.stderr)
-            best = [min(b, (seconds, name)) if error <= t else b for b, t in zip(best, targets, strict=True)]
+            best = [
+                min(b, (seconds, name)) if error <= t else b
+                for b, t in zip(best, targets, strict=True)
+            ]
             if error <= targets[-1] or seconds > best[-1][0] / 2:
                 break
     print(json.dumps([{"seconds": seconds, "name": name} for seconds, name in best]))

@@ -440,6 +440,11 @@ class Setup:
     def nonlinear(self) -> bool:
         return TEMPERATURE in self.constants
 
+    @property
+    def costly(self) -> bool:
+        """Whether a step costs so much that it pays to spare steps and iterations."""
+        return self.nonlinear or self.mesh.shape == "block"
+
     def given(self, fields: Mapping[str, Field]) -> "Setup":
         """The case with these fields for some of its functions, or of the `PROPERTIES`."""
         material = self.material.with_functions({n: fields[n] for n in PROPERTIES if n in fields})

@@ -135,7 +135,10 @@ class Conduction(Term):
         (k11, k22, theta), shape = self.axes(at, 0.0), at.closure.broken_shape
         d11, d22, d33 = (at.slope(each, name, 0.0) for each in (self.k11, self.k22, self.k33))
         shear = at.slope(self.theta, name, 0.0) * (k11 - k22)
-        parts = tensor(d11, d22, theta, shape, d33), tensor(shear, -shear, theta + np.pi / 4, shape, 0.0)
+        parts = (
+            tensor(d11, d22, theta, shape, d33),
+            tensor(shear, -shear, theta + np.pi / 4, shape, 0.0),
+        )
         return np.broadcast_to(np.add(*map(compact, parts)), parts[0].shape)
 
     def partials(self, at: Nodes, run: Run, ends: Partials) -> None:

@@ -45,7 +45,7 @@ class Predictor:
         return now
 
     def change(self) -> Array:
-        """The next change, from as many terms of Newton's polynomial as keep shrinking. Collective."""
+        """The next change, from the terms of Newton's polynomial while they shrink. Collective."""
         stage, slots, durations = self._stage, len(self._past), self._schedule.durations
         order = min(stage - self._first, self._order)
         if not order:

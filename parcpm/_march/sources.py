@@ -98,7 +98,7 @@ class Sources(ABC):
         return maps
 
     def _of_modes(self, rows: slice, field: InSpace, flux: Array) -> Array:
-        """The sources of all of a field's modes, axis by axis: those with the fewest modes first."""
+        """The sources of all of a field's modes, axis by axis, from that with the fewest."""
         *inner, last = (np.eye(n) for n in self.equation.grid.shape[::-1])
         onto, total = [*inner, last[rows]], 0.0
         order = np.argsort([len(basis) for basis in field.bases], kind="stable").tolist()

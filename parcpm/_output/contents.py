@@ -123,7 +123,7 @@ class Spread:
     """[term, *modes]: with standard normal factors, which all unknowns share, the sum of the terms
     is a draw of the error's series."""
     modes: dict[str, Array]
-    """For each of its variables, in the order t, z, y, x: the series' functions as [mode, point]."""
+    """By variable, in the order t, z, y, x: the series' functions as [mode, point]."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -92,7 +92,7 @@ class Result(Contents):
         Parameters
         ----------
         name : str
-            One of ``functions``; or ``k``, ``k11``, ``k22``, ``k33`` or ``theta``, if it was unknown.
+            One of ``functions``; or ``k``, ``k11``, ``k22``, ``k33`` or ``theta``, if unknown.
         part : str
             ``"value"``, ``"std"`` or ``"truth"``; for one of ``functions`` also the ends
             ``"lower"`` and ``"upper"`` of its 95% band.

@@ -158,7 +158,7 @@ def by_constant(fit: Fit, estimate: Estimate, sizes: Array) -> dict[str, float]:
 def conductivity_errors(
     fit: Fit, estimate: Estimate, posterior: Posterior
 ) -> list[tuple[Array, Array | None]]:
-    """For each conductivity: the standard deviation at the nodes, and an unknown field's support."""
+    """Each conductivity's standard deviation at the nodes, and an unknown field's support."""
     equation, found = fit.equations[0], list[tuple[Array, Array | None]]()
     nodal, covariance = equation.grid.beyond_breaks, np.nan_to_num(posterior.constants, posinf=1e30)
     for key in PRINCIPAL[: len(estimate.k)]:

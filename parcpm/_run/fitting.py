@@ -95,7 +95,7 @@ def open_problem(
         unknowns = unknowns_of(setup, inverse, where, spans)
         if unknowns.spans and spans == {}:
             unknowns = unknowns_of(setup, inverse, where, first_spans(plate, unknowns.spans))
-        chosen = (setup.nonlinear or setup.mesh.shape == "block") and chosen_parts(setup)
+        chosen = setup.costly and chosen_parts(setup)
         if chosen or (unknowns.fields and coarse_at(Level(), problem, unknowns)):
             problem.loosen_solves()
         yield problem, unknowns

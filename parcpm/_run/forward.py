@@ -117,8 +117,7 @@ def within_tolerance(
 
     def run(state: State) -> Simulation:
         division = divide_for_forward(setup, state.discretisation, ranks)
-        costly = setup.nonlinear or setup.mesh.shape == "block"
-        tolerance = comparing_tolerance(setup) if costly else FORWARD_TOLERANCE
+        tolerance = comparing_tolerance(setup) if setup.costly else FORWARD_TOLERANCE
         with plate_for(setup, state.discretisation, job, division, tolerance=tolerance) as plate:
             state.refinement.announce(setup, job)
             return Simulation(list(plate.given), progress.simulate(plate, state))

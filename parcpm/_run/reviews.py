@@ -14,11 +14,11 @@ from parcpm._inverse.priors.sharp import finer_cells
 from parcpm._inverse.priors.smooth import INFORMED
 from parcpm._inverse.unknowns import Unknowns
 from parcpm._march.budget import TooLarge
-from parcpm._review.fineness.gauges import blame
 from parcpm._review.fineness.refinement import (
     Refinement,
     causes_in_space,
     causes_in_time,
+    lasting,
     chosen_parts,
     cut_to_fit,
 )
@@ -37,7 +37,7 @@ _SPOILS_A_FIELD = 0.5
 _OFF_THE_SPAN = 0.01
 """How far the run's temperatures may end from a function's, relative to their range."""
 _LEAST_PART = 0.2
-"""The part in a fit's error that any span of steps is taken to have."""
+"""The part in a fit's error that any span of steps is taken to have, if its error lasts."""
 _SAFE_STRIDE = 0.2
 """The longest shift that is taken as the first step on a finer discretisation."""
 
@@ -173,13 +173,10 @@ def refine(state: State, answer: Round) -> State:
         return state
     times = [each.readings.t for each in setup.experiments if each.readings]
     causes = causes_in_space(simulation := Simulation(fit.equations, fit.trajectories), times)
-    if setup.nonlinear:
-        causes = replace(
-            causes, t=causes_in_time(simulation, accuracy.used, False).clip(_LEAST_PART)
-        )
-    elif setup.mesh.shape == "block" and accuracy.of_steps is not None:
-        t, sizes = accuracy.of_steps
-        causes = replace(causes, t=blame(accuracy.used, t, sizes / (sizes.max() or 1.0)))
+    if setup.costly:
+        left = lasting(accuracy.used, np.concatenate(times))
+        parts = causes_in_time(simulation, accuracy.used, left)
+        causes = replace(causes, t=parts.clip(_LEAST_PART * left))
     excess, causes = job.comm.bcast((accuracy.excess, causes))
     refinement = state.refinement.after(setup, excess, causes, budget_of(setup, job))
     if refinement.discretisation == state.discretisation:

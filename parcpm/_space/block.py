@@ -72,7 +72,7 @@ class Pillars:
     def apply(
         self, work: Callable[[Array, Array, bool], None], u: Array, out: Array, add: bool
     ) -> None:
-        """Write or `add` to a field what some work on the pillars makes of another, or of itself."""
+        """Write or `add` to `out` what some work on the pillars makes of u, which may be `out`."""
         u, out = u.reshape(-1, self.plane.size), out.reshape(-1, self.plane.size)
         if not self._turn:
             work(u, out, add)

@@ -36,7 +36,8 @@ def diagonalise(
         for axis in axes:
             across, beside = mass.shape[::-1][axis], mass.shape[axis]
             if len(axes) == 1 and across <= min(_MOST_NODES, _MOST_ASPECT * beside):
-                return Layers(closure, typical, transposed, axes)
+                (layers := Layers(closure, typical, transposed, axes)).bind(typical, mass)
+                return layers
     return Diagonalisation(closure, typical, mass, transposed)
 
 
@@ -97,7 +98,7 @@ class Layers(Diagonalisation):
         self.modes = []
 
     @cached_property
-    def weights(self) -> tuple[Array, ...]:
+    def weights(self) -> tuple[Array, ...]:  # type: ignore[override]
         return (np.ones(self.closure.grid.shape),) * 2
 
     def means(self, coefficients: Coefficients, mass: Array, rows: slice = ALL) -> Array:
@@ -107,7 +108,7 @@ class Layers(Diagonalisation):
         if not (self._latest and self._latest[0] is coefficients):
             logarithms = np.log(compact(coefficients.principal))
             free = 1.0 * (mass > 0) if self.closure.pinned else 1.0
-            others = free * coefficients.loss, free, *map(coefficients.h.get, grid.sides)
+            others = free * coefficients.loss, free, *(coefficients.h[s] for s in grid.sides)
             loss, *profiles = (_profile(grid, each, axis, rows, False) for each in others)
             k = (_profile(grid, each, axis, rows, True) for each in logarithms)
             self._latest = coefficients, np.array([loss, *k, *profiles])

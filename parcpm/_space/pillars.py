@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parcpm._space.grid import Axis
 from parcpm._space.axis_plans import plan_of
+from parcpm._space.grid import Axis
 from parcpm._space.library import address, aligned_zeros, compiled
 from parcpm._space.lines import rows_of
 from parcpm._space.parity import Blocks

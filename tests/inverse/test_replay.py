@@ -21,7 +21,7 @@ import parcpm
 
 @pytest.mark.parametrize("route", ROUTES)
 def test_any_stages_come_back_in_any_order(monkeypatch, route):
-    case = everything_moving(steps=40, **ROUTES[route]).replace({"time.startup": 2})
+    case = everything_moving(steps=64, **ROUTES[route]).replace({"time.startup": 2})
     with opened(case) as (_, fit):
         (whole,) = fit.trajectories
     replay_always(monkeypatch)

@@ -113,7 +113,7 @@ def _from_table(
     if len(axes) == 2:
         return _map(rows[:, 0], rows[:, 1], rows[:, 2], table.path, label, positive)
     places, values = rows[np.argsort(rows[:, 0])].T
-    return kinds.Curve(COORDINATES[LETTERS.index(*axes)], places, values, label)
+    return kinds.Curve(COORDINATES[LETTERS.index(min(axes))], places, values, label)
 
 
 def _has_times(headings: Headings, has_places: bool) -> bool:

@@ -30,7 +30,7 @@ _NEIGHBOURS, _GROWTH = 4.0, 1 / 3
 """How fast panels, and steps, may widen with their distance from a narrow one."""
 _MOST_TIMES = 100
 _SKIN, _LOOKS = 4.0, 16
-"""A heated layer's depth over sqrt(diffusivity time); and how often a run is looked at, at least."""
+"""A heated layer's depth over sqrt(diffusivity time); and the fewest times that a run is read."""
 _STEPS, _STEPS_BETWEEN_SWITCHES, _STEPS_IN_CELL, _FIRST_STEP = 48, 8, 4, 1 / 8
 _STEPS_IN_SPAN = 3
 _DEGREES = (1, 12), (4, 8), (100, 6), (np.inf, 3)

@@ -330,7 +330,7 @@ class Linearisation:
                         route,
                         each.equation,
                         groups,
-                        10 * plate.tolerance,
+                        plate.tolerance,
                         fields,
                         backwards,
                     )

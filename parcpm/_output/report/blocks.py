@@ -23,7 +23,7 @@ class Cut:
 
     def __init__(self, result: Contents, axis: int, index: int) -> None:
         self._axis, self._index, self._nodes = axis, index, nodes_of(result)
-        self._letters = across, up = LETTERS.replace(LETTERS[axis], "")
+        self._letters = across, up = [*LETTERS.replace(LETTERS[axis], "")]
         fields: dict[str, Any] = {
             name: self.of(each)
             for name in (*FIELDS, "axes")

@@ -14,7 +14,7 @@ MOST_FUNCTIONS = 6
 
 
 def functions(result: Contents) -> list[Panel]:
-    """A curve for one variable, and maps for two. Of three, those at the time or depth of most change."""
+    """A curve for one variable, and maps for two. Of three, the maps where it has changed most."""
     panels = []
     doubt = "" if result.summary.get("trusted", True) else ", not to be trusted"
     for name, function in list(result.functions.items())[:MOST_FUNCTIONS]:
@@ -26,7 +26,7 @@ def functions(result: Contents) -> list[Panel]:
             step = int(np.abs(function.value - function.value[0]).mean(axis=(1, 2)).argmax())
             first, points = next(iter(function.axes.items()))
             name, parts = f"{name} at {first} = {points[step]:.3g}", vars(function).items()
-            cut = {key: each[step] for key, each in parts if np.ndim(each) == 3}
+            cut: dict[str, Any] = {key: each[step] for key, each in parts if np.ndim(each) == 3}
             function = replace(function, **cut | {first: None})
         panels.append(_map(name, function, function.value, cmap="viridis"))
         if function.truth is not None:

@@ -21,6 +21,7 @@ from parcpm._review.fineness.refinement import (
     Refinement,
     causes_in_space,
     causes_in_time,
+    lasting,
     chosen_parts,
 )
 from parcpm._review.shifts import root_mean_square
@@ -148,14 +149,14 @@ class Gauge(ABC):
         causes = self.job.comm.bcast(
             causes_in_space(simulation, [worst] * len(simulation.equations))
         )
-        causes = replace(causes, t=blame(now.discretisation, t, errors / (error or 1.0)))
+        causes = replace(causes, t=_blame(where := now.discretisation, t, errors / (error or 1.0)))
         if self.setup.nonlinear and part == "steps" and not now.idle.get(part):
-            parts = self.job.comm.bcast(causes_in_time(simulation, now.discretisation, True))
+            parts = self.job.comm.bcast(causes_in_time(simulation, where, lasting(where)))
             causes = replace(causes, t=np.minimum(2 * causes.t, 1) * parts)
         return now.after(self.setup, {part: error / self.accepted}, causes, budget), error
 
 
-def blame(where: Discretisation, t: Array, errors: Array) -> Array:
+def _blame(where: Discretisation, t: Array, errors: Array) -> Array:
     """For each span of steps, the largest error that it answers for. Diffusion forgets, so an error
     counts in full only for the spans that end shortly before it. Those before the last switch
     answer only for the error that stood at the switch."""

@@ -36,8 +36,6 @@ class Accuracy:
     """For each experiment, the digest of what an exact solution would add to the model."""
     failure: str | None = None
     """Why the shifts could not be measured."""
-    of_steps: Array | None = None
-    """[2, time]: the readings' times, and the size of the steps' error at each."""
 
     @property
     def excess(self) -> dict[str, float]:
@@ -163,9 +161,10 @@ def measure(problem: Problem, last: Iterate) -> Accuracy:
         digests = [Digest(fit, number) for number in range(len(fit.equations))]
         changes = [[difference(each, *other) for other in others] for each in digests]
         shifts = dict(zip(PARTS, shifts_by(problem, last, digests, changes), strict=True))
-        parts = [[*map(digest, own)] for digest, own in zip(digests, changes, strict=True)]
-        sizes = [digest.by_time(own[1]) for digest, own in zip(digests, parts, strict=True)]
-    return Accuracy(last, used, shifts, [*map(sum, parts)], of_steps=np.hstack(sizes))
+        errors = [
+            np.sum([*map(digest, own)], 0) for digest, own in zip(digests, changes, strict=True)
+        ]
+    return Accuracy(last, used, shifts, errors)
 
 
 def in_blocks(fit: Fit, digests: Sequence[Digest]) -> Fit:

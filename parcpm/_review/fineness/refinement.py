@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from parcpm._case.fields.edges import APART
 from parcpm._case.setup import Setup
 from parcpm._heat.mesh import finer
 from parcpm._heat.mesh.corners import on_corners
@@ -161,7 +162,7 @@ class Refinement:
             meshed = replace(given, panels=panels)
         if "steps" not in wanting:
             return [meshed] if wanting else []
-        largest = 16 if setup.nonlinear else 8  # whose spans are short, and few of them are hard
+        largest = 16 if setup.costly else 8  # whose steps are refined span by span
         factor = 1.25 * np.sqrt(wanting["steps"] * causes.t)
         factor = np.clip(factor, 1.5 ** self.idle["steps"], largest)
         found = [finer.with_steps(meshed, factor)]
@@ -207,15 +208,23 @@ def causes_in_space(simulation: Simulation, times: Sequence[Array]) -> Causes:
     )
 
 
-def causes_in_time(simulation: Simulation, where: Discretisation, forgets: bool) -> Array:
+def lasting(where: Discretisation, readings: Array | None = None) -> Array:
+    """For each span of steps, the part of its error that is left at the next of some readings, or
+    else in the long run. Just after a switch it is of a thin layer, which the body soon forgets."""
+    ends, switches = np.array(where.t.ends), np.r_[0, where.switch_times, where.t.ends[-1]]
+    latest = np.searchsorted(switches, ends[1:]) - 1
+    ages = ends[1:] - switches[latest]
+    if readings is None:
+        return np.minimum(ages / np.diff(switches)[latest] / _YOUNG, 1)
+    seen = np.r_[np.sort(readings), ends[-1]]
+    seen = seen[np.searchsorted(seen[:-1], ends[:-1] + APART * ends[-1])]
+    return (ages / np.maximum(seen - switches[latest], ages)) ** 2
+
+
+def causes_in_time(simulation: Simulation, where: Discretisation, left: Array) -> Array:
     """For each span of steps, its part in the error: that with which the fewest steps mend it, if
-    a step's error follows the third derivative of the temperatures. Errors just after a switch are
-    of a thin layer, which the body soon `forgets`, unlike a fit."""
-    steps, switches = where.t, np.r_[0, where.switch_times, where.t.ends[-1]]
-    errors, latest = np.zeros(len(steps.counts)), np.searchsorted(switches, steps.ends[1:]) - 1
-    lasting = np.minimum(
-        (steps.ends[1:] - switches[latest]) / np.diff(switches)[latest] / _YOUNG, 1
-    )
+    a step's error follows the third derivative of the temperatures, and so much of it is `left`."""
+    steps, errors = where.t, np.zeros(len(left))
     for equation, u in zip(simulation.equations, simulation.trajectories, strict=True):
         schedule, firsts = equation.schedule, np.cumsum([0, *steps.counts])
         for span in range(len(errors)):
@@ -227,7 +236,7 @@ def causes_in_time(simulation: Simulation, where: Discretisation, forgets: bool)
                 fields = np.diff(fields, axis=0) / (t[order:] - t[:-order])[:, None]
             size = np.sqrt(np.mean(fields**2 @ equation.grid.shares.ravel()))
             errors[span] += size * (steps.widths[span] / steps.counts[span]) ** 3
-    roots = np.cbrt(errors * lasting**forgets + 1e-12 * errors.max() + 1e-200)
+    roots = np.cbrt(errors * left + 1e-12 * errors.max() + 1e-200)
     return roots**2 * (roots @ steps.counts) / (roots**3 @ steps.counts)
 
 

@@ -76,12 +76,6 @@ class Digest:
         """The number of pixels with readings in each block, and at least 1."""
         return np.maximum(1, self._join(1.0 * (self.whole.by_place > 0)))
 
-    def by_time(self, means: Array) -> Array:
-        """[2, time]: when each run of times ends, and the size of some means in it over the noise."""
-        t = self.whole.probe.t
-        sizes = np.sqrt((self.weights * means**2).sum(axis=1))
-        return np.array([t[(self._starts + self._run).clip(max=len(t)) - 1], sizes])
-
     def errors(self, errors: Errors) -> Errors:
         return errors.of_means(np.diff(self._starts, append=errors.times), self._pixels)
 
