@@ -37,7 +37,7 @@ def dot(first: Iterable[Scalars], second: Iterable[Scalars]) -> Array:
 def compact(fields: Scalars) -> Array:
     """A view of broadcast fields with a length of 1 wherever they repeat one value."""
     fields = np.asarray(fields)
-    return fields[tuple(slice(None if stride else 1) for stride in fields.strides)]
+    return fields[tuple(slice(None if step or not fields.size else 1) for step in fields.strides)]
 
 
 def lines_of(fields: Array, axis: int) -> Array:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from support import REFERENCE_CASES
+from support.blocks import block_of_everything, filmed_block, one_mode, thin_always
 from support.hard_cases import bath, jointed, second_example
 from support.plates import (
     ALL_ERRORS,
@@ -179,6 +180,48 @@ def test_forward_on_panels(route, shape):
     alone = parcpm.forward(case.replace({"solver": ROUTES["assembled"]}), SELF)
     assert "sparse" in alone.summary["route"]["operator"]
     assert relative(together.experiments["main"].u, alone.experiments["main"].u) < 1e-8
+
+
+@pytest.mark.parametrize("n", [(9, 8, 10), (4, 3, 2)])
+def test_forward_on_panels_of_a_block(n):
+    _, block, _ = one_mode(n, 8)
+    for case in (block, block_of_everything("moving"), block_of_everything("hot"))[: n[2]]:
+        together, alone = (parcpm.forward(case, comm) for comm in (WORLD, SELF))
+        assert together.summary["ranks"] == WORLD.size
+        assert relative(together.experiments["main"].u, alone.experiments["main"].u) < 1e-7
+
+
+@pytest.mark.parametrize(
+    ("kind", "face", "way", "thinned"),
+    [
+        ("constants", "left", "columns", False),
+        ("moving", None, "rows", False),
+        ("moving", "back", "columns", True),
+        ("fields", "front", "products", False),
+        ("functions", None, "columns", True),
+        ("hot", "top", "columns", False),
+    ],
+)
+@pytest.mark.parametrize("sharing", sorted({1, 2 if WORLD.size > 3 else WORLD.size}))
+def test_normal_equations_of_a_block(monkeypatch, kind, face, way, thinned, sharing):
+    # The unit of `drive` comes from a loose solve, so its parameters depend a little on the ranks.
+    changes = {"inverse.unknowns": ["bond", "ply", "skin"]} if kind == "functions" else {}
+    expected = normal_equations(block_of_everything(kind, face).replace(changes), SELF)
+    if thinned:
+        thin_always(monkeypatch)
+    case = block_of_everything(kind, face, jacobian=way, ranks_per_solve=sharing).replace(changes)
+    assert max(map(relative, normal_equations(case, WORLD), expected)) < 1e-6
+
+
+@pytest.mark.parametrize("thinned", [False, True])
+def test_inversion_of_a_block(monkeypatch, thinned):
+    alone = parcpm.invert(case := filmed_block("top"), SELF).summary
+    if thinned:
+        thin_always(monkeypatch)
+    together = parcpm.invert(case, WORLD).summary
+    assert together["discretisation"]["n"] == alone["discretisation"]["n"] and together["trusted"]
+    assert together["constants"] == pytest.approx(alone["constants"], rel=1e-5)
+    assert together["constants_std"] == pytest.approx(alone["constants_std"], rel=1e-3)
 
 
 @pytest.mark.parametrize(

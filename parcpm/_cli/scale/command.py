@@ -11,7 +11,7 @@ from pathlib import Path
 
 from parcpm._cli.arguments import add_overrides
 from parcpm._cli.scale.runs import PARCPM, choose_launcher, run_here, submit
-from parcpm._cli.scale.study import EXPONENTS, PLAN, Study, plan_points, read_study
+from parcpm._cli.scale.study import EXPONENTS, OF_A_BLOCK, PLAN, Study, plan_points, read_study
 from parcpm._errors import InputError, SolverError
 from parcpm._parallel import launcher, spawn
 
@@ -120,12 +120,12 @@ def _plan(args: argparse.Namespace) -> Study:
         settings[:0] = ["inverse.max_iterations=2", "solver.verify=false"]
     elif args.kind == "weak":  # the work of a rank stays equal only while the route does
         settings.insert(0, "solver.operator=matrix-free")
-    mesh = setup.mesh.n or (USUAL_DEGREE, USUAL_DEGREE)
+    mesh = setup.mesh.n or (USUAL_DEGREE,) * len(setup.mesh.size)
     nx = mesh[0]
-    exponent = args.exponent or EXPONENTS[command]
+    exponent = args.exponent or (OF_A_BLOCK if len(mesh) == 3 else EXPONENTS[command])
     sizes = args.n or [round(nx * 2 ** (2 * step / exponent)) for step in range(3)]
     points = plan_points(args.kind, mesh, args.ranks or _ranks(args), sizes, exponent)
-    if not all(point.nx >= 2 and max(point.nx, point.ny) <= DEGREE for point in points):
+    if not all(point.nx >= 2 and max(point.degrees) <= DEGREE for point in points):
         raise InputError(f"--n: the degrees of this study must lie between 2 and {DEGREE}")
     with publish(args.output, setup.inputs) as staging:
         batches = (f"runs-{number}" for number in itertools.count(1))

@@ -12,6 +12,8 @@ from parcpm._errors import InputError
 PLAN = "study.json"
 EXPONENTS = {"invert": 6.0, "forward": 3.0}
 """The work of forming JᵀJ, and of a matrix-free step, grows as these powers of n + 1."""
+OF_A_BLOCK = 4.0
+"""That of a block's step, whether of its temperatures or of a few sensitivities."""
 
 
 @dataclass(frozen=True)
@@ -19,11 +21,16 @@ class Point:
     ranks: int
     nx: int
     ny: int
+    nz: int | None = None
+
+    @property
+    def degrees(self) -> list[int]:
+        return [self.nx, self.ny, *filter(None, [self.nz])]
 
     @property
     def side(self) -> float:
-        """Nodes along the side of a square with as many nodes."""
-        return math.sqrt((self.nx + 1) * (self.ny + 1))
+        """Nodes along the side of a square, or a cube, with as many nodes."""
+        return math.prod(n + 1 for n in self.degrees) ** (1 / len(self.degrees))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +52,7 @@ class Study:
 
     def arguments(self, point: Point, folder: Path) -> list[str]:
         """The arguments of the `parcpm` command for one run. Both paths are absolute."""
-        mesh = f"mesh.n=[{point.nx},{point.ny}]"
+        mesh = f"mesh.n=[{','.join(map(str, point.degrees))}]"
         output = ["-o", str(folder.absolute()), "--no-plot"]
         return [self.command, self.case, *output, *self.options, "--set", mesh]
 
@@ -67,7 +74,7 @@ def read_study(folder: Path) -> Study:
 def plan_points(
     kind: str, mesh: tuple[int, ...], ranks: Sequence[int], sizes: Sequence[int], exponent: float
 ) -> tuple[Point, ...]:
-    """The ranks and mesh of each run. `sizes` are degrees along x; those along y keep the
+    """The ranks and mesh of each run. `sizes` are degrees along x; the others keep the
     proportion of the case's `mesh`."""
     if kind == "size":
         pairs = [(ranks[0], size) for size in sizes]
@@ -76,4 +83,7 @@ def plan_points(
         pairs = [(p, round((sizes[0] + 1) * g) - 1) for p, g in zip(ranks, growth, strict=True)]
     else:
         pairs = [(count, sizes[0]) for count in ranks]
-    return tuple(Point(p, nx, max(2, round(nx * mesh[-1] / mesh[0]))) for p, nx in pairs)
+    others = mesh[1:] or mesh
+    return tuple(
+        Point(p, nx, *(max(2, round(nx * n / mesh[0])) for n in others)) for p, nx in pairs
+    )

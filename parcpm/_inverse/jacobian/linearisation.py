@@ -36,6 +36,9 @@ from parcpm._parallel.petsc import Owner
 from parcpm._parallel.ranks import Slab, unshared
 from parcpm._types import Array
 
+_OF_A_BLOCK = 100
+"""How much less accurately a block's sensitivities are solved than its temperatures. Their error
+moves the answer only through the residual, which is far smaller than the temperatures."""
 PRODUCT_TOLERANCE, CHECK_TOLERANCE = 1e-8, 1e-4
 """Tolerances of the iterative solves: the tightest for a gradient or a product, which need a digit
 fewer than the temperatures; and that of solves that only measure an error."""
@@ -330,7 +333,7 @@ class Linearisation:
                         route,
                         each.equation,
                         groups,
-                        plate.tolerance,
+                        plate.tolerance * (_OF_A_BLOCK if len(plate.grid.axes) == 3 else 1),
                         fields,
                         backwards,
                     )
