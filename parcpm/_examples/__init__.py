@@ -21,6 +21,8 @@ DESCRIPTIONS = {
     "chip": "a film of a silicon die: the map of its power, with sharp edges",
     "quench": "a probe falls into oil: the heat transfer coefficient against the temperature",
     "furnace": "a steel rod that glows in a vacuum: k against the temperature, and the emissivity",
+    "slab": "a film of a laser spot on a thick laminate: its three conductivities",
+    "buried": "a film of a laminate after a flash: the depth and the outline of a buried flaw",
     "published": "Example 1 of Boos, Bazán and Luchesi (2023), without units",
     "isotropic": "a test plate without units: one field k with a soft inclusion",
     "orthotropic": "a test plate without units: k11 and k22 from two experiments",

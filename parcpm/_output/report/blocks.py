@@ -67,7 +67,7 @@ class Cut:
         return replace(experiment, t=experiment.t[step:], u=u, sensors=sensors)
 
 
-def _face(experiment: Temperatures) -> Side:
+def face_of(experiment: Temperatures) -> Side:
     return next((side for side in sides_of(3) if side.name == experiment.face), FRONT)
 
 
@@ -79,7 +79,10 @@ def _most(values: Array, axis: int, size: Callable[..., Array]) -> int:
 
 
 def conductivities(result: Contents) -> list[list[Panel]]:
-    """On the plane and on the section where they vary most, if they do."""
+    """On the plane and on the section where they vary most, if they do. Their errors are shown only
+    if more than constants were unknown."""
+    if not (maps.estimated(result) or result.functions):
+        result = replace(result, k11_truth=None, k22_truth=None, k33_truth=None)
     k = np.log([getattr(result, name) for name in maps.components(result)]).sum(axis=0)
     across = int(np.ptp(k, axis=2).max() >= np.ptp(k, axis=1).max())
     cuts = (Cut(result, axis, _most(k, axis, np.std)) for axis in (2, across))
@@ -96,7 +99,7 @@ def temperatures(
 ) -> list[Panel]:
     """The filmed face, or else the front; and at the last of the steps, two sections through the
     point that has changed most."""
-    face, change = _face(experiment), np.abs(experiment.u[steps[-1]] - experiment.u[0])
+    face, change = face_of(experiment), np.abs(experiment.u[steps[-1]] - experiment.u[0])
     shown = [(Cut(result, face.axis, face.end), step, face.name) for step in steps]
     for axis in (axis for axis in (1, 0, 2) if axis != face.axis):
         shown.append((Cut(result, axis, _most(change, axis, np.max)), steps[-1], ""))
@@ -109,6 +112,6 @@ def temperatures(
 
 
 def misfit_by_place(result: Contents, experiment: Temperatures, prefix: str) -> Panel:
-    face = _face(experiment)
+    face = face_of(experiment)
     cut = Cut(result, face.axis, face.end)
     return cut.panel(maps.misfit_by_place(cut.plate, experiment, prefix), face.name)

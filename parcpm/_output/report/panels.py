@@ -93,12 +93,12 @@ def _panels(result: Contents) -> tuple[list[list[Panel]], list[Panel]]:
 
 def _experiment_panels(result: Contents, experiment: Temperatures, prefix: str) -> list[Panel]:
     residuals = experiment.residuals
-    last = experiment.t.size - 1
+    last, body = experiment.t.size - 1, maps if result.z is None else blocks
     if residuals is None:
         steps = sorted({last // 4, last // 2, last})
     else:  # the moment of the greatest contrast says most about k
-        steps = [last - int(np.argmax(np.ptp(extremes_by_stage(experiment.u), axis=0)[:0:-1]))]
-    body = maps if result.z is None else blocks
+        u = experiment.u[blocks.face_of(experiment).nodes] if experiment.face else experiment.u
+        steps = [last - int(np.argmax(np.ptp(extremes_by_stage(u), axis=0)[:0:-1]))]
     panels = body.temperatures(result, experiment, steps, prefix)
     if experiment.sensors is not None:
         panels.append(charts.series(experiment, prefix))
