@@ -1,13 +1,14 @@
-"""Laser spots on random laminates, fitted as blocks: python benchmarks/blocks.py [COUNT]
+"""Inversions of blocks: python benchmarks/blocks.py [COUNT]
 
-The films come from a closed form, for a laminate so wide that the heat does not reach its sides.
+First the cases `slab` and `buried`, and then COUNT random laminates under a laser spot. Their films
+come from a closed form, for a laminate so wide that the heat does not reach its sides.
 """
 
 import sys
 import time
 from collections.abc import Iterator
 
-from common import table
+from common import reference_case, summary, table
 
 # isort: split
 import numpy as np
@@ -66,11 +67,11 @@ def fitted(seed: int) -> list[object]:
         inverse={"unknowns": list(true)},
     )
     started = time.perf_counter()
-    summary = parcpm.invert(case).summary
-    found, errors = summary["constants"], summary["constants_std"]
+    run = parcpm.invert(case).summary
+    found, errors = run["constants"], run["constants_std"]
     off = np.array([(found[name] - true[name]) / errors[name] for name in true])
     worst = max(abs(found[name] / true[name] - 1) for name in true)
-    sizes = summary["discretisation"]
+    sizes = run["discretisation"]
     return [
         *(
             seed,
@@ -80,15 +81,23 @@ def fitted(seed: int) -> list[object]:
             sizes["steps"],
         ),
         *(f"{worst:.2%}", float(np.mean(off**2) ** 0.5), float(np.abs(off).max())),
-        *(summary["trusted"], time.perf_counter() - started),
+        *(run["trusted"], time.perf_counter() - started),
     ]
 
 
-def rows(count: int) -> Iterator[list[object]]:
-    return map(fitted, range(count))
+def references() -> Iterator[list[object]]:
+    for name, ranks in (("slab", 1), ("buried", 1), ("buried", 2)):
+        run = summary("invert", reference_case(name), {}, ranks)
+        sizes, errors = run["discretisation"], (f"{n} {e:.2%}" for n, e in run["errors"].items())
+        yield [
+            *(name, ranks, sizes["nodes"], sizes["steps"], ", ".join(errors)),
+            *(run["trusted"], run["wall"]),
+        ]
 
 
 if __name__ == "__main__":
+    heads = ["case", "ranks", "nodes", "steps", "errors", "trusted", "seconds"]
+    table("The reference cases", heads, references())
     heads = ["seed", "face", "mm thick", "nodes", "steps", "worst error"]
     heads += ["standard errors, rms", "at worst", "trusted", "seconds"]
-    table("Random laminates", heads, rows(int(sys.argv[1]) if sys.argv[1:] else 12))
+    table("Random laminates", heads, map(fitted, range(int(sys.argv[1]) if sys.argv[1:] else 12)))

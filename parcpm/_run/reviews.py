@@ -18,9 +18,9 @@ from parcpm._review.fineness.refinement import (
     Refinement,
     causes_in_space,
     causes_in_time,
-    lasting,
     chosen_parts,
     cut_to_fit,
+    lasting,
 )
 from parcpm._review.fineness.stated import (
     damped_throughout,

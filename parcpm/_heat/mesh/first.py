@@ -34,6 +34,7 @@ _SKIN, _LOOKS = 4.0, 16
 _STEPS, _STEPS_BETWEEN_SWITCHES, _STEPS_IN_CELL, _FIRST_STEP = 48, 8, 4, 1 / 8
 _STEPS_IN_SPAN = 3
 _DEGREES = (1, 12), (4, 8), (100, 6), (np.inf, 3)
+_DEGREES_OF_A_BLOCK = (1, 12), (4, 8), (10, 6), (np.inf, 3)
 """The degree on an axis with up to so many panels."""
 _FIELD_DEGREE = 20
 """The least degree of a plate of one panel with an unknown field."""
@@ -62,7 +63,8 @@ def _panels(setup: Setup, constants: Mapping[str, float], variable: str) -> Part
 
 def first_degrees(setup: Setup, ends: Array, axis: int) -> Array:
     inverse, parts = setup.inverse, np.diff(ends) / ends[-1]
-    degrees = np.full(len(parts), next(n for most, n in _DEGREES if len(parts) <= most))
+    usual = _DEGREES_OF_A_BLOCK if setup.mesh.shape == "block" else _DEGREES
+    degrees = np.full(len(parts), next(n for most, n in usual if len(parts) <= most))
     for field in inverse.fields if inverse else ():
         if field.prior != "sharp" and (variable := setup.mesh.space[axis]) in field.variables:
             stated = field.degrees[field.variables.index(variable)] if field.degrees else 0

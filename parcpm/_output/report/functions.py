@@ -27,7 +27,8 @@ def functions(result: Contents) -> list[Panel]:
             first, points = next(iter(function.axes.items()))
             name, parts = f"{name} at {first} = {points[step]:.3g}", vars(function).items()
             cut: dict[str, Any] = {key: each[step] for key, each in parts if np.ndim(each) == 3}
-            function = replace(function, **cut | {first: None})
+            cut[first] = None
+            function = replace(function, **cut)
         panels.append(_map(name, function, function.value, cmap="viridis"))
         if function.truth is not None:
             limit = np.abs(error := function.value - function.truth).max() or 1.0

@@ -21,8 +21,8 @@ from parcpm._review.fineness.refinement import (
     Refinement,
     causes_in_space,
     causes_in_time,
-    lasting,
     chosen_parts,
+    lasting,
 )
 from parcpm._review.shifts import root_mean_square
 from parcpm._review.simulation import Simulation, reading_times, reference
