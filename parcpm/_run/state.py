@@ -117,7 +117,7 @@ class State:
             "jacobians": start.jacobians,
             "variance": start.variance,
             "weighting": [self.weighting.inflation, self.weighting.rounds, *self.weighting.scales],
-            "level": [*start.level.degrees, start.level.steps],
+            "level": [*start.level.degrees[: len(setup.mesh.size)], start.level.steps],
             "matrix": start.matrix,
             **{f"moves/{n}": moves for n, moves in enumerate(start.moves) if moves.size},
             **{f"memory/{s}": v for key, v in memory.items() for s in _STORED_AS.get(key, [key])},

@@ -39,7 +39,7 @@ def test_a_type_checker_finds_a_users_mistakes(tmp_path):
         "result = parcpm.invert(parcpm.example('rod'), callback=lambda s: print(s.misfit))\n"
         "parcpm.invert('case.toml')\n"
         "parcpm.invret\n"
-        "result.k33\n"
+        "result.k44\n"
     )
     command = sys.executable, "-m", "mypy", "--follow-imports=silent", "script.py"
     job = execute(*command, cwd=tmp_path, env={"PYTHONPATH": str(ROOT)}, expect=(1,))

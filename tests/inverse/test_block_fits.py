@@ -134,7 +134,7 @@ def test_a_map_of_a_bond_at_a_known_depth(prior):
 def test_the_reference_slab():
     """Its heat hardly reaches the back, so the film fixes little more than watts over the root of
     k33. A least-squares fit of the closed form gives 0.5617 and 0.4838 for those two."""
-    summary = parcpm.invert(REFERENCE_CASES / "slab" / "case.toml").summary
+    summary = parcpm.invert(parcpm.load(REFERENCE_CASES / "slab" / "case.toml")).summary
     assert summary["trusted"] and any("cannot tell" in each for each in summary["warnings"])
     assert max(summary["errors"][name] for name in ("along", "across", "angle")) < 0.005
     assert standard_errors_off(summary, {"through": 0.5617, "watts": 0.4838}) < 0.2

@@ -59,7 +59,7 @@ def test_a_run_too_long_for_the_memory_gives_the_same_answer(monkeypatch):
         assert replayed.summary[key] == pytest.approx(whole.summary[key], rel=1e-6)
     assert replayed.summary["warnings"] == whole.summary["warnings"]
     kept = replayed.experiments["main"]
-    assert len(kept.t) < 30 and kept.t[-1] == 1
+    assert np.rint(300 * kept.t).tolist() == [*range(0, 300, 12), *range(295, 301)]
     assert relative(kept.u, trajectory[np.searchsorted(whole.experiments["main"].t, kept.t)]) < 1e-7
     assert relative(kept.sensors.model, whole.experiments["main"].sensors.model) < 1e-7
 

@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 
 BRIEF = "test_forward_on_panels or test_inversion[ or every_rank"
+BLOCKS = "of_a_block"
 
 
 @pytest.mark.mpi
@@ -13,10 +14,13 @@ BRIEF = "test_forward_on_panels or test_inversion[ or every_rank"
         (2, BRIEF),
         (3, BRIEF),
         pytest.param(1, "not normal_equations and not inversion", marks=pytest.mark.slow),
-        pytest.param(2, f"not ({BRIEF})", marks=pytest.mark.slow),
-        pytest.param(3, f"not ({BRIEF})", marks=pytest.mark.slow),
+        pytest.param(2, f"not ({BRIEF} or {BLOCKS})", marks=pytest.mark.slow),
+        pytest.param(3, f"not ({BRIEF} or {BLOCKS})", marks=pytest.mark.slow),
+        pytest.param(2, BLOCKS, marks=pytest.mark.slow),
+        pytest.param(3, BLOCKS, marks=pytest.mark.slow),
         pytest.param(4, "normal_equations", marks=pytest.mark.slow),
-        pytest.param(8, "", marks=pytest.mark.crowded),
+        pytest.param(8, f"not {BLOCKS}", marks=pytest.mark.crowded),
+        pytest.param(8, BLOCKS, marks=pytest.mark.crowded),
     ],
 )
 def test_the_answer_does_not_depend_on_the_ranks(launch, ranks, selection):
