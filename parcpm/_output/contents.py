@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from parcpm._case.setup import PRINCIPAL
 from parcpm._types import Array
 
 BAND = 1.96
 """Half the width of a 95% band, in standard deviations."""
-PRINCIPAL = ("k11", "k22", "k33")
 FIELDS = tuple(k + part for part in ("", "_std", "_support", "_truth") for k in PRINCIPAL)
 
 

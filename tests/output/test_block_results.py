@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.commands import PARCPM, execute, rows_of, summary_of
+from support.commands import PARCPM, execute, resumed_on_other_ranks, rows_of, summary_of
 from support.samples import assert_same
 
 import parcpm
@@ -130,12 +130,9 @@ def test_a_result_a_table_along_z_and_a_function_are_inputs(folder, result, tmp_
 @pytest.mark.slow
 @pytest.mark.mpi
 def test_an_inversion_resumes_on_other_ranks(launch, folder, result):
-    words = "-m", "parcpm", "invert", folder / "data/case.toml", "-o", folder / "parts", "--resume"
-    for ranks, most, code in ((2, 1, 3), (1, 2, 3), (3, 50, 0)):
-        job = launch(ranks, *words, "--no-plot", "--set", f"inverse.max_iterations={most}")
-        assert job.returncode == code, job.stderr
+    parts = resumed_on_other_ranks(launch, folder / "data/case.toml", folder / "parts")
     expected = result.summary["constants"]
-    assert summary_of(folder / "parts")["constants"] == pytest.approx(expected, rel=1e-4)
+    assert summary_of(parts)["constants"] == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.slow

@@ -182,13 +182,21 @@ def test_forward_on_panels(route, shape):
     assert relative(together.experiments["main"].u, alone.experiments["main"].u) < 1e-8
 
 
-@pytest.mark.parametrize("n", [(9, 8, 10), (4, 3, 2)])
-def test_forward_on_panels_of_a_block(n):
-    _, block, _ = one_mode(n, 8)
-    for case in (block, block_of_everything("moving"), block_of_everything("hot"))[: n[2]]:
-        together, alone = (parcpm.forward(case, comm) for comm in (WORLD, SELF))
-        assert together.summary["ranks"] == WORLD.size
-        assert relative(together.experiments["main"].u, alone.experiments["main"].u) < 1e-7
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: one_mode((9, 8, 10), 8)[1],
+        lambda: one_mode((4, 3, 2), 8)[1],
+        lambda: block_of_everything("moving"),
+        lambda: block_of_everything("hot"),
+    ],
+    ids=["one mode", "three planes", "moving", "hot"],
+)
+def test_forward_on_panels_of_a_block(make):
+    case = make()
+    together, alone = parcpm.forward(case, WORLD), parcpm.forward(case, SELF)
+    assert together.summary["ranks"] == WORLD.size
+    assert relative(together.experiments["main"].u, alone.experiments["main"].u) < 1e-7
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ class Cut:
         return replace(experiment, t=experiment.t[step:], u=u, sensors=sensors)
 
 
-def face_of(experiment: Temperatures) -> Side:
+def shown_face(experiment: Temperatures) -> Side:
     return next((side for side in sides_of(3) if side.name == experiment.face), FRONT)
 
 
@@ -99,7 +99,7 @@ def temperatures(
 ) -> list[Panel]:
     """The filmed face, or else the front; and at the last of the steps, two sections through the
     point that has changed most."""
-    face, change = face_of(experiment), np.abs(experiment.u[steps[-1]] - experiment.u[0])
+    face, change = shown_face(experiment), np.abs(experiment.u[steps[-1]] - experiment.u[0])
     shown = [(Cut(result, face.axis, face.end), step, face.name) for step in steps]
     for axis in (axis for axis in (1, 0, 2) if axis != face.axis):
         shown.append((Cut(result, axis, _most(change, axis, np.max)), steps[-1], ""))
@@ -112,6 +112,6 @@ def temperatures(
 
 
 def misfit_by_place(result: Contents, experiment: Temperatures, prefix: str) -> Panel:
-    face = face_of(experiment)
+    face = shown_face(experiment)
     cut = Cut(result, face.axis, face.end)
     return cut.panel(maps.misfit_by_place(cut.plate, experiment, prefix), face.name)

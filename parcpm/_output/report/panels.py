@@ -97,7 +97,7 @@ def _experiment_panels(result: Contents, experiment: Temperatures, prefix: str) 
     if residuals is None:
         steps = sorted({last // 4, last // 2, last})
     else:  # the moment of the greatest contrast says most about k
-        u = experiment.u[blocks.face_of(experiment).nodes] if experiment.face else experiment.u
+        u = experiment.u[blocks.shown_face(experiment).nodes] if experiment.face else experiment.u
         steps = [last - int(np.argmax(np.ptp(extremes_by_stage(u), axis=0)[:0:-1]))]
     panels = body.temperatures(result, experiment, steps, prefix)
     if experiment.sensors is not None:
