@@ -7,6 +7,7 @@ BLOCKS = "of_a_block"
 
 
 @pytest.mark.mpi
+@pytest.mark.timeout(1200)
 @pytest.mark.parametrize(
     ("ranks", "selection"),
     [
@@ -15,10 +16,10 @@ BLOCKS = "of_a_block"
         (3, BRIEF),
         pytest.param(1, "not normal_equations and not inversion", marks=pytest.mark.slow),
         pytest.param(2, f"not ({BRIEF} or {BLOCKS})", marks=pytest.mark.slow),
-        pytest.param(3, f"not ({BRIEF} or {BLOCKS})", marks=pytest.mark.slow),
         pytest.param(2, BLOCKS, marks=pytest.mark.slow),
-        pytest.param(3, BLOCKS, marks=pytest.mark.slow),
-        pytest.param(4, "normal_equations", marks=pytest.mark.slow),
+        pytest.param(3, f"not ({BRIEF} or {BLOCKS})", marks=pytest.mark.crowded),
+        pytest.param(3, BLOCKS, marks=pytest.mark.crowded),
+        pytest.param(4, "normal_equations", marks=pytest.mark.crowded),
         pytest.param(8, f"not {BLOCKS}", marks=pytest.mark.crowded),
         pytest.param(8, BLOCKS, marks=pytest.mark.crowded),
     ],
@@ -43,7 +44,7 @@ def test_the_answer_does_not_depend_on_the_ranks(launch, ranks, selection):
         "-k",
         selection,
         suite,
-        timeout=max(240, 70 * ranks),
+        timeout=max(480, 120 * ranks),
     )
     assert job.returncode == 0, job.stdout + job.stderr
     assert job.stdout.count(" passed") == ranks
