@@ -11,6 +11,7 @@ from parcpm._version import __version__ as __version__
 
 __all__ = [
     "Case",
+    "Design",
     "ForwardMap",
     "InputError",
     "Interrupted",
@@ -18,6 +19,7 @@ __all__ = [
     "Snapshot",
     "SolverError",
     "check",
+    "design",
     "example",
     "examples",
     "forward",
@@ -40,12 +42,15 @@ _HOMES = {
     "invert": "_api.runs",
     "ForwardMap": "_api.mapped",
     "forward_map": "_api.mapped",
+    "Design": "_api.designing",
+    "design": "_api.designing",
     "example": "_api.synthetic",
     "examples": "_api.synthetic",
     "synth": "_api.synthetic",
 }
 
 if TYPE_CHECKING:
+    from parcpm._api.designing import Design, design
     from parcpm._api.mapped import ForwardMap, forward_map
     from parcpm._api.runs import check, forward, invert
     from parcpm._api.synthetic import example, examples, synth

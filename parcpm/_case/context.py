@@ -6,11 +6,13 @@ from typing import Any, Literal
 
 import numpy as np
 
+from parcpm._case.field import TEMPERATURE, Declared
+from parcpm._case.geometry import Mesh, Picture, Pixels
 from parcpm._case.ledger import Ledger
-from parcpm._case.setup import TEMPERATURE, Declared, Mesh, Pixels, Time
+from parcpm._case.setup import Time
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown
-from parcpm._space.sides import Side
+from parcpm._space.ranges import Range
 from parcpm._types import Array
 
 Need = Literal["required", "if present", "unread"]
@@ -37,18 +39,13 @@ class Context:
         """Those that a formula may name. A rod's y is refused with a message of its own."""
         return ["t", "x", "y", *self.mesh.space[2:], TEMPERATURE]
 
-    def pixel_centres(
-        self, rows: int, columns: int, extent: list[float] | None, face: Side | None = None
-    ) -> Pixels:
-        """The pixels of a picture that covers `extent`, or else the plate or the face."""
-        width, height = self.mesh.picture_of(face)
-        x0, x1, y0, y1 = extent or (0, width, 0, height)
-        return Pixels(
-            x0 + (x1 - x0) * (np.arange(columns) + 0.5) / columns,
-            y1 - (y1 - y0) * (np.arange(rows) + 0.5) / rows,
-            covers=None if extent or not self.mesh.names else self.mesh,
-            face=face,
-        )
+    def edges_of(self, extent: list[float] | None, label: str) -> Picture | None:
+        """What the key `extent` says of a picture. A rod's rows may be anywhere."""
+        if extent is None:
+            return None
+        if len(extent) == 2 and self.mesh.shape != "rod":
+            raise InputError(f"{label}: should hold 4 values, [x0, x1, y0, y1], not {extent}")
+        return Range(*extent[:2]), Range(*extent[2:] or self.mesh.picture[1])
 
     def within(self, t: Array, label: str, noun: str) -> slice:
         """The slice of rising times that lie in [0, end], up to rounding. Notes the rest."""
@@ -65,6 +62,25 @@ class Context:
                 "and are left out"
             )
         return slice(int(first), int(last))
+
+
+def pixel_centres(rows: int, columns: int, edges: Picture) -> Pixels:
+    (x0, x1), (y0, y1) = edges
+    return Pixels(
+        x0 + (x1 - x0) * (np.arange(columns) + 0.5) / columns,
+        y1 - (y1 - y0) * (np.arange(rows) + 0.5) / rows,
+    )
+
+
+def resting(t: Array, period: list[float], label: str) -> Array:
+    """The indices of the times that lie in the period given as `rest`."""
+    rows = np.flatnonzero((t >= period[0]) & (t <= period[1]))
+    if not rows.size:
+        raise InputError(
+            f"{label}: nothing was recorded in the period given as rest, up to {period[1]:g}; "
+            f"the times run from {t[0]:g} to {t[-1]:g}"
+        )
+    return rows
 
 
 def real_array(value: Any, dimensions: int, label: str, wanted: str) -> Array:

@@ -6,9 +6,10 @@ from typing import Any
 
 from parcpm._case import schema
 from parcpm._case.context import Context
+from parcpm._case.field import TEMPERATURE, Declared, Field, written
 from parcpm._case.fields.formula import check_name
 from parcpm._case.fields.quantities import make_field
-from parcpm._case.setup import PROPERTIES, TEMPERATURE, Declared, Field, written
+from parcpm._case.setup import PROPERTIES
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown
 

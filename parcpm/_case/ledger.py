@@ -18,6 +18,7 @@ class Ledger:
     checksums: dict[str, str] = field(default_factory=dict)
     inputs: list[Path] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     descriptions: list[str] = field(default_factory=list)
     lacks_readings: bool = False
 

@@ -110,6 +110,7 @@ def _assemble(tables: Tables, ledger: Ledger, origin: str, readings: Need) -> Se
         checksums=ledger.checksums,
         inputs=tuple(dict.fromkeys(ledger.inputs)),
         notes=tuple(dict.fromkeys(ledger.notes)),
+        warnings=tuple(ledger.warnings),
         lacks_readings=ledger.lacks_readings,
         descriptions=tuple(dict.fromkeys(ledger.descriptions)),
     )

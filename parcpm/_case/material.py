@@ -9,11 +9,12 @@ import numpy as np
 
 from parcpm._case import schema
 from parcpm._case.context import Context
+from parcpm._case.field import TEMPERATURE, Field
 from parcpm._case.fields.formula import Formula, check_name
 from parcpm._case.fields.kinds import constant
 from parcpm._case.fields.quantities import make_field
 from parcpm._case.functions import value_of
-from parcpm._case.setup import PRINCIPAL, TEMPERATURE, Field, Material, Truth
+from parcpm._case.setup import PRINCIPAL, Material, Truth
 from parcpm._case.validation import number
 from parcpm._errors import InputError
 from parcpm._readers.messages import suggestion
@@ -65,7 +66,7 @@ def make_material(table: schema.MaterialKeys, unknowns: list[str], context: Cont
 def _note_lacking_capacity(material: Material, context: Context) -> None:
     """A conductivity in SI units beside the default capacity of 1 makes diffusion instantaneous."""
     mesh = context.mesh
-    middle = {v: lying(v, n / 2, mesh.space) for v, n in zip(mesh.space, mesh.size, strict=True)}
+    middle = {v: lying(v, each.at(0.5), mesh.space) for v, each in mesh.ranges.items()}
     k = float(np.max(material.k11({**context.constants, "t": 0.0, **middle})))
     if k * context.time.end > _INSTANT * max(mesh.size) ** 2:
         context.ledger.notes.append(

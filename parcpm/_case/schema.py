@@ -36,6 +36,8 @@ def _wrapped(key: str) -> Callable[[Any], Any]:
 
 
 def _rising_pairs(values: list[Any]) -> list[Any]:
+    if len(values) % 2:
+        raise ValueError("should hold a lower and an upper end for each direction")
     if not all(low < high for low, high in zip(values[::2], values[1::2], strict=True)):
         raise ValueError("each lower end should come before, and be less than, its upper end")
     return values
@@ -55,7 +57,7 @@ BY_AXIS = Field(min_length=1, max_length=3)
 FOUR = Field(min_length=4, max_length=4)
 RISING = AfterValidator(_rising_pairs)
 Interval = Annotated[list[float], TWO, RISING]
-Rectangle = Annotated[list[Number], FOUR, RISING]
+Rectangle = Annotated[list[Number], Field(min_length=2, max_length=4), RISING]
 Breaks = Annotated[list[Any], Field(max_length=limits.BREAKS), BeforeValidator(as_list)]
 Period = Annotated[Interval, BeforeValidator(_from_the_beginning)]
 
@@ -82,6 +84,13 @@ class FieldFile(TimeOptions):
     extent: Rectangle | None = None
     at: Number | None = None
     scale: Any = None
+    offset: Number = 0.0
+    rest: Period | None = None
+    hold: bool = False
+
+    @property
+    def is_scaled(self) -> bool:
+        return self.scale is not None or bool(self.offset)
 
 
 class Frames(TextOptions):
@@ -90,6 +99,7 @@ class Frames(TextOptions):
     rate: Positive | None = None
     start: Number = 0.0
     extent: Rectangle | None = None
+    centre: Annotated[list[Number], TWO] | None = None
     crop: Annotated[list[Natural], FOUR, RISING] | None = None
     mask: Any = None
     keep: str | None = None
@@ -112,6 +122,9 @@ class BreakKeys(Keys):
 class MeshKeys(Keys):
     shape: Literal["plate", "rod", "cylinder", "block"] = "plate"
     size: Any = 1.0
+    thickness: Any = None
+    diameter: Any = None
+    inner: Any = None
     n: Annotated[
         Annotated[list[MeshDegree], BY_AXIS, BeforeValidator(_for_each_axis)] | None,
         BeforeValidator(_auto),
@@ -168,6 +181,7 @@ class ErrorKeys(Keys):
     position: Any = None
     drift: Any = None
     flicker: Any = None
+    lag: Any = None
 
 
 class ExperimentKeys(Keys):
@@ -181,10 +195,14 @@ class ExperimentKeys(Keys):
     top: SideKeys | None = None
     front: SideKeys | None = None
     back: SideKeys | None = None
+    surface: SideKeys | None = None
     sensors: Any = None
     readings: Annotated[ReadingsFile, BeforeValidator(_wrapped("file"))] | None = None
     frames: Frames | None = None
     noise: Any = None
+    lag: Any = None
+    spot: Any = None
+    window: Interval | None = None
     uncertain: ErrorKeys | None = None
     times: Any = None
 
@@ -201,6 +219,7 @@ class InverseKeys(Keys):
     degree: Annotated[list[Degree], BY_AXIS, BeforeValidator(_for_each_axis)] | None = None
     theta_degree: Degree | None = None
     bounds: dict[str, Interval] = {}
+    outliers: Literal["drop", "keep"] = "drop"
 
 
 class SolverKeys(Keys):

@@ -1,153 +1,24 @@
 """A case after reading and checking: all that the solvers know of it."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal
 
 import numpy as np
 
+from parcpm._case.field import TEMPERATURE, Declared, Field
+from parcpm._case.geometry import Mesh, Pixels, Response, Sensors
+from parcpm._space.ranges import Range
 from parcpm._space.sides import Place, Side
-from parcpm._space.tensor import COORDINATES, DEPTH, LETTERS, Space
-from parcpm._types import Array, Scalars
+from parcpm._space.tensor import COORDINATES
+from parcpm._types import Array
 
-VARIABLES = ("t", *COORDINATES)
-TEMPERATURE = "the temperature"
-"""The variable that formulas write as T. A constant or a function of that name goes before it."""
+WHOLE_RUN = Range(-np.inf, np.inf)
 ABSOLUTE_ZERO = {"C": -273.15, "K": 0.0}
 PRINCIPAL = ("k11", "k22", "k33")
 PROPERTIES = {"k": PRINCIPAL} | {name: (name,) for name in (*PRINCIPAL, "theta")}
 """The functions that may be unknown, and the properties of the material that each may stand for."""
-Factors = Sequence[tuple["Field | None", "Field | None"]]
-"""A sum of products of two factors, in which None stands for 1."""
-
-
-def written(variable: str) -> str:
-    """A variable's name in a case and in a result."""
-    return {TEMPERATURE: "T", DEPTH: "z"}.get(variable, variable)
-
-
-class Field(ABC):
-    """A quantity that may vary with t, the place, the temperature, the constants and the functions.
-
-    A field is called with `values`, which maps each of `names` to a number, except that the body's
-    coordinates are arrays in the shapes of `tensor.lying`, and t may be one. A rod gives no y: it
-    lies at y = 0. The temperature may be any array that broadcasts with those. The result
-    broadcasts to all of them; it may hold NaN, without a warning. On a mesh, `values` also has
-    "x span" and so on, as [2, point]: the ends of each point's interval in the quadrature.
-    """
-
-    label: str
-    """Where it was written, for messages: `case.toml: material.k11`."""
-    names: frozenset[str]
-    """The variables, the constants and the functions that it depends on."""
-    bare_name: str | None = None
-    """The name of a constant or a function, if the field is that and nothing else."""
-    opaque = False
-    """Whether its jumps and peaks can only be found by sampling it."""
-    fitted: frozenset[str] = frozenset()
-    """The unknown functions in it that have been given parameters."""
-
-    @abstractmethod
-    def __call__(self, values: Mapping[str, Scalars]) -> Scalars: ...
-
-    def derivative(self, name: str, values: Mapping[str, Scalars]) -> Scalars:
-        """The derivative by a constant, or by the temperature or an unknown at the same point."""
-        return 0.0
-
-    def slope(self, variable: str) -> "Field | None":
-        """The derivative with respect to a variable, if it is known."""
-        return None
-
-    def levels(self) -> Sequence["Field"]:
-        """Fields that change their sign where this one jumps or has a kink."""
-        return ()
-
-    def peaks(self) -> Sequence["Field"]:
-        """Broad fields that are largest where this one may have a narrow feature."""
-        return ()
-
-    def divisors(self) -> Sequence["Field"]:
-        """Fields at whose zeros this one has no value."""
-        return ()
-
-    def compared(self) -> frozenset[str]:
-        """The names that stand in its conditions."""
-        return frozenset()
-
-    def knots(self, variable: str) -> tuple[Array, Array]:
-        """A tabulated field's nodes along a variable, and whether it turns sharply at each."""
-        return np.zeros(0), np.zeros(0, bool)
-
-    def terms(self) -> Factors:
-        """The field as products whose first factors do not depend on the place."""
-        return [(None, self) if self.names.intersection(COORDINATES) else (self, None)]
-
-    def factored(self, names: Collection[str]) -> Factors:
-        """The field as products whose first factors lack some names. Each second one is None, or
-        has one of those."""
-        return [(None, self) if self.names.intersection(names) else (self, None)]
-
-    def given(self, functions: Mapping[str, "Declared"]) -> "Field":
-        """The field with other values for the functions that it names."""
-        return self
-
-    def blended(self, straight: bool = False) -> "Field":
-        """The field with its curved or moving edges smoothed over the spacing of the points, and
-        with `straight` its straight ones too. Its integral is then smooth in an edge's place."""
-        return self
-
-
-class Declared(NamedTuple):
-    """An entry of `[functions]`."""
-
-    variables: tuple[str, ...]
-    """What it depends on, in the order t, T, z, y, x."""
-    value: Field
-
-
-def _seen(size: Sequence[float], face: Side | None) -> tuple[float, float]:
-    """The width and the height of a picture of a face, or along z. That of a rod is square."""
-    sides = [length for axis, length in enumerate(size) if axis != (face.axis if face else 2)]
-    return sides[0], sides[-1]
-
-
-@dataclass(frozen=True)
-class Mesh:
-    """What is given for each axis has one entry for a rod, three for a block, and otherwise two."""
-
-    size: tuple[float, ...]
-    """The lengths, at the values under `[constants]`."""
-    n: tuple[int, ...] | None
-    """The degree of each panel; None leaves it to the run."""
-    closure: Literal["penalty", "substitution"]
-    shape: Literal["plate", "rod", "cylinder", "block"]
-    lengths: tuple[Field, ...]
-    """The size, as formulas of constants."""
-    breaks: tuple[tuple[Field, ...], ...] | None
-    """Where the panels meet, in rising order; None leaves it to the run."""
-
-    @property
-    def space(self) -> Space:
-        """The names of the coordinates."""
-        return COORDINATES[: len(self.size)]
-
-    @property
-    def picture(self) -> tuple[float, float]:
-        return _seen(self.size, None)
-
-    def picture_of(self, face: Side | None) -> tuple[float, float]:
-        return _seen(self.size, face)
-
-    def size_at(self, constants: Mapping[str, float]) -> tuple[float, ...]:
-        return tuple(float(length(constants)) for length in self.lengths)
-
-    @property
-    def names(self) -> frozenset[str]:
-        """The constants that the size and the breaks depend on."""
-        formulas = sum(self.breaks or (), self.lengths)
-        return frozenset().union(*(formula.names for formula in formulas))
 
 
 @dataclass(frozen=True)
@@ -205,67 +76,6 @@ class Condition:
         return replace(self, **fields)
 
 
-class _Layout:
-    x: Array
-    y: Array
-    z: Array | None
-
-    @property
-    def places(self) -> list[Array]:
-        """The coordinates, axis by axis. A rod lies at y = 0."""
-        return [self.x, self.y] + ([] if self.z is None else [self.z])
-
-    def placed(self, places: Iterable[Array]) -> Self:
-        return replace(self, **dict(zip(LETTERS, places, strict=False)))  # type: ignore[type-var]
-
-
-@dataclass(frozen=True)
-class Sensors(_Layout):
-    names: tuple[str, ...]
-    x: Array
-    y: Array
-    z: Array | None = None
-    formulas: Mapping[tuple[int, int], Field] = field(default_factory=dict)
-    """The coordinates that are formulas of constants, keyed by (axis, sensor) as indices."""
-
-    def at(self, constants: Mapping[str, float]) -> "Sensors":
-        if not self.formulas:
-            return self
-        places = np.stack(self.places)
-        for index, formula in self.formulas.items():
-            places[index] = formula(constants)
-        return self.placed(places)
-
-    @property
-    def moved_by(self) -> frozenset[str]:
-        return frozenset().union(*(formula.names for formula in self.formulas.values()))
-
-
-@dataclass(frozen=True)
-class Pixels(_Layout):
-    """The centres of a picture's columns (x, rising) and rows (y, falling: row 0 is the top)."""
-
-    x: Array
-    y: Array
-    z: Array | None = None
-    """For a lattice of points that fills a block."""
-    covers: Mesh | None = None
-    """The mesh, if the picture shows the whole plate, so that its pixels scale with the size."""
-    face: Side | None = None
-    """The face of a block that it shows. The face's own x and y are the block's other two axes."""
-
-    def at(self, constants: Mapping[str, float]) -> "Pixels":
-        if self.covers is None:
-            return self
-        stretch = np.divide(self.covers.size_at(constants), self.covers.size).tolist()
-        wider, higher = _seen(stretch, self.face)
-        return Pixels(wider * self.x, higher * self.y, face=self.face)
-
-    @property
-    def moved_by(self) -> frozenset[str]:
-        return self.covers.names if self.covers else frozenset()
-
-
 @dataclass(frozen=True)
 class Readings:
     """Measured temperatures, at times that never fall and lie within [0, end]."""
@@ -274,13 +84,25 @@ class Readings:
     values: Array
     """The temperatures as [time, sensor] or [time, row, column], with NaN for no reading."""
 
+    def during(self, window: Range) -> "Readings":
+        rows = rows_during(self.t, window)
+        return Readings(self.t[rows], self.values[rows])
+
+
+def rows_during(t: Array, window: Range) -> slice:
+    """Those of some rising times that lie in the window, up to rounding."""
+    rounding = 1e-9 * t[-1]
+    first = np.searchsorted(t, window.start - rounding)
+    return slice(first, np.searchsorted(t, window.stop + rounding, "right"))
+
 
 @dataclass(frozen=True)
 class Experiment:
     name: str
     initial: Field
     source: Field
-    loss: Condition
+    losses: Mapping[str, Condition]
+    """Per volume: the `loss`, and by name those of a plate's or a rod's faces."""
     sides: Mapping[Side, Condition]
     layout: Sensors | Pixels | None
     readings: Readings | None
@@ -294,23 +116,28 @@ class Experiment:
     """The deviations of the instrument's errors, by kind; each in the shape of `noise`."""
     absolute_zero: float | None = None
     """In the case's unit of temperature, if it states one."""
+    response: Response = field(default_factory=Response)
+    """That of the layout, which `design` also gives to sensors of its own."""
+    window: Range = WHOLE_RUN
+    """The times that are fitted. The readings have no others."""
 
     @property
-    def conditions(self) -> dict[Place, Condition]:
-        return {None: self.loss} | dict(self.sides)
+    def conditions(self) -> list[tuple[Place, Condition]]:
+        return [*((None, each) for each in self.losses.values()), *self.sides.items()]
 
     def fields(self) -> Iterator[tuple[Field, Place]]:
         """Each field of the experiment, with where it applies."""
         yield from ((self.initial, None), (self.source, None))
-        for place, condition in self.conditions.items():
+        for place, condition in self.conditions:
             yield from ((each, place) for each in condition.fields.values())
 
     def given(self, functions: Mapping[str, Declared]) -> "Experiment":
         own: dict[str, Any] = {
-            key: getattr(self, key).given(functions) for key in ("initial", "source", "loss")
+            key: getattr(self, key).given(functions) for key in ("initial", "source")
         }
         sides = {side: each.given(functions) for side, each in self.sides.items()}
-        return replace(self, **own, sides=sides)
+        losses = {name: each.given(functions) for name, each in self.losses.items()}
+        return replace(self, **own, losses=losses, sides=sides)
 
 
 def fields_of(material: Material, experiments: Sequence[Experiment]) -> list[Field]:
@@ -369,11 +196,17 @@ class Inverse:
     max_iterations: int
     bounds: Mapping[str, tuple[float, float]]
     """The (lower, upper) bounds of unknown constants, by name; an open end is infinite."""
+    outliers: Literal["drop", "keep"] = "drop"
 
     @property
     def fields(self) -> tuple[Sought, ...]:
         """The unknown functions of space."""
         return tuple(each for each in self.functions if each.in_space)
+
+    @property
+    def has_history(self) -> bool:
+        """Whether one of `[functions]` that depends on the time is unknown."""
+        return any(each.declared and "t" in each.variables for each in self.functions)
 
     @property
     def sharp(self) -> tuple[Sought, ...]:
@@ -431,6 +264,7 @@ class Setup:
     """Every file that the case names, and the case file. No output may replace one."""
     notes: tuple[str, ...] = ()
     """Notes for the user, such as on readings left out or a noise level estimated."""
+    warnings: tuple[str, ...] = ()
     lacks_readings: bool = False
     """Whether the case names readings that did not exist when it was read."""
     descriptions: tuple[str, ...] = ()

@@ -4,26 +4,16 @@ from collections.abc import Sequence
 from math import inf
 from typing import Literal
 
-import numpy as np
-
 from parcpm._case import schema
 from parcpm._case.context import Context
+from parcpm._case.field import TEMPERATURE, Field, written
 from parcpm._case.fields.edges import Region
 from parcpm._case.mesh import by_axis
-from parcpm._case.setup import (
-    PROPERTIES,
-    TEMPERATURE,
-    Experiment,
-    Field,
-    Material,
-    Matern,
-    Sought,
-    fields_of,
-    written,
-)
+from parcpm._case.setup import PROPERTIES, Experiment, Material, Matern, Sought, fields_of
 from parcpm._case.validation import validate
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown
+from parcpm._space.ranges import Range
 from parcpm._space.tensor import COORDINATES
 
 _OF_AN_ANGLE = 0.5
@@ -78,7 +68,7 @@ def of_functions(
     positives = [material.k11, material.k22, material.k33, material.capacity]
     if least > 0 and not isinstance(prior, Matern):  # no h may be negative
         positives += [
-            f for e in experiments for c in e.conditions.values() for f in (c.h, c.emissivity) if f
+            f for e in experiments for _, c in e.conditions for f in (c.h, c.emissivity) if f
         ]
     positive = any(each.bare_name == name for each in positives)
     positive = positive if own.positive is None else own.positive
@@ -94,12 +84,9 @@ def of_functions(
 
 
 def _least(field: Field, context: Context) -> float:
-    lengths = {
-        "t": context.time.end,
-        **dict(zip(context.mesh.space, context.mesh.size, strict=True)),
-    }
-    points = {variable: np.linspace(0, length, 41) for variable, length in lengths.items()}
-    return float(Region.on(lengths, None, context.constants, field).sample(field, **points).min())
+    ranges = {"t": Range(0.0, context.time.end), **context.mesh.ranges}
+    points = {variable: each.evenly(41) for variable, each in ranges.items()}
+    return float(Region.on(ranges, None, context.constants, field).sample(field, **points).min())
 
 
 def prior_of(

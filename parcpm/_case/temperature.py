@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from parcpm._case.context import Context
+from parcpm._case.field import TEMPERATURE, Field
 from parcpm._case.fields.edges import Region, scattered
-from parcpm._case.setup import TEMPERATURE, Experiment, Field
+from parcpm._case.setup import Experiment
 from parcpm._errors import InputError
+from parcpm._space.ranges import Range
 
 
 def examined_at(
@@ -17,7 +19,7 @@ def examined_at(
     is linear. It is a little off the start, where a factor such as T - 20 would hide them."""
     fields = [*material, *(field for each in experiments for field, _ in each.fields())]
     causes = [each for each in fields if TEMPERATURE in each.names]
-    causes += [c.emissivity for e in experiments for c in e.conditions.values() if c.emissivity]
+    causes += [c.emissivity for e in experiments for _, c in e.conditions if c.emissivity]
     if not causes:
         return {}
     if context.mesh.closure == "substitution":
@@ -26,11 +28,8 @@ def examined_at(
             f"{causes[0].label.removeprefix(f'{context.origin}: ')} makes this one depend on the "
             "temperature; leave it out"
         )
-    lengths, initial = (
-        dict(zip(context.mesh.space, context.mesh.size, strict=True)),
-        experiments[0].initial,
-    )
-    points = {variable: length * scattered(5) for variable, length in lengths.items()}
-    region = Region.on({"t": 1.0, **lengths}, None, context.constants, initial)
+    ranges, initial = context.mesh.ranges, experiments[0].initial
+    points = {variable: each.at(scattered(5)) for variable, each in ranges.items()}
+    region = Region.on({"t": Range(0.0, 1.0), **ranges}, None, context.constants, initial)
     start = float(np.nan_to_num(region.sample(initial, t=np.zeros(1), **points)).mean())
     return {TEMPERATURE: start + 1e-3 * (abs(start) or 1.0)}

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 from parcpm._case import schema
 from parcpm._case.context import Context
+from parcpm._case.field import Field
 from parcpm._case.fields.kinds import constant
+from parcpm._case.geometry import Sensors
 from parcpm._case.setup import (
     PRINCIPAL,
     PROPERTIES,
     Experiment,
-    Field,
     Inverse,
     Material,
-    Sensors,
     Sought,
     fields_of,
 )
@@ -68,6 +68,7 @@ def make_inverse(
         tau=table.tau,
         max_iterations=table.max_iterations,
         bounds={name: (low, high) for name, (low, high) in table.bounds.items()},
+        outliers=table.outliers,
     )
 
 
@@ -140,11 +141,12 @@ def _check_all_matter(
         replaced.add("theta")
     used: list[Field] = [material.capacity]
     used += [getattr(material, key) for key in (*PRINCIPAL, "theta") if key not in replaced]
-    used += [*context.mesh.lengths, *(field for each in experiments for field, _ in each.fields())]
+    used += [field for each in experiments for field, _ in each.fields()]
     sought = {n: each for n, each in context.functions.items() if n in unknowns}
     blank = {n: each._replace(value=constant(0.0, n)) for n, each in sought.items()}
     names = (field.given({**context.functions, **blank}).names for field in used)
-    placing = (each.layout.moved_by for each in experiments if isinstance(each.layout, Sensors))
+    placing = [each.layout.moved_by for each in experiments if isinstance(each.layout, Sensors)]
+    placing += [context.mesh.sized_by, *(each.response.names for each in experiments)]
     for name in sorted(set(unknowns).difference(own, *placing, *names)):
         place = "only in mesh.breaks" if name in context.mesh.names else "in no formula"
         if any(name in each.names for each in vars(material).values()):

@@ -88,7 +88,7 @@ def _cause(model: type[Keys], error: Mapping[str, Any]) -> str:
         wanted += " such as { x = [0.01, 0.02] }"
     if keys and keys[-1] in ("n", "breaks", "steps", "startup", "ranks_per_solve"):
         wanted += ' or "auto"'
-    if kind == "model_type" and keys and keys[-1] in {side.name for side in sides_of(3)}:
+    if kind == "model_type" and keys and keys[-1] in {"surface", *(s.name for s in sides_of(3))}:
         wanted += ' such as { type = "robin", h = 1, value = 0 }'
     if kind == "model_type" and keys[:1] == ["functions"]:
         wanted += ' such as { of = "t", value = 0 }'

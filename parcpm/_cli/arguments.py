@@ -17,6 +17,7 @@ COMMANDS = {
     "forward": "simulate with [material]",
     "synth": "simulate [truth] finely, add noise, and write a case ready to invert",
     "check": "say what was read, what a run will cost, and whether mesh and step are fine enough",
+    "design": "choose where sensors should go, and write a case that has them",
     "example": "list the built-in cases, or write one out with its data",
     "plot": "draw the report of a result again, as PNG, PDF or SVG",
     "gather": "collect the summaries of many results into one table",
@@ -28,7 +29,7 @@ SERIAL = {"plot": "plot", "gather": "gather", "scale": "scale.command", "doctor"
 
 _PETSC_OPTION = re.compile(r"-(?!o=)[A-Za-z].+")
 _ANY_OPTION = re.compile(r"--|-[A-Za-z]")
-_ONE_DASH_SHORT = ("-resume", "-set", "-seed", "-output", "-no-plot", "-max-time")
+_ONE_DASH_SHORT = re.compile(r"-(resume|set|seed|output|no-plot|max-time|sensors|spacing|where)")
 _PETSC = "PETSc's options pass through, as in: -ksp_type gmres -log_view"
 _EXITS = (
     "exit codes: 0 done; 1 a solver or the system failed; 2 bad input; 3 the result does not "
@@ -67,7 +68,7 @@ def split_options(argv: Sequence[str]) -> tuple[list[str], list[str]]:
     for index, word in enumerate(argv):
         if word == "--":
             return [*ours, *argv[index:]], theirs
-        if word.partition("=")[0] in _ONE_DASH_SHORT:
+        if _ONE_DASH_SHORT.fullmatch(word.partition("=")[0]):
             raise InputError(f"{word}: this option takes two dashes. Write -{word}")
         if _PETSC_OPTION.fullmatch(word):
             if "=" in word:
@@ -134,6 +135,11 @@ def _add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
     add_overrides(parser, "with a TOML value or a bare word; may be repeated")
     if command == "synth":
         add("--seed", type=_seed, default=0, metavar="S", help="the noise's seed (default: 0)")
+    if command == "design":
+        add("--sensors", type=int, metavar="N", required=True, help="how many to place")
+        add("--spacing", type=float, default=0.0, metavar="D", help="their least distance")
+        add("--where", metavar="CONDITION", help="where they may go, as in 'x > 0.05'")
+        add("--no-plot", action="store_false", dest="plot", help="leave out design.png")
     if command in ("invert", "forward"):
         add("--resume", action="store_true", help="go on from the checkpoint in DIR, if any")
         add(

@@ -56,6 +56,19 @@ def _synth(call: Invocation) -> int:
     )
 
 
+def _design(call: Invocation) -> int:
+    from parcpm._parallel.job import Job
+    from parcpm._run.design.command import placed, write_design
+
+    args, setup, job = call.args, _case_to_simulate(call), Job(call.comm, call.watch)
+    _try_folder(call, args.output)
+    placement = placed(setup, job, args.sensors, args.spacing, args.where)
+    case = write_design(setup, placement, args.output, args.plot, job)
+    call.print(str(placement))
+    call.watch.say(f"the case with these sensors is {case}")
+    return 0
+
+
 def _case_to_simulate(call: Invocation) -> Setup:
     """Readings that exist lend their times and gaps, unless `--set` has made them unfit.
 
@@ -126,6 +139,7 @@ _COMMANDS = {
     "invert": solve,
     "forward": solve,
     "synth": _synth,
+    "design": _design,
     "check": _check,
     "example": _example,
 }

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from parcpm._case.setup import TEMPERATURE, Field, written
+from parcpm._case.field import TEMPERATURE, Field, written
 from parcpm._errors import InputError, SolverError
 from parcpm._space.tensor import COORDINATES
 from parcpm._types import Scalars

@@ -10,11 +10,12 @@ from math import ceil, log2
 
 import numpy as np
 
+from parcpm._case.field import TEMPERATURE, Field
 from parcpm._case.fields.cells import Fineness, cells
 from parcpm._case.fields.edges import Region, sign_changes
-from parcpm._case.setup import TEMPERATURE, Field
 from parcpm._heat.nodes import Nodes
 from parcpm._space.quadrature import gauss
+from parcpm._space.ranges import Range
 from parcpm._types import Array, Scalars
 
 _FINENESS = Fineness(8, 1e-6, 400)
@@ -63,7 +64,8 @@ def _beyond(value: float) -> float:
 @lru_cache(maxsize=64)
 def _cuts(capacity: Field, region: Region, below: float, above: float) -> Array:
     """Cuts from -below to above, between which the capacity is nearly a polynomial."""
-    region = Region(region.space, (("t", below + above or 1.0), *region.lengths), region.fixed)
+    rise = "t", Range(0.0, below + above or 1.0)
+    region = Region(region.space, (rise, *region.ranges), region.fixed)
     warming = _Warming(capacity, -below)
     cuts = cells(warming, ("t",), region, _FINENESS)["t"].cuts[1:-1]
     if region.free(warming) == ["t"]:  # under a ripple its magnitude counts, which has a kink at 0

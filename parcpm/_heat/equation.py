@@ -6,13 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from parcpm._case.setup import TEMPERATURE, Experiment, Field, Material, Setup
+from parcpm._case.field import TEMPERATURE, Field
+from parcpm._case.setup import Experiment, Material, Setup
 from parcpm._heat.enthalpy import stored
 from parcpm._heat.loads import Load, Setting
 from parcpm._heat.nodes import Change, Inflow, Nodes, Run
 from parcpm._heat.schedule import Schedule
 from parcpm._heat.terms import Conduction, Partials, Supply, heat_equation
 from parcpm._space.operator import Closure, Coefficients
+from parcpm._space.ranges import Range, Ranges
 from parcpm._space.tensor import compact
 from parcpm._types import Array, Scalars
 
@@ -87,8 +89,8 @@ class Equation:
         return self
 
     @property
-    def lengths(self) -> dict[str, float]:
-        return {"t": self.schedule.end} | {v: axis.length for v, axis in self.grid.named.items()}
+    def ranges(self) -> Ranges:
+        return {"t": Range(0.0, self.schedule.end), **self.grid.ranges}
 
     def on_rows(self, rows: slice) -> "Equation":
         """The same equation, evaluated on some grid rows only."""

@@ -6,8 +6,8 @@ and their errors cancel only if both are taken at the same times.
 
 import numpy as np
 
-from parcpm._case.fields.edges import Region, curved_levels, edges, scattered
-from parcpm._case.setup import Field
+from parcpm._case.field import Field
+from parcpm._case.fields.edges import Region, curved_levels, edges
 from parcpm._space.quadrature import gauss
 from parcpm._types import Array
 
@@ -22,7 +22,7 @@ def longest_step(factor: Field, region: Region, t: Array, cuts: Array) -> float:
     moving_edges = any("t" in level.names for level in curved_levels(factor, region))
     if moving_edges or len(edges(factor, "t", region)):
         return 0.0
-    places = {variable: region.length(variable) * scattered(4) for variable in region.free(factor)}
+    places = {variable: region.scattered(variable, 4) for variable in region.free(factor)}
     points, weights = gauss(cuts, 3)
     inner, ends, middles = (
         region.lines(factor, "t", places | {"t": times})

@@ -11,14 +11,15 @@ from math import prod
 
 import numpy as np
 
+from parcpm._case.field import Field
 from parcpm._case.fields.cells import Fineness, cells
-from parcpm._case.fields.edges import Region, curved_levels, distinct, edges
-from parcpm._case.setup import Field
+from parcpm._case.fields.edges import Region, curved_levels, edges
 from parcpm._heat.checks import checked, checked_slope
 from parcpm._heat.gradual import longest_step
 from parcpm._heat.schedule import Schedule
 from parcpm._space.grid import ALL, Axis, Grid
 from parcpm._space.quadrature import gauss, projection
+from parcpm._space.ranges import Range
 from parcpm._space.sides import Place
 from parcpm._space.tensor import along, lying
 from parcpm._types import Array, Scalars
@@ -45,8 +46,8 @@ class Setting:
     constants: Mapping[str, float]
 
     def region(self, field: Field, side: Place) -> Region:
-        lengths = {variable: axis.length for variable, axis in self.grid.named.items()}
-        return Region.on({"t": self.schedule.end, **lengths}, side, self.constants, field)
+        ranges = {"t": Range(0.0, self.schedule.end), **self.grid.ranges}
+        return Region.on(ranges, side, self.constants, field)
 
 
 class Load:
@@ -136,7 +137,7 @@ class _Product:
                 among = ("t",) if variable == "t" else self._space
                 cuts = cells(field, among, self._pattern.region(field, self._side), fineness)
                 found.append(cuts[variable].cuts[:-1])
-        return np.unique(np.clip(np.concatenate(found), 0, ends[-1]))
+        return np.unique(np.clip(np.concatenate(found), ends[0], ends[-1]))
 
     @cached_property
     def _pieces(self) -> tuple[Array, Array]:
@@ -216,7 +217,7 @@ class _Product:
         cheap = self._moves and not (shape.levels() or shape.opaque)
         fineness = _IN_SPACE[cheap]
         cuts = self._cuts(shape, variable, np.array(axis.ends), fineness)
-        cuts = np.r_[0, distinct(cuts, axis.length, 1e-14), axis.length]
+        cuts = axis.range.cut_at(cuts, 1e-14)
         panel = axis.panel_of((cuts[1:] + cuts[:-1]) / 2)
         degree, part = np.take(axis.degrees, panel), np.diff(cuts) / np.diff(axis.ends)[panel]
         # Points for the load's own degree, and for the panel's, of which a short piece sees less.

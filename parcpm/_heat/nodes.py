@@ -7,12 +7,13 @@ from math import isfinite
 
 import numpy as np
 
+from parcpm._case.field import TEMPERATURE, Field
 from parcpm._case.fields.edges import Region
-from parcpm._case.setup import TEMPERATURE, Field
 from parcpm._heat.checks import Inadmissible, checked, checked_slope
 from parcpm._heat.loads import Load
 from parcpm._heat.schedule import Schedule
 from parcpm._space.operator import Closure
+from parcpm._space.ranges import Range
 from parcpm._space.sides import Place, Side
 from parcpm._space.tensor import COORDINATES, lying
 from parcpm._types import Array, Scalars
@@ -141,8 +142,8 @@ class Nodes:
     def region(self, field: Field) -> Region:
         """The body, on which to examine a quantity that does not depend on the time."""
         if field not in self._regions:
-            lengths = {"t": 1.0} | {v: axis.length for v, axis in self.closure.grid.named.items()}
-            self._regions[field] = Region.on(lengths, None, self._constants, field)
+            ranges = {"t": Range(0.0, 1.0), **self.closure.grid.ranges}
+            self._regions[field] = Region.on(ranges, None, self._constants, field)
         return self._regions[field]
 
     def split(self, value: Scalars) -> Array:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parcpm._case.setup import TEMPERATURE
+from parcpm._case.field import TEMPERATURE
 from parcpm._heat.enthalpy import stored
 from parcpm._heat.equation import MOST_KEPT, Equation
 from parcpm._heat.nodes import Change, Run, between

@@ -19,8 +19,9 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from parcpm._case.field import TEMPERATURE, Field
 from parcpm._case.fields.kinds import constant
-from parcpm._case.setup import TEMPERATURE, Experiment, Field, Material
+from parcpm._case.setup import Experiment, Material
 from parcpm._heat.enthalpy import stored
 from parcpm._heat.nodes import Change, Inflow, Nodes, Run
 from parcpm._space.operator import Coefficients, tensor
@@ -36,7 +37,7 @@ def heat_equation(material: Material, experiment: Experiment) -> Iterator["Term"
     yield Storage(material.capacity)
     yield Conduction(material.k11, material.k22, material.k33, material.theta)
     yield from _supplies(None, experiment.source)
-    for place, condition in experiment.conditions.items():
+    for place, condition in experiment.conditions:
         if place and condition.kind == "dirichlet":
             yield Held(place, condition.value)
         elif condition.kind == "flux":

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from parcpm._instrument.design import Design
+from parcpm._instrument.error_fit import ErrorFit
 from parcpm._instrument.probe import Probe
 from parcpm._types import Array
 
@@ -37,22 +37,26 @@ class Elimination(ABC):
 class OfSensors(Elimination):
     """The elimination for sensors, where a sensitivity's trace is its column of BᵀJ."""
 
-    def __init__(self, design: Design, probe: Probe) -> None:
-        self._design, self._sampler, self.size = design, probe.brief.sampler, design.errors.size
-        self.factors = np.zeros((len(design.errors.own), probe.stages, probe.sampler.size))
+    def __init__(self, error_fit: ErrorFit, probe: Probe) -> None:
+        self._error_fit, self._sampler, self.size = (
+            error_fit,
+            probe.brief.sampler,
+            error_fit.errors.size,
+        )
+        self.factors = np.zeros((len(error_fit.errors.own), probe.stages, probe.sampler.size))
         """[term, stage, sensor]: the weight in the trace of a sensor's value at a stage."""
-        for chunk in design.weights.chunks:
-            (stages, in_time), columns = probe.weights(chunk), design.columns(chunk)
-            weights = design.weights.at(chunk) * probe.gain
-            for out, term in zip(self.factors, design.errors.own, strict=True):
+        for chunk in error_fit.weights.chunks:
+            (stages, in_time), columns = probe.weights(chunk), error_fit.columns(chunk)
+            weights = error_fit.weights.at(chunk) * probe.gain
+            for out, term in zip(self.factors, error_fit.errors.own, strict=True):
                 out[stages] += in_time.T @ (weights * columns[term])
-        design.weights.add_up(self.factors)
+        error_fit.weights.add_up(self.factors)
 
     def add(self, traces: Array, stage: int, fields: Array) -> None:
         traces += (self._sampler(fields)[:, None] * self.factors[:, stage]).reshape(traces.shape)
 
     def dual(self, traces: Array) -> Array:
-        return self._design.solve(traces)
+        return self._error_fit.solve(traces)
 
     def spread(self, trace: Array, stages: slice) -> Array:
         by_term = trace.reshape(len(self.factors), -1)
@@ -63,10 +67,10 @@ class OfCamera(Elimination):
     """The elimination for a camera whose weights are `by_time` times `by_place`. A trace holds the
     field's sum over the times, each stage's sum over the pixels, and the shared terms' moments."""
 
-    def __init__(self, design: Design, probe: Probe, by_time: Array, by_place: Array) -> None:
+    def __init__(self, error_fit: ErrorFit, probe: Probe, by_time: Array, by_place: Array) -> None:
         from scipy.sparse import csr_array
 
-        self._design, self._probe, errors = design, probe, design.errors
+        self._error_fit, self._probe, errors = error_fit, probe, error_fit.errors
         self._by_place, shape = by_place * probe.gain, probe.sampler.takes
         self._pixels = probe.sampler.spread(self._by_place[None]).ravel()
         weights = (by_time * np.stack([1 - probe.later, probe.later])).ravel()
@@ -74,11 +78,11 @@ class OfCamera(Elimination):
         self._in_time = csr_array((weights, where), (len(by_time), probe.stages))
         self._over_time = np.bincount(where[1], weights, probe.stages)
         self._loads = np.zeros((len(errors.shared), probe.stages, *shape))
-        for chunk in design.weights.chunks if errors.shared else ():
-            columns, weights = design.columns(chunk), design.weights.at(chunk)
+        for chunk in error_fit.weights.chunks if errors.shared else ():
+            columns, weights = error_fit.columns(chunk), error_fit.weights.at(chunk)
             for out, term in zip(self._loads, errors.shared, strict=True):
                 probe.spread(weights * columns[term], chunk, out)
-        self._loads = design.weights.summed(probe, self._loads)
+        self._loads = error_fit.weights.summed(probe, self._loads)
         nodes = len(self._pixels)
         self._cuts, self.size = [nodes, nodes + probe.stages], nodes + probe.stages
         self.size += len(errors.shared)
@@ -97,7 +101,7 @@ class OfCamera(Elimination):
         return out
 
     def _dual(self, traces: Array, out: Array) -> None:
-        errors, sampler = self._design.errors, self._probe.sampler
+        errors, sampler = self._error_fit.errors, self._probe.sampler
         field, stages, shared = np.split(traces, self._cuts, axis=1)
         moments, deviations = [], errors.deviations
         if "offset" in deviations:
@@ -105,7 +109,7 @@ class OfCamera(Elimination):
             moments.append(sampler(field.reshape(-1, *sampler.grid.shape)) * by_place)
         if "flicker" in deviations:
             moments.append(stages @ self._in_time.T * deviations["flicker"])
-        solved = self._design.solve(np.hstack([*moments, shared]))
+        solved = self._error_fit.solve(np.hstack([*moments, shared]))
         field, stages, shared = np.split(out, self._cuts, axis=1)
         shared[:], terms = solved[:, errors.size - len(errors.shared) :], errors.unpacked(solved)
         if "offset" in terms:

@@ -16,6 +16,7 @@ TERMS = {
     "position": ("x", "y", "z"),
     "drift": ("drift",),
     "flicker": ("flicker",),
+    "lag": ("lag",),
 }
 """The terms of a `Calibration` that belong to each key of `experiment.uncertain`."""
 KINDS = {term: kind for kind, terms in TERMS.items() for term in terms}
@@ -77,9 +78,9 @@ class Errors:
 
     @cached_property
     def moves(self) -> Array:
-        """Which entries are displacements. Only those do not act linearly."""
+        """Which entries are displacements or lags. Only those do not act linearly."""
         moves = np.zeros(self.size, bool)
-        for term in self.slices.keys() & TERMS["position"]:
+        for term in self.slices.keys() & {*TERMS["position"], "lag"}:
             moves[self.slices[term]] = True
         return moves
 
@@ -93,7 +94,7 @@ class Errors:
         axes = zip(probe.directions, probe.placed.places, probe.equation.grid.axes, strict=False)
         for term, places, axis in axes:
             if term in self.own:
-                vector[self.slices[term]] = np.where(places > axis.length / 2, -_NUDGE, _NUDGE)
+                vector[self.slices[term]] = np.where(places > axis.range.at(0.5), -_NUDGE, _NUDGE)
         return vector
 
     def calibration(self, vector: Array) -> Calibration:

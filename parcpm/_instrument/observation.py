@@ -8,14 +8,15 @@ from functools import cached_property, partial
 import numpy as np
 
 from parcpm._heat.equation import Equation
-from parcpm._instrument.design import Design, Weights
 from parcpm._instrument.elimination import Elimination, OfCamera, OfSensors
+from parcpm._instrument.error_fit import ErrorFit, Weights
 from parcpm._instrument.errors import Errors
 from parcpm._instrument.probe import Change, Probe
 from parcpm._parallel.collectives import add_up, share
 from parcpm._parallel.node import summed
 from parcpm._types import Array, Comm, Stages
 
+NONE_DROPPED = np.zeros(0, int)
 _CALIBRATED, _MOST_CALIBRATIONS = 1e-6, 30
 """The fit of an instrument's errors ends at this squared step, in standard errors, or after this
 many steps."""
@@ -47,15 +48,22 @@ class Observation:
     The rows of stage i are `space(alpha_i s_i + beta_i s_(i+1))`, where alpha and beta are the
     Cholesky factor of the tridiagonal normal matrix of the interpolation in time.
 
-    With a `design`, all inner products are those that remain once the instrument's errors are
-    fitted to each of their two sides. Making one is collective.
+    With an `error_fit`, all inner products are those that remain once the instrument's errors are
+    fitted to each of their two sides. The readings that are `dropped`, as indices into the flat
+    values, count as gaps. Making one is collective.
     """
 
     def __init__(
-        self, probe: Probe, values: Array, noise: Array, condense: bool, comm: Comm
+        self,
+        probe: Probe,
+        values: Array,
+        noise: Array,
+        condense: bool,
+        comm: Comm,
+        dropped: Array = NONE_DROPPED,
     ) -> None:
-        self._comm, self.noise = comm, noise
-        self.design: Design | None = None
+        self._comm, self.noise, self.dropped = comm, noise, dropped
+        self.error_fit: ErrorFit | None = None
         self.uncalibrated: Observation | None = None
         """That from which this one is `calibrated`."""
         self.fitted = np.zeros(0)
@@ -68,7 +76,7 @@ class Observation:
         self._chunks = probe.chunks[share(len(probe.chunks), comm)]
         """This rank's chunks of the readings' times."""
         for chunk in self._chunks:
-            present = ~np.isnan(self.data[chunk])
+            present = ~np.isnan(self._read(chunk))
             self.by_time[chunk] = present.sum(axis=1)
             self.by_place += present.sum(axis=0)
         for counts in (self.by_time, self.by_place):
@@ -81,10 +89,29 @@ class Observation:
         regular = self.count == times * np.count_nonzero(self.by_place)
         self._separable, self._averaged = regular or probe.filmed, probe.filmed and not regular
         self.time_weights = self.by_time * (times / self.count)
-        self.place_weights = self._inverse_noise**2 * (
-            self.by_place / times if self._separable else 1
-        )
+        # A few dropped pixels must not cost a whole film the factor that separates in x and y.
+        counts = self.by_place + np.bincount(dropped % places, minlength=places) * probe.filmed
+        self.place_weights = self._inverse_noise**2 * (counts / times if self._separable else 1)
         self._use(probe, condense)
+
+    def _read(self, chunk: slice) -> Array:
+        """Some times' readings, with NaN at gaps."""
+        values = self.data[chunk]
+        own = self.dropped - chunk.start * values.shape[1]
+        if len(own := own[(own >= 0) & (own < values.size)]):
+            values = values.copy()
+            values.flat[own] = np.nan
+        return values
+
+    def of_places(self, places: Array) -> Array:
+        """[time, place]: the readings of some places."""
+        return np.concatenate([self._read(chunk)[:, places] for chunk in self.probe.chunks])
+
+    def with_none_dropped(self) -> "Observation":
+        """A copy whose `difference` and `weights` have all the readings."""
+        other = copy(self)
+        other.dropped = NONE_DROPPED
+        return other
 
     def _use(self, probe: Probe, condense: bool) -> None:
         self.probe, self._condensed = probe, self._separable and condense
@@ -108,14 +135,14 @@ class Observation:
                 return self.time_weights[chunk, None] * self.place_weights
             if not self._gaps:
                 return np.broadcast_to(squares, self.data[chunk].shape)
-            return squares * ~np.isnan(self.data[chunk])
+            return squares * ~np.isnan(self._read(chunk))
 
         return Weights(at, self._chunks, self._comm)
 
     def with_errors(self, errors: Errors, u: Stages, ridge: float) -> "Observation":
-        """A copy with a `design` linearised about the present calibration. Collective."""
+        """A copy with an `error_fit` linearised about the present calibration. Collective."""
         other, shapes = copy(self), {term: self.probe.shape(term, u) for term in errors.deviations}
-        other.design = Design(errors, shapes, self._weights(self._averaged), ridge)
+        other.error_fit = ErrorFit(errors, shapes, self._weights(self._averaged), ridge)
         return other
 
     def calibrated(
@@ -128,9 +155,9 @@ class Observation:
         other.probe = self.probe.calibrated(errors.calibration(a))
         for _ in range(_MOST_CALIBRATIONS):
             shapes = {term: other.probe.shape(term, u) for term in errors.deviations}
-            other.design = Design(errors, shapes, weights, ridge, partial(other.difference, u))
-            gradient = other.design.given + ridge * a
-            stiffened = other.design.stiffened(other._stiffness(errors, u))
+            other.error_fit = ErrorFit(errors, shapes, weights, ridge, partial(other.difference, u))
+            gradient = other.error_fit.given + ridge * a
+            stiffened = other.error_fit.stiffened(other._stiffness(errors, u))
             step = comm.bcast(-stiffened.solve(gradient[None])[0])
             left = comm.bcast(-gradient @ step / ridge)
             step *= _LONGEST_MOVE / np.abs(step[moves]).max(initial=_LONGEST_MOVE)
@@ -157,10 +184,10 @@ class Observation:
 
     @cached_property
     def elimination(self) -> Elimination | None:
-        """What takes the instrument's errors out of JᵀJ; None without a design. Collective."""
-        if self.design and self.probe.filmed:
-            return OfCamera(self.design, self.probe.brief, self.time_weights, self.place_weights)
-        return OfSensors(self.design, self.probe) if self.design else None
+        """What takes the instrument's errors out of JᵀJ, if it has any. Collective."""
+        if self.error_fit and self.probe.filmed:
+            return OfCamera(self.error_fit, self.probe.brief, self.time_weights, self.place_weights)
+        return OfSensors(self.error_fit, self.probe) if self.error_fit else None
 
     def _time_factor(self) -> tuple[Array, Array]:
         """alpha and beta. The matrix is singular if there are fewer readings than stages, and
@@ -170,7 +197,7 @@ class Observation:
         starts, mixed, ends = np.zeros((3, probe.stages, width))  # the 2 x 2 matrix of each step
         for chunk in probe.chunks:
             present = (
-                self.time_weights[chunk, None] if self._separable else ~np.isnan(self.data[chunk])
+                self.time_weights[chunk, None] if self._separable else ~np.isnan(self._read(chunk))
             )
             before, later = probe.before[chunk], probe.later[chunk, None]
             np.add.at(starts, before, present * (1 - later) ** 2)
@@ -196,7 +223,7 @@ class Observation:
     def difference(self, u: Stages, chunk: slice) -> Array:
         """model - reading, and 0 at gaps."""
         difference = self.probe.readings(u, chunk)
-        difference -= self.data[chunk]
+        difference -= self._read(chunk)
         if self._gaps:
             np.copyto(difference, 0, where=np.isnan(difference))
         return difference
@@ -237,11 +264,11 @@ class Observation:
         def stacked(chunk: slice) -> Array:
             return np.stack([change(chunk) for change in changes])
 
-        design, weights = self.design, (self.design or self).weights
-        fitted = design.fitted(stacked, len(changes)) if design else np.zeros(0)
+        error_fit, weights = self.error_fit, (self.error_fit or self).weights
+        fitted = error_fit.fitted(stacked, len(changes)) if error_fit else np.zeros(0)
         for chunk, difference in self._differences(u):
             values = stacked(chunk)
-            rests = design.subtract(values, fitted, chunk) if design else values
+            rests = error_fit.subtract(values, fitted, chunk) if error_fit else values
             rests = rests * weights.at(chunk)
             products[:, :-1] += np.tensordot(values, rests, ((1, 2), (1, 2)))
             products[:, -1] += np.tensordot(values, difference * self._inverse_noise**2, 2)
@@ -282,7 +309,7 @@ class Observation:
     @property
     def span(self) -> float:
         """The readings' range over the least noise. Collective."""
-        ends = [f.reduce(self.data[c], None) for c in self._chunks for f in (np.fmin, np.fmax)]
+        ends = [f.reduce(self._read(c), None) for c in self._chunks for f in (np.fmin, np.fmax)]
         ends = np.concatenate(self._comm.allgather(ends))
         return float((np.nanmax(ends) - np.nanmin(ends)) * self._inverse_noise.max())
 

@@ -3,30 +3,26 @@
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from math import prod
+from weakref import ref
 
 import numpy as np
 
-from parcpm._case.setup import Pixels, Sensors
+from parcpm._case.geometry import Pixels, Sensors, values_of
 from parcpm._heat.equation import Equation
+from parcpm._march.lag import Lag
 from parcpm._march.trajectory import recorded
-from parcpm._space.grid import Grid
-from parcpm._space.sampling import Lattice, OnFace, Points, Reader, Sampler
+from parcpm._space.sampling import AtSensors, Reader, Sampled, Sampler
 from parcpm._space.tensor import LETTERS
 from parcpm._types import Array, Scalars, Stages
 
 _CHUNK, _AT_A_TIME = 1 << 17, 1 << 20
 """The numbers of readings, and of temperatures, that are worked on at a time."""
+_OF_A_STEP = 1e-4
+"""The change of a lag for a central difference, relative to a mean step."""
 Change = Callable[[slice], Array]
 """Gives [time, place] for a chunk of the readings' times."""
-
-
-def sampler_of(grid: Grid, layout: Sensors | Pixels, along: str = "") -> Sampler:
-    if isinstance(layout, Sensors):
-        return Points(grid, layout.places, along)
-    if layout.face:
-        return OnFace(grid, layout.face, layout.places, along)
-    return Lattice(grid, layout.places, along)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +30,8 @@ class Calibration:
     """An instrument's errors. It reads
 
     reference + (1 + gain) (u(place + (x, y, z)) - reference) + offset + drift t / end + flicker
+
+    where u lags by `lag` more than the case states.
     """
 
     terms: Mapping[str, Array] = field(default_factory=dict)
@@ -74,8 +72,19 @@ class Probe:
         self.placed = placed.placed(
             map(np.add, placed.places, map(calibration.__getitem__, LETTERS))
         )
-        self.sampler = sampler_of(self.equation.grid, self.placed)
+        self.sampler = self.placed.sampler(self.equation.grid, self.equation.constants)
         self.gain: Scalars = 1 + calibration["gain"]
+        self.lag: Lag | None = None
+        self._felt: dict[object, tuple[ref, Array]] = {}
+        if (stated := self.layout.response.lag) or "lag" in calibration.terms:
+            lags = values_of(stated, self.equation.constants) if stated else np.zeros(1)
+            self.lag = Lag.of(self.equation.schedule, lags + calibration["lag"])
+
+    def _halves(self, sampler: Sampler) -> tuple[Reader | None, Sampler]:
+        """`Sampler.halves`. The lag comes between them, and each sensor may have its own."""
+        if self.lag and isinstance(sampler, AtSensors) and not self.filmed:
+            return sampler, Sampled(sampler.grid, sampler.size)
+        return sampler.halves()
 
     def calibrated(self, calibration: Calibration) -> "Probe":
         other = copy(self)
@@ -90,15 +99,15 @@ class Probe:
     def reader(self) -> Reader | None:
         """The sensors if they are fewer than the nodes, or a block's face. A change of u, or a
         load, is then kept there alone."""
-        return self.sampler.halves()[0]
+        return self._halves(self.sampler)[0]
 
     @property
     def brief(self) -> "Probe":
-        """The probe for what the `reader` keeps; this probe if there is none."""
-        if not self.reader:
+        """The probe for what the `reader` keeps, after the `lag`."""
+        if not (self.reader or self.lag):
             return self
         other = copy(self)
-        other.sampler = self.sampler.halves()[1]
+        other.sampler, other.lag = self._halves(self.sampler)[1], None
         return other
 
     @property
@@ -123,8 +132,22 @@ class Probe:
             self._weights[chunk.start] = stages, weights
         return self._weights[chunk.start]
 
+    def _lagged(self, sampler: Sampler, u: Stages) -> tuple[Sampler, Stages]:
+        """A sampler and stages that have the lag in them. Those are kept for the other chunks."""
+        if not self.lag:
+            return sampler, u
+        reader, rest = self._halves(sampler)
+        if (key := reader and reader.key) not in self._felt or self._felt[key][0]() is not u:
+            step, felt = max(1, _AT_A_TIME // prod(u.shape[1:])), np.empty((len(u), *rest.takes))
+            pieces = (u[first : first + step] for first in range(0, len(u), step))
+            series = chain.from_iterable(map(reader, pieces) if reader else pieces)
+            for stage, values in enumerate(self.lag.felt(series)):
+                felt[stage] = values
+            self._felt[key] = ref(u), felt
+        return rest, self._felt[key][1]
+
     def _sampled(self, sampler: Sampler, u: Stages, chunk: slice) -> Array:
-        sampler, u = recorded(sampler, u)
+        sampler, u = self._lagged(*recorded(sampler, u))
         (stages, weights), step = self.weights(chunk), max(2, _AT_A_TIME // prod(u.shape[1:]))
         if len(weights) < len(stages) <= step:
             return sampler(np.tensordot(weights, u[stages], 1))
@@ -160,21 +183,28 @@ class Probe:
         if term == "gain":
             return lambda chunk: self._sampled(self.sampler, u, chunk) - self.calibration.reference
         if term in self.directions:
-            slopes = sampler_of(self.equation.grid, self.placed, term)
+            slopes = self.placed.sampler(self.equation.grid, self.equation.constants, term)
             return lambda chunk: self.gain * self._sampled(slopes, u, chunk)
+        if term == "lag":
+            step = _OF_A_STEP * self.equation.schedule.end / self.stages
+            more, less = self._either_way(term, np.array(step))
+            return lambda chunk: (more.values(u, chunk) - less.values(u, chunk)) / (2 * step)
         return self._elapsed if term == "drift" else lambda chunk: np.ones((1, 1))
 
-    def bend(self, term: str, u: Stages, reach: Array) -> Change:
-        """The mean change of the readings when each place moves by ±`reach` along an axis."""
+    def _either_way(self, term: str, reach: Array) -> list["Probe"]:
         errors = self.calibration
-        ways = [
+        return [
             self.calibrated(replace(errors, terms={**errors.terms, term: errors[term] + move}))
             for move in (reach, -reach)
         ]
+
+    def bend(self, term: str, u: Stages, reach: Array) -> Change:
+        """The mean change of the readings when each place moves by ±`reach` along an axis."""
+        ways = self._either_way(term, reach)
         return lambda chunk: sum(way.values(u, chunk) for way in ways) / 2 - self.values(u, chunk)
 
     def spread(self, values: Array, chunk: slice, out: Array) -> None:
-        """Apply the transpose of the method `values`, and add the result to `out`."""
+        """Apply the transpose of a `brief` probe's `values`, and add the result to `out`."""
         stages, weights = self.weights(chunk)
         if "gain" in self.calibration.terms:
             values = values * self.gain

@@ -6,8 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from parcpm._case.field import TEMPERATURE
 from parcpm._case.fields.kinds import linear_weights
-from parcpm._case.setup import TEMPERATURE
 from parcpm._heat.equation import Equation
 from parcpm._space.chebyshev import Chebyshev
 from parcpm._space.grid import Axis
@@ -173,4 +173,5 @@ def on_lattice(basis: Basis, least: int) -> Array:
 @lru_cache(maxsize=4)
 def on_broken_nodes(basis: Basis, axis: Axis) -> Array:
     """The basis at each panel's own nodes, as [mode, broken node]."""
-    return basis.at(axis.length, axis.nodes[axis.owners], axis.spans)
+    start = axis.range.start
+    return basis.at(axis.length, axis.nodes[axis.owners] - start, axis.spans - start)

@@ -8,15 +8,17 @@ sharp prior a field has one value in each cell instead.
 from functools import partial
 from math import inf
 
+from parcpm._case.field import TEMPERATURE
 from parcpm._case.fields.kinds import constant
-from parcpm._case.setup import TEMPERATURE, Inverse, Matern, Setup, Sought
-from parcpm._heat.mesh.anchors import lengths_of, quantities
+from parcpm._case.setup import Inverse, Matern, Setup, Sought
+from parcpm._heat.mesh.anchors import quantities, ranges_of
 from parcpm._heat.mesh.discretisation import Discretisation
 from parcpm._heat.mesh.tiling import moments
 from parcpm._inverse.bases import Basis, Cosines, Hats, Nodal, Piecewise, Spectral
 from parcpm._inverse.unknowns import Spans, Unknown, Unknowns
 from parcpm._march.plate import admissible
 from parcpm._readers.limits import DEGREE
+from parcpm._space.ranges import Range
 from parcpm._space.tensor import COORDINATES
 
 _NODAL_DEGREE = {"t": 6} | dict.fromkeys(COORDINATES, 16)
@@ -64,10 +66,10 @@ def _function(
     prior, unit = sought.prior, 1.0
     span = spans.get(sought.name, (0.0, 1.0)) if TEMPERATURE in sought.variables else None
     if isinstance(prior, Matern):
-        ranges, lengths = lengths_of(setup, setup.constants), []
-        ranges |= {TEMPERATURE: span[1] - span[0]} if span else {}
+        ranges, lengths = dict(ranges_of(setup, setup.constants)), []
+        ranges |= {TEMPERATURE: Range(*span)} if span else {}
         for number, (basis, length) in enumerate(zip(bases, prior.lengths, strict=True)):
-            lengths.append(length / (ranges[basis.variable] + _MARGINS * length))
+            lengths.append(length / (ranges[basis.variable].length + _MARGINS * length))
             part, degree = 1 - _MARGINS * lengths[-1], min(2 * basis.degree, basis.most)
             bases[number] = Cosines(basis.variable, degree, basis.most, part)
         prior, unit = Matern(prior.std, tuple(lengths)), 1.0 if sought.positive else prior.std
@@ -129,7 +131,7 @@ def _with_time(
 
 def _divides(setup: Setup, name: str) -> bool:
     """Whether a formula divides by 0 where this constant is 0, as exp(-x²/w²) does for a width."""
-    anywhere = {v: 0.4321 * length for v, length in lengths_of(setup, setup.constants).items()}
+    anywhere = {v: float(each.at(0.4321)) for v, each in ranges_of(setup, setup.constants).items()}
     values = {**setup.constants, **anywhere, name: 0.0}
     divisors = (each for field, *_ in quantities(setup) for each in field.divisors())
     return any(name in each.names and each(values) == 0 for each in divisors)

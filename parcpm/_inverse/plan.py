@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from parcpm._case.fields.kinds import constant
-from parcpm._case.setup import Inverse, Pixels, Sensors, Setup
+from parcpm._case.geometry import Pixels, Sensors
+from parcpm._case.setup import Inverse, Setup
 from parcpm._errors import InputError
 from parcpm._heat.mesh.discretisation import Discretisation
 from parcpm._inverse.algebra.factors import is_divided
@@ -159,6 +160,8 @@ def _plan(
         need += values.nbytes / keeping.sharers + 2 * values.nbytes * (not filmed)
         need += 4 * 8 * seen**2 * (dense and condensed[-1])
         terms = len(experiment.uncertain) + ("position" in experiment.uncertain)
+        if experiment.response.lag or "lag" in experiment.uncertain:  # each rank lags its own
+            need += 4 * loads * keeping.sharers
         if terms and filmed:  # the traces, and the loads of the shared terms
             need += 8 * 2 * count / ranks * seen * (not products) + terms * loads
         elif terms:

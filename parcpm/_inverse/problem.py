@@ -1,17 +1,18 @@
 """The least-squares problem: simulate at given parameters, and compare with the readings."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import hypot, log, sqrt
 
 import numpy as np
 
-from parcpm._case.setup import Sensors, Setup
+from parcpm._case.geometry import Sensors
+from parcpm._case.setup import Setup
 from parcpm._heat.checks import Inadmissible
 from parcpm._heat.equation import Equation
 from parcpm._instrument.errors import Errors
-from parcpm._instrument.observation import Mismatch, Observation
+from parcpm._instrument.observation import NONE_DROPPED, Mismatch, Observation
 from parcpm._instrument.probe import Probe
 from parcpm._inverse.plan import Plan, seen_nodes
 from parcpm._inverse.unknowns import Degrees, Unknowns
@@ -27,7 +28,7 @@ _RUNG = 1.25
 """With priors the fit depends on a reading's variance, which is rounded to a power of this."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Weighting:
     """What earlier rounds of an inversion have learnt of the noise."""
 
@@ -36,6 +37,10 @@ class Weighting:
     scales: tuple[float, ...] = ()
     """The factor on each experiment's noise; empty unless one has been estimated anew."""
     rounds: int = 0
+    dropped: Mapping[int, Array] = field(default_factory=dict)
+    """By experiment, the outliers that are left out."""
+    screenings: int = 0
+    """How often those have changed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +75,8 @@ class Fit:
         """The fitted displacements of each experiment's sensors, or of its picture."""
         seen = self.observations
         return [
-            each.fitted[each.design.errors.moves] if each.design else np.zeros(0) for each in seen
+            each.fitted[each.error_fit.errors.moves] if each.error_fit else np.zeros(0)
+            for each in seen
         ]
 
     @property
@@ -145,12 +151,14 @@ class Problem:
 
     def _observations(self, equations: Sequence[Equation]) -> list[Observation]:
         observations, scales = [], self.weighting.scales or (1.0,) * len(equations)
-        for equation, condense, scale in zip(equations, self.plan.condensed, scales, strict=True):
+        for number, (equation, scale) in enumerate(zip(equations, scales, strict=True)):
             layout, readings = equation.experiment.layout, equation.experiment.readings
             noise = equation.experiment.noise
             assert layout is not None and readings is not None and noise is not None
             probe, noise = Probe(equation, layout, readings.t), np.asarray(scale * noise)
-            observations.append(Observation(probe, readings.values, noise, condense, self.job.comm))
+            dropped = self.weighting.dropped.get(number, NONE_DROPPED)
+            how = self.plan.condensed[number], self.job.comm, dropped
+            observations.append(Observation(probe, readings.values, noise, *how))
         return observations
 
     def loosen_solves(self) -> None:
@@ -168,7 +176,7 @@ class Problem:
         """An experiment's readings against a coarse model. The last one is kept, since condensing a
         film's pixels is expensive."""
         key = coarse.grid, coarse.schedule
-        if self.moving or fine.design or self._coarse.get(number, (None,))[0] != key:
+        if self.moving or fine.error_fit or self._coarse.get(number, (None,))[0] != key:
             nodes = seen_nodes(fine.probe.layout, coarse.grid.shape)
             condense = self.plan.condenses(number, nodes, len(fine.by_place))
             self._coarse[number] = key, fine.through(coarse, condense)
@@ -229,7 +237,7 @@ def _refuse_strays(equation: Equation, origin: str) -> None:
     if isinstance(layout, Sensors):
         placed = layout.at(equation.constants)
         pairs = zip(placed.places, equation.grid.axes, strict=False)
-        places = np.stack([each / axis.length for each, axis in pairs])
+        places = np.stack([axis.range.fractions(each) for each, axis in pairs])
         for number in np.flatnonzero(~(np.abs(places - 0.5) < 0.5 + _OFF_THE_PLATE).all(axis=0)):
             raise Inadmissible(
                 f"{origin}: sensor {layout.names[number]!r} would lie outside the plate. Write its "

@@ -15,7 +15,8 @@ from typing import Literal
 
 import numpy as np
 
-from parcpm._case.setup import PROPERTIES, TEMPERATURE, Field, Matern, Setup
+from parcpm._case.field import TEMPERATURE, Field
+from parcpm._case.setup import PROPERTIES, Matern, Setup
 from parcpm._heat.equation import Equation
 from parcpm._inverse.bases import LATTICE, Basis, Cosines, Hats, on_broken_nodes, on_lattice
 from parcpm._march.columns import InSpace, InTime
@@ -115,7 +116,7 @@ class Unknown:
             v: np.interp(
                 points,
                 (0, 1),
-                self.span if v == TEMPERATURE and self.span else (0, equation.lengths[v]),
+                self.span if v == TEMPERATURE and self.span else equation.ranges[v],
             )
             for v, points in self.lattice.items()
         }
@@ -175,9 +176,8 @@ class _Fitted(Field):
 
     def __init__(self, unknown: Unknown, series: Array, setup: Setup) -> None:
         self._unknown, self._series, self._setup = unknown, series, setup
-        self._lengths = dict(zip(setup.mesh.space, setup.mesh.lengths, strict=True))
         variables = {basis.variable for basis in unknown.bases}
-        sizes = (self._lengths[variable].names for variable in variables & self._lengths.keys())
+        sizes = (each.names for v in variables for each in setup.mesh.ends.get(v, ()))
         self._modes = {name: mode for mode, name in enumerate(unknown.by_temperature)}
         own = unknown.guess.names & {TEMPERATURE}
         self.names = own.union([unknown.name], variables, self._modes, *sizes)
@@ -204,9 +204,12 @@ class _Fitted(Field):
         factors, shape = [], list[tuple[int, ...]]()
         for basis in self._unknown.bases[bool(self._modes) :]:
             variable, points = basis.variable, np.asarray(values[basis.variable])
-            length = self._setup.time.end if variable == "t" else self._lengths[variable](values)
+            start, stop = 0.0, self._setup.time.end
+            if variable != "t":
+                start, stop = self._setup.mesh.range_at(variable, values)
             spans = values.get(f"{variable} span")
-            factors.append(basis.at(float(length), points.ravel(), spans))  # type: ignore[arg-type]
+            spans = None if spans is None else np.subtract(spans, start)
+            factors.append(basis.at(stop - start, points.ravel() - start, spans))
             shape.append(points.shape)
         if not self._modes:
             return expanded(self._series, factors).reshape(np.broadcast_shapes(*shape))[()]

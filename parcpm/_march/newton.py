@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from parcpm._case.setup import TEMPERATURE, written
+from parcpm._case.field import TEMPERATURE, written
 from parcpm._heat.checks import Inadmissible, StepFailed
 from parcpm._heat.enthalpy import stored
 from parcpm._heat.equation import Equation

@@ -147,7 +147,9 @@ def patience(work: Work, route: Route, direct: Route) -> int:
 
 def _counted(equation: Equation, route: Route, slab: Slab) -> float:
     """The iterations of a typical solve, from a short trial; 0 if the preconditioner is exact."""
-    places = list(equation.grid.lattice(a.nodes / a.length for a in equation.grid.axes).values())
+    places = list(
+        equation.grid.lattice(a.range.fractions(a.nodes) for a in equation.grid.axes).values()
+    )
     away = sum((place - 0.35 * n) ** 2 for n, place in enumerate(places, 1))
     load = equation.capacity * (np.exp(-30 * away) + prod(places) / 4)
     with leaving_no_mark(), Owner() as owner:

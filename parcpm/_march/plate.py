@@ -5,10 +5,12 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from parcpm._case.setup import Field, Pixels, Sensors, Setup
+from parcpm._case.field import Field
+from parcpm._case.geometry import Pixels, Sensors, values_of
+from parcpm._case.setup import Setup
 from parcpm._errors import InputError
 from parcpm._heat.equation import Equation
-from parcpm._heat.mesh.anchors import lengths_of, moved, movers, quantities
+from parcpm._heat.mesh.anchors import moved, movers, quantities, ranges_of
 from parcpm._heat.mesh.discretisation import Discretisation
 from parcpm._heat.startup import starts_with_jump
 from parcpm._march.budget import Keeping
@@ -23,7 +25,7 @@ from parcpm._parallel.petsc import NotConverged
 from parcpm._parallel.ranks import Division, Groups, Slab, split, unshared
 from parcpm._space.grid import Grid
 from parcpm._space.operator import Closure
-from parcpm._space.sampling import Face, Points, Reader
+from parcpm._space.sampling import Face, Reader
 from parcpm._types import Array, Stages
 
 FORWARD_TOLERANCE = 1e-10
@@ -118,8 +120,8 @@ class Plate:
         """An empty trajectory for this model. Collective."""
         grid, layout, thinned = equation.grid, equation.experiment.layout, self.keeping.replayed
         reader: Reader | None = None
-        if thinned and isinstance(layout, Sensors) and len(layout.x) < grid.size:
-            reader = Points(grid, layout.at(equation.constants).places)
+        if thinned and isinstance(layout, Sensors):
+            reader = layout.at(equation.constants).sampler(grid, equation.constants).halves()[0]
         elif isinstance(layout, Pixels) and layout.face:
             reader = Face(grid, layout.face)
         return Trajectory(self.job.comm, equation.schedule, grid.shape, thinned, reader)
@@ -246,15 +248,17 @@ def with_start_settled(setup: Setup, given: Discretisation) -> Discretisation:
 
 
 def admissible(setup: Setup, given: Discretisation, name: str, value: float) -> bool:
-    """Whether the sizes, the material and every h have a meaning at this value of a constant."""
+    """Whether the sizes, the material, every h and every lag have a meaning at this value of a
+    constant."""
     constants = {**given.constants, name: value}
     try:
-        lengths_of(setup, constants)
+        ranges_of(setup, constants)
         for equation in _equations(setup, replace(given, constants=constants)):
             _ = equation.capacity, equation.coefficients(0.0), equation.coefficients(setup.time.end)
     except InputError:  # a Python function may fail in its own way
         return False
-    return True
+    responses = (each.response.lag + each.response.spot for each in setup.experiments)
+    return all((values_of(each, constants) >= 0).all() for each in responses)
 
 
 def longest_gradual_step(setup: Setup, given: Discretisation) -> float:

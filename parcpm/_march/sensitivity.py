@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from parcpm._heat.equation import Equation
+from parcpm._march.lag import Lag
 from parcpm._march.linear.blocks import BlockSolver
 from parcpm._march.prediction import Predictor
 from parcpm._march.sources import Sources
@@ -38,15 +39,34 @@ class Sweeps:
     """For each stage, whether the readings depend on it."""
     reader: Reader | None = None
     """If given, tangents and adjoint loads are kept only where it reads."""
+    lag: Lag | None = None
+    """If given, tangents are what the instrument makes of them, and adjoint loads are on that."""
 
     @cached_property
     def _my_reader(self) -> Reader | None:
         return self.reader and self.reader.on_rows(self.groups.slab.rows)
 
-    def spread(self, loads: Array) -> Array:
-        """This rank's rows of some adjoint loads, as fields."""
-        reader = self._my_reader
-        return reader.spread(loads) if reader else loads[:, self.groups.slab.rows]
+    def spreading(self, loads: Sequence[Array] | Array) -> Callable[[int], Array]:
+        """Gives this rank's rows of some adjoint loads[functional][stage], as fields. It must be
+        asked for each stage in turn, from the last."""
+        reader, shape = self._my_reader, (self.reader or self.equation.grid).shape
+        backwards = self.lag and self.lag.backwards()
+
+        def at(stage: int) -> Array:
+            given = np.reshape([own[stage] for own in loads], (len(loads), *shape))
+            given = given if reader else given[:, self.groups.slab.rows]
+            given = backwards(stage, given) if backwards else given
+            return reader.spread(given) if reader else given
+
+        return at
+
+    def _observed(
+        self, blocks: Iterator[Array], read: Callable[[Array], Array]
+    ) -> Iterator[tuple[int, Array]]:
+        """What is `read` of each stage's block and has lagged, at the observed stages."""
+        if self.lag:
+            blocks, read = self.lag.felt(map(read, blocks)), np.asarray
+        return ((stage, read(block)) for stage, block in enumerate(blocks) if self.observed[stage])
 
     @property
     def equation(self) -> Equation:
@@ -66,11 +86,10 @@ class Sweeps:
         start: Array,
         s: Array,
         prepare: Callable[[int, Array, Array], None],
-    ) -> Iterator[tuple[int, Array]]:
-        """Step the group's fields from start + s, and yield this rank's rows at observed stages.
+    ) -> Iterator[Array]:
+        """Step the group's fields from start + s, and yield this rank's rows at each stage.
         The first source includes `start`."""
-        if self.observed[0]:
-            yield 0, start + s
+        yield start + s
         rhs, past = np.zeros(start.shape), None
         if solver.iterates and 0 < len(s) <= MOST_PREDICTED:
             past = Predictor(self.equation.schedule, self.groups.slab, PREDICTION_ORDER, len(s))
@@ -81,12 +100,12 @@ class Sweeps:
                 s += past.change().reshape(s.shape)
             with EVENTS["BlockSolve"]:
                 solve(rhs, s)
-            if self.observed[stage]:
-                yield stage, s
+            yield s
             self.job.tick("jacobian", stage, len(self.stages))
 
     def columns(self, solver: BlockSolver) -> Iterator[tuple[int, Array]]:
-        """du/dp at each observed stage, for the columns `groups.owned`. The array is reused."""
+        """du/dp at each observed stage, as far as it is read, for the columns `groups.owned`. The
+        array may be reused."""
         columns, rows = self.sources.columns, self.groups.slab.rows
         mine = share(columns.count, self.groups.across)
         others = slice(*(max(0, end - columns.first_other) for end in (mine.start, mine.stop)))
@@ -110,8 +129,9 @@ class Sweeps:
 
         if sources.initial_of_fields is not None:
             add_fields(first_s, sources.initial_of_fields)
-        for stage, block in self._forwards(solver, start, first_s, prepare):
-            yield stage, self.groups.slab.deal(block)
+        deal, read = self.groups.slab.deal, self.reader or np.asarray
+        blocks = self._forwards(solver, start, first_s, prepare)
+        return self._observed(blocks, lambda block: read(deal(block)))
 
     def tangents(self, solver: BlockSolver, vectors: Array, out: Array) -> None:
         """Write du/dp v, for this group's few vectors v, into out[vector, stage] where observed.
@@ -136,23 +156,15 @@ class Sweeps:
         first_s = np.zeros(start.shape)
         if len(vectors) and sources.initial_of_fields is not None:
             first_s += of_fields(sources.initial_of_fields)
-        for stage, block in self._forwards(solver, start, first_s, prepare):
-            if self._my_reader:
-                values, mine = slab.sum(self._my_reader(block)), share(out.shape[2], slab.comm)
-                out[:, stage, mine] = values[:, mine]
-            else:
-                out[:, stage, rows] = block
+        reader, blocks = self._my_reader, self._forwards(solver, start, first_s, prepare)
+        for stage, values in self._observed(blocks, lambda s: slab.sum(reader(s)) if reader else s):
+            mine = share(out.shape[2], slab.comm) if reader else rows
+            out[:, stage, mine] = values[:, mine] if reader else values
 
     def gradients(self, solver: BlockSolver, loads: Sequence[Array] | Array) -> Array:
         """The gradients by `adjoint` of this group's few functionals, loads[functional][stage]."""
-        count, shape = len(loads), (self.reader or self.equation.grid).shape
-
-        def at(stage: int) -> tuple[slice, Array]:
-            return slice(count), self.spread(
-                np.reshape([own[stage] for own in loads], (count, *shape))
-            )
-
-        return self.adjoint(solver, count, at)
+        count, at = len(loads), self.spreading(loads)
+        return self.adjoint(solver, count, lambda stage: (slice(count), at(stage)))
 
     def adjoint(
         self, solver: BlockSolver, count: int, loads: Callable[[int], tuple[Array | slice, Array]]

@@ -71,7 +71,8 @@ def _suspect(equation: Equation, slab: Slab, u: Stages) -> Array | None:
 def _unforced(equation: Equation) -> Equation:
     zero, experiment = constant(0.0, "0"), equation.experiment
     sides = {side: replace(each, value=zero, flux=None) for side, each in experiment.sides.items()}
-    quiet = replace(experiment, source=zero, loss=replace(experiment.loss, value=zero), sides=sides)
+    losses = {key: replace(each, value=zero, flux=None) for key, each in experiment.losses.items()}
+    quiet = replace(experiment, source=zero, losses=losses, sides=sides)
     schedule = equation.schedule
     if not equation.steady:
         # Crank-Nicolson then bounds (1 - M dt / 2) u, not u. A damped step makes that the start.

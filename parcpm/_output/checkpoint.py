@@ -15,7 +15,7 @@ import numpy as np
 
 from parcpm._case.setup import Setup, fields_of
 from parcpm._errors import InputError
-from parcpm._heat.mesh.anchors import lengths_of
+from parcpm._heat.mesh.anchors import ranges_of
 from parcpm._output.claim import Claim, flush
 from parcpm._parallel.faults import on_root
 from parcpm._parallel.streaming import is_shared, streamed
@@ -63,12 +63,12 @@ def _function_checksums(setup: Setup) -> dict[str, str]:
     """
     fields = fields_of(setup.material, setup.experiments)
     functions = {field.label: field for field in fields if field.opaque}  # k may be k11 and k22
-    line, (width, height) = (np.arange(_SAMPLES) + 0.5) / _SAMPLES, setup.mesh.picture
-    lattice = {"t": setup.time.end * line[:, None, None], "x": width * line[None]}
-    lattice["y"] = height * line[:, None]
+    line, (across, up) = (np.arange(_SAMPLES) + 0.5) / _SAMPLES, setup.mesh.picture
+    lattice = {"t": setup.time.end * line[:, None, None], "x": across.at(line[None])}
+    lattice["y"] = up.at(line[:, None])
     if setup.mesh.shape == "block":
-        lengths = lengths_of(setup, setup.constants)
-        lattice = {v: lying(v, length * line, setup.mesh.space) for v, length in lengths.items()}
+        ranges = ranges_of(setup, setup.constants)
+        lattice = {v: lying(v, each.at(line), setup.mesh.space) for v, each in ranges.items()}
     return {
         f"the function {label.removeprefix(f'{setup.origin}: ')}": hashlib.sha256(
             np.asarray(field({**setup.constants, **lattice}), np.float32).tobytes()

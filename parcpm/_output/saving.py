@@ -11,7 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from parcpm._case.setup import Sensors, Setup
+from parcpm._case.geometry import Sensors
+from parcpm._case.setup import Setup
 from parcpm._errors import InputError
 from parcpm._output.claim import Claim
 from parcpm._output.contents import Contents, FunctionValues, SensorSeries

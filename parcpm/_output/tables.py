@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from parcpm._case.setup import Sensors
+from parcpm._case.geometry import Sensors
 from parcpm._readers.tables.headings import FORMULA_START
 from parcpm._types import Array
 

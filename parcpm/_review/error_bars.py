@@ -89,6 +89,7 @@ class _Appraiser:
         posterior, finished = last.posterior, last.stop != "max_iterations" and not findings
         if finished:
             findings += [found for each in self._examinations for found in each.outliers]
+            findings += [found for each in self._examinations for found in each.too_many_dropped]
             findings += contradicted_priors(fit)
         deviations, inflation = {}, 1.0
         if not self._is_plain():
@@ -204,13 +205,14 @@ class _Appraiser:
         if now.rounds >= _MOST_ROUNDS or not (changed or rescaled.any()):
             return None
         scales[rescaled] *= misfits[rescaled]
-        return Weighting(inflation if changed else now.inflation, (*scales,), now.rounds + 1)
+        inflation = inflation if changed else now.inflation
+        return replace(now, inflation=inflation, scales=(*scales,), rounds=now.rounds + 1)
 
 
 def _deviations(base: Regression, posterior: Posterior) -> dict[str, Array]:
     """The standard errors of an instrument's fitted errors, with the part due to the unknowns."""
     projection, evidence = base.projection, base.projection.evidence
-    variances = projection.design.variances()
+    variances = projection.error_fit.variances()
     if len(evidence.draws):
         variances += posterior.variance * (projection(evidence.draws)[1] ** 2).sum(axis=0)
     else:

@@ -11,7 +11,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from parcpm._case.setup import PRINCIPAL, PROPERTIES, TEMPERATURE, Field, Setup, fields_of
+from parcpm._case.field import TEMPERATURE, Field
+from parcpm._case.setup import PRINCIPAL, PROPERTIES, Setup, fields_of
 from parcpm._inverse.posterior import Posterior
 from parcpm._inverse.problem import Fit
 from parcpm._inverse.unknowns import sampled

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parcpm._case.setup import Experiment, Pixels, Sensors, Setup
+from parcpm._case.geometry import Pixels, Sensors
+from parcpm._case.setup import Experiment, Setup
 from parcpm._errors import InputError, SolverError
 from parcpm._heat.equation import Equation
 from parcpm._heat.mesh import finer

@@ -18,7 +18,6 @@ from parcpm._inverse.problem import Fit
 from parcpm._parallel.collectives import inner
 from parcpm._parallel.faults import on_root
 from parcpm._review.shifts import root_mean_square
-from parcpm._space.chebyshev import Chebyshev
 from parcpm._space.tensor import expanded
 from parcpm._types import Array
 
@@ -108,7 +107,7 @@ class _Trials:
         self._means = grid.mean(on_nodes)
         self._spread = root_mean_square(on_nodes.T - self._means)
         lines = [
-            Chebyshev(min(basis.degree, _MOST), axis.length).polynomials(axis.nodes).T @ matrix
+            axis.polynomials(min(basis.degree, _MOST)).T @ matrix
             for basis, axis, matrix in zip(like.bases, grid.axes[::-1], onto, strict=True)
         ]
         self._level = reduce(np.kron, (line[0] for line in lines))

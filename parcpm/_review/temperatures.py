@@ -5,8 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from parcpm._case.field import TEMPERATURE, Field
 from parcpm._case.fields.formula import Formula
-from parcpm._case.setup import TEMPERATURE, Field, Setup
+from parcpm._case.setup import Setup
 from parcpm._errors import InputError
 from parcpm._heat.equation import Equation
 from parcpm._heat.nodes import Run

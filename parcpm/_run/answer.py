@@ -7,17 +7,20 @@ from typing import Any
 import numpy as np
 
 from parcpm._case.document import to_toml
-from parcpm._case.setup import PRINCIPAL, Inverse, Sensors
+from parcpm._case.geometry import Sensors
+from parcpm._case.setup import PRINCIPAL, Inverse
 from parcpm._heat.equation import Equation
 from parcpm._instrument.errors import KINDS
 from parcpm._instrument.observation import Observation
 from parcpm._instrument.probe import Probe
 from parcpm._inverse.optimiser.driver import Iterate
-from parcpm._inverse.problem import Problem
+from parcpm._inverse.problem import Fit, Problem
 from parcpm._march.trajectory import whole_steps
 from parcpm._output.contents import Angle, Residuals, SensorSeries, Temperatures
 from parcpm._output.result import Result
+from parcpm._parallel.job import Job
 from parcpm._parallel.streaming import by_pieces
+from parcpm._readers.messages import counted, listed
 from parcpm._review.cautions import confounded, confusion_warnings, constant_warnings, edge_warnings
 from parcpm._review.error_bars import Appraisal
 from parcpm._review.estimate import (
@@ -27,6 +30,8 @@ from parcpm._review.estimate import (
     estimate_of,
 )
 from parcpm._review.fineness.symptoms import resolution_warnings
+from parcpm._review.residuals.advice import name_of
+from parcpm._review.residuals.outliers import dropped_from
 from parcpm._review.shifts import root_mean_square
 from parcpm._review.simulation import Simulation
 from parcpm._review.structure import undecided, verdicts
@@ -45,6 +50,7 @@ from parcpm._run.record import (
 )
 from parcpm._types import Array, Comm, Stages
 
+_MOST_LISTED = 1000
 _COLD = 0.02
 """The ratio of the model's change to the readings' change below which its heating is in doubt."""
 
@@ -77,6 +83,7 @@ def result_of(
         left := out_of_range(fit.setup, Simulation(fit.equations, fit.trajectories), problem.job)
     )
     with problem.job.phase("misfit"):
+        outliers = _outliers(fit, problem.job)
         for equation, observation, u in zip(
             fit.equations, fit.observations, fit.trajectories, strict=True
         ):
@@ -114,7 +121,7 @@ def result_of(
         inverse, last, accuracy.accounts_for_misfit(inverse.tau)
     )
     summary |= constants_of(last, estimate, posterior, set().union(*groups))
-    summary |= instruments
+    summary |= instruments | {"outliers": outliers}
     summary["diagnosis"] = [asdict(finding) for finding in appraisal.findings]
     if errors := comparison.errors():
         summary["errors"] = errors
@@ -208,7 +215,7 @@ def _instruments(problem: Problem, appraisal: Appraisal) -> dict[str, Any]:
     for number, seen in enumerate(appraisal.accuracy.last.fit.observations):
         experiment = problem.plate.setup.experiments[number]
         summary["noise"][experiment.name] = seen.noise.tolist()
-        if seen.design:
+        if seen.error_fit:
             deviations = appraisal.deviations.get(number, {})
             summary["instrument"][experiment.name] = _instrument(seen.probe, deviations)
         if (seen.noise != experiment.noise).any():
@@ -240,6 +247,30 @@ def _instrument(probe: Probe, deviations: Mapping[str, Array]) -> dict[str, dict
     }
 
 
+def _outliers(fit: Fit, job: Job) -> list[dict[str, Any]]:
+    """The summary's list of the dropped readings, the worst of each experiment first."""
+    entries = []
+    for equation, seen, u in zip(fit.equations, fit.observations, fit.trajectories, strict=True):
+        (found, residuals), experiment = dropped_from(seen, u), equation.experiment
+        own = [
+            {
+                "experiment": experiment.name,
+                "sensor": name_of(experiment, place),
+                "t": float(seen.probe.t[time]),
+                "reading": float(seen.data[time, place]),
+                "residual": float(residual),
+            }
+            for time, place, residual in zip(
+                found.times[:_MOST_LISTED], found.places, residuals, strict=False
+            )
+        ]
+        if own:
+            cells = listed((f"{each['sensor']} at t = {each['t']:g}" for each in own), 4)
+            job.note(f"{counted(len(residuals), 'outlier')} of {experiment.name} left out: {cells}")
+        entries += own
+    return entries
+
+
 def _heating_warnings(name: str, found: Temperatures) -> Iterator[str]:
     """Warn if the readings change and the model does not, as with a source that is in watts."""
     assert found.sensors and found.sensors.readings is not None and found.residuals
@@ -265,19 +296,21 @@ def _temperatures(
     by_time, by_place = observation.profiles(u)
     by_place = by_place.reshape(readings.values.shape[1:])
     if isinstance(layout, Sensors):
-        shown, values, model = layout, readings.values, probe(u)
+        shown, values, model = layout, observation.of_places(np.arange(len(layout.x))), probe(u)
     else:
         rows, columns = _telling_pixels(readings.values, by_place)
         names = tuple(
             f"row {row}, column {column}" for row, column in zip(rows, columns, strict=True)
         )
         few, terms = layout.placed([layout.x[columns], layout.y[rows]]), dict(errors)
-        places, values = few.places, readings.values[:, rows, columns]
+        places, values = few.places, observation.of_places(rows * len(layout.x) + columns)
+        if layout.centre:
+            places = [np.hypot(*few.from_centre)]
         if face := layout.face:
             places.insert(
                 face.axis, np.full(len(rows), equation.grid.axes[face.axis].ends[face.end])
             )
-        shown = Sensors(names, few.x, few.y).placed(places)
+        shown = Sensors(few.x, few.y, names=names).placed(places)
         if "offset" in errors:
             errors["offset"] = errors["offset"].reshape(by_place.shape)
             terms["offset"] = errors["offset"][np.ix_(rows, columns)].ravel()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parcpm._case.setup import written
+from parcpm._case.field import written
 from parcpm._inverse.bases import Piecewise
 from parcpm._inverse.optimiser.driver import Iterate
 from parcpm._inverse.posterior import Posterior, correlation
@@ -106,7 +106,7 @@ def cells_of(fit: Fit, estimate: Estimate, std: Array) -> CellFields:
     """The fields on the cells. A cell has the relative deviation of the node nearest its centre."""
     equation, grid = fit.equations[0], fit.grid
     cells = (b.edges for b in fit.unknowns.fields[0].bases[::-1] if isinstance(b, Piecewise))
-    edges = [axis.length * each for axis, each in zip(grid.axes, cells, strict=True)]
+    edges = [axis.range.at(each) for axis, each in zip(grid.axes, cells, strict=True)]
     centres = [(each[:-1] + each[1:]) / 2 for each in edges]
     values, shape = {**equation.constants, "t": 0.0}, fit.unknowns.fields[0].shape
     fields = (equation.material.k11, equation.material.k22)[:: -1 if estimate.swaps else 1]

@@ -1,14 +1,13 @@
 """`parcpm forward`: teams of ranks share the experiments, and a team's ranks its system."""
 
-from functools import partial
-
 import numpy as np
 
 from parcpm._case.document import to_toml
-from parcpm._case.setup import Sensors, Setup
+from parcpm._case.geometry import Sensors
+from parcpm._case.setup import Setup
 from parcpm._errors import SolverError
 from parcpm._heat.mesh.finer import graded_steps
-from parcpm._instrument.probe import Probe, sampler_of
+from parcpm._instrument.probe import Probe
 from parcpm._march.budget import TooLarge
 from parcpm._march.integrators import check_integrators
 from parcpm._march.plan import divide_for_forward
@@ -51,7 +50,7 @@ from parcpm._run.record import (
 )
 from parcpm._run.simulating import fine_enough
 from parcpm._run.state import State
-from parcpm._types import Comm
+from parcpm._types import Array, Comm, Stages
 
 _OVERSTRAINED = 0.05
 """The error, over the temperatures' range, at which an extreme anisotropy ends the run."""
@@ -73,18 +72,10 @@ def run_forward(
     for equation, by_stage in zip(equations, simulation.trajectories, strict=True):
         times, layout = equation.schedule.step_times(), equation.experiment.layout
         wanted = reported(setup, used, times)
-        t, u = whole_steps(comm, equation, by_stage, wanted)
         series = None
         if isinstance(layout, Sensors):
-            if isinstance(by_stage, Replay):
-                values = Probe(equation, layout, times[wanted])(by_stage)
-            else:
-                values = on_root(comm, partial(by_pieces, sampler_of(grid, layout), u)).copy()
-            start = np.array(list(map(equation.initial_at, *layout.places)))
-            np.copyto(values[0], start, where=np.isfinite(start))
-            series = SensorSeries(
-                names=layout.names, **places_of(layout), t=times[wanted], model=values
-            )
+            series = _series(Probe(equation, layout, times[wanted]), layout, by_stage, comm)
+        t, u = whole_steps(comm, equation, by_stage, wanted)
         experiments[equation.experiment.name] = Temperatures(
             t=t, u=with_y(u), face=face_of(layout), sensors=series
         )
@@ -100,6 +91,20 @@ def run_forward(
         case=to_toml(setup.tables),
         summary=summary_of("forward", setup, job, warnings) | {"discretisation": described},
     )
+
+
+def _series(probe: Probe, layout: Sensors, u: Stages, comm: Comm) -> SensorSeries:
+    """What the sensors read. Collective."""
+
+    def read() -> Array:
+        values = by_pieces(probe.sampler, u[:])
+        values = np.array([*probe.lag.felt(values)]) if probe.lag else values
+        return values[np.searchsorted(probe.equation.schedule.t, probe.t)]
+
+    values = probe(u) if isinstance(u, Replay) else on_root(comm, read).copy()
+    start = np.array(list(map(probe.equation.initial_at, *layout.places)))
+    np.copyto(values[0], start, where=np.isfinite(start) & (not layout.response))
+    return SensorSeries(names=layout.names, **places_of(layout), t=probe.t, model=values)
 
 
 def within_tolerance(

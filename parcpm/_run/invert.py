@@ -7,21 +7,24 @@ from functools import partial
 
 from parcpm._case.setup import Setup
 from parcpm._inverse.optimiser.driver import Iterate
+from parcpm._inverse.problem import Weighting
 from parcpm._march.integrators import check_integrators
 from parcpm._output.checkpoint import Checkpoints
 from parcpm._output.contents import Snapshot
 from parcpm._output.result import Result
+from parcpm._parallel.faults import on_root
 from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
 from parcpm._review.estimate import estimate_of
 from parcpm._review.fineness.gauges import NoiseGauge
 from parcpm._review.fineness.refinement import Refinement, chosen_parts
 from parcpm._review.shifts import ERROR_TO_RESIDUAL
+from parcpm._review.spikes import spikes_of
 from parcpm._run.answer import result_of
 from parcpm._run.fitting import Round, budget_of, fitted, settings_of
 from parcpm._run.loop import resumed, settled
 from parcpm._run.record import announce, conductivities, coordinates
-from parcpm._run.reviews import REVIEWS
+from parcpm._run.reviews import REVIEWS, drops_outliers
 from parcpm._run.simulating import fine_enough
 from parcpm._run.state import Start, State
 from parcpm._types import Comm
@@ -66,6 +69,9 @@ def inverted(
             state = State(
                 Refinement(fine_enough(gauge, state, budget, damps=False)[0].discretisation)
             )
+    if not state.start and drops_outliers(setup) and settings_of(setup).has_history:
+        spikes = on_root(job.comm, lambda: [*enumerate(map(spikes_of, setup.experiments))])
+        state = replace(state, weighting=Weighting(dropped={n: s for n, s in spikes if len(s)}))
     for row in state.history:
         job.watch.iterated(row)
     earlier = state.history[-1]["seconds"] if state.history else 0.0

@@ -11,7 +11,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from parcpm._case.setup import PRINCIPAL, Pixels, Sensors, Setup, written
+from parcpm._case.field import written
+from parcpm._case.geometry import Pixels, Sensors
+from parcpm._case.setup import PRINCIPAL, Setup
 from parcpm._heat.equation import Equation
 from parcpm._heat.mesh.discretisation import Discretisation
 from parcpm._parallel import memory
@@ -59,7 +61,7 @@ def say_warnings(job: Job, warnings: Sequence[str]) -> None:
 def summary_of(command: str, setup: Setup, job: Job, warnings: Sequence[str]) -> dict[str, Any]:
     """The summary's entries common to both commands. It reports the warnings too. Collective."""
     notes, unsearched = sampled_functions(setup)
-    warnings = [*warnings, *unsearched, *option_warnings(job)]
+    warnings = [*setup.warnings, *warnings, *unsearched, *option_warnings(job)]
     say_warnings(job, warnings)
     seconds = {"total": job.elapsed} | job.seconds
     slowest = np.array(list(seconds.values()))

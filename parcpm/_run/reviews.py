@@ -4,16 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from parcpm._case.setup import Setup
 from parcpm._heat.mesh.discretisation import Discretisation
 from parcpm._heat.mesh.finer import doubled
 from parcpm._heat.mesh.first import first_discretisation
 from parcpm._heat.mesh.tiling import may_split, tiled
+from parcpm._instrument.observation import NONE_DROPPED
 from parcpm._inverse.jacobian.coarsening import Level
 from parcpm._inverse.parametrisation import functions_of
 from parcpm._inverse.priors.sharp import finer_cells
 from parcpm._inverse.priors.smooth import INFORMED
 from parcpm._inverse.unknowns import Unknowns
 from parcpm._march.budget import TooLarge
+from parcpm._readers.messages import counted
 from parcpm._review.fineness.refinement import (
     Refinement,
     causes_in_space,
@@ -27,6 +30,8 @@ from parcpm._review.fineness.stated import (
     ringing_in_readings,
     with_loads_settled,
 )
+from parcpm._review.residuals.examination import DOUBT
+from parcpm._review.residuals.outliers import outliers_of
 from parcpm._review.shifts import ERROR_TO_RESIDUAL
 from parcpm._review.simulation import Simulation
 from parcpm._run.fitting import TO_START_AGAIN, Round, budget_of, settings_of
@@ -38,6 +43,7 @@ _OFF_THE_SPAN = 0.01
 """How far the run's temperatures may end from a function's, relative to their range."""
 _LEAST_PART = 0.2
 """The part in a fit's error that any span of steps is taken to have, if its error lasts."""
+_MOST_SCREENINGS = 4
 _SAFE_STRIDE = 0.2
 """The longest shift that is taken as the first step on a finer discretisation."""
 
@@ -193,6 +199,33 @@ def refine(state: State, answer: Round) -> State:
     return state.again(refinement=refinement, start=start)
 
 
+def drops_outliers(setup: Setup) -> bool:
+    settings = settings_of(setup)
+    return settings.outliers == "drop" and settings.max_iterations >= TO_START_AGAIN
+
+
+def screen(state: State, answer: Round) -> State:
+    """Fit again without the outliers. Any that were dropped earlier are judged anew."""
+    now, fit = state.weighting, answer.last.fit
+    if not drops_outliers(answer.setup) or now.screenings == _MOST_SCREENINGS:
+        return state
+    dropped, error = {}, sum(shift.error**2 for shift in answer.accuracy.shifts.values())
+    with answer.problem.job.verifying():
+        for number, seen in enumerate(fit.observations):
+            if found := outliers_of(fit, number, DOUBT * error * seen.count, anew=True):
+                dropped[number] = np.sort(found.times * len(seen.by_place) + found.places)
+    numbered = enumerate(fit.observations)
+    if all(np.array_equal(dropped.get(n, NONE_DROPPED), seen.dropped) for n, seen in numbered):
+        return state
+    count = counted(sum(map(len, dropped.values())), "outlier")
+    answer.problem.job.watch.say(f"fitting again, without {count}")
+    afresh = _keeps_roughness(answer) or not _has_left(answer, TO_START_AGAIN)
+    return state.again(
+        weighting=replace(now, dropped=dropped, screenings=now.screenings + 1),
+        start=None if afresh else Start.after(answer.accuracy.last),
+    )
+
+
 def guess_again(state: State, answer: Round) -> State:
     """Start again if the fit has failed, and one from another first guess does better."""
     if not ((guess := answer.guess) and _has_left(answer, TO_START_AGAIN)):
@@ -212,4 +245,15 @@ def reweigh(state: State, answer: Round) -> State:
     return state.again(weighting=better, start=Start.after(answer.accuracy.last))
 
 
-REVIEWS = (follow_spans, rebase, split_cells, enrich, restep, refine, guess_again, reweigh, respan)
+REVIEWS = (
+    follow_spans,
+    rebase,
+    split_cells,
+    enrich,
+    restep,
+    refine,
+    screen,
+    guess_again,
+    reweigh,
+    respan,
+)

@@ -117,6 +117,8 @@ class State:
             "jacobians": start.jacobians,
             "variance": start.variance,
             "weighting": [self.weighting.inflation, self.weighting.rounds, *self.weighting.scales],
+            "screenings": self.weighting.screenings or None,
+            **{f"dropped/{n}": each for n, each in self.weighting.dropped.items()},
             "level": [*start.level.degrees[: len(setup.mesh.size)], start.level.steps],
             "matrix": start.matrix,
             **{f"moves/{n}": moves for n, moves in enumerate(start.moves) if moves.size},
@@ -161,13 +163,10 @@ class State:
         columns = _group(arrays, "history/")
         rows = np.transpose(list(columns.values())).tolist()
         history = tuple(dict(zip(columns, row, strict=True)) for row in rows)
-        return State(
-            refinement,
-            Weighting(inflation, tuple(scales), int(rounds)),
-            start,
-            history,
-            spans=spans,
-        )
+        dropped = {int(n): each for n, each in _group(arrays, "dropped/").items()}
+        screenings = int(arrays.get("screenings", 0))
+        weighting = Weighting(inflation, tuple(scales), int(rounds), dropped, screenings)
+        return State(refinement, weighting, start, history, spans=spans)
 
 
 def _group(arrays: Arrays, prefix: str) -> Arrays:

@@ -1,8 +1,6 @@
 """`parcpm synth`: noisy readings of `[truth]`, from a finer mesh and step than will invert them."""
 
-import hashlib
-import shutil
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from parcpm._case.document import Tables, copied, has_stand_ins, to_toml
-from parcpm._case.setup import Experiment, Pixels, Sensors, Setup, Truth
+from parcpm._case.document import Tables, copied
+from parcpm._case.geometry import Pixels, Sensors
+from parcpm._case.setup import Experiment, Setup, Truth
 from parcpm._errors import InputError
 from parcpm._heat.mesh.finer import finer_mesh, finer_steps, with_steps
 from parcpm._heat.mesh.first import first_discretisation
@@ -19,19 +18,18 @@ from parcpm._instrument.errors import Errors
 from parcpm._instrument.probe import Probe
 from parcpm._march.integrators import check_integrators
 from parcpm._march.plate import admissible
-from parcpm._output.folder import publish
 from parcpm._output.tables import write_readings, write_sensors
 from parcpm._parallel import memory
 from parcpm._parallel.faults import on_root
 from parcpm._parallel.job import Job
 from parcpm._parallel.watch import Watch
-from parcpm._readers.files import locate
 from parcpm._readers.options import as_list
 from parcpm._review.fineness.gauges import NoiseGauge, simulation_budget
 from parcpm._review.fineness.refinement import Refinement, cut_to_fit
 from parcpm._review.fineness.stated import with_loads_settled
 from parcpm._review.simulation import Simulation, reading_times
 from parcpm._review.temperatures import refuse_out_of_range
+from parcpm._run.case_folder import DATA_KEYS, refuse_python_fields, write_case
 from parcpm._run.loop import settled
 from parcpm._run.record import announce, option_warnings, say_warnings
 from parcpm._run.simulating import fine_enough, simulated
@@ -43,7 +41,6 @@ SYNTH_ERROR_TO_NOISE = 0.05
 once more."""
 DEFAULT_NOISE = 1e-3
 """The noise of an experiment that states none, over the standard deviation of its readings."""
-_DATA_KEYS = ("sensors", "readings", "frames", "times")
 
 
 def true_simulation(setup: Setup, job: Job) -> Simulation:
@@ -68,18 +65,9 @@ def run_synth(
     setup: Setup, comm: Comm, watch: Watch, folder: Path, seed: int, preface: str = ""
 ) -> Path:
     """Write the case and its simulated data. `preface` is a comment for the top of the case."""
-    _refuse_python_fields(setup)
-    fill = _simulated(setup, Job(comm, watch), seed)
-
-    def write() -> None:
-        with publish(folder, setup.inputs) as staging:
-            tables = fill(setup.tables, staging)
-            fields = [tables.get(name) for name in ("functions", "material", "experiment", "truth")]
-            _carry_files(fields, setup.folder, staging, {})
-            _write_case(preface + to_toml(tables), staging, folder)
-
-    on_root(comm, write)
-    return folder / "case.toml"
+    refuse_python_fields(setup)
+    fill = partial(_simulated(setup, Job(comm, watch), seed), setup.tables)
+    return on_root(comm, lambda: write_case(setup, folder, fill, preface))
 
 
 def synthetic_tables(tables: Tables, setup: Setup, comm: Comm, watch: Watch, seed: int) -> Tables:
@@ -106,7 +94,7 @@ def _simulated(
     truth = replace(setup.truth, constants={**setup.truth.constants, **drawn})
     simulation = true_simulation(replace(setup, truth=truth), job)
     probes = [simulation.probe(number, *each) for number, each in enumerate(wanted)]
-    say_warnings(job, option_warnings(job))
+    say_warnings(job, [*setup.warnings, *option_warnings(job)])
 
     def fill(original: Mapping[str, Any], folder: Path | None) -> Tables:
         tables = copied(original, setup.origin)
@@ -116,9 +104,11 @@ def _simulated(
             listed, setup.experiments, wanted, probes, strict=True
         ):
             values, noise = _noisy(experiment, _erring(setup, probe, generator), u, generator)
+            if isinstance(layout, Pixels):
+                values[:, layout.off_the_face(setup.mesh).ravel()] = np.nan
             if experiment.noise is None:
                 job.watch.say(f"note: {experiment.name} gives no noise; {noise:.3g} is added")
-            given = {key: table.pop(key, None) for key in _DATA_KEYS}
+            given = {key: table.pop(key, None) for key in DATA_KEYS}
             suffix = f"-{experiment.name}" if len(listed) > 1 else ""
             if isinstance(layout, Pixels):
                 table |= _film_keys(folder, suffix, layout, t, values)
@@ -128,42 +118,6 @@ def _simulated(
         return tables
 
     return fill
-
-
-def _refuse_python_fields(setup: Setup) -> None:
-    """A case file cannot hold the functions and arrays that a case in Python may have."""
-    kept = [setup.tables.get(name) for name in ("functions", "material", "truth")] + [
-        {key: value for key, value in table.items() if key not in _DATA_KEYS}
-        for table in as_list(setup.tables["experiment"])
-    ]
-    if has_stand_ins(kept):
-        raise InputError(
-            f"{setup.origin}: a field is a Python function or an array, which a case file cannot "
-            "hold. Leave out the folder, or give the field as a formula or a file"
-        )
-
-
-def _stamp(case: bytes, data: Iterable[Path]) -> bytes:
-    digest = hashlib.sha256(case)
-    for path in data:
-        with path.open("rb") as file:
-            digest.update(hashlib.file_digest(file, "sha256").digest())
-    return f"# Simulated by parcpm. Checksum of case and data: {digest.hexdigest()[:16]}".encode()
-
-
-def _write_case(text: str, staging: Path, folder: Path) -> None:
-    """An earlier case of ours may be replaced, which its first line proves; nothing else may."""
-    names, case = sorted(path.name for path in staging.iterdir()), folder / "case.toml"
-    data = [folder / name for name in names if (folder / name).is_file()]
-    if data or case.is_file():
-        stamp, _, old = (case.read_bytes() if case.is_file() else b"").partition(b"\n")
-        if stamp != _stamp(old, data):
-            raise InputError(
-                f"{folder}: holds a case or data that parcpm did not write, or that were changed "
-                "since, and they would be replaced. Name another folder, or remove them"
-            )
-    stamp = _stamp(text.encode(), (staging / name for name in names))
-    (staging / "case.toml").write_bytes(stamp + b"\n" + text.encode())
 
 
 def _places_and_times(
@@ -256,6 +210,7 @@ def _film_keys(
         frames["face"] = layout.face.name
     if not layout.covers:
         frames["extent"] = [*_edges(layout.x), *_edges(layout.y)]
+        frames |= {"centre": [*layout.centre]} if layout.centre else {}
     if len(t) > 1 and np.ptp(np.diff(t)) < 1e-9 * t[-1]:
         return {"frames": frames | {"rate": _tidy((len(t) - 1) / np.ptp(t)), "start": _tidy(t[0])}}
     return {"frames": frames, "times": t.tolist()}
@@ -266,22 +221,6 @@ def _tidy(value: float) -> float:
 
 
 def _edges(centres: Array) -> tuple[float, float]:
-    half = np.ptp(centres) / (len(centres) - 1) / 2 if len(centres) > 1 else 1e-9 * centres[0]
+    half = np.ptp(centres) / (len(centres) - 1) / 2 if len(centres) > 1 else 1e-9 * abs(centres[0])
     low, high = centres.min() - half, centres.max() + half
-    return _tidy(low) if low > 1e-12 * high else 0.0, _tidy(high)
-
-
-def _carry_files(value: Any, source: Path, folder: Path, names: dict[str, str]) -> None:
-    """Copy the tables that fields refer to, so that the new case stands alone."""
-    if isinstance(value, dict) and isinstance(written := value.get("file"), str):
-        if written not in names:
-            path = locate(source, written)
-            names[written] = f"input-{len(names) + 1}-{path.name}"
-            if path.is_dir():
-                path, names[written] = path / "result.h5", names[written] + ".h5"
-            shutil.copyfile(path, folder / names[written])
-        value["file"] = names[written]
-    for inner in (
-        value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
-    ):
-        _carry_files(inner, source, folder, names)
+    return _tidy(low) if abs(low) > 1e-12 * abs(high) else 0.0, _tidy(high)

@@ -6,7 +6,6 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
-from parcpm._space.chebyshev import Chebyshev
 from parcpm._space.grid import ALL, Axis
 from parcpm._space.kernels import Filter, Kernel
 from parcpm._space.operator import Closure, Coefficients, Line
@@ -99,7 +98,7 @@ def _biot(line: Line, h: list[float], k: float, exact: bool) -> tuple[float, flo
 @lru_cache(maxsize=8)
 def _cubics(axis: Axis) -> tuple[Array, Array]:
     """The polynomials up to cubics as [node, degree], and the pseudo-inverse that fits them."""
-    basis = Chebyshev(min(3, axis.size - 1), axis.length).polynomials(axis.nodes)
+    basis = axis.polynomials(min(3, axis.size - 1))
     return basis, np.linalg.pinv(basis)
 
 

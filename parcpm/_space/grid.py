@@ -12,6 +12,7 @@ from math import prod
 import numpy as np
 
 from parcpm._space.chebyshev import Chebyshev
+from parcpm._space.ranges import Range, Ranges
 from parcpm._space.sides import Side, sides_of
 from parcpm._space.tensor import COORDINATES, Space, along, along_each, lines_of, lying, outer
 from parcpm._types import Array, Scalars
@@ -35,8 +36,12 @@ class Axis:
     panel: type[Chebyshev] = Chebyshev
 
     @property
+    def range(self) -> Range:
+        return Range(self.ends[0], self.ends[-1])
+
+    @property
     def length(self) -> float:
-        return self.ends[-1]
+        return self.range.length
 
     @property
     def size(self) -> int:
@@ -77,7 +82,7 @@ class Axis:
     @cached_property
     def nodes(self) -> Array:
         starts = zip(self.ends, self.panels, strict=False)
-        return np.concatenate([*(a + panel.nodes[:-1] for a, panel in starts), [self.length]])
+        return np.concatenate([*(a + panel.nodes[:-1] for a, panel in starts), self.ends[-1:]])
 
     @cached_property
     def inside(self) -> Array:
@@ -90,7 +95,9 @@ class Axis:
     @cached_property
     def spans(self) -> Array:
         """[2, broken node]: the ends of each node's interval, which is as wide as its weight."""
-        limits = np.cumsum(np.concatenate([[0], *(panel.weights for panel in self.panels)]))
+        limits = np.cumsum(
+            np.concatenate([self.ends[:1], *(panel.weights for panel in self.panels)])
+        )
         return np.stack([limits[:-1], limits[1:]])
 
     @cached_property
@@ -139,6 +146,10 @@ class Axis:
             matrix[piece, piece] = panel.derivative
         return matrix
 
+    def polynomials(self, degree: int) -> Array:
+        """[node, m]: the Chebyshev polynomials of the whole axis."""
+        return Chebyshev(degree, self.length).polynomials(self.nodes - self.ends[0])
+
     def panel_of(self, points: Array) -> Array:
         return np.searchsorted(self.ends[1:-1], points, "right")
 
@@ -154,11 +165,23 @@ class Axis:
 
     def sampling(self, points: Array, slopes: bool = False) -> Array:
         """Like `interpolation`, but linear beyond the ends, where a polynomial would diverge."""
-        inside = np.clip(points, 0, self.length)
+        inside = np.clip(points, *self.range)
         matrix = self.interpolation(inside, slopes)
         if not slopes and (beyond := inside != points).any():
             reach = (points - inside)[beyond, None]
             matrix[beyond] += reach * self.interpolation(inside[beyond], True)
+        return matrix
+
+    def integrals(self, lows: Array, highs: Array) -> Array:
+        """The matrix [interval, whole node] that integrates over some intervals' parts on the axis,
+        without the `measure`."""
+        matrix = np.zeros((len(lows), self.size))
+        for start, panel, own in zip(self.ends, self.panels, self.whole_slices, strict=False):
+            low, high = (np.clip(each - start, 0, panel.length)[:, None] for each in (lows, highs))
+            if (high > low).any():
+                points = low + (high - low) * panel.nodes / panel.length
+                values = panel.interpolation(points.ravel()).reshape(*points.shape, -1)
+                matrix[:, own] += panel.weights @ values * (high - low) / panel.length
         return matrix
 
     def tails(self, lines: Array) -> Array:
@@ -188,6 +211,10 @@ class Grid:
     @cached_property
     def named(self) -> dict[str, Axis]:
         return dict(zip(self.space, self.axes, strict=True))
+
+    @cached_property
+    def ranges(self) -> Ranges:
+        return {variable: axis.range for variable, axis in self.named.items()}
 
     @cached_property
     def sides(self) -> tuple[Side, ...]:

@@ -113,7 +113,36 @@ def _flat(matrices: Sequence[Array], fields: Array) -> Array:
     return along_each(matrices, fields).reshape(len(fields), prod(map(len, matrices)))
 
 
-class Points(Sampler):
+class AtSensors(Sampler):
+    """Samples at some sensors, each of which has a row of P of its own."""
+
+    key: tuple[bytes, str]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.size,)
+
+    @abstractmethod
+    def on_rows(self, rows: slice) -> "AtSensors":
+        """P restricted to some grid rows. The values from all rows add up to those of P."""
+
+    @abstractmethod
+    def footprints(self, sensors: Array) -> Array:
+        """The rows of P for these sensors, each shaped as a field."""
+
+    def halves(self) -> tuple["Reader | None", Sampler]:
+        return (self, Sampled(self.grid, self.size)) if self.size < self.grid.size else (None, self)
+
+    def gram(self, weights: Array) -> Array:
+        nodes = self.grid.size
+        gram = np.zeros((nodes, nodes))
+        for sensors in np.array_split(np.arange(self.size), 1 + self.size * nodes // _CHUNK):
+            rows = self.footprints(sensors).reshape(-1, nodes)
+            gram += (rows.T * weights[sensors]) @ rows
+        return gram
+
+
+class Points(AtSensors):
     """Samples at scattered sensors, whose `coordinates` are given axis by axis. Those on nodes or
     on a lattice cost less."""
 
@@ -121,7 +150,7 @@ class Points(Sampler):
         distinct = (np.unique(each, return_inverse=True) for each in coordinates[: len(grid.axes)])
         lines, self._indices = zip(*distinct, strict=True)
         self.grid, self.size = grid, len(coordinates[0])
-        self.shape, self.key = (self.size,), (np.ravel(coordinates).tobytes(), along)
+        self.key = np.ravel(coordinates).tobytes(), along
         self._lattice = lattice = Lattice(grid, lines, along)
         self._crossing = self._node = None
         if lattice.size <= 4 * self.size:
@@ -131,16 +160,12 @@ class Points(Sampler):
             self._node = np.ravel_multi_index(nodes[::-1], grid.shape)
         self._all_nodes = self._node is not None and np.array_equal(self._node, range(grid.size))
 
-    def halves(self) -> tuple["Reader | None", Sampler]:
-        return (self, Sampled(self.grid, self.size)) if self.size < self.grid.size else (None, self)
-
     def _factors(self, sensors: Array | slice = ALL) -> list[Array]:
         """Each axis's matrix [sensor, node]."""
         pairs = zip(self._lattice.matrices, self._indices, strict=True)
         return [matrix[indices[sensors]] for matrix, indices in pairs]
 
     def on_rows(self, rows: slice) -> "Points":
-        """P restricted to some grid rows. The values from all rows add up to those of P."""
         if rows == slice(0, self.grid.shape[0]):
             return self
         part, (*inner, last) = copy(self), self._lattice.matrices
@@ -169,23 +194,31 @@ class Points(Sampler):
         return values @ first
 
     def footprints(self, sensors: Array) -> Array:
-        """The rows of P for these sensors, each shaped as a field."""
         fields, *others = self._factors(sensors)
         for factor in others:
             fields = np.einsum("sj,s...->sj...", factor, fields)
         return fields
 
-    def gram(self, weights: Array) -> Array:
-        nodes = self.grid.size
-        gram = np.zeros((nodes, nodes))
-        for sensors in np.array_split(np.arange(self.size), 1 + self.size * nodes // _CHUNK):
-            rows = self.footprints(sensors).reshape(-1, nodes)
-            gram += (rows.T * weights[sensors]) @ rows
-        return gram
+
+class Rings(Points):
+    """Samples fields of the radius alone at a lattice of points, whose `lines` x and y are counted
+    from the axis. Beyond the face, the rim's values hold."""
+
+    def __init__(self, grid: Grid, lines: Sequence[Array], along: str = "") -> None:
+        places = dict(zip(LETTERS, map(np.ravel, np.meshgrid(*lines)), strict=False))
+        radii = np.hypot(*places.values())
+        super().__init__(grid, [np.clip(radii, *grid.axes[0].range)], "x" * bool(along))
+        self._cosines = places[along] / np.maximum(radii, 1e-300) if along else 1.0
+
+    def __call__(self, fields: Array) -> Array:
+        return super().__call__(fields) * self._cosines
+
+    def halves(self) -> tuple[None, Sampler]:
+        return None, self
 
 
 class Face:
-    """Takes a block's values on one side, as fields of the side's own `grid`."""
+    """Takes a body's values on one side, as fields of the side's own `grid`."""
 
     def __init__(self, block: Grid, side: Side) -> None:
         self.grid, self.key, self._side = block.without(side.axis), side.name, side
@@ -193,10 +226,10 @@ class Face:
         self._part: slice | None = ALL
 
     def on_rows(self, rows: slice) -> "Face":
-        """As for `Points`."""
+        """As for `AtSensors`."""
         part, numbers = copy(self), range(self._block[0])
         part._block, part._part = (len(numbers[rows]), *self._block[1:]), rows
-        if self._side.axis == 2:
+        if self._side.axis == len(self._block) - 1:
             part._part = ALL if numbers[self._side.end] in numbers[rows] else None
         return part
 
@@ -213,17 +246,16 @@ class Face:
         return fields
 
 
-Reader = Points | Face
+Reader = AtSensors | Face
 """Takes from a field all that an instrument needs, in an array of its `shape`. Those with the same
 `key` take the same."""
 
 
 class OnFace(Sampler):
-    """A `Lattice` on a side of a block, in that side's own x and y."""
+    """Samples a side of the body by a `picture`, which takes fields of the side's own grid."""
 
-    def __init__(self, grid: Grid, side: Side, lines: Sequence[Array], along: str = "") -> None:
-        self._face = Face(grid, side)
-        self._picture = Lattice(self._face.grid, lines, along)
+    def __init__(self, grid: Grid, side: Side, picture: Sampler) -> None:
+        self._face, self._picture = Face(grid, side), picture
         self.grid, self.size = grid, self._picture.size
 
     def halves(self) -> tuple[Reader, Sampler]:

@@ -6,6 +6,7 @@ import pytest
 from support.small_cases import build, refusal
 
 from parcpm._case.fields.edges import Region, edges
+from parcpm._space.ranges import Range
 from parcpm._space.sides import RIGHT
 
 ROD = {"mesh.shape": "rod", "mesh.size": [2.0], "material": {"k": 1}}
@@ -70,7 +71,8 @@ def test_a_rods_sensors_have_one_coordinate(sensors):
 
 def found(source, variable, side=None):
     field = build({"experiment.source": source}).experiments[0].source
-    return edges(field, variable, Region.on({"t": 10, "x": 2, "y": 1}, side, {"power": 2.0}, field))
+    ranges = {"t": Range(0, 10), "x": Range(0, 2), "y": Range(0, 1)}
+    return edges(field, variable, Region.on(ranges, side, {"power": 2.0}, field))
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pytest
 from support.small_cases import build, refusal
 
 import parcpm
-from parcpm._case.setup import TEMPERATURE
+from parcpm._case.field import TEMPERATURE
 
 CELSIUS = {"units.temperature": "C"}
 ROBIN = {"type": "robin", "value": 20}

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from support.plates import (
     ALL_ERRORS,
+    every_instrument,
     everything_moving,
     everything_unknown,
     linearised,
@@ -75,6 +76,26 @@ def test_sensors_with_ragged_readings_on_every_way():
     for way in ("columns", "rows", "products"):
         case = everything_unknown(jacobian=way, operator="assembled").replace(changes)
         assert_same(case, expected)
+
+
+@pytest.mark.parametrize("shape", ["plate", "cylinder"])
+def test_sensors_with_lags_and_spots_on_every_way(shape):
+    changes = {"experiment.uncertain": ALL_ERRORS | {"lag": [0.01, 0, 0.02]}}
+    changes |= {"experiment.uncertain.position": [0.01, 0, 0]}
+    expected = written_out(every_instrument(shape).replace(changes))
+    for way in ("columns", "rows", "products"):
+        case = every_instrument(shape, jacobian=way, operator="assembled").replace(changes)
+        assert_same(case, expected, 1e-5)
+
+
+def test_a_lagging_camera_on_a_plate_and_on_a_cylinder():
+    plate = filmed(ALL_ERRORS | {"lag": 0.01}).replace({"experiment.lag": 0.1})
+    changes = {"mesh.shape": "cylinder", "experiment.left": None, "experiment.frames.face": "top"}
+    for case in (plate, plate.replace(changes | {"experiment.uncertain.position": 0.001})):
+        expected = written_out(case)
+        for way in ("columns", "products"):
+            solver = {"jacobian": way, "operator": "assembled"}
+            assert_same(case.replace({"solver": solver}), expected, 1e-5)
 
 
 def test_sensors_while_constants_move_the_mesh():

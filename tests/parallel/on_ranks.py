@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from support import REFERENCE_CASES
 from support.blocks import block_of_everything, filmed_block, one_mode, thin_always
+from support.discs import filmed_disc
 from support.hard_cases import bath, jointed, second_example
 from support.plates import (
     ALL_ERRORS,
@@ -13,6 +14,7 @@ from support.plates import (
     adjoint_gap,
     cycled_plate,
     every_function,
+    every_instrument,
     everything_hot,
     everything_moving,
     everything_unknown,
@@ -508,6 +510,32 @@ def test_normal_equations_without_the_sensors_errors(way, sharing):
     assert max(map(relative, normal_equations(case, WORLD), expected)) < 1e-6
 
 
+@pytest.mark.parametrize("way", ["columns", "rows", "products"])
+@pytest.mark.parametrize("sharing", sorted({1, 2 if WORLD.size > 3 else WORLD.size}))
+def test_normal_equations_with_lags_and_spots(way, sharing):
+    changes = {"experiment.uncertain": {"lag": 0.01, "offset": 0.3}}
+    case = every_instrument(jacobian=way, ranks_per_solve=sharing).replace(changes)
+    expected = normal_equations(every_instrument().replace(changes), SELF)
+    assert max(map(relative, normal_equations(case, WORLD), expected)) < 1e-6
+
+
+def test_a_lagging_camera_on_a_cylinders_end_drops_the_same_outliers(monkeypatch):
+    monkeypatch.setattr("parcpm._instrument.probe._CHUNK", 500)
+    case = filmed_disc(spikes=True).replace({"mesh.n": [12, 6], "time.steps": 60})
+    together, alone = (parcpm.invert(case, comm).summary for comm in (WORLD, SELF))
+    assert together["constants"] == pytest.approx(alone["constants"], rel=1e-6)
+    listed = [[(e["sensor"], e["t"]) for e in each["outliers"]] for each in (together, alone)]
+    assert listed[0] == listed[1] and len(listed[0]) == 2
+
+
+def test_a_design():
+    case = every_instrument().replace({"experiment.lag": "tau", "experiment.spot": None})
+    case = case.replace({"experiment.noise": 0.01, "inverse": {"unknowns": ["tau", "q"]}})
+    together, alone = (parcpm.design(case, 2, 0.1, comm=comm) for comm in (WORLD, SELF))
+    assert together.sensors == alone.sensors
+    assert together.constants_std == pytest.approx(alone.constants_std, rel=1e-4)
+
+
 @pytest.mark.parametrize("filmed", [False, True])
 def test_inversion_with_a_real_instrument(filmed, monkeypatch):
     monkeypatch.setattr("parcpm._instrument.probe._CHUNK", 2000)
@@ -547,8 +575,9 @@ def test_inversion_that_is_stopped_and_takes_its_loads_anew():
         lambda: three_experiments(degree=1),
         lambda: every_function(True, ranks_per_solve=WORLD.size),
         lambda: everything_hot(True, ranks_per_solve=WORLD.size, **ROUTES["diagonalisation"]),
+        lambda: every_instrument("cylinder", ranks_per_solve=WORLD.size),
     ],
-    ids=["shared rows", "moving", "experiments", "functions", "hot"],
+    ids=["shared rows", "moving", "experiments", "functions", "hot", "instruments"],
 )
 def test_the_forward_map(make):
     case, found = make(), []

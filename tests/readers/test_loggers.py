@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from support.small_cases import build, quick, refusal, with_experiment
 
 from parcpm import InputError
+from parcpm._case.geometry import Sensors
 from parcpm._case.load import read_case
-from parcpm._case.setup import Sensors
 from parcpm._output.tables import write_readings, write_sensors
 
 CLEAN = "t,a,b\n0,20.5,-1.25\n1,21,1234.5\n2.5,22.5,3\n"
@@ -115,7 +115,7 @@ NAMES = st.text("tTxy1e.,;\"'=+-@# (\u00e9)", min_size=1, max_size=5).map(str.st
 @given(st.lists(NAMES, min_size=1, max_size=4, unique=True), st.integers(0, 99))
 def test_written_files_read_back_exactly(tmp_path, names, seed):
     random = np.random.default_rng(seed)
-    sensors = Sensors(tuple(names), *random.random((2, len(names))))
+    sensors = Sensors(*random.random((2, len(names))), names=tuple(names))
     t, values = np.sort(random.random(3)), random.normal(size=(3, len(names)))
     values[0, 0] = np.nan
     write_sensors(tmp_path / "s.csv", sensors)

@@ -77,10 +77,10 @@ def test_swapped_sensors():
 
 
 @pytest.mark.parametrize("size", [1.0, 50.0])
-def test_outliers(size):
+def test_outliers_that_are_kept(size):
     tables = rigs.rod(0)
     tables["experiment"]["readings"][1][[99, 300, 301], [2, 4, 4]] += [1.5 * size, size, -size]
-    summary = summary_of(tables)
+    summary = summary_of(tables, {"inverse.outliers": "keep"})
     assert causes(summary) == ["outliers"] and not summary["trusted"]
     assert re.match("3 single.*worst: s3 at t = 500", summary["diagnosis"][0]["advice"])
 

@@ -248,6 +248,34 @@ def everything_hot(breaks=False, startup=1, **solver):
     )
 
 
+def every_instrument(shape="plate", **solver):
+    """Sensors with lags and spots of their own, some of them unknown and some cut by an edge. A
+    plate has faces and an unknown thickness, and a cylinder an unknown bore."""
+    rng = np.random.default_rng(11)
+    times, constants = np.sort(rng.uniform(0, 0.5, 14)), {"tau": 0.07, "r": 0.2, "d": 0.3, "q": 2.0}
+    values = np.where(rng.random((14, 3)) < 0.15, np.nan, rng.normal(size=(14, 3)))
+    heated = {"type": "robin", "h": "q*(1 + x)", "value": "t", "flux": "q*x*(t < 0.25)"}
+    is_plate = shape == "plate"
+    return parcpm.Case(
+        constants=constants,
+        mesh={"shape": shape, "n": [4, 3], "size": [1.5, 0.8], "breaks": {"x": [0.9], "y": [0.3]}}
+        | {"thickness" if is_plate else "inner": "d"},
+        time={"end": 0.5, "steps": 6, "startup": 1},
+        material={"k": "0.5 + 0.1*x"},
+        experiment={
+            "initial": "sin(x + 2*y)",
+            "front" if is_plate else "left": heated,
+            "sensors": [[0.8, 0.4 if is_plate else 0], [0.5, 0.8], [1.5, 0.2]],
+            "lag": ["tau", 0, "3*tau"],
+            "spot": ["r", "1.3*r", 0.15],
+            "readings": (times, values),
+            "noise": [0.5, 1, 2],
+        },
+        inverse={"unknowns": ["k", *constants], "degree": 1},
+        solver=solver,
+    )
+
+
 def nudged(point):
     return point + 0.05 * np.random.default_rng(6).normal(size=len(point))
 

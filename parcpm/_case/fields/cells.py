@@ -5,17 +5,16 @@ from functools import lru_cache
 
 import numpy as np
 
+from parcpm._case.field import Field
 from parcpm._case.fields.edges import (
     Region,
     curved_levels,
-    distinct,
     edges,
-    scattered,
     sign_changes,
 )
-from parcpm._case.setup import Field
 from parcpm._space.chebyshev import Chebyshev
 from parcpm._space.quadrature import gauss
+from parcpm._space.ranges import Range
 from parcpm._space.tensor import Space
 from parcpm._types import Array
 
@@ -34,7 +33,7 @@ class Fineness:
 @dataclass(frozen=True, eq=False)
 class Cells:
     cuts: Array
-    """The cells' boundaries, rising from 0 to the axis's length. They include the field's edges."""
+    """The cells' boundaries, rising from end to end of the axis. They include the field's edges."""
     halved: Array
     """For each cell, whether the field's variation has set its width."""
 
@@ -46,11 +45,9 @@ def cells(field: Field, variables: Space, region: Region, fineness: Fineness) ->
     free = region.free(field)
     along = [variable for variable in variables if variable in free]
     peaks, found = _peaks(field, region), {}
-    lines = {v: np.r_[region.length(v) * scattered(_TIMES), peaks[v]] for v in free}
+    lines = {v: np.r_[region.scattered(v, _TIMES), peaks[v]] for v in free}
     for variable in along + along[:-1]:
-        length = region.length(variable)
-        inner = distinct(np.r_[edges(field, variable, region), peaks[variable]], length)
-        cuts = np.r_[0, inner, length]
+        cuts = region.range(variable).cut_at(np.r_[edges(field, variable, region), peaks[variable]])
         found[variable] = _halved(field, variable, region, fineness, cuts, lines)
         points = gauss(found[variable].cuts, 3 if len(found[variable].halved) > 8 else 9)[0]
         most = _MOST_LINES if len(along) < 3 else _MOST_LINES // 5
@@ -76,7 +73,7 @@ def _halved(
         values = region.lines(field, variable, {**lines, variable: points})
         values = values.reshape(len(values), len(widths), -1) / (np.abs(values).max() or 1.0)
         tails = np.abs(unit.coefficients(values, fineness.degree - np.arange(2))).sum(axis=-1)
-        level = (values @ unit.weights @ widths)[:, None, None] / cuts[-1]
+        level = (values @ unit.weights @ widths)[:, None, None] / np.ptp(cuts)
         variation = np.abs(values - level) + 1e-5 * np.abs(level)
         errors = tails.sum(axis=0) * widths
         limit = fineness.tolerance * (variation @ unit.weights @ widths).sum()
@@ -93,11 +90,11 @@ def _halved(
 def _swept(found: Cells, fixed: Array, fineness: Fineness) -> Cells:
     if not found.halved.any():
         return found
-    length = found.cuts[-1]
+    ends = Range(found.cuts[0], found.cuts[-1])
     widths = np.diff(found.cuts)[found.halved]
-    count = min(int(np.ceil(length / np.quantile(widths, 0.25))), fineness.most)
-    cuts = np.r_[0, distinct(np.r_[np.linspace(0, length, count + 1), fixed], length), length]
-    return Cells(cuts, np.diff(cuts) > 0.99 * length / count)
+    count = min(int(np.ceil(ends.length / np.quantile(widths, 0.25))), fineness.most)
+    cuts = ends.cut_at(np.r_[ends.evenly(count + 1), fixed])
+    return Cells(cuts, np.diff(cuts) > 0.99 * ends.length / count)
 
 
 def _peaks(field: Field, region: Region) -> dict[str, Array]:
@@ -123,10 +120,10 @@ def _summits(peak: Field, sign: int, region: Region, count: int) -> list[tuple[s
     searched = [variable for variable in free if variable != "t"] or ["t"]
     moments: list[dict[str, Array]] = [{}]
     if len(searched) < len(free):
-        moments = [{"t": t[None]} for t in region.length("t") * scattered(_TIMES)]
+        moments = [{"t": t[None]} for t in region.scattered("t", _TIMES)]
     found: dict[str, list[float]] = {variable: [] for variable in searched}
     for moment in moments:
-        lines = {v: np.linspace(0, region.length(v), count + 1) for v in searched}
+        lines = {v: region.range(v).evenly(count + 1) for v in searched}
         for _ in range(5):
             values = np.nan_to_num(sign * region.sample(peak, **lines, **moment), nan=-np.inf)
             best = dict(
@@ -136,6 +133,6 @@ def _summits(peak: Field, sign: int, region: Region, count: int) -> list[tuple[s
                 around = line[np.clip([best[variable] - 1, best[variable] + 1], 0, len(line) - 1)]
                 lines[variable] = np.linspace(around[0], around[1], 17)
         for variable, line in lines.items():
-            if 1e-5 < line[8] / region.length(variable) < 1 - 1e-5:
+            if 1e-5 < region.range(variable).fractions(line[8]) < 1 - 1e-5:
                 found[variable].append(float(line[8]))
     return list(found.items())

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parcpm._case.setup import Declared, Factors, Field
+from parcpm._case.field import Declared, Factors, Field
 from parcpm._types import Array, Scalars
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from parcpm._case import schema
 from parcpm._case.context import Context
+from parcpm._case.field import TEMPERATURE, Field
 from parcpm._case.fields import kinds
-from parcpm._case.setup import TEMPERATURE, Field
 from parcpm._errors import InputError
 from parcpm._readers import limits
 from parcpm._readers.messages import listed
@@ -52,15 +52,19 @@ def read_result_field(
     if values.shape[::-1] != tuple(map(len, lines)) or any((np.diff(a) <= 0).any() for a in lines):
         order = ", ".join(space[::-1])
         raise InputError(f"{label}: /{name} of {path} is not [{order}] on rising {named}")
-    size, own = [each[-1] or x[-1] for each in lines], (*mesh.picture, *mesh.size[2:])[: len(lines)]
+    size = [(each if each.size > 1 else x)[[0, -1]] for each in lines]
+    own = [*mesh.picture, *[*mesh.ranges.values()][2:]][: len(lines)]
     if len(own) < len(size) or not np.allclose(size, own, rtol=1e-6, atol=0):
         raise InputError(
             f"{label}: {path} is of a {'block' if 'z' in space else 'plate'} of size "
-            f"[{', '.join(f'{each[-1]:g}' for each in lines)}]; give the same mesh.size, or "
+            f"[{', '.join(f'{each[-1]:g}' for each in lines)}]"
+            + f" with the bore {x[0]:g}"
+            * bool(x[0])
+            + f"; give the same mesh.size{' and mesh.inner' * bool(x[0] or mesh.hollow)}, or "
             "another file"
         )
     if y.size > 1 and "z" not in space and all(each.size == 2 for each in ends):
-        return kinds.on_grid(x, y, values, label, positive)
+        return kinds.on_grid(x, y, values, label, positive, x[0])
     lines = lines if y.size > 1 else [x]
     axes = [axis for axis in map(_axis, lines, ends) if axis]
     if len(axes) < len(lines):

@@ -6,13 +6,12 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from parcpm._case.setup import Field
+from parcpm._case.field import Field
+from parcpm._space.ranges import APART, Range, Ranges
 from parcpm._space.sides import Place
 from parcpm._space.tensor import DEPTH, Space, lying
 from parcpm._types import Array, Scalars
 
-APART = 1e-9
-"""The distance below which two places are one, relative to the length of their axis."""
 _MOST_SAMPLES = 2**21
 
 
@@ -22,27 +21,25 @@ class Region:
 
     space: Space
     """The body's coordinates."""
-    lengths: tuple[tuple[str, float], ...]
-    """The name and the length of each variable that runs from 0 to a length."""
+    ranges: tuple[tuple[str, Range], ...]
+    """Those of the variables that are not fixed."""
     fixed: tuple[tuple[str, float], ...]
     """The names and values of the constants, and of the coordinate that is fixed on a side."""
 
     @staticmethod
-    def on(
-        lengths: Mapping[str, float], side: Place, constants: Mapping[str, float], field: Field
-    ) -> "Region":
+    def on(ranges: Ranges, side: Place, constants: Mapping[str, float], field: Field) -> "Region":
         """The region of a side, or of the body. It holds only what the field
         depends on, so that cached results stay valid when other constants change."""
         fixed = dict(constants)
         if side:
-            fixed[side.variable] = lengths[side.variable] if side.end else 0.0
-        free = tuple(pair for pair in lengths.items() if pair[0] not in fixed)
-        return Region(tuple(v for v in lengths if v != "t"), free, (*fixed.items(),)).of(field)
+            fixed[side.variable] = ranges[side.variable][side.end]
+        free = tuple(pair for pair in ranges.items() if pair[0] not in fixed)
+        return Region(tuple(v for v in ranges if v != "t"), free, (*fixed.items(),)).of(field)
 
     def of(self, field: Field) -> "Region":
         """This region without the variables and constants that a field does not depend on."""
-        parts = ((p for p in part if p[0] in field.names) for part in (self.lengths, self.fixed))
-        return Region(self.space, *map(tuple, parts))
+        ranges = tuple(pair for pair in self.ranges if pair[0] in field.names)
+        return Region(self.space, ranges, tuple(p for p in self.fixed if p[0] in field.names))
 
     def with_constant(self, name: str, value: float) -> "Region":
         return replace(self, fixed=tuple((dict(self.fixed) | {name: value}).items()))
@@ -52,11 +49,14 @@ class Region:
         """The variables, as the axes of a `sample`."""
         return "t", *self.space[::-1]
 
-    def length(self, variable: str) -> float:
-        return dict(self.lengths)[variable]
+    def range(self, variable: str) -> Range:
+        return dict(self.ranges)[variable]
+
+    def scattered(self, variable: str, count: int) -> Array:
+        return self.range(variable).at(scattered(count))
 
     def free(self, field: Field) -> list[str]:
-        return [variable for variable, _ in self.lengths if variable in field.names]
+        return [variable for variable, _ in self.ranges if variable in field.names]
 
     def sample(self, field: Field, **points: Array) -> Array:
         """A field's values [t, z, y, x] on the grid of `points`; an axis not given has length 1."""
@@ -78,21 +78,15 @@ def scattered(count: int) -> Array:
     return (np.arange(count) + np.random.default_rng(0).uniform(0.25, 0.75, count)) / count
 
 
-def distinct(places: Array, length: float, apart: float = APART) -> Array:
-    """The places that lie strictly inside the axis, sorted and without near repeats."""
-    places = np.sort(places[np.abs(places / length - 0.5) < 0.5 - apart])
-    return places[np.diff(places, prepend=0.0) > apart * length]
-
-
 def sign_changes(level: Field, variable: str, region: Region, also: Array | None = None) -> Array:
     """Where a field of one variable changes sign, by bisection between samples and `also`."""
-    length, count = region.length(variable), 512
+    ends, count = region.range(variable), 512
 
     def positive(points: Array) -> Array:
         return region.sample(level, **{variable: points}).ravel() > 0
 
     while True:
-        points = np.sort(np.r_[0, length * scattered(count), length, [] if also is None else also])
+        points = np.sort(np.r_[ends, ends.at(scattered(count)), [] if also is None else also])
         signs = positive(points)
         changes = np.flatnonzero(signs[1:] != signs[:-1])
         if 16 * len(changes) < count or count >= _MOST_SAMPLES:
@@ -114,7 +108,7 @@ def roots(level: Field, variable: str, region: Region) -> Array:
     if slope is None or variable in slope.names or level.levels():
         # A narrow pulse has its two roots on both sides of a turning point.
         turns = sign_changes(slope, variable, region) if slope else None
-        return distinct(sign_changes(level, variable, region, turns), region.length(variable))
+        return region.range(variable).within(sign_changes(level, variable, region, turns))
     start, rate = (region.sample(each, **{variable: np.zeros(1)}).item() for each in (level, slope))
     return np.array([-start / rate] if rate and np.isfinite(start / rate) else [])
 
@@ -138,20 +132,19 @@ def edges(field: Field, variable: str, region: Region) -> Array:
     found = [roots(level, variable, region.of(level)) for level in levels]
     if field.opaque:
         found.append(_jumps(field, variable, region))
-    return distinct(np.concatenate([knots[sharp], *found]), region.length(variable))
+    return region.range(variable).within(np.concatenate([knots[sharp], *found]))
 
 
 def _jumps(field: Field, variable: str, region: Region) -> Array:
     """The jumps of a Python function that sampling finds at one place on several lines."""
     counts = {"t": 16, "x": 48, "y": 48, DEPTH: 12}
-    others = {v: length * scattered(counts[v]) for v, length in region.lengths if v != variable}
-    length = region.length(variable)
+    others = {v: region.scattered(v, counts[v]) for v, _ in region.ranges if v != variable}
 
     def lines(points: Array) -> Array:
         return region.lines(field, variable, {**others, variable: points})
 
-    points = length * np.r_[APART, scattered(2048 if variable == "t" else 512), 1 - APART]
-    values = lines(points)
+    fractions = np.r_[APART, scattered(2048 if variable == "t" else 512), 1 - APART]
+    values = lines(points := region.range(variable).at(fractions))
     steps = np.abs(np.diff(values)).max(axis=0)
     beside = np.minimum(np.r_[steps[1:], np.inf], np.r_[np.inf, steps[:-1]])
     found = np.flatnonzero((steps > 1e-2 * np.ptp(values)) & (steps > 4 * beside))[:256]
@@ -178,7 +171,7 @@ def jumps_with(field: Field, name: str, region: Region) -> bool:
     """Whether a Python function jumps at some point as a constant changes a little: whether the
     largest change on a lattice survives the bisection of that constant's range."""
     value, counts = dict(region.fixed)[name], {"t": 61, "x": 97, "y": 89, DEPTH: 23}
-    points = {variable: length * scattered(counts[variable]) for variable, length in region.lengths}
+    points = {v: region.scattered(v, counts[v]) for v, _ in region.ranges}
     low, high = value + (abs(value) or 1.0) * np.array([-0.1, 0.1])
 
     def at(constant: float) -> Array:

@@ -13,9 +13,9 @@ from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property, partial, reduce
 from typing import Any, NoReturn
 
+from parcpm._case.field import TEMPERATURE, VARIABLES, Factors, Field, written
 from parcpm._case.fields.expression import COMPARISONS, UNARY_FUNCTIONS, Graph
 from parcpm._case.fields.structure import Structure, Terms, Variables
-from parcpm._case.setup import TEMPERATURE, VARIABLES, Factors, Field, written
 from parcpm._errors import InputError
 from parcpm._readers import limits
 from parcpm._readers.messages import shown, suggestion

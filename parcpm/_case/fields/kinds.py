@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parcpm._case.setup import TEMPERATURE, VARIABLES, Factors, Field, written
+from parcpm._case.field import TEMPERATURE, VARIABLES, Factors, Field, written
 from parcpm._errors import InputError
 from parcpm._readers.messages import suggestion
 from parcpm._space.chebyshev import Chebyshev
@@ -178,11 +178,12 @@ class PositiveGridded(Gridded):
         return np.exp(along_y @ np.log(self._values) @ along_x.T)
 
 
-def on_grid(x: Array, y: Array, values: Array, label: str, positive: bool) -> Field:
-    """A polynomial through values on Chebyshev nodes, and bilinear pieces on any other grid."""
-    for nodes in (x, y):
+def on_grid(x: Array, y: Array, values: Array, label: str, positive: bool, inner: float) -> Field:
+    """A polynomial through values on Chebyshev nodes, and bilinear pieces on any other grid. The
+    body's x starts at `inner`."""
+    for nodes, start in ((x, inner), (y, 0.0)):
         if nodes.size < 2 or not np.allclose(
-            nodes, Chebyshev(nodes.size - 1, nodes[-1]).nodes, rtol=0, atol=1e-9 * abs(nodes[-1])
+            nodes, Axis((start, nodes[-1]), (nodes.size - 1,)).nodes, 0, 1e-9 * abs(nodes[-1])
         ):
             return Gridded(x, y, values, linear_weights, label)
     return (PositiveGridded if positive else Gridded)(x, y, values, polynomial_weights, label)
@@ -198,7 +199,7 @@ class Panelled(Gridded):
 
     def _interpolate(self, lines: Sequence[Array]) -> Array:
         pairs = zip(self._axes.values(), lines, strict=False)
-        matrices = [self._along(axis, np.clip(points, 0, axis.length)) for axis, points in pairs]
+        matrices = [self._along(axis, np.clip(points, *axis.range)) for axis, points in pairs]
         return np.broadcast_to(along_each(matrices, self._values), [*map(len, lines)][::-1])
 
     def knots(self, variable: str) -> tuple[Array, Array]:
@@ -255,62 +256,3 @@ class Curve(Field):
         if len(turns) > _LOGGED:  # the range of a steady signal is that of its jitter
             least = max(least, min(_OVER_JITTER * turns.mean(), SHARP_TURN * np.abs(values).max()))
         return np.r_[False, turns > least, False]
-
-
-class Scaled(Field):
-    """Tabulated values times a formula."""
-
-    def __init__(self, table: Field, scale: Field) -> None:
-        self.label, self.names = table.label, table.names | scale.names
-        self._table, self._scale, self.opaque = table, scale, scale.opaque
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Scaled, (self._table, self._scale)
-
-    def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
-        with np.errstate(all="ignore"):
-            return self._table(values) * self._scale(values)
-
-    def derivative(self, name: str, values: Mapping[str, Scalars]) -> Scalars:
-        if name not in self.names:
-            return 0.0
-        with np.errstate(all="ignore"):
-            slope = self._table(values) * self._scale.derivative(name, values)
-            return slope + self._table.derivative(name, values) * self._scale(values)
-
-    def levels(self) -> Sequence[Field]:
-        return self._scale.levels()
-
-    def peaks(self) -> Sequence[Field]:
-        return self._scale.peaks()
-
-    def divisors(self) -> Sequence[Field]:
-        return self._scale.divisors()
-
-    def knots(self, variable: str) -> tuple[Array, Array]:
-        return self._table.knots(variable)
-
-    def blended(self, straight: bool = False) -> Field:
-        scale = self._scale.blended(straight)
-        return self if scale is self._scale else Scaled(self._table, scale)
-
-    def _times_table(self, factor: Field | None) -> Field:
-        return Scaled(self._table, factor) if factor else self._table
-
-    @cached_property
-    def _terms(self) -> Factors:
-        if "t" in self._table.names:
-            return [(self._times_table(first), second) for first, second in self._scale.terms()]
-        return [(first, self._times_table(second)) for first, second in self._scale.terms()]
-
-    def terms(self) -> Factors:
-        return self._terms
-
-    def factored(self, names: Collection[str]) -> Factors:
-        pairs = self._scale.factored(names)
-        if self._table.names.intersection(names):
-            return [(first, self._times_table(second)) for first, second in pairs]
-        return [(self._times_table(first), second) for first, second in pairs]
-
-    def compared(self) -> frozenset[str]:
-        return self._scale.compared()

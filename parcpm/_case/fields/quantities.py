@@ -7,21 +7,24 @@ import numpy as np
 
 from parcpm._case import schema
 from parcpm._case.context import Context, real_array
+from parcpm._case.field import Field
 from parcpm._case.fields import kinds
 from parcpm._case.fields.composed import composed
 from parcpm._case.fields.formula import Formula
-from parcpm._case.setup import Field
+from parcpm._case.fields.scaled import PerVolume, Scaled
 from parcpm._case.validation import number, validate
 from parcpm._errors import InputError
 from parcpm._readers.messages import shown
-from parcpm._space.chebyshev import Chebyshev
 from parcpm._space.grid import Axis
 
 
-def make_field(value: Any, key: str, context: Context, positive: bool = False) -> Field:
+def make_field(
+    value: Any, key: str, context: Context, positive: bool = False, times: Field | None = None
+) -> Field:
     """The field for a number, formula, file, function or array. `positive` keeps the interpolant of
-    positive nodal values positive between the nodes."""
-    return composed(_plain(value, key, context, positive), context.functions)
+    positive nodal values positive between the nodes. It is multiplied by any formula `times`."""
+    field = _plain(value, key, context, positive)
+    return composed(PerVolume(times, field) if times else field, context.functions)
 
 
 def _plain(value: Any, key: str, context: Context, positive: bool = False) -> Field:
@@ -49,12 +52,12 @@ def _plain(value: Any, key: str, context: Context, positive: bool = False) -> Fi
     if min(values.shape) < 2 or not np.isfinite(values).all():
         raise InputError(f"{label}: the array should hold a finite value for every node, as [y, x]")
     if values.ndim == 3:
-        sides = zip(context.mesh.size, values.shape[::-1], strict=True)
-        panels = [Axis((0.0, length), (size - 1,)) for length, size in sides]
+        sides = zip(context.mesh.ranges.values(), values.shape[::-1], strict=True)
+        panels = [Axis(ends, (size - 1,)) for ends, size in sides]
         return kinds.Panelled(panels, values.astype(float), label, jumps=False)
     pairs = zip(values.shape[::-1], context.mesh.picture, strict=True)
-    x, y = (Chebyshev(size - 1, length).nodes for size, length in pairs)
-    return kinds.on_grid(x, y, values, label, positive)
+    x, y = (Axis(ends, (size - 1,)).nodes for size, ends in pairs)
+    return kinds.on_grid(x, y, values, label, positive, x[0])
 
 
 def _from_file(table: dict[str, Any], key: str, context: Context, positive: bool) -> Field:
@@ -62,6 +65,7 @@ def _from_file(table: dict[str, Any], key: str, context: Context, positive: bool
 
     options = validate(schema.FieldFile, table, context.label(f"{key}."))
     field = read_field(options, key, context, positive)
-    if options.scale is None:
+    if not options.is_scaled:
         return field
-    return kinds.Scaled(field, _plain(options.scale, f"{key}.scale", context))
+    scale = _plain(1.0 if options.scale is None else options.scale, f"{key}.scale", context)
+    return Scaled(field, scale, 0.0 if options.rest else options.offset)

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from functools import cached_property
 from itertools import product
 
+from parcpm._case.field import TEMPERATURE, VARIABLES
 from parcpm._case.fields.expression import COMPARISONS, Graph
-from parcpm._case.setup import TEMPERATURE, VARIABLES
 from parcpm._space.tensor import COORDINATES
 
 _MOST_TERMS, _MOST_NODES = 16, 5000

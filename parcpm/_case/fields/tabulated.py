@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from parcpm._case import schema
-from parcpm._case.context import Context
+from parcpm._case.context import Context, pixel_centres, resting
+from parcpm._case.field import TEMPERATURE, Field
 from parcpm._case.fields import kinds
 from parcpm._case.fields.earlier import is_result, read_result_field
 from parcpm._case.scales import conversion, scale_of
-from parcpm._case.setup import TEMPERATURE, Field
 from parcpm._errors import InputError
 from parcpm._readers import limits
 from parcpm._readers.messages import counted, listed
@@ -26,6 +26,7 @@ from parcpm._readers.tables.time_names import is_named_time, may_be_time
 from parcpm._readers.tables.timeline import read_series
 from parcpm._readers.values.cells import is_marked, marker_values
 from parcpm._readers.values.faults import fault_codes
+from parcpm._space.ranges import Range
 from parcpm._space.tensor import COORDINATES, LETTERS
 from parcpm._types import Array
 
@@ -36,7 +37,7 @@ def read_field(options: schema.FieldFile, key: str, context: Context, positive: 
         written = os.path.join(written, "result.h5")
     path = context.ledger.find(written, label)
     form = format_of(path)
-    if form == "hdf5" and is_result(path):
+    if is_earlier := form == "hdf5" and is_result(path):
         field = read_result_field(path, options, key, context, positive)
     elif form in ("text", "workbook") or (form != "tiff" and _is_table(path, form, options)):
         names = [options.column] if isinstance(options.column, str) else []
@@ -48,6 +49,9 @@ def read_field(options: schema.FieldFile, key: str, context: Context, positive: 
         field = _from_table(table, options, key, context, positive)
     else:
         field = _picture(path, options, label, context)
+    for option in ("rest", "hold"):
+        if getattr(options, option) and (field.names != {"t"} or is_earlier):
+            raise InputError(f"{label}.{option}: is for a table against the time; leave it out")
     context.ledger.record(written, path)
     return field
 
@@ -68,9 +72,9 @@ def _from_table(
     table: Table, options: schema.FieldFile, key: str, context: Context, positive: bool
 ) -> Field:
     label, headings = context.label(key), table.headings
-    size = (*context.mesh.picture, *context.mesh.size[2:])
-    lengths = dict(zip(LETTERS, size, strict=False))
-    axes = {v: table.find(v, label) for v in lengths if headings and headings.matches(v)}
+    mesh = context.mesh
+    ranges = dict(zip(LETTERS, [*mesh.picture, *[*mesh.ranges.values()][2:]], strict=False))
+    axes = {v: table.find(v, label) for v in ranges if headings and headings.matches(v)}
     timed = headings and _has_times(headings, bool(axes))
     timed = timed or table.channel_times([]) is not None
     if options.along == "t" or options.rate or options.time is not None:
@@ -88,7 +92,7 @@ def _from_table(
             f"{label}: {table.path} has columns for both time and place; set along to the one that "
             "the values follow, and give the dependence on the other as a formula in scale"
         )
-    if "z" in axes and (len(axes) > 1 or "z" not in lengths):
+    if "z" in axes and (len(axes) > 1 or "z" not in ranges):
         raise InputError(
             f"{label}: a table gives a block's values along z alone, or a map in x and y; set "
             "along, and give the dependence on the rest as a formula in scale"
@@ -107,11 +111,11 @@ def _from_table(
     rows = _without_gaps(rows, table.path, context)
     rows[:, -1] = _converted(rows[:, -1], table, column, options, context)
     for axis, places in zip(axes, rows.T, strict=False):
-        _check_cover(places, axis, lengths[axis], table.path, label)
+        _check_cover(places, axis, ranges[axis], table.path, label)
     if len(np.unique(rows[:, :-1], axis=0)) < len(rows):
         raise InputError(f"{label}: {table.path} gives some place twice; keep one row for each")
     if len(axes) == 2:
-        return _map(rows[:, 0], rows[:, 1], rows[:, 2], table.path, label, positive)
+        return _map(rows, table.path, label, positive, ranges["x"].start)
     places, values = rows[np.argsort(rows[:, 0])].T
     return kinds.Curve(COORDINATES[LETTERS.index(min(axes))], places, values, label)
 
@@ -170,14 +174,21 @@ def _series(table: Table, options: schema.FieldFile, key: str, context: Context)
         values[faults] = np.nan
     context.ledger.describe(table.description, table.notes)
     t, values = _without_gaps(np.column_stack([t, values]), table.path, context).T
-    _check_cover(t, "t", context.time.end, table.path, label)
-    return kinds.Curve("t", t, _converted(values, table, column, options, context), label)
+    values = _converted(values, table, column, options, context)
+    if options.rest:
+        values = values - values[resting(t, options.rest, str(table.path))].mean()
+    if options.hold and t[0] > 0:
+        context.ledger.notes.append(
+            f"{table.path}: starts at t = {t[0]:g}; its first value, {values[0]:g}, is held from 0"
+        )
+    _check_cover(t, "t", Range(0.0, context.time.end), table.path, label, options.hold)
+    return kinds.Curve("t", t, values, label)
 
 
 def _converted(
     values: Array, table: Table, column: int, options: schema.FieldFile, context: Context
 ) -> Array:
-    factor, offset = conversion(table, column, context, options.scale is not None)
+    factor, offset = conversion(table, column, context, options.is_scaled)
     return factor * values + offset
 
 
@@ -237,27 +248,34 @@ def _without_gaps(rows: Array, path: Path, context: Context) -> Array:
     return rows[~gaps]
 
 
-def _check_cover(places: Array, axis: str, length: float, path: Path, label: str) -> None:
+def _check_cover(
+    places: Array, axis: str, needed: Range, path: Path, label: str, held: bool = False
+) -> None:
     """Refuse a table that stops too far short of an end of its axis. The allowance is one spacing
     or a tenth of the axis: the smaller of the two in time, and the larger in space."""
-    places = np.unique(places)
+    places, (start, stop), length = np.unique(places), needed, needed.length
     spacing = float(np.median(np.diff(places))) if places.size > 1 else 0.0
     reach = 1.001 * (min(spacing, length / 10) if axis == "t" else max(spacing, length / 10))
-    if places[0] > reach or places[-1] < length - reach:
+    late = places[0] > start + reach and not held
+    if late or places[-1] < stop - reach:
+        hold = ". To hold its first value back to t = 0, set hold = true" * bool(
+            late and axis == "t"
+        )
         raise InputError(
             f"{label}: {path} covers {axis} from {places[0]:g} to {places[-1]:g}, but the case "
-            f"needs 0 to {length:g}; add rows for the rest, or check the unit"
+            f"needs {start:g} to {stop:g}; add rows for the rest, or check the unit{hold}"
         )
-    if axis != "t" and np.count_nonzero((places > 0) & (places <= length)) == 0 < places.size - 3:
+    if axis != "t" and np.count_nonzero((places > start) & (places <= stop)) == 0 < places.size - 3:
         raise InputError(f"{label}: no {axis} of {path} lies on the plate; check the unit")
 
 
-def _map(x: Array, y: Array, values: Array, path: Path, label: str, positive: bool) -> Field:
+def _map(table: Array, path: Path, label: str, positive: bool, inner: float) -> Field:
+    x, y, values = table.T
     (xs, columns), (ys, rows) = np.unique(x, return_inverse=True), np.unique(y, return_inverse=True)
     if xs.size * ys.size == values.size:
         grid = np.empty((ys.size, xs.size))
         grid[rows, columns] = values
-        return kinds.on_grid(xs, ys, grid, label, positive)
+        return kinds.on_grid(xs, ys, grid, label, positive, inner)
     if values.size > limits.SCATTERED_POINTS or np.linalg.matrix_rank(np.corrcoef(x, y), 1e-9) < 2:
         raise InputError(
             f"{label}: the points of {path} lie on one line or are more than "
@@ -276,11 +294,11 @@ def _picture(path: Path, options: schema.FieldFile, label: str, context: Context
             "fill the gaps, or give rows of x, y and value"
         )
     rows, columns = picture.shape
-    pixels = context.pixel_centres(rows, columns, options.extent)
-    if options.extent:
-        x0, x1, y0, y1 = options.extent
-        width, height = context.mesh.picture
-        if max(x0 / width, y0 / height) > 0.1 or min(x1 / width, y1 / height) < 0.9:
+    extent = context.edges_of(options.extent, f"{label}.extent")
+    pixels = pixel_centres(rows, columns, extent or context.mesh.picture)
+    if extent:
+        starts, stops = np.transpose([*map(Range.fractions, context.mesh.picture, extent)])
+        if starts.max() > 0.1 or stops.min() < 0.9:
             raise InputError(f"{label}.extent: does not cover the plate; check it and its unit")
     else:
         context.ledger.notes.append(f"{path}: taken as a picture of the plate, with row 0 on top")

@@ -7,7 +7,7 @@ import numpy as np
 
 from parcpm._case import schema
 from parcpm._case.context import Context
-from parcpm._case.setup import Mesh, Pixels, Sensors
+from parcpm._case.geometry import Mesh, Pixels, Sensors
 from parcpm._case.validation import number
 from parcpm._errors import InputError
 from parcpm._readers.messages import counted, listed, shown, suggestion
@@ -31,9 +31,20 @@ def _deviation(value: Any, label: str, positive: bool) -> float:
 
 
 def by_sensor(value: Any, layout: Sensors | Pixels | None, label: str, positive: bool) -> Array:
-    """Standard deviations from one number, a list with one for each sensor, or a table by name."""
+    """Standard deviations: one number, or one for each sensor."""
+    found = np.array(
+        [_deviation(*each, positive) for each in for_each_sensor(value, layout, label)]
+    )
+    return found if isinstance(value, list | dict) else found.reshape(())
+
+
+def for_each_sensor(
+    value: Any, layout: Sensors | Pixels | None, label: str
+) -> list[tuple[Any, str]]:
+    """Values and their labels: from one value, a list with one for each sensor, or a table by
+    name."""
     if not isinstance(value, list | dict):
-        return np.array(_deviation(value, label, positive))
+        return [(value, label)]
     if not isinstance(layout, Sensors):
         raise InputError(f"{label}: without sensors it should be one number, not {shown(value)}")
     names = layout.names
@@ -49,8 +60,7 @@ def by_sensor(value: Any, layout: Sensors | Pixels | None, label: str, positive:
             f"{label}: {counted(len(value), 'value')} for {counted(len(names), 'sensor')}; "
             "give one for each, or one number for all"
         )
-    pairs = zip(names, value, strict=True)
-    return np.array([_deviation(each, f"{label} of {name}", positive) for name, each in pairs])
+    return [(each, f"{label} of {name}") for name, each in zip(names, value, strict=True)]
 
 
 def instrument_deviations(

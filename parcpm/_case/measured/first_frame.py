@@ -5,8 +5,9 @@ import math
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
+from parcpm._case.field import Field
 from parcpm._case.fields.kinds import Gridded, polynomial_weights
-from parcpm._case.setup import Field, Pixels
+from parcpm._case.geometry import Pixels
 from parcpm._space.chebyshev import Chebyshev
 from parcpm._types import Array
 

@@ -3,16 +3,18 @@
 import math
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from parcpm._case import schema
-from parcpm._case.context import Context, Need
+from parcpm._case.context import Context, Need, pixel_centres, resting
 from parcpm._case.fields.formula import Formula
+from parcpm._case.geometry import Mesh, Picture, Pixels
 from parcpm._case.measured.bad_pixels import drop_fault_codes, stuck_pixels
-from parcpm._case.measured.readings import note_gaps, resting
-from parcpm._case.setup import Pixels, Readings
+from parcpm._case.measured.readings import note_gaps
+from parcpm._case.setup import Readings
 from parcpm._errors import InputError
 from parcpm._readers import limits
 from parcpm._readers.messages import counted, shown
@@ -24,6 +26,7 @@ from parcpm._readers.pictures.stacks import InMemory, Stack
 from parcpm._readers.pictures.text_film import TextFilm
 from parcpm._readers.values.cells import is_marked, marker_values
 from parcpm._readers.values.faults import OVERLOAD
+from parcpm._space.ranges import Range
 from parcpm._space.sides import Side, sides_of
 from parcpm._types import Array
 
@@ -46,7 +49,13 @@ class Film:
         self._options, self._label, self._context = options, label, context
         self._is_one_frame = options.count == 1 or (times is not None and times.size == 1)
         self._face = _face(options.face, f"{label}.face", context)
-        self._picture = context.mesh.picture_of(self._face)
+        self._extent = context.edges_of(options.extent, f"{label}.extent")
+        self._centre = _centre(options, self._face, f"{label}.centre", context.mesh)
+        x, y = context.mesh.picture_of(self._face, context.constants)
+        if self._centre:
+            x, y = (Range(x.start + each, x.stop + each) for each in self._centre)
+        self._body: Picture = x, y
+        """What a picture of the whole body covers."""
         self._paths: list[Path] = []
         self._numbers: Array | None = None
         """How many steps of the rate each frame lies after the first, if the files tell."""
@@ -104,12 +113,11 @@ class Film:
     def _shape_with_blank_columns(self, stack: Stack) -> tuple[int, int] | None:
         """A picture's shape with one more column, if that makes the pixels square; else None. In a
         text file, a last column of gaps looks like a separator that ends each line."""
-        options, (width, height) = self._options, self._picture
+        options, (across, up) = self._options, self._extent or self._body
         if options.shape or options.crop or not stack.blank_columns:
             return None
-        x0, x1, y0, y1 = options.extent or (0, width, 0, height)
         _, rows, columns = stack.shape
-        is_square = math.isclose((columns + 1) * (y1 - y0), rows * (x1 - x0), rel_tol=1e-6)
+        is_square = math.isclose((columns + 1) * up.length, rows * across.length, rel_tol=1e-6)
         return (rows, columns + 1) if is_square and rows > 2 else None
 
     def _place(self, rows: int, columns: int) -> Pixels:
@@ -124,18 +132,24 @@ class Film:
                 f"{label}.crop: reaches outside the pictures of {rows} rows and {columns} columns; "
                 "write [first row, last row + 1, first column, last column + 1], counted from 0"
             )
-        pixels = self._context.pixel_centres(bottom - top, right - left, options.extent, self._face)
-        width, height = self._picture
-        on_x = np.flatnonzero((pixels.x >= 0) & (pixels.x <= width))
-        on_y = np.flatnonzero((pixels.y >= 0) & (pixels.y <= height))
-        if not (on_x.size and on_y.size):
+        mesh, ((x0, x1), (y0, y1)) = self._context.mesh, self._body
+        pixels = replace(
+            pixel_centres(bottom - top, right - left, self._extent or self._body),
+            covers=None if self._extent or not mesh.names else mesh,
+            face=self._face,
+            centre=self._centre,
+        )
+        on_x = np.flatnonzero((pixels.x >= x0) & (pixels.x <= x1))
+        on_y = np.flatnonzero((pixels.y >= y0) & (pixels.y <= y1))
+        if not (on_x.size and on_y.size) or pixels.off_the_face(mesh).all():
             raise InputError(
-                f"{label}.extent: no pixel lies on the plate [0, {width:g}] x [0, {height:g}]; "
+                f"{label}.extent: no pixel lies on the plate [{x0:g}, {x1:g}] x [{y0:g}, {y1:g}]; "
                 "give [x0, x1, y0, y1] in the unit of mesh.size"
             )
         if off := pixels.x.size * pixels.y.size - on_x.size * on_y.size:
             self._note(f"{counted(off, 'pixel')} of each frame off the plate, left out")
-        if self.has_data and min(pixels.x.size, pixels.y.size) > 1:
+        has_height = len(options.extent or ()) != 2
+        if self.has_data and has_height and min(pixels.x.size, pixels.y.size) > 1:
             aspect = (pixels.x[1] - pixels.x[0]) / (pixels.y[0] - pixels.y[1])
             if not 0.5 <= aspect <= 2 and self._may_be_many_frames():
                 raise InputError(
@@ -152,7 +166,8 @@ class Film:
             slice(top + int(on_y[0]), top + int(on_y[-1]) + 1),
             slice(left + int(on_x[0]), left + int(on_x[-1]) + 1),
         )
-        return pixels.placed([pixels.x[on_x], pixels.y[on_y]])
+        first = self._window[0].start, self._window[1].start
+        return replace(pixels, x=pixels.x[on_x], y=pixels.y[on_y], first=first)
 
     def _may_be_many_frames(self) -> bool:
         """Whether the film is one matrix of text, with nothing to say where a frame ends."""
@@ -273,7 +288,7 @@ class Film:
                     f"rows and {kept.shape[1]} columns; write [row, column], counted from 0"
                 )
             kept[row, column] = False
-        kept = kept[self._window]
+        kept = kept[self._window] & ~pixels.off_the_face(context.mesh)
         if options.keep is not None:
             condition = Formula(options.keep, f"{label}.keep", ["x", "y", *context.constants])
             place = {"x": pixels.x[None, :], "y": pixels.y[:, None]}
@@ -283,7 +298,8 @@ class Film:
                 f"{label}: mask, keep and dead leave no pixel; a 0 in a mask excludes its pixel"
             )
         if not kept.all():
-            self._note(f"{(~kept).sum():,} of {kept.size:,} pixels masked or dead, left out")
+            why = "off the face, " * bool(pixels.centre) + "masked or dead"
+            self._note(f"{(~kept).sum():,} of {kept.size:,} pixels {why}, left out")
         return ~kept
 
     def _mask(self) -> Array:
@@ -319,11 +335,41 @@ class Film:
 
 
 def _face(name: str | None, label: str, context: Context) -> Side | None:
-    if context.mesh.shape == "block":
-        return next(side for side in sides_of(3) if side.name == (name or "front"))
-    if name:
-        raise InputError(f'{label}: is for mesh.shape = "block"; leave it out')
+    shape, sides = context.mesh.shape, {side.name: side for side in sides_of(3)}
+    if shape == "block":
+        return sides[name or "front"]
+    if shape == "cylinder" and name in ("bottom", "top"):
+        return sides[name]
+    if shape == "cylinder" and name is None:
+        context.ledger.warnings.append(
+            f"{label}: not given, so the film is taken for a section from the axis to the rim. If "
+            'the camera looks at an end of the cylinder, set face = "top" or "bottom"'
+        )
+    elif shape == "cylinder":
+        raise InputError(f'{label}: a camera sees the "top" or the "bottom" of a cylinder')
+    elif name and not (shape == "plate" and context.mesh.surface and name in ("front", "back")):
+        raise InputError(
+            f'{label}: is for mesh.shape = "block" or "cylinder", or the front or the back of a '
+            "plate with a thickness; leave it out"
+        )
     return None
+
+
+def _centre(
+    options: schema.Frames, face: Side | None, label: str, mesh: Mesh
+) -> tuple[float, float] | None:
+    """Where the axis is in a picture of a cylinder's face."""
+    if not (face and mesh.shape == "cylinder"):
+        if options.centre:
+            raise InputError(f'{label}: is for a cylinder\'s face, "top" or "bottom"; leave it out')
+        return None
+    if options.centre and not options.extent:
+        raise InputError(f"{label}: needs an extent, in whose coordinates it lies; give that too")
+    x0, x1, y0, y1 = options.extent or (0.0,) * 4
+    if not options.centre and (x0, y0) != (-x1, -y1):
+        raise InputError(f"{label}: missing; give the axis's [x, y], in the coordinates of extent")
+    x, y = options.centre or (0.0, 0.0)
+    return x, y
 
 
 def _array(value: object, label: str) -> Array:

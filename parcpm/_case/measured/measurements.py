@@ -5,19 +5,23 @@ Modules that only some cases need are imported where they are used, so other cas
 
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from parcpm._case import schema
 from parcpm._case.context import Context, real_array
+from parcpm._case.field import Field
+from parcpm._case.geometry import Pixels, Response, Sensors
 from parcpm._case.measured.deviations import by_sensor
 from parcpm._case.measured.readings import make_readings
+from parcpm._case.measured.response import make_response, responding
 from parcpm._case.measured.sensors import make_sensors
-from parcpm._case.setup import Field, Pixels, Readings, Sensors
+from parcpm._case.setup import WHOLE_RUN, Readings, rows_during
 from parcpm._errors import InputError
 from parcpm._readers import limits
+from parcpm._space.ranges import Range
 from parcpm._types import Array
 
 
@@ -30,6 +34,8 @@ class Measurements:
     planned_times: Array | None = None
     initial: Field | None = None
     """The initial temperature, if the experiment starts from its first frame."""
+    response: Response = field(default_factory=Response)
+    window: Range = WHOLE_RUN
 
 
 def make_measurements(table: schema.ExperimentKeys, key: str, context: Context) -> Measurements:
@@ -46,14 +52,41 @@ def make_measurements(table: schema.ExperimentKeys, key: str, context: Context) 
             f"{label}.frames: given beside sensors or readings; "
             "make the camera and the sensors two experiments with the same sources and sides"
         )
+    made.response, whole = make_response(table, made.layout, label, context), made.readings
+    if isinstance(made.layout, Sensors):
+        made.layout = responding(made.layout, made.response, context.mesh)
+    elif made.layout:
+        made.layout = replace(made.layout, response=made.response)
+    if table.window:
+        made.window = Range(*table.window)
+        made.readings = _during(made, f"{label}.window", context)
     if table.noise is not None:
         made.noise = by_sensor(table.noise, made.layout, f"{label}.noise", positive=True)
     elif made.noise is None and made.readings and made.layout:
         made.noise = _estimated_noise(made.readings, made.layout, label, context)
         made.noise_estimated = True
     if from_frame:
-        made.initial = _first_frame(made, f"{label}.initial", context)
+        made.initial = _first_frame(replace(made, readings=whole), f"{label}.initial", context)
     return made
+
+
+def _during(made: Measurements, label: str, context: Context) -> Readings | None:
+    """The readings that lie in the window."""
+    readings = made.readings and made.readings.during(made.window)
+    t = made.readings.t if made.readings else made.planned_times
+    if t is None:
+        t, is_empty = np.array([0, context.time.end]), made.window.start >= context.time.end
+        is_empty |= made.window.stop <= 0
+    else:
+        is_empty = not len(t[rows_during(t, made.window)])
+    if is_empty or (readings and all(np.isnan(row).all() for row in readings.values)):
+        raise InputError(
+            f"{label}: holds no reading; the times run from {t[0]:g} to {t[-1]:g}. Give [from, to] "
+            "in the unit of time.end"
+        )
+    if readings and (outside := len(t) - len(readings.t)):
+        context.ledger.notes.append(f"{label}: {outside:,} of {len(t):,} times are not fitted")
+    return readings
 
 
 def _times(value: Any, label: str, context: Context) -> Array | None:
@@ -162,8 +195,8 @@ def _first_frame(made: Measurements, label: str, context: Context) -> Field:
             f"{label}: a smooth fit misses the first frame by {misfit:.3g} (rms), more than the "
             "noise; mask bad pixels, or start from a later, smoother frame"
         )
-    for centres, length in zip((pixels.x, pixels.y), context.mesh.picture, strict=True):
-        if np.ptp(centres) * (centres.size + 1) < 0.99 * length * (centres.size - 1):
+    for centres, whole in zip((pixels.x, pixels.y), context.mesh.picture, strict=True):
+        if np.ptp(centres) * (centres.size + 1) < 0.99 * whole.length * (centres.size - 1):
             notes.append(
                 f"{label}: the picture does not cover the plate, so its edge values are extended"
             )

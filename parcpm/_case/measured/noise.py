@@ -12,7 +12,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial.chebyshev import chebvander
 
-from parcpm._case.setup import Pixels, Readings, Sensors
+from parcpm._case.geometry import Pixels, Sensors
+from parcpm._case.setup import Readings
 from parcpm._types import Array
 
 _MOST_VALUES = 60_000

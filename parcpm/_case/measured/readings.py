@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from parcpm._case import schema
-from parcpm._case.context import Context, real_array
+from parcpm._case.context import Context, real_array, resting
+from parcpm._case.geometry import Sensors
 from parcpm._case.scales import conversion
-from parcpm._case.setup import Readings, Sensors
+from parcpm._case.setup import Readings
 from parcpm._errors import InputError
 from parcpm._readers.messages import counted, listed, shown, suggestion
 from parcpm._readers.options import as_list
@@ -74,17 +75,6 @@ def _temperatures(
     low, high = options.valid or (-OVERLOAD, OVERLOAD)
     values[(values < max(low, -OVERLOAD)) | (values > min(high, OVERLOAD))] = np.nan
     return values
-
-
-def resting(t: Array, period: list[float], label: str) -> Array:
-    """The indices of the times that lie in the period given as `rest`."""
-    rows = np.flatnonzero((t >= period[0]) & (t <= period[1]))
-    if not rows.size:
-        raise InputError(
-            f"{label}: nothing was recorded in the period given as rest, up to {period[1]:g}; "
-            f"the times run from {t[0]:g} to {t[-1]:g}"
-        )
-    return rows
 
 
 def note_gaps(gaps: int, total: int, label: str, context: Context) -> None:

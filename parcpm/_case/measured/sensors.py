@@ -8,8 +8,9 @@ import numpy as np
 
 from parcpm._case import schema
 from parcpm._case.context import Context, real_array
+from parcpm._case.field import Field
+from parcpm._case.geometry import Sensors
 from parcpm._case.mesh import make_place
-from parcpm._case.setup import Field, Sensors
 from parcpm._case.validation import validate
 from parcpm._errors import InputError
 from parcpm._readers.messages import counted, shown
@@ -52,11 +53,20 @@ def make_sensors(
     if isinstance(rows, list) and all(isinstance(row, list) for row in rows):
         rows = [[placed(cell, a, n) for a, cell in enumerate(row)] for n, row in enumerate(rows)]
     points = real_array(rows, 2, label, wanted)
+    points = _on_the_front(points, label, context)
     if points.shape[1] != len(context.mesh.size):
         raise InputError(f"{label}: should be {wanted}, not rows of {points.shape[1]} numbers")
     names = list(value) if isinstance(value, dict) else _numbered(len(points))
     sensors = _checked([name.strip() for name in names], points, [label] * len(names), context)
     return replace(sensors, formulas=formulas), None
+
+
+def _on_the_front(points: Array, label: str, context: Context) -> Array:
+    """A plate that has been made a block keeps its sensors."""
+    if not (context.mesh.surface and len(context.mesh.size) == 3 and points.shape[1] == 2):
+        return points
+    context.ledger.notes.append(f"{label}: have no z, and are taken to lie on the front")
+    return np.pad(points, [(0, 0), (0, 1)])
 
 
 def _numbered(count: int) -> list[str]:
@@ -73,6 +83,8 @@ def _read(
     if table.guessed_encoding and code_page and not code_page.casefold().startswith("utf"):
         table = open_table(path, options.model_copy(update={"encoding": code_page}), wanted, True)
     remedy = f"begin the file with the line name,{','.join(axes)}"
+    if context.mesh.surface and table.headings and not table.headings.matches("z"):
+        axes = axes[:2]
     columns = [table.find(axis, label, remedy) for axis in axes]
     headings = table.headings
     assert headings
@@ -86,7 +98,8 @@ def _read(
     names = [name_in(cell) for cell in read.texts[0]] if naming else _numbered(len(read.lines))
     _check_spelling(table, names, label)
     places = [table.place(line) for line in read.lines]
-    sensors = _checked(names, read.numbers[:, : len(axes)] * (options.scale or 1), places, context)
+    points = _on_the_front(read.numbers[:, : len(axes)] * (options.scale or 1), label, context)
+    sensors = _checked(names, points, places, context)
     context.ledger.record(options.file, path)
     context.ledger.describe(f"{table.description}; {counted(len(names), 'sensor')}", table.notes)
     if noise and (bad := np.flatnonzero(~(read.numbers[:, -1] > 0))).size:
@@ -113,8 +126,8 @@ def _check_spelling(table: Table, names: list[str], label: str) -> None:
 
 
 def _checked(names: list[str], points: Array, places: Sequence[str], context: Context) -> Sensors:
-    size = np.array(context.mesh.size)
-    on_plate = (np.abs(points / size - 0.5) <= 0.5 + _ROUNDING).all(axis=1)
+    starts, size = np.transpose([*context.mesh.ranges.values()])
+    on_plate = (np.abs(points - np.clip(points, starts, size)) <= _ROUNDING * size).all(axis=1)
     seen = set()
     for name, point, inside, place in zip(names, points, on_plate, places, strict=True):
         if not name or len(name) > 200 or not "".join(name.split(" ")).isprintable():
@@ -129,7 +142,7 @@ def _checked(names: list[str], points: Array, places: Sequence[str], context: Co
         if not inside:
             at, plate = (
                 ", ".join(f"{z:.9g}" for z in point),
-                " x ".join(f"[0, {z:g}]" for z in size),
+                " x ".join(f"[{a:g}, {b:g}]" for a, b in context.mesh.ranges.values()),
             )
             raise InputError(
                 f"{place}: sensor {name!r} at ({at}) lies outside the {context.mesh.shape} "
@@ -140,5 +153,5 @@ def _checked(names: list[str], points: Array, places: Sequence[str], context: Co
         context.ledger.notes.append(
             f"{places[0]}: all sensors lie in one corner of the plate; check their unit of length"
         )
-    x, y, *z = np.pad(np.clip(points, 0, size), [(0, 0), (0, int(len(size) == 1))]).T.copy()
-    return Sensors(tuple(names), x, y, *z)
+    x, y, *z = np.pad(np.clip(points, starts, size), [(0, 0), (0, int(len(size) == 1))]).T.copy()
+    return Sensors(x, y, names=tuple(names)).placed([x, y, *z])

@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parcpm._case.fields.edges import APART, Region, edges, jumps_with, roots, straight_levels
-from parcpm._case.setup import TEMPERATURE, VARIABLES, Field, Setup, written
+from parcpm._case.field import TEMPERATURE, VARIABLES, Field, written
+from parcpm._case.fields.edges import Region, edges, jumps_with, roots, straight_levels
+from parcpm._case.setup import Setup
 from parcpm._errors import InputError
 from parcpm._heat.checks import Inadmissible
 from parcpm._heat.mesh.discretisation import Discretisation, Partition
+from parcpm._space.ranges import APART, Range, Ranges
 from parcpm._space.sides import Place
 from parcpm._types import Array
 
@@ -28,11 +30,17 @@ class Anchor:
     label: str
 
 
-def lengths_of(setup: Setup, constants: Mapping[str, float]) -> dict[str, float]:
-    size = setup.mesh.size_at(constants)
-    if not 0 < min(size) <= max(size) < np.inf:
-        raise Inadmissible(f"{setup.origin}: mesh.size: is {min(size):g}; it must be positive")
-    return {"t": setup.time.end, **dict(zip(setup.mesh.space, size, strict=True))}
+def ranges_of(setup: Setup, constants: Mapping[str, float]) -> Ranges:
+    ranges = setup.mesh.ranges_at(constants)
+    for _, stop in ranges.values():
+        if not 0 < stop < np.inf:
+            raise Inadmissible(f"{setup.origin}: mesh.size: is {stop:g}; it must be positive")
+    start, stop = ranges["x"]
+    if setup.mesh.hollow and not 0 < start < stop:
+        raise Inadmissible(
+            f"{setup.origin}: mesh.inner: is {start:g}; it must lie between 0 and {stop:g}"
+        )
+    return {"t": Range(0.0, setup.time.end), **ranges}
 
 
 def quantities(setup: Setup) -> Iterator[tuple[Field, Place, bool]]:
@@ -42,7 +50,7 @@ def quantities(setup: Setup) -> Iterator[tuple[Field, Place, bool]]:
 
 
 def region_of(setup: Setup, constants: Mapping[str, float], field: Field, side: Place) -> Region:
-    return Region.on(lengths_of(setup, constants), side, constants, field)
+    return Region.on(ranges_of(setup, constants), side, constants, field)
 
 
 class Found(NamedTuple):
@@ -104,7 +112,7 @@ def movers(setup: Setup, names: frozenset[str]) -> frozenset[str]:
 
 def _moves_a_jump(field: Field, name: str, region: Region) -> bool:
     """For a Python function. Only a jump along grid lines, or in time, can be followed."""
-    if not (region.lengths and jumps_with(field, name, region)):
+    if not (region.ranges and jumps_with(field, name, region)):
         return False
     value = dict(region.fixed)[name]
     other = region.with_constant(name, value + 1e-6 * (abs(value) or 1.0))
@@ -119,23 +127,23 @@ def _moves_a_jump(field: Field, name: str, region: Region) -> bool:
 
 def moved(given: Discretisation, setup: Setup, constants: Mapping[str, float]) -> Discretisation:
     """The same numbers of panels and steps, stretched between the anchors' new places."""
-    lengths, parts = lengths_of(setup, constants), []
+    ranges, parts = ranges_of(setup, constants), []
     for variable, partition in given.named.items():
         before, after = (anchors(setup, each, variable) for each in (given.constants, constants))
         pairs = [(anchor, after[key]) for key, anchor in before.items() if key in after]
-        parts.append(_stretched(partition, pairs, lengths[variable], variable, setup.origin))
+        parts.append(_stretched(partition, pairs, ranges[variable], variable, setup.origin))
     return replace(given, panels=tuple(parts[:-1]), t=parts[-1], constants=constants)
 
 
 def _stretched(
     partition: Partition,
     pairs: list[tuple[Anchor, Anchor]],
-    length: float,
+    whole: Range,
     variable: str,
     origin: str,
 ) -> Partition:
     ends = np.array(partition.ends)
-    old, new, labels = [0.0, ends[-1]], [0.0, length], ["the plate's side"] * 2
+    old, new, labels = [*partition.range], [*whole], ["the plate's side"] * 2
     for before, after in sorted(pairs, key=lambda pair: not pair[0].firm):
         end = ends[np.abs(ends - before.place).argmin()]
         if abs(end - before.place) > 2 * APART * ends[-1] or end in old:

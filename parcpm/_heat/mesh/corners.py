@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from parcpm._case.fields.edges import APART, distinct
 from parcpm._case.setup import Setup
 from parcpm._heat.mesh.anchors import found_edges, quantities
 from parcpm._heat.mesh.discretisation import Discretisation, Partition
 from parcpm._heat.mesh.first import all_edges
+from parcpm._space.ranges import APART
 from parcpm._types import Array
 
 MOST_SWITCHES = 50_000
@@ -34,18 +34,20 @@ def _nearest(ends: Array, places: Array) -> Array:
 def on_corners(setup: Setup, given: Discretisation) -> Discretisation:
     """The discretisation with steps that are no longer than before and end on every corner; or
     unchanged, if the switches are too many."""
-    end, switches = setup.time.end, all_edges(setup, given.constants, "t")
+    run, switches = given.t.range, all_edges(setup, given.constants, "t")
     tables = (field.knots("t")[0] for field, *_ in quantities(setup))
-    rows = [t for t in (distinct(t, end) for t in tables) if len(t) <= _MOST_ROWS]
-    new = missed(given.t, distinct(np.concatenate([switches, *rows]), end))
+    rows = [t for t in map(run.within, tables) if len(t) <= _MOST_ROWS]
+    new = missed(given.t, run.within(np.concatenate([switches, *rows])))
     if not len(new) or len(switches) > MOST_SWITCHES:
         return given
     ends = np.union1d(given.t.ends, new)
     density = (given.t.counts / given.t.widths)[given.t.containing(Partition.of(ends, 0))]
     # A source's switch leaves the temperature's slope in space continuous, and needs no damping.
     sources = [experiment.source for experiment in setup.experiments]
+    faces = (face for experiment in setup.experiments for face in experiment.losses.values())
+    sources += filter(None, (each.value if each.kind == "flux" else each.flux for each in faces))
     found = found_edges(setup, given.constants, "t")
-    abrupt = [distinct(each.places, end) for each in found if each.field not in sources]
+    abrupt = [run.within(each.places) for each in found if each.field not in sources]
     damped = _nearest(ends, np.concatenate([given.switch_times, *abrupt]))
     return replace(
         given,

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from parcpm._case.fields.edges import distinct
-from parcpm._case.setup import written
+from parcpm._case.field import written
 from parcpm._heat.schedule import Schedule
 from parcpm._space.grid import Axis, Grid, shared
+from parcpm._space.ranges import Range
 from parcpm._space.tensor import COORDINATES, LETTERS
 from parcpm._types import Array
 
@@ -30,6 +30,10 @@ class Partition:
         return Partition(tuple(np.asarray(ends, float).tolist()), tuple(counts.tolist()))
 
     @property
+    def range(self) -> Range:
+        return Range(self.ends[0], self.ends[-1])
+
+    @property
     def widths(self) -> Array:
         return np.diff(self.ends)
 
@@ -43,7 +47,7 @@ class Partition:
 
     def cut_at(self, places: Array) -> tuple[Array, Array]:
         """The ends of these panels with more breaks, and the degrees that resolve as much."""
-        ends = np.r_[0, distinct(np.r_[self.ends, places], self.ends[-1]), self.ends[-1]]
+        ends = self.range.cut_at(np.r_[self.ends, places])
         within = self.containing(Partition.of(ends, 0))
         return ends, np.take(self.counts, within) * (np.diff(ends) / self.widths[within]) ** 0.75
 

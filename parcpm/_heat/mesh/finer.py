@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from parcpm._case.fields.edges import APART
-from parcpm._case.setup import Setup, written
+from parcpm._case.field import written
+from parcpm._case.setup import Setup
 from parcpm._heat.mesh import first
 from parcpm._heat.mesh.corners import MOST_SWITCHES, missed, on_corners
 from parcpm._heat.mesh.discretisation import Discretisation, Partition
+from parcpm._space.ranges import APART
 from parcpm._types import Array, Scalars
 
 _HIGHEST, _HIGHEST_IF_LEANING = 48, {False: 30, True: 15}
@@ -166,7 +167,7 @@ def refined_panels(
     A panel that `leans` (-1 or 1) is rough at its start or its end, as at a singular corner. There,
     a short panel gains more than a higher degree does.
     """
-    ends, degrees = [0.0], []
+    ends, degrees = [part.ends[0]], []
     wanted = np.where(marked, finer_degrees(part.counts, least), part.counts).tolist()
     for (start, stop), old, new, lean in zip(
         pairwise(part.ends), part.counts, wanted, leans, strict=True

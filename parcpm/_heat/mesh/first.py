@@ -10,10 +10,10 @@ from math import prod
 import numpy as np
 
 from parcpm._case.fields.cells import Fineness, cells
-from parcpm._case.fields.edges import distinct
 from parcpm._case.setup import PRINCIPAL, Experiment, Setup
-from parcpm._heat.mesh.anchors import anchors, found_edges, lengths_of, quantities, region_of
+from parcpm._heat.mesh.anchors import anchors, found_edges, quantities, ranges_of, region_of
 from parcpm._heat.mesh.discretisation import Discretisation, Partition
+from parcpm._space.ranges import Range
 from parcpm._space.sides import ENDS
 from parcpm._types import Array
 
@@ -29,6 +29,8 @@ _LOOSE_IN_TIME = Fineness(8, 1e-3, 200)
 _NEIGHBOURS, _GROWTH = 4.0, 1 / 3
 """How fast panels, and steps, may widen with their distance from a narrow one."""
 _MOST_TIMES = 100
+_BESIDE_A_BORE = 4
+"""The radius, over a bore's, up to which the first panel should reach."""
 _SKIN, _LOOKS = 4.0, 16
 """A heated layer's depth over sqrt(diffusivity time); and the fewest times that a run is read."""
 _STEPS, _STEPS_BETWEEN_SWITCHES, _STEPS_IN_CELL, _FIRST_STEP = 48, 8, 4, 1 / 8
@@ -36,6 +38,7 @@ _STEPS_IN_SPAN = 3
 _DEGREES = (1, 12), (4, 8), (100, 6), (np.inf, 3)
 _DEGREES_OF_A_BLOCK = (1, 12), (4, 8), (10, 6), (np.inf, 3)
 """The degree on an axis with up to so many panels."""
+_LEVEL_DEGREE = 2
 _FIELD_DEGREE = 20
 """The least degree of a plate of one panel with an unknown field."""
 
@@ -51,18 +54,33 @@ def first_discretisation(setup: Setup, constants: Mapping[str, float]) -> Discre
 
 
 def _panels(setup: Setup, constants: Mapping[str, float], variable: str) -> Partition:
-    mesh, length = setup.mesh, lengths_of(setup, constants)[variable]
+    mesh, whole = setup.mesh, ranges_of(setup, constants)[variable]
     axis = mesh.space.index(variable)
     if mesh.breaks is None:
         ends = fitted_ends(setup, constants, variable)
     else:
         stated = [anchor.place for anchor in anchors(setup, constants, variable).values()]
-        ends = np.r_[0, distinct(np.array(stated), length), length]
+        ends = whole.cut_at(np.array(stated))
     return Partition.of(ends, mesh.n[axis] if mesh.n else first_degrees(setup, ends, axis))
 
 
+def _is_level(setup: Setup, axis: int) -> bool:
+    """Whether nothing makes the temperature vary along an axis, as along a well."""
+    material, variable = setup.material, setup.mesh.space[axis]
+    sides = [each.sides[side] for each in setup.experiments for side in ENDS[axis]]
+    unknowns = setup.inverse.functions if setup.inverse else ()
+    return not (
+        any(variable in field.names for field, *_ in quantities(setup))
+        or any(variable in each.variables or each.name == "theta" for each in unknowns)
+        or any(side.kind != "flux" or side.value.terms() for side in sides)
+        or (material.k11 is not material.k22 and material.theta.terms())
+    )
+
+
 def first_degrees(setup: Setup, ends: Array, axis: int) -> Array:
-    inverse, parts = setup.inverse, np.diff(ends) / ends[-1]
+    inverse, parts = setup.inverse, np.diff(ends) / np.ptp(ends)
+    if _is_level(setup, axis):
+        return np.full(len(parts), _LEVEL_DEGREE)
     usual = _DEGREES_OF_A_BLOCK if setup.mesh.shape == "block" else _DEGREES
     degrees = np.full(len(parts), next(n for most, n in usual if len(parts) <= most))
     for field in inverse.fields if inverse else ():
@@ -74,20 +92,20 @@ def first_degrees(setup: Setup, ends: Array, axis: int) -> Array:
 
 def all_edges(setup: Setup, constants: Mapping[str, float], variable: str) -> Array:
     found = (each.places for each in found_edges(setup, constants, variable))
-    return distinct(np.concatenate([[], *found]), lengths_of(setup, constants)[variable])
+    return ranges_of(setup, constants)[variable].within(np.concatenate([[], *found]))
 
 
 def followed_edges(setup: Setup, constants: Mapping[str, float], variable: str) -> Array:
     """The edges or switches that the first choice follows: the material's first, and those of each
     comparison or table all together, for as long as they are not too many."""
-    most, length = _MOST_SWITCHES, lengths_of(setup, constants)[variable]
+    most, whole = _MOST_SWITCHES, ranges_of(setup, constants)[variable]
     if variable != "t":
         others = (other for other in setup.mesh.space if other != variable)
         across = prod(1 + len(all_edges(setup, constants, other)) for other in others)
         most = int(np.clip(_MOST_PANELS / across, _MOST_PANELS**0.5, _MOST_EDGES))
     places, found = np.zeros(0), found_edges(setup, constants, variable)
     for each in sorted(found, key=lambda each: (not each.of_material, len(each.places))):
-        if len(more := distinct(np.r_[places, each.places], length)) <= most:
+        if len(more := whole.within(np.r_[places, each.places])) <= most:
             places = more
     return places
 
@@ -103,7 +121,7 @@ def narrow_cells(setup: Setup, constants: Mapping[str, float], variable: str) ->
                 factor
             ):
                 each = cells(factor, along, region, fineness)[variable]
-                narrow = each.halved & (np.diff(each.cuts) < each.cuts[-1] / 6)
+                narrow = each.halved & (np.diff(each.cuts) < np.ptp(each.cuts) / 6)
                 found.append(np.column_stack([each.cuts[:-1], each.cuts[1:]])[narrow])
     return np.concatenate(found)
 
@@ -113,7 +131,8 @@ def _skins(setup: Setup, constants: Mapping[str, float], variable: str) -> Array
     reading after a switch, if that is a small part of the way. Other bodies find that out by
     refining, which costs them little."""
     axis, end, found = setup.mesh.space.index(variable), setup.time.end, [np.zeros((0, 2))]
-    lengths, material = lengths_of(setup, constants), setup.material
+    lengths = {v: each.length for v, each in ranges_of(setup, constants).items()}
+    material = setup.material
     for experiment in setup.experiments if setup.mesh.shape == "block" else ():
         switches = np.r_[0, followed_edges(setup, constants, "t")]
         t = _times_read(experiment)
@@ -164,19 +183,21 @@ def _widest(places: Array, widths: Array, beside: float, growth: float) -> Wides
 
 
 def fitted_ends(setup: Setup, constants: Mapping[str, float], variable: str) -> Array:
-    length = lengths_of(setup, constants)[variable]
-    ends = np.r_[0, followed_edges(setup, constants, variable), length]
+    whole = ranges_of(setup, constants)[variable]
+    ends, length = whole.cut_at(followed_edges(setup, constants, variable)), whole.length
     narrow = np.r_[narrow_cells(setup, constants, variable), _skins(setup, constants, variable)]
+    if whole.start:  # around a bore the temperature goes with the radius's logarithm
+        narrow = np.r_[narrow, [whole.start * np.array([1, _BESIDE_A_BORE])]]
     places = np.r_[narrow, np.column_stack([ends[:-1], ends[1:]])]
     widths = np.r_[1.5 * np.diff(narrow).ravel(), 2 * np.maximum(np.diff(ends), length / 256)]
     widest = _widest(places, np.maximum(widths, 1e-6 * length), 2.0, _NEIGHBOURS)
-    return np.concatenate([[0], *(_halves(a, b, widest) for a, b in pairwise(ends.tolist()))])
+    return np.concatenate([ends[:1], *(_halves(a, b, widest) for a, b in pairwise(ends.tolist()))])
 
 
 def _few_times(setup: Setup, switches: Array) -> Array:
     """The times of the readings if they are few, so that none needs to be interpolated."""
     end = setup.time.end
-    times = distinct(np.concatenate([[], *map(_times_read, setup.experiments)]), end, 1e-6)
+    times = Range(0, end).within(np.concatenate([[], *map(_times_read, setup.experiments)]), 1e-6)
     if len(times) > _MOST_TIMES:
         return times[:0]
     return times[np.abs(times[:, None] - switches).min(axis=1) > 1e-6 * end]

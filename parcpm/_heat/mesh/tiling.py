@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from parcpm._case.setup import Setup
-from parcpm._heat.mesh.anchors import anchors, lengths_of
+from parcpm._heat.mesh.anchors import anchors, ranges_of
 from parcpm._heat.mesh.discretisation import Discretisation, Edges, Partition
 from parcpm._types import Array
 
@@ -38,7 +38,7 @@ def _counts(setup: Setup, given: Discretisation) -> tuple[int, ...]:
     counts = [ROD_CELLS] * len(used)
     if sum(used) > 1:
         first, second = np.flatnonzero(used)[:2]
-        height = setup.mesh.size[second] / setup.mesh.size[first]
+        height = given.panels[second].range.length / given.panels[first].range.length
         y = round(np.clip((FIRST_CELLS * height) ** 0.5, _FEWEST, FIRST_CELLS / _FEWEST))
         counts[first], counts[second] = round(FIRST_CELLS / y), y
     if setup.mesh.n:
@@ -49,11 +49,11 @@ def _counts(setup: Setup, given: Discretisation) -> tuple[int, ...]:
 
 
 def _first_edges(setup: Setup, variable: str, count: int) -> tuple[float, ...]:
-    edges, length = np.linspace(0, 1, count + 1), lengths_of(setup, setup.constants)[variable]
+    edges, whole = np.linspace(0, 1, count + 1), ranges_of(setup, setup.constants)[variable]
     for anchor in sorted(anchors(setup, setup.constants, variable).values(), key=lambda a: a.firm):
-        nearest = round(place := anchor.place / length * count)
+        nearest = round(place := float(whole.fractions(anchor.place)) * count)
         if 0 < nearest < count and abs(place - nearest) < _SNAP:
-            edges[nearest] = anchor.place / length
+            edges[nearest] = whole.fractions(anchor.place)
     return tuple(edges.tolist())
 
 
@@ -111,6 +111,6 @@ def tiled(setup: Setup, given: Discretisation, cells: Edges = ()) -> Discretisat
         return replace(given, cells=cells)
     parts = []
     for edges, part in zip(cells, given.panels, strict=True):
-        ends, degrees = part.cut_at(part.ends[-1] * np.array(edges))
+        ends, degrees = part.cut_at(part.range.at(edges))
         parts.append(Partition.of(ends, np.maximum(degrees.round(), 2)))
     return replace(given, panels=tuple(parts), cells=cells, tiled=True)

@@ -86,8 +86,8 @@ class _Experiment:
         slab = groups.slab if columns else plate.groups.slab
         if way == "columns" or slab.comm.size == 1:
             slab = unshared(plate.grid.shape)
-        seen = self.observation
-        return Sweeps(plate.job, groups, self.sources(slab), seen.observed, seen.probe.reader)
+        seen, probe = self.observation, self.observation.probe
+        return Sweeps(plate.job, groups, self.sources(slab), seen.observed, probe.reader, probe.lag)
 
     def mine(self, vectors: int) -> slice:
         """My group's share of a few vectors. Those of a batch affect each other's last digits, so

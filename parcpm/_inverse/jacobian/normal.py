@@ -12,7 +12,7 @@ from parcpm._inverse.algebra.tiles import Tiles
 from parcpm._march.linear.blocks import BlockSolver
 from parcpm._march.sensitivity import Sweeps
 from parcpm._parallel.collectives import add_up, share
-from parcpm._space.sampling import Points
+from parcpm._space.sampling import AtSensors
 from parcpm._types import Array
 
 
@@ -53,8 +53,8 @@ def add_by_columns(
     (sample, weights), alpha, beta = observation.space, observation.alpha, observation.beta
     waiting, elimination = None, observation.elimination
     traces = np.zeros((owned.shape[1], elimination.size if elimination else 0))
-    for stage, block in sweeps.columns(solver):
-        values = sample(brief := sweeps.reader(block) if sweeps.reader else block)
+    for stage, brief in sweeps.columns(solver):
+        values = sample(brief)
         if elimination:
             elimination.add(traces, stage, brief)
         for gradient, load in zip(owned, loads, strict=True):
@@ -78,21 +78,25 @@ def add_by_rows(
 ) -> Array:
     """Add to JᵀJ by one adjoint sweep of each rank's rows of J. Each load is one more row."""
     groups, count, sampler = sweeps.groups, sweeps.sources.columns.count, observation.probe.sampler
-    assert isinstance(sampler, Points)
+    assert isinstance(sampler, AtSensors)
     across = groups.across
     first, last, sensor = (each[across.rank :: across.size] for each in observation.sensor_rows())
     extra = len(loads) * (across.rank == across.size - 1)
     root, part = np.sqrt(observation.row_weights), sampler.on_rows(groups.slab.rows)
+    place = first, sensor % observation.alpha.shape[1]
+    alpha, beta = (each[place] * root[sensor] for each in (observation.alpha, observation.beta))
+    backwards, given = (
+        sweeps.lag and sweeps.lag.of_sensors(sensor).backwards(),
+        sweeps.spreading(loads),
+    )
 
     def loads_at(stage: int) -> tuple[Array, Array]:
-        rows = np.flatnonzero((first == stage) | (last == stage))
-        place = first[rows], sensor[rows] % observation.alpha.shape[1]
-        factors = np.where(first[rows] == stage, observation.alpha[place], observation.beta[place])
-        fields = (part.footprints(sensor[rows]).T * (factors * root[sensor[rows]])).T
+        factors = np.where(first == stage, alpha, beta * (last == stage))
+        rows = np.flatnonzero(factors := backwards(stage, factors) if backwards else factors)
+        fields = (part.footprints(sensor[rows]).T * factors[rows]).T
         if not extra:
             return rows, fields
-        given = sweeps.spread(np.array([load[stage] for load in loads]))
-        return np.r_[:extra, rows + extra], np.concatenate([given, fields])
+        return np.r_[:extra, rows + extra], np.concatenate([given(stage), fields])
 
     found = sweeps.adjoint(solver, len(sensor) + extra, loads_at)
     gradients, mine = np.zeros((len(loads), count)), share(len(sensor), groups.slab.comm)

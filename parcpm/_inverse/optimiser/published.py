@@ -39,10 +39,9 @@ def published_method(settings: Inverse, unknowns: Unknowns, setup: Setup) -> Met
 def _first_guess(field: Unknown, setup: Setup) -> Array:
     """Its values at the Chebyshev nodes that its parameters stand for."""
     mesh, nodes = setup.mesh, dict[str, Scalars]()
-    for basis, length in zip(field.bases, mesh.size[::-1], strict=True):
-        nodes[basis.variable] = lying(
-            basis.variable, Chebyshev(basis.degree, length).nodes, mesh.space
-        )
+    for basis in field.bases:
+        points = mesh.ranges[basis.variable].at(Chebyshev(basis.degree, 1.0).nodes)
+        nodes[basis.variable] = lying(basis.variable, points, mesh.space)
     return np.broadcast_to(field.guess({**setup.constants, **nodes}), field.shape)
 
 

@@ -17,7 +17,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from parcpm._case.setup import TEMPERATURE, Matern
+from parcpm._case.field import TEMPERATURE
+from parcpm._case.setup import Matern
 from parcpm._inverse.bases import Cosines, Spectral
 from parcpm._inverse.priors.jumps import faces_of
 from parcpm._inverse.unknowns import Unknown

@@ -197,9 +197,9 @@ def convergence(history: Mapping[str, Array], tau: float | None) -> list[Panel]:
 
 def sections(result: Contents) -> list[Panel]:
     """The unknown fields along the plate's long middle line, if there is a band or a truth."""
-    along_x = result.x[-1] >= result.y[-1]
+    along_x = np.ptp(result.x) >= result.y[-1]
     long, short = (result.x, result.y) if along_x else (result.y, result.x)
-    line, middle = np.linspace(0, long[-1], 300), short[-1:] / 2
+    line, middle = np.linspace(long[0], long[-1], 300), (short[:1] + short[-1:]) / 2
 
     def cut(values: Array) -> Array:
         return maps.resample(

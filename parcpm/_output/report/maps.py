@@ -106,10 +106,10 @@ def parts(result: Contents, name: str) -> list[Any]:
 
 def ellipses_of_axes(result: Contents) -> Panel:
     """Ellipses with the semi-axes k11 and k22 at the start, and the k11 axis as it turns."""
-    width, height = result.x[-1], result.y[-1]
+    width, height = np.ptp(result.x), np.ptp(result.y)
     pitch = np.sqrt(width * height) / 4
     columns, rows = (int(np.clip(round(side / pitch), 1, 14)) for side in (width, height))
-    x, y = _centres(width, columns), _centres(height, rows)
+    x, y = _centres(result.x, columns), _centres(result.y, rows)
     centres = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
     k11, k22 = (resample(result, k, x, y).ravel() for k in (result.k11, result.k22))
     diameter = 0.85 * min(width / columns, height / rows)
@@ -201,7 +201,8 @@ def misfit_by_place(result: Contents, experiment: Temperatures, prefix: str) -> 
             if sensors is not None and x.size <= MOST_NAMES:
                 for name, place in zip(sensors.names, zip(x, y, strict=True), strict=True):
                     axes.annotate(shorten(name, 10), place, (5, 0), **_LABEL)
-        _frame(axes, result)
+        if not (experiment.face and result.z is None):  # a cylinder's end has its own x and y
+            _frame(axes, result)
         return drawn
 
     def draw_along_rod(axes: Axes) -> None:
@@ -252,8 +253,7 @@ def _profile(result: Contents, title: str, values: Array) -> Panel:
 
 
 def _paint(axes: Axes, result: Contents, values: Array, cmap: str, norm: Normalize) -> Any:
-    width, height = result.x[-1], result.y[-1]
-    x, y = (_centres(side[-1], max(PIXELS, side.size)) for side in (result.x, result.y))
+    x, y = (_centres(side, max(PIXELS, side.size)) for side in (result.x, result.y))
     image = axes.imshow(
         resample(result, values, x, y),
         cmap,
@@ -261,7 +261,7 @@ def _paint(axes: Axes, result: Contents, values: Array, cmap: str, norm: Normali
         aspect="auto",
         interpolation="bilinear",
         origin="lower",
-        extent=(0, width, 0, height),
+        extent=(result.x[0], result.x[-1], 0, result.y[-1]),
     )
     for name, mark in (("x", axes.axvline), ("y", axes.axhline)):
         for place in result.breaks.get(name, np.zeros(0))[1:-1]:
@@ -271,7 +271,7 @@ def _paint(axes: Axes, result: Contents, values: Array, cmap: str, norm: Normali
 
 
 def _frame(axes: Axes, result: Contents) -> None:
-    axes.set_xlim(0, result.x[-1])
+    axes.set_xlim(*result.x[[0, -1]])
     axes.set_ylim(0, result.y[-1])
 
 
@@ -296,5 +296,5 @@ def _uniform(values: Array) -> bool:
     return bool(np.ptp(values) <= 1e-9 * np.max(np.abs(values)))
 
 
-def _centres(length: float, count: int) -> Array:
-    return (np.arange(count) + 0.5) * length / count
+def _centres(nodes: Array, count: int) -> Array:
+    return nodes[0] + (np.arange(count) + 0.5) * np.ptp(nodes) / count

@@ -23,7 +23,7 @@ MOST_WARNINGS = 4
 
 def draw_report(result: Contents, figure: Figure) -> Figure:
     """Draw the report on an empty figure, which gets the page's size."""
-    with _report_style():
+    with report_style():
         _draw(result, figure)
         # Ticks are counted and made when they are drawn, which the caller does in another style.
         for axes in figure.axes:
@@ -38,7 +38,7 @@ def write_report(result: Contents, path: Path) -> None:
     Its words are also stored in the file, as its description.
     """
     kind = path.suffix.lower()[1:]
-    with _report_style():
+    with report_style():
         figure = Figure()
         FigureCanvasAgg(figure)
         title, words = _draw(result, figure)
@@ -48,7 +48,7 @@ def write_report(result: Contents, path: Path) -> None:
 
 
 @contextmanager
-def _report_style() -> Iterator[None]:
+def report_style() -> Iterator[None]:
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         yield
@@ -58,7 +58,7 @@ def _draw(result: Contents, figure: Figure) -> tuple[str, str]:
     """Returns the report's title, and the words of its heading and its captions."""
     title, lines = _heading(result)
     pairs, singles = _panels(result)
-    compose(figure, title, lines, pairs, singles, result.y[-1] / result.x[-1] or 1.0)
+    compose(figure, title, lines, pairs, singles, result.y[-1] / np.ptp(result.x) or 1.0)
     panels = [*(panel for pair in pairs for panel in pair), *singles]
     words = [text for text, _ in lines] + [panel.title for panel in panels]
     return title, "\n".join(map(printable, words))

@@ -7,7 +7,8 @@ from functools import reduce
 
 import numpy as np
 
-from parcpm._case.setup import Pixels, Sensors, Setup
+from parcpm._case.geometry import Pixels, Sensors
+from parcpm._case.setup import Setup
 from parcpm._errors import SolverError
 from parcpm._heat.equation import Equation
 from parcpm._heat.mesh.discretisation import Discretisation, Partition
@@ -234,7 +235,7 @@ class NoiseGauge(Gauge):
 
     def __init__(self, setup: Setup, job: Job, accepted: float) -> None:
         self.accepted = accepted
-        lattice = _lattice(*(np.linspace(0, length, 21) for length in setup.mesh.size))
+        lattice = _lattice(*(each.evenly(21) for each in setup.mesh.ranges.values()))
         samples = [
             _Sample(
                 n, _few(each.layout or lattice), _thinned(reading_times(setup, each), _MOST_TIMES)

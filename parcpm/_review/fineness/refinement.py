@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from parcpm._case.fields.edges import APART
 from parcpm._case.setup import Setup
 from parcpm._heat.mesh import finer
 from parcpm._heat.mesh.corners import on_corners
@@ -20,6 +19,7 @@ from parcpm._march.plate import with_start_settled
 from parcpm._parallel.job import Job
 from parcpm._review.simulation import Simulation
 from parcpm._space.grid import Axis
+from parcpm._space.ranges import APART
 from parcpm._space.tensor import lines_of
 from parcpm._types import Array, Scalars
 

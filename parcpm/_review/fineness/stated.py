@@ -69,7 +69,7 @@ def with_loads_settled(setup: Setup, given: Discretisation, job: Job) -> Discret
 
 
 def _coarse(part: Partition) -> Partition:
-    most = np.ceil(_TRIAL_DEGREE * (part.widths / part.ends[-1]) ** 0.5).clip(2)
+    most = np.ceil(_TRIAL_DEGREE * (part.widths / part.range.length) ** 0.5).clip(2)
     return Partition.of(part.ends, np.minimum(part.counts, most))
 
 

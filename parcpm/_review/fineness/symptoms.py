@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from parcpm._case.fields.edges import Region, curved_levels, edges, scattered
-from parcpm._case.setup import Field, Setup
+from parcpm._case.field import Field
+from parcpm._case.fields.edges import Region, curved_levels, edges
+from parcpm._case.setup import Setup
 from parcpm._heat.equation import Equation
 from parcpm._heat.mesh.anchors import quantities, region_of
 from parcpm._heat.mesh.discretisation import Discretisation
@@ -62,9 +63,10 @@ def sampled_functions(setup: Setup) -> tuple[list[str], list[str]]:
         if of_material or not (field.opaque and (free := region.free(field))):
             continue
         feature = "a pulse shorter than" if "t" in free else "a feature narrower than"
+        size = region.range(free[0]).length / (1000 if "t" in free else 250)
         text = (
             f"{field.label.removeprefix(f'{setup.origin}: ')} is a Python function, which can only "
-            f"be sampled: {feature} {region.length(free[0]) / (1000 if 't' in free else 250):.2g} "
+            f"be sampled: {feature} {size:.2g} "
             "may be missed. A formula or a table is searched exactly"
         )
         remarks[text] = "t" in free and _switches(field, region)
@@ -73,7 +75,7 @@ def sampled_functions(setup: Setup) -> tuple[list[str], list[str]]:
 
 
 def _switches(field: Field, region: Region) -> bool:
-    points = {v: region.length(v) * scattered(64 if v == "t" else 8) for v in region.free(field)}
+    points = {v: region.scattered(v, 64 if v == "t" else 8) for v in region.free(field)}
     changes = np.diff(region.lines(field, "t", points)).any(axis=0)
     return bool(len(edges(field, "t", region)) or not changes.all())
 

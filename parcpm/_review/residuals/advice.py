@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parcpm._case.setup import Experiment, Sensors, Setup
+from parcpm._case.geometry import Sensors
+from parcpm._case.setup import Experiment, Setup
 from parcpm._instrument.errors import TERMS
 from parcpm._inverse.problem import Fit
 from parcpm._readers.messages import counted
@@ -20,12 +21,14 @@ _OF_SENSORS = {
     "gain": "{who} changes of temperature too large or too small: the gain is off by about {size}",
     "position": "{who} as if misplaced by about {size}",
     "drift": "{who} with a drift of about {size} over the run",
+    "lag": "{who} with a lag that is off by about {size}",
 }
 _OF_CAMERA = {
     "offset": "the pixels have a fixed pattern of about {size}",
     "gain": "the camera's gain, or the emissivity, is off by about {size}",
     "position": "the picture is shifted by about {size}",
     "drift": "the camera drifts by about {size} over the run",
+    "lag": "the camera's lag is off by about {size}",
     "flicker": "whole frames flicker by about {size}",
 }
 
@@ -37,6 +40,15 @@ class Explanation:
     """The fraction of the experiment's squared residual that the cause explains."""
     advice: str
     experiment: str | None = None
+
+
+def name_of(experiment: Experiment, place: int) -> str:
+    """A sensor's or a pixel's."""
+    layout = experiment.layout
+    assert layout
+    if isinstance(layout, Sensors):
+        return layout.names[place]
+    return "row {}, column {}".format(*np.add(divmod(place, len(layout.x)), layout.first))
 
 
 def _departs(name: str, departure: float) -> str:
@@ -128,24 +140,30 @@ class Adviser:
         return f"{what}. Add {kind} = {size} to {where}"
 
     def outliers(self, found: Outliers) -> Explanation:
-        readings = self._experiment.readings
-        assert readings is not None
-        cells, width = [], readings.values.shape[-1]
-        for time, place in zip(found.times[:3], found.places, strict=False):
-            who = "row {}, column {}".format(*divmod(place, width))
-            cells.append(
-                f"{self._names[place] if self._names else who} at t = {readings.t[time]:g}"
-            )
+        readings, inverse = self._experiment.readings, self._setup.inverse
+        assert readings is not None and inverse
+        cells = [
+            f"{name_of(self._experiment, place)} at t = {readings.t[time]:g}"
+            for time, place in zip(found.times[:3], found.places, strict=False)
+        ]
         remedy = (
             "Empty those cells in the file of readings"
             if self._names
             else f"Leave them out with the key `valid` or `dead` of {self._key}.frames"
         )
+        remedy += ', or set inverse.outliers = "drop"' * (inverse.outliers == "keep")
         advice = (
             f"{counted(len(found.times), 'single reading')} far from the model; the worst: "
             f"{'; '.join(cells)}. {remedy}"
         )
         return self._finding("outliers", found.squares, advice)
+
+    def dropped(self, count: int, others: int) -> Explanation:
+        advice = (
+            f"{count:,} of {count + others:,} readings lie far from the model and are left out, "
+            "which is too many for accidents. Check the wiring, and the model at their times"
+        )
+        return self._finding("outliers", 0.0, advice)
 
     def model(self, explained: float, alone: Sequence[Trial], worst: int) -> Explanation:
         """The finding that the model is wrong; `worst` is the place with the largest residual."""

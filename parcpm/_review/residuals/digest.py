@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from parcpm._case.setup import Pixels
+from parcpm._case.geometry import Pixels
 from parcpm._instrument.errors import Errors
 from parcpm._instrument.observation import Observation
 from parcpm._instrument.probe import Calibration, Change, Probe
@@ -20,10 +20,11 @@ _VALUES, _TIMES = 250_000, (12, 1024)
 """The number of values that a digest aims at, and the limits on its number of times."""
 
 
-def _bins(axis: Axis, centres: Array, stretch: float) -> tuple[Array, Array]:
-    """The first pixel and the middle of each block along an axis. They narrow at a panel's ends."""
+def _bins(axis: Axis, centres: Array, placed: Array) -> tuple[Array, Array]:
+    """The first pixel and the middle of each block of some `centres`, which are `placed` somewhere
+    along an axis. Blocks narrow at a panel's ends."""
     edges = replace(axis, degrees=tuple(_BINS_A_DEGREE * n for n in axis.degrees)).nodes
-    starts = np.flatnonzero(np.diff(np.searchsorted(edges, stretch * centres), prepend=-1))
+    starts = np.flatnonzero(np.diff(np.searchsorted(edges, placed), prepend=-1))
     return starts, np.add.reduceat(centres, starts) / np.diff(starts, append=len(centres))
 
 
@@ -48,10 +49,11 @@ class Digest:
     def _divide(self, fit: Fit, layout: Pixels) -> None:
         whole, probe = self.whole, self.whole.probe
         grid, placed = probe.brief.sampler.grid, layout.at(probe.equation.constants)
-        columns, x = _bins(grid.axes[0], layout.x, placed.x.sum() / (layout.x.sum() or 1))
+        across, up = map(np.abs, placed.from_centre) if layout.centre else placed.places
+        columns, x = _bins(grid.axes[0], layout.x, across)
         rows, y = np.zeros(1, int), layout.y.mean(keepdims=True)  # all rows show a rod alike
-        if "y" in grid.space:
-            rows, y = _bins(grid.axes[1], layout.y, placed.y.sum() / (layout.y.sum() or 1))
+        if "y" in grid.space or layout.centre:
+            rows, y = _bins(grid.axes[-1], layout.y, up)
         if 2 * len(x) * len(y) > len(whole.by_place):
             return
 
@@ -63,13 +65,15 @@ class Digest:
         weights, self._join = join(whole.place_weights), join
         values = np.where((whole.by_time > 0)[:, None] & (weights > 0), 0.0, np.nan)
         noise, errors = np.where(weights > 0, weights, 1) ** -0.5, probe.calibration
-        kept = {term: errors.terms[term] for term in ("gain", "x", "y") if term in errors.terms}
+        kept = {
+            term: errors.terms[term] for term in ("gain", "x", "y", "lag") if term in errors.terms
+        }
         calibration = Calibration(kept, errors.reference)
         probe = Probe(probe.equation, replace(layout, x=x, y=y), probe.t, calibration)
         self.blocks = Observation(probe, values, noise, False, fit.plate.job.comm)
-        if design := whole.design:
-            joined = design.errors.of_means(np.ones(len(values)), self._pixels)
-            self.blocks = self.blocks.with_errors(joined, self.u, design.ridge)
+        if error_fit := whole.error_fit:
+            joined = error_fit.errors.of_means(np.ones(len(values)), self._pixels)
+            self.blocks = self.blocks.with_errors(joined, self.u, error_fit.ridge)
 
     @property
     def _pixels(self) -> Array:
@@ -109,8 +113,8 @@ class Digest:
         """model - reading, with the instrument's errors put back in."""
         whole = self.whole
         difference = whole.difference(self.u, chunk)
-        if whole.design:
-            return whole.design.subtract(difference[None], whole.fitted[None], chunk)[0]
+        if whole.error_fit:
+            return whole.error_fit.subtract(difference[None], whole.fitted[None], chunk)[0]
         return difference
 
     def residual(self) -> Array:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from parcpm._case.setup import Pixels
+from parcpm._case.geometry import Pixels
 from parcpm._instrument.errors import TERMS, terms_of
 from parcpm._inverse.problem import Fit, Problem
 from parcpm._parallel.faults import on_root
@@ -15,7 +15,7 @@ from parcpm._review.residuals.budget import is_correlated_within
 from parcpm._review.residuals.correlation import SIGNIFICANT, Noise
 from parcpm._review.residuals.diagnosis import QUIETEST, Inquiry, Trial
 from parcpm._review.residuals.digest import Digest
-from parcpm._review.residuals.outliers import outliers
+from parcpm._review.residuals.outliers import are_few, outliers_of
 from parcpm._review.residuals.regression import Evidence, Projection, Regression, Suspect
 from parcpm._review.residuals.suspects import of_constants, of_instrument
 from parcpm._types import Array
@@ -26,7 +26,7 @@ _MOSTLY = 0.85
 """The share of the causes, above which the rest may be due to their not being linear."""
 _BRIEF = 0.05
 """The longest `duration` of what still looks like noise."""
-_DOUBT = 0.5
+DOUBT = 0.5
 """The part of the discretisation's squared error that may remain after it has been taken out."""
 
 
@@ -45,7 +45,7 @@ class Examination:
         noise = replace(setup.experiments[number], noise=digest.whole.noise)
         self.adviser = Adviser(setup, noise, squares)
         self._error_squares = float(np.sum(digest.weights * error**2))
-        self._least = max(_LEAST_SHARE * squares, _DOUBT * self._error_squares)
+        self._least = max(_LEAST_SHARE * squares, DOUBT * self._error_squares)
 
     @cached_property
     def _order(self) -> Array:
@@ -80,6 +80,7 @@ class Examination:
         errors = digest.errors(self._problem.errors[self._number])
         terms = [term for kind in TERMS for term in terms_of(kind, probe)]
         terms = [term for term in terms if probe.filmed or term != "flicker"]
+        terms = [term for term in terms if term != "lag" or term in errors.deviations]
         shapes = {term: digest(probe.shape(term, digest.u)) for term in terms}
         shapes["gain"] += probe.calibration.reference - errors.reference
         shapes |= {term: np.ones(digest.weights.shape) for term in {"offset", "flicker"} & {*terms}}
@@ -91,11 +92,14 @@ class Examination:
 
     @cached_property
     def outliers(self) -> list[Explanation]:
-        digest, mismatch = self.digest, self._fit.mismatches[self._number]
-        history = any(each.bases[0].variable == "t" for each in self._fit.unknowns.declared)
-        found = outliers(digest.whole, mismatch, digest.u, self._problem.job.comm, history)
-        doubt = _DOUBT * self._error_squares
-        return [self.adviser.outliers(found)] if found and found.squares > doubt else []
+        """The finding for outliers that are still in the fit."""
+        found = outliers_of(self._fit, self._number, DOUBT * self._error_squares)
+        return [self.adviser.outliers(found)] if found else []
+
+    @property
+    def too_many_dropped(self) -> list[Explanation]:
+        seen = self.digest.whole
+        return [] if are_few(seen) else [self.adviser.dropped(len(seen.dropped), seen.count)]
 
     @cached_property
     def _averaged_out(self) -> dict[str, tuple[float, float]]:

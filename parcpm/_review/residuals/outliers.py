@@ -1,19 +1,22 @@
 """Single readings that lie far from the model, while those before and after them do not."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import log
 
 import numpy as np
 
 from parcpm._instrument.observation import Mismatch, Observation
+from parcpm._inverse.problem import Fit
 from parcpm._review.residuals.diagnosis import QUIETEST
 from parcpm._types import Array, Comm, Stages
 
 _CHANCE = 1e-4
 """The probability that Gaussian noise gives an outlier anywhere in an experiment."""
-_LONGEST_RUN, _SAMPLE, _OWN_SCALE_FROM = 3, 1 << 20, 50
+LONGEST_RUN, _SAMPLE, _OWN_SCALE_FROM = 3, 1 << 20, 50
 """The most outliers in a row; the number of readings sampled for the scatter; and the number from
 which a sensor gets a scatter of its own."""
+_FEW = 0.01
+"""The part of the readings that may be dropped from a result that is trusted."""
 _MEDIAN_TO_DEVIATION = 1.4826
 _AT_A_JUMP = 2.0
 """The residual's scatter, in units of the noise, where a fitted history rounds off a jump."""
@@ -27,6 +30,11 @@ class Outliers:
     places: Array
     """`times` and `places` are indices into the readings."""
     squares: float
+
+
+def limit_of(count: int) -> float:
+    """How many standard deviations off an outlier is, among so many readings."""
+    return (2 * log(count / _CHANCE)) ** 0.5
 
 
 def _scatter(observation: Observation, u: Stages) -> Array:
@@ -43,12 +51,44 @@ def _scatter(observation: Observation, u: Stages) -> Array:
     return np.maximum(_MEDIAN_TO_DEVIATION * median, QUIETEST**0.5)
 
 
-def outliers(
+def outliers_of(fit: Fit, number: int, error: float, anew: bool = False) -> Outliers | None:
+    """An experiment's outliers, or None; with `anew`, also those that have been dropped. They must
+    outweigh the discretisation, whose squared `error` is given. Collective."""
+    seen, mismatch = fit.observations[number], fit.mismatches[number]
+    if anew and len(seen.dropped):
+        seen, mismatch = seen.with_none_dropped(), replace(mismatch, peak=np.inf)
+    history = bool(fit.setup.inverse and fit.setup.inverse.has_history)
+    found = _outliers(seen, mismatch, fit.trajectories[number], fit.plate.job.comm, history)
+    return found if found and found.squares > error else None
+
+
+def are_few(observation: Observation) -> bool:
+    """Whether an experiment's dropped readings may well be accidents."""
+    return len(observation.dropped) <= max(LONGEST_RUN, _FEW * observation.count)
+
+
+def dropped_from(observation: Observation, u: Stages) -> tuple[Outliers, Array]:
+    """The readings that a fit has dropped, and for each reading - model."""
+    (times, places), whole = (
+        np.divmod(observation.dropped, len(observation.by_place)),
+        observation.with_none_dropped(),
+    )
+    residuals = np.zeros(len(times))
+    for chunk in observation.probe.chunks:
+        if (own := (times >= chunk.start) & (times < chunk.stop)).any():
+            residuals[own] = -whole.difference(u, chunk)[times[own] - chunk.start, places[own]]
+    sizes = (
+        np.abs(residuals) / np.broadcast_to(observation.noise, observation.by_place.shape)[places]
+    )
+    order = np.argsort(-sizes, kind="stable")
+    return Outliers(times[order], places[order], float(sizes @ sizes)), residuals[order]
+
+
+def _outliers(
     observation: Observation, mismatch: Mismatch, u: Stages, comm: Comm, beside_history: bool
 ) -> Outliers | None:
-    """The outliers among an experiment's readings, or None if there are none. Collective."""
     count, times = observation.count, len(observation.by_time)
-    limit = (2 * log(count / _CHANCE)) ** 0.5
+    limit = limit_of(count)
     if mismatch.peak < (limit - 1) * min(1.0, max(mismatch.squares / count, QUIETEST) ** 0.5):
         return None
     scatter, weights, found = _scatter(observation, u), observation.weights, [np.zeros((3, 0))]
@@ -63,7 +103,7 @@ def outliers(
     order = np.lexsort((rows, places))
     rows, places, sizes = rows[order].astype(int), places[order].astype(int), sizes[order]
     runs = np.cumsum(np.diff(places * (times + 1) + rows, prepend=-2) != 1)
-    brief = np.bincount(runs)[runs] <= min(_LONGEST_RUN, times // 8)
+    brief = np.bincount(runs)[runs] <= min(LONGEST_RUN, times // 8)
     far = sizes > limits[places]
     chosen = np.flatnonzero(brief & far)
     # Where most of the large residuals last, the brief ones are their fringes.

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from parcpm._instrument.design import Design, Weights
+from parcpm._instrument.error_fit import ErrorFit, Weights
 from parcpm._instrument.errors import Errors
 from parcpm._review.residuals.correlation import Noise, spectra
 from parcpm._types import Array
@@ -74,17 +74,17 @@ class Projection:
         self.evidence, self.errors = evidence, replace(evidence.errors, deviations=deviations)
         shapes = {term: shape.__getitem__ for term, shape in evidence.shapes.items()}
         weights = Weights(evidence.weights.__getitem__)
-        self.design = Design(self.errors, shapes, weights, evidence.ridge)
+        self.error_fit = ErrorFit(self.errors, shapes, weights, evidence.ridge)
 
     def __call__(self, patterns: Array) -> tuple[Array, Array]:
         """The patterns less the instrument errors fitted to them, whitened; and those errors."""
-        design, count, ridge = self.design, len(patterns), self.evidence.ridge
+        error_fit, count, ridge = self.error_fit, len(patterns), self.evidence.ridge
         if not (count and self.errors.size):
             return self.evidence.whitened(patterns), np.zeros((count, self.errors.size))
         a, rest = np.zeros((count, self.errors.size)), patterns
         for _ in range(1 + _REFINEMENTS * ({"offset", "flicker"} <= self.errors.slices.keys())):
-            a += design.fitted(partial(_times_of, rest), count) - ridge * design.solve(a)
-            rest = design.subtract(patterns, a, slice(None))
+            a += error_fit.fitted(partial(_times_of, rest), count) - ridge * error_fit.solve(a)
+            rest = error_fit.subtract(patterns, a, slice(None))
         return self.evidence.whitened(rest), a
 
     def lifted(self, patterns: Array) -> Array:

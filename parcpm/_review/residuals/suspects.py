@@ -6,9 +6,11 @@ from itertools import combinations
 
 import numpy as np
 
+from parcpm._case.field import Field
 from parcpm._case.fields.kinds import constant
+from parcpm._case.geometry import Mesh
 from parcpm._case.measured.deviations import largest_errors
-from parcpm._case.setup import Field, Mesh
+from parcpm._case.setup import Condition
 from parcpm._heat.equation import Equation
 from parcpm._instrument.errors import TERMS
 from parcpm._instrument.probe import Probe
@@ -43,13 +45,13 @@ class _Raised(Field):
 def _with_suspects(equation: Equation, reference: float) -> Equation:
     """The same equation with room for a warmer start, and for a loss to the `reference`."""
     given, blends = equation.experiment, equation.blends
-    loss, h = given.loss, given.loss.h
-    loses = loss.emissivity or h.names or np.any(h({}))
-    air = loss.value if loses else constant(reference, loss.value.label)
+    losing = (e for e in given.losses.values() if e.emissivity or e.h.names or np.any(e.h({})))
+    air = next((each.value for each in losing), constant(reference, _LOSS))
+    more = Condition("robin", _Raised(constant(0.0, _LOSS), _LOSS), air)
     experiment = replace(
         given,
         initial=_Raised(blends.get(given.initial, given.initial), _INITIAL),
-        loss=replace(loss, h=_Raised(blends.get(h, h), _LOSS), value=air),
+        losses={**given.losses, _LOSS: more},
     )
     constants = {**equation.constants, _INITIAL: 0.0, _LOSS: 0.0}
     return Equation(
@@ -68,7 +70,8 @@ def of_model(problem: Problem, fit: Fit, digests: Sequence[Digest]) -> list[list
     ):
         warmer, lossier = map(digest, changes)
         suspects = [_of_clock(digest), Suspect("initial", 2, columns=[warmer, 1 - warmer])]
-        if not digest.equation.experiment.loss.h.names & problem.plate.unknowns:
+        losses = digest.equation.experiment.losses.values()
+        if not any(each.h.names & problem.plate.unknowns for each in losses):
             suspects.append(Suspect("loss", 1, columns=[lossier]))
         found.append(suspects)
     return found

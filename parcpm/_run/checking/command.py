@@ -4,7 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from parcpm._case.setup import Experiment, Pixels, Setup
+from parcpm._case.geometry import Pixels
+from parcpm._case.setup import Experiment, Setup
 from parcpm._heat.mesh.discretisation import Discretisation
 from parcpm._march.budget import TooLarge
 from parcpm._march.integrators import check_integrators
@@ -71,6 +72,7 @@ def _as_read(setup: Setup, used: Discretisation) -> list[str]:
         *(line for each in setup.experiments for line in (_experiment(each), *preview(each))),
         *setup.descriptions,
         *(f"note: {note}" for note in setup.notes),
+        *(f"warning: {warning}" for warning in setup.warnings),
     ]
     if setup.inverse:
         lines.append(f"unknowns: {', '.join(setup.inverse.unknowns)}, by {setup.inverse.method}")

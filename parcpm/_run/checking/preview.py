@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from parcpm._case.setup import Experiment, Sensors
+from parcpm._case.geometry import Sensors
+from parcpm._case.setup import Experiment
 
 _ROWS_AT_EACH_END = 3
 _SENSORS_AT_EACH_END = 4

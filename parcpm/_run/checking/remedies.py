@@ -72,7 +72,9 @@ def with_readings(setup: Setup, job: Job) -> Setup | None:
     for number, each in enumerate(experiments):
         assert each.layout is not None
         probe, u = simulation.probe(number, each.layout, t := reading_times(setup, each))
-        filled.append(replace(each, readings=each.readings or Readings(t, probe(u))))
+        filled.append(
+            replace(each, readings=each.readings or Readings(t, probe(u)).during(each.window))
+        )
     return replace(setup, experiments=tuple(filled))
 
 

@@ -5,9 +5,10 @@ from support.rigs import rigs
 from support.small_cases import refusal, with_experiment
 
 import parcpm
+from parcpm._case.geometry import Pixels, Sensors
 from parcpm._case.load import read_case
 from parcpm._case.measured.noise import estimate_noise
-from parcpm._case.setup import Pixels, Readings, Sensors
+from parcpm._case.setup import Readings
 
 NOISE = 0.02
 
@@ -22,7 +23,7 @@ def noisy(t, side, seed=0):
     random = np.random.default_rng(seed)
     x, y = random.random((2, side * side))
     clean = circling_spot(t[:, None], x, y)
-    return clean + random.normal(0, NOISE, clean.shape), Sensors((), x, y)
+    return clean + random.normal(0, NOISE, clean.shape), Sensors(x, y, names=())
 
 
 @pytest.mark.parametrize(("times", "side"), [(20, 12), (5, 16), (100, 3), (3000, 1), (20000, 2)])
@@ -101,7 +102,7 @@ def test_a_smoothed_noise_is_not_taken_for_a_small_one(rows):
     t = np.arange(5.0, 3601, 5)
     noise = 0.1 * rigs.lasting_noise(np.random.default_rng(0), (720, 6), rows)
     readings = Readings(t, rigs.rod_rise(t, rigs.ROD_PLACES) + noise)
-    found = estimate_noise(readings, Sensors((), rigs.ROD_PLACES, np.zeros(6)))
+    found = estimate_noise(readings, Sensors(rigs.ROD_PLACES, np.zeros(6), names=()))
     assert found.deviation == pytest.approx(0.1, rel=0.2)
 
 

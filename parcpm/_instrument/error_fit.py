@@ -46,7 +46,7 @@ class Weights:
         return summed(self.comm, loads, (..., stages, *[ALL] * len(probe.sampler.takes)))
 
 
-class Design:
+class ErrorFit:
     """The design matrix B, whose columns are the terms' `shapes` times their deviations, and the
     factors of G. Making one is collective.
 
@@ -74,8 +74,8 @@ class Design:
         self._gram, self.given = gram[:-1], gram[-1]
         self._factor(self._gram)
 
-    def stiffened(self, diagonal: Array) -> "Design":
-        """This design with `diagonal` added to the diagonal of G."""
+    def stiffened(self, diagonal: Array) -> "ErrorFit":
+        """This fit with `diagonal` added to the diagonal of G."""
         if not diagonal.any():
             return self
         other, gram = copy(self), self._gram.copy()

@@ -1,0 +1,1 @@
+"""`parcpm design`: where sensors should go."""
