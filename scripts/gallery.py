@@ -29,4 +29,8 @@ for name in sys.argv[1:] or parcpm.examples():
     if name == FRONT_PAGE:
         bottom = (1 - figure.axes[0].get_position().y0) * report.height + 0.42 * DOTS_AN_INCH
         save_small(report.crop((0, 0, report.width, round(bottom))), GALLERY.parent / "demo.png")
-    pyplot.close(figure)
+    if name == "heater":
+        stream, four = io.BytesIO(), parcpm.design(parcpm.example(name), 4, 0.005)
+        four.plot().savefig(stream, dpi=DOTS_AN_INCH, bbox_inches="tight")
+        save_small(Image.open(stream), GALLERY.parent / "design.png")
+    pyplot.close("all")

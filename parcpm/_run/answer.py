@@ -280,7 +280,7 @@ def _heating_warnings(name: str, found: Temperatures) -> Iterator[str]:
     if modelled < _COLD * read and read > 20 * found.residuals.noise.max():
         yield (
             f"the readings of experiment {name} change by {read:.3g}, and the model by only "
-            f"{modelled:.2g}. Check the units: source and loss.h are per volume, as in W/m³"
+            f"{modelled:.2g}. Check the units: a flux is in W/m², and a source in W/m³"
         )
 
 
