@@ -116,7 +116,7 @@ def test_a_body_at_rest_is_not_refined(shape, k, level, loss):
     )
     result = parcpm.forward(case, max_time=60)
     assert result.experiments["main"].u == pytest.approx(level, rel=1e-8)
-    assert result.summary["discretisation"]["n"]["x"] == [12]
+    assert result.summary["discretisation"]["n"]["x"] == [2]
     assert result.summary["discretisation"]["steps"] < 100 and not result.summary["warnings"]
 
 

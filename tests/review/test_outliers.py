@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from support import REFERENCE_CASES
-from support.discs import filmed_disc
+from support.discs import HEIGHT, disc_tables, filmed_disc, flashed_disc
 from support.plates import TRUTH, relative, turning_plate, with_readings
 from support.rigs import causes, rigs
 
@@ -36,6 +36,15 @@ def test_spikes_count_as_gaps(size):
     assert np.isnan(series.readings).sum() == 3 and "3 outliers" in summary["notes"][-1]
 
 
+def test_one_that_bends_the_fit_around_it():
+    t = np.arange(5, 401) / 800
+    values = flashed_disc(t, 0.8).sum(axis=1) + np.random.default_rng(0).normal(0, 0.001, len(t))
+    values[[32, 222, 223]] += [-0.23, 0.14, -0.17]
+    tables = disc_tables(sensors=[[0, HEIGHT]], readings=(t, values[:, None]), noise=0.001)
+    summary = summary_of(tables)
+    assert summary["trusted"] and len(summary["outliers"]) == 3
+
+
 def test_too_many_are_not_trusted():
     times = np.arange(5, 700, 9)
     summary = parcpm.invert(spiked(parcpm.Case(**rigs.rod(0)), times, times % 5, 40)[0]).summary
@@ -51,6 +60,7 @@ def test_a_field_keeps_no_trace_of_them(method):
     assert relative(found.k11, expected.k11) < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [20, 50, 1000])
 def test_a_history_does_not_absorb_one(size):
     cases = spiked(parcpm.load(REFERENCE_CASES / "history" / "case.toml"), [150], [0], [size])

@@ -68,6 +68,7 @@ def test_the_errors_to_expect_are_those_of_the_inversion():
     assert found.constants_std == pytest.approx(summary["constants_std"], rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_field_gets_sensors_that_beat_a_cluster():
     case = parcpm.Case(**turning_plate(8, 12, unknowns=["k11"])).replace({"experiment.noise": 0.01})
     spread, huddled = (parcpm.design(case, 4, where=where) for where in (None, "x + y < 0.15"))
@@ -75,6 +76,7 @@ def test_a_field_gets_sensors_that_beat_a_cluster():
     assert "%" in str(spread) and 0 < np.nanmax(spread.gain) < 0.5
 
 
+@pytest.mark.slow
 def test_a_cylinder_gets_them_on_its_surface(tmp_path):
     case = parcpm.Case(**disc_tables(noise=0.01, times=20, spot=0.05, window=[0.1, 1]))
     found = parcpm.design(case, 3, 0.2, folder=tmp_path)

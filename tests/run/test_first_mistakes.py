@@ -35,7 +35,7 @@ def said(case, changes):
 
 def test_a_source_in_watts_is_named(rod):
     words = said(rod, {"constants.q": 1.0, "inverse.unknowns": ["a"]})
-    assert sum("source and loss.h are per volume" in each for each in words) == 1
+    assert sum("a source in W/m³" in each for each in words) == 1
 
 
 def test_a_capacity_that_is_left_out_is_named(rod):

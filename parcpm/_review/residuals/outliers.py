@@ -17,6 +17,8 @@ LONGEST_RUN, _SAMPLE, _OWN_SCALE_FROM = 3, 1 << 20, 50
 which a sensor gets a scatter of its own."""
 _FEW = 0.01
 """The part of the readings that may be dropped from a result that is trusted."""
+_BENT = 0.1
+"""The part of an outlier's residual that its neighbours may have, as it bends the fit."""
 _MEDIAN_TO_DEVIATION = 1.4826
 _AT_A_JUMP = 2.0
 """The residual's scatter, in units of the noise, where a fitted history rounds off a jump."""
@@ -102,8 +104,10 @@ def _outliers(
     rows, places, sizes = np.hstack(comm.allgather(np.hstack(found)))
     order = np.lexsort((rows, places))
     rows, places, sizes = rows[order].astype(int), places[order].astype(int), sizes[order]
-    runs = np.cumsum(np.diff(places * (times + 1) + rows, prepend=-2) != 1)
-    brief = np.bincount(runs)[runs] <= min(LONGEST_RUN, times // 8)
+    firsts = np.diff(places * (times + 1) + rows, prepend=-2) != 1
+    runs = np.cumsum(firsts) - 1
+    high = sizes > _BENT * np.maximum.reduceat(np.r_[sizes, 0], np.flatnonzero(firsts))[runs]
+    brief = high & (np.bincount(runs, high)[runs] <= min(LONGEST_RUN, times // 8))
     far = sizes > limits[places]
     chosen = np.flatnonzero(brief & far)
     # Where most of the large residuals last, the brief ones are their fringes.
