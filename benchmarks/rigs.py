@@ -3,6 +3,7 @@
 Each function gives the tables of a case. The tests use them too.
 """
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,43 @@ def rod(
         "inverse": {"unknowns": list(ROD)},
         "truth": dict(ROD),
     }
+
+
+def logged_ends(seed: int, sensors: int = 20, every: float = 10.0) -> dict[str, Any]:
+    """The rod between two thermocouples that give its ends' temperatures. All have 0.05 K of noise.
+    `experiment.readings` holds those two as well, first and last, for `with_log`."""
+    t, places = np.arange(0, 1801, every), np.linspace(0.05, 0.29, sensors + 2)
+    values = rod_rise(t, places) + np.random.default_rng(seed).normal(
+        21, 0.05, (len(t), len(places))
+    )
+    return {
+        "constants": {"k0": 120.0, "loss": 4000.0},
+        "mesh": {"shape": "rod", "size": [0.24]},
+        "time": {"end": 1800.0},
+        "material": {"k": "k0", "capacity": 2.43e6},
+        "experiment": {
+            "initial": 21,
+            "loss": {"h": "loss", "value": 21},
+            "noise": 0.05,
+            "sensors": (places[1:-1] - 0.05).tolist(),
+            "readings": (t, values),
+        },
+        "inverse": {"unknowns": ["k0", "loss"]},
+        "truth": {"k0": ROD["k0"], "loss": ROD["loss"]},
+    }
+
+
+def with_log(tables: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Those tables, with the ends' readings written to a file and held on the sides."""
+    t, values = tables["experiment"]["readings"]
+    np.savetxt(
+        path, np.c_[t, values[:, [0, -1]]], delimiter=",", header="t,left,right", comments=""
+    )
+    own = {
+        side: {"type": "dirichlet", "value": {"file": str(path), "column": side}}
+        for side in ("left", "right")
+    }
+    return tables | {"experiment": tables["experiment"] | own | {"readings": (t, values[:, 1:-1])}}
 
 
 def uniform_rod(seed: int, **errors: float) -> dict[str, Any]:

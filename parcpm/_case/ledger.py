@@ -5,6 +5,7 @@ import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from parcpm._case.setup import Log
 from parcpm._readers import limits
 from parcpm._readers.files import existing, locate
 from parcpm._readers.messages import shown
@@ -20,6 +21,7 @@ class Ledger:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     descriptions: list[str] = field(default_factory=list)
+    logs: dict[str, Log] = field(default_factory=dict)
     lacks_readings: bool = False
 
     def locate(self, written: str) -> Path:

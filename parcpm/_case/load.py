@@ -107,6 +107,7 @@ def _assemble(tables: Tables, ledger: Ledger, origin: str, readings: Need) -> Se
         folder=ledger.folder.resolve(),
         functions=context.functions,
         uncertain=uncertain,
+        logs=ledger.logs,
         checksums=ledger.checksums,
         inputs=tuple(dict.fromkeys(ledger.inputs)),
         notes=tuple(dict.fromkeys(ledger.notes)),

@@ -87,6 +87,7 @@ class FieldFile(TimeOptions):
     offset: Number = 0.0
     rest: Period | None = None
     hold: bool = False
+    noise: Annotated[Number, Field(ge=0)] | None = None
 
     @property
     def is_scaled(self) -> bool:

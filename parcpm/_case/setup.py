@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -83,10 +83,12 @@ class Readings:
     t: Array
     values: Array
     """The temperatures as [time, sensor] or [time, row, column], with NaN for no reading."""
+    start: float | None = None
+    """The time of its file's first row or frame, if the key `start` can move that."""
 
     def during(self, window: Range) -> "Readings":
         rows = rows_during(self.t, window)
-        return Readings(self.t[rows], self.values[rows])
+        return replace(self, t=self.t[rows], values=self.values[rows])
 
 
 def rows_during(t: Array, window: Range) -> slice:
@@ -224,6 +226,13 @@ class Solver:
     verify: bool
 
 
+class Log(NamedTuple):
+    """An input that was logged with noise: its rows' times, and their standard deviation."""
+
+    t: Array
+    noise: float
+
+
 @dataclass(frozen=True)
 class Truth:
     """`[truth]`, with whatever it leaves out taken from the case."""
@@ -258,6 +267,8 @@ class Setup:
     functions: Mapping[str, Declared] = field(default_factory=dict)
     uncertain: Mapping[str, float] = field(default_factory=dict)
     """The standard deviations of the constants under `[uncertain]`, all above 0."""
+    logs: Mapping[str, Log] = field(default_factory=dict)
+    """By the name under which fields have a derivative by its values."""
     checksums: Mapping[str, str] = field(default_factory=dict)
     """SHA-256 of each data file read, by its path as written; one sum for a glob of frames."""
     inputs: tuple[Path, ...] = ()

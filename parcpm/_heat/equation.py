@@ -1,18 +1,20 @@
 """One experiment's heat equation on a grid and its steps: the sum of its terms."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from parcpm._case.field import TEMPERATURE, Field
-from parcpm._case.setup import Experiment, Material, Setup
+from parcpm._case.fields.kinds import constant
+from parcpm._case.setup import Condition, Experiment, Material, Setup
 from parcpm._heat.enthalpy import stored
 from parcpm._heat.loads import Load, Setting
 from parcpm._heat.nodes import Change, Inflow, Nodes, Run
 from parcpm._heat.schedule import Schedule
-from parcpm._heat.terms import Conduction, Partials, Supply, heat_equation
+from parcpm._heat.terms import Conduction, Partials, Supply, Term, heat_equation
 from parcpm._space.operator import Closure, Coefficients
 from parcpm._space.ranges import Range, Ranges
 from parcpm._space.tensor import compact
@@ -109,6 +111,31 @@ class Equation:
         for place, heat in self._loads.keys() & other._loads.keys():
             if all(constants.get(name) == self.constants.get(name) for name in heat.names):
                 other._loads[place, heat] = self._loads[place, heat]
+        return other
+
+    def with_terms(self, terms: Sequence[Term], initial: Field) -> "Equation":
+        """The equation with more terms that add no heat, and the same initial values in another
+        field. Both may have derivatives by further unknowns."""
+        other = copy(self)
+        other.terms, other.experiment = (
+            [*self.terms, *terms],
+            replace(self.experiment, initial=initial),
+        )
+        other._cover(self.closure)
+        return other
+
+    def unforced(self, more: Mapping[str, Condition]) -> "Equation":
+        """The equation of a change of u that starts at 0, and that nothing drives but `more`
+        conditions per volume. Its coefficients are those of the initial temperature."""
+        zero, given, schedule = constant(0.0, "0"), self.experiment, self.schedule
+        quiet = {key: replace(each, value=zero, flux=None) for key, each in given.losses.items()}
+        sides = {side: replace(each, value=zero, flux=None) for side, each in given.sides.items()}
+        experiment = replace(given, source=zero, losses={**quiet, **more}, sides=sides)
+        if not self.steady:
+            # Crank-Nicolson then bounds (1 - M dt / 2) u, and a damped step makes that the start.
+            schedule = replace(schedule, damped_steps=max(1, schedule.damped_steps))
+        other = Equation(self.closure, self.material, experiment, self.constants, schedule)
+        other.nonlinear, other._joined_start = False, np.zeros(self.closure.shape)
         return other
 
     def mass(self, at: Nodes | None = None) -> Scalars:

@@ -49,7 +49,7 @@ class Posterior:
     budget: Mapping[str, Array] = field(default_factory=dict)
     """The diagonal of `constants`, by cause."""
     following: Mapping[str, Array] = field(default_factory=dict)
-    """The shift of the constants' parameters by one deviation of each uncertain, given one."""
+    """The shift of the constants' parameters by each uncertain, given one and each suspect."""
     spectrum: Array | None = None
     determined: float | None = None
     """How many numbers the readings determine."""
@@ -93,11 +93,16 @@ class Posterior:
             budget={**self.budget, cause: self.budget.get(cause, 0) + constants**2},
         )
 
+    def followed(self, fit: Fit, shift: Array, cause: str, key: str) -> "Posterior":
+        """`widened` by a shift that is no fault of the readings."""
+        following = {**self.following, key: shift[fit.unknowns.of_constants]}
+        return replace(self.widened(fit, shift, cause), following=following)
+
     def confusions(self, unknowns: Unknowns) -> list[list[str]]:
         """The groups of constants that the readings cannot tell apart.
 
-        An uncertain, given constant moves the unknowns together, which is no fault of the readings.
-        So its part of the covariance is left out.
+        An uncertain, given constant or an error of the model moves the unknowns together, which is
+        no fault of the readings. So its part of the covariance is left out.
         """
         covariance = self.constants - sum(np.outer(each, each) for each in self.following.values())
         labels = np.arange(len(covariance))

@@ -161,19 +161,26 @@ class Sweeps:
             mine = share(out.shape[2], slab.comm) if reader else rows
             out[:, stage, mine] = values[:, mine] if reader else values
 
-    def gradients(self, solver: BlockSolver, loads: Sequence[Array] | Array) -> Array:
+    def gradients(
+        self, solver: BlockSolver, loads: Sequence[Array] | Array, by_stage: Array | None = None
+    ) -> Array:
         """The gradients by `adjoint` of this group's few functionals, loads[functional][stage]."""
         count, at = len(loads), self.spreading(loads)
-        return self.adjoint(solver, count, lambda stage: (slice(count), at(stage)))
+        return self.adjoint(solver, count, lambda stage: (slice(count), at(stage)), by_stage)
 
     def adjoint(
-        self, solver: BlockSolver, count: int, loads: Callable[[int], tuple[Array | slice, Array]]
+        self,
+        solver: BlockSolver,
+        count: int,
+        loads: Callable[[int], tuple[Array | slice, Array]],
+        by_stage: Array | None = None,
     ) -> Array:
         """Gradients of this group's `count` functionals sum_i g_i . u_i, as [row, column]. They are
         still to be added up over the ranks that share the sources.
 
         `loads(i)` gives the functionals that have a g_i, and this rank's rows of those g_i. The
-        functionals are ordered by their last stage with a g_i, the latest first.
+        functionals are ordered by their last stage with a g_i, the latest first. What each stage's
+        source adds to the columns after the fields' also goes into any by_stage[row, stage].
         """
         slab, sources, columns = self.groups.slab, self.sources, self.sources.columns
         out = np.zeros((count, columns.count))
@@ -196,7 +203,9 @@ class Sweeps:
             if active:
                 whole, source = slab.gather(dual[:active]), sources(stage)
                 if others.size:
-                    others[:active] += np.tensordot(whole, source.others, space)
+                    others[:active] += (added := np.tensordot(whole, source.others, space))
+                    if by_stage is not None and not sources.slab.comm.rank:
+                        by_stage[:active, stage] = added
                 if columns.fields:
                     fluxes = source.fluxes.swapaxes(0, 1)[:, :, None]
                     densities[:, :active] += dot(sources.divergence_transposed(whole), fluxes)

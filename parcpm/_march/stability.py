@@ -4,11 +4,8 @@ With no source, the energy of a disturbance must not grow. A cheap test of the l
 temperature raises the suspicion, and a run without sources from such a change settles it.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from parcpm._case.fields.kinds import constant
 from parcpm._errors import SolverError
 from parcpm._heat.equation import Equation
 from parcpm._march.linear.systems import Route
@@ -68,27 +65,13 @@ def _suspect(equation: Equation, slab: Slab, u: Stages) -> Array | None:
     return None
 
 
-def _unforced(equation: Equation) -> Equation:
-    zero, experiment = constant(0.0, "0"), equation.experiment
-    sides = {side: replace(each, value=zero, flux=None) for side, each in experiment.sides.items()}
-    losses = {key: replace(each, value=zero, flux=None) for key, each in experiment.losses.items()}
-    quiet = replace(experiment, source=zero, losses=losses, sides=sides)
-    schedule = equation.schedule
-    if not equation.steady:
-        # Crank-Nicolson then bounds (1 - M dt / 2) u, not u. A damped step makes that the start.
-        schedule = replace(schedule, damped_steps=max(1, schedule.damped_steps))
-    unforced = Equation(equation.closure, equation.material, quiet, equation.constants, schedule)
-    unforced.nonlinear = False  # which holds its coefficients at the initial temperature
-    return unforced
-
-
 def refuse_growth(equation: Equation, route: Route, slab: Slab, u: Stages, job: Job) -> None:
     """Raise if the trajectory u[stage] holds a mode that grows by itself. Collective over the
     slab's ranks."""
     start = _suspect(equation, slab, u) if may_grow(equation) else None
     if start is None:
         return
-    grid, quiet = equation.grid, _unforced(equation)
+    grid, quiet = equation.grid, equation.unforced({})
     weights = (grid.shares * equation.capacity)[slab.rows]
     start = start[slab.rows]
 

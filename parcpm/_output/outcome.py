@@ -12,6 +12,8 @@ from parcpm._types import Array
 UNTRUSTED = "The error bars cannot be trusted."
 MOST_SENSORS = 16
 MOST_NOTES = 6
+MOST_MOVED = 4
+_MATTERS = (0.005, "is slight"), (0.05, "matters in a precise measurement"), (math.inf, "is grave")
 _STRUCTURES = {
     "variation": ("a varying field", "a change of {} from side to side"),
     "anisotropy": ("anisotropy", "a difference of {} between k11 and k22"),
@@ -75,9 +77,33 @@ def verdict(summary: Mapping[str, Any]) -> list[str]:
         has_bars = summary.get("constants_std") or summary.get("method") == "bayes"
         lines.append(UNTRUSTED if has_bars else "The fields cannot be trusted.")
     for found in summary.get("diagnosis", ()):
-        share = f"{found['share']:.0%} of the residual{_of(summary, found['experiment'])}"
-        lines.append(f"Diagnosis: {found['cause']} ({share}): {found['advice']}.")
-    return lines
+        lines += _diagnosed(summary, found)
+    return lines + _consequence(summary)
+
+
+def _diagnosed(summary: Mapping[str, Any], found: Mapping[str, Any]) -> Iterator[str]:
+    alike, now = found.get("alike", ()), summary.get("constants", {})
+    share = f"{found['share']:.0%} of the residual{_of(summary, found['experiment'])}"
+    share += f"; the readings cannot tell it from {' or '.join(alike)}" if alike else ""
+    moved = [(name, new) for name, new in found.get("constants", {}).items() if new != now[name]]
+    then = ", ".join(f"{name} = {rounded(new, 4)}" for name, new in moved[:MOST_MOVED])
+    yield f"Diagnosis: {found['cause']} ({share}): {found['advice']}." + f" Then {then}." * bool(
+        then
+    )
+    yield from (f"    {line}" for line in found.get("lines", ()))
+
+
+def _consequence(summary: Mapping[str, Any]) -> list[str]:
+    """How much the model's error matters."""
+    parts: dict[str, list[str]] = {}
+    for name, value in [*summary.get("constants", {}).items()][:MOST_MOVED]:
+        if value and (error := budget(summary, name).get("model")):
+            words = next(words for most, words in _MATTERS if abs(error / value) < most)
+            parts.setdefault(words, []).append(f"{name} by {rounded(abs(100 * error / value), 2)}%")
+    clauses = (f"{', '.join(own)}, which {words}" for words, own in parts.items())
+    return [
+        f"What the model lacks could move {'; and '.join(clauses)}. The error bars include that."
+    ] * bool(parts)
 
 
 def _of(summary: Mapping[str, Any], experiment: str | None) -> str:

@@ -56,7 +56,8 @@ def undetermined_constants(last: Iterate) -> list[str]:
     if not last.posterior:
         return []
     confused = {name for group in last.posterior.confusions(last.fit.unknowns) for name in group}
-    vague = ~(np.diagonal(last.posterior.constants) < sizes_of(last.fit) ** 2)
+    variances = np.diagonal(last.posterior.constants) - last.posterior.budget.get("model", 0)
+    vague = ~(variances < sizes_of(last.fit) ** 2)
     return [
         name
         for name, is_vague in zip(names, vague, strict=True)

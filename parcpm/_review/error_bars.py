@@ -12,13 +12,16 @@ from parcpm._inverse.jacobian.linearisation import Linearisation, effects
 from parcpm._inverse.optimiser.bayes import BETTER_THAN_STATED
 from parcpm._inverse.posterior import Posterior
 from parcpm._inverse.problem import Problem, Weighting
+from parcpm._review.consequences import allowed_for
 from parcpm._review.fineness.of_fit import Accuracy, in_blocks, shifts_by
 from parcpm._review.guesses import far_off
+from parcpm._review.inputs import of_inputs, slow_noise
 from parcpm._review.residuals.advice import Explanation, contradicted_priors
 from parcpm._review.residuals.budget import Budget
-from parcpm._review.residuals.examination import Examination
-from parcpm._review.residuals.regression import Regression, Suspect
-from parcpm._review.residuals.suspects import of_model
+from parcpm._review.residuals.examination import Diagnosis, Examination
+from parcpm._review.residuals.physics import of_physics
+from parcpm._review.residuals.regression import Projection, Regression, Suspect
+from parcpm._review.residuals.thickness import of_thickness
 from parcpm._review.shifts import Shift
 from parcpm._types import Array
 
@@ -82,38 +85,57 @@ class _Appraiser:
 
     @cached_property
     def _of_model(self) -> list[list[Suspect]]:
-        return of_model(self._problem, self._blocks, self._digests)
+        own = (
+            each(self._problem, self._blocks, self._digests) for each in (of_physics, of_thickness)
+        )
+        return [[*first, *second] for first, second in zip(*own, strict=True)]
+
+    @cached_property
+    def _slow_noise(self) -> list[list[Change]]:
+        return slow_noise(self._problem, self._blocks)
 
     def appraisal(self, findings: list[Explanation]) -> Appraisal:
         problem, fit, last = self._problem, self._fit, self._last
         posterior, finished = last.posterior, last.stop != "max_iterations" and not findings
         if finished:
             findings += [found for each in self._examinations for found in each.outliers]
-            findings += [found for each in self._examinations for found in each.too_many_dropped]
             findings += contradicted_priors(fit)
-        deviations, inflation = {}, 1.0
+        deviations, inflation, count = {}, 1.0, len(self._units)
+        of_model = np.zeros((0, self._unknowns.count))
         if not self._is_plain():
-            budget = Budget(fit, self._directions)
-            vectors = self._vectors()
+            budget, vectors = Budget(fit, self._directions), self._vectors()
             solved = vectors if self._unknowns.functions else self._units
-            changes = Linearisation(problem, self._blocks).images(solved)
+            changes, diagnoses = Linearisation(problem, self._blocks).images(solved), {}
             for number, examination in enumerate(self._examinations):
-                base = self._regression(number, budget, vectors, changes.pop(0))
-                findings += self._findings(examination, base) if finished else []
+                base, squares = self._regression(number, budget, vectors, changes.pop(0))
+                if finished and (found := self._diagnosis(examination, base)):
+                    diagnoses[number] = found
+                    unexplained = self._units * np.sqrt(found.structure * squares)[:, None]
+                    of_model = np.r_[of_model, unexplained[unexplained.any(axis=1)]]
                 if posterior and base.projection.errors.size:
                     deviations[number] = _deviations(base, posterior)
-            posterior, inflation = posterior and budget.applied(posterior), budget.inflation
+            named, shifts = allowed_for(problem, last, self._digests, diagnoses)
+            findings, of_model = [*findings, *named], np.r_[of_model, shifts]
+            explained = ((of_model @ self._units.T) ** 2).sum(axis=0)
+            posterior, inflation = (
+                posterior and budget.applied(posterior, explained),
+                budget.inflation,
+            )
         elif posterior:
             variances = np.diagonal(posterior.constants)
-            parts = {"noise": variances, "correlation": np.zeros(len(variances))}
-            posterior = replace(posterior, budget=parts)
+            posterior = replace(
+                posterior, budget={"noise": variances, "correlation": np.zeros(count)}
+            )
+        if posterior:
+            posterior = self._with_inputs(posterior)
+            for number, shift in enumerate(of_model):
+                posterior = posterior.followed(fit, shift, "model", f"model {number}")
         refits = finished and self._seeks_minimum and not self._within_leeway
         better = self._better(findings, inflation) if refits else None
         posterior, better, deviations = problem.job.comm.bcast((posterior, better, deviations))
         for name, (shift, _) in self._given.items():
             assert posterior
-            following = {**posterior.following, name: shift.step[self._unknowns.of_constants]}
-            posterior = replace(posterior.widened(fit, shift.step, name), following=following)
+            posterior = posterior.followed(fit, shift.step, name, name)
         for shift in self._bends(deviations):
             assert posterior
             posterior = posterior.widened(fit, shift.step, "position")
@@ -168,8 +190,8 @@ class _Appraiser:
 
     def _regression(
         self, number: int, budget: Budget, vectors: Array, changes: Sequence[Change]
-    ) -> Regression:
-        """Regress an experiment's residual on what the fit explains, and add it to the budget."""
+    ) -> tuple[Regression, Array]:
+        """Regress an experiment's residual on what the fit explains, and `Budget.add` it."""
         examination, count, posterior = (
             self._examinations[number],
             len(self._units),
@@ -180,15 +202,36 @@ class _Appraiser:
         draws = images[2 * count : -1] / (posterior.variance**0.5 if posterior else 1)
         given = {name: changes[number] for name, (_, changes) in self._given.items()}
         base = examination.regression(images[:count], given, draws, images[-1])
-        budget.add(base, images[count:-1], examination.scatter, examination.digest.averages)
-        return base
+        return base, budget.add(
+            base, images[count:-1], examination.scatter, examination.digest.averages
+        )
 
-    def _findings(self, examination: Examination, base: Regression) -> list[Explanation]:
+    def _diagnosis(self, examination: Examination, base: Regression) -> Diagnosis | None:
         stopped_early = self._last.stop == "discrepancy" or self._within_leeway
         if stopped_early and self._problem.job.comm.bcast(base.noise.fastest > _GENEROUS):
-            return []
-        of_model = [] if stopped_early else self._of_model[examination.digest.number]
-        return examination.findings(base, of_model, stopped_early)
+            return None
+        number = examination.digest.number
+        if self._setup.logs and examination.is_doubtful(base):
+            inputs = [*map(examination.digest, self._slow_noise[number])]
+            base = Regression(Projection(replace(base.projection.evidence, inputs=inputs)))
+        if not examination.is_doubtful(base):
+            return None
+        return examination.diagnosis(base, None if stopped_early else self._of_model[number])
+
+    def _with_inputs(self, posterior: Posterior) -> Posterior:
+        """With the noise of logged inputs. The functions' errors grow as those of some draws do."""
+        count, directions = len(self._units), self._directions if self._setup.logs else self._units
+        covariance = of_inputs(self._problem, self._blocks, directions)
+        nothing = dict.fromkeys(("model", "inputs"), np.zeros(count))
+        posterior = replace(posterior, budget=nothing | {**posterior.budget})
+        if draws := np.trace(covariance[count:, count:]):
+            determined = posterior.determined or self._unknowns.count
+            wider = 1 + draws / (posterior.variance**2 * determined)
+            posterior = posterior.scaled(self._unknowns, wider**0.5, np.ones(count))
+        values, vectors = np.linalg.eigh(np.pad(covariance[:count, :count], (0, 1)))
+        for root in (vectors[:-1] * np.sqrt(values.clip(0))).T[values > 0]:
+            posterior = posterior.widened(self._fit, root @ self._units, "inputs")
+        return posterior
 
     def _better(self, findings: Sequence[Explanation], inflation: float) -> Weighting | None:
         problem, fit, now = self._problem, self._fit, self._problem.weighting

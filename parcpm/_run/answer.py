@@ -1,6 +1,6 @@
 """Turns the last iterate of an inversion into a `Result`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -25,12 +25,13 @@ from parcpm._review.cautions import confounded, confusion_warnings, constant_war
 from parcpm._review.error_bars import Appraisal
 from parcpm._review.estimate import (
     Comparison,
+    Estimate,
     angle_determined,
     conductivity_errors,
     estimate_of,
 )
 from parcpm._review.fineness.symptoms import resolution_warnings
-from parcpm._review.residuals.advice import name_of
+from parcpm._review.residuals.advice import Explanation, name_of
 from parcpm._review.residuals.outliers import dropped_from
 from parcpm._review.shifts import root_mean_square
 from parcpm._review.simulation import Simulation
@@ -118,11 +119,15 @@ def result_of(
         )
     instruments = _instruments(problem, appraisal)
     summary = summary_of("invert", setup, problem.job, warnings) | _outcome(
-        inverse, last, accuracy.accounts_for_misfit(inverse.tau)
+        inverse,
+        last,
+        accuracy.accounts_for_misfit(inverse.tau),
+        problem.weighting.scales,
+        bool(appraisal.findings),
     )
     summary |= constants_of(last, estimate, posterior, set().union(*groups))
     summary |= instruments | {"outliers": outliers}
-    summary["diagnosis"] = [asdict(finding) for finding in appraisal.findings]
+    summary["diagnosis"] = _diagnosis(appraisal.findings, fit, estimate)
     if errors := comparison.errors():
         summary["errors"] = errors
     if (doubted := appraisal.findings or too_few or groups or left) or posterior:
@@ -155,6 +160,29 @@ def result_of(
     )
 
 
+def _diagnosis(
+    findings: Sequence[Explanation], fit: Fit, estimate: Estimate
+) -> list[dict[str, Any]]:
+    """The summary's entries. An experiment's shares add up to 1 at most."""
+    fitted, entries = fit.equations[0].constants, []
+    for each in findings:
+        total = sum(
+            f.share
+            for f in findings
+            if f.experiment in (each.experiment, None) or not each.experiment
+        )
+        moves = {
+            c.name: each.constants.get(c.name, fitted[c.name]) - fitted[c.name]
+            for c in fit.unknowns.constants
+        }
+        constants = {
+            name: estimate.constants[name] + move for name, move in estimate.named(moves).items()
+        }
+        own = {"share": each.share / max(total, 1), "lines": [*each.lines], "alike": [*each.alike]}
+        entries.append(asdict(each) | own | {"constants": constants})
+    return entries
+
+
 def _structure(appraisal: Appraisal, succeeded: bool) -> dict[str, Any]:
     accuracy, last = appraisal.accuracy, appraisal.accuracy.last
     if succeeded and not appraisal.findings:
@@ -169,7 +197,9 @@ def _structure(appraisal: Appraisal, succeeded: bool) -> dict[str, Any]:
     return {key: asdict(verdict) for key, verdict in found.items()}
 
 
-def _outcome(inverse: Inverse, last: Iterate, too_coarse: bool = False) -> dict[str, Any]:
+def _outcome(
+    inverse: Inverse, last: Iterate, too_coarse: bool, scales: Sequence[float], diagnosed: bool
+) -> dict[str, Any]:
     fit, condition = last.fit, last.row.get("condition", np.nan)
     explained = fit.misfit <= inverse.tau
     size = f"the residual, {fit.residual:.3g}, is {fit.misfit:.3g} times the noise"
@@ -180,6 +210,8 @@ def _outcome(inverse: Inverse, last: Iterate, too_coarse: bool = False) -> dict[
         reason += "" if last.obstacle else ". Try other first guesses, or fewer unknowns"
     elif explained:
         reason = "the readings are explained to within their noise"
+        if (raised := max(scales, default=1.0)) > 1:
+            reason += f", but only once that is raised to {raised:.3g} times its first estimate"
     elif last.stop == "converged":
         reason = f"this is the best fit, and {size}"
     else:
@@ -191,8 +223,9 @@ def _outcome(inverse: Inverse, last: Iterate, too_coarse: bool = False) -> dict[
     elif not explained:
         lead = "If the model still" if last.stop == "max_iterations" else "The model"
         reason += (
-            f". {lead} does not explain the readings to within their noise: check the source, "
-            "the boundary conditions, the mesh, the noise level and the units of the first guesses"
+            f". {lead} does not explain the readings to within their noise"
+            + ": check the source, the sides, the noise level and the first guesses' units"
+            * (not diagnosed)
         )
     return {
         "method": inverse.method,
@@ -220,7 +253,8 @@ def _instruments(problem: Problem, appraisal: Appraisal) -> dict[str, Any]:
             summary["instrument"][experiment.name] = _instrument(seen.probe, deviations)
         if (seen.noise != experiment.noise).any():
             problem.job.note(
-                f"the noise of {experiment.name} is re-estimated from the fit as {seen.noise:.3g}"
+                f"the noise of {experiment.name} is re-estimated from the fit as {seen.noise:.3g}, "
+                f"in place of {experiment.noise:.3g}"
             )
     return summary
 

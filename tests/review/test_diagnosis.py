@@ -30,7 +30,7 @@ def test_offsets_are_named_under_a_generous_noise(seed):
     summary = summary_of(rigs.rod(seed, lasts=45, **ROD_ERRORS), GENEROUS)
     assert summary["succeeded"] and not summary["trusted"] and causes(summary)[0] == "offset"
     assert summary["diagnosis"][0]["share"] > 0.5
-    assert "experiment.uncertain" in verdict(summary)[-len(summary["diagnosis"])]
+    assert "experiment.uncertain" in verdict(summary)[2]
 
 
 @pytest.mark.parametrize(
@@ -161,5 +161,4 @@ def test_a_first_guess_in_the_wrong_unit_is_recovered_from_or_named():
 @pytest.mark.slow
 def test_milling_is_not_explained(shared):
     summary = parcpm.invert(parcpm.load(shared / "cases/milling/case.toml")).summary
-    assert not summary["succeeded"] and causes(summary)[-1] == "model"
-    assert "position" in str(summary["diagnosis"])
+    assert not summary["succeeded"] and causes(summary) == ["model"]

@@ -44,6 +44,7 @@ def test_the_budget_is_that_of_a_dense_covariance():
         assert np.linalg.norm(list(budget.values())) == pytest.approx(
             summary["constants_std"][name]
         )
+        assert budget.pop("model") == budget.pop("inputs") == 0
         assert budget.pop("correlation") == 0 < budget.pop("discretisation")
         assert budget == pytest.approx({c: v[number] for c, v in expected.items()}, rel=0.07)
     assert summary["trusted"]

@@ -5,7 +5,7 @@ import pytest
 from support import REFERENCE_CASES
 from support.discs import HEIGHT, disc_tables, filmed_disc, flashed_disc
 from support.plates import TRUTH, relative, turning_plate, with_readings
-from support.rigs import causes, rigs
+from support.rigs import causes, rigs, summary_of
 
 import parcpm
 

@@ -224,11 +224,14 @@ class Scattered(Gridded):
 
 
 class Curve(Field):
-    """Straight lines between values along one variable, and level beyond their ends."""
+    """Straight lines between values along one variable, and level beyond their ends. If they have
+    noise, the `log` names a change of them all."""
 
-    def __init__(self, variable: str, nodes: Array, values: Array, label: str) -> None:
-        self.label, self.names = label, frozenset([variable])
-        self._variable = variable
+    def __init__(
+        self, variable: str, nodes: Array, values: Array, label: str, log: str | None = None
+    ) -> None:
+        self.label, self.names = label, frozenset(filter(None, [variable, log]))
+        self._variable, self._log = variable, log
         self._nodes, self._values = np.ascontiguousarray(nodes), np.ascontiguousarray(values)
 
     def __call__(self, values: Mapping[str, Scalars]) -> Scalars:
@@ -236,7 +239,7 @@ class Curve(Field):
 
     def derivative(self, name: str, values: Mapping[str, Scalars]) -> Scalars:
         if name != self._variable:
-            return 0.0
+            return float(name == self._log)
         return self._slopes[np.searchsorted(self._nodes, values[name], "right")]
 
     @cached_property

@@ -12,6 +12,8 @@ from parcpm._case.field import TEMPERATURE, Field
 from parcpm._case.fields import kinds
 from parcpm._case.fields.earlier import is_result, read_result_field
 from parcpm._case.scales import conversion, scale_of
+from parcpm._case.scatter import jitter_of
+from parcpm._case.setup import Log
 from parcpm._errors import InputError
 from parcpm._readers import limits
 from parcpm._readers.messages import counted, listed
@@ -49,8 +51,8 @@ def read_field(options: schema.FieldFile, key: str, context: Context, positive: 
         field = _from_table(table, options, key, context, positive)
     else:
         field = _picture(path, options, label, context)
-    for option in ("rest", "hold"):
-        if getattr(options, option) and (field.names != {"t"} or is_earlier):
+    for option in ("rest", "hold", "noise"):
+        if getattr(options, option) and ("t" not in field.names or is_earlier):
             raise InputError(f"{label}.{option}: is for a table against the time; leave it out")
     context.ledger.record(written, path)
     return field
@@ -182,7 +184,12 @@ def _series(table: Table, options: schema.FieldFile, key: str, context: Context)
             f"{table.path}: starts at t = {t[0]:g}; its first value, {values[0]:g}, is held from 0"
         )
     _check_cover(t, "t", Range(0.0, context.time.end), table.path, label, options.hold)
-    return kinds.Curve("t", t, values, label)
+    noise, name = jitter_of(t, values) if options.noise is None else options.noise, None
+    if noise:
+        name = f"column {column + 1} of {table.path.resolve()}"
+        context.ledger.logs[name] = Log(t, noise)
+        context.ledger.descriptions.append(f"{label}: has a noise of {noise:.2g}")
+    return kinds.Curve("t", t, values, label, name)
 
 
 def _converted(

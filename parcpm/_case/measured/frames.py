@@ -244,7 +244,8 @@ class Film:
         skipped = int(left_out.sum()) * indices.size
         note_gaps(gaps - skipped, size - skipped, self._label, context)
         self._record(self._stack, shape)
-        return Readings(np.clip(self.times[indices], 0, context.time.end), film)
+        start = options.start if options.rate else None
+        return Readings(np.clip(self.times[indices], 0, context.time.end), film, start)
 
     def _fill(self, indices: Array, film: Array) -> int:
         """Read frames into `film` as temperatures or NaN, and return the number of fault codes."""

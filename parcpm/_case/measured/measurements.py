@@ -85,7 +85,9 @@ def _during(made: Measurements, label: str, context: Context) -> Readings | None
             "in the unit of time.end"
         )
     if readings and (outside := len(t) - len(readings.t)):
-        context.ledger.descriptions.append(f"{label}: {outside:,} of {len(t):,} times are not fitted")
+        context.ledger.descriptions.append(
+            f"{label}: {outside:,} of {len(t):,} times are not fitted"
+        )
     return readings
 
 

@@ -9,16 +9,14 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial.chebyshev import chebvander
 
 from parcpm._case.geometry import Pixels, Sensors
+from parcpm._case.scatter import ORDERS, by_order
 from parcpm._case.setup import Readings
 from parcpm._types import Array
 
 _MOST_VALUES = 60_000
-_ORDERS = (2, 4, 6)
-_LEAST_DIFFERENCES = 8
 _MANY_TIMES = 30
 _LONG_RECORD = 400
 """The number of rows from which on the readings are tested for a logger's smoothing."""
@@ -27,9 +25,6 @@ _FEWEST_ROWS, _PHASES = 30, 4
 _GROWTH, _ALIKE = 3.0, 1.15
 """The largest factor by which noise grows when the stride doubles, and the largest ratio of two
 estimates that count as equal."""
-_CLIP = 3.0
-_CLIPPED_DEVIATION = 0.9848
-"""The standard deviation of a unit normal variable after repeated clipping at 3 sigma."""
 
 
 @dataclass(frozen=True)
@@ -46,8 +41,8 @@ def estimate_noise(readings: Readings, layout: Sensors | Pixels) -> NoiseLevel |
         # A short film is smoother down the columns of its pictures than in time.
         t, values = -layout.y, values.transpose(1, 0, 2)
     times, matrix, chosen = _sample(t, values)
-    estimates = _by_order(times, matrix)
-    complete = len(estimates) == len(_ORDERS)
+    estimates = by_order(times, matrix)
+    complete = len(estimates) == len(ORDERS)
     spectral = None
     if not (complete and t.size >= _MANY_TIMES and max(estimates) <= 1.03 * min(estimates)):
         places = (layout.x[chosen], layout.y[chosen]) if isinstance(layout, Sensors) else None
@@ -83,8 +78,8 @@ def _beyond_smoothing(t: Array, values: Array, noise: float) -> float:
         live = np.flatnonzero(roughness)
         quiet = values[:, live[np.argsort(roughness[live])[: -(-len(live) // 2)]]]
         phases = range(0, stride, -(-stride // _PHASES)) if len(live) else ()
-        estimates = [_by_order(*_sample(t[n::stride], quiet[n::stride])[:2]) for n in phases]
-        if not estimates or any(len(each) < len(_ORDERS) for each in estimates):
+        estimates = [by_order(*_sample(t[n::stride], quiet[n::stride])[:2]) for n in phases]
+        if not estimates or any(len(each) < len(ORDERS) for each in estimates):
             break
         _, lower, level = np.mean(estimates, axis=0).tolist()
         if level > _GROWTH * before:
@@ -104,39 +99,6 @@ def _sample(t: Array, values: Array) -> tuple[Array, Array, Array]:
         chosen = np.random.default_rng(0).permutation(live if live.size else chosen)[:count]
     matrix = values[(slice(None), *np.unravel_index(chosen, values.shape[1:]))]
     return t, matrix.astype(float), chosen
-
-
-def _by_order(t: Array, matrix: Array) -> list[float]:
-    estimates = (_from_differences(t, matrix, order) for order in _ORDERS)
-    return [estimate for estimate in estimates if estimate is not None]
-
-
-def _from_differences(t: Array, matrix: Array, order: int) -> float | None:
-    """The noise estimated from divided differences of one order, over each sensor's own times."""
-    if (np.diff(t) <= 0).any():
-        t = np.arange(float(t.size))
-    sensor, row = np.nonzero(~np.isnan(matrix.T))
-    inside = sensor[order:] == sensor[:-order]
-    if inside.sum() < _LEAST_DIFFERENCES * order // 2:
-        return None
-    times = sliding_window_view(t[row], order + 1)[inside]
-    times = (times - times[:, :1]) / (times[:, -1:] - times[:, :1])
-    weights = np.ones_like(times)
-    for other, unit in enumerate(np.eye(order + 1)):
-        weights /= times - times[:, other, None] + unit
-    readings = sliding_window_view(matrix[row, sensor], order + 1)[inside]
-    differences = (weights * (readings - readings[:, :1])).sum(axis=1)
-    return _clipped_deviation(differences / np.linalg.norm(weights, axis=1))
-
-
-def _clipped_deviation(samples: Array) -> float:
-    """The root mean square without outliers. Unlike a median, it works on coarsely rounded data."""
-    sizes = np.sort(np.abs(samples))
-    deviations = np.sqrt(np.cumsum(sizes**2) / np.arange(1, sizes.size + 1))
-    kept = int(np.searchsorted(sizes, 5 * _CLIP * sizes[int(0.6 * sizes.size)], "right"))
-    while (fewer := int(np.searchsorted(sizes, _CLIP * deviations[kept - 1], "right"))) < kept:
-        kept = fewer
-    return float(deviations[kept - 1]) / _CLIPPED_DEVIATION
 
 
 def _from_singular_values(matrix: Array, places: tuple[Array, Array] | None) -> float | None:

@@ -41,12 +41,13 @@ def make_readings(
     if options.rest:
         values = values - _resting_values(values[resting(t, options.rest, label)], sensors, label)
     kept = context.within(t, label, "rows")
+    start = float(t[0]) if isinstance(options.file, str) else None
     t, values = t[kept][:: options.every], values[kept][:: options.every]
     gaps = np.isnan(values)
     note_gaps(int(gaps.sum()), values.size, label, context)
     if silent := [name for name, gap in zip(sensors.names, gaps.T, strict=True) if gap.all()]:
         context.ledger.notes.append(f"{label}: no readings at all from {listed(silent)}")
-    return Readings(np.clip(t, 0, context.time.end), np.array(values, order="C"))
+    return Readings(np.clip(t, 0, context.time.end), np.array(values, order="C"), start)
 
 
 def _temperatures(

@@ -177,7 +177,11 @@ class Linearisation:
         return experiments
 
     def _pulled_back(
-        self, experiments: list[_Experiment], loads: Sequence[Array], tolerance: float
+        self,
+        experiments: list[_Experiment],
+        loads: Sequence[Array],
+        tolerance: float,
+        by_stage: Sequence[Array] = (),
     ) -> Array:
         """[load, parameter]: the gradients of the sums of loads[experiment][load, stage] . u."""
         groups, count = self.problem.plate.groups, len(loads[0])
@@ -185,11 +189,13 @@ class Linearisation:
         if not count:
             return out
         with self._job.apart(groups.team):
-            for each, own in list(zip(experiments, loads, strict=True))[groups.experiments]:
+            for number, each in list(enumerate(experiments))[groups.experiments]:
                 with Owner() as owner:
                     solver, mine = each.solver(owner, count, tolerance, True), each.mine(count)
-                    out[mine] += each.sweeps().gradients(solver, own[mine])
-        add_up(self._job.comm, out)
+                    parts = by_stage[number][mine] if by_stage else None
+                    out[mine] += each.sweeps().gradients(solver, loads[number][mine], parts)
+        for sums in (out, *by_stage):
+            add_up(self._job.comm, sums)
         return out
 
     def _projected(
@@ -250,13 +256,18 @@ class Linearisation:
         return self._direct(products, self._pulled_back(experiments, loads, tolerance))
 
     def transposed(
-        self, changes: Sequence[Sequence[Change]], tolerance: float = CHECK_TOLERANCE
+        self,
+        changes: Sequence[Sequence[Change]],
+        tolerance: float = CHECK_TOLERANCE,
+        by_stage: Sequence[Array] = (),
     ) -> tuple[Array, Array]:
-        """Jᵀ e and |e|² for some changes e of the readings, given experiment by experiment."""
+        """Jᵀ e and |e|² for some changes e of the readings, given experiment by experiment. The
+        parts of Jᵀ e go into any by_stage[experiment][change, stage, parameter]."""
         count, pairs = len(changes[0]), enumerate(zip(self._exact, changes, strict=True))
         products, loads = zip(*(self._projected(n, *pair) for n, pair in pairs), strict=True)
         total = np.sum(products, axis=0)[:count]
-        gradients = self._pulled_back(self._exact, [each[:count] for each in loads], tolerance)
+        own = [each[:count] for each in loads]
+        gradients = self._pulled_back(self._exact, own, tolerance, by_stage)
         gradients[:, self._moving] += total[:, count:-1]
         return gradients, total.diagonal()
 
@@ -384,10 +395,17 @@ class Linearisation:
 
 def effects(problem: Problem, fit: Fit, rises: Mapping[str, float]) -> list[list[Change]]:
     """[experiment][constant]: what a rise of each of some constants that the fit holds fixed does
-    to the readings. They are unknowns for this one sweep. Collective."""
-    constants, problem = fit.equations[0].constants, copy(problem)
-    problem.plate = replace(problem.plate, unknowns=problem.plate.unknowns.union(rises))
-    held = Unknowns([Unknown(n, False, constant(constants[n], n), unit=rises[n]) for n in rises])
-    fit = replace(fit, plate=problem.plate, unknowns=held, point=held.start)
-    linear = Linearisation(problem, fit)
-    return linear.images(np.eye(len(rises)))
+    to the readings. Collective."""
+    constants = fit.equations[0].constants
+    held = (Unknown(n, False, constant(constants.get(n, 0), n), unit=rises[n]) for n in rises)
+    return freeing(problem, fit, Unknowns([*held])).images(np.eye(len(rises)))
+
+
+def freeing(problem: Problem, fit: Fit, held: Unknowns) -> Linearisation:
+    """The linearisation whose unknowns are some that the fit holds at their first guesses."""
+    problem = copy(problem)
+    names = problem.plate.unknowns.union(held.slices)
+    problem.plate = replace(problem.plate, unknowns=names)
+    return Linearisation(
+        problem, replace(fit, plate=problem.plate, unknowns=held, point=held.start)
+    )

@@ -141,7 +141,7 @@ def _heading(result: Contents) -> tuple[str, list[tuple[str, str]]]:
     if len(result.experiments) > MOST_EXPERIMENTS:
         facts.append(f"{MOST_EXPERIMENTS} of {len(result.experiments)} experiments are shown.")
     sound = summary.get("succeeded", True) and summary.get("trusted", True)
-    lines = [(text, INK if sound else ALARM) for text in outcome.verdict(summary)]
+    lines = [(text, INK if sound else ALARM) for text in outcome.verdict(summary) if text[0] != " "]
     findings = outcome.structure(summary) + outcome.errors(summary)
     lines += [(" ".join(sentences), INK) for sentences in (facts, findings) if sentences]
     cautions = list(summary.get("warnings", ()))

@@ -13,7 +13,7 @@ from parcpm._instrument.errors import KINDS
 from parcpm._inverse.posterior import Posterior
 from parcpm._inverse.problem import Fit
 from parcpm._review.residuals.correlation import SIGNIFICANT, Power, surprise
-from parcpm._review.residuals.diagnosis import QUIETEST
+from parcpm._review.residuals.leftover import QUIETEST
 from parcpm._review.residuals.regression import Regression
 from parcpm._types import Array
 
@@ -42,9 +42,9 @@ class Budget:
             if slope := fit.departures[1, column]:
                 self._causes[each.name] += (fit.variance * slope * directions[:, column]) ** 2
 
-    def add(self, regression: Regression, images: Array, scatter: float, averages: bool) -> None:
+    def add(self, regression: Regression, images: Array, scatter: float, averages: bool) -> Array:
         """Add an experiment. `images` are J times the directions, and `scatter` is the variance of
-        its single residuals."""
+        its single residuals. Returns its part of each constant's |z|²."""
         projection, noise = regression.projection, regression.noise
         patterns, errors = projection(images)
         for term, part in projection.errors.slices.items():
@@ -55,6 +55,7 @@ class Budget:
             factors = np.maximum(1, levels / np.clip(scatter, QUIETEST, self._white))
         self._squares += squares
         self._lasting += squares * factors
+        return squares[: self._constants]
 
     @property
     def _factors(self) -> Array:
@@ -70,9 +71,11 @@ class Budget:
             return float(factors[self._constants :].mean())
         return float(np.exp(np.log(factors).mean())) if len(factors) else 1.0
 
-    def applied(self, posterior: Posterior) -> Posterior:
+    def applied(self, posterior: Posterior, explained: Array) -> Posterior:
         """The uncertainty widened for correlated noise, with the constants' variances split by
-        cause. The given one has counted the readings with its `variance`."""
+        cause. The given one has counted the readings with its `variance`. What the model's
+        error and the inputs' noise leave in the residual looks like correlation, so the variances
+        that they have `explained` are not counted twice."""
         count, counted = self._constants, posterior.variance
         before = np.diagonal(posterior.constants)
         known = np.where(np.isfinite(before), before, 0.0)
@@ -89,7 +92,9 @@ class Budget:
         white = scale * self._white * self._squares[:count]
         budget = {
             "noise": white + rest,
-            "correlation": white * (np.maximum(self._factors[:count], least) - 1),
+            "correlation": np.maximum(
+                white * (np.maximum(self._factors[:count], least) - 1) - explained, 0
+            ),
         }
         for cause, part in stated.items():
             budget[cause] = budget.get(cause, 0) + scale * part

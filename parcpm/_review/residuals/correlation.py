@@ -15,7 +15,7 @@ from parcpm._types import Array
 
 SIGNIFICANT = 3.3
 """The threshold of significance in standard deviations, which chance passes once in 2,000."""
-_SUSPICIOUS = 2.5
+SUSPICIOUS = 2.5
 """The lower threshold for a first look, where a false alarm only costs time."""
 _FIRST_OCTAVE, _FIRST_SHARED_OCTAVE = 32, 8
 """The lowest octave's least degrees of freedom; its least frequencies if places share noise."""
@@ -142,8 +142,8 @@ class Noise:
         worst = surprise(at_one.max(), left[0, at_one.argmax()], self.mean.freedom)
         cuts = np.r_[1, self._octaves]
         return (
-            max(_slow_excess(self._spectra**2, self._left, cuts), self._agreement) < _SUSPICIOUS
-            and worst < (_SUSPICIOUS**2 + 2 * np.log(len(at_one))) ** 0.5
+            max(_slow_excess(self._spectra**2, self._left, cuts), self._agreement) < SUSPICIOUS
+            and worst < (SUSPICIOUS**2 + 2 * np.log(len(at_one))) ** 0.5
         )
 
     def by_places(self, pattern: Array) -> Power:

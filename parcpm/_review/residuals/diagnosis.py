@@ -1,36 +1,38 @@
-"""Which suspects explain a residual better than its noise could by chance.
+"""Which suspects explain a residual: better than its noise could, and better than they would
+explain some other error of the model.
 
-They are taken in one by one, the best first, and then each is tested against the noise that all
-leave. So a second cause does not hide the first, and slow noise is not taken for a cause.
+They are freed one by one, the best first. Each is then tested against what all of them leave, so a
+second cause does not hide the first. Any other suspect that would do as well in its place is named
+with it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import log
 
 import numpy as np
 
-from parcpm._review.residuals.correlation import SIGNIFICANT, Noise, cosines, spectra, surprise
+from parcpm._review.residuals.correlation import SIGNIFICANT, surprise
+from parcpm._review.residuals.leftover import QUIETEST, Leftover
 from parcpm._review.residuals.regression import Projection, Regression, Suspect
-from parcpm._review.residuals.suspects import narrowed, swaps
-from parcpm._review.shifts import root_mean_square
+from parcpm._review.residuals.remedies import Remedy
+from parcpm._review.residuals.suspects import narrowed
 from parcpm._types import Array
 
-QUIETEST = 0.1
-"""The least variance that noise is taken to have, relative to the stated. Readings that are far
-better than that, as simulated ones are, leave a residual that is all structure and of no matter."""
-_LEAST_RATIO, _LEAST_RATIO_OF_MODEL = 2.0, 3.0
-"""The least ratios of what a cause, or a model error, explains to what chance would. With many
-degrees of freedom, a smaller excess is significant yet within the error of the noise's level."""
-_OVERWHELMING = 10.0
-"""What one or two columns explain over what they leave, above which no further test is needed."""
-_WORTH_A_TRIAL, _MOST_CAUSES = 1.5, 4
-_PRICE = 4.0
-"""The penalty for each degree of freedom, in noise variances, when suspects are ranked."""
+_LEAST_RATIO = 2.0
+"""That of what a cause explains to what chance would."""
+_WORTH_A_TRIAL, _MOST_CAUSES, _AS_ONE = 1.5, 3, 8
+"""The last is the number of suspects for which `SIGNIFICANT` is meant; more must each pass more."""
+_PRICE, _ALIKE = 4.0, 6.0
+"""In variances: the charge for each degree of freedom, and the margin within which the readings do
+not tell two suspects apart. That is odds of 20 to 1."""
 _OF_THE_FIRST = 0.05
 """The least that a cause must explain relative to the first, whose columns are only linear."""
-_MODES, _POOLED = 4, 8
-"""The most shapes in time, and a picture's blocks along each axis, in the test of the model."""
+_NUMBERS, _OVER_STRUCTURE, _MOST_FREEDOM = 10, 3.0, 6
+"""Structure has about so many independent numbers, however many the readings, so a wrong suspect
+explains a good part of it. A cause must explain the second times the structure that it leaves,
+times its oddity and the root of its freedom, which counts up to the third."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +40,29 @@ class Trial:
     """What a suspect adds to a regression."""
 
     suspect: Suspect
+    before: Regression
     after: Regression
-    explained: float
-    pattern: Array
+
+    @property
+    def explained(self) -> float:
+        return self.before.cost - self.after.cost
+
+    @cached_property
+    def pattern(self) -> Array:
+        return self.before.rest - self.after.rest
+
+    @cached_property
+    def remedy(self) -> Remedy | None:
+        """None if the size that was found is not possible."""
+        return self.suspect.remedy(self.after.sizes(self.suspect))
+
+    @property
+    def oddity(self) -> float:
+        return self.remedy.oddity if self.remedy else np.inf
+
+    def evidence(self, variance: float) -> float:
+        """Twice the logarithm of its odds, which fall with the square of an unusual size."""
+        return self.explained / variance - _PRICE * self.suspect.freedom * (1 + log(self.oddity))
 
     def _excess(self) -> Iterator[tuple[float, float]]:
         """The ratio of the explained squares to those of chance, and its `surprise`: with the
@@ -62,132 +84,122 @@ class Trial:
                 surprise(ratio, count, level.freedom / max(1 - prior / variance, 1e-3) ** 2),
             )
 
-    @property
-    def _overwhelms(self) -> bool:
-        """Whether a few columns explain nearly all. So large a cause is not linear, and what they
-        leave is no measure of the noise."""
-        left = max(self.after.cost, QUIETEST * self.pattern.size)
-        few = self.suspect.freedom <= min(2, self.pattern.size / 50)
-        return few and self.explained > _OVERWHELMING * left
-
-    @property
-    def surprise(self) -> float:
-        """The significance, corrected for the choice among trials; 0 if the excess is slight."""
+    def surprise(self, among: float = 1.0) -> float:
+        """The significance against the noise, as the best `among` so many times its own trials."""
         ratio, found = map(min, zip(*self._excess(), strict=True))
-        if self._overwhelms:
-            return 2 * SIGNIFICANT
-        if ratio < _LEAST_RATIO:
-            return 0.0
-        return float(max(0, max(0, found) ** 2 - 2 * log(self.suspect.trials)) ** 0.5)
-
-    @property
-    def plausible(self) -> bool:
-        """Whether the fitted size is possible: about 1 for a swap, within limits for an error."""
-        suspect, terms = self.suspect, self.after.terms
-        if suspect.cause == "swap":
-            return 0.75 < self.after.coefficients(suspect)[0] < 1.25
-        places = list(suspect.places) or slice(None)
-        sizes = (root_mean_square(terms[term][places]) for term in suspect.deviations)
-        return all(size < suspect.largest for size in sizes)
+        squared = max(0, found) ** 2 - 2 * log(self.suspect.trials * max(among, 1))
+        return max(0.0, squared) ** 0.5 * (ratio >= _LEAST_RATIO)
 
 
 class Inquiry:
-    """Finds the causes of one experiment's residual. Each must explain `least` squares or more."""
+    """Finds the causes of one experiment's residual. Each must explain `least` squares or more.
+    `more` gives the suspects that depend on what is left."""
 
-    def __init__(self, base: Regression, suspects: Sequence[Suspect], least: float) -> None:
-        self._suspects, self._least = suspects, least
+    def __init__(
+        self,
+        base: Regression,
+        suspects: Sequence[Suspect],
+        more: Callable[[Regression], Sequence[Suspect]],
+        leftover: Leftover,
+        least: float,
+    ) -> None:
+        self._suspects, self._more, self._leftover, self.least = suspects, more, leftover, least
         self._projections = {frozenset[Suspect](): base.projection}
-        self._evidence, self.last = base.projection.evidence, base
-        self.alone = self._trials(base)
-        """The trial of each suspect by itself."""
-        self.causes = self._confirmed(self._gathered())
-        """The confirmed causes, in the order in which they were taken in."""
+        self._evidence, self._regressions = base.projection.evidence, {frozenset[Suspect](): base}
+        self._tried: dict[Regression, list[Trial]] = {}
+        rejected: list[Suspect] = []
+        for _ in range(_MOST_CAUSES):  # a wrong first one may have hidden the cause
+            self.least = least
+            chosen = self._confirmed([*(gathered := self._gathered(base, rejected))])
+            if not gathered or gathered[0] in chosen or not leftover(self._regression(chosen)):
+                break
+            rejected.append(gathered[0])
+        self.least = self.least if chosen else least
+        for number in range(len(chosen)):
+            chosen[number] = self._in_place_of(chosen[number], chosen)[0].suspect
+        self.last = self._regression(chosen)
+        self.causes = [self._in_place_of(each, chosen) for each in chosen]
+        """For each cause: its trial beside the others, and those of the suspects that are alike."""
+        costs = [self._regression(chosen[:n]).cost for n in range(len(chosen) + 1)]
+        self.explained = (-np.diff(costs)).tolist()
+        """What each adds to those before it."""
 
     def _regression(self, suspects: Sequence[Suspect]) -> Regression:
+        if frozenset(suspects) in self._regressions:
+            return self._regressions[frozenset(suspects)]
         key = frozenset(suspect for suspect in suspects if suspect.deviations)
         if key not in self._projections:
-            for old in list(self._projections)[1:-1]:
-                del self._projections[old]
             self._projections[key] = Projection(self._evidence, suspects)
-        return Regression(self._projections[key], suspects)
+        found = self._regressions[frozenset(suspects)] = Regression(
+            self._projections[key], suspects
+        )
+        return found
 
     def _trial(self, before: Regression, suspect: Suspect) -> Trial:
-        after = self._regression([*before.suspects, suspect])
-        return Trial(suspect, after, before.cost - after.cost, before.rest - after.rest)
+        return Trial(suspect, before, self._regression([*before.suspects, suspect]))
 
-    def _trials(self, before: Regression) -> list[Trial]:
-        sensors = not self._evidence.errors.filmed and before.rest.shape[1] > 1
-        taken = {suspect.cause for suspect in before.suspects if not suspect.places}
-        suspects = [*self._suspects, *(swaps(before) if sensors else ())]
-        suspects.sort(key=lambda suspect: bool(suspect.deviations))
-        trials = [self._trial(before, each) for each in suspects if each.cause not in taken]
-        for trial in trials[:] if sensors else ():
-            if trial.suspect.deviations:
-                trials.append(self._trial(before, narrowed(trial.suspect, trial.pattern)))
-        return [trial for trial in trials if trial.plausible]
+    def trials(self, before: Regression) -> list[Trial]:
+        """Those of all further suspects that explain enough, at a possible size."""
+        if before not in self._tried:
+            sensors = not self._evidence.errors.filmed and before.rest.shape[1] > 1
+            taken = {(s.cause, bool(s.deviations)) for s in before.suspects if not s.places}
+            suspects = [*self._suspects, *(self._more(before) if sensors else ())]
+            suspects = [
+                each for each in suspects if (each.cause, bool(each.deviations)) not in taken
+            ]
+            trials = [self._trial(before, each) for each in suspects]
+            for trial in trials[:] if sensors else ():
+                if trial.suspect.deviations:
+                    trials.append(self._trial(before, narrowed(trial.suspect, trial.pattern)))
+            self._tried[before] = [t for t in trials if t.explained > self.least and t.remedy]
+        return [trial for trial in self._tried[before] if trial.explained > self.least]
 
-    def _gathered(self) -> list[Suspect]:
-        now, trials = self.last, self.alone
-        while len(now.suspects) < _MOST_CAUSES:
+    @staticmethod
+    def _ranked(trials: Sequence[Trial], variance: float) -> list[tuple[float, Trial]]:
+        """The trials with their evidence, the best first. Of equals, the first stays first."""
+        scores = (trial.evidence(variance) for trial in trials)
+        return sorted(zip(scores, trials, strict=True), key=lambda pair: -round(pair[0], 3))
+
+    def _gathered(self, now: Regression, rejected: Sequence[Suspect]) -> list[Suspect]:
+        while len(now.suspects) < _MOST_CAUSES and not (now.suspects and now.noise.plain):
+            trials = [trial for trial in self.trials(now) if trial.suspect not in rejected]
             trials = [
-                t for t in trials if t.explained > self._least and t.surprise > _WORTH_A_TRIAL
+                t for t in trials if t.explained > t.after.cost or t.surprise() > _WORTH_A_TRIAL
             ]
             if not trials:
                 break
             fullest = max(trials, key=lambda trial: trial.explained)
-            price = _PRICE * max(fullest.after.noise.by_places(fullest.pattern).variance, QUIETEST)
-            best = max(trials, key=lambda trial: trial.explained - price * trial.suspect.freedom)
-            self._least = max(self._least, _OF_THE_FIRST * best.explained)
-            now, trials = best.after, self._trials(best.after)
+            variance = max(fullest.after.noise.by_places(fullest.pattern).variance, QUIETEST)
+            best = self._ranked(trials, variance)[0][1]
+            self.least, now = max(self.least, _OF_THE_FIRST * best.explained), best.after
         return list(now.suspects)
 
-    def _confirmed(self, suspects: list[Suspect]) -> list[Trial]:
-        while suspects:
-            others = ([each for each in suspects if each is not one] for one in suspects)
-            trials = map(self._trial, map(self._regression, others), suspects)
-            weakest = min(trials, key=lambda trial: trial.surprise)
-            if weakest.surprise > SIGNIFICANT:
-                break
-            suspects.remove(weakest.suspect)
-        causes = []
-        for suspect in suspects:
-            causes.append(self._trial(self.last, suspect))
-            self.last = causes[-1].after
-        return causes
-
-    def unexplained(self, picture: tuple[int, int] | None) -> float:
-        """The squares of a structure that is left, or 0. Such a structure follows the model's
-        temperatures, or lasts for more than about an eighth of the run."""
-        evidence, rest = self._evidence, self.last.rest
-        count = int(np.clip(len(rest) // 8, 1, _MODES))
-        model = evidence.whitened(evidence.shapes["gain"])
-        vectors, values, _ = np.linalg.svd(model[:, :: 1 + model.shape[1] // 500], False)
-        signal = vectors[:, values > 1e-3 * values[0]].T[:count]
-        views = [(rest, evidence.weights > 0, evidence.order)]
-        if picture:
-            weights = _pooled(evidence.weights, picture)
-            pooled = _pooled(evidence.whitened(rest), picture) / np.sqrt(weights + 1e-300)
-            views.append((pooled, weights > 0, np.arange(weights.shape[1])))
-        sets = (signal, cosines(len(rest))[:count]) if len(rest) > 3 else ()
-        found = max((_along(shapes, *view) for shapes in sets for view in views), default=0.0)
-        return found if found > self._least else 0.0
-
-
-def _pooled(values: Array, picture: tuple[int, int]) -> Array:
-    values = values.reshape(-1, *picture)
-    for axis, size in enumerate(picture, 1):
-        values = np.add.reduceat(values, np.unique(np.arange(_POOLED) * size // _POOLED), axis)
-    return values.reshape(len(values), -1)
-
-
-def _along(shapes: Array, residual: Array, read: Array, order: Array) -> float:
-    """The squares that some orthonormal shapes in time explain place by place, if significant."""
-    pattern, present = shapes.T @ (shapes @ residual) * read, read.mean(axis=0)
-    hidden = (spectra(shapes.T) ** 2).sum(axis=1)[:, None] * present
-    noise = Noise(residual - pattern, read, order, hidden, residual[None][:0])
-    explained, freedom = float(np.vdot(pattern, residual)), max(1.0, len(shapes) * present.sum())
-    for level, count in ((noise.by_places(pattern), freedom), (noise.along(pattern), len(shapes))):
-        ratio = explained / max(count, 1) / max(level.variance, QUIETEST)
-        if ratio < _LEAST_RATIO_OF_MODEL or surprise(ratio, count, level.freedom) < SIGNIFICANT:
+    def _strength(self, trial: Trial) -> float:
+        """Above 1 for a cause."""
+        if not trial.remedy or trial.explained <= self.least:
             return 0.0
-    return explained
+        if left := self._leftover(trial.after):
+            freedom = min(trial.suspect.freedom, _MOST_FREEDOM)
+            return trial.explained / (_OVER_STRUCTURE * freedom**0.5 * trial.oddity * left)
+        return trial.surprise(len(self._suspects) / _AS_ONE) / SIGNIFICANT
+
+    def _without(self, one: Suspect, suspects: Sequence[Suspect]) -> Regression:
+        return self._regression([each for each in suspects if each is not one])
+
+    def _confirmed(self, suspects: list[Suspect]) -> list[Suspect]:
+        while suspects:
+            strengths = [
+                self._strength(self._trial(self._without(s, suspects), s)) for s in suspects
+            ]
+            if min(strengths) > 1:
+                break
+            del suspects[np.argmin(strengths)]
+        return suspects
+
+    def _in_place_of(self, one: Suspect, suspects: Sequence[Suspect]) -> list[Trial]:
+        own = self._trial(before := self._without(one, suspects), one)
+        level = own.after.noise.by_places if one.freedom > 2 else own.after.noise.along
+        noise = max(level(own.pattern).variance, QUIETEST)
+        trials = [own, *(t for t in self.trials(before) if t.suspect is not one)]
+        ranked = self._ranked(trials, max(noise, self._leftover(own.after) / _NUMBERS))
+        return [trial for score, trial in ranked if score > ranked[0][0] - _ALIKE]

@@ -109,6 +109,11 @@ class Digest:
         """The digest's means of a change of the readings that is given on `blocks`."""
         return self._sums(self.blocks, change) / np.maximum(self._block_weights, 1e-300)
 
+    def as_change(self, means: Array) -> Change:
+        """A change on `blocks` that has these means."""
+        rows = np.arange(len(self.whole.by_time)) // self._run
+        return lambda chunk: means[rows[chunk]]
+
     def _uncalibrated(self, chunk: slice) -> Array:
         """model - reading, with the instrument's errors put back in."""
         whole = self.whole

@@ -1,8 +1,8 @@
 """Gathers the evidence about one experiment's residual, and draws the findings from it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,14 +10,23 @@ from parcpm._case.geometry import Pixels
 from parcpm._instrument.errors import TERMS, terms_of
 from parcpm._inverse.problem import Fit, Problem
 from parcpm._parallel.faults import on_root
-from parcpm._review.residuals.advice import Adviser, Explanation
+from parcpm._review.residuals import advice
+from parcpm._review.residuals.advice import Explanation
 from parcpm._review.residuals.budget import is_correlated_within
-from parcpm._review.residuals.correlation import SIGNIFICANT, Noise
-from parcpm._review.residuals.diagnosis import QUIETEST, Inquiry, Trial
+from parcpm._review.residuals.correlation import SIGNIFICANT, SUSPICIOUS, Noise
+from parcpm._review.residuals.diagnosis import Inquiry, Trial
 from parcpm._review.residuals.digest import Digest
+from parcpm._review.residuals.leftover import QUIETEST, Leftover
 from parcpm._review.residuals.outliers import are_few, outliers_of
 from parcpm._review.residuals.regression import Evidence, Projection, Regression, Suspect
-from parcpm._review.residuals.suspects import of_constants, of_instrument
+from parcpm._review.residuals.remedies import Editor, Remedy
+from parcpm._review.residuals.suspects import (
+    departed,
+    of_constants,
+    of_delays,
+    of_instrument,
+    swaps,
+)
 from parcpm._types import Array
 
 _LEAST_SHARE = 2e-3
@@ -28,6 +37,29 @@ _BRIEF = 0.05
 """The longest `duration` of what still looks like noise."""
 DOUBT = 0.5
 """The part of the discretisation's squared error that may remain after it has been taken out."""
+_A_PART = 0.1
+"""The part of an unexplained structure from which a suspect's effect counts in the error bars."""
+
+
+@dataclass
+class Diagnosis:
+    """One experiment's. A change is what some suspects would add to the model, as a digest."""
+
+    allowed: Array
+    """The change by the causes that are named first."""
+    findings: list[Explanation] = field(default_factory=list)
+    changes: list[Array] = field(default_factory=list)
+    """Each change that the evidence supports."""
+    change_of: dict[int, int] = field(default_factory=dict)
+    """For a finding's number, that of its change."""
+    structure: float = 0.0
+    """The squares that nothing explains."""
+
+    def add(self, finding: Explanation, change: Array | None = None) -> None:
+        if change is not None:
+            self.change_of[len(self.findings)] = len(self.changes)
+            self.changes.append(change)
+        self.findings.append(finding)
 
 
 class Examination:
@@ -41,9 +73,9 @@ class Examination:
         count = digest.whole.count
         self.scatter = squares / max(count - len(digest.whole.fitted), count / 2)
         """The variance of single residuals, in units of the noise."""
-        setup = problem.plate.setup
-        noise = replace(setup.experiments[number], noise=digest.whole.noise)
-        self.adviser = Adviser(setup, noise, squares)
+        setup, self._squares = problem.plate.setup, squares
+        assert setup.inverse
+        self._editor, self._tau = Editor(setup, number), max(setup.inverse.tau, 1.0)
         self._error_squares = float(np.sum(digest.weights * error**2))
         self._least = max(_LEAST_SHARE * squares, DOUBT * self._error_squares)
 
@@ -80,7 +112,7 @@ class Examination:
         errors = digest.errors(self._problem.errors[self._number])
         terms = [term for kind in TERMS for term in terms_of(kind, probe)]
         terms = [term for term in terms if probe.filmed or term != "flicker"]
-        terms = [term for term in terms if term != "lag" or term in errors.deviations]
+        terms = [t for t in terms if t != "lag" or t in errors.deviations or not probe.filmed]
         shapes = {term: digest(probe.shape(term, digest.u)) for term in terms}
         shapes["gain"] += probe.calibration.reference - errors.reference
         shapes |= {term: np.ones(digest.weights.shape) for term in {"offset", "flicker"} & {*terms}}
@@ -90,83 +122,119 @@ class Examination:
         )
         return Regression(Projection(evidence))
 
+    def _finding(self, cause: str, squares: float, remedy: Remedy) -> Explanation:
+        share = float(np.clip(squares / (self._squares or 1.0), 0, 1))
+        advice, name = f"{remedy.finding}. {remedy.action}", self.digest.equation.experiment.name
+        return Explanation(cause, share, advice, name, remedy.lines)
+
     @cached_property
     def outliers(self) -> list[Explanation]:
-        """The finding for outliers that are still in the fit."""
-        found = outliers_of(self._fit, self._number, DOUBT * self._error_squares)
-        return [self.adviser.outliers(found)] if found else []
+        """The findings for outliers that are still in the fit, and for too many dropped."""
+        seen, findings = self.digest.whole, []
+        if found := outliers_of(self._fit, self._number, DOUBT * self._error_squares):
+            remedy = advice.of_outliers(self._editor, found)
+            findings.append(self._finding("outliers", found.squares, remedy))
+        if not are_few(seen):
+            remedy = advice.of_too_many(len(seen.dropped), seen.count)
+            findings.append(self._finding("outliers", 0.0, remedy))
+        return findings
 
-    @property
-    def too_many_dropped(self) -> list[Explanation]:
-        seen = self.digest.whole
-        return [] if are_few(seen) else [self.adviser.dropped(len(seen.dropped), seen.count)]
+    def is_doubtful(self, base: Regression) -> bool:
+        """Whether anything is left to explain, once the stated errors are fitted."""
+        departures = np.abs(np.r_[self.digest.whole.fitted, [*base.departures.values()]])
+        is_large = self._misfit(0.0) > self._tau or departures.max(initial=0) > SUSPICIOUS
+        is_odd = is_large or not base.noise.plain or self._disagreement(base)
+        return self._problem.job.comm.bcast(bool(is_odd))
 
-    @cached_property
-    def _averaged_out(self) -> dict[str, tuple[float, float]]:
-        return self.digest.averaged_out()
-
-    def findings(
-        self, base: Regression, of_model: Sequence[Suspect], stopped_early: bool
-    ) -> list[Explanation]:
-        """The causes found in the residual. A fit that `stopped_early` has left signal in it."""
-        plate, evidence = self._problem.plate, base.projection.evidence
-        suspects = list(of_instrument(evidence, plate.setup.mesh))
-        if stopped_early:
+    def diagnosis(self, base: Regression, of_model: Sequence[Suspect] | None) -> Diagnosis:
+        """`of_model` is None if the fit has stopped early, and left signal in the residual."""
+        evidence, editor = base.projection.evidence, self._editor
+        suspects = list(of_instrument(evidence, self.digest, editor))
+        if of_model is None:
             suspects = [suspect for suspect in suspects if suspect.cause in ("offset", "flicker")]
         else:
-            suspects += of_constants(evidence)
-            suspects += of_model
-        _ = self.outliers, self._averaged_out  # which all ranks find together
-        return on_root(plate.job.comm, lambda: self._findings(base, suspects, stopped_early))
+            delays = of_delays(self.digest, base, editor)
+            suspects = [*of_constants(base, editor), *delays, *of_model, *suspects]
+        _ = self.outliers  # which all ranks find together
+        find = partial(self._diagnosis, base, suspects, of_model is None)
+        return on_root(self._problem.job.comm, find)
 
-    def _findings(
-        self, base: Regression, suspects: Sequence[Suspect], stopped_early: bool
-    ) -> list[Explanation]:
-        inquiry, adviser = Inquiry(base, suspects, self._least), self.adviser
-        findings = [
-            adviser.cause(trial, inquiry.last, self._averaged_out) for trial in inquiry.causes
-        ]
-        layout = self.digest.blocks.probe.layout
-        picture = (len(layout.y), len(layout.x)) if isinstance(layout, Pixels) else None
-        left, slow = inquiry.unexplained(picture), base.noise.lasts and base.noise.duration > _BRIEF
-        if stopped_early and (left or (slow and not findings)):
-            return [*findings, adviser.noise(base.noise.fastest**0.5)]
-        if left:
-            worst = int((inquiry.last.rest**2).sum(axis=0).argmax())
-            findings.append(adviser.model(left, [] if findings else inquiry.alone, worst))
-        if not findings and len(self._fit.equations) > 1 and len(base.projection.evidence.fitted):
-            held = Regression(base.projection, refit=False)
-            suspect = Suspect("experiments", len(base.projection.evidence.fitted))
-            trial = Trial(suspect, base, held.cost - base.cost, held.rest - base.rest)
-            if trial.explained > self._least and trial.surprise > SIGNIFICANT:
-                findings.append(adviser.disagreement(trial.explained))
-        explained = sum(each.share for each in (*findings, *self.outliers))
-        if findings and (left or explained > _MOSTLY):
-            return findings
-        return findings + self._unexplained(
-            inquiry.last, [] if findings else inquiry.alone, explained
+    def _misfit(self, explained: float) -> float:
+        own = (max(self._squares - explained, 0) / self.digest.whole.count) ** 0.5
+        return min(own, self._fit.misfit)
+
+    def _diagnosis(self, base: Regression, suspects: Sequence[Suspect], early: bool) -> Diagnosis:
+        layout, evidence, editor = (
+            self.digest.blocks.probe.layout,
+            base.projection.evidence,
+            self._editor,
         )
+        picture = (len(layout.y), len(layout.x)) if isinstance(layout, Pixels) else None
+        leftover = Leftover(evidence, picture, self.digest.whole.count, self._tau)
+        inquiry = Inquiry(base, suspects, partial(swaps, editor=editor), leftover, self._least)
+        found, last = self._named(inquiry), inquiry.last
+        left = leftover(last) * (leftover(last) > inquiry.least)
+        explained = self._squares * sum(each.share for each in (*found.findings, *self.outliers))
+        misfit = self._misfit(explained)
+        excess = (misfit**2 - 1) * self.digest.whole.count if misfit > self._tau else 0.0
+        if early and (
+            left or (base.noise.lasts and base.noise.duration > _BRIEF and not explained)
+        ):
+            remedy = advice.of_noise(editor, self.digest.whole.noise, base.noise.fastest**0.5)
+            found.add(self._finding("noise", self._squares - explained, remedy))
+        elif left:
+            remedy = advice.of_structure(editor, int((last.rest**2).sum(axis=0).argmax()))
+            found.add(self._finding("model", min(left, self._squares - explained), remedy))
+            partly = (t for t in inquiry.trials(last) if t.explained > _A_PART * left)
+            found.changes += [trial.after.change for trial in partly]
+            found.structure = left
+        elif not found.findings and (apart := self._disagreement(base)):
+            others = len(self._fit.equations) - 1
+            finding = self._finding("experiments", apart, advice.DISAGREEMENT)
+            found.add(finding, (1 + 1 / others) * base.refitted)
+        elif excess and explained < _MOSTLY * self._squares:
+            found.add(self._of_excess(last, excess, misfit))
+        return found
 
-    def _unexplained(
-        self, base: Regression, alone: Sequence[Trial], explained: float
-    ) -> list[Explanation]:
-        """Why the misfit is too large even without the share that has been `explained`."""
-        inverse, evidence = self._problem.plate.setup.inverse, base.projection.evidence
-        assert inverse
-        squares = self._fit.mismatches[self._number].squares * max(0, 1 - explained)
-        misfit = (squares / self.digest.whole.count) ** 0.5
-        if min(misfit, self._fit.misfit) <= max(inverse.tau, 1.0):
-            return []
-        excess = squares * (1 - misfit**-2)
+    def _named(self, inquiry: Inquiry) -> Diagnosis:
+        found = Diagnosis(allowed=inquiry.last.change)
+        for trials, explained in zip(inquiry.causes, inquiry.explained, strict=True):
+            best = {trial.suspect.cause: trial for trial in reversed(trials)}
+            squares = (explained + trials[0].suspect.averaged_out) / len(best)
+            for trial in trials:
+                if best[cause := trial.suspect.cause] is not trial:
+                    found.changes.append(trial.after.change)
+                    continue
+                assert trial.remedy
+                alike = [
+                    *dict.fromkeys(t.suspect.cause for t in trials if t.suspect.cause != cause)
+                ]
+                finding = replace(self._finding(cause, squares, trial.remedy), alike=alike)
+                found.add(finding, trial.after.change)
+        return found
+
+    def _disagreement(self, base: Regression) -> float:
+        """What this experiment would gain by constants of its own, if that is significant."""
+        count = len(base.projection.evidence.fitted)
+        if not (count and len(self._fit.equations) > 1):
+            return 0.0
+        suspect = Suspect("experiments", count, lambda _: advice.DISAGREEMENT)
+        trial = Trial(suspect, Regression(base.projection, refit=False), base)
+        return trial.explained * (trial.explained > self._least and trial.surprise() > SIGNIFICANT)
+
+    def _of_excess(self, last: Regression, excess: float, misfit: float) -> Explanation:
+        """Why the misfit is too large, though the regression leaves no structure."""
+        evidence, editor = last.projection.evidence, self._editor
         if self._error_squares > excess / 2:
-            return [self.adviser.discretisation(min(excess, self._error_squares))]
+            squares = min(excess, self._error_squares)
+            return self._finding("discretisation", squares, advice.of_discretisation(editor))
         for name in evidence.given:
             others = {other: column for other, column in evidence.given.items() if other != name}
-            without = Projection(replace(evidence, given=others), base.suspects)
-            gain = Regression(without, base.suspects).cost - base.cost
-            if gain > excess / 2:
-                return [self.adviser.constant(name, base.departures[name], gain)]
-        if not base.noise.lasts or base.noise.duration < _BRIEF:
-            return [self.adviser.noise(misfit)]
-        worst = int((base.rest**2).sum(axis=0).argmax())
-        return [self.adviser.model(excess, alone, worst)]
+            without = Projection(replace(evidence, given=others), last.suspects)
+            if (gain := Regression(without, last.suspects).cost - last.cost) > excess / 2:
+                return self._finding(
+                    name, gain, departed(editor, name, last.departures[name][None])
+                )
+        return self._finding(
+            "noise", excess, advice.of_noise(editor, self.digest.whole.noise, misfit)
+        )

@@ -7,7 +7,7 @@ import numpy as np
 
 from parcpm._instrument.observation import Mismatch, Observation
 from parcpm._inverse.problem import Fit
-from parcpm._review.residuals.diagnosis import QUIETEST
+from parcpm._review.residuals.leftover import QUIETEST
 from parcpm._types import Array, Comm, Stages
 
 _CHANCE = 1e-4

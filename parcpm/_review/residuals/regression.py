@@ -1,6 +1,6 @@
 """A digested residual, regressed on what the fit explains and on what the case may have missed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -9,6 +9,7 @@ import numpy as np
 from parcpm._instrument.error_fit import ErrorFit, Weights
 from parcpm._instrument.errors import Errors
 from parcpm._review.residuals.correlation import Noise, spectra
+from parcpm._review.residuals.remedies import Remedy
 from parcpm._types import Array
 
 WIDE = 2.5e-5
@@ -39,6 +40,8 @@ class Evidence:
     """What one deviation of each uncertain, given constant changes."""
     draws: Array
     """Their outer products add up to about what the unknown fields have taken from the noise."""
+    inputs: Sequence[Array] = ()
+    """What one deviation of each slow part of a logged input's noise changes."""
 
     def whitened(self, values: Array) -> Array:
         return values * np.sqrt(self.weights)
@@ -50,14 +53,18 @@ class Suspect:
 
     cause: str
     freedom: int
+    remedy: Callable[[Array], Remedy | None]
+    """Is given the `sizes` that were found. It gives None if those are not possible."""
     deviations: Mapping[str, Array] = field(default_factory=dict)
     columns: Sequence[Array] = ()
     places: tuple[int, ...] = ()
     """The sensors that it concerns, if not all."""
     trials: int = 1
     """The number of similar suspects among which this one was the best."""
-    largest: float = np.inf
-    """The root mean square that its terms may plausibly have."""
+    averaged_out: float = 0.0
+    """What else it explains, within the digest's means."""
+    given: str | None = None
+    """The uncertain constant that it frees, if any."""
 
 
 def _times_of(patterns: Array, chunk: slice) -> Array:
@@ -94,10 +101,12 @@ class Projection:
 
     @cached_property
     def known(self) -> Array:
-        """The residual, J's columns, and those of the uncertain constants; lifted."""
+        """The residual, J's columns, and those of the uncertain constants and the inputs; lifted."""
         evidence = self.evidence
         return self.lifted(
-            np.array([evidence.residual, *evidence.fitted, *evidence.given.values()])
+            np.array(
+                [evidence.residual, *evidence.fitted, *evidence.given.values(), *evidence.inputs]
+            )
         )
 
     @cached_property
@@ -127,7 +136,7 @@ class Regression:
             columns = np.r_[columns, projection.lifted(np.array(extra))]
         ridges = np.r_[
             np.full(len(evidence.fitted), 0.0 if refit else 1e200),
-            np.full(len(evidence.given), evidence.ridge),
+            np.full(len(evidence.given) + len(evidence.inputs), evidence.ridge),
             [WIDE * np.sum(evidence.weights * column**2) for column in extra],
         ]
         gram = columns @ columns.T + np.diag(ridges)
@@ -147,10 +156,33 @@ class Regression:
         """The fitted changes of the uncertain, given constants, in their standard deviations."""
         self._roots = roots[:, :size].reshape(-1, *self.rest.shape)
 
-    def coefficients(self, suspect: Suspect) -> Array:
+    def sizes(self, suspect: Suspect) -> Array:
+        """The factors on a suspect's columns; or its [term, place], NaN where it has none."""
+        if suspect.deviations:
+            own = suspect.deviations.items()
+            return np.array([np.where(wide > 0, self.terms[term], np.nan) for term, wide in own])
         later = self.suspects[self.suspects.index(suspect) :]
         start = len(self._coefficients) - sum(len(each.columns) for each in later)
-        return self._coefficients[start : start + len(suspect.columns)]
+        sizes = self._coefficients[start : start + len(suspect.columns)]
+        return sizes + self.departures.get(suspect.given or "", 0.0)
+
+    @property
+    def change(self) -> Array:
+        """What its suspects add to the model's readings."""
+        evidence, total = self.projection.evidence, np.zeros(self.rest.shape)
+        for suspect in self.suspects:
+            for term, size in zip(
+                suspect.deviations, np.nan_to_num(self.sizes(suspect)), strict=False
+            ):
+                total += evidence.shapes[term] * (size[:, None] if term == "flicker" else size)
+            total += sum(map(np.multiply, suspect.columns, self.sizes(suspect)))
+        return total
+
+    @property
+    def refitted(self) -> Array:
+        """What its own change of the unknown constants adds to them."""
+        fitted = self.projection.evidence.fitted
+        return np.tensordot(self._coefficients[: len(fitted)], fitted, 1)
 
     @cached_property
     def noise(self) -> Noise:
