@@ -27,8 +27,9 @@ _WORTH_A_TRIAL, _MOST_CAUSES, _AS_ONE = 1.5, 3, 8
 _PRICE, _ALIKE = 4.0, 6.0
 """In variances: the charge for each degree of freedom, and the margin within which the readings do
 not tell two suspects apart. That is odds of 20 to 1."""
-_OF_THE_FIRST = 0.05
-"""The least that a cause must explain relative to the first, whose columns are only linear."""
+_OF_THE_FIRST, _OF_THE_BEST = 0.05, 1e-4
+"""The columns are only linear. So a cause must explain that much relative to the first; and
+suspects are ranked with a variance of at least that much of what the best explains."""
 _NUMBERS, _OVER_STRUCTURE, _MOST_FREEDOM = 10, 3.0, 6
 """Structure has about so many independent numbers, however many the readings, so a wrong suspect
 explains a good part of it. A cause must explain the second times the structure that it leaves,
@@ -157,8 +158,10 @@ class Inquiry:
     @staticmethod
     def _ranked(trials: Sequence[Trial], variance: float) -> list[tuple[float, Trial]]:
         """The trials with their evidence, the best first. Of equals, the first stays first."""
-        scores = (trial.evidence(variance) for trial in trials)
-        return sorted(zip(scores, trials, strict=True), key=lambda pair: -round(pair[0], 3))
+        variance = max(variance, _OF_THE_BEST * max(trial.explained for trial in trials))
+        scores = [trial.evidence(variance) for trial in trials]
+        best = max(scores) - 0.1
+        return sorted(zip(scores, trials, strict=True), key=lambda pair: -min(pair[0], best))
 
     def _gathered(self, now: Regression, rejected: Sequence[Suspect]) -> list[Suspect]:
         while len(now.suspects) < _MOST_CAUSES and not (now.suspects and now.noise.plain):

@@ -192,7 +192,7 @@ class Examination:
             others = len(self._fit.equations) - 1
             finding = self._finding("experiments", apart, advice.DISAGREEMENT)
             found.add(finding, (1 + 1 / others) * base.refitted)
-        elif excess and explained < _MOSTLY * self._squares:
+        elif excess and max(explained / self._squares, 1 - last.cost / base.cost) < _MOSTLY:
             found.add(self._of_excess(last, excess, misfit))
         return found
 

@@ -14,7 +14,7 @@ from parcpm._types import Array
 
 WIDE = 2.5e-5
 """The ridge of a suspect, relative to its columns' squares. What the fit can mimic to within the
-root of this is beyond the precision of the columns."""
+root of this is beyond the precision of the columns. It damps their sizes, and is no cost."""
 _DRAWN = 100_000
 """The number of white-noise values drawn to measure how much the instrument's errors absorb."""
 _REFINEMENTS = 4
@@ -101,7 +101,7 @@ class Projection:
 
     @cached_property
     def known(self) -> Array:
-        """The residual, J's columns, and those of the uncertain constants and the inputs; lifted."""
+        """The residual, and the columns of J, the uncertain constants and the inputs; lifted."""
         evidence = self.evidence
         return self.lifted(
             np.array(
@@ -146,7 +146,8 @@ class Regression:
         roots, size = mixing @ columns, evidence.weights.size
         self._coefficients = (parts := roots @ residual) @ mixing
         left = residual - parts @ roots
-        self.cost = float(left @ left + ridges @ self._coefficients**2)
+        priors = (ridges * self._coefficients**2)[: len(ridges) - len(extra)]
+        self.cost = float(left @ left + priors.sum())
         self.rest = left[:size].reshape(evidence.weights.shape)
         self.terms = projection.errors.unpacked(left[size:] / evidence.ridge**0.5)
         """The instrument's fitted errors, by term."""
