@@ -7,6 +7,8 @@ readings have no licence, and are not shipped.
 """
 
 import sys
+import tempfile
+import tomllib
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -18,7 +20,7 @@ from common import table
 
 # isort: split
 import numpy as np
-from rigs import PLATE, plate, rod
+from rigs import PLATE, logged_ends, plate, rod, with_log
 
 import parcpm
 
@@ -71,6 +73,20 @@ def constants() -> Iterator[list[object]]:
         ]
 
 
+def logged() -> Iterator[list[object]]:
+    with tempfile.TemporaryDirectory() as folder:
+        for sensors, every in ((20, 10), (4, 2), (6, 30)):
+            rig = partial(logged_ends, sensors=sensors, every=every)
+            cases = (with_log(rig(n), Path(folder) / "log.csv") for n in range(1000, 1000 + DRAWS))
+            summaries = [parcpm.invert(parcpm.Case(**each)).summary for each in cases]
+            errors = np.array([s["constants"]["k0"] - rig(0)["truth"]["k0"] for s in summaries])
+            bars = np.array(
+                [(s["constants_std"]["k0"], s["budget"]["k0"]["noise"]) for s in summaries]
+            )
+            ratios = (f"{rms(errors / each):.2f}" for each in bars.T)
+            yield [sensors, every, *ratios, sum(s["trusted"] for s in summaries), named(summaries)]
+
+
 def fields() -> Iterator[list[object]]:
     on_rod = {"material.k": 120, "inverse": {"method": "bayes", "unknowns": ["k", "loss", "flux"]}}
     for label, rig, changes, true in (
@@ -89,19 +105,29 @@ def fields() -> Iterator[list[object]]:
 
 def real(folder: Path) -> Iterator[list[object]]:
     case = Path(__file__).with_name("real_rod.toml")
-    for label, changes in (("offsets", {STATED: {"offset": 1.0}}), ("offsets, gains, places", {})):
+    unknowns = tomllib.loads(case.read_text())["inverse"]["unknowns"]
+    lag = {"constants.tau": 15.0, "experiment.lag": "tau", "inverse.unknowns": [*unknowns, "tau"]}
+    for label, changes in (
+        ("offsets", {STATED: {"offset": 1.0}}),
+        ("offsets, gains, places", {}),
+        ("those, and an unknown lag", lag),
+    ):
         files = (folder.resolve() / f"HeatTransport_2017_6_{day}.csv" for day in (5, 7, 9))
         cases = (parcpm.load(case, {"experiment.readings.file": str(f)} | changes) for f in files)
         days = [parcpm.invert(each).summary for each in cases]
         found = [(day["constants"]["k0"], day["constants_std"]["k0"]) for day in days]
         apart = max(abs(a[0] - b[0]) / np.hypot(a[1], b[1]) for a, b in combinations(found, 2))
         cells = [f"{value:.1f} ± {error:.1f}" for value, error in found]
+        if changes is lag:
+            label += " of " + ", ".join(f"{day['constants']['tau']:.1f}" for day in days) + " s"
         yield [label, *cells, f"{apart:.1f}", sum(day["trusted"] for day in days), named(days)]
 
 
 if __name__ == "__main__":
     heads = ["readings", "error", "in standard errors", "widened", "trusted", "diagnoses"]
     table(f"k, or k11, over {DRAWS} draws", heads, constants())
+    heads = ["sensors", "seconds apart", "in standard errors", "in `noise`", "trusted", "diagnoses"]
+    table(f"k between logged ends, over {DRAWS} draws", heads, logged())
     heads = ["readings", "error", "within the 95% bands", "trusted", "diagnoses"]
     table(f"The field k11 under `bayes`, over {DRAWS // 2} draws", heads, fields())
     for folder in sys.argv[1:]:

@@ -23,6 +23,10 @@ def allowed_for(
     """The experiments' findings with their `constants`; and shifts whose outer products add up to
     the mean square of all that are supported. Each has the other experiments' causes too.
     Collective."""
+    blamed = {n for n, d in diagnoses.items() if [f.cause for f in d.findings] == ["experiments"]}
+    if any(each.change_of for n, each in diagnoses.items() if n not in blamed):
+        # One experiment's cause has pulled the constants away from the others.
+        diagnoses = {n: each for n, each in diagnoses.items() if n not in blamed}
     own = [
         (n, change)
         for n, each in diagnoses.items()
