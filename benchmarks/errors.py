@@ -80,10 +80,8 @@ def logged() -> Iterator[list[object]]:
             cases = (with_log(rig(n), Path(folder) / "log.csv") for n in range(1000, 1000 + DRAWS))
             summaries = [parcpm.invert(parcpm.Case(**each)).summary for each in cases]
             errors = np.array([s["constants"]["k0"] - rig(0)["truth"]["k0"] for s in summaries])
-            bars = np.array(
-                [(s["constants_std"]["k0"], s["budget"]["k0"]["noise"]) for s in summaries]
-            )
-            ratios = (f"{rms(errors / each):.2f}" for each in bars.T)
+            bars = [(s["constants_std"]["k0"], s["budget"]["k0"]["noise"]) for s in summaries]
+            ratios = (f"{rms(errors / each):.2f}" for each in np.transpose(bars))
             yield [sensors, every, *ratios, sum(s["trusted"] for s in summaries), named(summaries)]
 
 

@@ -553,6 +553,22 @@ def test_inversion_with_a_real_instrument(filmed, monkeypatch):
         assert together["budget"][name] == pytest.approx(budget, rel=1e-3, abs=1e-5)
 
 
+@pytest.mark.parametrize("cause", ["temperature", "thickness"])
+def test_diagnosis_of_the_model(cause):
+    case = parcpm.load(REFERENCE_CASES / "overlooked" / cause / "case.toml")
+    together, alone = (parcpm.invert(case, comm).summary for comm in (WORLD, SELF))
+    assert causes(together) == causes(alone) == [cause]
+    assert together["diagnosis"][0]["lines"] == alone["diagnosis"][0]["lines"]
+    assert together["constants_std"] == pytest.approx(alone["constants_std"], rel=1e-3)
+
+
+def test_the_noise_of_logged_inputs(tmp_path):
+    tables = rigs.with_log(rigs.logged_ends(0, sensors=4), tmp_path / f"log{WORLD.rank}.csv")
+    together, alone = (summary_of(tables, {}, comm) for comm in (WORLD, SELF))
+    assert alone["budget"]["k0"]["inputs"] > 0
+    assert together["budget"]["k0"] == pytest.approx(alone["budget"]["k0"], rel=1e-3, abs=1e-5)
+
+
 def test_what_forward_measures_of_itself():
     """Ringing that is damped, a mesh that is doubted, and readings just after a bath is stepped."""
     for case in (jointed(), jointed().replace({"mesh.breaks": {}}), bath(tolerance=1e-3)):
