@@ -91,6 +91,12 @@ class _Appraiser:
         return [[*first, *second] for first, second in zip(*own, strict=True)]
 
     @cached_property
+    def _inputs(self) -> Array:
+        """The covariance that the logs' noise gives the constants, and then some draws."""
+        directions = self._directions if self._setup.logs else self._units
+        return of_inputs(self._problem, self._blocks, directions)
+
+    @cached_property
     def _slow_noise(self) -> list[list[Change]]:
         return slow_noise(self._problem, self._blocks)
 
@@ -116,11 +122,9 @@ class _Appraiser:
                     deviations[number] = _deviations(base, posterior)
             named, shifts = allowed_for(problem, last, self._digests, diagnoses)
             findings, of_model = [*findings, *named], np.r_[of_model, shifts]
-            explained = ((of_model @ self._units.T) ** 2).sum(axis=0)
-            posterior, inflation = (
-                posterior and budget.applied(posterior, explained),
-                budget.inflation,
-            )
+            inflation, explained = budget.inflation, ((of_model @ self._units.T) ** 2).sum(axis=0)
+            if posterior:
+                posterior = budget.applied(posterior, explained + self._inputs.diagonal()[:count])
         elif posterior:
             variances = np.diagonal(posterior.constants)
             posterior = replace(
@@ -220,8 +224,7 @@ class _Appraiser:
 
     def _with_inputs(self, posterior: Posterior) -> Posterior:
         """With the noise of logged inputs. The functions' errors grow as those of some draws do."""
-        count, directions = len(self._units), self._directions if self._setup.logs else self._units
-        covariance = of_inputs(self._problem, self._blocks, directions)
+        count, covariance = len(self._units), self._inputs
         nothing = dict.fromkeys(("model", "inputs"), np.zeros(count))
         posterior = replace(posterior, budget=nothing | {**posterior.budget})
         if draws := np.trace(covariance[count:, count:]):
