@@ -34,6 +34,9 @@ _NUMBERS, _OVER_STRUCTURE, _MOST_FREEDOM = 10, 3.0, 6
 """Structure has about so many independent numbers, however many the readings, so a wrong suspect
 explains a good part of it. A cause must explain the second times the structure that it leaves,
 times its oddity and the root of its freedom, which counts up to the third."""
+_OF_MOVING = 3.0
+"""In place of that root, for each freedom of several sensors' places. Those can mimic most errors
+of the conduction."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,7 +186,9 @@ class Inquiry:
             return 0.0
         if left := self._leftover(trial.after):
             freedom = min(trial.suspect.freedom, _MOST_FREEDOM)
-            return trial.explained / (_OVER_STRUCTURE * freedom**0.5 * trial.oddity * left)
+            moves = trial.suspect.cause == "position" and freedom > 2
+            over = _OVER_STRUCTURE * (_OF_MOVING * freedom if moves else freedom**0.5)
+            return trial.explained / (over * trial.oddity * left)
         return trial.surprise(len(self._suspects) / _AS_ONE) / SIGNIFICANT
 
     def _without(self, one: Suspect, suspects: Sequence[Suspect]) -> Regression:
