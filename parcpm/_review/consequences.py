@@ -50,7 +50,11 @@ def allowed_for(
     shifts = np.reshape(
         [allowed + step for steps in others.values() for step in steps], (-1, len(allowed))
     )
-    return sorted(findings, key=lambda f: f.cause in _GENERAL), shifts / max(len(shifts), 1) ** 0.5
+    return findings, shifts / max(len(shifts), 1) ** 0.5
+
+
+def likeliest_first(findings: Sequence[Explanation]) -> list[Explanation]:
+    return sorted(findings, key=lambda f: (f.cause in _GENERAL, -f.share * (1 + len(f.alike))))
 
 
 def _constants(fit: Fit, step: Array) -> dict[str, float]:

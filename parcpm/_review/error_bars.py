@@ -12,7 +12,7 @@ from parcpm._inverse.jacobian.linearisation import Linearisation, effects
 from parcpm._inverse.optimiser.bayes import BETTER_THAN_STATED
 from parcpm._inverse.posterior import Posterior
 from parcpm._inverse.problem import Problem, Weighting
-from parcpm._review.consequences import allowed_for
+from parcpm._review.consequences import allowed_for, likeliest_first
 from parcpm._review.fineness.of_fit import Accuracy, in_blocks, shifts_by
 from parcpm._review.guesses import far_off
 from parcpm._review.inputs import of_inputs, slow_noise
@@ -121,7 +121,7 @@ class _Appraiser:
                 if posterior and base.projection.errors.size:
                     deviations[number] = _deviations(base, posterior)
             named, shifts = allowed_for(problem, last, self._digests, diagnoses)
-            findings, of_model = [*findings, *named], np.r_[of_model, shifts]
+            findings, of_model = likeliest_first([*findings, *named]), np.r_[of_model, shifts]
             inflation, explained = budget.inflation, ((of_model @ self._units.T) ** 2).sum(axis=0)
             if posterior:
                 posterior = budget.applied(posterior, explained + self._inputs.diagonal()[:count])

@@ -174,9 +174,10 @@ def conductivity_errors(
         slopes = [nodal(equation.nodes.slope(k, each.name, 0.0)) for each in fit.unknowns.constants]
         changes = (np.reshape(slopes, (-1, *equation.grid.shape)).T * slopes_of(fit)).T
         variance = np.einsum("a...,ab,b...->...", changes, covariance, changes)
-        for given, step in posterior.following.items():
-            direct = nodal(equation.nodes.slope(k, given, 0.0) * fit.plate.setup.uncertain[given])
-            variance += direct * (direct + 2 * np.tensordot(step, changes, 1))
+        for given, deviation in fit.plate.setup.uncertain.items():
+            if (step := posterior.following.get(given)) is not None:
+                direct = nodal(equation.nodes.slope(k, given, 0.0) * deviation)
+                variance += direct * (direct + 2 * np.tensordot(step, changes, 1))
         found.append((np.sqrt(np.abs(variance)), None))
     return found[1::-1] + found[2:] if estimate.swaps else found
 

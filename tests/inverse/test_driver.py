@@ -77,7 +77,8 @@ def test_success_needs_both_convergence_and_the_noise_level(stop, misfit, succee
 
     fit = SimpleNamespace(misfit=misfit, residual=0.1)
     last = SimpleNamespace(fit=fit, row={}, stop=stop, number=3, jacobians=3, obstacle=None)
-    outcome = _outcome(SimpleNamespace(tau=1.1, method="lm", unknowns=["k"]), last)
+    inverse = SimpleNamespace(tau=1.1, method="lm", unknowns=["k"])
+    outcome = _outcome(inverse, last, too_coarse=False, scales=[1.0], diagnosed=False)
     assert outcome["succeeded"] == succeeded
     assert words in outcome["reason"]
     assert ("does not explain" in outcome["reason"]) == (misfit > 1.1)

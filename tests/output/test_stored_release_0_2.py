@@ -132,6 +132,8 @@ def assert_same_constants(found, stored):
     for name, value in stored["constants"].items():
         deviation = stored["constants_std"][name]
         assert found["constants"][name] == pytest.approx(value, abs=FRACTION * deviation)
+        if stored["diagnosis"]:  # that release left the model's error out of the bars
+            deviation = stored["errors"][name] * value / (1 - stored["errors"][name])
         assert found["constants_std"][name] == pytest.approx(deviation, rel=0.25)
     for sensor, terms in stored["instrument"].get("main", {}).items():
         for term in (term for term in terms if f"{term}_std" in terms):

@@ -122,7 +122,7 @@ def test_written_files_read_back_exactly(tmp_path, names, seed):
     write_readings(tmp_path / "r.csv", names, t, values)
     (experiment,) = with_experiment(tmp_path, sensors="s.csv", readings="r.csv").experiments
     np.testing.assert_equal(vars(experiment.layout), vars(sensors))
-    np.testing.assert_equal(vars(experiment.readings), {"t": t, "values": values})
+    np.testing.assert_equal((experiment.readings.t, experiment.readings.values), (t, values))
 
 
 def test_written_names_are_no_spreadsheet_formulas(tmp_path):

@@ -139,7 +139,7 @@ def test_experiments_that_disagree():
     tables, other = rigs.rod(1), rigs.rod(2, k0=165)["experiment"]
     tables["experiment"] = [tables["experiment"] | {"name": "a"}, other | {"name": "b"}]
     found = summary_of(tables)["diagnosis"]
-    assert [(d["cause"], d["experiment"]) for d in found] == [("experiments", n) for n in "ab"]
+    assert {(d["cause"], d["experiment"]) for d in found} == {("experiments", n) for n in "ab"}
 
 
 def test_lm_says_when_a_generous_noise_has_stopped_it():

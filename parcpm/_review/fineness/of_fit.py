@@ -114,7 +114,7 @@ _WORTH_A_WARNING = 2.0
 """The ratio of error to accepted error above which a stated mesh or step gets a warning."""
 
 
-class Remedy(NamedTuple):
+class Restated(NamedTuple):
     """Another value for a key of the case, in place of a stated mesh or step that is too coarse."""
 
     key: str
@@ -128,15 +128,15 @@ class Remedy(NamedTuple):
         return f"{lead}set {self.key} = {json.dumps(self.value or 'auto')}"
 
 
-def remedy_for(setup: Setup, used: Discretisation, part: str, excess: float) -> Remedy:
+def remedy_for(setup: Setup, used: Discretisation, part: str, excess: float) -> Restated:
     if part == "mesh":
-        return Remedy(
+        return Restated(
             "mesh.n", without="mesh.breaks" if used.has_breaks and setup.mesh.breaks else None
         )
     if misses_features(setup, used, "t") or not setup.time.steps:
-        return Remedy("time.steps")
+        return Restated("time.steps")
     # The error falls with the square of the step. A multiple keeps readings on their steps.
-    return Remedy("time.steps", setup.time.steps * ceil(1.05 * excess**0.5))
+    return Restated("time.steps", setup.time.steps * ceil(1.05 * excess**0.5))
 
 
 def linearised(problem: Problem, method: Method, last: Iterate) -> Iterate:

@@ -10,7 +10,7 @@ from parcpm._heat.mesh.finer import finer_degrees, misses_features
 from parcpm._march.budget import TooLarge
 from parcpm._parallel.job import Job
 from parcpm._review.fineness.gauges import WITHOUT_NOISE, NoiseGauge, simulation_budget
-from parcpm._review.fineness.of_fit import Remedy, remedy_for
+from parcpm._review.fineness.of_fit import Restated, remedy_for
 from parcpm._review.fineness.refinement import Refinement, chosen_parts
 from parcpm._review.simulation import PARTS, reading_times
 from parcpm._run.forward import within_tolerance
@@ -93,9 +93,9 @@ def accuracy_lines(
 
 def _remedies(
     setup: Setup, found: Assessment, assess: Callable[[Setup], Assessment]
-) -> dict[str, Remedy]:
+) -> dict[str, Restated]:
     """For each stated part that is too coarse, a value with which the case has been tried."""
-    remedies: dict[str, Remedy] = {}
+    remedies: dict[str, Restated] = {}
     for trial in range(_MOST_TRIALS + 1):
         n, steps, before = setup.mesh.n, setup.time.steps, setup
         if n and found.excess["mesh"] > 1:
@@ -104,7 +104,7 @@ def _remedies(
                 misses_features(setup, found.used, v) for v in setup.mesh.space
             ):
                 finer = finer_degrees(n).tolist()
-                remedies["mesh"] = Remedy("mesh.n", finer if len(set(finer)) > 1 else finer[0])
+                remedies["mesh"] = Restated("mesh.n", finer if len(set(finer)) > 1 else finer[0])
                 setup = replace(setup, mesh=replace(setup.mesh, n=tuple(finer)))
         if steps and found.excess["steps"] > 1:
             remedies["steps"] = remedy_for(setup, found.used, "steps", found.excess["steps"])

@@ -182,7 +182,7 @@ def test_a_missing_stray_or_short_frame_is_named(tmp_path):
     readings = (
         with_experiment(tmp_path, frames={"files": files}, times=times).experiments[0].readings
     )
-    np.testing.assert_equal(vars(readings), {"t": times, "values": FILM[times]})
+    np.testing.assert_equal((readings.t, readings.values), (times, FILM[times]))
 
 
 @pytest.mark.parametrize("form", ["npy", "hdf5", "tiff", "deflated tiff"])
