@@ -184,10 +184,9 @@ def test_the_error_of_a_constant_is_checked_by_itself():
         {"constants": {"a": 0.3}, "material.k11": "a", "inverse.unknowns": ["a"], "truth": None}
     )
     found, exact = (each.summary for each in both(case))
-    assert found["constants_std"] == pytest.approx(exact["constants_std"], rel=0.03)
-    assert found["constants"] == pytest.approx(
-        exact["constants"], abs=0.01 * exact["constants_std"]["a"]
-    )
+    noise = exact["budget"]["a"]["noise"]  # the rest of the bar is the error of a uniform k11
+    assert found["budget"]["a"]["noise"] == pytest.approx(noise, rel=0.03)
+    assert found["constants"] == pytest.approx(exact["constants"], abs=0.01 * noise)
 
 
 def test_a_rod():

@@ -32,6 +32,10 @@ def tutorial_case():
     Path("case.toml").write_text(blocks_of(ROOT / "docs/tutorial.md")[2].code)
 
 
+def overlooked():
+    shutil.copytree(ROOT / (folder := "benchmarks/cases/overlooked"), folder)
+
+
 def save_film(film):
     Path("ir").mkdir()
     for number, frame in enumerate(film):
@@ -40,7 +44,7 @@ def save_film(film):
 
 def film_of_the_first_case():
     tables = tomllib.loads(blocks_of(ROOT / "docs/case-file.md")[0].code)
-    tables["experiment"] = {"initial": 20, "source": tables["experiment"]["source"]}
+    tables["experiment"] = {"initial": 20, "front": tables["experiment"]["front"]}
     x, y = (np.arange(40) + 0.5) / 500, (np.arange(30)[::-1, None] + 0.5) / 500
     film = parcpm.forward(parcpm.Case(**tables)).temperature_at(
         np.arange(101)[:, None, None] / 5, x, y
@@ -71,7 +75,7 @@ TAKEN_FOR_GRANTED = {
     "docs/clusters.md": [example("turning")],
     "docs/commands.md": [example("turning")],
     "docs/data-files.md": [data_files],
-    "docs/errors.md": [tutorial_log, tutorial_case],
+    "docs/errors.md": [tutorial_log, tutorial_case, overlooked],
     "docs/python.md": [example("isotropic", "plate-0"), example("published", "plate-1")],
     "docs/restarts.md": [example("published")],
     "docs/tutorial.md": [tutorial_log],

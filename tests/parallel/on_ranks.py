@@ -521,7 +521,7 @@ def test_normal_equations_with_lags_and_spots(way, sharing):
 
 def test_a_lagging_camera_on_a_cylinders_end_drops_the_same_outliers(monkeypatch):
     monkeypatch.setattr("parcpm._instrument.probe._CHUNK", 500)
-    case = filmed_disc(spikes=True).replace({"mesh.n": [12, 6], "time.steps": 60})
+    case = filmed_disc(spikes=True).replace({"mesh.n": [12, 6], "time.steps": 200})
     together, alone = (parcpm.invert(case, comm).summary for comm in (WORLD, SELF))
     assert together["constants"] == pytest.approx(alone["constants"], rel=1e-6)
     listed = [[(e["sensor"], e["t"]) for e in each["outliers"]] for each in (together, alone)]
@@ -529,8 +529,8 @@ def test_a_lagging_camera_on_a_cylinders_end_drops_the_same_outliers(monkeypatch
 
 
 def test_a_design():
-    case = every_instrument().replace({"experiment.lag": "tau", "experiment.spot": None})
-    case = case.replace({"experiment.noise": 0.01, "inverse": {"unknowns": ["tau", "q"]}})
+    changes = {"experiment.lag": "tau", "experiment.spot": None, "experiment.noise": 0.01}
+    case = every_instrument().replace(changes | {"inverse": {"unknowns": ["tau", "q"]}})
     together, alone = (parcpm.design(case, 2, 0.1, comm=comm) for comm in (WORLD, SELF))
     assert together.sensors == alone.sensors
     assert together.constants_std == pytest.approx(alone.constants_std, rel=1e-4)
