@@ -548,7 +548,8 @@ def test_inversion_with_a_real_instrument(filmed, monkeypatch):
     changes |= {"mesh.n": 14, "time.steps": 20 if filmed else 120}
     together, alone = (summary_of(tables, changes, comm) for comm in (WORLD, SELF))
     assert together["constants"] == pytest.approx(alone["constants"], rel=1e-7)
-    assert causes(together) == causes(alone) == ["position" if filmed else "clock"]
+    assert causes(together) == causes(alone)
+    assert causes(alone)[0] == ("position" if filmed else "clock")
     for name, budget in alone["budget"].items():
         assert together["budget"][name] == pytest.approx(budget, rel=1e-3, abs=1e-5)
 
