@@ -77,7 +77,8 @@ def logged() -> Iterator[list[object]]:
     with tempfile.TemporaryDirectory() as folder:
         for sensors, every in ((20, 10), (4, 2), (6, 30)):
             rig = partial(logged_ends, sensors=sensors, every=every)
-            cases = (with_log(rig(n), Path(folder) / "log.csv") for n in range(1000, 1000 + DRAWS))
+            seeds = range(1000, 1000 + 4 * DRAWS)
+            cases = (with_log(rig(n), Path(folder) / "log.csv") for n in seeds)
             summaries = [parcpm.invert(parcpm.Case(**each)).summary for each in cases]
             errors = np.array([s["constants"]["k0"] - rig(0)["truth"]["k0"] for s in summaries])
             bars = [(s["constants_std"]["k0"], s["budget"]["k0"]["noise"]) for s in summaries]
@@ -125,7 +126,7 @@ if __name__ == "__main__":
     heads = ["readings", "error", "in standard errors", "widened", "trusted", "diagnoses"]
     table(f"k, or k11, over {DRAWS} draws", heads, constants())
     heads = ["sensors", "seconds apart", "in standard errors", "in `noise`", "trusted", "diagnoses"]
-    table(f"k between logged ends, over {DRAWS} draws", heads, logged())
+    table(f"k between logged ends, over {4 * DRAWS} draws", heads, logged())
     heads = ["readings", "error", "within the 95% bands", "trusted", "diagnoses"]
     table(f"The field k11 under `bayes`, over {DRAWS // 2} draws", heads, fields())
     for folder in sys.argv[1:]:

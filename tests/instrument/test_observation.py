@@ -46,6 +46,7 @@ def test_sensors_are_condensed_to_the_nodes_unless_their_gaps_are_scattered(gap,
 @pytest.mark.parametrize("way", ["columns", "rows"])
 @pytest.mark.parametrize("offset", [0, 0.05])
 @pytest.mark.parametrize("drift", [-0.013, -0.002, 0.001, 0.004, 0.011, 0.03])
+@pytest.mark.slow
 def test_the_error_bar_holds_for_readings_that_drift_against_the_steps(way, offset, drift):
     """u = rate t, so the error bar is that of a straight line's slope."""
     t, noise = 0.0083 + (1 + drift) * np.arange(96) / 100, 0.01

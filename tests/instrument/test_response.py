@@ -165,6 +165,7 @@ def lagged(t, values, lags):
     return np.transpose([v[0] + lsim(([1], [lag, 1]), v - v[0], t)[1] for v, lag in pairs])
 
 
+@pytest.mark.slow
 def test_each_sensors_lag_is_fitted_within_its_stated_deviation():
     places, lags, t = (
         np.array([0.1, 0.3, 0.5, 0.7]),
@@ -207,6 +208,7 @@ def test_the_reference_rod_with_sluggish_sensors(guess):
     assert summary["trusted"] and max(summary["errors"].values()) < 5e-3
 
 
+@pytest.mark.slow
 def test_the_reference_detector():
     summary = parcpm.invert(parcpm.load(REFERENCE_CASES / "detector" / "case.toml")).summary
     assert summary["trusted"] and summary["errors"]["k0"] < 5e-3

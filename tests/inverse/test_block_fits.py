@@ -68,6 +68,7 @@ def standard_errors_off(summary, truth):
     "face",
     [face if face == "front" else pytest.param(face, marks=pytest.mark.slow) for face in FACES],
 )
+@pytest.mark.slow
 def test_the_constants_are_found_from_any_face(face):
     summary = parcpm.invert(filmed_block(face)).summary
     assert summary["trusted"] and not summary["diagnosis"]

@@ -110,6 +110,7 @@ def plate():
     return with_readings(tables, TRUTH, 0.01, every=3)
 
 
+@pytest.mark.slow
 def test_auto_is_coarse_where_that_pays_and_gives_the_exact_posterior(plate):
     found, exact = both(plate.replace(BAYES), "auto")
     assert found.summary["route"]["sensitivities"].startswith("coarse")
@@ -135,6 +136,7 @@ def test_auto_is_exact_for_a_small_plate_and_for_constants_alone(plate, unknowns
     assert summary["route"]["sensitivities"] == "exact"
 
 
+@pytest.mark.slow
 def test_theta_constants_and_two_experiments():
     tables = turning_plate(13, 32, unknowns=["k11", "k22", "theta", "power"], theta_degree=3)
     tables["constants"] = {"power": 16.0}

@@ -10,6 +10,7 @@ import parcpm
 
 
 @pytest.mark.parametrize(("method", "most"), [("lm", (0.0675, 0.142)), ("bayes", (0.0058, 0.0134))])
+@pytest.mark.slow
 def test_the_second_example_is_solved_on_its_ten_steps(method, most):
     """The limits are the errors of release 0.1.0."""
     summary = parcpm.invert(second_example(method=method)).summary
@@ -18,6 +19,7 @@ def test_the_second_example_is_solved_on_its_ten_steps(method, most):
 
 
 @pytest.mark.parametrize("method", ["lm", "bayes"])
+@pytest.mark.slow
 def test_a_field_is_not_bent_to_explain_the_error_of_the_steps(method):
     summary = parcpm.invert(second_example(5, 0.001, method=method)).summary
     assert summary["discretisation"]["error_to_noise"]["steps"] > 1
@@ -25,6 +27,7 @@ def test_a_field_is_not_bent_to_explain_the_error_of_the_steps(method):
     assert summary["iterations"] < 12 and summary["errors"]["k22"] < 0.15
 
 
+@pytest.mark.slow
 def test_a_mesh_that_is_fine_enough_is_not_blamed_for_the_misfit():
     case = parcpm.example("joint").replace({"experiment.noise": 0.017})
     misfit = parcpm.invert(case).summary["misfit"]
@@ -72,6 +75,7 @@ def rod(source, history, t, places, k=(15.0,), noise=0.02, profile=None, **table
 
 
 @pytest.mark.parametrize("cycles", [300, pytest.param(2400, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_readings_in_step_with_a_relay(cycles):
     """Every reading meets the ripple in the same phase, which steps that pass over it never see."""
     period = 600 / cycles

@@ -91,6 +91,7 @@ def test_k_and_the_emissivity_in_a_furnace(found):
     assert found.k11 == pytest.approx(FALLING(21), abs=3 * found.k11_std.max())
 
 
+@pytest.mark.slow
 def test_a_function_spans_the_runs_temperatures_and_is_unknown_beyond(found, furnace, tmp_path):
     found.save(tmp_path)
     opened, u = parcpm.open_result(tmp_path), found.experiments["main"].u
@@ -137,6 +138,7 @@ def test_other_ways_to_the_same_conductivity(furnace, changes, most, tmp_path):
     assert result.summary["succeeded"] and np.sqrt(np.mean(error**2)) < most
 
 
+@pytest.mark.slow
 def test_a_trial_at_which_k_turns_negative_is_rejected():
     times, places = np.linspace(0.05, 1, 20), [0.5, 0.9, 1.0]
     laws = (lambda u: 1 - 0.2 * u), np.ones_like, np.zeros_like

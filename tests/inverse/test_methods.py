@@ -39,6 +39,7 @@ def test_lm_stops_on_the_discrepancy(case, scaling):
 
 @pytest.mark.parametrize("method", ["lm", "bayes"])
 @pytest.mark.parametrize(("first", "second"), [(5, 5), (0.2, 0.2), (5, 0.2)])
+@pytest.mark.slow
 def test_a_first_guess_five_times_off(case, method, first, second):
     result = invert(
         case, material__k11=0.35 * first, material__k22=0.12 * second, inverse__method=method
@@ -153,6 +154,7 @@ def test_bayes_with_twenty_sensors_knows_where_it_is_blind():
     assert result.k11_support[:, far].mean() < result.k11_support[:, near].mean()
 
 
+@pytest.mark.slow
 def test_bars_widen_when_the_model_is_wrong(case):
     right = invert(case, inverse__method="bayes", inverse__degree=4)
     wrong = invert(case, inverse__method="bayes", inverse__degree=4, experiment__top__h=0.5)
@@ -162,6 +164,7 @@ def test_bars_widen_when_the_model_is_wrong(case):
 
 @pytest.mark.parametrize("method", ["lm", "bayes"])
 @pytest.mark.parametrize("guess", [0.7, 2.0])
+@pytest.mark.slow
 def test_theta_is_found_in_the_stated_convention(method, guess):
     """From 2.0 the iteration ends a quarter turn off, with k11 and k22 exchanged."""
     tables = turning_plate(10, 20, unknowns=["k11", "k22", "theta"], method=method)
@@ -195,6 +198,7 @@ CONSTANTS = {"a": 4e-7, "b": 0.8e-7, "angle": 0.6, "power": 2e8, "h": 2.5}
 TRUE_CONSTANTS = {f"constants.{name}": value for name, value in CONSTANTS.items()}
 
 
+@pytest.mark.slow
 def test_constants_reach_scipys_minimum_and_its_standard_errors():
     case = with_readings(constants_plate(list(CONSTANTS)), TRUE_CONSTANTS, 0.02)
     case = case.replace({"solver.verify": False})

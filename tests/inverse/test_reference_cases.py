@@ -52,6 +52,7 @@ def test_rotating():
         ("filmed", (0.0087, 0.0074), (0.00391, 0.00076)),
     ],
 )
+@pytest.mark.slow
 def test_coarse_sensitivities_keep_the_errors_and_bands_of_the_first_release(name, errors, bands):
     result = invert(f"{name}/case.toml", **BAYES)
     summary = result.summary
@@ -61,6 +62,7 @@ def test_coarse_sensitivities_keep_the_errors_and_bands_of_the_first_release(nam
     assert (result.k11_std.mean(), result.k22_std.mean()) == pytest.approx(bands, rel=0.05)
 
 
+@pytest.mark.slow
 def test_rotating_with_its_angle_unknown():
     changes = {
         "material.theta": 0.0,

@@ -57,6 +57,7 @@ def test_the_band_widens_where_the_readings_say_nothing(wall):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_other_ways_to_the_same_flux(wall, changes, most):
     result = parcpm.invert(wall.replace(changes))
     assert result.summary["succeeded"] and not causes(result.summary)
@@ -131,6 +132,7 @@ FIELDS = {
 
 
 @pytest.mark.parametrize("name", FIELDS)
+@pytest.mark.slow
 def test_a_function_in_any_input_is_recovered_within_its_band(name):
     of, guess, truth, changes = FIELDS[name]
     result = parcpm.invert(filmed({"of": of, "value": guess}, truth, **changes))
@@ -168,6 +170,7 @@ def test_a_smooth_conductivity_beside_a_sharp_source():
     assert result.field_at("k11_support", 0.03, 0.02) > 0.5
 
 
+@pytest.mark.slow
 def test_a_function_for_k_is_the_field_k():
     changes = {"material.k": "f", "experiment.source": f"1e7*{BUMP}"}
     case = filmed({"of": AREA, "value": 10}, "15 + 100*x", **changes)
@@ -182,6 +185,7 @@ def test_a_function_for_k_is_the_field_k():
 
 
 @pytest.mark.parametrize("method", ["bayes", "lm"])
+@pytest.mark.slow
 def test_a_free_source_capacity_and_conductivity_are_named(method):
     changes = {"constants": {"k0": 15, "c0": 3.6e6}, "material": {"k": "k0", "capacity": "c0"}}
     changes |= {"experiment.source": "f", "inverse.unknowns": ["f", "k0", "c0"]}
@@ -191,6 +195,7 @@ def test_a_free_source_capacity_and_conductivity_are_named(method):
     assert not summary["trusted"] and summary["constants_std"]["k0"] == np.inf
 
 
+@pytest.mark.slow
 def test_the_product_of_a_shape_and_a_history_is_found_but_its_factors_are_named():
     changes = {"functions.g": {"of": "t", "value": 1}, "truth.g": "1 + t/20"}
     changes |= {"experiment.source": "f*g", "inverse.unknowns": ["f", "g"]}
@@ -277,6 +282,7 @@ def test_coarse_sensitivities_of_fields_are_near_the_exact_ones():
     assert np.abs((coarse - exact) / sizes / sizes[:, None])[np.ix_(felt, felt)].max() < 0.02
 
 
+@pytest.mark.slow
 def test_a_function_is_saved_drawn_and_read_again(wall, history, tmp_path):
     history.save(tmp_path)
     rows, opened = rows_of(tmp_path / "functions/flux.csv"), parcpm.open_result(tmp_path)

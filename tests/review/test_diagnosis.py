@@ -18,6 +18,7 @@ def first_number(summary):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_clean_readings_have_no_diagnosis_and_keep_their_bars(seed):
     for tables in (rigs.rod(seed), rigs.plate(seed)):
         summary = summary_of(tables)
@@ -86,11 +87,13 @@ def test_outliers_that_are_kept(size):
 
 
 @pytest.mark.parametrize("cause", ["offset", "position", "flicker"])
+@pytest.mark.slow
 def test_faults_of_a_camera(cause):
     summary = summary_of(rigs.plate(0, **{cause: CAMERA_ERRORS[cause]}), GENEROUS)
     assert causes(summary) == [cause] and not summary["trusted"]
 
 
+@pytest.mark.slow
 def test_the_fixed_pattern_of_a_large_film_has_its_own_size():
     summary = summary_of(rigs.plate(0, offset=0.1, pixels=(240, 320)))
     assert causes(summary) == ["offset"] and first_number(summary) == pytest.approx(0.1, rel=0.05)
@@ -125,16 +128,19 @@ def test_a_wrong_source_is_an_error_of_the_model():
         ),
     ],
 )
+@pytest.mark.slow
 def test_what_the_case_states_may_be_wrong(changes, cause, words):
     summary = summary_of(rigs.rod(1), changes)
     assert causes(summary) == [cause] and words in summary["diagnosis"][0]["advice"]
 
 
+@pytest.mark.slow
 def test_errors_that_are_larger_than_stated():
     summary = summary_of(rigs.rod(1, offset=0.3), {STATED: {"offset": 0.03}})
     assert causes(summary) == ["offset"] and "Raise offset" in summary["diagnosis"][0]["advice"]
 
 
+@pytest.mark.slow
 def test_experiments_that_disagree():
     tables, other = rigs.rod(1), rigs.rod(2, k0=165)["experiment"]
     tables["experiment"] = [tables["experiment"] | {"name": "a"}, other | {"name": "b"}]

@@ -120,6 +120,7 @@ def test_a_field_on_a_real_rod_is_within_its_bands():
     assert np.median(result.k11_std) < 0.05 * 160
 
 
+@pytest.mark.slow
 def test_two_per_cent_on_the_capacity_is_two_per_cent_on_what_only_shows_over_it():
     changes = {"constants.c": 2.43e6, "material.capacity": "c", "uncertain.c": 48600}
     for more in ({}, {"solver.verify": False}):

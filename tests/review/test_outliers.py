@@ -53,6 +53,7 @@ def test_too_many_are_not_trusted():
 
 
 @pytest.mark.parametrize("method", ["lm", "bayes"])
+@pytest.mark.slow
 def test_a_field_keeps_no_trace_of_them(method):
     case = with_readings(turning_plate(10, 32, method=method, degree=4), TRUTH, 0.01)
     found, expected = map(parcpm.invert, spiked(case, [9, 20], [7, 30], [300, -40]))

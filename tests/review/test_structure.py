@@ -21,6 +21,7 @@ def called_for(summary):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_lm_finds_a_uniform_rod_uniform(seed):
     result = parcpm.invert(parcpm.Case(**rigs.uniform_rod(seed)))
     assert np.abs(result.k11 / 205 - 1).max() < 0.01
@@ -30,6 +31,7 @@ def test_lm_finds_a_uniform_rod_uniform(seed):
 
 
 @pytest.mark.parametrize("seed", [2, 3])
+@pytest.mark.slow
 def test_a_field_that_mimics_offsets_is_not_trusted(seed):
     case = parcpm.Case(**rigs.uniform_rod(seed, offset=0.3)).replace({"experiment.noise": 0.4})
     summary = parcpm.invert(case).summary
@@ -54,6 +56,7 @@ def test_variation_and_anisotropy_are_told_apart(k11, k22, expected, changes):
     assert called_for(parcpm.invert(plate(k11, k22, **changes)).summary) == expected
 
 
+@pytest.mark.slow
 def test_what_is_said_to_be_noticeable_is_noticed_and_a_fifth_of_it_is_not():
     found = parcpm.invert(plate(0.2, 0.2)).summary["structure"]
     slope, ratio = (found[key]["noticeable"] for key in ("variation", "anisotropy"))

@@ -48,6 +48,7 @@ def test_reference_beyond_a_joint():
 
 
 @pytest.mark.parametrize("joint", [np.inf, 0.45])
+@pytest.mark.slow
 def test_reference_against_a_cosine_series(joint):
     """A spot in x and a strip in y, under a ramp and a sine, with a loss."""
     points, t = np.array([[0.5, 0.2], [0.4, 0.05], [1.0, 0.5]]), np.linspace(0, 1, 9)

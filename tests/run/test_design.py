@@ -41,6 +41,7 @@ def criterion(matrices):
     return np.trace(np.linalg.inv(matrices), axis1=-2, axis2=-1)
 
 
+@pytest.mark.slow
 def test_the_heater_does_as_well_as_a_greedy_search(tmp_path):
     done = execute(*PARCPM, "design", HEATER, "--sensors", 4, "--spacing", 0.005, "-o", tmp_path)
     places = np.array([[float(row[v]) for v in "xy"] for row in rows_of(tmp_path / "sensors.csv")])
@@ -57,6 +58,7 @@ def test_the_heater_does_as_well_as_a_greedy_search(tmp_path):
     assert parcpm.load(tmp_path / "case.toml")._setup.experiments[0].planned_times.size == 240
 
 
+@pytest.mark.slow
 def test_the_errors_to_expect_are_those_of_the_inversion():
     tables = rigs.rod(0)
     changes = {"experiment.uncertain": {"offset": 0.3, "position": 1e-3, "lag": 1.0}}

@@ -77,6 +77,7 @@ def test_breaks_that_would_cross_are_named():
 
 @pytest.mark.parametrize("name", ["heater", "joint", "flash", "pulse"])
 @pytest.mark.parametrize(("n", "steps"), [(8, 30), (16, 60)])
+@pytest.mark.slow
 def test_a_coarse_mesh_owns_up_even_where_the_noise_would_hide_it(name, n, steps):
     """The noise is overstated, so that the misfit gives no sign."""
     noise = {"heater": 0.7, "joint": 0.12, "flash": 0.17, "pulse": 0.8}[name]
@@ -87,6 +88,7 @@ def test_a_coarse_mesh_owns_up_even_where_the_noise_would_hide_it(name, n, steps
     assert summary["trusted"] == all(shifts[key] ** 2 <= std[key] ** 2 / 2 for key in std)
 
 
+@pytest.mark.slow
 def test_the_shift_is_what_a_finer_mesh_and_finer_steps_bring():
     stated = {"mesh.n": 5, "mesh.breaks": "auto", "time.steps": 240}
     coarse, fine = (
@@ -141,6 +143,7 @@ def test_a_length_and_the_place_of_a_sensor_may_be_unknown():
 
 
 @pytest.mark.parametrize("method", ["lm", "bayes"])
+@pytest.mark.slow
 def test_a_rods_field_on_a_chosen_mesh(method, tmp_path):
     result = parcpm.invert(wavy_rod(["k"], k0=140).replace({"inverse.method": method}))
     assert result.summary["succeeded"] and result.summary["discretisation"]["shift"]["k"] < 0.01

@@ -55,6 +55,7 @@ def rod(tmp_path):
     return tmp_path / "case.toml"
 
 
+@pytest.mark.slow
 def test_synth_adds_seeded_noise_to_a_finer_solution(rod, tmp_path):
     drawn = []
     for seed in (1, 1, 2):
@@ -74,6 +75,7 @@ def test_synth_adds_seeded_noise_to_a_finer_solution(rod, tmp_path):
 
 
 @pytest.mark.parametrize("edited", ["case.toml", "readings.csv"])
+@pytest.mark.slow
 def test_synth_keeps_what_a_user_has_changed(rod, tmp_path, edited):
     command("synth", rod, "-o", tmp_path / "made")
     mine = tmp_path / "made" / edited
@@ -89,6 +91,7 @@ def test_synth_names_broken_readings_but_needs_none(rod, tmp_path):
     assert "log.csv: line 3" in command(*line, code=2)
 
 
+@pytest.mark.slow
 def test_synth_can_try_other_sensors_than_those_of_the_readings(rod, tmp_path):
     command("synth", rod, "-o", tmp_path / "made")
     line = ("synth", tmp_path / "made/case.toml", "-o", tmp_path / "other")
@@ -139,6 +142,7 @@ def test_a_capacity_that_vanishes_on_the_left_points_to_the_cylinder(rod):
         parcpm.forward(parcpm.load(rod, {"material.capacity": "x"}))
 
 
+@pytest.mark.slow
 def test_checks_advice_is_needed_and_enough(rod):
     said = command("check", rod)
     assert "2 sensors" in said and "ranks: 1 is enough" in said
