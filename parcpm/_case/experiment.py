@@ -50,8 +50,7 @@ def make_experiments(
 
 
 def _check_sides(table: schema.ExperimentKeys, label: str, mesh: Mesh) -> None:
-    faces, own = _FACES.get(mesh.shape, ()), [side.name for side in sides_of(len(mesh.space))]
-    own = own[mesh.shape == "cylinder" and not mesh.hollow :]
+    faces, own = _FACES.get(mesh.shape, ()), [side.name for side in mesh.sides]
     for side in (*(each.name for each in sides_of(3)), "surface"):
         if (given := getattr(table, side)) is None or side in own:
             continue

@@ -11,7 +11,7 @@ from parcpm._case.field import Field
 from parcpm._space.grid import Grid
 from parcpm._space.ranges import Range, Ranges
 from parcpm._space.sampling import Lattice, OnFace, Points, Rings, Sampler
-from parcpm._space.sides import Side
+from parcpm._space.sides import Side, sides_of
 from parcpm._space.spots import Spots
 from parcpm._space.tensor import COORDINATES, LETTERS, Space
 from parcpm._types import Array, Scalars
@@ -63,6 +63,16 @@ class Mesh:
     @property
     def hollow(self) -> bool:
         return self.ranges["x"].start > 0
+
+    @property
+    def sides(self) -> list[Side]:
+        """Those that can take a condition, which a solid cylinder's axis cannot."""
+        return [*sides_of(len(self.space))][self.shape == "cylinder" and not self.hollow :]
+
+    @property
+    def tabulated(self) -> list[Range]:
+        """What a table's x, y and z must cover: the `picture`, and a block's depth."""
+        return [*self.picture, *[*self.ranges.values()][2:]]
 
     @property
     def picture(self) -> Picture:

@@ -71,6 +71,11 @@ class Condition:
     def fields(self) -> dict[str, Field]:
         return {key: each for key, each in vars(self).items() if isinstance(each, Field)}
 
+    @property
+    def heating(self) -> Field | None:
+        """The heat that enters whatever the temperature is."""
+        return self.value if self.kind == "flux" else self.flux
+
     def given(self, functions: Mapping[str, Declared]) -> "Condition":
         fields: dict[str, Any] = {key: each.given(functions) for key, each in self.fields.items()}
         return replace(self, **fields)
@@ -301,6 +306,10 @@ class Setup:
         return replace(
             self, material=material.given(functions), experiments=experiments, functions=functions
         )
+
+    def key_of(self, number: int) -> str:
+        """An experiment's dotted key, as messages and overrides write it."""
+        return "experiment" + f".{self.experiments[number].name}" * (len(self.experiments) > 1)
 
     def as_true(self) -> "Setup":
         """The case with the values under `[truth]`."""

@@ -53,7 +53,7 @@ def read_result_field(
         order = ", ".join(space[::-1])
         raise InputError(f"{label}: /{name} of {path} is not [{order}] on rising {named}")
     size = [(each if each.size > 1 else x)[[0, -1]] for each in lines]
-    own = [*mesh.picture, *[*mesh.ranges.values()][2:]][: len(lines)]
+    own = mesh.tabulated[: len(lines)]
     if len(own) < len(size) or not np.allclose(size, own, rtol=1e-6, atol=0):
         raise InputError(
             f"{label}: {path} is of a {'block' if 'z' in space else 'plate'} of size "

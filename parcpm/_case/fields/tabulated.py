@@ -75,7 +75,7 @@ def _from_table(
 ) -> Field:
     label, headings = context.label(key), table.headings
     mesh = context.mesh
-    ranges = dict(zip(LETTERS, [*mesh.picture, *[*mesh.ranges.values()][2:]], strict=False))
+    ranges = dict(zip(LETTERS, mesh.tabulated, strict=False))
     axes = {v: table.find(v, label) for v in ranges if headings and headings.matches(v)}
     timed = headings and _has_times(headings, bool(axes))
     timed = timed or table.channel_times([]) is not None

@@ -45,7 +45,7 @@ def on_corners(setup: Setup, given: Discretisation) -> Discretisation:
     # A source's switch leaves the temperature's slope in space continuous, and needs no damping.
     sources = [experiment.source for experiment in setup.experiments]
     faces = (face for experiment in setup.experiments for face in experiment.losses.values())
-    sources += filter(None, (each.value if each.kind == "flux" else each.flux for each in faces))
+    sources += filter(None, (each.heating for each in faces))
     found = found_edges(setup, given.constants, "t")
     abrupt = [run.within(each.places) for each in found if each.field not in sources]
     damped = _nearest(ends, np.concatenate([given.switch_times, *abrupt]))

@@ -92,8 +92,7 @@ class _Physics:
         sides = [
             _Surface(side.name, side, 1.0, each.value if each.kind == "robin" else air)
             for side, each in own.sides.items()
-            if each.kind != "dirichlet"
-            and (side.name != "left" or mesh.shape != "cylinder" or mesh.hollow)
+            if each.kind != "dirichlet" and side in mesh.sides
         ]
         if mesh.shape in ("block", "cylinder"):
             return {"around": sides}

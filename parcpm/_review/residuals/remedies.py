@@ -67,8 +67,7 @@ class Editor:
 
     @property
     def key(self) -> str:
-        experiments = self.setup.experiments
-        return "experiment" + f".{experiments[self.number].name}" * (len(experiments) > 1)
+        return self.setup.key_of(self.number)
 
     def fresh(self, name: str, shared: bool = False) -> str:
         """A name for a new constant. Each experiment has its own, unless it is `shared`."""

@@ -39,7 +39,7 @@ def _heating(experiment: Experiment, has_faces: bool) -> Iterator[tuple[Field, i
         yield experiment.source, 1
     for name, sign in (("front", 1), ("back", -1)):
         face = experiment.losses.get(name)
-        if face and (heat := face.value if face.kind == "flux" else face.flux):
+        if face and (heat := face.heating):
             yield heat, sign
 
 

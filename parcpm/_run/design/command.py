@@ -38,9 +38,8 @@ def _refuse(setup: Setup, count: int, spacing: float) -> None:
         raise InputError(
             f"{setup.origin}: there is no [inverse] table. Add one that names the unknowns"
         )
-    for each in setup.experiments:
-        key = f"{setup.origin}: experiment" + f".{each.name}" * (len(setup.experiments) > 1)
-        table = as_list(setup.tables["experiment"])[setup.experiments.index(each)]
+    for number, table in enumerate(as_list(setup.tables["experiment"])):
+        each, key = setup.experiments[number], f"{setup.origin}: {setup.key_of(number)}"
         if "frames" in table:
             raise InputError(f"{key}.frames: design places sensors, and no camera. Leave it out")
         if each.noise is None:

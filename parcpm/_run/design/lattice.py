@@ -9,7 +9,6 @@ from parcpm._case.setup import Setup
 from parcpm._errors import InputError
 from parcpm._output.design import Patch
 from parcpm._space.ranges import Range
-from parcpm._space.sides import sides_of
 from parcpm._space.tensor import LETTERS
 from parcpm._types import Array
 
@@ -25,8 +24,7 @@ def _line(whole: Range, pitch: float) -> Array:
 def patches_of(setup: Setup, count: float, where: str | None) -> list[Patch]:
     """About so many places, at round coordinates; with `where`, those that meet that condition."""
     mesh, ranges = setup.mesh, [*setup.mesh.ranges_at(setup.constants).values()]
-    sides = sides_of(len(ranges))[mesh.shape == "cylinder" and not mesh.hollow :]
-    faces = [*sides] if mesh.shape in ("block", "cylinder") else [None]
+    faces = [*mesh.sides] if mesh.shape in ("block", "cylinder") else [None]
     lengths = [[r.length for n, r in enumerate(ranges) if not f or n != f.axis] for f in faces]
     pitch = (sum(map(prod, lengths)) / count) ** (1 / len(lengths[0]))
     pitch = max(pitch, max(map(max, lengths)) / _MOST_ON_A_LINE)
